@@ -1,0 +1,20 @@
+//! Keys, tagged digests, Merkle trees, and the fixed byte layout that they cover.
+//!
+//! This crate is internal to suprabft. What programs may rely on is re-exported by
+//! `suprabft-client` and `suprabft-node`.
+#![doc(hidden)]
+
+pub mod codec;
+mod digest;
+mod keys;
+pub mod merkle;
+mod scheme;
+
+pub use digest::{Hash, HexError, parse_hex, sha256, tagged};
+pub use keys::{PublicKey, SecretKey, Signature};
+pub use scheme::{Ed25519, Scheme, Signer};
+
+pub mod reexport {
+    //! What this crate's macros expand to.
+    pub use {bytes::Bytes, hex, serde};
+}
