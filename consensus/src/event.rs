@@ -1,0 +1,56 @@
+//! What a replica reports about its own steps. Logs, metrics and the simulator's traces read these;
+//! the protocol does not.
+
+use suprabft_crypto::PublicKey;
+
+use crate::types::*;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TimeoutCause {
+    Timer,
+    AbsentLeader,
+    /// The leader's block is dated too far ahead to be prepared before the timer fires.
+    FutureBlock,
+    /// A weak quorum timed out.
+    Amplified,
+    /// A TC arrived first.
+    Certificate,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    Entered {
+        round: Round,
+        by_tc: bool,
+    },
+    Proposed(Kind, Header),
+    /// R4 proposed the optimistic block again.
+    Reproposed,
+    /// A leader's proposal arrived.
+    Saw(Header),
+    Prepared(Kind, Header),
+    Certified(Kind, Header),
+    TimedOut(Round, TimeoutCause),
+    Committed {
+        header: Header,
+        direct: bool,
+    },
+    NewEpoch(Epoch),
+    Evidence {
+        offender: PublicKey,
+        act: Act,
+        round: Round,
+    },
+    /// A proved block does not extend the chain: a third or more of the weight is faulty.
+    Conflict(Height),
+    Repeated,
+    BackedOff,
+    /// The idle interval ended with nothing to order.
+    Rested,
+    Asked(Request),
+    Reminded,
+    OverQuota(PublicKey),
+    /// Votes from before a restart were sent again.
+    Recalled,
+    Rejoined,
+}

@@ -1,0 +1,36 @@
+//! The protocol, with no I/O, clock, thread or randomness of its own.
+//!
+//! A driver checks each message with a [`Verifier`], hands it to the [`Replica`], and carries out
+//! the [`Effects`] that come back. The daemon and the simulator are two such drivers.
+//! `docs/protocol.md` numbers the rules R1 to R10, and the code cites them.
+//!
+//! This crate is internal to suprabft. What programs may rely on is re-exported by
+//! `suprabft-client` and `suprabft-node`.
+#![doc(hidden)]
+
+mod archive;
+mod effects;
+mod event;
+mod fetcher;
+mod pacemaker;
+mod peers;
+mod pool;
+mod proof;
+mod replica;
+mod safety;
+mod tally;
+mod tree;
+mod types;
+mod verify;
+
+pub use archive::{Archive, Delivery};
+pub use effects::{Disk, Effects, Record, Synced, To, Unsynced, Write};
+pub use event::{Event, TimeoutCause};
+pub use pacemaker::{Now, Timing};
+pub use peers::PeerView;
+pub use pool::{HeldBatch, MAX_OWN_BYTES, MIN_BATCH_CHARGE};
+pub use proof::{CommitProof, EpochProof, Inclusion, ReceiptsProof};
+pub use replica::{Input, Replica, Saved};
+pub use safety::{Safety, Signed, VotingState};
+pub use types::*;
+pub use verify::{Invalid, Verified, Verifier};

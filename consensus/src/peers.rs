@@ -1,0 +1,71 @@
+//! Who has been heard from, and where each says it stands.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use suprabft_crypto::PublicKey;
+
+use crate::{Now, types::*};
+
+#[derive(Clone, Copy, Debug)]
+pub struct PeerView {
+    /// When the peer will count as absent, unless it is heard from again.
+    pub absent_from: Duration,
+    pub status: Option<Status>,
+    /// Its wall clock less ours when its status arrived, in microseconds.
+    pub clock_offset: i64,
+}
+
+/// Holds an entry for each key that the driver admits, and so is bounded as those are.
+pub struct Peers {
+    silence: Duration,
+    /// A peer never heard from is given until then, since links take a moment to come up.
+    grace_ends: Duration,
+    views: BTreeMap<PublicKey, PeerView>,
+}
+
+impl Peers {
+    pub fn new(silence: Duration, now: Duration) -> Self {
+        Self { silence, grace_ends: now + silence, views: BTreeMap::new() }
+    }
+
+    fn entry(&mut self, peer: PublicKey) -> &mut PeerView {
+        let unknown = PeerView { absent_from: Duration::ZERO, status: None, clock_offset: 0 };
+        self.views.entry(peer).or_insert(unknown)
+    }
+
+    pub fn heard(&mut self, peer: PublicKey, now: Duration) {
+        self.entry(peer).absent_from = now + self.silence;
+    }
+
+    pub fn lost(&mut self, peer: PublicKey) {
+        self.entry(peer).absent_from = Duration::ZERO;
+    }
+
+    /// Returns the status that this one replaces.
+    pub fn update(&mut self, peer: PublicKey, status: Status, now: Now) -> Option<Status> {
+        let view = self.entry(peer);
+        view.clock_offset = status.clock.0.wrapping_sub(now.wall.0) as i64;
+        view.status.replace(status)
+    }
+
+    /// From when it is no use waiting for `leader` to propose in `epoch`.
+    pub fn absent_from(&self, leader: &PublicKey, epoch: Epoch) -> Duration {
+        match self.views.get(leader) {
+            None => self.grace_ends,
+            Some(view) if view.status.is_some_and(|s| s.epoch == epoch && !s.voting) => {
+                Duration::ZERO
+            }
+            Some(view) => view.absent_from,
+        }
+    }
+
+    /// The peers that are not absent, with the height that each claims.
+    pub fn present(&self, now: Duration) -> impl Iterator<Item = (PublicKey, Height)> + '_ {
+        let present = self.views.iter().filter(move |(_, view)| now < view.absent_from);
+        present.map(|(key, view)| (*key, view.status.map_or(Height(0), |status| status.height)))
+    }
+
+    pub fn views(&self) -> &BTreeMap<PublicKey, PeerView> {
+        &self.views
+    }
+}

@@ -1,0 +1,97 @@
+//! Proofs that can be checked with the genesis alone.
+
+use suprabft_crypto::{merkle, struct_codec};
+
+use crate::{Invalid, Verifier, types::*, verify::ensure};
+
+/// Shows that a block committed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CommitProof {
+    pub header: Header,
+    /// From the block's child to a directly committed descendant; empty if it is one itself.
+    pub descendants: Vec<Header>,
+    /// For the child, in the very next round, of the last of those headers.
+    pub qc: Qc,
+}
+struct_codec!(CommitProof { header, descendants, qc });
+
+impl CommitProof {
+    pub fn verify(&self, verifier: &Verifier) -> Result<(), Invalid> {
+        ensure(self.header.epoch == verifier.epoch().number, Invalid::Epoch)?;
+        ensure(self.header.mark != Mark::AfterLast, Invalid::AfterLast)?;
+        let mut top = &self.header;
+        for header in &self.descendants {
+            ensure(header.epoch == top.epoch && header.is_child_of(top), Invalid::BrokenRun)?;
+            top = header;
+        }
+        ensure(self.qc.header.commits(top), Invalid::NotCommitted)?;
+        verifier.qc(&self.qc)
+    }
+
+    /// The proof for the first of `ancestors`, which lead up to this proof's block.
+    pub fn extend_down(mut self, mut ancestors: Vec<Header>) -> Self {
+        ancestors.push(self.header);
+        ancestors.append(&mut self.descendants);
+        Self { header: ancestors.remove(0), descendants: ancestors, qc: self.qc }
+    }
+}
+
+/// Shows who took over from an epoch's committee.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct EpochProof {
+    pub change: EpochChange,
+    pub commit: CommitProof,
+}
+struct_codec!(EpochProof { change, commit });
+
+impl EpochProof {
+    /// Checks the proof in the epoch that it ends, and returns the verifier of the next.
+    pub fn verify(&self, verifier: &Verifier) -> Result<Verifier, Invalid> {
+        self.commit.verify(verifier)?;
+        ensure(self.commit.header.mark == Mark::Last(self.change.digest()), Invalid::Mark)?;
+        Ok(verifier.for_epoch(verifier.epoch().successor(&self.commit.header, &self.change)))
+    }
+}
+
+/// Shows that some transactions of one batch are in a block.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Inclusion {
+    pub batch: BatchHeader,
+    /// From the transaction ids to the batch's root.
+    pub in_batch: merkle::Path,
+    /// From the batch's digest to the block's payload.
+    pub in_block: merkle::Path,
+}
+struct_codec!(Inclusion { batch, in_batch, in_block });
+
+impl Inclusion {
+    /// `ids` has one id for each position of the path in the batch.
+    pub fn verify(&self, ids: &[TxId], block: &Header) -> Result<(), Invalid> {
+        let batch_root = self.in_batch.root(ids.iter().map(|id| id.0));
+        let in_batch =
+            self.in_batch.width == self.batch.count && batch_root == Some(self.batch.root);
+        let payload = self.in_block.root([self.batch.digest().0].into_iter());
+        let payload = payload.map(|root| PayloadDigest::from_root(self.in_block.width, root));
+        ensure(in_batch && payload == Some(block.payload), Invalid::Path)
+    }
+}
+
+/// Shows that many transactions are in one committed block.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ReceiptsProof {
+    pub commit: CommitProof,
+    pub inclusions: Vec<Inclusion>,
+}
+struct_codec!(ReceiptsProof { commit, inclusions });
+
+impl ReceiptsProof {
+    /// `ids` are distinct, and in the order of the block.
+    pub fn verify(&self, mut ids: &[TxId], verifier: &Verifier) -> Result<(), Invalid> {
+        self.commit.verify(verifier)?;
+        for inclusion in &self.inclusions {
+            let covered = ids.split_off(..inclusion.in_batch.positions.len());
+            inclusion.verify(covered.ok_or(Invalid::Path)?, &self.commit.header)?;
+        }
+        ensure(ids.is_empty(), Invalid::Path)
+    }
+}

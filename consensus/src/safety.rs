@@ -1,0 +1,272 @@
+//! The vote rules. Only this module signs proposals, prepares and timeouts.
+//!
+//! Each method checks its rule, records the vote in the [`VotingState`], and returns it as
+//! [`Unsynced`], which cannot be sent until that state is on disk.
+
+use std::sync::Arc;
+
+use suprabft_crypto::{Signature, Signer, struct_codec};
+
+use crate::{effects::Unsynced, types::*};
+
+/// Votes and proposals are kept for this many rounds either side of the current one.
+pub const WINDOW: u64 = 16;
+
+/// The blocks that a replica signed for in one round, as a voter or as the leader.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Signed {
+    pub optimistic: Option<Header>,
+    /// The normal or the fallback one. A round never has both.
+    pub main: Option<(Kind, Header)>,
+}
+struct_codec!(Signed { optimistic, main });
+
+impl Signed {
+    fn optimistic_in(&self, round: Round) -> Option<&Header> {
+        self.optimistic.as_ref().filter(|header| header.round == round)
+    }
+
+    fn main_in(&self, round: Round) -> Option<&(Kind, Header)> {
+        self.main.as_ref().filter(|(_, header)| header.round == round)
+    }
+
+    /// The block signed for last in `round`.
+    pub fn latest_in(&self, round: Round) -> Option<&Header> {
+        self.main_in(round).map(|(_, header)| header).or(self.optimistic_in(round))
+    }
+
+    fn record(&mut self, kind: Kind, header: &Header) {
+        match kind {
+            Kind::Optimistic => self.optimistic = Some(header.clone()),
+            Kind::Normal | Kind::Fallback => self.main = Some((kind, header.clone())),
+        }
+    }
+}
+
+/// All that must survive a crash for a replica never to contradict itself.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct VotingState {
+    pub lock: Qc,
+    /// The highest TC by which a round was entered.
+    pub tc: Option<Tc>,
+    pub timeout_round: Round,
+    pub prepared: Signed,
+    pub proposed: Signed,
+    /// The replica may have signed more than this state records, and so signs nothing.
+    pub rejoining: bool,
+}
+struct_codec!(VotingState { lock, tc, timeout_round, prepared, proposed, rejoining });
+
+impl VotingState {
+    pub fn new(epoch: &EpochInfo) -> Self {
+        Self {
+            lock: epoch.root_qc(),
+            tc: None,
+            timeout_round: Round(0),
+            prepared: Signed::default(),
+            proposed: Signed::default(),
+            rejoining: false,
+        }
+    }
+
+    /// The round after the highest certificate.
+    pub fn round(&self) -> Round {
+        self.lock.round().max(self.tc.as_ref().map_or(Round(0), |tc| tc.round)).next()
+    }
+
+    /// The TC by which the current round was entered, unless the lock would do.
+    pub fn entry_tc(&self) -> Option<&Tc> {
+        self.tc.as_ref().filter(|tc| tc.round > self.lock.round())
+    }
+
+    /// R4 if the lock is from the round before, and otherwise R5.
+    fn justification(&self) -> Justification {
+        match self.entry_tc() {
+            None => Justification::Normal(self.lock.clone()),
+            Some(tc) => Justification::Fallback(Tc { qc: self.lock.clone(), ..tc.clone() }),
+        }
+    }
+
+    /// R6 to R8.
+    fn may_prepare(&self, header: &Header, justification: &Justification) -> bool {
+        let round = self.round();
+        let optimistic = self.prepared.optimistic_in(round);
+        let main = self.prepared.main_in(round);
+        let extends = |qc: &Qc| header.is_child_of(&qc.header);
+        header.round == round
+            && match justification {
+                Justification::Optimistic => {
+                    (self.lock.round().next() == round && extends(&self.lock)) // R6.1
+                        && self.timeout_round < round.minus(1) // R6.2
+                        && (optimistic.is_none() && main.is_none()) // R6.3
+                }
+                Justification::Normal(qc) => {
+                    (qc.round().next() == round && extends(qc)) // R7.1
+                        && self.timeout_round < round // R7.2
+                        && main.is_none() // R7.3
+                        && optimistic.is_none_or(|early| early == header) // R7.3
+                }
+                Justification::Fallback(tc) => {
+                    tc.round.next() == round // R8.1
+                        && extends(&tc.qc) // R8.2
+                        && tc.qc.round() >= tc.highest_lock_round() // R8.2
+                        && self.timeout_round < round // R8.3
+                        && main.is_none() // R8.4
+                }
+            }
+    }
+}
+
+/// The key, the voting state, and the rules that join them.
+#[derive(Clone)]
+pub struct Safety {
+    epoch: Arc<EpochInfo>,
+    signer: Arc<dyn Signer>,
+    seat: Option<Seat>,
+    state: VotingState,
+}
+
+impl Safety {
+    pub fn new(epoch: Arc<EpochInfo>, signer: Arc<dyn Signer>, state: VotingState) -> Self {
+        Self { seat: epoch.committee.seat_of(&signer.public()), epoch, signer, state }
+    }
+
+    pub fn state(&self) -> &VotingState {
+        &self.state
+    }
+
+    /// Where this replica votes: nowhere, if it is an observer or is rejoining.
+    pub fn seat(&self) -> Option<Seat> {
+        self.seat.filter(|_| !self.state.rejoining)
+    }
+
+    pub fn leads(&self, round: Round) -> bool {
+        self.seat() == Some(self.epoch.committee.leader(round))
+    }
+
+    /// R1, and the entering of R2.
+    pub fn observe_qc(&mut self, qc: &Qc) {
+        if qc.round() > self.state.lock.round() {
+            self.state.lock = qc.clone();
+        }
+    }
+
+    /// R2. Returns the timeout that the rule calls for.
+    pub fn observe_tc(&mut self, tc: &Tc) -> Option<Unsynced> {
+        self.observe_qc(&tc.qc);
+        if tc.round < self.state.round() {
+            return None;
+        }
+        let done = self.state.timeout_round == tc.round;
+        let timeout = if done { None } else { self.time_out(tc.round) };
+        self.state.tc = Some(tc.clone());
+        timeout
+    }
+
+    /// R9.
+    pub fn time_out(&mut self, round: Round) -> Option<Unsynced> {
+        let signer = self.seat().filter(|_| round >= self.state.round())?;
+        self.state.timeout_round = self.state.timeout_round.max(round);
+        let lock = self.state.lock.clone();
+        let signature = self.sign(Statement::Timeout { round, lock: lock.round() });
+        Some(Unsynced::new(Message::Timeout(Timeout { round, lock, signer, signature })))
+    }
+
+    pub fn may_prepare(&self, header: &Header, justification: &Justification) -> bool {
+        self.seat().is_some() && self.state.may_prepare(header, justification)
+    }
+
+    /// R6 to R8.
+    pub fn prepare(&mut self, header: &Header, justification: &Justification) -> Option<Unsynced> {
+        let signer = self.seat().filter(|_| self.state.may_prepare(header, justification))?;
+        self.state.prepared.record(justification.kind(), header);
+        Some(self.sign_prepare(signer, justification.kind(), header))
+    }
+
+    /// R3: the block to extend for the next round, if that proposal is ours and still to make.
+    pub fn optimistic_parent(&self) -> Option<&Header> {
+        let round = self.state.round();
+        let due =
+            self.leads(round.next()) && self.state.proposed.optimistic_in(round.next()).is_none();
+        self.state.prepared.latest_in(round).filter(|_| due)
+    }
+
+    /// R4 and R5: what justifies this round's proposal, if it is ours and still to make.
+    pub fn main_justification(&self) -> Option<Justification> {
+        let round = self.state.round();
+        let due = self.leads(round) && self.state.proposed.main_in(round).is_none();
+        due.then(|| self.state.justification())
+    }
+
+    /// R4: the optimistic block that this round's normal proposal must repeat.
+    pub fn must_repeat(&self) -> Option<&Header> {
+        let early = self.state.proposed.optimistic_in(self.state.round());
+        early
+            .filter(|header| header.parent == self.state.lock.block())
+            .filter(|_| self.state.entry_tc().is_none())
+    }
+
+    /// R3 to R5. A block for the next round is proposed optimistically.
+    pub fn propose(&mut self, block: Block) -> Option<Unsynced> {
+        let (header, round) = (&block.header, self.state.round());
+        let justification = if header.round == round.next() {
+            self.optimistic_parent().filter(|parent| header.is_child_of(parent))?;
+            Justification::Optimistic
+        } else {
+            let fits = header.round == round
+                && header.is_child_of(&self.state.lock.header)
+                && self.must_repeat().is_none_or(|early| early == header);
+            self.main_justification().filter(|_| fits)?
+        };
+        self.state.proposed.record(justification.kind(), header);
+        Some(self.sign_proposal(block, justification))
+    }
+
+    /// After a restart: signs again what the state says was signed for the current round or later.
+    pub fn recall(&mut self, find: impl Fn(&Header) -> Option<Block>) -> Vec<Unsynced> {
+        let Some(seat) = self.seat() else { return Vec::new() };
+        let round = self.state.round();
+        let mut messages = Vec::from_iter(self.time_out(self.state.timeout_round));
+        let VotingState { prepared, proposed, .. } = &self.state;
+        let early = prepared.optimistic_in(round).map(|header| (Kind::Optimistic, header.clone()));
+        for (kind, header) in early.iter().chain(prepared.main_in(round)) {
+            messages.push(self.sign_prepare(seat, *kind, header));
+        }
+        if let Some(block) =
+            proposed.optimistic.as_ref().filter(|h| h.round >= round).and_then(&find)
+        {
+            messages.push(self.sign_proposal(block, Justification::Optimistic));
+        }
+        let justification = self.state.justification();
+        let main = proposed.main_in(round).filter(|(kind, _)| *kind == justification.kind());
+        if let Some(block) = main.and_then(|(_, header)| find(header)) {
+            messages.push(self.sign_proposal(block, justification));
+        }
+        messages
+    }
+
+    /// Call only once the chain is known to have passed every round that may have been signed in.
+    pub fn end_rejoining(&mut self) {
+        self.state.rejoining = false;
+    }
+
+    /// The rules for the next epoch, with nothing yet signed in it.
+    pub fn succeed(&self, epoch: Arc<EpochInfo>) -> Self {
+        let state = VotingState { rejoining: self.state.rejoining, ..VotingState::new(&epoch) };
+        Self::new(epoch, self.signer.clone(), state)
+    }
+
+    fn sign(&self, statement: Statement) -> Signature {
+        self.signer.sign(&self.epoch.signed_bytes(statement))
+    }
+
+    fn sign_prepare(&self, signer: Seat, kind: Kind, header: &Header) -> Unsynced {
+        let signature = self.sign(Statement::Prepare(kind, header.digest()));
+        Unsynced::new(Message::Prepare(Prepare { kind, header: header.clone(), signer, signature }))
+    }
+
+    fn sign_proposal(&self, block: Block, justification: Justification) -> Unsynced {
+        let signature = self.sign(Statement::Proposal(justification.kind(), block.digest()));
+        Unsynced::new(Message::Proposal(Proposal { block, justification, signature }))
+    }
+}

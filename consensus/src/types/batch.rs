@@ -1,0 +1,144 @@
+//! Transactions, and the signed batches in which they travel.
+
+use bytes::Bytes;
+use suprabft_crypto::{
+    Hash, PublicKey, Signature, Signer, codec::Codec, hex_type, merkle, sha256, struct_codec,
+    tagged,
+};
+
+use super::*;
+
+hex_type!(
+    /// Names a transaction: the SHA-256 of its bytes.
+    TxId,
+    32
+);
+hex_type!(
+    /// Names a batch: the SHA-256 of its header.
+    BatchDigest,
+    32
+);
+
+pub const MAX_TRANSACTION_BYTES: usize = 1 << 20;
+pub const MAX_BATCH_BYTES: usize = 2 << 20;
+/// Keeps a batch of tiny transactions, with an id for each, within one client message.
+pub const MAX_BATCH_TRANSACTIONS: usize = 16_384;
+
+impl TxId {
+    /// The id of the transaction `data`.
+    pub fn of(data: &[u8]) -> Self {
+        Self(sha256(data))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BatchHeader {
+    pub author: PublicKey,
+    /// The epoch of sealing, which the signature covers. A batch stays good in later ones.
+    pub epoch: Epoch,
+    /// Orders an author's batches, and tells apart two with the same transactions.
+    pub time: Timestamp,
+    pub count: u32,
+    /// The length of the body.
+    pub size: u32,
+    /// The Merkle root of the transaction ids.
+    pub root: Hash,
+}
+struct_codec!(BatchHeader { author, epoch, time, count, size, root });
+
+impl BatchHeader {
+    pub fn digest(&self) -> BatchDigest {
+        BatchDigest(sha256(&tagged("batch", self)))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Batch {
+    pub header: BatchHeader,
+    pub signature: Signature,
+    /// Each transaction as a byte string, end to end.
+    pub body: Bytes,
+}
+struct_codec!(Batch { header, signature, body });
+
+impl Batch {
+    /// Views into the body, up to its end or first flaw.
+    pub fn transactions(&self) -> impl Iterator<Item = Bytes> + use<> {
+        let mut rest = self.body.clone();
+        std::iter::from_fn(move || Codec::take(&mut rest).ok())
+    }
+
+    /// What a transaction of `length` bytes adds to a body.
+    pub const fn space_for(length: usize) -> usize {
+        size_of::<u32>() + length
+    }
+}
+
+/// A batch whose header is known to match its body, with the digests that showed it.
+#[derive(Clone, Debug)]
+pub struct HashedBatch {
+    pub(crate) digest: BatchDigest,
+    pub(crate) batch: Batch,
+    pub(crate) ids: Vec<TxId>,
+}
+
+impl HashedBatch {
+    /// Signs a new batch. Each id must be that of its transaction.
+    pub fn seal(
+        signer: &dyn Signer,
+        epoch: &EpochInfo,
+        time: Timestamp,
+        transactions: &[(TxId, Bytes)],
+    ) -> Self {
+        let size = transactions.iter().map(|(_, data)| Batch::space_for(data.len())).sum();
+        let mut body = Vec::with_capacity(size);
+        transactions.iter().for_each(|(_, data)| data.put(&mut body));
+        let ids: Vec<_> = transactions.iter().map(|(id, _)| *id).collect();
+        let header = BatchHeader {
+            author: signer.public(),
+            epoch: epoch.number,
+            time,
+            count: ids.len() as u32,
+            size: size as u32,
+            root: merkle::root(ids.iter().map(|id| id.0)),
+        };
+        let digest = header.digest();
+        let signature = signer.sign(&epoch.signed_bytes(Statement::Batch(digest)));
+        Self { digest, batch: Batch { header, signature, body: body.into() }, ids }
+    }
+
+    /// Hashes the body; `None` if it breaks a limit or does not match the header.
+    pub fn check(batch: Batch) -> Option<Self> {
+        let BatchHeader { count, size, root, .. } = batch.header;
+        let (count, size) = (count as usize, size as usize);
+        if size != batch.body.len() || size > MAX_BATCH_BYTES || count > MAX_BATCH_TRANSACTIONS {
+            return None;
+        }
+        let (mut ids, mut covered) = (Vec::with_capacity(count), 0);
+        for data in batch.transactions().take(count) {
+            if !(1..=MAX_TRANSACTION_BYTES).contains(&data.len()) {
+                return None;
+            }
+            covered += Batch::space_for(data.len());
+            ids.push(TxId::of(&data));
+        }
+        let whole = covered == size && ids.len() == count;
+        (whole && merkle::root(ids.iter().map(|id| id.0)) == root).then(|| Self {
+            digest: batch.header.digest(),
+            batch,
+            ids,
+        })
+    }
+
+    pub fn digest(&self) -> BatchDigest {
+        self.digest
+    }
+
+    pub fn batch(&self) -> &Batch {
+        &self.batch
+    }
+
+    pub fn ids(&self) -> &[TxId] {
+        &self.ids
+    }
+}

@@ -1,0 +1,169 @@
+//! Blocks and their headers.
+
+use std::{fmt, hash, ops::Deref, sync::Arc};
+
+use bytes::Bytes;
+use suprabft_crypto::{
+    Hash,
+    codec::{Codec, DecodeError},
+    enum_codec, hex_type, merkle, sha256, struct_codec, tagged,
+};
+
+use super::*;
+
+hex_type!(
+    /// Names a block: the SHA-256 of its header.
+    BlockDigest,
+    32
+);
+hex_type!(
+    /// Commits to a block's list of batches.
+    PayloadDigest,
+    32
+);
+
+pub const FORMAT_VERSION: u16 = 1;
+pub const MAX_BLOCK_BATCHES: usize = 1024;
+
+impl PayloadDigest {
+    pub fn of(batches: &[BatchDigest]) -> Self {
+        Self::from_root(batches.len() as u32, merkle::root(batches.iter().map(|batch| batch.0)))
+    }
+
+    pub fn from_root(count: u32, root: Hash) -> Self {
+        Self(sha256(&tagged("payload", &(count, root))))
+    }
+}
+
+/// Where a block stands in the closing of its epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mark {
+    Open,
+    /// The block ends its epoch with this change.
+    Last(ChangeDigest),
+    /// An empty descendant of a last block. It serves to commit that one and is never delivered.
+    AfterLast,
+}
+enum_codec!(Mark { 0 => Open, 1 => Last(change), 2 => AfterLast });
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HeaderFields {
+    pub version: u16,
+    pub epoch: Epoch,
+    pub round: Round,
+    pub height: Height,
+    pub parent: BlockDigest,
+    pub proposer: Seat,
+    pub time: Timestamp,
+    pub payload: PayloadDigest,
+    pub mark: Mark,
+}
+struct_codec!(HeaderFields {
+    version,
+    epoch,
+    round,
+    height,
+    parent,
+    proposer,
+    time,
+    payload,
+    mark
+});
+
+/// A header with its digest, hashed once and cheap to clone.
+#[derive(Clone)]
+pub struct Header(Arc<(BlockDigest, HeaderFields)>);
+
+impl Header {
+    pub fn new(fields: HeaderFields) -> Self {
+        Self(Arc::new((BlockDigest(sha256(&tagged("header", &fields))), fields)))
+    }
+
+    pub fn digest(&self) -> BlockDigest {
+        self.0.0
+    }
+
+    /// The block's round as `epoch` sees it: 0 for its root, which the epoch before proposed.
+    pub fn round_in(&self, epoch: Epoch) -> Round {
+        if self.epoch == epoch { self.round } else { Round(0) }
+    }
+
+    /// Whether this block's children in `epoch` must be marked after-last.
+    pub fn closes(&self, epoch: Epoch) -> bool {
+        self.epoch == epoch && self.mark != Mark::Open
+    }
+
+    pub fn is_child_of(&self, parent: &Header) -> bool {
+        self.parent == parent.digest()
+            && self.height == parent.height.next()
+            && self.round > parent.round_in(self.epoch)
+            && self.time > parent.time
+            && (self.mark == Mark::AfterLast) == parent.closes(self.epoch)
+    }
+
+    /// R10: whether a QC for this block commits `parent`. The parent is certified too, or no
+    /// honest replica would have prepared its child.
+    pub fn commits(&self, parent: &Header) -> bool {
+        self.parent == parent.digest()
+            && self.epoch == parent.epoch
+            && self.round == parent.round.next()
+    }
+}
+
+impl Deref for Header {
+    type Target = HeaderFields;
+
+    fn deref(&self) -> &HeaderFields {
+        &self.0.1
+    }
+}
+
+impl PartialEq for Header {
+    fn eq(&self, other: &Self) -> bool {
+        self.digest() == other.digest()
+    }
+}
+
+impl Eq for Header {}
+
+impl hash::Hash for Header {
+    fn hash<H: hash::Hasher>(&self, state: &mut H) {
+        self.digest().hash(state);
+    }
+}
+
+impl fmt::Debug for Header {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.4}(round {}, height {})", self.digest(), self.round, self.height)
+    }
+}
+
+impl Codec for Header {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.0.1.put(out);
+    }
+
+    fn take(input: &mut Bytes) -> Result<Self, DecodeError> {
+        HeaderFields::take(input).map(Self::new)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Block {
+    pub header: Header,
+    pub batches: Vec<BatchDigest>,
+    /// Present exactly when the header is marked last.
+    pub change: Option<Arc<SignedChange>>,
+}
+struct_codec!(Block { header, batches, change });
+
+impl Block {
+    pub fn digest(&self) -> BlockDigest {
+        self.header.digest()
+    }
+
+    /// Whether nobody waits for this block to commit.
+    pub fn is_empty(&self) -> bool {
+        self.batches.is_empty() && self.header.mark == Mark::Open
+    }
+}

@@ -1,0 +1,119 @@
+//! Proposals, votes, and the certificates that votes add up to.
+
+use std::{fmt, sync::Arc};
+
+use suprabft_crypto::{Signature, enum_codec, struct_codec};
+
+use super::*;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Kind {
+    Optimistic,
+    Normal,
+    Fallback,
+}
+enum_codec!(Kind { 0 => Optimistic, 1 => Normal, 2 => Fallback });
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::Optimistic, Self::Normal, Self::Fallback];
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(["optimistic", "normal", "fallback"][*self as usize])
+    }
+}
+
+/// What entitles a leader to extend a block's parent.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Justification {
+    Optimistic,
+    Normal(Qc),
+    /// The QC of the parent travels as the TC's, which may be higher than the TC needs.
+    Fallback(Tc),
+}
+enum_codec!(Justification { 0 => Optimistic, 1 => Normal(qc), 2 => Fallback(tc) });
+
+impl Justification {
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Optimistic => Kind::Optimistic,
+            Self::Normal(_) => Kind::Normal,
+            Self::Fallback(_) => Kind::Fallback,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Proposal {
+    pub block: Block,
+    pub justification: Justification,
+    pub signature: Signature,
+}
+struct_codec!(Proposal { block, justification, signature });
+
+/// A vote for one block. It carries the header, so that any quorum of them makes a QC.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Prepare {
+    pub kind: Kind,
+    pub header: Header,
+    pub signer: Seat,
+    pub signature: Signature,
+}
+struct_codec!(Prepare { kind, header, signer, signature });
+
+/// A quorum of prepares of one kind for one block.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Qc {
+    /// The header's epoch, except in the unsigned QC of an epoch's root.
+    pub epoch: Epoch,
+    pub kind: Kind,
+    pub header: Header,
+    /// Ascending by seat.
+    pub signatures: Arc<Vec<(Seat, Signature)>>,
+}
+struct_codec!(Qc { epoch, kind, header, signatures });
+
+impl Qc {
+    pub fn round(&self) -> Round {
+        self.header.round_in(self.epoch)
+    }
+
+    pub fn block(&self) -> BlockDigest {
+        self.header.digest()
+    }
+}
+
+/// A validator's word that it gave up on a round, and how high it was locked then.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Timeout {
+    pub round: Round,
+    pub lock: Qc,
+    pub signer: Seat,
+    pub signature: Signature,
+}
+struct_codec!(Timeout { round, lock, signer, signature });
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct TcVote {
+    pub signer: Seat,
+    pub lock_round: Round,
+    pub signature: Signature,
+}
+struct_codec!(TcVote { signer, lock_round, signature });
+
+/// A quorum of timeouts for one round, with a QC at least as high as any of their locks.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Tc {
+    pub round: Round,
+    /// Ascending by seat.
+    pub votes: Arc<Vec<TcVote>>,
+    pub qc: Qc,
+}
+struct_codec!(Tc { round, votes, qc });
+
+impl Tc {
+    pub fn highest_lock_round(&self) -> Round {
+        self.votes.iter().map(|vote| vote.lock_round).max().unwrap_or_default()
+    }
+}
