@@ -1,0 +1,22 @@
+//! The code generated from the `.proto` files of package `suprabft.v1`.
+//!
+//! Those files are the stable interface. This crate is internal: a new field changes its structs.
+#![doc(hidden)]
+
+use prost::bytes::Bytes;
+
+tonic::include_proto!("suprabft.v1");
+
+/// The descriptors of the client interface, for reflection.
+pub const CHAIN_DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("chain");
+
+impl Proof {
+    pub fn moonshot(layout: Vec<u8>) -> Self {
+        Self { protocol: Some(proof::Protocol::Moonshot(layout.into())) }
+    }
+
+    /// Empty if the proof is of a protocol that this version does not know.
+    pub fn into_moonshot(self) -> Bytes {
+        self.protocol.map(|proof::Protocol::Moonshot(layout)| layout).unwrap_or_default()
+    }
+}
