@@ -1,0 +1,85 @@
+//! A drafted epoch change, and the signatures gathered for it so far.
+
+use std::{collections::BTreeMap, path::Path};
+
+use serde::{Deserialize, Serialize};
+use suprabft_consensus::{
+    Committee, Epoch, EpochChange, GenesisDigest, Parameters, SignedChange, Statement, Validator,
+};
+use suprabft_crypto::{PublicKey, Signature, Signer};
+
+use crate::{FileError, genesis::check_terms, read_toml};
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Approval {
+    pub key: PublicKey,
+    pub signature: Signature,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Layout {
+    genesis: GenesisDigest,
+    epoch: Epoch,
+    parameters: Parameters,
+    validators: Vec<Validator>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    signatures: Vec<Approval>,
+}
+
+#[derive(Clone, Debug)]
+pub struct ChangeFile {
+    pub genesis: GenesisDigest,
+    pub change: EpochChange,
+    pub approvals: Vec<Approval>,
+}
+
+impl ChangeFile {
+    pub fn draft(
+        genesis: GenesisDigest,
+        epoch: Epoch,
+        validators: Vec<Validator>,
+        parameters: Parameters,
+    ) -> Result<Self, crate::genesis::Problem> {
+        let committee = check_terms(validators, &parameters)?;
+        let change = EpochChange { epoch, committee, parameters };
+        Ok(Self { genesis, change, approvals: Vec::new() })
+    }
+
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        let Layout { genesis, epoch, parameters, validators, signatures } = read_toml(path)?;
+        let draft = Self::draft(genesis, epoch, validators, parameters);
+        Ok(Self { approvals: signatures, ..draft.map_err(|e| FileError::new(path, e))? })
+    }
+
+    pub fn to_toml(&self) -> String {
+        let layout = Layout {
+            genesis: self.genesis,
+            epoch: self.change.epoch,
+            parameters: self.change.parameters,
+            validators: self.change.committee.validators().to_vec(),
+            signatures: self.approvals.clone(),
+        };
+        toml::to_string(&layout).expect("checked values all fit TOML")
+    }
+
+    /// What the members of the outgoing committee sign.
+    pub fn signed_bytes(&self) -> Vec<u8> {
+        Statement::Change(self.change.digest()).bytes(self.genesis, self.change.epoch.minus(1))
+    }
+
+    pub fn sign(&mut self, signer: &dyn Signer) {
+        let approval =
+            Approval { key: signer.public(), signature: signer.sign(&self.signed_bytes()) };
+        self.approvals.retain(|earlier| earlier.key != approval.key);
+        self.approvals.push(approval);
+    }
+
+    /// The change with the signatures of those who sit in `outgoing`.
+    pub fn seated(&self, outgoing: &Committee) -> SignedChange {
+        let seated = |a: &Approval| Some((outgoing.seat_of(&a.key)?, a.signature));
+        let signatures: BTreeMap<_, _> = self.approvals.iter().filter_map(seated).collect();
+        SignedChange { change: self.change.clone(), signatures: signatures.into_iter().collect() }
+    }
+}
