@@ -1,0 +1,98 @@
+//! Checks a whole database against the genesis: links, certificates, batches and index.
+
+use std::sync::Arc;
+
+use suprabft_consensus::*;
+use suprabft_crypto::Ed25519;
+
+use crate::{DeliveredBlock, Index, Position, Result, Store};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Checked {
+    pub height: Height,
+    pub epoch: Epoch,
+    pub transactions: u64,
+}
+
+/// Reads everything. It first brings the index up to the chain, as a start would.
+pub fn check(store: &Store, index: &Index, mut progress: impl FnMut(Height)) -> Result<Checked> {
+    let fault = |height, what: String| store.database.damaged(format!("block {height}: {what}"));
+    let saved = store.load()?;
+    let tip = saved.tip.height;
+    if index.height() > tip {
+        return Err(fault(index.height(), "it is in the index, but not in the chain".into()));
+    }
+    let mut verifier = Verifier::new(store.genesis().first_epoch(), Arc::new(Ed25519::default()));
+    let (mut parent, mut transactions) = (store.genesis().block().header, 0);
+    for height in (1..=tip.0).map(Height) {
+        let committed = store.block_at(height)?;
+        let Block { header, change, .. } = &committed.block;
+        verifier.committed(&committed).map_err(|invalid| fault(height, invalid.to_string()))?;
+        if !header.is_child_of(&parent) || store.height_of(&header.digest())? != Some(height) {
+            return Err(fault(height, "it is not linked to its parent or digest".into()));
+        }
+        if committed.proof.is_none() && (height == tip || change.is_some()) {
+            return Err(fault(height, "it lacks its commit proof".into()));
+        }
+        if index.height() < height {
+            index.deliver_next(store)?;
+        }
+        let block = index.delivered(store, height)?;
+        for digest in &block.block.batches {
+            if !is_sound(store, &verifier, digest)? {
+                return Err(fault(height, format!("batch {digest} does not match its digest")));
+            }
+        }
+        if !is_indexed(index, &block)? {
+            return Err(fault(height, "the index is wrong for one of its transactions".into()));
+        }
+        transactions += block.delivered_ids().count() as u64;
+        if let Some(signed) = change {
+            verifier = verifier.for_epoch(verifier.epoch().successor(header, &signed.change));
+        }
+        parent = header.clone();
+        progress(height);
+    }
+    index.flush()?;
+    if index.count_stored()? != transactions {
+        return Err(fault(tip, "the index holds transactions that no block delivered".into()));
+    }
+    check_uncommitted(store, &verifier, &saved)?;
+    Ok(Checked { height: tip, epoch: verifier.epoch().number, transactions })
+}
+
+fn is_sound(store: &Store, verifier: &Verifier, digest: &BatchDigest) -> Result<bool> {
+    let summary = store.summary(digest)?;
+    let hashed = verifier.batch(store.with_body(digest, &summary)?);
+    Ok(hashed.is_ok_and(|hashed| hashed.digest() == *digest && hashed.ids() == summary.ids))
+}
+
+/// Each delivered id must be indexed here, and each repeat at some earlier place.
+fn is_indexed(index: &Index, block: &DeliveredBlock) -> Result<bool> {
+    let height = block.block.header.height;
+    let ids: Vec<_> = block.ids().copied().collect();
+    let mut next = Position { height, index: 0 };
+    Ok((0..).zip(index.positions(&ids)?).all(|(at, found)| match block.delivery.index_at(at) {
+        Some(index) => {
+            next.index = index + 1;
+            found == Some(Position { height, index })
+        }
+        None => found.is_some_and(|earlier| earlier < next),
+    }))
+}
+
+fn check_uncommitted(store: &Store, verifier: &Verifier, saved: &Saved) -> Result<()> {
+    let fault = |what: &str| Err(store.database.damaged(format!("{what} is not valid")));
+    if verifier.qc(&saved.voting.lock).is_err() {
+        return fault("the lock");
+    }
+    if saved.blocks.iter().any(|block| verifier.block(block).is_err()) {
+        return fault("an uncommitted block");
+    }
+    for held in &saved.batches {
+        if !is_sound(store, verifier, &held.header.digest())? {
+            return fault("an uncommitted batch");
+        }
+    }
+    Ok(())
+}

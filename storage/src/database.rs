@@ -1,0 +1,172 @@
+//! What all of a replica's databases share: options, the format stamp, typed reads and errors.
+
+use std::path::{Path, PathBuf};
+
+use rocksdb::{
+    BlockBasedOptions, Cache, DB, DBCompressionType, DBPinnableSlice, DBRecoveryMode,
+    DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, Direction, ErrorKind, IteratorMode, LogLevel,
+    Options, WriteBatch, WriteOptions, checkpoint::Checkpoint,
+};
+use suprabft_consensus::GenesisDigest;
+use suprabft_crypto::codec::Codec;
+
+/// The layout of keys and values. A change to it needs a migration and a new number.
+const FORMAT: u32 = 1;
+const STAMP_KEY: &[u8] = b"\0stamp";
+/// For each database.
+pub const MAX_OPEN_FILES: i32 = 256;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the database {0} is in use by another process; stop that replica first")]
+    Locked(PathBuf),
+    #[error(
+        "the database {path} has format {found}, and this version reads up to {FORMAT}; upgrade suprabft"
+    )]
+    Newer { path: PathBuf, found: u32 },
+    #[error(
+        "the database {path} belongs to the chain with genesis {found}, not {expected}; put back that genesis file, or use another home"
+    )]
+    Foreign { path: PathBuf, found: GenesisDigest, expected: GenesisDigest },
+    #[error(
+        "the database {path} is damaged ({detail}); move the data folder away and start with `suprabft run --rejoin`"
+    )]
+    Damaged { path: PathBuf, detail: String },
+    #[error("the database {path} failed ({detail}); free space or mend the disk, then start again")]
+    Io { path: PathBuf, detail: String },
+}
+
+pub struct Database {
+    pub(crate) db: DB,
+}
+
+/// A key: one byte for the kind of record, and then the layout of its name.
+pub(crate) fn key(kind: u8, name: &impl Codec) -> Vec<u8> {
+    let mut key = Vec::with_capacity(40);
+    key.push(kind);
+    name.put(&mut key);
+    key
+}
+
+fn classify(path: &Path, error: rocksdb::Error) -> Error {
+    let (path, detail) = (path.to_owned(), error.to_string());
+    match error.kind() {
+        ErrorKind::Corruption if detail.contains('/') => Error::Damaged { path, detail },
+        ErrorKind::Corruption => {
+            // RocksDB does not say which write-ahead log it failed to replay.
+            let files = path.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+            let logs = files.filter(|file| file.extension().is_some_and(|ending| ending == "log"));
+            let logs: Vec<_> = logs.map(|log| log.display().to_string()).collect();
+            Error::Damaged { path, detail: format!("{detail}, in {}", logs.join(" or ")) }
+        }
+        _ if detail.contains("/LOCK") => Error::Locked(path),
+        _ => Error::Io { path, detail },
+    }
+}
+
+impl Database {
+    /// Options whose memory use is bounded by `cache_bytes` and two write buffers.
+    pub fn options(cache_bytes: usize, write_buffer_bytes: usize) -> Options {
+        let mut table = BlockBasedOptions::default();
+        table.set_block_cache(&Cache::new_lru_cache(cache_bytes));
+        table.set_bloom_filter(12.0, false);
+        table.set_cache_index_and_filter_blocks(true);
+        table.set_index_type(rocksdb::BlockBasedIndexType::TwoLevelIndexSearch);
+        table.set_partition_filters(true);
+        table.set_metadata_block_size(32 << 10);
+        table.set_pin_top_level_index_and_filter(true);
+        table.set_pin_l0_filter_and_index_blocks_in_cache(true);
+
+        let mut options = Options::default();
+        options.create_if_missing(true);
+        options.set_block_based_table_factory(&table);
+        options.set_write_buffer_size(write_buffer_bytes);
+        options.set_max_open_files(MAX_OPEN_FILES);
+        // Neither way of building RocksDB includes a compression library.
+        options.set_compression_type(DBCompressionType::None);
+        // The default would silently drop all that follows a damaged record, votes included.
+        options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+        options.set_log_level(LogLevel::Warn);
+        options.set_keep_log_file_num(2);
+        options.set_stats_dump_period_sec(0);
+        options
+    }
+
+    /// Opens or creates a database of the chain `genesis`, and refuses a newer or foreign one.
+    pub fn open(path: &Path, options: &Options, genesis: GenesisDigest) -> Result<Self> {
+        let db = DB::open_cf_with_opts(options, path, [(DEFAULT_FAMILY, options.clone())]);
+        let database = Self { db: db.map_err(|error| classify(path, error))? };
+        let Some(stamp) = database.get_bytes(STAMP_KEY)? else {
+            let mut batch = WriteBatch::default();
+            batch.put(STAMP_KEY, (FORMAT, genesis).encode());
+            return database.write(batch, true).map(|()| database);
+        };
+        let (path, mut stamp) = (path.to_owned(), bytes::Bytes::from(stamp));
+        match u32::take(&mut stamp).map(|format| (format, GenesisDigest::decode(stamp))) {
+            Ok((found, _)) if found > FORMAT => Err(Error::Newer { path, found }),
+            Ok((_, Ok(found))) if found == genesis => Ok(database),
+            Ok((_, Ok(found))) => Err(Error::Foreign { path, found, expected: genesis }),
+            _ => Err(database.damaged("its format stamp is unreadable")),
+        }
+    }
+
+    pub fn get_bytes(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.db.get(key).map_err(|error| self.error(error))
+    }
+
+    pub fn get<T: Codec>(&self, key: &[u8]) -> Result<Option<T>> {
+        self.get_bytes(key)?.map(|value| self.decode(value)).transpose()
+    }
+
+    pub(crate) fn get_many<T: Codec>(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<T>>> {
+        let family = self.db.cf_handle(DEFAULT_FAMILY).expect("it was opened by this name");
+        let decode = |found: std::result::Result<Option<DBPinnableSlice>, _>| {
+            let value = found.map_err(|error| self.error(error))?;
+            value.map(|value| self.decode(value.to_vec())).transpose()
+        };
+        self.db.batched_multi_get_cf(family, keys, false).into_iter().map(decode).collect()
+    }
+
+    pub fn write(&self, batch: WriteBatch, sync: bool) -> Result<()> {
+        let mut options = WriteOptions::default();
+        options.set_sync(sync);
+        self.db.write_opt(batch, &options).map_err(|error| self.error(error))
+    }
+
+    /// A consistent copy at `path`, made of hard links where it can be.
+    pub fn checkpoint(&self, path: &Path) -> Result<()> {
+        let checkpoint = Checkpoint::new(&self.db).and_then(|c| c.create_checkpoint(path));
+        checkpoint.map_err(|error| classify(path, error))
+    }
+
+    /// The values of all records of one kind, in order of key.
+    pub(crate) fn scan<T: Codec>(&self, kind: u8) -> impl Iterator<Item = Result<T>> {
+        self.iterate(vec![kind], Direction::Forward)
+    }
+
+    /// The value of the last record of `key`'s kind that is not past `key`.
+    pub(crate) fn last_up_to<T: Codec>(&self, key: Vec<u8>) -> Result<Option<T>> {
+        self.iterate(key, Direction::Reverse).next().transpose()
+    }
+
+    fn iterate<T: Codec>(&self, from: Vec<u8>, way: Direction) -> impl Iterator<Item = Result<T>> {
+        let mut options = rocksdb::ReadOptions::default();
+        options.set_iterate_range(vec![from[0]]..vec![from[0] + 1]);
+        let entries = self.db.iterator_opt(IteratorMode::From(&from, way), options);
+        entries.map(|entry| self.decode(entry.map_err(|error| self.error(error))?.1.into_vec()))
+    }
+
+    fn decode<T: Codec>(&self, value: Vec<u8>) -> Result<T> {
+        T::decode(value).map_err(|error| self.damaged(format!("in one of its records, {error}")))
+    }
+
+    pub(crate) fn error(&self, error: rocksdb::Error) -> Error {
+        classify(self.db.path(), error)
+    }
+
+    pub(crate) fn damaged(&self, detail: impl ToString) -> Error {
+        Error::Damaged { path: self.db.path().to_owned(), detail: detail.to_string() }
+    }
+}

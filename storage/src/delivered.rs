@@ -1,0 +1,90 @@
+//! A committed block with the ids of its transactions: what receipts and their proofs come from.
+
+use std::sync::OnceLock;
+
+use bytes::Bytes;
+use suprabft_consensus::*;
+use suprabft_crypto::merkle::{Path, Tree};
+
+use crate::{BatchSummary, Result, Store};
+
+pub struct DeliveredBlock {
+    pub block: Block,
+    pub batches: Vec<BatchSummary>,
+    pub delivery: Delivery,
+    proof: Option<CommitProof>,
+    /// One for each batch, built at most once however many clients want a path.
+    trees: Vec<OnceLock<Tree>>,
+    payload_tree: OnceLock<Tree>,
+}
+
+impl DeliveredBlock {
+    pub(crate) fn load(store: &Store, height: Height) -> Result<Self> {
+        let Committed { block, proof } = store.block_at(height)?;
+        Ok(Self {
+            batches: block.batches.iter().map(|d| store.summary(d)).collect::<Result<_>>()?,
+            trees: block.batches.iter().map(|_| OnceLock::new()).collect(),
+            payload_tree: OnceLock::new(),
+            delivery: Delivery::default(),
+            block,
+            proof,
+        })
+    }
+
+    /// Every id in the block's batches, repeats included.
+    pub fn ids(&self) -> impl Iterator<Item = &TxId> {
+        self.batches.iter().flat_map(|batch| &batch.ids)
+    }
+
+    /// How many ids there are, repeats included.
+    pub fn count(&self) -> usize {
+        self.batches.iter().map(|batch| batch.ids.len()).sum()
+    }
+
+    /// The ids that the block delivers, in order.
+    pub fn delivered_ids(&self) -> impl Iterator<Item = &TxId> {
+        (0..).zip(self.ids()).filter_map(|(at, id)| self.delivery.index_at(at).map(|_| id))
+    }
+
+    /// The transactions that the block delivers, in order.
+    pub fn transactions(&self, store: &Store) -> Result<Vec<(TxId, Bytes)>> {
+        let mut all = Vec::with_capacity(self.count());
+        for (digest, summary) in self.block.batches.iter().zip(&self.batches) {
+            let data = store.with_body(digest, summary)?.transactions();
+            all.extend(summary.ids.iter().copied().zip(data));
+        }
+        let mut positions = 0..;
+        all.retain(|_| positions.next().and_then(|at| self.delivery.index_at(at)).is_some());
+        Ok(all)
+    }
+
+    /// `None` for genesis.
+    pub fn commit_proof(&self, store: &Store) -> Result<Option<CommitProof>> {
+        match &self.proof {
+            Some(proof) => Ok(Some(proof.clone())),
+            None => store.commit_proof(self.block.header.height),
+        }
+    }
+
+    /// The paths for the transactions delivered at `indexes`, which ascend.
+    pub fn inclusions(&self, indexes: impl Iterator<Item = u32>) -> Vec<Inclusion> {
+        let mut positions = indexes.map(|index| self.delivery.position_of(index)).peekable();
+        let (mut inclusions, mut start) = (Vec::new(), 0);
+        for (number, (batch, tree)) in (0..).zip(self.batches.iter().zip(&self.trees)) {
+            let end = start + batch.header.count;
+            let inside = std::iter::from_fn(|| positions.next_if(|position| *position < end));
+            let mut leaves: Vec<_> = inside.map(|position| position - start).collect();
+            leaves.dedup();
+            start = end;
+            let in_batch = match leaves.len() {
+                0 => continue,
+                all if all == batch.ids.len() => Path::whole(batch.header.count),
+                _ => tree.get_or_init(|| Tree::new(batch.ids.iter().map(|id| id.0))).path(leaves),
+            };
+            let payload = || Tree::new(self.block.batches.iter().map(|digest| digest.0));
+            let in_block = self.payload_tree.get_or_init(payload).path(vec![number]);
+            inclusions.push(Inclusion { batch: batch.header, in_batch, in_block });
+        }
+        inclusions
+    }
+}

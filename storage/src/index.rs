@@ -1,0 +1,224 @@
+//! Where each transaction was delivered.
+//!
+//! Ids are random, and putting them into RocksDB one by one would cost more than all else that a
+//! transaction needs. So new ones gather in a hash table, and go to disk sorted, in one piece, with
+//! the height that they reach. A restart delivers the blocks above that height again.
+
+use std::{
+    collections::BTreeMap,
+    path::Path,
+    sync::Arc,
+    thread::{self, JoinHandle},
+};
+
+use foldhash::HashMap;
+use parking_lot::{Mutex, RwLock};
+use rocksdb::{DBCompactionStyle, SstFileWriter};
+use suprabft_consensus::{Delivery, GenesisDigest, Height, TxId};
+use suprabft_crypto::{codec::Codec, struct_codec};
+
+use crate::{Database, DeliveredBlock, Result, Store, database::key};
+
+/// Height: which of that block's transactions were repeats, if any were.
+const REPEATS: u8 = b'r';
+/// Id: its position.
+const POSITION: u8 = b't';
+/// Nothing: the height that the records reach.
+const REACHED: u8 = b'z';
+
+/// These bound both the memory of a layer and the work of a restart.
+const LAYER_TRANSACTIONS: usize = 190_000;
+const LAYER_BLOCKS: u64 = 8192;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position {
+    pub height: Height,
+    /// Among the transactions that the block delivered.
+    pub index: u32,
+}
+struct_codec!(Position { height, index });
+
+#[derive(Default)]
+struct Layer {
+    positions: HashMap<TxId, Position>,
+    repeats: BTreeMap<Height, Delivery>,
+    /// Counts repeats too, since a restart must read them as well.
+    transactions: usize,
+    blocks: u64,
+}
+
+#[derive(Default)]
+struct Memory {
+    height: Height,
+    young: Layer,
+    /// On its way to disk, or already there.
+    old: Arc<Layer>,
+}
+
+impl Memory {
+    fn position(&self, id: &TxId) -> Option<Position> {
+        self.young.positions.get(id).or_else(|| self.old.positions.get(id)).copied()
+    }
+}
+
+pub struct Index {
+    database: Arc<Database>,
+    memory: RwLock<Memory>,
+    /// Held while a block is delivered, and holds the thread that writes the old layer.
+    writer: Mutex<Option<JoinHandle<Result<()>>>>,
+}
+
+impl Index {
+    pub fn open(path: &Path, genesis: GenesisDigest) -> Result<Self> {
+        let mut options = Database::options(48 << 20, 4 << 20);
+        options.set_compaction_style(DBCompactionStyle::Universal);
+        options.set_level_zero_file_num_compaction_trigger(6);
+        let database = Arc::new(Database::open(path, &options, genesis)?);
+        let height = database.get(&[REACHED])?.unwrap_or_default();
+        let memory = RwLock::new(Memory { height, ..Memory::default() });
+        Ok(Self { database, memory, writer: Mutex::new(None) })
+    }
+
+    /// The height of the last block delivered.
+    pub fn height(&self) -> Height {
+        self.memory.read().height
+    }
+
+    pub fn checkpoint(&self, path: &Path) -> Result<()> {
+        self.database.checkpoint(path)
+    }
+
+    /// A layer leaves memory only once it is on disk, so looking in that order cannot miss.
+    pub fn positions(&self, ids: &[TxId]) -> Result<Vec<Option<Position>>> {
+        let memory = self.memory.read();
+        let recent: Vec<_> = ids.iter().map(|id| memory.position(id)).collect();
+        drop(memory);
+        Ok(recent.into_iter().zip(self.stored(ids)?).map(|(a, b)| a.or(b)).collect())
+    }
+
+    pub fn position(&self, id: &TxId) -> Result<Option<Position>> {
+        Ok(self.positions(&[*id])?[0])
+    }
+
+    fn stored(&self, ids: &[TxId]) -> Result<Vec<Option<Position>>> {
+        let keys: Vec<_> = ids.iter().map(position_key).collect();
+        self.database.get_many(&keys)
+    }
+
+    /// A block that has been delivered.
+    pub fn delivered(&self, store: &Store, height: Height) -> Result<DeliveredBlock> {
+        let memory = self.memory.read();
+        let recent = memory.young.repeats.get(&height).or(memory.old.repeats.get(&height)).cloned();
+        drop(memory);
+        let delivery = match recent {
+            Some(delivery) => delivery,
+            None => self.database.get(&key(REPEATS, &height))?.unwrap_or_default(),
+        };
+        let mut block = DeliveredBlock::load(store, height)?;
+        block.delivery = delivery;
+        Ok(block)
+    }
+
+    /// Delivers the next block, which must be synced in `store`.
+    pub fn deliver_next(&self, store: &Store) -> Result<DeliveredBlock> {
+        let mut writer = self.writer.lock();
+        let height = self.height().next();
+        let mut block = DeliveredBlock::load(store, height)?;
+        let ids: Vec<_> = block.ids().copied().collect();
+        let mut stored = self.stored(&ids)?.into_iter();
+
+        let mut guard = self.memory.write();
+        let Memory { young, old, .. } = &mut *guard;
+        block.delivery = Delivery::decide(&ids, |id, index| {
+            let position = Position { height, index };
+            stored.next().flatten().is_none()
+                && !old.positions.contains_key(id)
+                && !young.positions.contains_key(id)
+                && young.positions.insert(*id, position).is_none()
+        });
+        if !block.delivery.skipped.is_empty() {
+            young.repeats.insert(height, block.delivery.clone());
+        }
+        young.transactions += ids.len();
+        young.blocks += 1;
+        let is_full = young.transactions >= LAYER_TRANSACTIONS || young.blocks >= LAYER_BLOCKS;
+        guard.height = height;
+        drop(guard);
+
+        if is_full {
+            self.retire_layer(&mut writer)?;
+        }
+        Ok(block)
+    }
+
+    /// Writes all that is in memory, and waits for it.
+    pub fn flush(&self) -> Result<()> {
+        let mut writer = self.writer.lock();
+        self.retire_layer(&mut writer)?;
+        finish(&mut writer)
+    }
+
+    fn retire_layer(&self, writer: &mut Option<JoinHandle<Result<()>>>) -> Result<()> {
+        finish(writer)?;
+        let mut memory = self.memory.write();
+        let mut young = Layer::default();
+        young.positions.reserve(memory.young.positions.len());
+        memory.old = Arc::new(std::mem::replace(&mut memory.young, young));
+        let (database, layer, height) = (self.database.clone(), memory.old.clone(), memory.height);
+        *writer = Some(thread::spawn(move || write_layer(&database, &layer, height)));
+        Ok(())
+    }
+
+    /// How many ids are on disk. It reads them all.
+    pub(crate) fn count_stored(&self) -> Result<u64> {
+        self.database
+            .scan::<Position>(POSITION)
+            .try_fold(0, |count, entry| entry.map(|_| count + 1))
+    }
+}
+
+impl Drop for Index {
+    fn drop(&mut self) {
+        // A layer that failed to reach the disk is made again at the next start.
+        _ = finish(self.writer.get_mut());
+    }
+}
+
+fn finish(writer: &mut Option<JoinHandle<Result<()>>>) -> Result<()> {
+    writer.take().map_or(Ok(()), |thread| thread.join().expect("the index writer does not panic"))
+}
+
+fn position_key(id: &TxId) -> [u8; 33] {
+    let mut key = [POSITION; 33];
+    key[1..].copy_from_slice(&id.0);
+    key
+}
+
+/// Builds a table file and hands it to RocksDB, which adopts all of it or none.
+fn write_layer(database: &Database, layer: &Layer, height: Height) -> Result<()> {
+    let mut positions: Vec<_> = layer.positions.iter().collect();
+    positions.sort_unstable_by_key(|(id, _)| *id);
+    let path = database.db.path().join("layer.tmp");
+    let options = Database::options(0, 4 << 20);
+    let write = || {
+        let mut file = SstFileWriter::create(&options);
+        file.open(&path)?;
+        for (height, delivery) in &layer.repeats {
+            file.put(key(REPEATS, height), delivery.encode())?;
+        }
+        let mut value = Vec::new();
+        for (id, position) in positions {
+            value.clear();
+            position.put(&mut value);
+            file.put(position_key(id), &value)?;
+        }
+        file.put([REACHED], height.encode())?;
+        file.finish()?;
+        let mut ingest = rocksdb::IngestExternalFileOptions::default();
+        ingest.set_move_files(true);
+        database.db.ingest_external_file_opts(&ingest, vec![&path])
+    };
+    // A crash may have left this name as a second link to a live table, which must not be rewritten.
+    _ = std::fs::remove_file(&path);
+    write().map_err(|error| database.error(error))
+}

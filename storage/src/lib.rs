@@ -1,0 +1,21 @@
+//! A replica's data, in RocksDB.
+//!
+//! The [`Store`] holds what consensus writes and syncs. The [`Index`] holds only what can be worked
+//! out from that, in a database of its own, so that no vote waits for it.
+//!
+//! This crate is internal to suprabft. The format on disk is stable; its functions are not.
+#![doc(hidden)]
+
+mod check;
+mod database;
+mod delivered;
+mod index;
+mod results;
+mod store;
+
+pub use check::{Checked, check};
+pub use database::{Database, Error, MAX_OPEN_FILES, Result};
+pub use delivered::DeliveredBlock;
+pub use index::{Index, Position};
+pub use results::{BlockResults, Results};
+pub use store::{BatchSummary, Store};

@@ -1,0 +1,71 @@
+//! What the application answered for each transaction, and the running digest of those answers.
+
+use std::path::Path;
+
+use bytes::Bytes;
+use rocksdb::WriteBatch;
+use suprabft_consensus::{GenesisDigest, Height};
+use suprabft_crypto::{Hash, codec::Codec, sha256, struct_codec, tagged};
+
+use crate::{Database, Result, database::key};
+
+/// Height: that block's results, unless all were empty successes.
+const RESULTS: u8 = b'o';
+/// Height: the running digest, for the same blocks.
+const DIGEST: u8 = b'g';
+
+/// The results of one block that are not empty successes: index, whether it failed, and its bytes.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct BlockResults {
+    pub entries: Vec<(u32, (bool, Bytes))>,
+}
+struct_codec!(BlockResults { entries });
+
+impl BlockResults {
+    pub fn get(&self, index: u32) -> (bool, Bytes) {
+        let found = self.entries.binary_search_by_key(&index, |(index, _)| *index);
+        found.map(|at| self.entries[at].1.clone()).unwrap_or_default()
+    }
+}
+
+pub struct Results {
+    database: Database,
+}
+
+impl Results {
+    pub fn open(path: &Path, genesis: GenesisDigest) -> Result<Self> {
+        Ok(Self { database: Database::open(path, &Database::options(4 << 20, 4 << 20), genesis)? })
+    }
+
+    /// Stores the results of the block at `height`, or replaces them when it is executed again.
+    pub fn put(&self, height: Height, results: &BlockResults) -> Result<()> {
+        let layout = results.encode();
+        let link = (self.digest_at(height.minus(1))?, (height, sha256(&layout)));
+        let mut batch = WriteBatch::default();
+        batch.put(key(DIGEST, &height), sha256(&tagged("results", &link)));
+        batch.put(key(RESULTS, &height), layout);
+        self.database.write(batch, false)
+    }
+
+    /// Forgets the results above `height`, which are about to be worked out again.
+    pub fn truncate(&self, height: Height) -> Result<()> {
+        let mut batch = WriteBatch::default();
+        for kind in [RESULTS, DIGEST] {
+            batch.delete_range(key(kind, &height.next()), vec![kind + 1]);
+        }
+        self.database.write(batch, false)
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.database.db.flush_wal(true).map_err(|error| self.database.error(error))
+    }
+
+    pub fn get(&self, height: Height) -> Result<BlockResults> {
+        Ok(self.database.get(&key(RESULTS, &height))?.unwrap_or_default())
+    }
+
+    /// The digest of all results up to an executed height.
+    pub fn digest_at(&self, height: Height) -> Result<Hash> {
+        Ok(self.database.last_up_to(key(DIGEST, &height))?.unwrap_or_default())
+    }
+}

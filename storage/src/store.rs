@@ -1,0 +1,230 @@
+//! The chain, the batches and the voting state: all that consensus writes.
+
+use std::{collections::HashSet, path::Path};
+
+use rocksdb::WriteBatch;
+use suprabft_consensus::*;
+use suprabft_crypto::{Signature, codec::Codec, struct_codec};
+
+use crate::{Database, Error, Result, database::key};
+
+/// The first byte of each key, followed by what names the record and what it holds.
+mod kind {
+    /// Nothing: the voting state.
+    pub const VOTING: u8 = b'v';
+    /// Height: the committed block, with its proof if it has one.
+    pub const COMMITTED: u8 = b'h';
+    /// Block digest: the height of that committed block.
+    pub const HEIGHT_OF: u8 = b'd';
+    /// Epoch: the height of its last block.
+    pub const EPOCH_END: u8 = b'e';
+    /// Block digest: an uncommitted block.
+    pub const PENDING_BLOCK: u8 = b'u';
+    /// Batch digest: the header of an uncommitted batch.
+    pub const PENDING_BATCH: u8 = b'p';
+    /// Batch digest: empty, and present if some committed block has the batch.
+    pub const COMMITTED_BATCH: u8 = b'c';
+    /// Batch digest: its header, signature and transaction ids.
+    pub const SUMMARY: u8 = b's';
+    /// Batch digest: its body.
+    pub const BODY: u8 = b'b';
+    /// Offender and act: the evidence.
+    pub const EVIDENCE: u8 = b'x';
+}
+
+/// A batch without its body: enough to index it and to prove what is in it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BatchSummary {
+    pub header: BatchHeader,
+    pub signature: Signature,
+    pub ids: Vec<TxId>,
+}
+struct_codec!(BatchSummary { header, signature, ids });
+
+pub struct Store {
+    pub(crate) database: Database,
+    genesis: Genesis,
+}
+
+impl Store {
+    pub fn open(path: &Path, genesis: &Genesis) -> Result<Self> {
+        let mut options = Database::options(8 << 20, 32 << 20);
+        // Bodies go to blob files, which compaction never rewrites.
+        options.set_enable_blob_files(true);
+        options.set_min_blob_size(2 << 10);
+        // A sync then has less to wait for when a flush is under way.
+        options.set_bytes_per_sync(1 << 20);
+        let database = Database::open(path, &options, genesis.digest())?;
+        let store = Self { database, genesis: genesis.clone() };
+        if store.committed(Height(0))?.is_none() {
+            (&store).write(
+                &[Record::Commit(Committed { block: genesis.block(), proof: None })],
+                true,
+            )?;
+        }
+        Ok(store)
+    }
+
+    pub fn genesis(&self) -> &Genesis {
+        &self.genesis
+    }
+
+    pub fn checkpoint(&self, path: &Path) -> Result<()> {
+        self.database.checkpoint(path)
+    }
+
+    pub fn tip(&self) -> Result<Header> {
+        let last = self.database.last_up_to::<Committed>(key(kind::COMMITTED, &u64::MAX))?;
+        Ok(last.ok_or_else(|| self.database.damaged("it has no block"))?.block.header)
+    }
+
+    pub fn load(&self) -> Result<Saved> {
+        let mut epoch = self.genesis.first_epoch();
+        if let Some(height) = self.database.last_up_to(key(kind::EPOCH_END, &u64::MAX))? {
+            let EpochProof { change, commit } = self.epoch_proof_at(height)?;
+            epoch = epoch.successor(&commit.header, &change);
+        }
+        Ok(Saved {
+            tip: self.tip()?,
+            voting: self.database.get(&[kind::VOTING])?.unwrap_or_else(|| VotingState::new(&epoch)),
+            blocks: self.database.scan(kind::PENDING_BLOCK).collect::<Result<_>>()?,
+            batches: self.database.scan(kind::PENDING_BATCH).collect::<Result<_>>()?,
+            epoch,
+        })
+    }
+
+    pub fn height_of(&self, block: &BlockDigest) -> Result<Option<Height>> {
+        self.database.get(&key(kind::HEIGHT_OF, block))
+    }
+
+    /// A block that must be there.
+    pub fn block_at(&self, height: Height) -> Result<Committed> {
+        let missing = || self.database.damaged(format!("block {height} is missing"));
+        self.committed(height)?.ok_or_else(missing)
+    }
+
+    /// The summary of a batch that must be there.
+    pub fn summary(&self, batch: &BatchDigest) -> Result<BatchSummary> {
+        self.database.get(&key(kind::SUMMARY, batch))?.ok_or_else(|| self.lacks(batch))
+    }
+
+    /// A batch that must be there.
+    pub fn with_body(&self, digest: &BatchDigest, summary: &BatchSummary) -> Result<Batch> {
+        let body = self.database.get_bytes(&key(kind::BODY, digest))?;
+        let body = body.ok_or_else(|| self.lacks(digest))?.into();
+        Ok(Batch { header: summary.header, signature: summary.signature, body })
+    }
+
+    /// The proof that ends `epoch`, if it has ended.
+    pub fn epoch_proof(&self, epoch: Epoch) -> Result<Option<EpochProof>> {
+        let height = self.database.get(&key(kind::EPOCH_END, &epoch))?;
+        height.map(|height| self.epoch_proof_at(height)).transpose()
+    }
+
+    pub fn evidence(&self) -> Result<Vec<Evidence>> {
+        self.database.scan(kind::EVIDENCE).collect()
+    }
+
+    fn epoch_proof_at(&self, height: Height) -> Result<EpochProof> {
+        match self.block_at(height)? {
+            Committed { block: Block { change: Some(signed), .. }, proof: Some(commit) } => {
+                Ok(EpochProof { change: signed.change.clone(), commit })
+            }
+            _ => Err(self.database.damaged(format!("block {height} does not end an epoch"))),
+        }
+    }
+
+    fn lacks(&self, batch: &BatchDigest) -> Error {
+        self.database.damaged(format!("batch {batch} is missing"))
+    }
+}
+
+fn put_batch(out: &mut WriteBatch, hashed: &HashedBatch, offered: bool) {
+    let (digest, Batch { header, signature, body }) = (hashed.digest(), hashed.batch());
+    let summary =
+        BatchSummary { header: *header, signature: *signature, ids: hashed.ids().to_vec() };
+    out.put(key(kind::PENDING_BATCH, &digest), HeldBatch { header: *header, offered }.encode());
+    out.put(key(kind::SUMMARY, &digest), summary.encode());
+    out.put(key(kind::BODY, &digest), body);
+}
+
+fn put_committed(out: &mut WriteBatch, committed: &Committed) {
+    let Block { header, batches, change } = &committed.block;
+    out.put(key(kind::COMMITTED, &header.height), committed.encode());
+    out.put(key(kind::HEIGHT_OF, &header.digest()), header.height.encode());
+    out.delete(key(kind::PENDING_BLOCK, &header.digest()));
+    for batch in batches {
+        out.delete(key(kind::PENDING_BATCH, batch));
+        out.put(key(kind::COMMITTED_BATCH, batch), []);
+    }
+    if change.is_some() {
+        out.put(key(kind::EPOCH_END, &header.epoch), header.height.encode());
+    }
+}
+
+impl Disk for &Store {
+    type Error = Error;
+
+    fn write(&mut self, records: &[Record], sync: bool) -> Result<()> {
+        let bodies = records.iter().map(|record| match record {
+            Record::Batch { batch, .. } => {
+                batch.batch().body.len() + size_of_val(batch.ids()) + 512
+            }
+            _ => 1024,
+        });
+        let mut out = WriteBatch::with_capacity_bytes(bodies.sum());
+        let mut just_committed = HashSet::<&BatchDigest>::new();
+        for record in records {
+            match record {
+                Record::Voting(state) => out.put([kind::VOTING], state.encode()),
+                Record::Block(b) => out.put(key(kind::PENDING_BLOCK, &b.digest()), b.encode()),
+                Record::DropBlock(digest) => out.delete(key(kind::PENDING_BLOCK, digest)),
+                Record::Batch { batch, offered } => put_batch(&mut out, batch, *offered),
+                Record::DropBatch(digest) => {
+                    out.delete(key(kind::PENDING_BATCH, digest));
+                    // A faulty leader can make us fetch a batch that committed long ago.
+                    let marker = self.database.get_bytes(&key(kind::COMMITTED_BATCH, digest))?;
+                    if marker.is_none() && !just_committed.contains(digest) {
+                        out.delete(key(kind::SUMMARY, digest));
+                        out.delete(key(kind::BODY, digest));
+                    }
+                }
+                Record::Commit(committed) => {
+                    put_committed(&mut out, committed);
+                    just_committed.extend(&committed.block.batches);
+                }
+                Record::Evidence(e) => {
+                    out.put(key(kind::EVIDENCE, &(e.offender, e.act)), e.encode())
+                }
+            }
+        }
+        self.database.write(out, sync)
+    }
+}
+
+impl Archive for Store {
+    type Error = Error;
+
+    fn committed(&self, height: Height) -> Result<Option<Committed>> {
+        self.database.get(&key(kind::COMMITTED, &height))
+    }
+
+    /// A block moves from pending to committed, so looking in that order cannot miss it.
+    fn block(&self, digest: &BlockDigest) -> Result<Option<Block>> {
+        if let Some(pending) = self.database.get(&key(kind::PENDING_BLOCK, digest))? {
+            return Ok(Some(pending));
+        }
+        self.height_of(digest)?.map(|height| Ok(self.block_at(height)?.block)).transpose()
+    }
+
+    fn batch(&self, digest: &BatchDigest) -> Result<Option<Batch>> {
+        let summary = self.database.get::<BatchSummary>(&key(kind::SUMMARY, digest))?;
+        let body = self.database.get_bytes(&key(kind::BODY, digest))?;
+        let join = |(s, body): (BatchSummary, Vec<u8>)| Batch {
+            header: s.header,
+            signature: s.signature,
+            body: body.into(),
+        };
+        Ok(summary.zip(body).map(join))
+    }
+}
