@@ -1,0 +1,142 @@
+//! The built-in key-value store.
+//!
+//! Every operation, reads included, is a transaction, and so all are linearizable. Each call is a
+//! new operation; the client's own retries are not.
+
+use bytes::Bytes;
+use suprabft_crypto::{codec::Codec, enum_codec};
+
+use crate::{Client, Error, Outcome};
+
+pub const MAX_KEY_BYTES: usize = 1 << 10;
+pub const MAX_VALUE_BYTES: usize = 64 << 10;
+/// A transaction that starts otherwise is not for the store.
+const PREFIX: &[u8] = b"suprabft/kv\0";
+
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Command {
+    Put(Bytes, Bytes),
+    Get(Bytes),
+    Delete(Bytes),
+    /// The key, the value that it must have, and its new value.
+    Swap(Bytes, Option<Bytes>, Bytes),
+}
+enum_codec!(Command { 0 => Put(k, v), 1 => Get(k), 2 => Delete(k), 3 => Swap(k, old, new) });
+
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reply {
+    Written,
+    /// The value read, deleted, or found in place of the expected one.
+    Found(Option<Bytes>),
+}
+enum_codec!(Reply { 0 => Written, 1 => Found(value) });
+
+impl Command {
+    /// A random number sets the transaction apart from every other with the same command.
+    pub fn to_transaction(&self) -> Bytes {
+        let mut nonce = [0; 16];
+        getrandom::fill(&mut nonce).expect("the operating system provides randomness");
+        self.with_nonce(nonce)
+    }
+
+    pub fn with_nonce(&self, nonce: [u8; 16]) -> Bytes {
+        [PREFIX, &nonce, &self.encode()].concat().into()
+    }
+
+    /// `None` if the transaction is not for the store.
+    pub fn from_transaction(data: &Bytes) -> Option<Result<Self, String>> {
+        data.starts_with(PREFIX).then(|| {
+            let decoded = <([u8; 16], Self)>::decode(data.slice(PREFIX.len()..));
+            let (_, command) =
+                decoded.map_err(|why| format!("it is no key-value command: {why}"))?;
+            command.check().map(|()| command)
+        })
+    }
+
+    fn check(&self) -> Result<(), String> {
+        let (key, values) = match self {
+            Self::Get(key) | Self::Delete(key) => (key, [None, None]),
+            Self::Put(key, value) => (key, [Some(value), None]),
+            Self::Swap(key, old, new) => (key, [Some(new), old.as_ref()]),
+        };
+        if !(1..=MAX_KEY_BYTES).contains(&key.len()) {
+            return Err(format!("a key has 1 to {MAX_KEY_BYTES} bytes, not {}", key.len()));
+        }
+        match values.into_iter().flatten().map(Bytes::len).find(|n| *n > MAX_VALUE_BYTES) {
+            Some(n) => Err(format!("a value has at most {MAX_VALUE_BYTES} bytes, not {n}")),
+            None => Ok(()),
+        }
+    }
+}
+
+/// The result of [`Kv::compare_and_swap`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Swap {
+    Done,
+    /// The key had this value instead, and was left alone.
+    Found(Option<Bytes>),
+}
+
+/// The key-value store of a chain that runs the default application.
+#[derive(Clone)]
+pub struct Kv(Client);
+
+impl Client {
+    pub fn kv(&self) -> Kv {
+        Kv(self.clone())
+    }
+}
+
+fn reply(outcome: Outcome) -> Result<Reply, Error> {
+    let foreign = |_| Error::Refused("this chain does not run the key-value store".into());
+    Reply::decode(outcome.map_err(Error::Refused)?).map_err(foreign)
+}
+
+fn value(reply: Reply) -> Option<Bytes> {
+    match reply {
+        Reply::Found(value) => value,
+        Reply::Written => None,
+    }
+}
+
+impl Kv {
+    pub async fn put(&self, key: impl Into<Bytes>, value: impl Into<Bytes>) -> Result<(), Error> {
+        self.run(Command::Put(key.into(), value.into())).await.map(drop)
+    }
+
+    pub async fn get(&self, key: impl Into<Bytes>) -> Result<Option<Bytes>, Error> {
+        self.run(Command::Get(key.into())).await.map(value)
+    }
+
+    /// Reads from one replica, without a transaction. The value may be stale and is not verified.
+    pub async fn get_local(&self, key: impl Into<Bytes>) -> Result<Option<Bytes>, Error> {
+        let key = key.into();
+        Command::Get(key.clone()).check().map_err(Error::Refused)?;
+        reply(self.0.query(key).await?).map(value)
+    }
+
+    /// Returns the value that the key had.
+    pub async fn delete(&self, key: impl Into<Bytes>) -> Result<Option<Bytes>, Error> {
+        self.run(Command::Delete(key.into())).await.map(value)
+    }
+
+    /// Sets the key to `new` if it has the value `old`, where `None` means that it has none.
+    pub async fn compare_and_swap(
+        &self,
+        key: impl Into<Bytes>,
+        old: Option<Bytes>,
+        new: impl Into<Bytes>,
+    ) -> Result<Swap, Error> {
+        Ok(match self.run(Command::Swap(key.into(), old, new.into())).await? {
+            Reply::Written => Swap::Done,
+            Reply::Found(value) => Swap::Found(value),
+        })
+    }
+
+    async fn run(&self, command: Command) -> Result<Reply, Error> {
+        command.check().map_err(Error::Refused)?;
+        reply(self.0.execute(command.to_transaction()).await?.1)
+    }
+}

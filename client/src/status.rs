@@ -1,0 +1,148 @@
+//! What a replica says about itself. None of it is proved.
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use serde::Serialize;
+use suprabft_files::printable;
+use suprabft_proto as proto;
+
+use crate::{Client, Error, PublicKey, error::Failure, failover::Replica};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Status {
+    pub chain_id: String,
+    pub key: PublicKey,
+    /// `validator`, `observer` or `rejoining`.
+    pub role: String,
+    pub epoch: u64,
+    pub round: u64,
+    pub height: u64,
+    /// How far the application has got.
+    pub executed_height: u64,
+    /// Transactions of this replica's clients that have not yet committed.
+    pub pending: u64,
+    pub committee: Vec<Validator>,
+    pub peers: Vec<Peer>,
+    /// Those against whom the replica holds evidence.
+    pub accused: Vec<String>,
+    /// Why the replica cannot serve as it should, in plain words.
+    pub problem: Option<String>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Validator {
+    pub name: String,
+    pub key: PublicKey,
+    pub weight: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Peer {
+    pub name: String,
+    pub key: PublicKey,
+    /// Zero for an observer.
+    pub weight: u64,
+    pub connected: bool,
+    pub epoch: u64,
+    pub round: u64,
+    pub height: u64,
+    /// How far its clock is ahead of the answering replica's.
+    pub clock_offset_ms: i64,
+}
+
+/// Two signatures that no honest validator makes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Evidence {
+    pub offender: PublicKey,
+    /// `proposal` or `prepare`.
+    pub act: String,
+    pub epoch: u64,
+    pub round: u64,
+    /// Both signatures with what they cover, in the documented layout.
+    #[serde(serialize_with = "crate::blocks::as_hex")]
+    pub layout: Bytes,
+}
+
+/// A replica may be hostile, and its words end up in terminals.
+fn text(words: &str) -> String {
+    printable(words.as_bytes())
+}
+
+impl Status {
+    #[doc(hidden)]
+    pub fn from_proto(s: proto::GetStatusResponse) -> Result<Self, std::array::TryFromSliceError> {
+        let validator = |v: &proto::Validator| {
+            v.key[..].try_into().map(|key| Validator { name: text(&v.name), key, weight: v.weight })
+        };
+        let peer = |p: &proto::PeerStatus| {
+            let proto::PeerStatus {
+                weight, connected, epoch, round, height, clock_offset_ms, ..
+            } = *p;
+            let name = text(&p.name);
+            let key = p.key[..].try_into();
+            key.map(|key| Peer {
+                name,
+                key,
+                weight,
+                connected,
+                epoch,
+                round,
+                height,
+                clock_offset_ms,
+            })
+        };
+        Ok(Self {
+            chain_id: text(&s.chain_id),
+            key: s.key[..].try_into()?,
+            role: text(&s.role),
+            epoch: s.epoch,
+            round: s.round,
+            height: s.height,
+            executed_height: s.executed_height,
+            pending: s.pending,
+            committee: s.committee.iter().map(validator).collect::<Result<_, _>>()?,
+            peers: s.peers.iter().map(peer).collect::<Result<_, _>>()?,
+            accused: s.accused.iter().map(|name| text(name)).collect(),
+            problem: Some(text(&s.problem)).filter(|problem| !problem.is_empty()),
+            warnings: s.warnings.iter().map(|warning| text(warning)).collect(),
+        })
+    }
+}
+
+pub(crate) async fn fetch(replica: &Replica) -> Result<Status, Failure> {
+    let response = replica.rpc().get_status(proto::GetStatusRequest {}).await?;
+    Ok(Status::from_proto(response.into_inner())?)
+}
+
+impl Client {
+    /// The status of the first replica that answers.
+    pub async fn status(&self) -> Result<Status, Error> {
+        self.on_any(fetch).await
+    }
+
+    /// The evidence that the first replica to answer holds. Given the genesis, it is verified.
+    pub async fn evidence(&self) -> Result<Vec<Evidence>, Error> {
+        self.on_any(async |replica| {
+            let stream = replica.rpc().get_evidence(proto::GetEvidenceRequest {}).await?;
+            let (mut stream, mut all) = (stream.into_inner(), Vec::<Evidence>::new());
+            while let Some(item) = stream.try_next().await? {
+                let layout = item.proof.clone().unwrap_or_default().into_moonshot();
+                let found: suprabft_consensus::Evidence = crate::trust::open(item.proof)?;
+                let (offender, header) = (found.offender, &found.first.header);
+                if let Some(trust) = &self.0.trust {
+                    let verifier = self.verifier(trust, replica, header.epoch).await?;
+                    crate::error::believe(verifier.convicts(&found), "its evidence shows nothing")?;
+                }
+                let (act, epoch, round) = (found.act.to_string(), header.epoch.0, header.round.0);
+                all.push(Evidence { offender, act, epoch, round, layout });
+            }
+            Ok(all)
+        })
+        .await
+    }
+}
