@@ -1,0 +1,251 @@
+//! The client port: the `Chain` service, with health and reflection.
+
+mod blocks;
+mod guard;
+mod outcomes;
+mod submit;
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{Stream, StreamExt, stream::BoxStream};
+pub use guard::Guard;
+use suprabft_consensus::{Archive, Epoch, Height, TxId};
+use suprabft_crypto::codec::Codec;
+use suprabft_proto::{chain_server::ChainServer, get_block_request::Block as Which, *};
+use tokio::{net::TcpListener, sync::Semaphore};
+use tonic::{
+    Code, Request, Response, Status, Streaming, service::interceptor::InterceptedService,
+    transport::Server,
+};
+use tonic_health::pb::health_server::{Health, HealthServer};
+
+use crate::{diagnosis, shared::Shared};
+
+pub const SERVICE: &str = chain_server::SERVICE_NAME;
+const PING: Duration = Duration::from_secs(20);
+
+type Reply<T> = Result<Response<T>, Status>;
+type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+pub async fn serve(
+    shared: Arc<Shared>,
+    listener: TcpListener,
+    guard: Guard,
+    health: HealthServer<impl Health>,
+) {
+    let streams = Arc::new(Semaphore::new(shared.config.max_client_streams.into()));
+    let connections = guard.connections(listener, shared.config.max_client_connections);
+    let chain = ChainServer::new(Service { shared, streams });
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(CHAIN_DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let served = Server::builder()
+        .initial_stream_window_size(1 << 20)
+        .initial_connection_window_size(2 << 20)
+        .max_frame_size(1 << 18)
+        .max_concurrent_streams(1024)
+        .http2_keepalive_interval(Some(PING))
+        .layer(tower::util::MapResponseLayer::new(name_the_limit))
+        .add_service(InterceptedService::new(chain, guard))
+        .add_service(health)
+        .add_service(reflection().build_v1().expect("the descriptors are built in"))
+        .add_service(reflection().build_v1alpha().expect("the descriptors are built in"))
+        .serve_with_incoming(connections);
+    _ = served.await.inspect_err(|error| tracing::error!("the client port failed: {error}"));
+}
+
+/// tonic refuses a request above 4 MiB before the service sees it, in words of its own.
+fn name_the_limit<B>(
+    mut response: tonic::codegen::http::Response<B>,
+) -> tonic::codegen::http::Response<B> {
+    let status = Status::from_header_map(response.headers());
+    if status.is_some_and(|s| s.code() == Code::OutOfRange && s.message().contains("too large")) {
+        _ = submit::too_large().add_header(response.headers_mut());
+    }
+    response
+}
+
+/// A replica that cannot read its own data stops, rather than go on vouching for it.
+fn broken(shared: &Shared, error: suprabft_storage::Error) -> Status {
+    shared.fail(error);
+    Status::unavailable("this replica's storage has failed")
+}
+
+async fn read<T: Send + 'static>(
+    shared: &Arc<Shared>,
+    work: impl FnOnce(&Shared) -> suprabft_storage::Result<T> + Send + 'static,
+) -> Result<T, Status> {
+    shared.aside(work).await.map_err(|error| broken(shared, error))
+}
+
+fn stopping() -> Status {
+    Status::unavailable("this replica is stopping")
+}
+
+fn digest<T: for<'a> TryFrom<&'a [u8]>>(what: &str, bytes: &[u8]) -> Result<T, Status> {
+    let wrong = || format!("{what} has 32 bytes, not {}", bytes.len());
+    bytes.try_into().map_err(|_| Status::invalid_argument(wrong()))
+}
+
+struct Service {
+    shared: Arc<Shared>,
+    streams: Arc<Semaphore>,
+}
+
+impl Service {
+    /// Counts a stream against the limit for as long as it lasts.
+    fn open<T>(
+        &self,
+        stream: impl Stream<Item = Result<T, Status>> + Send + 'static,
+    ) -> Reply<Replies<T>> {
+        let full = |_| Status::resource_exhausted("this replica has all the streams it can serve");
+        let place = self.streams.clone().try_acquire_owned().map_err(full)?;
+        Ok(Response::new(stream.inspect(move |_| _ = &place).boxed()))
+    }
+
+    fn reached(&self, height: u64) -> Result<Height, Status> {
+        let latest = self.shared.chain.height();
+        let early = || format!("height {height} is not yet reached; the latest is {latest}");
+        Some(Height(height)).filter(|h| *h <= latest).ok_or_else(|| Status::out_of_range(early()))
+    }
+}
+
+#[tonic::async_trait]
+impl chain_server::Chain for Service {
+    type SubmitStreamStream = Replies<SubmitStreamResponse>;
+    type GetBlockStream = Replies<BlockPart>;
+    type GetBlocksStream = Replies<BlockPart>;
+    type SubscribeStream = Replies<BlockPart>;
+    type GetEvidenceStream = Replies<Evidence>;
+    type GetEpochProofsStream = Replies<Proof>;
+
+    async fn submit(&self, request: Request<SubmitRequest>) -> Reply<SubmitResponse> {
+        submit::one(&self.shared, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn submit_stream(
+        &self,
+        request: Request<Streaming<SubmitStreamRequest>>,
+    ) -> Reply<Self::SubmitStreamStream> {
+        self.open(submit::many(self.shared.clone(), request.into_inner()))
+    }
+
+    async fn get_transaction(
+        &self,
+        request: Request<GetTransactionRequest>,
+    ) -> Reply<GetTransactionResponse> {
+        let GetTransactionRequest { id, prove } = request.into_inner();
+        let id: TxId = digest("a transaction id", &id)?;
+        // In this order, since a transaction stops being pending only once it is in the index.
+        let pending = self.shared.intake.is_pending(&id);
+        let receipt = submit::find(&self.shared, id, prove).await?.map(|(_, receipt)| receipt);
+        let status = match (&receipt, pending) {
+            (Some(_), _) => TransactionStatus::Committed,
+            (None, true) => TransactionStatus::Pending,
+            (None, false) => TransactionStatus::Unknown,
+        };
+        Ok(Response::new(GetTransactionResponse { status: status.into(), receipt }))
+    }
+
+    async fn get_block(&self, request: Request<GetBlockRequest>) -> Reply<Replies<BlockPart>> {
+        let GetBlockRequest { block, prove } = request.into_inner();
+        let height = match block {
+            None => self.shared.chain.height(),
+            Some(Which::Height(height)) => self.reached(height)?,
+            Some(Which::Digest(bytes)) => {
+                let digest = digest("a block digest", &bytes)?;
+                let found = read(&self.shared, move |s| s.chain.store.height_of(&digest)).await?;
+                found.ok_or_else(|| {
+                    Status::not_found(format!("no committed block has the digest {digest}"))
+                })?
+            }
+        };
+        self.open(blocks::range(self.shared.clone(), height.0..=height.0, prove))
+    }
+
+    async fn get_blocks(&self, request: Request<GetBlocksRequest>) -> Reply<Replies<BlockPart>> {
+        let GetBlocksRequest { from, to, prove } = request.into_inner();
+        if to < from {
+            return Err(Status::invalid_argument("the range ends before it begins"));
+        }
+        let heights = self.reached(from)?.0..=to.min(self.shared.chain.height().0);
+        self.open(blocks::range(self.shared.clone(), heights, prove))
+    }
+
+    async fn subscribe(&self, request: Request<SubscribeRequest>) -> Reply<Replies<BlockPart>> {
+        let SubscribeRequest { from, prove } = request.into_inner();
+        self.open(blocks::range(self.shared.clone(), from..=u64::MAX, prove))
+    }
+
+    async fn get_status(&self, _: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
+        let view = self.shared.driver.view().await.ok_or_else(stopping)?;
+        Ok(Response::new(diagnosis::status(&self.shared, &view)))
+    }
+
+    async fn get_evidence(&self, _: Request<GetEvidenceRequest>) -> Reply<Replies<Evidence>> {
+        let all = read(&self.shared, |shared| shared.chain.store.evidence()).await?;
+        self.open(futures::stream::iter(all).map(|evidence| {
+            Ok(Evidence {
+                offender: evidence.offender.into(),
+                act: evidence.act.to_string(),
+                epoch: evidence.first.header.epoch.0,
+                round: evidence.first.header.round.0,
+                proof: Some(Proof::moonshot(evidence.encode())),
+            })
+        }))
+    }
+
+    async fn get_commit_proof(&self, request: Request<GetCommitProofRequest>) -> Reply<Proof> {
+        let height = self.reached(request.into_inner().height)?;
+        let proof = read(&self.shared, move |s| s.chain.store.commit_proof(height)).await?;
+        let genesis =
+            || Status::invalid_argument("block 0 derives from the genesis and has no proof");
+        Ok(Response::new(Proof::moonshot(proof.ok_or_else(genesis)?.encode())))
+    }
+
+    async fn get_transaction_proof(
+        &self,
+        request: Request<GetTransactionProofRequest>,
+    ) -> Reply<GetTransactionProofResponse> {
+        let id: TxId = digest("a transaction id", &request.into_inner().id)?;
+        let unknown = || Status::not_found(format!("the transaction {id} has not committed"));
+        let (epoch, receipt) = submit::find(&self.shared, id, true).await?.ok_or_else(unknown)?;
+        Ok(Response::new(GetTransactionProofResponse { epoch: epoch.0, receipt: Some(receipt) }))
+    }
+
+    async fn get_epoch_proofs(
+        &self,
+        request: Request<GetEpochProofsRequest>,
+    ) -> Reply<Replies<Proof>> {
+        let (shared, mut epoch) = (self.shared.clone(), Epoch(request.into_inner().from));
+        self.open(async_stream::try_stream! {
+            while let Some(proof) = read(&shared, move |s| s.chain.store.epoch_proof(epoch)).await? {
+                yield Proof::moonshot(proof.encode());
+                epoch = epoch.next();
+            }
+        })
+    }
+
+    async fn submit_change(
+        &self,
+        request: Request<SubmitChangeRequest>,
+    ) -> Reply<SubmitChangeResponse> {
+        let height = submit::change(&self.shared, request.into_inner()).await?;
+        Ok(Response::new(SubmitChangeResponse { height: height.0 }))
+    }
+
+    async fn get_outcomes(
+        &self,
+        request: Request<GetOutcomesRequest>,
+    ) -> Reply<GetOutcomesResponse> {
+        outcomes::signed(&self.shared, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn query(&self, request: Request<QueryRequest>) -> Reply<QueryResponse> {
+        let query = request.into_inner().query;
+        let outcome = self.shared.aside(move |shared| shared.execution.query(&query)).await;
+        Ok(Response::new(QueryResponse { outcome: Some(outcomes::to_proto(outcome)) }))
+    }
+}

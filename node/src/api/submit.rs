@@ -1,0 +1,305 @@
+//! Taking transactions and epoch changes from clients, and answering with receipts.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt, future::BoxFuture, stream::FuturesOrdered};
+use suprabft_consensus::{
+    Epoch, Height, Input, MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES, Message, ReceiptsProof,
+    SignedChange, TxId,
+};
+use suprabft_crypto::codec::Codec;
+use suprabft_proto::{
+    Proof, Receipt, SubmitChangeRequest, SubmitRequest, SubmitResponse, SubmitStreamRequest,
+    SubmitStreamResponse, submit_change_request,
+    submit_stream_response::{Accepted, Answer, Committed, Refused},
+};
+use suprabft_storage::{DeliveredBlock, Position};
+use tokio::sync::{mpsc, oneshot};
+use tonic::{Code, Status, Streaming};
+
+use super::{broken, read, stopping};
+use crate::{
+    intake::{Await, Inbox, Landed, Offer, charge},
+    shared::Shared,
+};
+
+/// A stream is not read while this many of its transactions are unanswered.
+const MAX_UNANSWERED: u64 = 32_768;
+/// With the longest paths, this many receipts still fit one message.
+const RECEIPTS_PER_MESSAGE: usize = 4096;
+
+pub fn too_large() -> Status {
+    let limit = MAX_TRANSACTION_BYTES;
+    Status::invalid_argument(format!(
+        "a transaction has at most {limit} bytes, and a request 4 MiB"
+    ))
+}
+
+/// Some transactions of one call, sorted by what must be done with them.
+#[derive(Default)]
+struct Sorted {
+    committed: Landed,
+    refused: Vec<Refused>,
+    offers: Vec<Offer>,
+}
+
+impl Sorted {
+    async fn new(
+        shared: &Arc<Shared>,
+        first: u64,
+        transactions: Vec<Bytes>,
+    ) -> Result<Self, Status> {
+        let bytes = transactions.iter().map(|data| charge(data)).sum();
+        let sorted = shared.weighing(bytes, move |shared| Self::sort(shared, first, transactions));
+        sorted.await.map_err(|error| broken(shared, error))
+    }
+
+    fn sort(
+        shared: &Shared,
+        first: u64,
+        transactions: Vec<Bytes>,
+    ) -> suprabft_storage::Result<Self> {
+        let limit = shared.verifier.read().epoch().parameters.max_transaction_bytes as usize;
+        let ids: Vec<_> = transactions.iter().map(|data| TxId::of(data)).collect();
+        let found = shared.chain.index.positions(&ids)?;
+        let mut sorted = Self::default();
+        for ((number, data), (id, position)) in
+            (first..).zip(transactions).zip(ids.into_iter().zip(found))
+        {
+            let check = || match data.len() {
+                0 => Err("the transaction is empty; it must have at least 1 byte".to_owned()),
+                n if n > limit => {
+                    Err(format!("the transaction has {n} bytes, and the limit is {limit}"))
+                }
+                _ => shared.execution.check(&data),
+            };
+            match position.ok_or_else(check) {
+                Ok(position) => sorted.committed.push((position, number)),
+                Err(Err(reason)) => sorted.refused.push(Refused { number, reason }),
+                Err(Ok(())) => sorted.offers.push(Offer { number, id, data }),
+            }
+        }
+        Ok(sorted)
+    }
+
+    fn charge(&self) -> usize {
+        self.offers.iter().map(|offer| charge(&offer.data)).sum()
+    }
+}
+
+pub async fn one(shared: &Arc<Shared>, request: SubmitRequest) -> Result<SubmitResponse, Status> {
+    let SubmitRequest { data, no_wait, prove } = request;
+    let mut sorted = Sorted::new(shared, 0, vec![data.clone()]).await?;
+    if let Some(Refused { reason, .. }) = sorted.refused.pop() {
+        return Err(Status::invalid_argument(reason));
+    }
+    let id = sorted.offers.first().map_or_else(|| TxId::of(&data), |offer| offer.id).into();
+    drop(data);
+    if sorted.committed.is_empty() {
+        let room = shared.intake.try_reserve(sorted.charge());
+        let room = room.filter(|_| !shared.execution.lags(shared)).ok_or_else(|| {
+            Status::resource_exhausted("this replica has all the work it can hold; try again")
+        })?;
+        if no_wait {
+            let (on_sync, synced) = oneshot::channel();
+            shared.intake.admit(sorted.offers, room, Await::Sync(on_sync));
+            return synced
+                .await
+                .map(|()| SubmitResponse { id, receipt: None })
+                .map_err(|_| stopping());
+        }
+        let (inbox, mut landed) = mpsc::unbounded_channel();
+        shared.intake.admit(sorted.offers, room, Await::Commit(Arc::new(inbox)));
+        sorted.committed = landed.recv().await.ok_or_else(stopping)?;
+    }
+    let (_, receipt) = receipt(shared, sorted.committed[0].0, prove).await?;
+    Ok(SubmitResponse { id, receipt: Some(receipt) })
+}
+
+pub async fn find(
+    shared: &Arc<Shared>,
+    id: TxId,
+    prove: bool,
+) -> Result<Option<(Epoch, Receipt)>, Status> {
+    match read(shared, move |shared| shared.chain.index.position(&id)).await? {
+        Some(position) => receipt(shared, position, prove).await.map(Some),
+        None => Ok(None),
+    }
+}
+
+async fn receipt(
+    shared: &Arc<Shared>,
+    position: Position,
+    prove: bool,
+) -> Result<(Epoch, Receipt), Status> {
+    let (epoch, Committed { height, block, proof, .. }) =
+        receipts(shared, &[(position, 0)], prove).await?;
+    Ok((epoch, Receipt { height, index: position.index, block, proof }))
+}
+
+/// `landed` is of one block, and in order.
+async fn receipts(
+    shared: &Arc<Shared>,
+    landed: &[(Position, u64)],
+    prove: bool,
+) -> Result<(Epoch, Committed), Status> {
+    let height = landed[0].0.height;
+    let (indexes, numbers): (Vec<_>, _) =
+        landed.iter().map(|(at, number)| (at.index, *number)).unzip();
+    // A path may need the tree of a whole batch.
+    let hashed = |block: Arc<DeliveredBlock>| if prove { 100 * block.count() } else { 0 };
+    let bytes = shared.chain.cached(height).map_or(usize::MAX, hashed);
+    let build = move |shared: &Shared| {
+        let block = shared.chain.block(height)?;
+        let commit = if prove { block.commit_proof(&shared.chain.store)? } else { None };
+        let proof = commit.map(|commit| {
+            let inclusions = block.inclusions(indexes.iter().copied());
+            Proof::moonshot(ReceiptsProof { commit, inclusions }.encode())
+        });
+        let (epoch, block) = (block.block.header.epoch, block.block.digest().into());
+        Ok((epoch, Committed { height: height.0, block, numbers, indexes, proof }))
+    };
+    shared.weighing(bytes, build).await.map_err(|error| broken(shared, error))
+}
+
+/// One call of `SubmitStream`.
+struct Call {
+    shared: Arc<Shared>,
+    /// Until the client has finished.
+    requests: Option<Streaming<SubmitStreamRequest>>,
+    /// `no_wait` and `prove`, from the first message.
+    mode: Option<(bool, bool)>,
+    received: u64,
+    answered: u64,
+    inbox: Inbox,
+    landed: mpsc::UnboundedReceiver<Landed>,
+    /// The one message that is waiting for room in the pool.
+    admitting: FuturesOrdered<BoxFuture<'static, ()>>,
+    syncing: FuturesOrdered<BoxFuture<'static, Option<Vec<u64>>>>,
+}
+
+pub fn many(
+    shared: Arc<Shared>,
+    requests: Streaming<SubmitStreamRequest>,
+) -> impl Stream<Item = Result<SubmitStreamResponse, Status>> {
+    let (inbox, landed) = mpsc::unbounded_channel();
+    let mut call = Call {
+        shared,
+        requests: Some(requests),
+        mode: None,
+        received: 0,
+        answered: 0,
+        inbox: Arc::new(inbox),
+        landed,
+        admitting: FuturesOrdered::new(),
+        syncing: FuturesOrdered::new(),
+    };
+    async_stream::try_stream! {
+        while call.requests.is_some() || call.answered < call.received {
+            for answer in call.step().await? {
+                yield SubmitStreamResponse { answer: Some(answer) };
+            }
+        }
+    }
+}
+
+impl Call {
+    async fn step(&mut self) -> Result<Vec<Answer>, Status> {
+        let has_room = self.admitting.is_empty() && self.received - self.answered < MAX_UNANSWERED;
+        let requests = self.requests.as_mut().filter(|_| has_room);
+        tokio::select! {
+            biased;
+            Some(landed) = self.landed.recv() => self.confirm(landed).await,
+            Some(numbers) = self.syncing.next() => {
+                let numbers = numbers.ok_or_else(stopping)?;
+                self.answered += numbers.len() as u64;
+                Ok(vec![Answer::Accepted(Accepted { numbers })])
+            }
+            Some(()) = self.admitting.next() => Ok(Vec::new()),
+            Some(request) = async { Some(requests?.message().await) } => match request {
+                Ok(Some(request)) => self.take(request).await,
+                Ok(None) => {
+                    self.requests = None;
+                    Ok(Vec::new())
+                }
+                Err(status) if status.code() == Code::OutOfRange => Err(too_large()),
+                Err(status) => Err(status),
+            },
+        }
+    }
+
+    async fn take(&mut self, request: SubmitStreamRequest) -> Result<Vec<Answer>, Status> {
+        let SubmitStreamRequest { transactions, no_wait, prove } = request;
+        if transactions.len() > MAX_BATCH_TRANSACTIONS {
+            let rule = format!("a message holds at most {MAX_BATCH_TRANSACTIONS} transactions");
+            return Err(Status::invalid_argument(rule));
+        }
+        let (no_wait, _) = *self.mode.get_or_insert((no_wait, prove));
+        let first = self.received;
+        self.received += transactions.len() as u64;
+        let sorted = Sorted::new(&self.shared, first, transactions).await?;
+        let (bytes, Sorted { committed, refused, offers }) = (sorted.charge(), sorted);
+        if !offers.is_empty() {
+            let wait =
+                if no_wait { self.await_sync(&offers) } else { Await::Commit(self.inbox.clone()) };
+            let shared = self.shared.clone();
+            self.admitting.push_back(Box::pin(async move {
+                shared.execution.catch_up(&shared).await;
+                shared.intake.admit(offers, shared.intake.reserve(bytes).await, wait);
+            }));
+        }
+        self.answered += refused.len() as u64;
+        let confirmed = self.confirm(committed).await?;
+        Ok(refused.into_iter().map(Answer::Refused).chain(confirmed).collect())
+    }
+
+    fn await_sync(&mut self, offers: &[Offer]) -> Await {
+        let numbers = offers.iter().map(|offer| offer.number).collect();
+        let (on_sync, synced) = oneshot::channel();
+        self.syncing.push_back(Box::pin(async { synced.await.ok().map(|()| numbers) }));
+        Await::Sync(on_sync)
+    }
+
+    async fn confirm(&mut self, mut landed: Landed) -> Result<Vec<Answer>, Status> {
+        landed.sort_unstable();
+        self.answered += landed.len() as u64;
+        let (prove, mut answers) = (self.mode.is_some_and(|(_, prove)| prove), Vec::new());
+        for block in landed.chunk_by(|a, b| a.0.height == b.0.height) {
+            for some in block.chunks(RECEIPTS_PER_MESSAGE) {
+                answers.push(Answer::Committed(receipts(&self.shared, some, prove).await?.1));
+            }
+        }
+        Ok(answers)
+    }
+}
+
+/// Returns the height at which the change ended its epoch. Submitting it again does no harm.
+pub async fn change(shared: &Arc<Shared>, request: SubmitChangeRequest) -> Result<Height, Status> {
+    let layout = request.protocol.map(|submit_change_request::Protocol::Moonshot(layout)| layout);
+    let signed = SignedChange::decode(layout.unwrap_or_default())
+        .map_err(|why| Status::invalid_argument(format!("the change is malformed: {why}")))?;
+    let (change, verifier) = (signed.change.clone(), shared.verifier.read().clone());
+    if change.epoch > verifier.epoch().number || change.epoch == Epoch(0) {
+        let verified = shared.aside(move |_| verifier.verify(Message::Change(signed.into()))).await;
+        let refused = |why| Status::failed_precondition(format!("the change is refused: {why}"));
+        shared
+            .driver
+            .urgent(Input::Message(shared.signer.public(), verified.map_err(refused)?))
+            .await;
+    }
+    let ending = change.epoch.minus(1);
+    loop {
+        let next = shared.chain.height().next();
+        match read(shared, move |shared| shared.chain.store.epoch_proof(ending)).await? {
+            Some(proof) if proof.change == change => return Ok(proof.commit.header.height),
+            Some(_) => {
+                let stale = format!(
+                    "the change is stale: another has ended epoch {ending}; draft it again"
+                );
+                return Err(Status::failed_precondition(stale));
+            }
+            None => shared.chain.reach(next).await,
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! The default application: a key-value store. Other transactions pass through it untouched.
+
+use std::path::Path;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use parking_lot::RwLock;
+use rocksdb::WriteBatch;
+use suprabft_client::kv::{Command, Reply};
+use suprabft_consensus::GenesisDigest;
+use suprabft_crypto::codec::Codec;
+use suprabft_storage::{Database, Result};
+
+use crate::{Application, Block, Fault, Outcome};
+
+const HEIGHT: &[u8] = b"h";
+/// Followed by the key.
+const VALUE: &[u8] = b"k";
+/// A small command can return a large value, so a block's commands may read only this much.
+const READ_BYTES_PER_BLOCK: usize = 32 << 20;
+
+/// What has been executed and not yet committed.
+#[derive(Default)]
+struct Changes {
+    height: u64,
+    values: HashMap<Bytes, Option<Bytes>>,
+}
+
+pub struct KvStore {
+    database: Database,
+    changes: RwLock<Changes>,
+    opened_at: u64,
+}
+
+impl KvStore {
+    pub fn open(path: &Path, genesis: GenesisDigest) -> Result<Self> {
+        let mut options = Database::options(16 << 20, 16 << 20);
+        options.set_enable_blob_files(true);
+        options.set_min_blob_size(256);
+        options.set_enable_blob_gc(true);
+        let database = Database::open(path, &options, genesis)?;
+        let height = database.get(HEIGHT)?.unwrap_or_default();
+        let changes = RwLock::new(Changes { height, ..Changes::default() });
+        Ok(Self { database, changes, opened_at: height })
+    }
+
+    fn get(&self, changes: &Changes, key: &[u8]) -> Result<Option<Bytes>> {
+        match changes.values.get(key) {
+            Some(value) => Ok(value.clone()),
+            None => Ok(self.database.get_bytes(&[VALUE, key].concat())?.map(Bytes::from)),
+        }
+    }
+
+    fn apply(&self, changes: &mut Changes, command: Command) -> Result<Reply> {
+        // Copies, since a slice would keep its whole batch in memory.
+        let own = |bytes: &[u8]| Bytes::copy_from_slice(bytes);
+        let (key, value, reply) = match command {
+            Command::Get(key) => return self.get(changes, &key).map(Reply::Found),
+            Command::Put(key, value) => (key, Some(value), Reply::Written),
+            Command::Delete(key) => (key.clone(), None, Reply::Found(self.get(changes, &key)?)),
+            Command::Swap(key, old, new) => match self.get(changes, &key)? {
+                found if found == old => (key, Some(new), Reply::Written),
+                found => return Ok(Reply::Found(found)),
+            },
+        };
+        changes.values.insert(own(&key), value.as_deref().map(own));
+        Ok(reply)
+    }
+}
+
+impl Application for KvStore {
+    fn check(&self, transaction: &Bytes) -> std::result::Result<(), String> {
+        Command::from_transaction(transaction).transpose().map(drop)
+    }
+
+    fn execute(&self, block: &Block) -> std::result::Result<Vec<Outcome>, Fault> {
+        let (mut changes, mut read) = (self.changes.write(), 0);
+        changes.height = block.height;
+        let run = |transaction: &crate::Transaction| {
+            Ok(match Command::from_transaction(&transaction.data) {
+                None => Ok(Bytes::new()),
+                Some(Err(malformed)) => Err(malformed),
+                Some(Ok(command))
+                    if read > READ_BYTES_PER_BLOCK && !matches!(command, Command::Put(..)) =>
+                {
+                    Err("its block has read all that one block may; try again".into())
+                }
+                Some(Ok(command)) => match self.apply(&mut changes, command)? {
+                    Reply::Written => Ok(written()),
+                    found => Ok(Bytes::from(found.encode())).inspect(|reply| read += reply.len()),
+                },
+            })
+        };
+        block.transactions.iter().map(run).collect()
+    }
+
+    /// Needs no sync: what a power cut loses goes with its height, and is executed again.
+    fn commit(&self) -> std::result::Result<(), Fault> {
+        let (changes, mut batch) = (self.changes.read(), WriteBatch::default());
+        let mut sorted: Vec<_> = changes.values.iter().collect();
+        sorted.sort_unstable_by_key(|(key, _)| *key);
+        for (key, value) in sorted {
+            match value {
+                Some(value) => batch.put([VALUE, key].concat(), value),
+                None => batch.delete([VALUE, key].concat()),
+            }
+        }
+        batch.put(HEIGHT, changes.height.encode());
+        self.database.write(batch, false)?;
+        drop(changes);
+        self.changes.write().values.clear();
+        Ok(())
+    }
+
+    fn applied_height(&self) -> u64 {
+        self.opened_at
+    }
+
+    fn query(&self, key: &Bytes) -> Outcome {
+        let value =
+            self.get(&self.changes.read(), key).map_err(|_| "this replica's storage failed")?;
+        Ok(Reply::Found(value).encode().into())
+    }
+}
+
+/// The commonest reply, without an allocation each time.
+fn written() -> Bytes {
+    static LAYOUT: std::sync::LazyLock<Vec<u8>> =
+        std::sync::LazyLock::new(|| Reply::Written.encode());
+    Bytes::from_static(&LAYOUT)
+}

@@ -1,0 +1,174 @@
+//! `config.toml`, with `SUPRABFT_*` variables and then flags laid over it.
+
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use serde::{Deserialize, Serialize};
+use suprabft_consensus::{MAX_OWN_BYTES, Timing};
+use suprabft_crypto::PublicKey;
+
+use crate::Error;
+
+/// These belong to the command line, and are no settings.
+const OTHER_VARIABLES: [&str; 2] = ["SUPRABFT_HOME", "SUPRABFT_TOKEN"];
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Peer {
+    pub key: PublicKey,
+    /// `host:port`. Without it, the replica dials the address that the peer announces.
+    pub address: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+/// `docs/configuration.md` describes each setting.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub client_listen: SocketAddr,
+    pub peer_listen: SocketAddr,
+    pub http_listen: SocketAddr,
+    pub advertise: Option<String>,
+    pub peer_proxy: Option<String>,
+    pub observer: bool,
+    #[serde(with = "humantime_serde")]
+    pub round_timeout: Duration,
+    #[serde(with = "humantime_serde")]
+    pub max_round_timeout: Duration,
+    #[serde(with = "humantime_serde")]
+    pub idle_interval: Duration,
+    pub client_tls_cert: Option<PathBuf>,
+    pub client_tls_key: Option<PathBuf>,
+    pub client_tokens: Option<PathBuf>,
+    pub allow_insecure_clients: bool,
+    pub max_client_connections: u16,
+    pub max_client_streams: u16,
+    pub max_pool_bytes: usize,
+    pub max_execution_lag: u64,
+    pub log: String,
+    pub log_format: LogFormat,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub peers: Vec<Peer>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let Timing { round_timeout, max_round_timeout, idle_interval } = Timing::default();
+        Self {
+            client_listen: ([127, 0, 0, 1], 7100).into(),
+            peer_listen: ([0, 0, 0, 0], 7101).into(),
+            http_listen: ([127, 0, 0, 1], 7102).into(),
+            advertise: None,
+            peer_proxy: None,
+            observer: false,
+            round_timeout,
+            max_round_timeout,
+            idle_interval,
+            client_tls_cert: None,
+            client_tls_key: None,
+            client_tokens: None,
+            allow_insecure_clients: false,
+            max_client_connections: 512,
+            max_client_streams: 256,
+            max_pool_bytes: MAX_OWN_BYTES,
+            max_execution_lag: 1024,
+            log: "info".into(),
+            log_format: LogFormat::Text,
+            peers: Vec::new(),
+        }
+    }
+}
+
+impl Config {
+    pub fn read(path: &Path, flags: &[(String, String)]) -> Result<Self, Error> {
+        // Parsed alone first, so that a mistake in the file is reported with its line.
+        let in_file: Self = suprabft_files::read_toml(path)?;
+        let variables = std::env::vars_os().filter_map(|(name, value)| {
+            let name = name.into_string().ok().filter(|n| !OTHER_VARIABLES.contains(&&n[..]))?;
+            let setting = name.strip_prefix("SUPRABFT_")?.to_lowercase();
+            Some((name, setting, value.to_string_lossy().into_owned()))
+        });
+        let flags = flags.iter().map(|(key, value)| ("a flag".into(), key.clone(), value.clone()));
+        let config = variables.chain(flags).try_fold(in_file, |config, (origin, key, value)| {
+            config.with(&key, &value).map_err(|why| Error::Setup(format!("{origin}: {why}")))
+        })?;
+        config.check().map_err(|why| Error::Setup(format!("{}: {why}", path.display())))?;
+        Ok(config)
+    }
+
+    pub fn with(&self, key: &str, value: &str) -> Result<Self, config::ConfigError> {
+        let text = toml::to_string(self).expect("settings all fit TOML");
+        let base = config::File::from_str(&text, config::FileFormat::Toml);
+        config::Config::builder()
+            .add_source(base)
+            .set_override(key, value)?
+            .build()?
+            .try_deserialize()
+    }
+
+    pub fn check(&self) -> Result<(), String> {
+        let require = |holds, rule: &str| if holds { Ok(()) } else { Err(rule.to_owned()) };
+        let times = Duration::from_millis(10)..=Duration::from_secs(3600);
+        for (name, value) in [
+            ("round_timeout", self.round_timeout),
+            ("max_round_timeout", self.max_round_timeout),
+            ("idle_interval", self.idle_interval),
+        ] {
+            require(times.contains(&value), &format!("{name} must be between 10ms and 1h"))?;
+        }
+        let ordered = self.round_timeout <= self.max_round_timeout;
+        require(ordered, "max_round_timeout must be at least round_timeout")?;
+        let pool_fits = (8 << 20..=MAX_OWN_BYTES).contains(&self.max_pool_bytes);
+        require(pool_fits, "max_pool_bytes must be between 8388608 and 67108864")?;
+        let serves = self.max_client_connections > 0 && self.max_client_streams > 0;
+        require(serves, "max_client_connections and max_client_streams must be at least 1")?;
+        let tls = self.client_tls_cert.is_some();
+        require(
+            tls == self.client_tls_key.is_some(),
+            "client_tls_cert and client_tls_key go together",
+        )?;
+        let guarded = self.client_listen.ip().is_loopback() || tls && self.client_tokens.is_some();
+        require(
+            guarded || self.allow_insecure_clients,
+            "client_listen is not on loopback; set client_tls_cert, client_tls_key and \
+             client_tokens, or else allow_insecure_clients = true",
+        )?;
+        let addresses = self.peers.iter().map(|peer| &peer.address);
+        for address in addresses.chain([&self.advertise, &self.peer_proxy]).flatten() {
+            require(
+                is_address(address),
+                &format!("the address {address:?} is not like host:port"),
+            )?;
+        }
+        Ok(())
+    }
+
+    pub fn timing(&self) -> Timing {
+        let Self { round_timeout, max_round_timeout, idle_interval, .. } = *self;
+        Timing { round_timeout, max_round_timeout, idle_interval }
+    }
+
+    /// The addresses, and whatever else differs from its default.
+    pub fn to_toml(&self) -> String {
+        let table = |config: &Self| toml::Table::try_from(config).expect("settings all fit TOML");
+        let (mut ours, defaults) = (table(self), table(&Self::default()));
+        ours.retain(|key, value| key.ends_with("_listen") || defaults.get(key) != Some(value));
+        ours.to_string()
+    }
+}
+
+pub(crate) fn is_address(text: &str) -> bool {
+    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b".-_:[]".contains(&byte);
+    text.rsplit_once(':').is_some_and(|(host, port)| {
+        (1..=253).contains(&host.len()) && host.bytes().all(plain) && port.parse::<u16>().is_ok()
+    })
+}

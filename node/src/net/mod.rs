@@ -1,0 +1,189 @@
+//! Links between replicas.
+//!
+//! A replica dials each peer twice, once for each [`Lane`], and only ever sends on what it dialled.
+//! Any message may be dropped; the protocol repeats and fetches what matters.
+
+mod inbound;
+mod outbound;
+mod queue;
+mod tls;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+pub use inbound::serve;
+use parking_lot::{Mutex, RwLock};
+use queue::Queue;
+use suprabft_consensus::{Archive, GenesisDigest, MAX_OWN_BYTES, Message, Request, To};
+use suprabft_crypto::{PublicKey, SecretKey, codec::Codec};
+use suprabft_proto::{Envelope, ExecutionMark, envelope::Content};
+pub use tls::{Identity, provider};
+use tokio::sync::{Notify, Semaphore, mpsc, watch};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::{config::Peer, shared::Shared};
+
+/// A connection that is silent for the sum of these is replaced.
+const PING_INTERVAL: Duration = Duration::from_millis(500);
+const PING_TIMEOUT: Duration = Duration::from_secs(2);
+/// Answers to a peer's requests are read from disk only while less than this waits to be sent.
+const ANSWER_BYTES: usize = 4 << 20;
+const WAITING_REQUESTS: usize = 256;
+/// Two, and room for their replacements while the old ones time out.
+const CONNECTIONS_PER_PEER: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    Votes,
+    Bulk,
+}
+
+impl Lane {
+    const ALL: [Self; 2] = [Self::Votes, Self::Bulk];
+
+    pub fn of(message: &Message) -> Self {
+        if message.is_bulk() { Self::Bulk } else { Self::Votes }
+    }
+
+    pub fn name(self) -> &'static str {
+        ["votes", "bulk"][self as usize]
+    }
+
+    fn max_message_bytes(self) -> usize {
+        [256 << 10, 8 << 20][self as usize]
+    }
+}
+
+struct Link {
+    key: PublicKey,
+    configured: watch::Sender<Option<String>>,
+    announced: Mutex<Option<String>>,
+    queues: [Queue; 2],
+    requests: mpsc::Sender<Request>,
+    /// Cuts short the pause between attempts to dial.
+    called: Notify,
+    /// Why the last attempt failed.
+    trouble: Mutex<Option<String>>,
+    connections: Arc<Semaphore>,
+    /// Replacing one of these ends the call that it belongs to.
+    inbound: [Mutex<Option<DropGuard>>; 2],
+    dismissed: CancellationToken,
+}
+
+impl Link {
+    fn address(&self) -> Option<String> {
+        self.configured.borrow().clone().or_else(|| self.announced.lock().clone())
+    }
+}
+
+pub struct Links {
+    identity: Identity,
+    configured: Mutex<Vec<Peer>>,
+    links: RwLock<BTreeMap<PublicKey, Arc<Link>>>,
+}
+
+fn envelope(message: &Message) -> Envelope {
+    Envelope { content: Some(Content::Moonshot(message.encode().into())) }
+}
+
+impl Links {
+    pub fn new(key: &SecretKey, genesis: GenesisDigest) -> Self {
+        let identity = Identity::new(key, genesis);
+        Self { identity, configured: Mutex::default(), links: RwLock::default() }
+    }
+
+    fn get(&self, peer: &PublicKey) -> Option<Arc<Link>> {
+        self.links.read().get(peer).cloned()
+    }
+
+    /// Everyone admitted, and why dialling each fails, if it does.
+    pub fn admitted(&self) -> BTreeMap<PublicKey, Option<String>> {
+        self.links.read().values().map(|link| (link.key, link.trouble.lock().clone())).collect()
+    }
+
+    pub fn send(&self, to: To, message: &Message) {
+        self.post(to, Lane::of(message), &envelope(message));
+    }
+
+    pub fn send_mark(&self, to: To, mark: ExecutionMark) {
+        self.post(to, Lane::Bulk, &Envelope { content: Some(Content::Execution(mark)) });
+    }
+
+    fn post(&self, to: To, lane: Lane, envelope: &Envelope) {
+        let push = |link: &Arc<Link>| link.queues[lane as usize].push(envelope.clone());
+        match to {
+            To::All => self.links.read().values().for_each(push),
+            To::One(peer) => self.links.read().get(&peer).into_iter().for_each(push),
+        }
+    }
+
+    pub fn requested(&self, peer: &PublicKey, request: Request) {
+        // A peer that asks faster than it is served must ask again.
+        self.get(peer).inspect(|link| _ = link.requests.try_send(request));
+    }
+}
+
+/// Keeps a link to each validator and each configured peer, and to nobody else.
+pub fn admit(shared: &Arc<Shared>, configured: Option<Vec<Peer>>) {
+    let mut peers = shared.links.configured.lock();
+    configured.into_iter().for_each(|configured| *peers = configured);
+    let committee = shared.verifier.read().epoch().committee.clone();
+    let mut wanted: BTreeMap<_, _> = committee.validators().iter().map(|v| (v.key, None)).collect();
+    wanted.extend(peers.iter().map(|peer| (peer.key, peer.address.clone())));
+    wanted.remove(&shared.signer.public());
+
+    let mut links = shared.links.links.write();
+    for (_, link) in links.extract_if(.., |key, _| !wanted.contains_key(key)) {
+        link.dismissed.cancel();
+    }
+    for (key, address) in wanted {
+        let link = links.entry(key).or_insert_with(|| open(shared, key, address.clone()));
+        link.configured.send_if_modified(|old| std::mem::replace(old, address.clone()) != address);
+    }
+}
+
+fn open(shared: &Arc<Shared>, key: PublicKey, address: Option<String>) -> Arc<Link> {
+    let (requests, waiting) = mpsc::channel(WAITING_REQUESTS);
+    let link = Arc::new(Link {
+        key,
+        configured: watch::Sender::new(address),
+        announced: Mutex::default(),
+        // Broadcasts share their bytes, so these limits do not add up over peers.
+        queues: [Queue::new(1 << 20), Queue::new(MAX_OWN_BYTES)],
+        requests,
+        called: Notify::new(),
+        trouble: Mutex::default(),
+        connections: Arc::new(Semaphore::new(CONNECTIONS_PER_PEER)),
+        inbound: Default::default(),
+        dismissed: shared.stop.child_token(),
+    });
+    for lane in Lane::ALL {
+        let dial = outbound::keep_dialled(shared.clone(), link.clone(), lane);
+        tokio::spawn(link.dismissed.clone().run_until_cancelled_owned(dial));
+    }
+    let answer = answer(shared.clone(), link.clone(), waiting);
+    tokio::spawn(link.dismissed.clone().run_until_cancelled_owned(answer));
+    link
+}
+
+/// Serves one peer's requests, one read at a time and no faster than it takes the answers.
+async fn answer(shared: Arc<Shared>, link: Arc<Link>, mut requests: mpsc::Receiver<Request>) {
+    let queue = &link.queues[Lane::Bulk as usize];
+    while let Some(request) = requests.recv().await {
+        let parts = match request {
+            Request::Batches(digests) => {
+                digests.iter().map(|d| Request::Batches(vec![*d])).collect()
+            }
+            other => vec![other],
+        };
+        for part in parts {
+            if !queue.drained_to(ANSWER_BYTES).await {
+                break;
+            }
+            let read = |shared: &Shared| {
+                let answer = shared.chain.store.answer(part).next()?;
+                answer.map(|message| envelope(&message)).map_err(|error| shared.fail(error)).ok()
+            };
+            shared.aside(read).await.into_iter().for_each(|envelope| queue.push(envelope));
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! Tells when the data folder is older than what the key has signed.
+//!
+//! A small file beside the key follows the voting state. It is written after each sync and is never
+//! synced itself, so it may trail the database but cannot lead it, unless the database went back.
+
+use std::{
+    fs::File,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+};
+
+use suprabft_consensus::{Round, Signed, VotingState};
+
+use crate::{Error, error::at};
+
+/// The epoch, and a sum that grows with every vote in it.
+type Mark = (u64, u64);
+
+const UNUSED: Mark = (0, 0);
+/// No database is that far, so only one that knows it is rejoining will do.
+const REJOINING: Mark = (u64::MAX, u64::MAX);
+
+fn mark_of(state: &VotingState) -> Mark {
+    let rounds = |Signed { optimistic, main }: &Signed| {
+        let headers = optimistic.iter().chain(main.iter().map(|(_, header)| header));
+        headers.map(|header| header.round).collect::<Vec<_>>()
+    };
+    let own = [state.round().minus(1), state.lock.round(), state.timeout_round];
+    let all = [&own[..], &rounds(&state.prepared), &rounds(&state.proposed)].concat();
+    (state.lock.epoch.0, all.into_iter().fold(Round(0), |sum, round| sum.plus(round.0)).0)
+}
+
+/// Always of one length, so that each write covers the last.
+fn text((epoch, sum): Mark) -> String {
+    format!("{epoch:020} {sum:020}\n")
+}
+
+pub fn unused() -> String {
+    text(UNUSED)
+}
+
+/// Whether the key may have signed more than `state` records.
+pub fn is_ahead_of(path: &Path, state: &VotingState) -> bool {
+    let recorded = std::fs::read_to_string(path).ok().and_then(|text| {
+        let (epoch, sum) = text.trim().split_once(' ')?;
+        Some((epoch.parse().ok()?, sum.parse().ok()?))
+    });
+    // A key with neither a mark nor votes was brought here from elsewhere.
+    recorded.map_or(mark_of(state) == UNUSED, |recorded: Mark| recorded > mark_of(state))
+}
+
+pub struct Watermark {
+    file: File,
+    path: PathBuf,
+}
+
+impl Watermark {
+    pub fn open(path: PathBuf) -> Result<Self, Error> {
+        let file = File::options().write(true).create(true).truncate(false).open(&path);
+        Ok(Self { file: file.map_err(at(&path))?, path })
+    }
+
+    /// Call once `state` is synced.
+    pub fn follow(&self, state: &VotingState) -> Result<(), Error> {
+        let mark = if state.rejoining { REJOINING } else { mark_of(state) };
+        self.file.write_all_at(text(mark).as_bytes(), 0).map_err(at(&self.path))
+    }
+}

@@ -1,0 +1,72 @@
+//! The thread that persists the driver's writes, and sends the votes that waited for them.
+
+use std::{sync::mpsc::Receiver, time::Instant};
+
+use suprabft_consensus::{Record, Request, To, Write};
+use suprabft_crypto::PublicKey;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use crate::{Error, shared::Shared, watermark::Watermark};
+
+#[derive(Default)]
+pub struct Job {
+    pub write: Write,
+    /// Answered after the write, which may hold what they ask for.
+    pub requests: Vec<(PublicKey, Request)>,
+    pub on_sync: Vec<oneshot::Sender<()>>,
+    /// Given back once the bulk data has left memory.
+    pub room: Vec<OwnedSemaphorePermit>,
+}
+
+impl Job {
+    pub fn is_empty(&self) -> bool {
+        self.write.is_empty() && self.requests.is_empty() && self.on_sync.is_empty()
+    }
+
+    fn merge(mut self, mut later: Self) -> Self {
+        self.write.merge(later.write);
+        self.requests.append(&mut later.requests);
+        self.on_sync.append(&mut later.on_sync);
+        self.room.append(&mut later.room);
+        self
+    }
+}
+
+/// Runs until the driver is gone, or a write fails.
+pub fn run(shared: &Shared, watermark: &Watermark, jobs: &Receiver<Job>) -> Result<(), Error> {
+    while let Ok(first) = jobs.recv() {
+        // One sync covers all that queued up during the last.
+        let Job { mut write, requests, on_sync, room } = jobs.try_iter().fold(first, Job::merge);
+        if !on_sync.is_empty() {
+            write.demand_sync();
+        }
+        if !write.is_empty() {
+            persist(shared, watermark, write)?;
+        }
+        drop(room);
+        on_sync.into_iter().for_each(|waiting| _ = waiting.send(()));
+        requests.into_iter().for_each(|(peer, request)| shared.links.requested(&peer, request));
+    }
+    Ok(())
+}
+
+fn persist(shared: &Shared, watermark: &Watermark, write: Write) -> Result<(), Error> {
+    let voting = write.records().iter().rev().find_map(|record| match record {
+        Record::Voting(state) => Some(state.clone()),
+        _ => None,
+    });
+    let (syncs, began) = (write.will_sync(), Instant::now());
+    let synced = write.persist(&mut &shared.chain.store)?;
+    if !syncs {
+        return Ok(());
+    }
+    shared.telemetry.metrics.sync_seconds.observe(began.elapsed().as_secs_f64());
+    voting.iter().try_for_each(|state| watermark.follow(state))?;
+    synced.messages().iter().for_each(|message| shared.links.send(To::All, message));
+    let height = synced.height();
+    shared.driver.synced(synced);
+    if let Some(height) = height {
+        shared.chain.synced.send_replace(height);
+    }
+    Ok(())
+}
