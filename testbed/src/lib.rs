@@ -1,1 +1,20 @@
+//! Local clusters of real processes, and what can be done to them: link faults, chaos and load.
+//!
+//! This crate is internal to suprabft; use it through the command line.
+#![doc(hidden)]
 
+pub mod bench;
+pub mod chaos;
+mod chart;
+mod cluster;
+mod layout;
+mod links;
+mod membership;
+mod process;
+pub mod relay;
+pub mod web;
+
+pub use cluster::{Cluster, NodeStatus, Scratch};
+pub use layout::{Member, Plan};
+pub use links::{Cut, LinkFaults, Partition};
+pub use process::State;

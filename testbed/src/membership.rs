@@ -1,0 +1,123 @@
+//! Changing a local cluster's committee, with every operator's part played from its folder.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, ensure};
+use suprabft_client::Status;
+use suprabft_consensus::{SignedChange, Validator};
+use suprabft_crypto::{SecretKey, Signer};
+use suprabft_files::{ChangeFile, read_genesis, read_key, read_toml, replace};
+use suprabft_node::internal::Config;
+
+use crate::{Cluster, Member, layout::validator};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+impl Cluster {
+    /// Starts a new replica as an observer. With a weight, it joins the committee once caught up.
+    pub async fn add(&mut self, weight: Option<u64>) -> Result<usize> {
+        ensure!(self.is_up(), "the cluster is not up; run `suprabft cluster up`");
+        let (index, key) = (self.layout.members.len(), SecretKey::generate());
+        let seat = weight.map(|weight| validator(index, key.public(), weight));
+        let change = self.draft(|validators| validators.extend(seat.clone())).await?;
+        let height = self.client()?.build()?.status().await?.height;
+
+        let settings: Config = read_toml(&self.home(self.indexes()[0]).config())?;
+        let member =
+            Member { key: key.public(), port: self.layout.next_free_port()?, removed: false };
+        self.layout.members.push(member);
+        self.layout.init_home(
+            &self.dir,
+            index,
+            &read_genesis(&self.genesis_path())?,
+            &key,
+            &settings,
+        )?;
+        self.publish_layout().await?;
+        self.start(index).await?;
+        self.await_node(index, "catch up", |s| s.height >= height && s.problem.is_none()).await?;
+        if seat.is_some() {
+            self.enact(&change).await?;
+            self.await_node(index, "take its seat", |status| status.role == "validator").await?;
+        }
+        Ok(index)
+    }
+
+    /// Takes a replica out of the committee, lets it hand on what it has pending, and stops it.
+    pub async fn remove(&mut self, index: usize) -> Result<()> {
+        let key = self.member(index)?.key;
+        if self.client()?.build()?.current_epoch().await?.committee.seat_of(&key).is_some() {
+            self.enact(&self.draft(|validators| validators.retain(|v| v.key != key)).await?)
+                .await?;
+        }
+        if self.ask(index).await.is_some() {
+            self.await_node(index, "hand on its transactions", |s| {
+                s.role == "observer" && s.pending == 0
+            })
+            .await?;
+        }
+        self.stop(index);
+        self.layout.members[index].removed = true;
+        self.publish_layout().await
+    }
+
+    /// The current committee after `edit`, signed by all of its members.
+    pub async fn draft(&self, edit: impl FnOnce(&mut Vec<Validator>)) -> Result<SignedChange> {
+        let epoch = self.client()?.build()?.current_epoch().await?;
+        let mut validators = epoch.committee.validators().to_vec();
+        edit(&mut validators);
+        let draft =
+            ChangeFile::draft(epoch.genesis, epoch.number.next(), validators, epoch.parameters);
+        let mut draft = draft.map_err(|problem| anyhow!(problem))?;
+        for index in self.indexes() {
+            draft.sign(&read_key(&self.home(index).key())?);
+        }
+        Ok(draft.seated(&epoch.committee))
+    }
+
+    async fn enact(&self, change: &SignedChange) -> Result<u64> {
+        Ok(self.client()?.timeout(PATIENCE).build()?.submit_change(change).await?)
+    }
+
+    /// Running replicas reread their peers by themselves.
+    async fn publish_layout(&self) -> Result<()> {
+        self.layout.write(&self.dir)?;
+        for index in self.indexes() {
+            let path = self.home(index).config();
+            replace(
+                &path,
+                &Config { peers: self.layout.peers_of(index), ..read_toml(&path)? }.to_toml(),
+            )?;
+        }
+        self.notify_relay().await
+    }
+
+    /// Waits until the replica's status satisfies `done`.
+    pub async fn await_node(
+        &self,
+        index: usize,
+        goal: &str,
+        done: impl Fn(&Status) -> bool,
+    ) -> Result<Status> {
+        let (mut progressed, mut height) = (Instant::now(), None);
+        let began = progressed;
+        loop {
+            let status = self.ask(index).await;
+            if let Some(status) = status.clone().filter(&done) {
+                return Ok(status);
+            }
+            let catching_up = status.as_ref().filter(|status| status.problem.is_some());
+            if let Some(status) = catching_up.filter(|status| Some(status.height) > height) {
+                (progressed, height) = (Instant::now(), Some(status.height));
+            }
+            let why = status.map_or(Some("it does not answer".into()), |status| status.problem);
+            let why = why.unwrap_or_else(|| "see its log".into());
+            let waited = began.elapsed().as_secs();
+            ensure!(
+                progressed.elapsed() < PATIENCE,
+                "node {index} did not {goal} in {waited}s: {why}"
+            );
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    }
+}
