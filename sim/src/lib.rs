@@ -1,1 +1,30 @@
+//! Runs the real `consensus` crate on a simulated clock, network and disk. One seed gives one run.
+//!
+//! A [`World`] carries out [`Action`]s while an oracle watches. [`run_seed`] draws the actions at
+//! random, and a [`Campaign`] does that for many seeds.
+//!
+//! This crate is internal to suprabft; use it through `suprabft sim`.
+#![doc(hidden)]
 
+mod action;
+mod byzantine;
+mod campaign;
+mod coverage;
+mod disk;
+mod network;
+mod node;
+mod oracle;
+mod scale;
+mod scenario;
+mod scheme;
+mod trace;
+mod world;
+
+pub use action::{Action, Stop};
+pub use byzantine::Vice;
+pub use campaign::{Campaign, Failure};
+pub use network::Weather;
+pub use scale::{Cost, cost_per_block};
+pub use scenario::{Outcome, run_seed};
+pub use trace::Entry;
+pub use world::{Setup, World};

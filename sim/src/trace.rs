@@ -1,0 +1,114 @@
+//! A run as lines that a person can follow.
+
+use std::{fmt, time::Duration};
+
+use suprabft_consensus::{Event, Header, Request, TimeoutCause};
+
+use crate::Action;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Entry {
+    Action(Action),
+    Event(usize, Event),
+}
+
+pub struct Trace {
+    enabled: bool,
+    pub entries: Vec<(Duration, Entry)>,
+}
+
+impl Trace {
+    pub fn new(enabled: bool) -> Self {
+        Self { enabled, entries: Vec::new() }
+    }
+
+    pub fn action(&mut self, now: Duration, action: &Action) {
+        self.entries.extend(self.enabled.then(|| (now, Entry::Action(action.clone()))));
+    }
+
+    pub fn events(&mut self, now: Duration, node: usize, events: Vec<Event>) {
+        if self.enabled {
+            self.entries.extend(events.into_iter().map(|event| (now, Entry::Event(node, event))));
+        }
+    }
+
+    /// Takes the entries as lines. Nodes that do the same thing at the same moment share one.
+    pub fn take_lines(&mut self, wanted: impl Fn(&Entry) -> bool) -> Vec<String> {
+        let entries: Vec<_> = self.entries.drain(..).filter(|(_, entry)| wanted(entry)).collect();
+        let mut lines = Vec::new();
+        for moment in entries.chunk_by(|a, b| a.0 == b.0) {
+            let mut said: Vec<(Vec<usize>, String)> = Vec::new();
+            for (_, entry) in moment {
+                let text = entry.to_string();
+                let at = said.iter().position(|(_, same)| *same == text).unwrap_or(said.len());
+                if at == said.len() {
+                    said.push((Vec::new(), text));
+                }
+                if let Entry::Event(node, _) = entry
+                    && !said[at].0.contains(node)
+                {
+                    said[at].0.push(*node);
+                }
+            }
+            lines.extend(said.into_iter().map(|(mut nodes, text)| {
+                nodes.sort_unstable();
+                let nodes = nodes.iter().map(usize::to_string).collect::<Vec<_>>().join(",");
+                format!("{:>8.3}s  {nodes:<9} {text}", moment[0].0.as_secs_f64())
+            }));
+        }
+        lines
+    }
+}
+
+fn block(header: &Header) -> String {
+    format!("{:.4} (round {}, height {})", header.digest(), header.round, header.height)
+}
+
+impl fmt::Display for Entry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let event = match self {
+            Self::Action(action) => return write!(f, "{action:?}"),
+            Self::Event(_, event) => event,
+        };
+        match event {
+            Event::Entered { round, by_tc } => {
+                write!(f, "enter round {round} on a {}", if *by_tc { "TC" } else { "QC" })
+            }
+            Event::Proposed(kind, header) => write!(f, "propose {kind} {}", block(header)),
+            Event::Reproposed => write!(f, "repeat the optimistic block"),
+            Event::Saw(header) => write!(f, "see {}", block(header)),
+            Event::Prepared(kind, header) => write!(f, "prepare {kind} {:.4}", header.digest()),
+            Event::Certified(kind, header) => write!(f, "certify {kind} {:.4}", header.digest()),
+            Event::TimedOut(round, cause) => {
+                let why = match cause {
+                    TimeoutCause::Timer => "the timer fired",
+                    TimeoutCause::AbsentLeader => "its leader is absent",
+                    TimeoutCause::FutureBlock => "its block is from the future",
+                    TimeoutCause::Amplified => "a weak quorum did",
+                    TimeoutCause::Certificate => "it has a TC",
+                };
+                write!(f, "time out round {round}, as {why}")
+            }
+            Event::Committed { header, .. } => write!(f, "COMMIT {}", block(header)),
+            Event::NewEpoch(epoch) => write!(f, "begin epoch {epoch}"),
+            Event::Evidence { act, round, .. } => {
+                write!(f, "hold evidence of a double {act} in round {round}")
+            }
+            Event::Conflict(height) => write!(f, "see a conflicting proof at height {height}"),
+            Event::Repeated => write!(f, "repeat the timeout"),
+            Event::BackedOff => write!(f, "back off the timer"),
+            Event::Rested => write!(f, "end the idle interval"),
+            Event::Asked(Request::Batches(digests)) => {
+                write!(f, "ask for batches: {}", digests.len())
+            }
+            Event::Asked(Request::Block(digest)) => write!(f, "ask for block {digest:.4}"),
+            Event::Asked(Request::Segment(from)) => {
+                write!(f, "ask for the chain from height {from}")
+            }
+            Event::Reminded => write!(f, "ask for batches on a reminder"),
+            Event::OverQuota(_) => write!(f, "refuse a batch past its author's quota"),
+            Event::Recalled => write!(f, "send again the votes from before the restart"),
+            Event::Rejoined => write!(f, "rejoin"),
+        }
+    }
+}
