@@ -1,1 +1,126 @@
-fn main() {}
+//! The `suprabft` command: arguments in, text or JSON out. The work is done by the other crates.
+
+mod args;
+mod commands;
+mod output;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use commands::{bench, chain, chaos, cluster, committee, kv, proof, replica, sim, submit};
+use output::Output;
+
+const EXAMPLES: &str = "\
+Examples:
+  suprabft cluster up --detach    start four replicas on this machine
+  suprabft submit hello           commit a transaction
+  suprabft cluster kill 3         see that the chain goes on without one
+  suprabft block latest
+  suprabft cluster down";
+
+/// A Byzantine-fault-tolerant replica daemon, with its client and test tools.
+#[derive(Parser)]
+#[command(version, after_help = EXAMPLES)]
+struct Cli {
+    /// Print one JSON object, or one a line for a stream
+    #[arg(long, global = true)]
+    json: bool,
+    /// The local cluster's folder
+    #[arg(long, global = true, default_value = ".suprabft")]
+    dir: std::path::PathBuf,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run, break and mend a cluster on this machine
+    #[command(subcommand)]
+    Cluster(cluster::Command),
+    Submit(submit::Submit),
+    Tx(chain::Tx),
+    Block(chain::Block),
+    Watch(chain::Watch),
+    Status(chain::Status),
+    Evidence(chain::Evidence),
+    Proof(proof::Prove),
+    Verify(proof::Verify),
+    Kv(kv::Kv),
+    Keygen(replica::Keygen),
+    Genesis(replica::Genesis),
+    Init(replica::Init),
+    Run(replica::Run),
+    Check(replica::Check),
+    Backup(replica::Backup),
+    Ready(replica::Ready),
+    Committee(committee::Committee),
+    Chaos(chaos::Chaos),
+    Sim(sim::Sim),
+    Bench(bench::Bench),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(suprabft completions bash)")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+}
+
+/// What every command is given.
+pub struct Context {
+    pub dir: std::path::PathBuf,
+    pub out: Output,
+}
+
+fn main() -> ExitCode {
+    let Cli { json, dir, command } = Cli::parse();
+    match dispatch(command, &Context { dir, out: Output { json } }) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<output::Closed>() => ExitCode::SUCCESS,
+        Err(error) => {
+            output::note(format!(
+                "error: {}",
+                suprabft_files::printable(format!("{error:#}").as_bytes())
+            ));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn dispatch(command: Command, cx: &Context) -> Result<()> {
+    match command {
+        Command::Cluster(command) => block_on(command.run(cx)),
+        Command::Submit(command) => block_on(command.run(cx)),
+        Command::Tx(command) => block_on(command.run(cx)),
+        Command::Block(command) => block_on(command.run(cx)),
+        Command::Watch(command) => block_on(command.run(cx)),
+        Command::Status(command) => block_on(command.run(cx)),
+        Command::Evidence(command) => block_on(command.run(cx)),
+        Command::Proof(command) => block_on(command.run(cx)),
+        Command::Verify(command) => command.run(cx),
+        Command::Kv(command) => block_on(command.run(cx)),
+        Command::Keygen(command) => command.run(cx),
+        Command::Genesis(command) => command.run(cx),
+        Command::Init(command) => command.run(cx),
+        Command::Run(command) => command.run(),
+        Command::Check(command) => command.run(cx),
+        Command::Backup(command) => command.run(cx),
+        Command::Ready(command) => block_on(command.run(cx)),
+        Command::Committee(command) => block_on(command.run(cx)),
+        Command::Chaos(command) => block_on(command.run(cx)),
+        Command::Sim(command) => command.run(cx),
+        Command::Bench(command) => block_on(command.run(cx)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "suprabft", &mut script);
+            output::print(String::from_utf8_lossy(&script).trim_end())
+        }
+    }
+}
+
+fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(command);
+    // A thread may still be waiting for stdin.
+    runtime.shutdown_background();
+    result
+}

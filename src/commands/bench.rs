@@ -1,0 +1,111 @@
+//! `bench`.
+
+use std::{path::PathBuf, time::Duration};
+
+use anyhow::{Context as _, Result, ensure};
+use suprabft_client::Client;
+use suprabft_testbed::bench::{self, Load, Measurement, Target};
+
+use crate::{
+    Context, args,
+    output::{note, or_dash},
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  suprabft bench                                  find the highest sustained rate
+  suprabft bench --rate 1000 --delay 50ms --down 1
+  suprabft bench --rate 1000,20000,50000 --plot latency.svg";
+
+/// Measure throughput and latency on a fresh local cluster, or on the one at --endpoint
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES, mut_arg("node", |arg| arg.hide(true).conflicts_with("nodes")))]
+pub struct Bench {
+    #[arg(long, value_name = "N", default_value_t = 4, conflicts_with = "endpoint", value_parser = clap::value_parser!(u8).range(1..))]
+    nodes: u8,
+    /// Transactions a second, or several rates to try in turn [default: the highest sustained]
+    #[arg(long, value_name = "R", value_delimiter = ',', value_parser = clap::value_parser!(u64).range(1..=10_000_000))]
+    rate: Vec<u64>,
+    /// Bytes in a transaction
+    #[arg(long, value_name = "B", default_value_t = 512, value_parser = clap::value_parser!(u32).range(16..=1 << 20))]
+    size: u32,
+    #[arg(long, value_name = "D", default_value = "30s", value_parser = args::duration)]
+    duration: Duration,
+    /// One-way delay between replicas
+    #[arg(long, value_name = "L", default_value = "0ms", conflicts_with = "endpoint", value_parser = args::duration)]
+    delay: Duration,
+    /// Kill this many replicas first
+    #[arg(long, value_name = "K", default_value_t = 0, conflicts_with = "endpoint")]
+    down: u8,
+    /// Send key-value puts, and wait for their agreed outcomes
+    #[arg(long)]
+    kv: bool,
+    /// Write an SVG of latency against throughput
+    #[arg(long, value_name = "F")]
+    plot: Option<PathBuf>,
+    #[command(flatten)]
+    target: args::Target,
+}
+
+impl Bench {
+    pub async fn run(self, cx: &Context) -> Result<()> {
+        ensure!(self.duration >= Duration::from_secs(1), "--duration must be at least 1s");
+        let all = &self.target.endpoint;
+        let clients = all
+            .iter()
+            .map(|endpoint| self.target.finish(Client::builder([endpoint]).witnesses(all)));
+        let target = match clients.collect::<Result<Vec<_>>>()? {
+            none if none.is_empty() => Target::Fresh {
+                nodes: self.nodes.into(),
+                down: self.down.into(),
+                delay: self.delay,
+            },
+            clients => Target::Existing(clients),
+        };
+        let load = Load { rate: 0, size: self.size as usize, duration: self.duration, kv: self.kv };
+        let mut trials = Vec::new();
+        if self.rate.is_empty() {
+            note("Searching for the highest sustained rate; this takes a few minutes.");
+            let each = |trial: &Measurement| {
+                note(headline(trial));
+                trials.push(trial.clone());
+            };
+            show(cx, &args::interruptible(bench::find_highest(&target, load, each)).await?)?;
+        }
+        for rate in self.rate {
+            note(format!(
+                "Offering {rate} transactions a second for {}.",
+                humantime::format_duration(self.duration)
+            ));
+            let measurement =
+                args::interruptible(bench::measure(&target, Load { rate, ..load })).await?;
+            show(cx, &measurement)?;
+            trials.push(measurement);
+        }
+        if let Some(path) = self.plot {
+            std::fs::write(&path, bench::plot(&trials)?)
+                .with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        Ok(())
+    }
+}
+
+fn headline(m: &Measurement) -> String {
+    let verdict = if m.sustained { "sustained" } else { "not sustained" };
+    format!(
+        "{} tx/s of {} offered, {verdict}; latency p50 {} ms, p99 {} ms, worst {} ms",
+        m.tps, m.rate, m.p50_ms, m.p99_ms, m.max_ms
+    )
+}
+
+fn show(cx: &Context, m: &Measurement) -> Result<()> {
+    cx.out.result(m, || {
+        let [commit, cpu, memory, written, restart] = [m.commit_p50_ms, m.cpu_cores, m.max_rss_mb, m.written_mb, m.restart_ms].map(or_dash);
+        let catch_up = m.catch_up_tps.map(|tps| format!(", catch-up at {tps} tx/s")).unwrap_or_default();
+        format!(
+            "{}\na block every {} ms, {commit} ms from proposal to commit\n\
+             replicas used {cpu} cores, at most {memory} MB each, and wrote {written} MB; restart in {restart} ms{catch_up}",
+            headline(m), m.block_period_ms
+        )
+    })
+}

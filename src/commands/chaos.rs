@@ -1,0 +1,68 @@
+//! `chaos`.
+
+use std::{fs::File, io::Write, path::PathBuf, time::Duration};
+
+use anyhow::{Context as _, Result, bail};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use serde_json::json;
+use suprabft_testbed::chaos::{self, Options, Scenario};
+
+use crate::{Context, args, output::note};
+
+/// Inflict random faults on real processes under load, and then give a verdict
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  suprabft chaos --duration 2m --report chaos.html\n  suprabft chaos --scenario kill-leader --nodes 7"
+)]
+pub struct Chaos {
+    /// Fixes the schedule of faults [default: from the clock]
+    #[arg(long, value_name = "S")]
+    seed: Option<u64>,
+    /// No new fault begins after this long
+    #[arg(long, value_name = "D", default_value = "60s", value_parser = args::duration)]
+    duration: Duration,
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u8).range(4..=32))]
+    nodes: u8,
+    /// Use only this kind of fault; repeat it for several
+    #[arg(long, value_parser = PossibleValuesParser::new(Scenario::NAMES).try_map(|name| name.parse::<Scenario>()))]
+    scenario: Vec<Scenario>,
+    /// Write an HTML page about the run
+    #[arg(long, value_name = "F")]
+    report: Option<PathBuf>,
+}
+
+impl Chaos {
+    pub async fn run(self, cx: &Context) -> Result<()> {
+        let create = |path: &PathBuf| {
+            File::create(path).with_context(|| format!("cannot write {}", path.display()))
+        };
+        let page = self.report.as_ref().map(create).transpose()?;
+        let seed = self.seed.unwrap_or(std::time::UNIX_EPOCH.elapsed()?.as_secs());
+        note(format!("chaos on {} replicas with --seed {seed}", self.nodes));
+        let options = Options {
+            seed,
+            nodes: self.nodes.into(),
+            duration: self.duration,
+            scenarios: self.scenario,
+        };
+        let run = args::interruptible(chaos::run(&options, &|line| note(line))).await?;
+        if let Some(mut page) = page {
+            page.write_all(chaos::report(&run, seed)?.as_bytes())?;
+        }
+        let (v, mut value) = (&run.verdict, json!(run.verdict));
+        let recoveries = run.history.faults.iter().map(|f| json!({ "fault": f.description, "ms": f.recovery.as_millis() as u64, "all_ms": f.caught_up.as_millis() as u64 }));
+        (value["seed"], value["logs"], value["recoveries"]) =
+            (json!(seed), json!(run.logs), recoveries.collect());
+        cx.out.result(&value, || {
+            format!(
+                "{}: {} faults, {} acknowledged, {} lost, {} duplicated, {} forks, {} key-value operations\n\
+                 slowest recovery {} ms, peak memory {} MB",
+                if v.ok { "ok" } else { "FAILED" }, v.faults, v.acknowledged, v.lost, v.duplicated, v.forks, v.kv_operations, v.max_recovery_ms, v.max_rss_mb
+            )
+        })?;
+        match run.logs {
+            Some(logs) => bail!("{}; the logs are in {}", v.violations.join("; "), logs.display()),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! `committee`: drafting, reading, signing and submitting an epoch change.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use serde_json::json;
+use suprabft_consensus::{EpochChange, EpochInfo, Parameters, Validator, Weight};
+use suprabft_crypto::{Ed25519, Scheme, Signer};
+use suprabft_files::{ChangeFile, create, read_key, replace};
+
+use crate::{
+    Context,
+    args::{self, Target},
+    output::table,
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  suprabft committee propose --add eve=KEY --remove bob --out change.toml
+  suprabft committee show change.toml
+  suprabft committee sign change.toml --key alice/key     each operator, on their own machine
+  suprabft committee submit change.toml";
+
+/// Show or change the validators and chain parameters
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Committee {
+    #[command(subcommand)]
+    step: Step,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Subcommand)]
+enum Step {
+    /// Show the current committee, or what a change file would do to it
+    Show {
+        file: Option<PathBuf>,
+    },
+    Propose(Propose),
+    /// Add a signature to a change file; needs no network
+    Sign {
+        file: PathBuf,
+        #[arg(long, value_name = "FILE")]
+        key: PathBuf,
+    },
+    /// Submit a change, from one file or from copies with different signatures, and wait for it
+    Submit {
+        #[arg(required = true)]
+        files: Vec<PathBuf>,
+    },
+}
+
+/// Draft a change to the current committee
+#[derive(clap::Args)]
+struct Propose {
+    #[arg(long, value_name = "NAME=KEY[:WEIGHT]", value_parser = args::validator)]
+    add: Vec<Validator>,
+    #[arg(long, value_name = "NAME")]
+    remove: Vec<String>,
+    #[arg(long, value_name = "NAME=WEIGHT", value_parser = args::pair)]
+    reweight: Vec<(String, String)>,
+    #[arg(long, value_name = "NAME=KEY", value_parser = args::pair)]
+    replace_key: Vec<(String, String)>,
+    /// A chain parameter
+    #[arg(long, value_name = "NAME=VALUE", value_parser = args::pair)]
+    set: Vec<(String, String)>,
+    #[arg(long, value_name = "FILE", default_value = "change.toml")]
+    out: PathBuf,
+}
+
+impl Propose {
+    fn draft(&self, now: &EpochInfo) -> Result<ChangeFile> {
+        let (mut validators, mut parameters) =
+            (now.committee.validators().to_vec(), json!(now.parameters));
+        let find = |all: &[Validator], name: &str| {
+            all.iter().position(|v| v.name == name).with_context(|| {
+                format!("no validator is named {name}; see `suprabft committee show`")
+            })
+        };
+        for (name, weight) in &self.reweight {
+            let at = find(&validators, name)?;
+            validators[at].weight = Weight(
+                weight
+                    .parse()
+                    .with_context(|| format!("the weight of {name} is not a whole number"))?,
+            );
+        }
+        for (name, key) in &self.replace_key {
+            let at = find(&validators, name)?;
+            validators[at].key = key.parse().with_context(|| format!("in the key of {name}"))?;
+        }
+        for name in &self.remove {
+            validators.remove(find(&validators, name)?);
+        }
+        validators.extend(self.add.iter().cloned());
+        for (name, value) in &self.set {
+            parameters[name] = value
+                .parse::<u64>()
+                .with_context(|| format!("{name} is not a whole number"))?
+                .into();
+        }
+        let draft = ChangeFile::draft(
+            now.genesis,
+            now.number.next(),
+            validators,
+            serde_json::from_value(parameters)?,
+        );
+        let draft = draft.map_err(|problem| anyhow!(problem))?;
+        ensure!(
+            !differences(now, &draft.change).is_empty(),
+            "that changes nothing; see `suprabft committee propose --help`"
+        );
+        Ok(draft)
+    }
+}
+
+impl Committee {
+    pub async fn run(self, cx: &Context) -> Result<()> {
+        let current = async || anyhow::Ok(self.target.client(cx)?.current_epoch().await?);
+        match &self.step {
+            Step::Show { file: None } => {
+                let now = current().await?;
+                let value = json!({ "epoch": now.number, "quorum": now.committee.quorum(), "validators": now.committee.validators(), "parameters": now.parameters });
+                let quorum = format!(
+                    "a quorum is weight {} of {}",
+                    now.committee.quorum(),
+                    now.committee.total_weight()
+                );
+                cx.out.result(&value, || {
+                    format!(
+                        "epoch {}; {quorum}\n{}",
+                        now.number,
+                        terms(now.committee.validators(), now.parameters)
+                    )
+                })
+            }
+            Step::Show { file: Some(path) } => {
+                review(cx, &current().await?, &ChangeFile::read(path)?)
+            }
+            Step::Propose(propose) => {
+                let now = current().await?;
+                let draft = propose.draft(&now)?;
+                create(&propose.out, &draft.to_toml(), 0o644)?;
+                review(cx, &now, &draft)
+            }
+            Step::Sign { file, key } => sign(cx, file, key),
+            Step::Submit { files } => {
+                let (now, file) = (current().await?, merge(files)?);
+                ensure!(file.genesis == now.genesis, "the change is for another chain");
+                let height =
+                    self.target.client(cx)?.submit_change(&file.seated(&now.committee)).await?;
+                let epoch = file.change.epoch;
+                cx.out.result(&json!({ "epoch": epoch, "height": height }), || {
+                    format!("epoch {epoch} began after height {height}")
+                })
+            }
+        }
+    }
+}
+
+fn terms(validators: &[Validator], parameters: Parameters) -> String {
+    let rows = validators.iter().map(|v| [v.name.clone(), v.weight.to_string(), v.key.to_string()]);
+    let parameters = named(parameters).map(|(name, value)| format!("\n{name} = {value}"));
+    table(["name", "weight", "key"], rows) + &parameters.collect::<String>()
+}
+
+fn named(parameters: Parameters) -> impl Iterator<Item = (String, serde_json::Value)> {
+    json!(parameters).as_object().cloned().into_iter().flatten()
+}
+
+fn differences(now: &EpochInfo, change: &EpochChange) -> Vec<String> {
+    let (old, new) = (now.committee.validators(), change.committee.validators());
+    let gone = old.iter().filter(|v| new.iter().all(|n| n.name != v.name));
+    let mut lines: Vec<_> = gone.map(|v| format!("remove {}", v.name)).collect();
+    for Validator { name, key, weight } in new {
+        let Some(was) = old.iter().find(|v| v.name == *name) else {
+            lines.push(format!("add {name} with weight {weight} and key {key}"));
+            continue;
+        };
+        lines.extend(
+            (was.weight != *weight)
+                .then(|| format!("reweight {name} from {} to {weight}", was.weight)),
+        );
+        lines.extend((was.key != *key).then(|| format!("replace the key of {name} with {key}")));
+    }
+    let altered = named(now.parameters).zip(named(change.parameters)).filter(|(was, is)| was != is);
+    lines.extend(altered.map(|((name, was), (_, is))| format!("set {name} from {was} to {is}")));
+    lines
+}
+
+fn review(cx: &Context, now: &EpochInfo, file: &ChangeFile) -> Result<()> {
+    let (epoch, next) = (file.change.epoch, now.number.next());
+    ensure!(file.genesis == now.genesis, "the change is for another chain");
+    ensure!(
+        epoch == next,
+        "the change is stale: it is for epoch {epoch}, and the next is {next}; draft it again"
+    );
+    let (scheme, bytes) = (Ed25519::default(), file.signed_bytes());
+    let has_signed = |v: &&Validator| {
+        file.approvals.iter().any(|a| a.key == v.key && scheme.verify(&a.key, &bytes, &a.signature))
+    };
+    let signers: Vec<_> = now.committee.validators().iter().filter(has_signed).collect();
+    let (names, weight): (Vec<_>, u64) =
+        (signers.iter().map(|v| &v.name[..]).collect(), signers.iter().map(|v| v.weight.0).sum());
+    let (changes, quorum, digest) =
+        (differences(now, &file.change), now.committee.quorum(), file.change.digest());
+    let value = json!({ "epoch": epoch, "digest": digest, "changes": changes, "signers": names, "weight": weight, "quorum": quorum });
+    cx.out.result(&value, || {
+        let (changes, names) = (changes.join("\n  "), names.join(", "));
+        format!("change {digest}, to epoch {epoch}:\n  {changes}\nsigned by weight {weight} of the {quorum} needed: {names}").trim_end_matches(": ").to_owned()
+    })
+}
+
+fn sign(cx: &Context, path: &Path, key: &Path) -> Result<()> {
+    let (mut file, key) = (ChangeFile::read(path)?, read_key(key)?);
+    file.sign(&key);
+    replace(path, &file.to_toml())?;
+    let EpochChange { epoch, committee, parameters } = &file.change;
+    let (digest, terms) = (file.change.digest(), terms(committee.validators(), *parameters));
+    let value = json!({ "epoch": epoch, "digest": digest, "key": key.public(), "signatures": file.approvals.len() });
+    cx.out.result(&value, || {
+        format!("signed change {digest}, which gives epoch {epoch} these terms:\n{terms}")
+    })
+}
+
+fn merge(paths: &[PathBuf]) -> Result<ChangeFile> {
+    let mut merged = ChangeFile::read(&paths[0])?;
+    for path in &paths[1..] {
+        let other = ChangeFile::read(path)?;
+        if (other.genesis, &other.change) != (merged.genesis, &merged.change) {
+            bail!("{} and {} are different changes", paths[0].display(), path.display());
+        }
+        merged.approvals.extend(other.approvals);
+    }
+    Ok(merged)
+}

@@ -1,0 +1,212 @@
+//! Setting up, running and looking after one replica of a real network.
+
+use std::{net::SocketAddr, path::PathBuf};
+
+use anyhow::{Context as _, Result, anyhow, ensure};
+use serde_json::json;
+use suprabft_consensus::{Parameters, Validator};
+use suprabft_crypto::{SecretKey, Signer};
+use suprabft_files::{check_genesis, create, genesis_to_toml, read_genesis, read_key, write_key};
+use suprabft_node::{
+    Node,
+    internal::{Config, Home, Options, Peer, back_up},
+};
+
+use crate::{Context, args, output::progress};
+
+#[derive(clap::Args)]
+struct HomeArg {
+    /// The replica's folder
+    #[arg(long, env = "SUPRABFT_HOME", value_name = "DIR")]
+    home: PathBuf,
+}
+
+/// Make a secret key, and print its public key
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  suprabft keygen --out alice.key")]
+pub struct Keygen {
+    /// Where to write the secret key
+    #[arg(long, value_name = "FILE", default_value = "suprabft.key")]
+    out: PathBuf,
+    /// Print the public key of an existing file instead
+    #[arg(long, value_name = "FILE", conflicts_with = "out")]
+    show: Option<PathBuf>,
+}
+
+impl Keygen {
+    pub fn run(self, cx: &Context) -> Result<()> {
+        if self.show.is_none() {
+            write_key(&self.out, &SecretKey::generate())?;
+        }
+        let path = self.show.unwrap_or(self.out);
+        let key = read_key(&path)?.public();
+        cx.out.result(&json!({ "key": key, "file": path.to_string_lossy() }), || key)
+    }
+}
+
+/// Write a genesis file from the validators' public keys, and print its digest
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  suprabft genesis --chain-id trade --validator alice=KEY --validator bob=KEY:2"
+)]
+pub struct Genesis {
+    #[arg(long, required_unless_present = "show")]
+    chain_id: Option<String>,
+    /// Once for each validator; the weight is 1 unless given
+    #[arg(long, value_name = "NAME=KEY[:WEIGHT]", value_parser = args::validator, required_unless_present = "show")]
+    validator: Vec<Validator>,
+    #[arg(long, value_name = "FILE", default_value = "genesis.toml")]
+    out: PathBuf,
+    /// Print the digest of an existing file instead
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["chain_id", "validator", "out"])]
+    show: Option<PathBuf>,
+}
+
+impl Genesis {
+    pub fn run(self, cx: &Context) -> Result<()> {
+        if let Some(chain_id) = self.chain_id {
+            let genesis = check_genesis(chain_id, self.validator, Parameters::default());
+            create(
+                &self.out,
+                &genesis_to_toml(&genesis.map_err(|problem| anyhow!(problem))?),
+                0o644,
+            )?;
+        }
+        let genesis = read_genesis(&self.show.unwrap_or(self.out))?;
+        cx.out.result(&json!({ "digest": genesis.digest(), "chain_id": genesis.chain_id }), || {
+            genesis.digest()
+        })
+    }
+}
+
+/// Set up a replica's home, for a key that has never signed on this chain
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  suprabft init --home alice --genesis genesis.toml --key alice.key --peer bob=bob.example:7101"
+)]
+pub struct Init {
+    #[command(flatten)]
+    home: HomeArg,
+    #[arg(long, value_name = "FILE")]
+    genesis: PathBuf,
+    /// From `suprabft keygen`; it is copied into the home
+    #[arg(long, value_name = "FILE")]
+    key: PathBuf,
+    /// Where a peer listens, by its name in the genesis file or its key
+    #[arg(long, value_name = "NAME=HOST:PORT", value_parser = args::pair)]
+    peer: Vec<(String, String)>,
+    /// Follow the chain although the key is not in the genesis file
+    #[arg(long)]
+    observer: bool,
+    /// Any other setting
+    #[arg(long, value_name = "NAME=VALUE", value_parser = args::pair)]
+    set: Vec<(String, String)>,
+}
+
+impl Init {
+    pub fn run(self, cx: &Context) -> Result<()> {
+        let (genesis, key, home) =
+            (read_genesis(&self.genesis)?, read_key(&self.key)?, Home(self.home.home));
+        let peer = |(name, address): (String, String)| {
+            let named =
+                genesis.committee.validators().iter().find(|v| v.name == name).map(|v| v.key);
+            let key = named.or(name.parse().ok()).with_context(|| {
+                format!("the peer {name} is neither a name in the genesis file nor a key")
+            })?;
+            Ok(Peer { key, address: Some(address) })
+        };
+        let peers = self.peer.into_iter().map(peer).collect::<Result<_>>()?;
+        let config = Config { peers, observer: self.observer, ..Config::default() };
+        let config =
+            self.set.iter().try_fold(config, |config, (name, value)| config.with(name, value))?;
+        home.init(&genesis, &key, &config)?;
+        let path = home.0.display().to_string();
+        let value = json!({ "home": path, "key": key.public(), "genesis": genesis.digest() });
+        cx.out.result(&value, || {
+            format!("{path} is set up; start it with `suprabft run --home {path}`")
+        })
+    }
+}
+
+/// Run one replica until SIGTERM or Ctrl-C
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  suprabft run --home alice --set log_format=json")]
+pub struct Run {
+    #[command(flatten)]
+    home: HomeArg,
+    /// Override a setting of config.toml and of SUPRABFT_NAME
+    #[arg(long, value_name = "NAME=VALUE", value_parser = args::pair)]
+    set: Vec<(String, String)>,
+    /// After losing data: sign nothing until the chain has passed all that the key may have signed
+    #[arg(long)]
+    rejoin: bool,
+    /// Vote without rejoining. This counts as a fault if the key has signed more than the data records
+    #[arg(long, conflicts_with = "rejoin")]
+    assume_current: bool,
+}
+
+impl Run {
+    pub fn run(self) -> Result<()> {
+        let Self { home, set: flags, rejoin, assume_current } = self;
+        Ok(Node::new(home.home).options(Options { flags, rejoin, assume_current }).run()?)
+    }
+}
+
+/// Check a stopped replica's whole database: links, certificates, batches and index
+#[derive(clap::Args)]
+pub struct Check {
+    #[command(flatten)]
+    home: HomeArg,
+}
+
+impl Check {
+    pub fn run(self, cx: &Context) -> Result<()> {
+        let (store, index) = Home(self.home.home).open_existing()?;
+        let bar = progress(store.tip()?.height.0, "blocks");
+        let checked = suprabft_storage::check(&store, &index, |height| bar.set_position(height.0))?;
+        let suprabft_storage::Checked { height, epoch, transactions } = checked;
+        drop(bar);
+        let value =
+            json!({ "ok": true, "height": height, "epoch": epoch, "transactions": transactions });
+        cx.out.result(&value, || {
+            format!("sound: {height} blocks and {transactions} transactions, up to epoch {epoch}")
+        })
+    }
+}
+
+/// Copy a replica's data, while it runs or not
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  suprabft backup --home alice --out /backups/monday")]
+pub struct Backup {
+    #[command(flatten)]
+    home: HomeArg,
+    /// A new folder; to restore it, put it in place of the home's data folder
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+}
+
+impl Backup {
+    pub fn run(self, cx: &Context) -> Result<()> {
+        back_up(&Home(self.home.home), &self.out)?;
+        let path = self.out.to_string_lossy();
+        cx.out.result(&json!({ "backup": path }), || format!("backed up to {path}"))
+    }
+}
+
+/// Succeed if a replica's readiness check does; for containers that have no curl
+#[derive(clap::Args)]
+pub struct Ready {
+    /// The replica's HTTP port
+    #[arg(default_value = "127.0.0.1:7102")]
+    address: SocketAddr,
+}
+
+impl Ready {
+    pub async fn run(self, cx: &Context) -> Result<()> {
+        let answer = suprabft_testbed::web::get(self.address, "/readyz").await;
+        let (code, body) =
+            answer.with_context(|| format!("no replica answers at {}", self.address))?;
+        ensure!(code == 200, "not ready: {}", body.trim());
+        cx.out.result(&json!({ "ready": true }), || "ready")
+    }
+}

@@ -1,0 +1,145 @@
+//! `submit`: one transaction, or one for each line of a file.
+
+use std::{
+    ffi::OsString,
+    fs::File,
+    io::Read,
+    os::unix::ffi::OsStringExt,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context as _, Result, bail, ensure};
+use bytes::Bytes;
+use futures::StreamExt;
+use serde_json::json;
+use suprabft_client::{Client, Receipt, TransactionStatus, TxId, Verdict, Wait};
+use suprabft_consensus::MAX_TRANSACTION_BYTES;
+use suprabft_files::Lines;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+
+use crate::{Context, args::Target, output::note};
+
+/// Submit a transaction and wait until it commits
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  suprabft submit hello\n  suprabft submit --hex 00ff --no-wait\n  seq 1000 | suprabft submit --lines -"
+)]
+pub struct Submit {
+    #[command(flatten)]
+    source: Source,
+    /// Return once a replica has synced it; that replica then offers it until it commits
+    #[arg(long)]
+    no_wait: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = false)]
+struct Source {
+    /// The transaction; - reads it from stdin
+    text: Option<OsString>,
+    /// The transaction as hex
+    #[arg(long, value_name = "H", value_parser = hex_bytes)]
+    hex: Option<Bytes>,
+    /// A file whose exact bytes are the transaction; - is stdin
+    #[arg(long, value_name = "F")]
+    file: Option<PathBuf>,
+    /// A text file with one transaction a line, trimmed and without the blank ones; - is stdin
+    #[arg(long, value_name = "F")]
+    lines: Option<PathBuf>,
+}
+
+fn hex_bytes(text: &str) -> Result<Bytes, suprabft_crypto::HexError> {
+    suprabft_crypto::parse_hex::<Vec<u8>>(text).map(Bytes::from)
+}
+
+fn open(path: &Path) -> Result<Box<dyn Read + Send>> {
+    if path.as_os_str() == "-" {
+        return Ok(Box::new(std::io::stdin()));
+    }
+    Ok(Box::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?))
+}
+
+/// Reads one byte past the limit, which is enough to be refused.
+pub fn read_bytes(path: &Path) -> Result<Bytes> {
+    let mut data = Vec::new();
+    let read = open(path)?.take(MAX_TRANSACTION_BYTES as u64 + 1).read_to_end(&mut data);
+    read.with_context(|| format!("cannot read {}", path.display())).map(|_| data.into())
+}
+
+impl Submit {
+    pub async fn run(self, cx: &Context) -> Result<()> {
+        let client = self.target.client(cx)?;
+        let data = match self.source {
+            Source { lines: Some(path), .. } => {
+                return lines(cx, &client, &path, self.no_wait).await;
+            }
+            Source { file: Some(path), .. } => read_bytes(&path)?,
+            Source { text: Some(text), .. } if text == "-" => read_bytes(text.as_ref())?,
+            Source { text: Some(text), .. } => text.into_vec().into(),
+            Source { hex, .. } => hex.unwrap_or_default(),
+        };
+        let id = TxId::of(&data);
+        if !self.no_wait {
+            return committed(cx, client.submit(data).await?);
+        }
+        match client.submit_no_wait(data).await? {
+            TransactionStatus::Committed(receipt) => committed(cx, receipt),
+            _ => accepted(cx, id),
+        }
+    }
+}
+
+pub fn committed(cx: &Context, receipt: Receipt) -> Result<()> {
+    let Receipt { id, height, index, .. } = receipt;
+    cx.out.result(&TransactionStatus::Committed(receipt), || {
+        format!("committed {id} at height {height}, index {index}")
+    })
+}
+
+fn accepted(cx: &Context, id: TxId) -> Result<()> {
+    cx.out.result(&json!({ "status": "accepted", "id": id }), || format!("accepted {id}"))
+}
+
+async fn lines(cx: &Context, client: &Client, path: &Path, no_wait: bool) -> Result<()> {
+    let lines = Lines::new(open(path)?, MAX_TRANSACTION_BYTES);
+    let ((transactions, input), (numbers, numbered)) =
+        (mpsc::channel(64), std::sync::mpsc::channel());
+    let reader = std::thread::spawn(move || {
+        for line in lines {
+            let (number, text) = line?;
+            if numbers.send(number).is_err()
+                || transactions.blocking_send(Bytes::from(text)).is_err()
+            {
+                break;
+            }
+        }
+        Ok::<_, String>(())
+    });
+    let wait = if no_wait { Wait::Accepted } else { Wait::Committed };
+    let (mut answers, mut refused) = (client.submit_stream(ReceiverStream::new(input), wait), 0);
+    while let Some(answer) = answers.next().await {
+        let (answer, line) = (answer?, numbered.recv()?);
+        let shown = match answer.verdict {
+            Verdict::Committed(receipt) => committed(cx, receipt),
+            Verdict::Refused(reason) => {
+                refused += 1;
+                note(format!("line {line}: {reason}"));
+                let id = answer.id;
+                cx.out.result(&json!({ "status": "refused", "id": id, "reason": reason }), || {
+                    format!("refused {id}")
+                })
+            }
+            _ => accepted(cx, answer.id),
+        };
+        // The remaining lines are still to be submitted, whether or not anyone reads their receipts.
+        shown.or_else(|error| error.downcast::<crate::output::Closed>().map(drop))?;
+    }
+    if let Ok(Err(problem)) = reader.join() {
+        bail!("{}, {problem}; only the lines before it were submitted", path.display());
+    }
+    ensure!(refused == 0, "lines refused: {refused}; the others were submitted");
+    Ok(())
+}
