@@ -10,6 +10,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(Path::new(&out).join("chain.bin"), compiler.encode_file_descriptor_set())?;
 
     compiler.include_source_info(true).open_file("suprabft/v1/peer.proto")?;
-    tonic_prost_build::configure().bytes(".").compile_fds(compiler.file_descriptor_set())?;
+    let builder = tonic_prost_build::configure().bytes(".").generate_default_stubs(true);
+    builder.compile_fds(compiler.file_descriptor_set())?;
     Ok(())
 }

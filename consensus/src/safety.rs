@@ -92,7 +92,8 @@ impl VotingState {
         let round = self.round();
         let optimistic = self.prepared.optimistic_in(round);
         let main = self.prepared.main_in(round);
-        let extends = |qc: &Qc| header.is_child_of(&qc.header);
+        // R1 must have seen the QC, or a later timeout could understate what was prepared on.
+        let extends = |qc: &Qc| qc.round() <= self.lock.round() && header.is_child_of(&qc.header);
         header.round == round
             && match justification {
                 Justification::Optimistic => {

@@ -40,6 +40,7 @@ pub struct Config {
     pub advertise: Option<String>,
     pub peer_proxy: Option<String>,
     pub observer: bool,
+    pub drain: bool,
     #[serde(with = "humantime_serde")]
     pub round_timeout: Duration,
     #[serde(with = "humantime_serde")]
@@ -70,6 +71,7 @@ impl Default for Config {
             advertise: None,
             peer_proxy: None,
             observer: false,
+ drain: false,
             round_timeout,
             max_round_timeout,
             idle_interval,

@@ -10,6 +10,7 @@ use crate::{driver::View, shared::Shared};
 
 /// A replica this many blocks behind is catching up, and not merely a moment late.
 const BEHIND: u64 = 64;
+pub const DRAINING: &str = "this replica is draining, and takes no new transactions";
 const NOTABLE_SKEW: Duration = Duration::from_secs(2);
 
 pub fn name_of(committee: &Committee, key: &PublicKey) -> String {
@@ -170,9 +171,10 @@ fn problem(shared: &Shared, view: &View, peers: &[Peer]) -> Option<String> {
         let causes = if causes.is_empty() { unexplained.to_owned() } else { causes.join(", ") };
         return Some(format!("the chain has stalled at height {height}: {causes}"));
     }
-    shared
-        .execution
-        .lags(shared)
+    if shared.intake.is_draining() {
+ return Some(DRAINING.into());
+}
+ shared.execution.lags(shared)
         .then(|| format!("the application is at height {} of {height}", shared.execution.height()))
 }
 

@@ -64,6 +64,8 @@ pub struct Intake {
     /// What each uncommitted batch of ours holds of the two limits above.
     batches: Mutex<HashMap<BatchDigest, Vec<OwnedSemaphorePermit>>>,
     submissions: mpsc::UnboundedSender<Submission>,
+    /// No new transactions are taken, so that the pending ones can run out.
+    pub draining: AtomicBool,
     round_is_fresh: AtomicBool,
     round_began: Notify,
 }
@@ -87,7 +89,8 @@ impl Intake {
             pending: Mutex::default(),
             batches: Mutex::default(),
             submissions,
-            round_is_fresh: true.into(),
+            draining: config.drain.into(),
+round_is_fresh: true.into(),
             round_began: Notify::new(),
         };
         for held in saved.batches.iter().filter(|held| held.offered && held.header.author == me) {
@@ -109,6 +112,10 @@ impl Intake {
     pub fn pending(&self) -> usize {
         self.pending.lock().len()
     }
+
+    pub fn is_draining(&self) -> bool {
+ self.draining.load(Relaxed)
+}
 
     pub fn is_pending(&self, id: &TxId) -> bool {
         self.pending.lock().contains_key(id)
@@ -132,6 +139,10 @@ impl Intake {
         };
         let (mut transactions, mut needed) = (Vec::with_capacity(offers.len()), 0);
         let mut pending = self.pending.lock();
+        if self.is_draining() {
+            // Unanswered, so the client sends them elsewhere.
+            return;
+        }
         for Offer { number, id, data } in offers {
             let entry = match pending.entry(id) {
                 Entry::Vacant(vacant) => {

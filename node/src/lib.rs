@@ -38,6 +38,7 @@ pub mod internal {
         backup::back_up,
         config::{Config, Peer},
         daemon::Options,
+ diagnosis::DRAINING,
         home::Home,
         net::{Identity, Lane},
     };

@@ -7,7 +7,7 @@ use suprabft_client::Status;
 use suprabft_consensus::{SignedChange, Validator};
 use suprabft_crypto::{SecretKey, Signer};
 use suprabft_files::{ChangeFile, read_genesis, read_key, read_toml, replace};
-use suprabft_node::internal::Config;
+use suprabft_node::internal::{Config, DRAINING};
 
 use crate::{Cluster, Member, layout::validator};
 
@@ -51,10 +51,10 @@ impl Cluster {
                 .await?;
         }
         if self.ask(index).await.is_some() {
-            self.await_node(index, "hand on its transactions", |s| {
-                s.role == "observer" && s.pending == 0
-            })
-            .await?;
+            let path = self.home(index).config();
+            replace(&path, &Config { drain: true, ..read_toml(&path)? }.to_toml())?;
+            let drained = |s: &Status| s.problem.as_deref() == Some(DRAINING) && s.pending == 0;
+            self.await_node(index, "hand on its transactions", drained).await?;
         }
         self.stop(index);
         self.layout.members[index].removed = true;
@@ -106,7 +106,7 @@ impl Cluster {
             if let Some(status) = status.clone().filter(&done) {
                 return Ok(status);
             }
-            let catching_up = status.as_ref().filter(|status| status.problem.is_some());
+            let catching_up = status.as_ref().filter(|s| s.problem.as_ref().is_some_and(|p| p.contains("catching up")));
             if let Some(status) = catching_up.filter(|status| Some(status.height) > height) {
                 (progressed, height) = (Instant::now(), Some(status.height));
             }

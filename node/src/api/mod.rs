@@ -33,9 +33,12 @@ pub async fn serve(
     guard: Guard,
     health: HealthServer<impl Health>,
 ) {
-    let streams = Arc::new(Semaphore::new(shared.config.max_client_streams.into()));
+    let streams = usize::from(shared.config.max_client_streams);
+    let places = |count| Arc::new(Semaphore::new(count));
+    let (subscribers, [submitters, readers]) =
+        (places(streams), [streams.div_ceil(4); 2].map(places));
     let connections = guard.connections(listener, shared.config.max_client_connections);
-    let chain = ChainServer::new(Service { shared, streams });
+    let chain = ChainServer::new(Service { shared, subscribers, submitters, readers });
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(CHAIN_DESCRIPTORS)
@@ -89,22 +92,26 @@ fn digest<T: for<'a> TryFrom<&'a [u8]>>(what: &str, bytes: &[u8]) -> Result<T, S
     bytes.try_into().map_err(|_| Status::invalid_argument(wrong()))
 }
 
+/// Counts a stream against `places` for as long as it lasts.
+fn counted<T>(
+    places: &Arc<Semaphore>,
+    stream: impl Stream<Item = Result<T, Status>> + Send + 'static,
+) -> Reply<Replies<T>> {
+    let full =
+        |_| Status::resource_exhausted("this replica has all such streams that it can serve");
+    let place = places.clone().try_acquire_owned().map_err(full)?;
+    Ok(Response::new(stream.inspect(move |_| _ = &place).boxed()))
+}
+
+/// Each kind of stream has its own limit, so that one kind cannot crowd out another.
 struct Service {
     shared: Arc<Shared>,
-    streams: Arc<Semaphore>,
+    subscribers: Arc<Semaphore>,
+    submitters: Arc<Semaphore>,
+    readers: Arc<Semaphore>,
 }
 
 impl Service {
-    /// Counts a stream against the limit for as long as it lasts.
-    fn open<T>(
-        &self,
-        stream: impl Stream<Item = Result<T, Status>> + Send + 'static,
-    ) -> Reply<Replies<T>> {
-        let full = |_| Status::resource_exhausted("this replica has all the streams it can serve");
-        let place = self.streams.clone().try_acquire_owned().map_err(full)?;
-        Ok(Response::new(stream.inspect(move |_| _ = &place).boxed()))
-    }
-
     fn reached(&self, height: u64) -> Result<Height, Status> {
         let latest = self.shared.chain.height();
         let early = || format!("height {height} is not yet reached; the latest is {latest}");
@@ -114,13 +121,6 @@ impl Service {
 
 #[tonic::async_trait]
 impl chain_server::Chain for Service {
-    type SubmitStreamStream = Replies<SubmitStreamResponse>;
-    type GetBlockStream = Replies<BlockPart>;
-    type GetBlocksStream = Replies<BlockPart>;
-    type SubscribeStream = Replies<BlockPart>;
-    type GetEvidenceStream = Replies<Evidence>;
-    type GetEpochProofsStream = Replies<Proof>;
-
     async fn submit(&self, request: Request<SubmitRequest>) -> Reply<SubmitResponse> {
         submit::one(&self.shared, request.into_inner()).await.map(Response::new)
     }
@@ -128,8 +128,8 @@ impl chain_server::Chain for Service {
     async fn submit_stream(
         &self,
         request: Request<Streaming<SubmitStreamRequest>>,
-    ) -> Reply<Self::SubmitStreamStream> {
-        self.open(submit::many(self.shared.clone(), request.into_inner()))
+    ) -> Reply<Replies<SubmitStreamResponse>> {
+        counted(&self.submitters, submit::many(self.shared.clone(), request.into_inner()))
     }
 
     async fn get_transaction(
@@ -162,7 +162,7 @@ impl chain_server::Chain for Service {
                 })?
             }
         };
-        self.open(blocks::range(self.shared.clone(), height.0..=height.0, prove))
+        counted(&self.readers, blocks::range(self.shared.clone(), height.0..=height.0, prove))
     }
 
     async fn get_blocks(&self, request: Request<GetBlocksRequest>) -> Reply<Replies<BlockPart>> {
@@ -171,12 +171,12 @@ impl chain_server::Chain for Service {
             return Err(Status::invalid_argument("the range ends before it begins"));
         }
         let heights = self.reached(from)?.0..=to.min(self.shared.chain.height().0);
-        self.open(blocks::range(self.shared.clone(), heights, prove))
+        counted(&self.readers, blocks::range(self.shared.clone(), heights, prove))
     }
 
     async fn subscribe(&self, request: Request<SubscribeRequest>) -> Reply<Replies<BlockPart>> {
         let SubscribeRequest { from, prove } = request.into_inner();
-        self.open(blocks::range(self.shared.clone(), from..=u64::MAX, prove))
+        counted(&self.subscribers, blocks::range(self.shared.clone(), from..=u64::MAX, prove))
     }
 
     async fn get_status(&self, _: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
@@ -186,15 +186,18 @@ impl chain_server::Chain for Service {
 
     async fn get_evidence(&self, _: Request<GetEvidenceRequest>) -> Reply<Replies<Evidence>> {
         let all = read(&self.shared, |shared| shared.chain.store.evidence()).await?;
-        self.open(futures::stream::iter(all).map(|evidence| {
-            Ok(Evidence {
-                offender: evidence.offender.into(),
-                act: evidence.act.to_string(),
-                epoch: evidence.first.header.epoch.0,
-                round: evidence.first.header.round.0,
-                proof: Some(Proof::moonshot(evidence.encode())),
-            })
-        }))
+        counted(
+            &self.readers,
+            futures::stream::iter(all).map(|evidence| {
+                Ok(Evidence {
+                    offender: evidence.offender.into(),
+                    act: evidence.act.to_string(),
+                    epoch: evidence.first.header.epoch.0,
+                    round: evidence.first.header.round.0,
+                    proof: Some(Proof::moonshot(evidence.encode())),
+                })
+            }),
+        )
     }
 
     async fn get_commit_proof(&self, request: Request<GetCommitProofRequest>) -> Reply<Proof> {
@@ -220,12 +223,15 @@ impl chain_server::Chain for Service {
         request: Request<GetEpochProofsRequest>,
     ) -> Reply<Replies<Proof>> {
         let (shared, mut epoch) = (self.shared.clone(), Epoch(request.into_inner().from));
-        self.open(async_stream::try_stream! {
-            while let Some(proof) = read(&shared, move |s| s.chain.store.epoch_proof(epoch)).await? {
-                yield Proof::moonshot(proof.encode());
-                epoch = epoch.next();
-            }
-        })
+        counted(
+            &self.readers,
+            async_stream::try_stream! {
+                while let Some(proof) = read(&shared, move |s| s.chain.store.epoch_proof(epoch)).await? {
+                    yield Proof::moonshot(proof.encode());
+                    epoch = epoch.next();
+                }
+            },
+        )
     }
 
     async fn submit_change(

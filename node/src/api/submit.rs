@@ -20,6 +20,7 @@ use tonic::{Code, Status, Streaming};
 
 use super::{broken, read, stopping};
 use crate::{
+    diagnosis,
     intake::{Await, Inbox, Landed, Offer, charge},
     shared::Shared,
 };
@@ -50,7 +51,10 @@ impl Sorted {
         first: u64,
         transactions: Vec<Bytes>,
     ) -> Result<Self, Status> {
-        let bytes = transactions.iter().map(|data| charge(data)).sum();
+        if shared.intake.is_draining() {
+ return Err(Status::unavailable(diagnosis::DRAINING));
+}
+let bytes = transactions.iter().map(|data| charge(data)).sum();
         let sorted = shared.weighing(bytes, move |shared| Self::sort(shared, first, transactions));
         sorted.await.map_err(|error| broken(shared, error))
     }

@@ -56,12 +56,10 @@ struct Service(Arc<Shared>);
 
 #[tonic::async_trait]
 impl peer_server::Peer for Service {
-    type SendStream = BoxStream<'static, Result<Closing, Status>>;
-
     async fn send(
         &self,
         request: Request<Streaming<Envelope>>,
-    ) -> Result<Response<Self::SendStream>, Status> {
+    ) -> Result<Response<BoxStream<'static, Result<Closing, Status>>>, Status> {
         let caller = request.extensions().get::<Caller>().cloned();
         let Caller { link, from } =
             caller.ok_or_else(|| Status::unauthenticated("unknown caller"))?;

@@ -1,0 +1,351 @@
+//! A mock replica forges each part of an answer in turn. The client says so, and moves to another.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use parking_lot::Mutex;
+use suprabft_client::{BlockRef, Client, Error, Verdict, Wait};
+use suprabft_consensus::*;
+use suprabft_crypto::{SecretKey, Signer, codec::Codec, merkle::Tree};
+use suprabft_proto::{self as proto, chain_server, submit_stream_response as stream};
+use tonic::{Request, Response, codegen::BoxStream, transport::server::TcpIncoming};
+
+const DATA: Bytes = Bytes::from_static(b"pay 10");
+
+/// The four keys from seed `first` on.
+fn committee(first: u8) -> Arc<Committee> {
+    let validator = |n| Validator {
+        name: format!("v{n}"),
+        key: SecretKey::from_seed([n; 32]).public(),
+        weight: Weight(1),
+    };
+    Arc::new(Committee::new((first..first + 4).map(validator).collect()).unwrap())
+}
+
+fn genesis(chain_id: &str) -> Genesis {
+    Genesis {
+        chain_id: chain_id.into(),
+        committee: committee(0),
+        parameters: Parameters::default(),
+    }
+}
+
+fn child(
+    epoch: &EpochInfo,
+    parent: &Header,
+    round: u64,
+    batches: &[BatchDigest],
+    mark: Mark,
+) -> Header {
+    Header::new(HeaderFields {
+        version: FORMAT_VERSION,
+        epoch: epoch.number,
+        round: Round(round),
+        height: parent.height.next(),
+        parent: parent.digest(),
+        proposer: epoch.committee.leader(Round(round)),
+        time: parent.time.next(),
+        payload: PayloadDigest::of(batches),
+        mark,
+    })
+}
+
+fn certify(epoch: &EpochInfo, header: Header, kind: Kind) -> Qc {
+    let bytes = epoch.signed_bytes(Statement::Prepare(kind, header.digest()));
+    let keys = (0..8).map(|n| SecretKey::from_seed([n; 32]));
+    let signatures =
+        keys.filter_map(|key| Some((epoch.committee.seat_of(&key.public())?, key.sign(&bytes))));
+    Qc { epoch: epoch.number, kind, header, signatures: Arc::new(signatures.take(3).collect()) }
+}
+
+fn commit(epoch: &EpochInfo, header: Header, child_round: u64) -> CommitProof {
+    let mark = if header.mark == Mark::Open { Mark::Open } else { Mark::AfterLast };
+    let qc = certify(epoch, child(epoch, &header, child_round, &[], mark), Kind::Normal);
+    CommitProof { header, descendants: Vec::new(), qc }
+}
+
+/// All that a mock replica says.
+#[derive(Clone)]
+struct Story {
+    epochs: Vec<EpochProof>,
+    proof: ReceiptsProof,
+    transactions: Vec<Bytes>,
+}
+
+impl Story {
+    /// A block after `parent` with one batch, which holds `data` and another transaction.
+    fn new(epoch: &EpochInfo, parent: &Header, data: Bytes, mark: Mark) -> Self {
+        let transactions = vec![data, "other".into()];
+        let pairs: Vec<_> =
+            transactions.iter().map(|data| (TxId::of(data), data.clone())).collect();
+        let batch = HashedBatch::seal(&SecretKey::from_seed([0; 32]), epoch, Timestamp(1), &pairs);
+        let inclusion = Inclusion {
+            batch: batch.batch().header,
+            in_batch: Tree::new(batch.ids().iter().map(|id| id.0)).path(vec![0]),
+            in_block: Tree::new([batch.digest().0]).path(vec![0]),
+        };
+        let commit = commit(epoch, child(epoch, parent, 5, &[batch.digest()], mark), 6);
+        Self {
+            epochs: Vec::new(),
+            proof: ReceiptsProof { commit, inclusions: vec![inclusion] },
+            transactions,
+        }
+    }
+
+    fn header(&self) -> &Header {
+        &self.proof.commit.header
+    }
+
+    async fn serve(self) -> String {
+        let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let endpoint = format!("http://{}", incoming.local_addr().unwrap());
+        tokio::spawn(
+            tonic::transport::Server::builder()
+                .serve_with_incoming(chain_server::ChainServer::new(self), incoming),
+        );
+        endpoint
+    }
+}
+
+type Reply<T> = Result<Response<T>, tonic::Status>;
+
+fn replies<T: Send + 'static>(all: Vec<T>) -> Reply<BoxStream<T>> {
+    Ok(Response::new(futures::stream::iter(all).map(Ok).boxed()))
+}
+
+#[tonic::async_trait]
+impl chain_server::Chain for Story {
+    async fn submit(&self, _: Request<proto::SubmitRequest>) -> Reply<proto::SubmitResponse> {
+        let (height, block) = (self.header().height.0, self.header().digest().into());
+        let receipt = proto::Receipt {
+            height,
+            index: 0,
+            block,
+            proof: Some(proto::Proof::moonshot(self.proof.encode())),
+        };
+        Ok(Response::new(proto::SubmitResponse {
+            id: TxId::of(&DATA).into(),
+            receipt: Some(receipt),
+        }))
+    }
+
+    async fn submit_stream(
+        &self,
+        request: Request<tonic::Streaming<proto::SubmitStreamRequest>>,
+    ) -> Reply<BoxStream<proto::SubmitStreamResponse>> {
+        let proto::Receipt { height, block, proof, .. } =
+            self.submit(Request::new(Default::default())).await?.into_inner().receipt.unwrap();
+        let answer = Some(stream::Answer::Committed(stream::Committed {
+            height,
+            block,
+            numbers: vec![0],
+            indexes: vec![0],
+            proof,
+        }));
+        Ok(Response::new(
+            request
+                .into_inner()
+                .map(move |_| Ok(proto::SubmitStreamResponse { answer: answer.clone() }))
+                .boxed(),
+        ))
+    }
+
+    async fn get_block(
+        &self,
+        _: Request<proto::GetBlockRequest>,
+    ) -> Reply<BoxStream<proto::BlockPart>> {
+        let h = self.header();
+        let (digest, parent) = (h.digest().into(), h.parent.into());
+        replies(vec![proto::BlockPart {
+            header: Some(proto::BlockHeader {
+                height: h.height.0,
+                epoch: h.epoch.0,
+                round: h.round.0,
+                digest,
+                parent,
+                time: h.time.0,
+            }),
+            transactions: self
+                .transactions
+                .iter()
+                .map(|data| proto::Transaction { id: TxId::of(data).into(), data: data.clone() })
+                .collect(),
+            last: true,
+            proof: Some(proto::Proof::moonshot(self.proof.commit.encode())),
+            batches: vec![self.proof.inclusions[0].batch.encode().into()],
+            repeats: Vec::new(),
+        }])
+    }
+
+    async fn get_epoch_proofs(
+        &self,
+        request: Request<proto::GetEpochProofsRequest>,
+    ) -> Reply<BoxStream<proto::Proof>> {
+        let later = self.epochs.iter().skip(request.into_inner().from as usize);
+        replies(later.map(|proof| proto::Proof::moonshot(proof.encode())).collect())
+    }
+}
+
+/// A chain whose first committee retires at height 1, with the transaction at height 2.
+struct Truth {
+    first: EpochInfo,
+    second: EpochInfo,
+    story: Story,
+}
+
+fn truth() -> Truth {
+    let first = genesis("real").first_epoch();
+    let change =
+        EpochChange { epoch: Epoch(1), committee: committee(4), parameters: first.parameters };
+    let last = child(&first, &first.root, 1, &[], Mark::Last(change.digest()));
+    let second = first.successor(&last, &change);
+    let epochs = vec![EpochProof { change, commit: commit(&first, last, 2) }];
+    Truth {
+        story: Story { epochs, ..Story::new(&second, &second.root, DATA, Mark::Open) },
+        first,
+        second,
+    }
+}
+
+fn client(endpoints: &[&String], lies: &Arc<Mutex<Vec<String>>>) -> Client {
+    let (lies, genesis) = (lies.clone(), suprabft_client::Genesis(genesis("real")));
+    Client::builder(endpoints.iter().copied())
+        .genesis(genesis)
+        .on_lie(move |lie| lies.lock().push(lie.to_string()))
+        .build()
+        .unwrap()
+}
+
+/// Tries the forgery on a single receipt and a streamed one and, if it touches blocks, on a block.
+async fn assert_caught(because: &str, in_blocks: bool, forge: impl FnOnce(&Truth, &mut Story)) {
+    let truth = truth();
+    let (mut forged, digest) = (truth.story.clone(), truth.story.header().digest());
+    forge(&truth, &mut forged);
+    let (liar, honest, lies) = (forged.serve().await, truth.story.serve().await, Arc::default());
+    let fresh = || client(&[&liar, &honest], &lies);
+
+    assert_eq!(fresh().submit(DATA).await.unwrap().block, digest);
+    let answer = fresh().submit_stream(futures::stream::iter([DATA]), Wait::Committed).next().await;
+    assert!(
+        matches!(answer.unwrap().unwrap().verdict, Verdict::Committed(receipt) if receipt.block == digest)
+    );
+    let block = fresh().block(BlockRef::Latest).await.unwrap();
+    assert_eq!((block.digest, &block.transactions[0].data), (digest, &DATA));
+    let lies = lies.lock().clone();
+    assert_eq!(lies.len(), 2 + usize::from(in_blocks), "{lies:?}");
+    assert!(lies.iter().all(|lie| lie.contains(&liar)) && lies[0].contains(because), "{lies:?}");
+}
+
+fn signatures(story: &mut Story) -> &mut Vec<(Seat, suprabft_crypto::Signature)> {
+    Arc::make_mut(&mut story.proof.commit.qc.signatures)
+}
+
+#[tokio::test]
+async fn a_changed_transaction_is_caught() {
+    assert_caught("Merkle path", true, |truth, story| {
+        let other = Story::new(&truth.second, &truth.second.root, "pay 99".into(), Mark::Open);
+        (story.proof.inclusions, story.transactions) = (other.proof.inclusions, other.transactions);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_wrong_path_is_caught() {
+    assert_caught("Merkle path", false, |_, story| {
+        story.proof.inclusions[0].in_batch.siblings[0][0] ^= 1
+    })
+    .await;
+    assert_caught("Merkle path", false, |_, story| {
+        story.proof.inclusions[0].in_batch.positions[0] = 1
+    })
+    .await;
+    assert_caught("Merkle path", false, |_, story| story.proof.inclusions[0].in_block.width = 2)
+        .await;
+}
+
+#[tokio::test]
+async fn too_little_weight_is_caught() {
+    assert_caught("weight 2", true, |_, story| signatures(story).truncate(2)).await;
+}
+
+#[tokio::test]
+async fn a_repeated_signer_is_caught() {
+    assert_caught("repeated", true, |_, story| signatures(story)[1] = signatures(story)[0]).await;
+}
+
+#[tokio::test]
+async fn mixed_kinds_are_caught() {
+    assert_caught("signature is wrong", true, |truth, story| {
+        signatures(story)[0] =
+            certify(&truth.second, story.proof.commit.qc.header.clone(), Kind::Optimistic)
+                .signatures[0];
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_small_order_signature_inside_a_certificate_is_caught() {
+    assert_caught("signature is wrong", true, |_, story| {
+        signatures(story)[0].1.0 = std::array::from_fn(|at| u8::from(at == 0));
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_child_from_a_later_round_is_caught() {
+    assert_caught("very next round", true, |truth, story| {
+        story.proof.commit = commit(&truth.second, story.header().clone(), 7)
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_certified_block_that_never_committed_is_caught() {
+    assert_caught("nothing is committed", true, |truth, story| {
+        story.proof.commit.qc = certify(&truth.second, story.header().clone(), Kind::Normal);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn an_after_last_block_is_caught() {
+    assert_caught("never delivered", true, |truth, story| {
+        story.proof = Story::new(&truth.second, &truth.second.root, DATA, Mark::AfterLast).proof;
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn another_chain_is_caught() {
+    assert_caught("another chain", true, |truth, story| {
+        let elsewhere = EpochInfo { genesis: genesis("other").digest(), ..truth.second.clone() };
+        story.proof = Story::new(&elsewhere, &elsewhere.root, DATA, Mark::Open).proof;
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_retired_committee_is_caught_although_the_liar_hides_its_end() {
+    assert_caught("had retired", true, |truth, story| {
+        let first = &truth.first;
+        *story =
+            Story::new(first, &child(first, &first.root, 1, &[], Mark::Open), DATA, Mark::Open);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_forged_successor_is_caught() {
+    assert_caught("closing mark", true, |_, story| story.epochs[0].change.committee = committee(1))
+        .await;
+}
+
+#[tokio::test]
+async fn a_client_with_only_a_liar_fails_and_names_it() {
+    let mut story = truth().story;
+    story.transactions.pop();
+    let liar = story.serve().await;
+    let result = client(&[&liar], &Arc::default()).block(BlockRef::Latest).await;
+    assert!(matches!(result, Err(Error::Lied(lie)) if lie.endpoint == liar));
+}

@@ -1,0 +1,36 @@
+//! Random runs.
+
+use suprabft_sim::{Campaign, run_seed};
+
+fn assert_ok(campaign: &Campaign) {
+    assert!(campaign.ok, "{:#?}; never fired: {:?}", campaign.failures, campaign.never_fired);
+}
+
+#[test]
+fn two_thousand_seeds_are_safe_and_live_and_reach_every_path() {
+    assert_ok(&Campaign::run(1, 2000, None, || {}));
+}
+
+#[test]
+fn a_committee_of_fifty_is_safe_and_live() {
+    assert_ok(&Campaign::run(1, 4, Some(50), || {}));
+}
+
+#[test]
+fn one_seed_gives_one_run() {
+    for seed in 190..=210 {
+        assert_eq!(run_seed(seed, None, true), run_seed(seed, None, true));
+    }
+    assert_ne!(run_seed(1, None, true).trace, run_seed(2, None, true).trace);
+}
+
+#[test]
+fn seeds_that_once_failed_pass() {
+    let seeds = [
+        // A rival is certified between a block and the descendant through which it commits.
+        151, 232,
+    ];
+    for seed in seeds {
+        assert_eq!(run_seed(seed, None, false).violation, None, "seed {seed}");
+    }
+}

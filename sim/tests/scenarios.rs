@@ -1,0 +1,155 @@
+//! Exact timing, and faults that other BFT nodes have shipped.
+
+use std::time::Duration;
+
+use suprabft_consensus::{Event, Kind, TimeoutCause, TxId};
+use suprabft_sim::{Action, Entry, Setup, Stop, Vice, Weather, World};
+
+const DELTA: Duration = Duration::from_millis(50);
+const T: Duration = Duration::from_secs(1);
+
+fn start(setup: Setup) -> World {
+    let mut world = World::new(Setup { weights: vec![1; 4], delay: DELTA, trace: true, ..setup });
+    (0..4).for_each(|node| world.apply(Action::Start(node)));
+    world.run_for(2 * DELTA);
+    world
+}
+
+/// How long a new transaction takes from node 0 until node 0 has delivered it.
+fn commit(world: &mut World, text: &str) -> Duration {
+    let (began, id) = (world.now, TxId::of(text.as_bytes()));
+    world.apply(Action::Submit(0, text.to_owned().into()));
+    let committed = world.run_until(began + 60 * T, |world| world.has_delivered(0, &id));
+    assert!(committed, "{text:?} did not commit: {:?}", world.violation());
+    world.now - began
+}
+
+fn load(world: &mut World, rounds: u32) {
+    for _ in 0..rounds {
+        world.apply(Action::Submit(0, format!("{:?}", world.now).into()));
+        world.run_for(DELTA);
+    }
+    assert_eq!(world.violation(), None);
+}
+
+fn events(world: &World) -> impl Iterator<Item = (Duration, usize, &Event)> {
+    world.trace.entries.iter().filter_map(|(at, entry)| match entry {
+        Entry::Event(node, event) => Some((*at, *node, event)),
+        Entry::Action(_) => None,
+    })
+}
+
+fn timer_fired(world: &World) -> bool {
+    events(world).any(|(_, _, event)| matches!(event, Event::TimedOut(_, TimeoutCause::Timer)))
+}
+
+#[test]
+fn a_block_is_proposed_every_delta_and_commits_three_deltas_later() {
+    let mut world = start(Setup::default());
+    load(&mut world, 60);
+    let proposals = events(&world).filter_map(|(at, _, event)| match event {
+        Event::Proposed(Kind::Optimistic, header) if (10..50).contains(&header.height.0) => {
+            Some((at, header))
+        }
+        _ => None,
+    });
+    let proposals: Vec<_> = proposals.collect();
+    assert_eq!(proposals.len(), 40);
+    assert!(proposals.windows(2).all(|pair| pair[1].0 - pair[0].0 == DELTA));
+    for (proposed, block) in proposals {
+        let commits = events(&world)
+            .filter(|(_, _, e)| matches!(e, Event::Committed { header, .. } if header == block));
+        assert_eq!(commits.map(|(at, ..)| at - proposed).collect::<Vec<_>>(), [3 * DELTA; 4]);
+    }
+}
+
+#[test]
+fn nobody_waits_on_a_timer_for_a_leader_known_to_be_absent() {
+    for (how, noticed_after) in [(Stop::Crash, 2 * DELTA), (Stop::PowerCut, T + DELTA)] {
+        let mut world = start(Setup::default());
+        world.apply(Action::Stop(3, how));
+        world.run_for(noticed_after);
+        let slowest = (0..40).map(|n| commit(&mut world, &format!("{n}"))).max().unwrap();
+        load(&mut world, 100);
+        assert!(!timer_fired(&world) && slowest <= 9 * DELTA, "{how:?}: {slowest:?}");
+    }
+}
+
+#[test]
+fn a_bare_quorum_that_restarts_just_after_a_timeout_commits_again() {
+    for left_out in 1..4 {
+        let mut world = start(Setup::default());
+        world.apply(Action::Partition(vec![]));
+        load(&mut world, 22);
+        assert!(events(&world).any(|(_, _, event)| matches!(event, Event::TimedOut(..))));
+        (0..4).for_each(|node| world.apply(Action::Stop(node, Stop::PowerCut)));
+        world.apply(Action::Heal { reconnect: false });
+        (0..4).filter(|node| *node != left_out).for_each(|node| world.apply(Action::Start(node)));
+        assert!(commit(&mut world, "after") < 3 * T);
+    }
+}
+
+#[test]
+fn recovery_from_total_loss_is_as_quick_after_a_thousand_timeouts_as_after_ten() {
+    for timeouts in [10, 1000] {
+        let mut world = start(Setup::default());
+        load(&mut world, 10);
+        world.apply(Action::Weather(Weather { loss_percent: 100, ..Weather::default() }));
+        world.run_for(timeouts * T);
+        world.apply(Action::Weather(Weather::default()));
+        assert!(commit(&mut world, "after") < 2 * T);
+    }
+}
+
+#[test]
+fn a_power_cut_at_any_moment_of_a_round_leaves_no_conflicting_signature() {
+    for (step, victims) in (0..150).flat_map(|step| [(step, 1..2), (step, 0..4)]) {
+        let mut world = start(Setup { seed: step, disk_time: DELTA / 2, ..Setup::default() });
+        load(&mut world, 4);
+        world.run_for(Duration::from_millis(2 * step));
+        victims.clone().for_each(|node| world.apply(Action::Stop(node, Stop::PowerCut)));
+        victims.for_each(|node| world.apply(Action::Start(node)));
+        // The oracle would stop the run at a conflict.
+        commit(&mut world, "after");
+    }
+}
+
+#[test]
+fn an_idle_hour_adds_under_two_megabytes_and_the_next_commit_is_prompt() {
+    let mut world = start(Setup::default());
+    world.run_for(3600 * T);
+    assert!(world.chain_bytes(0) < 2_000_000 && !timer_fired(&world));
+    assert!(commit(&mut world, "at last") <= 5 * DELTA);
+}
+
+#[test]
+fn a_replica_paused_for_minutes_under_load_catches_up() {
+    let mut world = start(Setup::default());
+    world.apply(Action::Pause(2));
+    world.apply(Action::Cut { from: vec![0, 1, 3], to: vec![2] });
+    load(&mut world, 3600);
+    world.apply(Action::Heal { reconnect: false });
+    world.apply(Action::Start(2));
+    let height = world.height(0);
+    assert!(
+        height > 1000 && world.run_until(world.now + 10 * T, |world| world.height(2) >= height)
+    );
+}
+
+#[test]
+fn endless_votes_for_future_rounds_do_not_slow_commits() {
+    let mut world = start(Setup { traitors: vec![(3, vec![Vice::Flood])], ..Setup::default() });
+    world.run_for(120 * T);
+    assert!((0..40).all(|n| commit(&mut world, &format!("{n}")) <= 6 * DELTA));
+}
+
+#[test]
+fn a_clock_off_by_300_ms_has_no_effect_and_one_off_by_an_hour_stops_nothing() {
+    for (skew_ms, slowest) in [(300, 6 * DELTA), (-300, 6 * DELTA), (3_600_000, T), (-3_600_000, T)]
+    {
+        let mut world = start(Setup::default());
+        world.apply(Action::Skew(2, skew_ms));
+        let times: Vec<_> = (0..20).map(|n| commit(&mut world, &format!("{n}"))).collect();
+        assert!(times.iter().all(|time| *time <= slowest), "{skew_ms} ms: {times:?}");
+    }
+}

@@ -1,0 +1,116 @@
+//! Clients and peers that ask too much, or stop dead.
+
+use futures::{StreamExt, future::join_all};
+use suprabft_proto::{
+    SubmitRequest, SubmitStreamRequest, SubscribeRequest, chain_client::ChainClient,
+};
+use tokio::net::TcpStream;
+use tonic::{Code, transport::Endpoint};
+
+use crate::support::*;
+
+#[tokio::test]
+async fn an_overfull_pool_gives_retryable_errors_and_loses_nothing() {
+    let net = Net::with(2, &[("max_pool_bytes", "8388608")]).await;
+    net.kill(1).unwrap();
+    let (mut rpc, mut offered) = (net.rpc(0).await, Vec::new());
+    let refusal = loop {
+        offered.push(fresh(1 << 20));
+        let request =
+            SubmitRequest { data: offered[offered.len() - 1].clone(), no_wait: true, prove: false };
+        if let Err(status) = rpc.submit(request).await {
+            break status;
+        }
+        assert!(offered.len() <= 8);
+    };
+    assert_eq!(refusal.code(), Code::ResourceExhausted);
+
+    let client = net.at(&[0]);
+    let retried = join_all(offered.iter().rev().map(|data| client.submit(data.clone())));
+    let (retried, streamed, started) =
+        tokio::join!(retried, net.commit_many(0, 30, 1 << 20), net.start(1));
+    started.unwrap();
+    net.assert_holds(
+        &[0, 1],
+        &retried.into_iter().map(Result::unwrap).chain(streamed).collect::<Vec<_>>(),
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn a_thousand_subscribers_that_never_read_stop_no_commit() {
+    let net = Net::of(4).await;
+    let (mut held, mut refused) = (Vec::new(), 0);
+    for _ in 0..10 {
+        let endpoint = Endpoint::from_shared(net.endpoints().remove(0)).unwrap();
+        let mut rpc =
+            ChainClient::new(endpoint.initial_stream_window_size(1024).connect().await.unwrap());
+        for _ in 0..100 {
+            match rpc.subscribe(SubscribeRequest { from: 1, prove: true }).await {
+                Ok(stream) => held.push(stream),
+                Err(status) => refused += usize::from(status.code() == Code::ResourceExhausted),
+            }
+        }
+    }
+    assert_eq!((held.len(), refused), (256, 744));
+    net.commit_many(1, 100_000, 512).await;
+    net.commit_many(0, 1000, 512).await;
+    net.assert_small(0);
+    drop(held);
+    net.chain(0, 1).await;
+}
+
+#[tokio::test]
+async fn sockets_that_say_nothing_keep_nobody_out() {
+    let net = Net::of(2).await;
+    let member = *net.member(0).unwrap();
+    let mut silent = Vec::new();
+    for port in (member.port..member.port + 3).flat_map(|port| [port; 200]) {
+        silent.push(TcpStream::connect(("127.0.0.1", port)).await.unwrap());
+    }
+    net.kill(1).unwrap();
+    net.start(1).await.unwrap();
+    net.commit(0).await;
+    assert_eq!(net.metric(0, "suprabft_voting").await, 1.0);
+}
+
+#[tokio::test]
+async fn requests_past_a_limit_are_refused_under_a_cap_on_memory() {
+    let net = Net::of(1).await;
+    let mut replica = net.run_limited(0, "ulimit -d 500000").await;
+    let attempt = async |transactions: Vec<bytes::Bytes>| {
+        let request = SubmitStreamRequest { transactions, ..SubmitStreamRequest::default() };
+        let opened = net.rpc(0).await.submit_stream(futures::stream::iter([request])).await;
+        opened.unwrap().into_inner().next().await.unwrap().unwrap_err().code()
+    };
+    let too_much =
+        (0..8).flat_map(|_| [vec![vec![0; 64 << 20].into()], vec![bytes::Bytes::new(); 1 << 20]]);
+    assert_eq!(join_all(too_much.map(attempt)).await, [Code::InvalidArgument; 16]);
+    net.commit(0).await;
+    assert!(replica.try_wait().unwrap().is_none());
+}
+
+#[tokio::test]
+async fn a_frozen_peer_holds_nobody_up_and_later_fetches_hundreds_of_megabytes() {
+    let net = Net::of(4).await;
+    net.pause(3).unwrap();
+    let top = net.commit_many(0, 600, 1 << 20).await[599].height;
+    net.resume(3).unwrap();
+    net.await_node(3, "catch up", |status| status.height >= top).await.unwrap();
+    net.kill(1).unwrap();
+    net.commit(3).await;
+    [0, 2, 3].into_iter().for_each(|node| net.assert_small(node));
+}
+
+#[tokio::test]
+async fn sigterm_with_streams_open_is_a_clean_exit() {
+    let net = Net::of(4).await;
+    let replica = net.run_limited(0, "true").await;
+    let load = Load::start(&net.at(&[0, 1]));
+    let _unread = net.rpc(0).await.subscribe(SubscribeRequest::default()).await.unwrap();
+    load.advances().await;
+    signal(&replica, "TERM").await;
+    let ran = finish(replica).await;
+    assert!(ran.code == Some(0) && ran.err.trim_end().ends_with("stopped"), "{}", ran.err);
+    net.assert_holds(&[1, 2], &load.finish().await).await;
+}
