@@ -8,7 +8,7 @@ use std::{collections::HashMap, time::Duration};
 use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
 use suprabft_consensus::{Epoch, Statement};
-use suprabft_crypto::{Ed25519, Scheme, codec::Codec, sha256, tagged};
+use suprabft_crypto::{Scheme, codec::Codec, sha256, tagged};
 use suprabft_proto as proto;
 use tokio::time::{sleep, timeout};
 
@@ -16,6 +16,7 @@ use crate::{
     Client, Error, PublicKey, Receipt, TxId,
     error::{Failure, believe},
     failover::Replica,
+    proof::SCHEME,
     trust::Trust,
 };
 
@@ -128,7 +129,7 @@ impl Client {
         let verifier = self.verifier(trust, replica, Epoch(epoch)).await?;
         let bytes = verifier.epoch().signed_bytes(outcomes_statement(&ids, &outcomes));
         let (key, signature) = (key[..].try_into()?, signature[..].try_into()?);
-        believe(Ed25519::default().verify(&key, &bytes, &signature), "its signature is wrong")?;
+        believe(SCHEME.verify(&key, &bytes, &signature), "its signature is wrong")?;
         Ok((key, outcomes))
     }
 }

@@ -1,6 +1,11 @@
 //! Proofs to keep and pass on, and the genesis that they are checked with.
 
-use std::{fmt, path::Path, str::FromStr, sync::Arc};
+use std::{
+    fmt,
+    path::Path,
+    str::FromStr,
+    sync::{Arc, LazyLock},
+};
 
 use serde::{Deserialize, Serialize};
 use suprabft_consensus::{
@@ -15,6 +20,9 @@ use crate::{
     trust::open,
 };
 
+/// Shared by all clients of a process, so that a signature which several receive is checked once.
+pub(crate) static SCHEME: LazyLock<Arc<Ed25519>> = LazyLock::new(Arc::default);
+
 /// A chain's `genesis.toml`: all that is needed to verify what its replicas say.
 #[derive(Clone, Debug)]
 pub struct Genesis(#[doc(hidden)] pub consensus::Genesis);
@@ -26,7 +34,7 @@ impl Genesis {
     }
 
     pub(crate) fn verifier(&self) -> Verifier {
-        Verifier::new(self.0.first_epoch(), Arc::new(Ed25519::default()))
+        Verifier::new(self.0.first_epoch(), SCHEME.clone())
     }
 }
 

@@ -66,6 +66,10 @@ impl Pacemaker {
         self.work_since = None;
     }
 
+    pub fn entered(&self) -> Duration {
+        self.entered
+    }
+
     pub fn rest_ends(&self) -> Duration {
         self.entered + self.timing.idle_interval
     }

@@ -71,7 +71,7 @@ impl Default for Config {
             advertise: None,
             peer_proxy: None,
             observer: false,
- drain: false,
+            drain: false,
             round_timeout,
             max_round_timeout,
             idle_interval,

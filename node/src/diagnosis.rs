@@ -172,9 +172,11 @@ fn problem(shared: &Shared, view: &View, peers: &[Peer]) -> Option<String> {
         return Some(format!("the chain has stalled at height {height}: {causes}"));
     }
     if shared.intake.is_draining() {
- return Some(DRAINING.into());
-}
- shared.execution.lags(shared)
+        return Some(DRAINING.into());
+    }
+    shared
+        .execution
+        .lags(shared)
         .then(|| format!("the application is at height {} of {height}", shared.execution.height()))
 }
 

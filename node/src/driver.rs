@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use suprabft_consensus::{Effects, EpochInfo, Event, Height, Input, PeerView, Replica, Status};
+use suprabft_consensus::{
+    Effects, EpochInfo, Event, Height, Input, Message, PeerView, Replica, Status, To,
+};
 use suprabft_crypto::PublicKey;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
@@ -161,7 +163,13 @@ impl Driver {
         let Effects { sends, write, requests, events } = self.replica.turn(now);
         // Before the sends, whose answers may already be of a new epoch.
         *self.shared.verifier.write() = self.replica.verifier();
-        sends.iter().for_each(|(to, message)| self.shared.links.send(*to, message));
+        for (to, message) in sends {
+            match (to, message) {
+                // Entering a round is always synced, and this can share a packet with the vote that follows.
+                (To::All, qc @ Message::Qc(_)) => self.job.broadcasts.push(qc),
+                (to, message) => self.shared.links.send(to, &message),
+            }
+        }
         (self.job.write, self.job.requests) = (write, requests);
         self.shared.telemetry.observe(&events, self.replica.epoch());
         for event in events {

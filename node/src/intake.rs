@@ -90,7 +90,7 @@ impl Intake {
             batches: Mutex::default(),
             submissions,
             draining: config.drain.into(),
-round_is_fresh: true.into(),
+            round_is_fresh: true.into(),
             round_began: Notify::new(),
         };
         for held in saved.batches.iter().filter(|held| held.offered && held.header.author == me) {
@@ -114,8 +114,8 @@ round_is_fresh: true.into(),
     }
 
     pub fn is_draining(&self) -> bool {
- self.draining.load(Relaxed)
-}
+        self.draining.load(Relaxed)
+    }
 
     pub fn is_pending(&self, id: &TxId) -> bool {
         self.pending.lock().contains_key(id)

@@ -38,7 +38,7 @@ pub mod internal {
         backup::back_up,
         config::{Config, Peer},
         daemon::Options,
- diagnosis::DRAINING,
+        diagnosis::DRAINING,
         home::Home,
         net::{Identity, Lane},
     };

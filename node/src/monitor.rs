@@ -1,6 +1,9 @@
 //! Slow chores: rereading the config, backups, comparing results, and saying when health changes.
 
-use std::{sync::{Arc, atomic::Ordering::Relaxed}, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use tonic_health::{ServingStatus, server::HealthReporter};
 
@@ -46,11 +49,16 @@ fn chores(shared: &Shared) -> Option<Vec<u8>> {
 fn reload(shared: &Arc<Shared>, flags: &[(String, String)]) {
     match Config::read(&shared.home.config(), flags) {
         Ok(config) => {
-            if (Config { peers: config.peers.clone(), drain: config.drain, ..shared.config.clone() }) != config {
+            if (Config {
+                peers: config.peers.clone(),
+                drain: config.drain,
+                ..shared.config.clone()
+            }) != config
+            {
                 tracing::warn!("settings other than peers and drain take effect at the next start");
             }
             tracing::info!(peers = config.peers.len(), drain = config.drain, "reread the config");
- shared.intake.draining.store(config.drain, Relaxed);
+            shared.intake.draining.store(config.drain, Relaxed);
             net::admit(shared, Some(config.peers));
         }
         Err(error) => tracing::warn!("kept the settings as they were, because of {error}"),

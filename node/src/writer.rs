@@ -2,7 +2,7 @@
 
 use std::{sync::mpsc::Receiver, time::Instant};
 
-use suprabft_consensus::{Record, Request, To, Write};
+use suprabft_consensus::{Message, Record, Request, Synced, Write};
 use suprabft_crypto::PublicKey;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
@@ -11,6 +11,7 @@ use crate::{Error, shared::Shared, watermark::Watermark};
 #[derive(Default)]
 pub struct Job {
     pub write: Write,
+    pub broadcasts: Vec<Message>,
     /// Answered after the write, which may hold what they ask for.
     pub requests: Vec<(PublicKey, Request)>,
     pub on_sync: Vec<oneshot::Sender<()>>,
@@ -20,11 +21,15 @@ pub struct Job {
 
 impl Job {
     pub fn is_empty(&self) -> bool {
-        self.write.is_empty() && self.requests.is_empty() && self.on_sync.is_empty()
+        self.write.is_empty()
+            && self.broadcasts.is_empty()
+            && self.requests.is_empty()
+            && self.on_sync.is_empty()
     }
 
     fn merge(mut self, mut later: Self) -> Self {
         self.write.merge(later.write);
+        self.broadcasts.append(&mut later.broadcasts);
         self.requests.append(&mut later.requests);
         self.on_sync.append(&mut later.on_sync);
         self.room.append(&mut later.room);
@@ -36,12 +41,17 @@ impl Job {
 pub fn run(shared: &Shared, watermark: &Watermark, jobs: &Receiver<Job>) -> Result<(), Error> {
     while let Ok(first) = jobs.recv() {
         // One sync covers all that queued up during the last.
-        let Job { mut write, requests, on_sync, room } = jobs.try_iter().fold(first, Job::merge);
+        let Job { mut write, broadcasts, requests, on_sync, room } =
+            jobs.try_iter().fold(first, Job::merge);
         if !on_sync.is_empty() {
             write.demand_sync();
         }
-        if !write.is_empty() {
-            persist(shared, watermark, write)?;
+        let synced = if write.is_empty() { None } else { persist(shared, watermark, write)? };
+        shared.links.broadcast(broadcasts.iter().chain(synced.iter().flat_map(Synced::messages)));
+        if let Some(synced) = synced {
+            let height = synced.height();
+            shared.driver.synced(synced);
+            height.into_iter().for_each(|height| _ = shared.chain.synced.send_replace(height));
         }
         drop(room);
         on_sync.into_iter().for_each(|waiting| _ = waiting.send(()));
@@ -50,7 +60,8 @@ pub fn run(shared: &Shared, watermark: &Watermark, jobs: &Receiver<Job>) -> Resu
     Ok(())
 }
 
-fn persist(shared: &Shared, watermark: &Watermark, write: Write) -> Result<(), Error> {
+/// `None` if the write needed no sync.
+fn persist(shared: &Shared, watermark: &Watermark, write: Write) -> Result<Option<Synced>, Error> {
     let voting = write.records().iter().rev().find_map(|record| match record {
         Record::Voting(state) => Some(state.clone()),
         _ => None,
@@ -58,15 +69,9 @@ fn persist(shared: &Shared, watermark: &Watermark, write: Write) -> Result<(), E
     let (syncs, began) = (write.will_sync(), Instant::now());
     let synced = write.persist(&mut &shared.chain.store)?;
     if !syncs {
-        return Ok(());
+        return Ok(None);
     }
     shared.telemetry.metrics.sync_seconds.observe(began.elapsed().as_secs_f64());
     voting.iter().try_for_each(|state| watermark.follow(state))?;
-    synced.messages().iter().for_each(|message| shared.links.send(To::All, message));
-    let height = synced.height();
-    shared.driver.synced(synced);
-    if let Some(height) = height {
-        shared.chain.synced.send_replace(height);
-    }
-    Ok(())
+    Ok(Some(synced))
 }

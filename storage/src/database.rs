@@ -7,6 +7,7 @@ use rocksdb::{
     DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, Direction, ErrorKind, IteratorMode, LogLevel,
     Options, WriteBatch, WriteOptions, checkpoint::Checkpoint,
 };
+use rustix::fs::{Mode, OFlags};
 use suprabft_consensus::GenesisDigest;
 use suprabft_crypto::codec::Codec;
 
@@ -67,7 +68,7 @@ fn classify(path: &Path, error: rocksdb::Error) -> Error {
 }
 
 impl Database {
-    /// Options whose memory use is bounded by `cache_bytes` and two write buffers.
+    /// Options whose memory use is bounded by `cache_bytes` and a few write buffers.
     pub fn options(cache_bytes: usize, write_buffer_bytes: usize) -> Options {
         let mut table = BlockBasedOptions::default();
         table.set_block_cache(&Cache::new_lru_cache(cache_bytes));
@@ -92,6 +93,16 @@ impl Database {
         options.set_keep_log_file_num(2);
         options.set_stats_dump_period_sec(0);
         options
+    }
+
+    /// Writes tables past the page cache, if the file system that will hold `path` can. Filling the
+    /// cache with data that is seldom read again took an eighth of a busy replica's time.
+    pub fn bypass_page_cache(options: &mut Options, path: &Path) {
+        let probe = path.with_extension("probe");
+        let flags = OFlags::CREATE | OFlags::WRONLY | OFlags::DIRECT | OFlags::CLOEXEC;
+        let works = rustix::fs::open(&probe, flags, Mode::RUSR | Mode::WUSR).is_ok();
+        _ = std::fs::remove_file(probe);
+        options.set_use_direct_io_for_flush_and_compaction(works);
     }
 
     /// Opens or creates a database of the chain `genesis`, and refuses a newer or foreign one.

@@ -7,7 +7,7 @@
 use std::{
     collections::BTreeMap,
     path::Path,
-    sync::Arc,
+    sync::{Arc, mpsc},
     thread::{self, JoinHandle},
 };
 
@@ -17,7 +17,11 @@ use rocksdb::{DBCompactionStyle, SstFileWriter};
 use suprabft_consensus::{Delivery, GenesisDigest, Height, TxId};
 use suprabft_crypto::{codec::Codec, struct_codec};
 
-use crate::{Database, DeliveredBlock, Result, Store, database::key};
+use crate::{
+    Database, DeliveredBlock, Result, Store,
+    database::key,
+    sieve::{Sieve, USEFUL_IDS},
+};
 
 /// Height: which of that block's transactions were repeats, if any were.
 const REPEATS: u8 = b'r';
@@ -63,6 +67,9 @@ impl Memory {
 
 pub struct Index {
     database: Arc<Database>,
+    sieve: Arc<Sieve>,
+    /// Fills the sieve after a start, until it is done or the sender is dropped.
+    filler: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
     memory: RwLock<Memory>,
     /// Held while a block is delivered, and holds the thread that writes the old layer.
     writer: Mutex<Option<JoinHandle<Result<()>>>>,
@@ -72,11 +79,15 @@ impl Index {
     pub fn open(path: &Path, genesis: GenesisDigest) -> Result<Self> {
         let mut options = Database::options(48 << 20, 4 << 20);
         options.set_compaction_style(DBCompactionStyle::Universal);
-        options.set_level_zero_file_num_compaction_trigger(6);
+        options.set_level_zero_file_num_compaction_trigger(12);
+        Database::bypass_page_cache(&mut options, path);
         let database = Arc::new(Database::open(path, &options, genesis)?);
         let height = database.get(&[REACHED])?.unwrap_or_default();
         let memory = RwLock::new(Memory { height, ..Memory::default() });
-        Ok(Self { database, memory, writer: Mutex::new(None) })
+        let (sieve, (wanted, still_wanted)) = (Arc::new(Sieve::new()), mpsc::channel());
+        let (source, target) = (database.clone(), sieve.clone());
+        let filler = Some((wanted, thread::spawn(move || fill(&source, &target, &still_wanted))));
+        Ok(Self { database, sieve, filler, memory, writer: Mutex::new(None) })
     }
 
     /// The height of the last block delivered.
@@ -90,19 +101,21 @@ impl Index {
 
     /// A layer leaves memory only once it is on disk, so looking in that order cannot miss.
     pub fn positions(&self, ids: &[TxId]) -> Result<Vec<Option<Position>>> {
+        let (mut positions, mut suspects) = (vec![None; ids.len()], self.sieve.suspects(ids));
         let memory = self.memory.read();
-        let recent: Vec<_> = ids.iter().map(|id| memory.position(id)).collect();
+        suspects.iter().for_each(|at| positions[*at] = memory.position(&ids[*at]));
         drop(memory);
-        Ok(recent.into_iter().zip(self.stored(ids)?).map(|(a, b)| a.or(b)).collect())
+        suspects.retain(|at| positions[*at].is_none());
+        if !suspects.is_empty() {
+            let keys: Vec<_> = suspects.iter().map(|at| position_key(&ids[*at])).collect();
+            let stored = self.database.get_many(&keys)?;
+            suspects.into_iter().zip(stored).for_each(|(at, found)| positions[at] = found);
+        }
+        Ok(positions)
     }
 
     pub fn position(&self, id: &TxId) -> Result<Option<Position>> {
         Ok(self.positions(&[*id])?[0])
-    }
-
-    fn stored(&self, ids: &[TxId]) -> Result<Vec<Option<Position>>> {
-        let keys: Vec<_> = ids.iter().map(position_key).collect();
-        self.database.get_many(&keys)
     }
 
     /// A block that has been delivered.
@@ -125,16 +138,15 @@ impl Index {
         let height = self.height().next();
         let mut block = DeliveredBlock::load(store, height)?;
         let ids: Vec<_> = block.ids().copied().collect();
-        let mut stored = self.stored(&ids)?.into_iter();
+        let mut earlier = self.positions(&ids)?.into_iter();
+        ids.iter().for_each(|id| self.sieve.insert(id));
 
         let mut guard = self.memory.write();
-        let Memory { young, old, .. } = &mut *guard;
+        let young = &mut guard.young;
         block.delivery = Delivery::decide(&ids, |id, index| {
             let position = Position { height, index };
-            stored.next().flatten().is_none()
-                && !old.positions.contains_key(id)
-                && !young.positions.contains_key(id)
-                && young.positions.insert(*id, position).is_none()
+            earlier.next().flatten().is_none()
+                && *young.positions.entry(*id).or_insert(position) == position
         });
         if !block.delivery.skipped.is_empty() {
             young.repeats.insert(height, block.delivery.clone());
@@ -179,6 +191,10 @@ impl Index {
 
 impl Drop for Index {
     fn drop(&mut self) {
+        if let Some((wanted, filler)) = self.filler.take() {
+            drop(wanted);
+            _ = filler.join();
+        }
         // A layer that failed to reach the disk is made again at the next start.
         _ = finish(self.writer.get_mut());
     }
@@ -186,6 +202,29 @@ impl Drop for Index {
 
 fn finish(writer: &mut Option<JoinHandle<Result<()>>>) -> Result<()> {
     writer.take().map_or(Ok(()), |thread| thread.join().expect("the index writer does not panic"))
+}
+
+/// After an error the sieve stays incomplete, and look-ups meet that error themselves.
+fn fill(database: &Database, sieve: &Sieve, wanted: &mpsc::Receiver<()>) {
+    let estimate = database.db.property_int_value(rocksdb::properties::ESTIMATE_NUM_KEYS);
+    let mut options = rocksdb::ReadOptions::default();
+    options.fill_cache(false);
+    options.set_iterate_range([POSITION].as_slice()..[POSITION + 1].as_slice());
+    let mut entries = database.db.raw_iterator_opt(options);
+    entries.seek_to_first();
+    let is_useful = estimate.is_ok_and(|keys| keys < Some(USEFUL_IDS));
+    while let Some(key) = entries.key() {
+        match TxId::try_from(&key[1..]) {
+            Ok(id) if is_useful && wanted.try_recv() == Err(mpsc::TryRecvError::Empty) => {
+                sieve.insert(&id)
+            }
+            _ => return,
+        }
+        entries.next();
+    }
+    if entries.status().is_ok() {
+        sieve.set_complete();
+    }
 }
 
 fn position_key(id: &TxId) -> [u8; 33] {
@@ -196,8 +235,10 @@ fn position_key(id: &TxId) -> [u8; 33] {
 
 /// Builds a table file and hands it to RocksDB, which adopts all of it or none.
 fn write_layer(database: &Database, layer: &Layer, height: Height) -> Result<()> {
-    let mut positions: Vec<_> = layer.positions.iter().collect();
-    positions.sort_unstable_by_key(|(id, _)| *id);
+    let mut positions: Vec<_> = layer.positions.iter().map(|(id, at)| (*id, *at)).collect();
+    // Comparing the first bytes as a number settles nearly every pair.
+    let prefix = |id: &TxId| id.0.first_chunk().copied().map(u64::from_be_bytes);
+    positions.sort_unstable_by(|(a, _), (b, _)| prefix(a).cmp(&prefix(b)).then_with(|| a.cmp(b)));
     let path = database.db.path().join("layer.tmp");
     let options = Database::options(0, 4 << 20);
     let write = || {
@@ -210,7 +251,7 @@ fn write_layer(database: &Database, layer: &Layer, height: Height) -> Result<()>
         for (id, position) in positions {
             value.clear();
             position.put(&mut value);
-            file.put(position_key(id), &value)?;
+            file.put(position_key(&id), &value)?;
         }
         file.put([REACHED], height.encode())?;
         file.finish()?;

@@ -11,6 +11,7 @@ mod database;
 mod delivered;
 mod index;
 mod results;
+mod sieve;
 mod store;
 
 pub use check::{Checked, check};

@@ -49,11 +49,14 @@ pub struct Store {
 impl Store {
     pub fn open(path: &Path, genesis: &Genesis) -> Result<Self> {
         let mut options = Database::options(8 << 20, 32 << 20);
+        // A slow flush then does not stop the votes.
+        options.set_max_write_buffer_number(3);
         // Bodies go to blob files, which compaction never rewrites.
         options.set_enable_blob_files(true);
         options.set_min_blob_size(2 << 10);
         // A sync then has less to wait for when a flush is under way.
         options.set_bytes_per_sync(1 << 20);
+        Database::bypass_page_cache(&mut options, path);
         let database = Database::open(path, &options, genesis.digest())?;
         let store = Self { database, genesis: genesis.clone() };
         if store.committed(Height(0))?.is_none() {

@@ -106,7 +106,9 @@ impl Cluster {
             if let Some(status) = status.clone().filter(&done) {
                 return Ok(status);
             }
-            let catching_up = status.as_ref().filter(|s| s.problem.as_ref().is_some_and(|p| p.contains("catching up")));
+            let catching_up = status
+                .as_ref()
+                .filter(|s| s.problem.as_ref().is_some_and(|p| p.contains("catching up")));
             if let Some(status) = catching_up.filter(|status| Some(status.height) > height) {
                 (progressed, height) = (Instant::now(), Some(status.height));
             }

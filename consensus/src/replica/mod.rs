@@ -184,7 +184,7 @@ impl Replica {
     /// When the next turn is due, on the monotonic clock, if no input comes first.
     pub fn deadline(&self) -> Duration {
         let recurring = [self.status_timer.next, self.repeat_timer.next, self.reminder_timer.next];
-        let others = [self.fetcher.deadline(), self.timer_deadline(), self.rest_deadline()];
+        let others = [self.fetcher.deadline(), self.timer_deadline(), self.proposal_deadline()];
         others.into_iter().flatten().chain(recurring).fold(Duration::MAX, Duration::min)
     }
 

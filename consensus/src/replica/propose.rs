@@ -24,8 +24,19 @@ impl Replica {
         }
     }
 
-    pub(super) fn rest_deadline(&self) -> Option<Duration> {
-        self.term.safety.main_justification().map(|_| self.term.pacemaker.rest_ends())
+    /// When the proposal that is being held back falls due.
+    pub(super) fn proposal_deadline(&self) -> Option<Duration> {
+        self.term.safety.main_justification()?;
+        Some(self.repeat_due().unwrap_or(self.term.pacemaker.rest_ends()))
+    }
+
+    /// R4 repeats the optimistic block for those who could not prepare it. If we could, a quorum
+    /// most likely can, and a short wait then spares everyone a second round of votes.
+    fn repeat_due(&self) -> Option<Duration> {
+        self.term.safety.must_repeat()?;
+        let timed_out = self.voting().timeout_round >= self.term.round.minus(1);
+        let wait = if timed_out { Duration::ZERO } else { self.timing.round_timeout / 25 };
+        Some(self.term.pacemaker.entered() + wait)
     }
 
     pub(super) fn propose(&mut self, has_work: bool) {
@@ -40,6 +51,9 @@ impl Replica {
 
     /// R4 and R5.
     fn propose_current(&mut self, kind: Kind, has_work: bool) {
+        if self.repeat_due().is_some_and(|due| self.now.elapsed < due) {
+            return;
+        }
         let early = self.term.safety.must_repeat().and_then(|header| self.tree.get(header));
         if let Some(block) = early.cloned() {
             self.report(Event::Reproposed);

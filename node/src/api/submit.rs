@@ -52,9 +52,9 @@ impl Sorted {
         transactions: Vec<Bytes>,
     ) -> Result<Self, Status> {
         if shared.intake.is_draining() {
- return Err(Status::unavailable(diagnosis::DRAINING));
-}
-let bytes = transactions.iter().map(|data| charge(data)).sum();
+            return Err(Status::unavailable(diagnosis::DRAINING));
+        }
+        let bytes = transactions.iter().map(|data| charge(data)).sum();
         let sorted = shared.weighing(bytes, move |shared| Self::sort(shared, first, transactions));
         sorted.await.map_err(|error| broken(shared, error))
     }

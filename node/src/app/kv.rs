@@ -38,6 +38,7 @@ impl KvStore {
         options.set_enable_blob_files(true);
         options.set_min_blob_size(256);
         options.set_enable_blob_gc(true);
+        Database::bypass_page_cache(&mut options, path);
         let database = Database::open(path, &options, genesis)?;
         let height = database.get(HEIGHT)?.unwrap_or_default();
         let changes = RwLock::new(Changes { height, ..Changes::default() });

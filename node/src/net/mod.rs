@@ -101,15 +101,23 @@ impl Links {
     }
 
     pub fn send(&self, to: To, message: &Message) {
-        self.post(to, Lane::of(message), &envelope(message));
+        self.post(to, Lane::of(message), &[envelope(message)]);
+    }
+
+    /// Queues votes and certificates at one stroke, so that they leave in one packet.
+    pub fn broadcast<'a>(&self, messages: impl Iterator<Item = &'a Message>) {
+        let envelopes: Vec<_> = messages.map(envelope).collect();
+        if !envelopes.is_empty() {
+            self.post(To::All, Lane::Votes, &envelopes);
+        }
     }
 
     pub fn send_mark(&self, to: To, mark: ExecutionMark) {
-        self.post(to, Lane::Bulk, &Envelope { content: Some(Content::Execution(mark)) });
+        self.post(to, Lane::Bulk, &[Envelope { content: Some(Content::Execution(mark)) }]);
     }
 
-    fn post(&self, to: To, lane: Lane, envelope: &Envelope) {
-        let push = |link: &Arc<Link>| link.queues[lane as usize].push(envelope.clone());
+    fn post(&self, to: To, lane: Lane, envelopes: &[Envelope]) {
+        let push = |link: &Arc<Link>| link.queues[lane as usize].push(envelopes);
         match to {
             To::All => self.links.read().values().for_each(push),
             To::One(peer) => self.links.read().get(&peer).into_iter().for_each(push),
@@ -183,7 +191,7 @@ async fn answer(shared: Arc<Shared>, link: Arc<Link>, mut requests: mpsc::Receiv
                 let answer = shared.chain.store.answer(part).next()?;
                 answer.map(|message| envelope(&message)).map_err(|error| shared.fail(error)).ok()
             };
-            shared.aside(read).await.into_iter().for_each(|envelope| queue.push(envelope));
+            queue.push(shared.aside(read).await.as_slice());
         }
     }
 }

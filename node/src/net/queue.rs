@@ -40,11 +40,11 @@ impl Queue {
         self.drained.notify_waiters();
     }
 
-    pub fn push(&self, envelope: Envelope) {
-        let mut state = self.state.lock();
-        if state.connection.is_some() && state.bytes + size(&envelope) <= self.limit {
-            state.bytes += size(&envelope);
-            state.envelopes.push_back(envelope);
+    pub fn push(&self, envelopes: &[Envelope]) {
+        let (mut state, bytes) = (self.state.lock(), envelopes.iter().map(size).sum::<usize>());
+        if state.connection.is_some() && state.bytes + bytes <= self.limit {
+            state.bytes += bytes;
+            state.envelopes.extend(envelopes.iter().cloned());
             drop(state);
             self.filled.notify_waiters();
         }
