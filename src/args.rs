@@ -60,6 +60,18 @@ impl Target {
     }
 }
 
+/// Bad usage that only shows once the arguments are put together.
+#[derive(Debug)]
+pub struct Usage(pub String);
+
+impl std::fmt::Display for Usage {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Usage {}
+
 pub fn duration(text: &str) -> Result<Duration, String> {
     let parsed = humantime::parse_duration(text).ok().filter(|d| d.as_secs() <= u32::MAX.into());
     parsed.ok_or_else(|| "expected a duration with its unit, like 50ms or 10s".into())

@@ -81,7 +81,7 @@ fn main() -> ExitCode {
                 "error: {}",
                 suprabft_files::printable(format!("{error:#}").as_bytes())
             ));
-            ExitCode::FAILURE
+            if error.is::<args::Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
         }
     }
 }

@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 
 use bytes::Bytes;
-use futures::{Stream, StreamExt, TryStreamExt};
+use futures::Stream;
 use serde::{Serialize, Serializer};
-use suprabft_consensus::{BatchHeader, CommitProof, Header, PayloadDigest};
+use suprabft_consensus::{BatchHeader, CommitProof, Header, MAX_BATCH_TRANSACTIONS, PayloadDigest};
 use suprabft_crypto::{codec::Codec, merkle};
 use suprabft_proto::{self as proto, get_block_request};
 use tokio::time::{timeout, timeout_at};
@@ -158,9 +158,10 @@ impl Client {
         let mut memory = 0;
         while !whole.last {
             let mut part = next_part(parts).await?;
-            memory += part.transactions.iter().map(|tx| tx.data.len() + 64).sum::<usize>();
+            memory +=
+                part.transactions.iter().map(|tx| tx.id.len() + tx.data.len() + 64).sum::<usize>();
             memory += part.batches.iter().map(|batch| batch.len() + 64).sum::<usize>();
-            memory += part.repeats.len() * 64;
+            memory += part.repeats.iter().map(|repeat| repeat.id.len() + 64).sum::<usize>();
             believe(memory < MAX_BLOCK_MEMORY, "its block is past every limit")?;
             whole.transactions.append(&mut part.transactions);
             whole.batches.append(&mut part.batches);
@@ -217,17 +218,35 @@ impl Client {
         }
         believe(rest.is_empty() && PayloadDigest::of(&digests) == header.payload, MISMATCH)?;
 
-        // Otherwise a replica could hide any transaction by calling it a repeat.
-        let check_repeat = async |id: TxId| {
-            let request = proto::GetTransactionRequest { id: id.into(), prove: true };
-            let receipt = replica.rpc().get_transaction(request).await?.into_inner().receipt;
-            let first = self.check_receipt(replica, id, receipt.unwrap_or_default()).await?;
-            believe(first.height < block.height, "it left out a transaction that is no repeat")
+        for ids in earlier.chunks(MAX_BATCH_TRANSACTIONS) {
+            self.check_repeats(replica, ids, block.height).await?;
+        }
+        Ok(())
+    }
+
+    /// Otherwise a replica could hide any transaction by calling it a repeat.
+    async fn check_repeats(
+        &self,
+        replica: &Replica,
+        ids: &[TxId],
+        height: u64,
+    ) -> Result<(), Failure> {
+        const HIDDEN: &str = "it left out a transaction that is no repeat";
+        let request = proto::GetReceiptsRequest {
+            ids: ids.iter().map(|id| (*id).into()).collect(),
+            prove: true,
         };
-        futures::stream::iter(earlier)
-            .map(Ok)
-            .try_for_each_concurrent(32, |id| check_repeat(id))
-            .await
+        let mut receipts = replica.rpc().get_receipts(request).await?.into_inner();
+        let mut unproved: Vec<_> = ids.iter().copied().map(Some).collect();
+        while let Some(earlier) = receipts.message().await? {
+            let ids =
+                earlier.numbers.iter().map(|number| unproved.get_mut(*number as usize)?.take());
+            let ids: Vec<_> = ids.collect::<Option<_>>().unwrap_or_default();
+            believe(!ids.is_empty() && earlier.height < height, HIDDEN)?;
+            self.check_receipts(replica, &ids, (earlier.height, &earlier.block), earlier.proof)
+                .await?;
+        }
+        believe(unproved.iter().all(Option::is_none), HIDDEN)
     }
 }
 

@@ -202,7 +202,7 @@ impl Client {
                 let next = self.verifier(trust, replica, change.change.epoch).await?;
                 let ours = suprabft_consensus::Mark::Last(change.change.digest());
                 crate::error::believe(
-                    next.epoch().root.mark == ours,
+                    (next.epoch().root.mark, next.epoch().root.height.0) == (ours, height),
                     "another change took effect",
                 )?;
             }

@@ -98,6 +98,8 @@ pub(crate) struct Tour<'a> {
     at: usize,
     failures: usize,
     denial: Option<Error>,
+    /// In this pass, those that were busy less those that said no.
+    doubt: isize,
     busy: Option<String>,
     unreachable: Option<String>,
 }
@@ -110,6 +112,7 @@ impl<'a> Tour<'a> {
             at: client.0.replicas.current.load(Relaxed),
             failures: 0,
             denial: None,
+            doubt: 0,
             busy: None,
             unreachable: None,
         }
@@ -138,8 +141,8 @@ impl<'a> Tour<'a> {
         let replica = self.replica();
         match failure {
             Failure::Unreachable(why) => self.unreachable = Some(format!("{}: {why}", replica.url)),
-            Failure::Busy(why) => self.busy = Some(why),
-            Failure::Denied(error) => self.denial = Some(error),
+            Failure::Busy(why) => (self.busy, self.doubt) = (Some(why), self.doubt + 1),
+            Failure::Denied(error) => (self.denial, self.doubt) = (Some(error), self.doubt - 1),
             Failure::Lied(reason) => self.client.catch(replica, reason),
         }
         let Replicas { all, in_use, .. } = &self.client.0.replicas;
@@ -150,10 +153,12 @@ impl<'a> Tour<'a> {
         self.failures += usize::from(!replica.has_lied());
         let out_of_time = || Instant::now() >= self.deadline;
         if self.failures >= honest || out_of_time() {
-            if let Some(denial) = self.denial.take() {
+            // Those that were busy may have taken what one liar refuses.
+            let is_doubted = |denial: &Error| matches!(denial, Error::Refused(_)) && self.doubt > 0;
+            if let Some(denial) = self.denial.take().filter(|denial| !is_doubted(denial)) {
                 return Err(denial);
             }
-            self.failures = 0;
+            (self.failures, self.doubt) = (0, 0);
             _ = timeout_at(self.deadline, sleep(PAUSE)).await;
         }
         if out_of_time() {

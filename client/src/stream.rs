@@ -218,9 +218,14 @@ impl Submission {
                 Ok(!numbers.is_empty())
             }
             Some(response::Answer::Refused(response::Refused { number, reason })) => {
-                let (at, reason) = (call.slot(window, number)?, reason.as_bytes());
-                window.slots[at].verdict =
-                    Some(Verdict::Refused(suprabft_files::printable(reason)));
+                let at = call.slot(window, number)?;
+                let (reason, data) =
+                    (suprabft_files::printable(reason.as_bytes()), window.slots[at].data.clone());
+                window.slots[at].verdict = Some(match self.client.0.replicas.in_use {
+                    1 => Verdict::Refused(reason),
+                    // A refusal has no proof, so the others are asked too.
+                    _ => second_opinion(&self.client, data, self.wait).await?,
+                });
                 Ok(true)
             }
             None => Ok(false),
@@ -235,6 +240,17 @@ impl Submission {
         }
         !answers.is_empty() && self.output.send(answers).await.is_ok()
     }
+}
+
+async fn second_opinion(client: &Client, data: Bytes, wait: Wait) -> Result<Verdict, Failure> {
+    let answer = match wait {
+        Wait::Committed => client.submit(data).await.map(Verdict::Committed),
+        Wait::Accepted => client.submit_no_wait(data).await.map(|_| Verdict::Accepted),
+    };
+    answer.or_else(|error| match error {
+        Error::Refused(reason) => Ok(Verdict::Refused(reason)),
+        other => Err(Failure::Busy(other.to_string())),
+    })
 }
 
 impl Window {

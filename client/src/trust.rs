@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use suprabft_consensus::{
     CommitProof, Epoch, EpochInfo, EpochProof, Header, ReceiptsProof, Verifier,
 };
 use suprabft_crypto::codec::{Codec, DecodeError};
 use suprabft_proto as proto;
-use tokio::{sync::OnceCell, time::timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::{
     Client, Error, Genesis, Receipt, TxId,
@@ -16,8 +17,10 @@ use crate::{
     failover::Replica,
 };
 
-/// How long the first verification waits for the slowest replica's epoch proofs.
+/// A survey waits this long for all replicas, and up to the longer time for most of them.
 const SURVEY: Duration = Duration::from_millis(250);
+const LONG_SURVEY: Duration = Duration::from_millis(1500);
+const SURVEY_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(crate) fn open<T: Codec>(proof: Option<proto::Proof>) -> Result<T, DecodeError> {
     T::decode(proof.unwrap_or_default().into_moonshot())
@@ -27,13 +30,13 @@ pub(crate) struct Trust {
     pub genesis: Genesis,
     /// The verifier of each known epoch, and the proofs that lead from each to the next.
     known: Mutex<(Vec<Verifier>, Vec<EpochProof>)>,
-    surveyed: OnceCell<()>,
+    surveyed: tokio::sync::Mutex<Option<Instant>>,
 }
 
 impl Trust {
     pub fn new(genesis: Genesis) -> Self {
         let known = Mutex::new((vec![genesis.verifier()], Vec::new()));
-        Self { genesis, known, surveyed: OnceCell::new() }
+        Self { genesis, known, surveyed: Default::default() }
     }
 
     pub fn get(&self, epoch: Epoch) -> Option<Verifier> {
@@ -72,15 +75,26 @@ impl Client {
         self.0.trust.as_ref().ok_or_else(missing)
     }
 
-    /// Asks every replica once, so that one alone cannot hide that a committee has retired.
+    /// Asks every replica now and then, so that one alone cannot hide that a committee has retired.
     pub(crate) async fn survey(&self, trust: &Trust) {
-        let ask = async |replica| {
-            if let Ok(Err(Failure::Lied(why))) = timeout(SURVEY, trust.learn_from(replica)).await {
+        let (mut surveyed, began) = (trust.surveyed.lock().await, Instant::now());
+        if surveyed.is_some_and(|last| began < last + SURVEY_INTERVAL) {
+            return;
+        }
+        let ask = |replica| async move {
+            if let Err(Failure::Lied(why)) = trust.learn_from(replica).await {
                 self.catch(replica, why);
             }
         };
-        let all = || futures::future::join_all(self.0.replicas.all.iter().map(|r| ask(r)));
-        trust.surveyed.get_or_init(|| async { drop(all().await) }).await;
+        let all = &self.0.replicas.all;
+        let mut open: FuturesUnordered<_> = all.iter().map(ask).collect();
+        while !open.is_empty() {
+            let wait = if 2 * open.len() < all.len() { SURVEY } else { LONG_SURVEY };
+            if timeout_at(began + wait, open.next()).await.is_err() {
+                break;
+            }
+        }
+        *surveyed = Some(Instant::now());
     }
 
     /// The verifier for an epoch that `replica` has spoken of.

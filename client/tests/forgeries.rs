@@ -71,6 +71,8 @@ struct Story {
     epochs: Vec<EpochProof>,
     proof: ReceiptsProof,
     transactions: Vec<Bytes>,
+    repeats: Vec<proto::Repeat>,
+    refuses: bool,
 }
 
 impl Story {
@@ -90,6 +92,8 @@ impl Story {
             epochs: Vec::new(),
             proof: ReceiptsProof { commit, inclusions: vec![inclusion] },
             transactions,
+            repeats: Vec::new(),
+            refuses: false,
         }
     }
 
@@ -117,6 +121,9 @@ fn replies<T: Send + 'static>(all: Vec<T>) -> Reply<BoxStream<T>> {
 #[tonic::async_trait]
 impl chain_server::Chain for Story {
     async fn submit(&self, _: Request<proto::SubmitRequest>) -> Reply<proto::SubmitResponse> {
+        if self.refuses {
+            return Err(tonic::Status::invalid_argument("no"));
+        }
         let (height, block) = (self.header().height.0, self.header().digest().into());
         let receipt = proto::Receipt {
             height,
@@ -134,15 +141,23 @@ impl chain_server::Chain for Story {
         &self,
         request: Request<tonic::Streaming<proto::SubmitStreamRequest>>,
     ) -> Reply<BoxStream<proto::SubmitStreamResponse>> {
-        let proto::Receipt { height, block, proof, .. } =
-            self.submit(Request::new(Default::default())).await?.into_inner().receipt.unwrap();
-        let answer = Some(stream::Answer::Committed(stream::Committed {
-            height,
-            block,
-            numbers: vec![0],
-            indexes: vec![0],
-            proof,
-        }));
+        let answer = Some(match self.submit(Request::new(Default::default())).await {
+            Ok(response) => {
+                let proto::Receipt { height, block, proof, .. } =
+                    response.into_inner().receipt.unwrap();
+                stream::Answer::Committed(stream::Committed {
+                    height,
+                    block,
+                    numbers: vec![0],
+                    indexes: vec![0],
+                    proof,
+                })
+            }
+            Err(status) => stream::Answer::Refused(stream::Refused {
+                number: 0,
+                reason: status.message().into(),
+            }),
+        });
         Ok(Response::new(
             request
                 .into_inner()
@@ -174,8 +189,15 @@ impl chain_server::Chain for Story {
             last: true,
             proof: Some(proto::Proof::moonshot(self.proof.commit.encode())),
             batches: vec![self.proof.inclusions[0].batch.encode().into()],
-            repeats: Vec::new(),
+            repeats: self.repeats.clone(),
         }])
+    }
+
+    async fn get_receipts(
+        &self,
+        _: Request<proto::GetReceiptsRequest>,
+    ) -> Reply<BoxStream<stream::Committed>> {
+        replies(Vec::new())
     }
 
     async fn get_epoch_proofs(
@@ -348,4 +370,24 @@ async fn a_client_with_only_a_liar_fails_and_names_it() {
     let liar = story.serve().await;
     let result = client(&[&liar], &Arc::default()).block(BlockRef::Latest).await;
     assert!(matches!(result, Err(Error::Lied(lie)) if lie.endpoint == liar));
+}
+
+#[tokio::test]
+async fn a_transaction_cannot_be_hidden_by_calling_it_a_repeat() {
+    let mut story = truth().story;
+    story
+        .repeats
+        .push(proto::Repeat { position: 0, id: TxId::of(&story.transactions.remove(0)).into() });
+    let result = client(&[&story.serve().await], &Arc::default()).block(BlockRef::Latest).await;
+    assert!(matches!(result, Err(Error::Lied(lie)) if lie.reason.contains("no repeat")));
+}
+
+#[tokio::test]
+async fn one_replica_cannot_refuse_what_the_others_take() {
+    let (liar, honest) =
+        (Story { refuses: true, ..truth().story }.serve().await, truth().story.serve().await);
+    let fresh = || client(&[&liar, &honest], &Arc::default());
+    fresh().submit(DATA).await.unwrap();
+    let answer = fresh().submit_stream(futures::stream::iter([DATA]), Wait::Committed).next().await;
+    assert!(matches!(answer.unwrap().unwrap().verdict, Verdict::Committed(_)));
 }

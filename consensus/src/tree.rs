@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::{CommitProof, Record, Write, safety::WINDOW, types::*};
 
 /// A replica this many blocks short of a proved commit stops following the live chain block by
-/// block, and relies on segments.
+/// block, and relies on segments where they are to be had.
 const FAR: u64 = 64;
 
 /// Where a block is, if anywhere.
@@ -129,7 +129,8 @@ impl Tree {
         }
         for proof in found {
             self.proved_height = self.proved_height.max(proof.header.height);
-            if proof.header.height <= self.tip.height.plus(FAR) {
+            // One far proof is kept, since it may be that nobody has committed what lies between.
+            if proof.header.height <= self.tip.height.plus(FAR) || self.proofs.is_empty() {
                 self.add_proof(proof);
             }
         }

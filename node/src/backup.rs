@@ -9,8 +9,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use suprabft_files::{create, read_genesis, replace};
-use suprabft_storage::{Index, Store};
+use suprabft_files::{create, replace};
+use suprabft_storage::{Database, Index, Store};
 
 use crate::{
     Error,
@@ -27,18 +27,15 @@ const PICK_UP: Duration = Duration::from_secs(10);
 /// `target` must not exist. To restore it, put it in place of `data`.
 pub fn back_up(home: &Home, target: &Path) -> Result<(), Error> {
     let target = std::path::absolute(target).map_err(at(target))?;
-    let genesis = read_genesis(&home.genesis())?;
-    let chain = home.data().join("chain");
-    let running = chain.is_dir()
-        && matches!(Store::open(&chain, &genesis), Err(suprabft_storage::Error::Locked(_)));
-    if running {
-        return ask_replica(&home.data(), &target);
+    let is_running = || Database::is_in_use(&home.data().join("chain"));
+    if is_running() {
+        return ask_replica(&home.data(), &target, is_running);
     }
     let (store, index) = home.open_existing()?;
     copy(&store, &index, &target)
 }
 
-fn ask_replica(data: &Path, target: &Path) -> Result<(), Error> {
+fn ask_replica(data: &Path, target: &Path, is_running: impl Fn() -> bool) -> Result<(), Error> {
     let (request, answer) = (data.join(REQUEST), data.join(ANSWER));
     _ = fs::remove_file(&answer);
     replace(&request, &target.to_string_lossy())?;
@@ -51,7 +48,12 @@ fn ask_replica(data: &Path, target: &Path) -> Result<(), Error> {
         if asked.elapsed() > PICK_UP && fs::remove_file(&request).is_ok() {
             return Err(Error::Setup("the replica did not respond; check its log".into()));
         }
-        std::thread::sleep(Duration::from_millis(50));
+        if !is_running() && !answer.exists() {
+            return Err(Error::Setup(
+                "the replica stopped during the backup; delete it and try again".into(),
+            ));
+        }
+        std::thread::sleep(Duration::from_millis(250));
     }
 }
 

@@ -9,6 +9,7 @@ use suprabft_files::{read_genesis, read_key};
 use suprabft_storage::{MAX_OPEN_FILES, Results, Store};
 use tokio::{
     signal::unix::{SignalKind, signal},
+    sync::Semaphore,
     time::Instant,
 };
 use tracing_subscriber::EnvFilter;
@@ -31,6 +32,8 @@ use crate::{
     watermark::{self, Watermark},
     writer,
 };
+
+const BLOCKING_THREADS: usize = 8;
 
 #[derive(Clone, Debug, Default)]
 pub struct Options {
@@ -76,7 +79,7 @@ impl Node {
         start_logging(&config)?;
         raise_file_limit(&config)?;
         let runtime = tokio::runtime::Builder::new_multi_thread()
-            .max_blocking_threads(8)
+            .max_blocking_threads(BLOCKING_THREADS)
             .enable_all()
             .build()
             .map_err(|error| Error::Setup(format!("cannot start threads: {error}")))?;
@@ -148,10 +151,11 @@ impl Node {
             chain,
             execution,
             telemetry: http::Telemetry::default(),
+            client_threads: Semaphore::new(BLOCKING_THREADS / 2).into(),
             stop: Default::default(),
             failure: Default::default(),
         });
-        net::admit(&shared, Some(shared.config.peers.clone()));
+        net::configure(&shared, shared.config.peers.clone());
 
         let (jobs, queued) = std::sync::mpsc::channel();
         let (health, health_service) = tonic_health::server::health_reporter();

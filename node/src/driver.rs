@@ -187,7 +187,7 @@ impl Driver {
             Event::Committed { .. } => self.last_commit = now,
             Event::TimedOut(round, cause) => tracing::debug!(round = round.0, ?cause, "timed out"),
             Event::NewEpoch(epoch) => {
-                net::admit(&self.shared, None);
+                net::follow_epoch(&self.shared);
                 let voting = self.replica.status().voting;
                 tracing::info!(epoch = epoch.0, voting, "a new epoch has begun");
             }

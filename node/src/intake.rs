@@ -113,6 +113,10 @@ impl Intake {
         self.pending.lock().len()
     }
 
+    pub fn can_seal(&self) -> bool {
+        self.batch_slots.available_permits() > 0
+    }
+
     pub fn is_draining(&self) -> bool {
         self.draining.load(Relaxed)
     }

@@ -5,19 +5,24 @@ use std::{
     io,
     net::SocketAddr,
     pin::Pin,
-    sync::Arc,
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     task::{Context, Poll},
     time::Duration,
 };
 
 use futures::{Stream, StreamExt};
+use parking_lot::Mutex;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::{TcpListener, TcpStream},
-    sync::{OwnedSemaphorePermit, Semaphore, mpsc},
+    sync::mpsc,
     task::AbortHandle,
 };
 use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 use crate::Error;
 
@@ -39,7 +44,7 @@ pub fn bind(setting: &str, address: SocketAddr) -> Result<TcpListener, Error> {
     })
 }
 
-pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     loop {
         match listener.accept().await {
             Ok((stream, from)) if stream.set_nodelay(true).is_ok() => return (stream, from),
@@ -83,19 +88,51 @@ pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
 
-/// A connection that holds a place under some limit, with what is known of its other end.
+#[derive(Default)]
+pub struct Place {
+    /// Its connection has shown that it belongs here, and is never evicted.
+    pub earned: AtomicBool,
+    evicted: CancellationToken,
+}
+
+/// A limit on connections. When it is reached, the oldest that has not earned its place makes way.
+pub struct Places {
+    limit: usize,
+    taken: Mutex<Vec<Weak<Place>>>,
+}
+
+impl Places {
+    pub fn new(limit: usize) -> Self {
+        Self { limit, taken: Mutex::default() }
+    }
+
+    /// `None`, which closes the socket, if nobody can make way.
+    pub fn admit<I>(
+        &self,
+        socket: impl Socket + 'static,
+        info: impl FnOnce(Weak<Place>) -> I,
+    ) -> Option<Counted<I>> {
+        let mut taken = self.taken.lock();
+        taken.retain(|place| place.strong_count() > 0);
+        if taken.len() >= self.limit {
+            let oldest =
+                taken.iter().position(|p| p.upgrade().is_none_or(|p| !p.earned.load(Relaxed)))?;
+            taken.remove(oldest).upgrade().inspect(|place| place.evicted.cancel());
+        }
+        let place = Arc::new(Place::default());
+        taken.push(Arc::downgrade(&place));
+        let (info, evicted) =
+            (info(Arc::downgrade(&place)), Box::pin(place.evicted.clone().cancelled_owned()));
+        Some(Counted { socket: Box::new(socket), info, evicted, _place: place })
+    }
+}
+
+/// A connection that holds a place, with what is known of its other end.
 pub struct Counted<I> {
     socket: Box<dyn Socket>,
     info: I,
-    _place: OwnedSemaphorePermit,
-}
-
-impl<I> Counted<I> {
-    /// `None`, which closes the socket, if there is no place left.
-    pub fn new(socket: impl Socket + 'static, info: I, places: &Arc<Semaphore>) -> Option<Self> {
-        let place = places.clone().try_acquire_owned().ok()?;
-        Some(Self { socket: Box::new(socket), info, _place: place })
-    }
+    evicted: Pin<Box<WaitForCancellationFutureOwned>>,
+    _place: Arc<Place>,
 }
 
 impl<I: Clone + Send + Sync + 'static> tonic::transport::server::Connected for Counted<I> {
@@ -112,6 +149,9 @@ impl<I: Unpin> AsyncRead for Counted<I> {
         cx: &mut Context,
         buf: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
+        if self.evicted.as_mut().poll(cx).is_ready() {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
+        }
         Pin::new(&mut self.socket).poll_read(cx, buf)
     }
 }

@@ -59,7 +59,7 @@ fn reload(shared: &Arc<Shared>, flags: &[(String, String)]) {
             }
             tracing::info!(peers = config.peers.len(), drain = config.drain, "reread the config");
             shared.intake.draining.store(config.drain, Relaxed);
-            net::admit(shared, Some(config.peers));
+            net::configure(shared, config.peers);
         }
         Err(error) => tracing::warn!("kept the settings as they were, because of {error}"),
     }

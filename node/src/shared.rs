@@ -8,7 +8,7 @@ use std::{
 use parking_lot::{Mutex, RwLock};
 use suprabft_consensus::{Now, Timestamp, Verifier};
 use suprabft_crypto::Signer;
-use tokio::time::Instant;
+use tokio::{sync::Semaphore, time::Instant};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -32,6 +32,7 @@ pub struct Shared {
     pub chain: Chain,
     pub execution: Execution,
     pub telemetry: Telemetry,
+    pub client_threads: Arc<Semaphore>,
     pub stop: CancellationToken,
     pub failure: Mutex<Option<Error>>,
 }
@@ -59,6 +60,15 @@ impl Shared {
             // The runtime is shutting down, and this task with it.
             Err(_) => std::future::pending().await,
         }
+    }
+
+    /// As [`Self::aside`], on a share of the threads, so that readers cannot keep them from peers.
+    pub async fn for_client<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        let place = self.client_threads.clone().acquire_owned().await;
+        self.aside(move |shared| (work(shared), place)).await.0
     }
 
     /// As [`Self::aside`], unless `work` is on so few `bytes` that it is quicker done here.

@@ -23,10 +23,12 @@ pub enum Vice {
     FalseCatchUp,
     /// Signs for rounds without end, and repeats transactions in batches of its own.
     Flood,
+    /// Passes on the proposals of others with a useless justification.
+    Spoil,
 }
 
 impl Vice {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Equivocate,
         Self::BadBlocks,
         Self::VoteForAll,
@@ -34,6 +36,7 @@ impl Vice {
         Self::UnderstateLock,
         Self::FalseCatchUp,
         Self::Flood,
+        Self::Spoil,
     ];
 }
 
@@ -91,14 +94,22 @@ impl Traitor {
                 self.qcs.truncate(8);
                 Vec::new()
             }
-            Message::Proposal(Proposal { block, .. }) => {
+            Message::Proposal(proposal @ Proposal { block, .. }) => {
                 let kinds = Kind::ALL.into_iter().filter(|_| self.has(Vice::VoteForAll));
                 let early = self
                     .timeout(epoch, block.header.round)
                     .filter(|_| self.has(Vice::UnderstateLock));
+                let spoiled = match &proposal.justification {
+                    Justification::Normal(qc) if self.has(Vice::Spoil) && qc.round() > Round(0) => {
+                        let justification = Justification::Normal(epoch.root_qc());
+                        Some(Message::Proposal(Proposal { justification, ..proposal.clone() }))
+                    }
+                    _ => None,
+                };
                 kinds
                     .filter_map(|kind| self.prepare(epoch, kind, &block.header))
                     .chain(early)
+                    .chain(spoiled)
                     .collect()
             }
             Message::Batch(batch) if self.has(Vice::Flood) && batch.header.time.0 % 2 == 0 => {

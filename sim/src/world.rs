@@ -18,6 +18,9 @@ use crate::{
     trace::Trace,
 };
 
+const MAX_IN_FLIGHT: usize = 2_000_000;
+const MAX_STEPS: u64 = 200_000_000;
+
 #[derive(Clone, Debug, Default)]
 pub struct Setup {
     pub seed: u64,
@@ -148,6 +151,9 @@ impl World {
 
     fn schedule(&mut self, at: Duration, node: usize, arrival: Arrival) {
         self.scheduled += 1;
+        if self.due.len() > MAX_IN_FLIGHT || self.scheduled > MAX_STEPS {
+            self.oracle.fail("messages multiply without end".into());
+        }
         self.due.insert((at, self.scheduled), (node, arrival));
     }
 

@@ -29,6 +29,8 @@ fn seeds_that_once_failed_pass() {
     let seeds = [
         // A rival is certified between a block and the descendant through which it commits.
         151, 232,
+        // A leader times out its own round while it holds back the repeat of its optimistic block.
+        1486, 1564,
     ];
     for seed in seeds {
         assert_eq!(run_seed(seed, None, false).violation, None, "seed {seed}");

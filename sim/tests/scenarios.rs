@@ -153,3 +153,19 @@ fn a_clock_off_by_300_ms_has_no_effect_and_one_off_by_an_hour_stops_nothing() {
         assert!(times.iter().all(|time| *time <= slowest), "{skew_ms} ms: {times:?}");
     }
 }
+
+#[test]
+fn a_long_run_of_certified_blocks_with_no_commit_stays_bounded_and_commits_in_the_end() {
+    let mut world = start(Setup::default());
+    // Every second leader is skipped, so no two certified rounds are adjacent.
+    world.apply(Action::Stop(3, Stop::Crash));
+    world.apply(Action::Skew(1, 3_600_000));
+    load(&mut world, 1);
+    world.run_for(600 * T);
+    assert_eq!(world.height(0), 0);
+    world.apply(Action::Skew(1, 0));
+    world.apply(Action::Start(3));
+    commit(&mut world, "after");
+    assert!((200..400).contains(&world.height(0)), "{}", world.height(0));
+    assert!(world.run_until(world.now + 10 * T, |world| world.height(3) > 200));
+}

@@ -49,7 +49,10 @@ pub struct Bench {
 
 impl Bench {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        ensure!(self.duration >= Duration::from_secs(1), "--duration must be at least 1s");
+        ensure!(
+            self.duration >= Duration::from_secs(1),
+            args::Usage("--duration must be at least 1s".into())
+        );
         let all = &self.target.endpoint;
         let clients = all
             .iter()

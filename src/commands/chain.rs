@@ -11,7 +11,11 @@ use serde_json::json;
 use suprabft_client::{BlockRef, TransactionStatus, TxId};
 use suprabft_files::printable;
 
-use crate::{Context, args::Target, output::table};
+use crate::{
+    Context,
+    args::{Target, Usage},
+    output::table,
+};
 
 const SHOWN_BYTES: usize = 64;
 
@@ -96,7 +100,7 @@ impl Watch {
     pub async fn run(self, cx: &Context) -> Result<()> {
         ensure!(
             self.to.is_none_or(|to| to >= self.from),
-            "--to is below --from; there is nothing to show"
+            Usage("--to is below --from; there is nothing to show".into())
         );
         let mut blocks = pin!(self.target.client(cx)?.subscribe(self.from));
         while let Some(block) = blocks.try_next().await? {

@@ -8,7 +8,10 @@ use serde_json::json;
 use suprabft_client::kv::Swap;
 use suprabft_files::printable;
 
-use crate::{Context, args::Target};
+use crate::{
+    Context,
+    args::{Target, Usage},
+};
 
 /// Use the built-in key-value store
 #[derive(clap::Args)]
@@ -48,8 +51,10 @@ impl Kv {
     pub async fn run(self, cx: &Context) -> Result<()> {
         let (kv, hex) = (self.target.client(cx)?.kv(), self.hex);
         let bytes = |text: OsString| -> Result<Bytes> {
-            let decoded =
-                || suprabft_crypto::parse_hex(&text.to_string_lossy()).context("with --hex");
+            let decoded = || {
+                suprabft_crypto::parse_hex(&text.to_string_lossy())
+                    .map_err(|why| Usage(format!("with --hex, {why}")))
+            };
             Ok(Bytes::from(if hex { decoded()? } else { text.into_vec() }))
         };
         let readable = |value: &Bytes| if hex { hex::encode(value) } else { printable(value) };

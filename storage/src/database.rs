@@ -7,7 +7,7 @@ use rocksdb::{
     DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, Direction, ErrorKind, IteratorMode, LogLevel,
     Options, WriteBatch, WriteOptions, checkpoint::Checkpoint,
 };
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{FlockOperation, Mode, OFlags};
 use suprabft_consensus::GenesisDigest;
 use suprabft_crypto::codec::Codec;
 
@@ -103,6 +103,13 @@ impl Database {
         let works = rustix::fs::open(&probe, flags, Mode::RUSR | Mode::WUSR).is_ok();
         _ = std::fs::remove_file(probe);
         options.set_use_direct_io_for_flush_and_compaction(works);
+    }
+
+    /// Whether another process has the database open. Never call it from the one that has.
+    pub fn is_in_use(path: &Path) -> bool {
+        let is_held =
+            |file| rustix::fs::fcntl_lock(file, FlockOperation::NonBlockingLockShared).is_err();
+        std::fs::File::open(path.join("LOCK")).is_ok_and(is_held)
     }
 
     /// Opens or creates a database of the chain `genesis`, and refuses a newer or foreign one.

@@ -1,10 +1,11 @@
 //! Clients and peers that ask too much, or stop dead.
 
-use futures::{StreamExt, future::join_all};
+use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
 use suprabft_proto::{
-    SubmitRequest, SubmitStreamRequest, SubscribeRequest, chain_client::ChainClient,
+    GetOutcomesRequest, SubmitRequest, SubmitStreamRequest, SubscribeRequest,
+    chain_client::ChainClient,
 };
-use tokio::net::TcpStream;
+use tokio::{io::AsyncWriteExt, net::TcpStream};
 use tonic::{Code, transport::Endpoint};
 
 use crate::support::*;
@@ -61,12 +62,14 @@ async fn a_thousand_subscribers_that_never_read_stop_no_commit() {
 }
 
 #[tokio::test]
-async fn sockets_that_say_nothing_keep_nobody_out() {
-    let net = Net::of(2).await;
+async fn sockets_that_say_next_to_nothing_keep_nobody_out() {
+    let net = Net::with(2, &[("max_client_connections", "50")]).await;
     let member = *net.member(0).unwrap();
     let mut silent = Vec::new();
     for port in (member.port..member.port + 3).flat_map(|port| [port; 200]) {
-        silent.push(TcpStream::connect(("127.0.0.1", port)).await.unwrap());
+        let mut socket = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+        socket.write_all(b"P").await.unwrap();
+        silent.push(socket);
     }
     net.kill(1).unwrap();
     net.start(1).await.unwrap();
@@ -86,6 +89,18 @@ async fn requests_past_a_limit_are_refused_under_a_cap_on_memory() {
     let too_much =
         (0..8).flat_map(|_| [vec![vec![0; 64 << 20].into()], vec![bytes::Bytes::new(); 1 << 20]]);
     assert_eq!(join_all(too_much.map(attempt)).await, [Code::InvalidArgument; 16]);
+
+    // More calls than it can hold, each waiting for a height that never comes.
+    let (rpc, ids) = (net.rpc(0).await, vec![bytes::Bytes::from(vec![0; 32]); 16_384]);
+    let mut calls: FuturesUnordered<_> = (0..256)
+        .map(|_| {
+            let (mut rpc, request) =
+                (rpc.clone(), GetOutcomesRequest { height: u64::MAX, ids: ids.clone() });
+            async move { rpc.get_outcomes(request).await }
+        })
+        .collect();
+    assert_eq!(bounded(calls.next()).await.unwrap().unwrap_err().code(), Code::ResourceExhausted);
+    drop(calls);
     net.commit(0).await;
     assert!(replica.try_wait().unwrap().is_none());
 }

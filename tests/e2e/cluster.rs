@@ -205,3 +205,28 @@ async fn a_detached_cluster_resumes_with_its_chain() {
     net.cli("cluster up --detach").await.ok();
     assert_eq!(net.cli("submit kept").await.json(), receipt);
 }
+
+#[tokio::test]
+async fn blocks_with_tens_of_thousands_of_repeats_are_read_and_verified() {
+    let net = Net::of(4).await;
+    net.kill_all(&[2, 3]).unwrap();
+    let lines: String = (0..40_000).map(|n| format!("{n}\n")).collect();
+    for node in [0, 1] {
+        net.cli_with_input(
+            &format!("submit --no-wait --lines - --node {node}"),
+            lines.clone().into(),
+        )
+        .await
+        .ok();
+    }
+    net.start(2).await.unwrap();
+    for node in [0, 1] {
+        net.await_node(node, "commit them", |status| status.pending == 0).await.unwrap();
+    }
+    let top = net.commit(0).await.height;
+    let blocks = net.cli(&format!("watch --to {top}")).await.json_lines();
+    assert_eq!(
+        blocks.iter().map(|block| block["transactions"].as_array().unwrap().len()).sum::<usize>(),
+        40_001
+    );
+}

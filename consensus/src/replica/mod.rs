@@ -244,6 +244,9 @@ impl Replica {
             Message::Request(request) => self.effects.requests.push((from, request)),
             // It was verified just before the epoch changed.
             _ if epoch != self.epoch().number => {}
+            // No signature covers the justification, so whoever passed it on could have swapped it.
+            Message::Proposal(p)
+                if from != self.epoch().committee.leader_key(p.block.header.round) => {}
             Message::Proposal(proposal) => self.on_proposal(proposal),
             Message::Prepare(prepare) => self.on_prepare(&prepare),
             Message::Timeout(timeout) => self.on_timeout(&timeout),

@@ -34,8 +34,11 @@ impl Replica {
     /// most likely can, and a short wait then spares everyone a second round of votes.
     fn repeat_due(&self) -> Option<Duration> {
         self.term.safety.must_repeat()?;
-        let timed_out = self.voting().timeout_round >= self.term.round.minus(1);
-        let wait = if timed_out { Duration::ZERO } else { self.timing.round_timeout / 25 };
+        let timed_out = self.voting().timeout_round == self.term.round.minus(1);
+        // Our next optimistic block would take this one's place in the voting state.
+        let leads_again = self.term.safety.leads(self.term.round.next());
+        let wait =
+            if timed_out || leads_again { Duration::ZERO } else { self.timing.round_timeout / 25 };
         Some(self.term.pacemaker.entered() + wait)
     }
 

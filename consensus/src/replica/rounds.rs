@@ -9,6 +9,9 @@ use crate::{Event, TimeoutCause, To, types::*};
 /// holds this many blocks that it cannot yet commit.
 const MAX_BLOCKS_WHILE_BEHIND: usize = 2048;
 
+/// More uncommitted blocks than a faulty third of the largest committee can bring about.
+const MAX_SKIPPING_DEPTH: u64 = 256;
+
 impl Replica {
     /// After a restart, sends and counts again what was signed before it.
     pub(super) fn resume(&mut self) {
@@ -153,13 +156,21 @@ impl Replica {
             self.time_out(round, TimeoutCause::Amplified);
         } else if self.leader_absent_from().is_some_and(|from| now >= from) {
             self.time_out(round, TimeoutCause::AbsentLeader);
-        } else if self.candidates().any(|p| self.too_early_by(&p.block.header) > expires - now) {
+        } else if self.may_skip()
+            && self.candidates().any(|p| self.too_early_by(&p.block.header) > expires - now)
+        {
             self.time_out(round, TimeoutCause::FutureBlock);
         }
     }
 
+    /// If every other round is skipped nothing commits, and blocks must not then pile up at the
+    /// speed of the network.
+    fn may_skip(&self) -> bool {
+        self.voting().lock.header.height <= self.tree.proved_height().plus(MAX_SKIPPING_DEPTH)
+    }
+
     fn leader_absent_from(&self) -> Option<Duration> {
-        let leader = Some(self.leader()).filter(|leader| *leader != self.me)?;
+        let leader = Some(self.leader()).filter(|leader| *leader != self.me && self.may_skip())?;
         Some(self.peers.absent_from(&leader, self.epoch().number))
     }
 

@@ -10,7 +10,7 @@ use crate::{
     types::*,
 };
 
-/// The most batches being fetched for the chain, and as many again for the current proposals.
+/// The most batches being fetched for blocks that have committed.
 const FETCH_WINDOW: usize = 128;
 /// A peer this many blocks ahead is not merely a moment quicker.
 const AHEAD: u64 = 16;
@@ -100,7 +100,9 @@ impl Replica {
             let source = Source::Reached(tip.next());
             wants.push(Want { item: Item::Segment(tip.next()), source, urgent });
         }
-        for gap in self.gaps() {
+        // Walking back block by block is for short gaps, and for those that no segment can fill.
+        let by_segments = self.tree.is_far_behind() && self.is_surely_overtaken();
+        for gap in self.gaps().filter(|_| !by_segments) {
             if let End::Missing((height, digest)) = gap {
                 wants.push(Want {
                     item: Item::Block(digest),
@@ -117,8 +119,19 @@ impl Replica {
         let to_prepare = self.candidates().flat_map(|Proposal { block, .. }| {
             self.missing_batches(block, false, || Source::Proposer(block.header.proposer))
         });
-        wants.extend(to_commit.take(FETCH_WINDOW).chain(to_prepare.take(FETCH_WINDOW)));
+        wants.extend(to_commit.take(FETCH_WINDOW).chain(to_prepare));
         wants
+    }
+
+    /// Whether a weak quorum, and so someone honest, claims a longer chain.
+    fn is_surely_overtaken(&self) -> bool {
+        let committee = &self.epoch().committee;
+        let ahead = self
+            .peers
+            .present(self.now.elapsed)
+            .filter(|(_, height)| *height > self.tree.tip().height);
+        committee.weigh(ahead.filter_map(|(peer, _)| committee.seat_of(&peer)))
+            >= committee.weak_quorum()
     }
 
     fn missing_batches(

@@ -1,6 +1,11 @@
 //! Who may use the client port: TLS, bearer tokens, and a limit on connections.
 
-use std::{io, path::Path, sync::Arc};
+use std::{
+    convert::identity,
+    io,
+    path::Path,
+    sync::{Arc, Weak, atomic::Ordering::Relaxed},
+};
 
 use futures::Stream;
 use rustls::{
@@ -10,7 +15,7 @@ use rustls::{
 use subtle::{Choice, ConstantTimeEq};
 use suprabft_crypto::{Hash, sha256};
 use suprabft_files::{FileError, read_text};
-use tokio::{net::TcpListener, sync::Semaphore};
+use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 use tonic::{Request, Status, service::Interceptor};
 
@@ -18,7 +23,7 @@ use crate::{
     Error,
     config::Config,
     home::Home,
-    listener::{Counted, handshaken},
+    listener::{Counted, Place, Places, handshaken},
 };
 
 #[derive(Clone)]
@@ -40,33 +45,39 @@ impl Guard {
         &self,
         listener: TcpListener,
         limit: u16,
-    ) -> impl Stream<Item = io::Result<Counted<()>>> + use<> {
-        let (tls, places) = (self.tls.clone(), Arc::new(Semaphore::new(limit.into())));
+    ) -> impl Stream<Item = io::Result<Counted<Weak<Place>>>> + use<> {
+        let (tls, places) = (self.tls.clone(), Arc::new(Places::new(limit.into())));
         handshaken(listener, move |tcp, _| {
             let (tls, places) = (tls.clone(), places.clone());
             async move {
                 match tls {
-                    Some(tls) => Counted::new(tls.accept(tcp).await.ok()?, (), &places),
-                    // Until it says something, a socket takes no place from a real client.
-                    None => {
-                        tcp.peek(&mut [0]).await.ok().and_then(|_| Counted::new(tcp, (), &places))
-                    }
+                    Some(tls) => places.admit(tls.accept(tcp).await.ok()?, identity),
+                    None => places.admit(tcp, identity),
                 }
             }
         })
+    }
+
+    fn lets_in(&self, request: &Request<()>) -> bool {
+        let Some(tokens) = &self.tokens else { return true };
+        let header = request.metadata().get("authorization").and_then(|value| value.to_str().ok());
+        let bearer =
+            header.and_then(|h| h.split_once(' ')).filter(|h| h.0.eq_ignore_ascii_case("bearer"));
+        let offered = sha256(bearer.map_or("", |(_, token)| token.trim()).as_bytes());
+        tokens.iter().fold(Choice::from(0), |any, token| any | token.ct_eq(&offered)).into()
     }
 }
 
 impl Interceptor for Guard {
     fn call(&mut self, request: Request<()>) -> Result<Request<()>, Status> {
-        let Some(tokens) = &self.tokens else { return Ok(request) };
-        let header = request.metadata().get("authorization").and_then(|value| value.to_str().ok());
-        let bearer =
-            header.and_then(|h| h.split_once(' ')).filter(|h| h.0.eq_ignore_ascii_case("bearer"));
-        let offered = sha256(bearer.map_or("", |(_, token)| token.trim()).as_bytes());
-        let known = tokens.iter().fold(Choice::from(0), |any, token| any | token.ct_eq(&offered));
-        let refusal = "this replica needs a valid bearer token; ask its operator for one";
-        bool::from(known).then_some(request).ok_or_else(|| Status::unauthenticated(refusal))
+        if !self.lets_in(&request) {
+            return Err(Status::unauthenticated(
+                "this replica needs a valid bearer token; ask its operator for one",
+            ));
+        }
+        let place = request.extensions().get::<Weak<Place>>().and_then(Weak::upgrade);
+        place.inspect(|place| place.earned.store(true, Relaxed));
+        Ok(request)
     }
 }
 

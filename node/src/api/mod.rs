@@ -1,20 +1,23 @@
 //! The client port: the `Chain` service, with health and reflection.
 
 mod blocks;
+mod budget;
 mod guard;
 mod outcomes;
+mod receipts;
 mod submit;
 
 use std::{sync::Arc, time::Duration};
 
 use futures::{Stream, StreamExt, stream::BoxStream};
 pub use guard::Guard;
-use suprabft_consensus::{Archive, Epoch, Height, TxId};
+use suprabft_consensus::{Archive, Epoch, Height, MAX_BATCH_TRANSACTIONS, TxId};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto::{chain_server::ChainServer, get_block_request::Block as Which, *};
 use tokio::{net::TcpListener, sync::Semaphore};
 use tonic::{
-    Code, Request, Response, Status, Streaming, service::interceptor::InterceptedService,
+    Request, Response, Status, Streaming,
+    service::{Routes, interceptor::InterceptedService},
     transport::Server,
 };
 use tonic_health::pb::health_server::{Health, HealthServer};
@@ -22,6 +25,8 @@ use tonic_health::pb::health_server::{Health, HealthServer};
 use crate::{diagnosis, shared::Shared};
 
 pub const SERVICE: &str = chain_server::SERVICE_NAME;
+/// Health and reflection need no token.
+const OPEN_REQUEST_BYTES: usize = 1 << 10;
 const PING: Duration = Duration::from_secs(20);
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -44,30 +49,27 @@ pub async fn serve(
             .register_encoded_file_descriptor_set(CHAIN_DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
+    let (v1, v1alpha) = (reflection().build_v1(), reflection().build_v1alpha());
+    let routes = Routes::new(InterceptedService::new(chain, guard))
+        .add_service(health.max_decoding_message_size(OPEN_REQUEST_BYTES))
+        .add_service(
+            v1.expect("the descriptors are built in").max_decoding_message_size(OPEN_REQUEST_BYTES),
+        )
+        .add_service(
+            v1alpha
+                .expect("the descriptors are built in")
+                .max_decoding_message_size(OPEN_REQUEST_BYTES),
+        );
+    let budget = axum::middleware::from_fn_with_state(places(budget::BUDGET_BYTES), budget::charge);
     let served = Server::builder()
         .initial_stream_window_size(1 << 20)
         .initial_connection_window_size(2 << 20)
         .max_frame_size(1 << 18)
-        .max_concurrent_streams(1024)
+        .max_concurrent_streams(256)
         .http2_keepalive_interval(Some(PING))
-        .layer(tower::util::MapResponseLayer::new(name_the_limit))
-        .add_service(InterceptedService::new(chain, guard))
-        .add_service(health)
-        .add_service(reflection().build_v1().expect("the descriptors are built in"))
-        .add_service(reflection().build_v1alpha().expect("the descriptors are built in"))
+        .add_routes(routes.into_axum_router().layer(budget).into())
         .serve_with_incoming(connections);
     _ = served.await.inspect_err(|error| tracing::error!("the client port failed: {error}"));
-}
-
-/// tonic refuses a request above 4 MiB before the service sees it, in words of its own.
-fn name_the_limit<B>(
-    mut response: tonic::codegen::http::Response<B>,
-) -> tonic::codegen::http::Response<B> {
-    let status = Status::from_header_map(response.headers());
-    if status.is_some_and(|s| s.code() == Code::OutOfRange && s.message().contains("too large")) {
-        _ = submit::too_large().add_header(response.headers_mut());
-    }
-    response
 }
 
 /// A replica that cannot read its own data stops, rather than go on vouching for it.
@@ -80,7 +82,7 @@ async fn read<T: Send + 'static>(
     shared: &Arc<Shared>,
     work: impl FnOnce(&Shared) -> suprabft_storage::Result<T> + Send + 'static,
 ) -> Result<T, Status> {
-    shared.aside(work).await.map_err(|error| broken(shared, error))
+    shared.for_client(work).await.map_err(|error| broken(shared, error))
 }
 
 fn stopping() -> Status {
@@ -90,6 +92,13 @@ fn stopping() -> Status {
 fn digest<T: for<'a> TryFrom<&'a [u8]>>(what: &str, bytes: &[u8]) -> Result<T, Status> {
     let wrong = || format!("{what} has 32 bytes, not {}", bytes.len());
     bytes.try_into().map_err(|_| Status::invalid_argument(wrong()))
+}
+
+fn transaction_ids(ids: &[bytes::Bytes]) -> Result<Vec<TxId>, Status> {
+    if !(1..=MAX_BATCH_TRANSACTIONS).contains(&ids.len()) {
+        return Err(Status::invalid_argument(format!("ask for 1 to {MAX_BATCH_TRANSACTIONS} ids")));
+    }
+    ids.iter().map(|id| digest("a transaction id", id)).collect()
 }
 
 /// Counts a stream against `places` for as long as it lasts.
@@ -140,13 +149,24 @@ impl chain_server::Chain for Service {
         let id: TxId = digest("a transaction id", &id)?;
         // In this order, since a transaction stops being pending only once it is in the index.
         let pending = self.shared.intake.is_pending(&id);
-        let receipt = submit::find(&self.shared, id, prove).await?.map(|(_, receipt)| receipt);
+        let receipt = receipts::find(&self.shared, id, prove).await?.map(|(_, receipt)| receipt);
         let status = match (&receipt, pending) {
             (Some(_), _) => TransactionStatus::Committed,
             (None, true) => TransactionStatus::Pending,
             (None, false) => TransactionStatus::Unknown,
         };
         Ok(Response::new(GetTransactionResponse { status: status.into(), receipt }))
+    }
+
+    async fn get_receipts(
+        &self,
+        request: Request<GetReceiptsRequest>,
+    ) -> Reply<Replies<submit_stream_response::Committed>> {
+        let GetReceiptsRequest { ids, prove } = request.into_inner();
+        counted(
+            &self.readers,
+            receipts::find_many(self.shared.clone(), transaction_ids(&ids)?, prove),
+        )
     }
 
     async fn get_block(&self, request: Request<GetBlockRequest>) -> Reply<Replies<BlockPart>> {
@@ -214,7 +234,7 @@ impl chain_server::Chain for Service {
     ) -> Reply<GetTransactionProofResponse> {
         let id: TxId = digest("a transaction id", &request.into_inner().id)?;
         let unknown = || Status::not_found(format!("the transaction {id} has not committed"));
-        let (epoch, receipt) = submit::find(&self.shared, id, true).await?.ok_or_else(unknown)?;
+        let (epoch, receipt) = receipts::find(&self.shared, id, true).await?.ok_or_else(unknown)?;
         Ok(Response::new(GetTransactionProofResponse { epoch: epoch.0, receipt: Some(receipt) }))
     }
 
@@ -251,7 +271,7 @@ impl chain_server::Chain for Service {
 
     async fn query(&self, request: Request<QueryRequest>) -> Reply<QueryResponse> {
         let query = request.into_inner().query;
-        let outcome = self.shared.aside(move |shared| shared.execution.query(&query)).await;
+        let outcome = self.shared.for_client(move |shared| shared.execution.query(&query)).await;
         Ok(Response::new(QueryResponse { outcome: Some(outcomes::to_proto(outcome)) }))
     }
 }

@@ -1,18 +1,21 @@
 //! The application's results, signed so that a client can weigh the replicas that agree.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use suprabft_client::outcomes_statement;
-use suprabft_consensus::{Height, MAX_BATCH_TRANSACTIONS, TxId};
+use suprabft_consensus::Height;
 use suprabft_proto::{GetOutcomesRequest, GetOutcomesResponse, Outcome};
 use suprabft_storage::{BlockResults, Position};
 use tonic::Status;
 
-use super::{digest, read};
+use super::{read, transaction_ids};
 use crate::shared::Shared;
 
 /// A reply ends with the outcome that takes it past this size.
 const REPLY_BYTES: usize = 2 << 20;
+/// Or with the one for which this much has been read.
+const READ_BYTES: usize = 32 << 20;
+const PATIENCE: Duration = Duration::from_secs(30);
 
 pub fn to_proto(outcome: crate::Outcome) -> Outcome {
     Outcome { failed: outcome.is_err(), data: outcome.unwrap_or_else(Into::into) }
@@ -22,12 +25,11 @@ pub async fn signed(
     shared: &Arc<Shared>,
     request: GetOutcomesRequest,
 ) -> Result<GetOutcomesResponse, Status> {
-    if !(1..=MAX_BATCH_TRANSACTIONS).contains(&request.ids.len()) {
-        return Err(Status::invalid_argument(format!("ask for 1 to {MAX_BATCH_TRANSACTIONS} ids")));
-    }
-    let ids = request.ids.iter().map(|id| digest("a transaction id", id));
-    let (ids, height) = (ids.collect::<Result<Vec<TxId>, _>>()?, Height(request.height));
-    shared.execution.reach(height).await;
+    let (ids, height) = (transaction_ids(&request.ids)?, Height(request.height));
+    drop(request);
+    let behind =
+        |_| Status::unavailable(format!("this replica has not yet executed height {height}"));
+    tokio::time::timeout(PATIENCE, shared.execution.reach(height)).await.map_err(behind)?;
     let answer = read(shared, move |shared| {
         let positions = shared.chain.index.positions(&ids)?.into_iter();
         let positions: Option<Vec<_>> =
@@ -48,16 +50,17 @@ pub async fn signed(
 }
 
 fn look_up(shared: &Shared, positions: &[Position]) -> suprabft_storage::Result<Vec<Outcome>> {
-    let (mut outcomes, mut bytes) = (Vec::new(), 0);
+    let (mut outcomes, mut bytes, mut read) = (Vec::new(), 0, 0);
     let mut block = (Height(0), BlockResults::default());
     for Position { height, index } in positions {
         if block.0 != *height {
             block = (*height, shared.execution.results.get(*height)?);
+            read += block.1.entries.iter().map(|(_, (_, data))| data.len() + 48).sum::<usize>();
         }
         let (failed, data) = block.1.get(*index);
         bytes += data.len() + 16;
         outcomes.push(Outcome { failed, data: data.to_vec().into() });
-        if bytes > REPLY_BYTES {
+        if bytes > REPLY_BYTES || read > READ_BYTES {
             break;
         }
     }

@@ -3,22 +3,28 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::{Stream, StreamExt, future::BoxFuture, stream::FuturesOrdered};
+use futures::{Stream, StreamExt, TryStreamExt, future::BoxFuture, stream::FuturesOrdered};
 use suprabft_consensus::{
-    Epoch, Height, Input, MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES, Message, ReceiptsProof,
-    SignedChange, TxId,
+    Epoch, Height, Input, MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES, Message, SignedChange,
+    TxId,
 };
 use suprabft_crypto::codec::Codec;
 use suprabft_proto::{
-    Proof, Receipt, SubmitChangeRequest, SubmitRequest, SubmitResponse, SubmitStreamRequest,
-    SubmitStreamResponse, submit_change_request,
-    submit_stream_response::{Accepted, Answer, Committed, Refused},
+    SubmitChangeRequest, SubmitRequest, SubmitResponse, SubmitStreamRequest, SubmitStreamResponse,
+    submit_change_request,
+    submit_stream_response::{Accepted, Answer, Refused},
 };
-use suprabft_storage::{DeliveredBlock, Position};
-use tokio::sync::{mpsc, oneshot};
+use tokio::{
+    sync::{mpsc, oneshot},
+    task::JoinSet,
+};
 use tonic::{Code, Status, Streaming};
 
-use super::{broken, read, stopping};
+use super::{
+    broken, read,
+    receipts::{by_block, receipt},
+    stopping,
+};
 use crate::{
     diagnosis,
     intake::{Await, Inbox, Landed, Offer, charge},
@@ -27,8 +33,6 @@ use crate::{
 
 /// A stream is not read while this many of its transactions are unanswered.
 const MAX_UNANSWERED: u64 = 32_768;
-/// With the longest paths, this many receipts still fit one message.
-const RECEIPTS_PER_MESSAGE: usize = 4096;
 
 pub fn too_large() -> Status {
     let limit = MAX_TRANSACTION_BYTES;
@@ -81,7 +85,10 @@ impl Sorted {
             match position.ok_or_else(check) {
                 Ok(position) => sorted.committed.push((position, number)),
                 Err(Err(reason)) => sorted.refused.push(Refused { number, reason }),
-                Err(Ok(())) => sorted.offers.push(Offer { number, id, data }),
+                // A copy, since a slice would keep its whole request in memory.
+                Err(Ok(())) => {
+                    sorted.offers.push(Offer { number, id, data: Bytes::copy_from_slice(&data) })
+                }
             }
         }
         Ok(sorted)
@@ -102,9 +109,11 @@ pub async fn one(shared: &Arc<Shared>, request: SubmitRequest) -> Result<SubmitR
     drop(data);
     if sorted.committed.is_empty() {
         let room = shared.intake.try_reserve(sorted.charge());
-        let room = room.filter(|_| !shared.execution.lags(shared)).ok_or_else(|| {
-            Status::resource_exhausted("this replica has all the work it can hold; try again")
-        })?;
+        let room = room
+            .filter(|_| shared.intake.can_seal() && !shared.execution.lags(shared))
+            .ok_or_else(|| {
+                Status::resource_exhausted("this replica has all the work it can hold; try again")
+            })?;
         if no_wait {
             let (on_sync, synced) = oneshot::channel();
             shared.intake.admit(sorted.offers, room, Await::Sync(on_sync));
@@ -121,52 +130,6 @@ pub async fn one(shared: &Arc<Shared>, request: SubmitRequest) -> Result<SubmitR
     Ok(SubmitResponse { id, receipt: Some(receipt) })
 }
 
-pub async fn find(
-    shared: &Arc<Shared>,
-    id: TxId,
-    prove: bool,
-) -> Result<Option<(Epoch, Receipt)>, Status> {
-    match read(shared, move |shared| shared.chain.index.position(&id)).await? {
-        Some(position) => receipt(shared, position, prove).await.map(Some),
-        None => Ok(None),
-    }
-}
-
-async fn receipt(
-    shared: &Arc<Shared>,
-    position: Position,
-    prove: bool,
-) -> Result<(Epoch, Receipt), Status> {
-    let (epoch, Committed { height, block, proof, .. }) =
-        receipts(shared, &[(position, 0)], prove).await?;
-    Ok((epoch, Receipt { height, index: position.index, block, proof }))
-}
-
-/// `landed` is of one block, and in order.
-async fn receipts(
-    shared: &Arc<Shared>,
-    landed: &[(Position, u64)],
-    prove: bool,
-) -> Result<(Epoch, Committed), Status> {
-    let height = landed[0].0.height;
-    let (indexes, numbers): (Vec<_>, _) =
-        landed.iter().map(|(at, number)| (at.index, *number)).unzip();
-    // A path may need the tree of a whole batch.
-    let hashed = |block: Arc<DeliveredBlock>| if prove { 100 * block.count() } else { 0 };
-    let bytes = shared.chain.cached(height).map_or(usize::MAX, hashed);
-    let build = move |shared: &Shared| {
-        let block = shared.chain.block(height)?;
-        let commit = if prove { block.commit_proof(&shared.chain.store)? } else { None };
-        let proof = commit.map(|commit| {
-            let inclusions = block.inclusions(indexes.iter().copied());
-            Proof::moonshot(ReceiptsProof { commit, inclusions }.encode())
-        });
-        let (epoch, block) = (block.block.header.epoch, block.block.digest().into());
-        Ok((epoch, Committed { height: height.0, block, numbers, indexes, proof }))
-    };
-    shared.weighing(bytes, build).await.map_err(|error| broken(shared, error))
-}
-
 /// One call of `SubmitStream`.
 struct Call {
     shared: Arc<Shared>,
@@ -179,7 +142,8 @@ struct Call {
     inbox: Inbox,
     landed: mpsc::UnboundedReceiver<Landed>,
     /// The one message that is waiting for room in the pool.
-    admitting: FuturesOrdered<BoxFuture<'static, ()>>,
+    /// It is a task, so that a client that stops reading cannot sit on room that it was granted.
+    admitting: JoinSet<()>,
     syncing: FuturesOrdered<BoxFuture<'static, Option<Vec<u64>>>>,
 }
 
@@ -196,7 +160,7 @@ pub fn many(
         answered: 0,
         inbox: Arc::new(inbox),
         landed,
-        admitting: FuturesOrdered::new(),
+        admitting: JoinSet::new(),
         syncing: FuturesOrdered::new(),
     };
     async_stream::try_stream! {
@@ -220,7 +184,7 @@ impl Call {
                 self.answered += numbers.len() as u64;
                 Ok(vec![Answer::Accepted(Accepted { numbers })])
             }
-            Some(()) = self.admitting.next() => Ok(Vec::new()),
+            Some(_) = self.admitting.join_next() => Ok(Vec::new()),
             Some(request) = async { Some(requests?.message().await) } => match request {
                 Ok(Some(request)) => self.take(request).await,
                 Ok(None) => {
@@ -248,10 +212,10 @@ impl Call {
             let wait =
                 if no_wait { self.await_sync(&offers) } else { Await::Commit(self.inbox.clone()) };
             let shared = self.shared.clone();
-            self.admitting.push_back(Box::pin(async move {
+            self.admitting.spawn(async move {
                 shared.execution.catch_up(&shared).await;
                 shared.intake.admit(offers, shared.intake.reserve(bytes).await, wait);
-            }));
+            });
         }
         self.answered += refused.len() as u64;
         let confirmed = self.confirm(committed).await?;
@@ -265,16 +229,10 @@ impl Call {
         Await::Sync(on_sync)
     }
 
-    async fn confirm(&mut self, mut landed: Landed) -> Result<Vec<Answer>, Status> {
-        landed.sort_unstable();
+    async fn confirm(&mut self, landed: Landed) -> Result<Vec<Answer>, Status> {
         self.answered += landed.len() as u64;
-        let (prove, mut answers) = (self.mode.is_some_and(|(_, prove)| prove), Vec::new());
-        for block in landed.chunk_by(|a, b| a.0.height == b.0.height) {
-            for some in block.chunks(RECEIPTS_PER_MESSAGE) {
-                answers.push(Answer::Committed(receipts(&self.shared, some, prove).await?.1));
-            }
-        }
-        Ok(answers)
+        let prove = self.mode.is_some_and(|(_, prove)| prove);
+        by_block(self.shared.clone(), landed, prove).map_ok(Answer::Committed).try_collect().await
     }
 }
 

@@ -37,7 +37,10 @@ impl KvStore {
         let mut options = Database::options(16 << 20, 16 << 20);
         options.set_enable_blob_files(true);
         options.set_min_blob_size(256);
+        // Each compaction moves the live values of the oldest files, so both are kept rare.
         options.set_enable_blob_gc(true);
+        options.set_blob_gc_age_cutoff(0.05);
+        options.set_level_zero_file_num_compaction_trigger(8);
         Database::bypass_page_cache(&mut options, path);
         let database = Database::open(path, &options, genesis)?;
         let height = database.get(HEIGHT)?.unwrap_or_default();
@@ -95,7 +98,7 @@ impl Application for KvStore {
         block.transactions.iter().map(run).collect()
     }
 
-    /// Needs no sync: what a power cut loses goes with its height, and is executed again.
+    /// Synced, since a power cut could otherwise lose one commit and keep a later one.
     fn commit(&self) -> std::result::Result<(), Fault> {
         let (changes, mut batch) = (self.changes.read(), WriteBatch::default());
         let mut sorted: Vec<_> = changes.values.iter().collect();
@@ -107,7 +110,7 @@ impl Application for KvStore {
             }
         }
         batch.put(HEIGHT, changes.height.encode());
-        self.database.write(batch, false)?;
+        self.database.write(batch, true)?;
         drop(changes);
         self.changes.write().values.clear();
         Ok(())

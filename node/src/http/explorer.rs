@@ -60,7 +60,7 @@ async fn find(
         return Err((StatusCode::FORBIDDEN, why.into()));
     }
     let unknown = "No committed block or transaction has that height, digest or id.";
-    match shared.aside(move |shared| look_up(shared, what.trim())).await {
+    match shared.for_client(move |shared| look_up(shared, what.trim())).await {
         Ok(found) => found.map(Json).ok_or((StatusCode::NOT_FOUND, unknown.into())),
         Err(error) => {
             shared.fail(error);

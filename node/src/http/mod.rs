@@ -16,12 +16,12 @@ use axum::{
 };
 use futures::{Stream, StreamExt};
 pub use telemetry::Telemetry;
-use tokio::{net::TcpListener, sync::Semaphore};
+use tokio::net::TcpListener;
 
 use crate::{
     diagnosis,
     driver::View,
-    listener::{Counted, handshaken},
+    listener::{Counted, Places, handshaken},
     shared::Shared,
 };
 
@@ -43,11 +43,9 @@ pub async fn serve(shared: Arc<Shared>, listener: TcpListener) {
     if shared.config.http_listen.ip().is_loopback() {
         router = router.layer(middleware::from_fn(refuse_other_names));
     }
-    let places = Arc::new(Semaphore::new(CONNECTIONS));
-    let connections = handshaken(listener, move |tcp, _| {
-        let places = places.clone();
-        async move { tcp.peek(&mut [0]).await.ok().and_then(|_| Counted::new(tcp, (), &places)) }
-    });
+    let places = Places::new(CONNECTIONS);
+    let connections =
+        handshaken(listener, move |tcp, _| std::future::ready(places.admit(tcp, drop)));
     _ = axum::serve(Connections(connections.boxed()), router.with_state(shared)).await;
 }
 

@@ -11,12 +11,7 @@ use tokio::net::TcpListener;
 use tonic::{Request, Response, Status, Streaming, transport::Server};
 
 use super::{Lane, Link, PING_INTERVAL, PING_TIMEOUT};
-use crate::{
-    app,
-    config::is_address,
-    listener::{Counted, handshaken},
-    shared::Shared,
-};
+use crate::{app, config::is_address, listener::handshaken, shared::Shared};
 
 /// Enough for 40 MB/s over a round trip of 200 ms. HTTP/2's default would allow 0.3 MB/s.
 const WINDOW: u32 = 8 << 20;
@@ -38,7 +33,7 @@ pub async fn serve(shared: Arc<Shared>, listener: TcpListener) {
             let refused = |error| tracing::debug!(%from, %error, "refused a connection");
             let (key, tls) = answered.await.map_err(refused).ok()?;
             let link = shared.links.get(&key)?;
-            Counted::new(tls, Caller { link: link.clone(), from }, &link.connections)
+            link.connections.admit(tls, |_| Caller { link: link.clone(), from })
         }
     });
     let served = Server::builder()

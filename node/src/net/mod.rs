@@ -17,16 +17,17 @@ use suprabft_consensus::{Archive, GenesisDigest, MAX_OWN_BYTES, Message, Request
 use suprabft_crypto::{PublicKey, SecretKey, codec::Codec};
 use suprabft_proto::{Envelope, ExecutionMark, envelope::Content};
 pub use tls::{Identity, provider};
-use tokio::sync::{Notify, Semaphore, mpsc, watch};
+use tokio::sync::{Notify, mpsc, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::{config::Peer, shared::Shared};
+use crate::{config::Peer, listener::Places, shared::Shared};
 
 /// A connection that is silent for the sum of these is replaced.
 const PING_INTERVAL: Duration = Duration::from_millis(500);
 const PING_TIMEOUT: Duration = Duration::from_secs(2);
 /// Answers to a peer's requests are read from disk only while less than this waits to be sent.
 const ANSWER_BYTES: usize = 4 << 20;
+const FAREWELL: Duration = Duration::from_secs(60);
 const WAITING_REQUESTS: usize = 256;
 /// Two, and room for their replacements while the old ones time out.
 const CONNECTIONS_PER_PEER: usize = 8;
@@ -63,7 +64,7 @@ struct Link {
     called: Notify,
     /// Why the last attempt failed.
     trouble: Mutex<Option<String>>,
-    connections: Arc<Semaphore>,
+    connections: Places,
     /// Replacing one of these ends the call that it belongs to.
     inbound: [Mutex<Option<DropGuard>>; 2],
     dismissed: CancellationToken,
@@ -130,17 +131,31 @@ impl Links {
     }
 }
 
-/// Keeps a link to each validator and each configured peer, and to nobody else.
-pub fn admit(shared: &Arc<Shared>, configured: Option<Vec<Peer>>) {
-    let mut peers = shared.links.configured.lock();
-    configured.into_iter().for_each(|configured| *peers = configured);
+/// From now on keeps a link to each validator and each of `peers`, and to nobody else.
+pub fn configure(shared: &Arc<Shared>, peers: Vec<Peer>) {
+    *shared.links.configured.lock() = peers;
+    admit(shared, true);
+}
+
+/// Admits the new committee at once. Those who have left it get time to learn so, and to hand on.
+pub fn follow_epoch(shared: &Arc<Shared>) {
+    admit(shared, false);
+    let shared = shared.clone();
+    tokio::spawn(async move {
+        tokio::time::sleep(FAREWELL).await;
+        admit(&shared, true);
+    });
+}
+
+fn admit(shared: &Arc<Shared>, dismiss_others: bool) {
+    let peers = shared.links.configured.lock();
     let committee = shared.verifier.read().epoch().committee.clone();
     let mut wanted: BTreeMap<_, _> = committee.validators().iter().map(|v| (v.key, None)).collect();
     wanted.extend(peers.iter().map(|peer| (peer.key, peer.address.clone())));
     wanted.remove(&shared.signer.public());
 
     let mut links = shared.links.links.write();
-    for (_, link) in links.extract_if(.., |key, _| !wanted.contains_key(key)) {
+    for (_, link) in links.extract_if(.., |key, _| dismiss_others && !wanted.contains_key(key)) {
         link.dismissed.cancel();
     }
     for (key, address) in wanted {
@@ -160,7 +175,7 @@ fn open(shared: &Arc<Shared>, key: PublicKey, address: Option<String>) -> Arc<Li
         requests,
         called: Notify::new(),
         trouble: Mutex::default(),
-        connections: Arc::new(Semaphore::new(CONNECTIONS_PER_PEER)),
+        connections: Places::new(CONNECTIONS_PER_PEER),
         inbound: Default::default(),
         dismissed: shared.stop.child_token(),
     });

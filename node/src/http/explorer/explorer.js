@@ -34,7 +34,10 @@ function element(tag, children, style = "") {
 
 /** @param {(Node | string | number)[]} cells */
 function row(cells) {
-  return element("tr", cells.map((cell) => element("td", [typeof cell === "number" ? `${cell}` : cell])));
+  return element(
+    "tr",
+    cells.map((cell) => element("td", [typeof cell === "number" ? `${cell}` : cell])),
+  );
 }
 
 /** @param {string | number} target */
@@ -65,7 +68,7 @@ function showStatus(status) {
         element("span", [peer.connected ? "up" : "down"], peer.connected ? "good" : "bad"),
         peer.height,
         peer.connected ? `${peer.clock_offset_ms} ms` : "",
-      ]),
+      ])
     ),
   );
 }
@@ -82,14 +85,18 @@ function showRounds(rounds) {
 /** @param {string} id @param {number[]} values */
 function plot(id, values) {
   const top = Math.max(...values, 1);
-  const points = values.map((value, at) => `${at + SAMPLES - values.length},${29 - (28 * value) / top}`);
+  const points = values.map((value, at) =>
+    `${at + SAMPLES - values.length},${29 - (28 * value) / top}`
+  );
   byId(id).setAttribute("points", points.join(" "));
 }
 
 /** @param {Live} live */
 function showFigures({ rounds, delivered }) {
   const [at, earlier] = [performance.now(), samples.at(-4) ?? samples.at(0)];
-  const rate = earlier ? (1000 * Math.max(delivered - earlier.delivered, 0)) / (at - earlier.at) : 0;
+  const rate = earlier
+    ? (1000 * Math.max(delivered - earlier.delivered, 0)) / (at - earlier.at)
+    : 0;
   const times = rounds.flatMap((round) => round.commit_ms ?? []).sort((a, b) => a - b);
   const latency = times[times.length >> 1] ?? 0;
   samples.push({ at, delivered, rate, latency });
@@ -124,11 +131,13 @@ function describe(block) {
   const { height, epoch, round, count, transactions } = block;
   const time = new Date(block.time / 1000).toISOString();
   const rows = transactions.map(({ index, id, bytes, text }) =>
-    row([index, element("code", [link(id)]), `${bytes}\u00a0B`, element("code", [text])]),
+    row([index, element("code", [link(id)]), `${bytes}\u00a0B`, element("code", [text])])
   );
   return [
     element("h2", [`Block ${height}`]),
-    element("p", [`Epoch ${epoch}, round ${round}, ${time}. Transactions shown: ${rows.length} of ${count}.`]),
+    element("p", [
+      `Epoch ${epoch}, round ${round}, ${time}. Transactions shown: ${rows.length} of ${count}.`,
+    ]),
     element("p", ["Digest ", element("code", [block.digest])]),
     element("p", ["Parent ", element("code", [link(block.parent)])]),
     element("table", rows),

@@ -1,0 +1,46 @@
+SUPRABFT := target/release/suprabft
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+RELEASE := suprabft-$(VERSION)-$(shell uname -m)-linux
+PREFIX ?= $(HOME)/.local
+BASE ?= debian:12-slim
+FUZZ_SECONDS ?= 180
+export PATH := $(PATH):$(HOME)/.cargo/bin
+
+.PHONY: build demo test install dist image mutants fuzz prepare
+
+build: prepare
+	cargo build --release --locked --bin suprabft
+
+demo: build
+	$(SUPRABFT) cluster up --detach
+	$(SUPRABFT) submit "hello at $$(date)"
+
+test: prepare
+	cargo test --release --locked --no-fail-fast
+
+install: build
+	install -D $(SUPRABFT) $(PREFIX)/bin/suprabft
+
+dist: build
+	rm -rf dist/$(RELEASE) && mkdir -p dist/$(RELEASE)/proto
+	install -s $(SUPRABFT) dist/$(RELEASE)/
+	cp -R README.md LICENSE docs deploy dist/$(RELEASE)/
+	cp -R proto/suprabft dist/$(RELEASE)/proto/
+	tar -C dist -czf dist/$(RELEASE).tar.gz $(RELEASE)
+
+image: dist
+	docker build --build-arg BASE=$(BASE) -t suprabft -f dist/$(RELEASE)/deploy/Dockerfile dist/$(RELEASE)
+
+mutants:
+	python3 scripts/mutants.py
+
+# Needs `cargo install cargo-fuzz`. The property tests write the first corpus.
+fuzz: prepare
+	FUZZ_CORPUS=fuzz/corpus cargo test --release --locked --test decoding
+	for target in messages record proof; do \
+	    cargo fuzz run --sanitizer none $$target -- -max_total_time=$(FUZZ_SECONDS) -rss_limit_mb=500 || exit; \
+	done
+
+prepare:
+	@scripts/prerequisites.sh
+	@scripts/rocksdb.sh

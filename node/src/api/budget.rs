@@ -1,0 +1,72 @@
+//! Bounds the memory of all calls that take one request, however many clients make them.
+//!
+//! `SubmitStream` is bounded by the number of its streams instead.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    body::Body,
+    extract::{Request, State},
+    middleware::Next,
+    response::Response,
+};
+use futures::StreamExt;
+use parking_lot::Mutex;
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, timeout_at},
+};
+use tonic::{Code, Status};
+
+use super::{SERVICE, submit::too_large};
+
+pub const BUDGET_BYTES: usize = 96 << 20;
+const CALL_BYTES: u32 = 8 << 10;
+/// A client that sends its request more slowly than this gives up its share.
+const SENDING_TIME: Duration = Duration::from_secs(30);
+
+fn exhausted() -> Status {
+    Status::resource_exhausted("this replica has all the calls it can hold; try again")
+}
+
+/// Charges a call for each byte as it arrives, until its answer begins.
+pub async fn charge(
+    State(budget): State<Arc<Semaphore>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let method = request.uri().path().trim_start_matches('/').strip_prefix(SERVICE);
+    if method.is_none_or(|method| method == "/SubmitStream") {
+        return next.run(request).await;
+    }
+    let Ok(share) = budget.clone().try_acquire_many_owned(CALL_BYTES) else {
+        return exhausted().into_http();
+    };
+    let (share, deadline) = (Arc::new(Mutex::new(share)), Instant::now() + SENDING_TIME);
+    let growing = share.clone();
+    let metered = |body: Body| {
+        async_stream::try_stream! {
+            let mut chunks = body.into_data_stream();
+            let slow = |_| Status::deadline_exceeded("the request arrived too slowly");
+            while let Some(chunk) = timeout_at(deadline, chunks.next()).await.map_err(slow)? {
+                let chunk = chunk.map_err(|error| Status::from_error(error.into_inner()))?;
+                let more = budget.clone().try_acquire_many_owned(chunk.len() as u32).map_err(|_| exhausted())?;
+                growing.lock().merge(more);
+                yield chunk;
+            }
+        }
+    };
+    let request =
+        request.map(|body| Body::from_stream(metered(body).map(|chunk: Result<_, Status>| chunk)));
+    name_the_limit(next.run(request).await)
+}
+
+/// tonic refuses a request above 4 MiB before the service sees it, in words of its own.
+fn name_the_limit(response: Response) -> Response {
+    match Status::from_header_map(response.headers()) {
+        Some(s) if s.code() == Code::OutOfRange && s.message().contains("too large") => {
+            too_large().into_http()
+        }
+        _ => response,
+    }
+}

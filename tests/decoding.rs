@@ -1,0 +1,149 @@
+//! Seeded property tests: real messages, records and proofs, damaged at random.
+//!
+//! With `FUZZ_CORPUS` set to a folder, the undamaged ones are written there for `cargo fuzz`.
+
+#[path = "../fuzz/checks.rs"]
+mod checks;
+
+use std::{fs, path::Path, process::Command, sync::Arc};
+
+use checks::{FIXTURES, GENESIS};
+use proptest::{
+    collection::vec,
+    prelude::*,
+    sample::{Index, select},
+    test_runner::{RngSeed, TestRunner},
+};
+use suprabft_consensus::*;
+use suprabft_crypto::{Signature, codec::Codec};
+use suprabft_storage::Store;
+
+fn with_store<T>(read: impl FnOnce(&Store, Vec<Committed>) -> T) -> T {
+    let folder = tempfile::tempdir().unwrap();
+    assert!(
+        Command::new("cp")
+            .args(["-R", &format!("{FIXTURES}/data/chain")])
+            .arg(folder.path())
+            .status()
+            .unwrap()
+            .success()
+    );
+    let store = Store::open(&folder.path().join("chain"), &GENESIS.0).unwrap();
+    read(&store, (1..).map_while(|height| store.committed(Height(height)).unwrap()).collect())
+}
+
+fn damage(target: &str, samples: Vec<Vec<u8>>, check: fn(&[u8])) {
+    if let Some(corpus) =
+        std::env::var_os("FUZZ_CORPUS").map(|folder| Path::new(&folder).join(target))
+    {
+        fs::create_dir_all(&corpus).unwrap();
+        (0..)
+            .zip(&samples)
+            .for_each(|(n, sample)| fs::write(corpus.join(format!("{n}")), sample).unwrap());
+    }
+    let edits = vec((any::<Index>(), any::<u8>(), 0..8), 0..4);
+    let config = ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::with_cases(10_000)
+    };
+    let result = TestRunner::new(config).run(&(select(samples), edits), |(mut bytes, edits)| {
+        for (at, byte, how) in edits {
+            let at = at.index(bytes.len());
+            match how {
+                0 => bytes.truncate(at + 1),
+                1 => bytes.insert(at, byte),
+                2 => bytes[at..].iter_mut().take(8).for_each(|byte| *byte = 0xff),
+                _ => bytes[at] = byte,
+            }
+        }
+        check(&bytes);
+        Ok(())
+    });
+    result.unwrap();
+}
+
+/// A message of every kind about one block.
+fn messages_about(store: &Store, Committed { block, proof }: Committed) -> Vec<Message> {
+    let (header, signature, signer) = (block.header.clone(), Signature([1; 64]), Seat(1));
+    let qc = proof.map_or_else(|| GENESIS.0.first_epoch().root_qc(), |proof| proof.qc);
+    let (round, lock_round) = (qc.round().next(), qc.round());
+    let votes =
+        Arc::new((1..4).map(|seat| TcVote { signer: Seat(seat), lock_round, signature }).collect());
+    let batches =
+        block.batches.iter().map(|digest| Message::Batch(store.batch(digest).unwrap().unwrap()));
+    let others = [
+        Message::Reminder(block.batches.clone()),
+        Message::Proposal(Proposal {
+            block: block.clone(),
+            justification: Justification::Optimistic,
+            signature,
+        }),
+        Message::Prepare(Prepare {
+            kind: Kind::Optimistic,
+            header: header.clone(),
+            signer,
+            signature,
+        }),
+        Message::Timeout(Timeout { round, lock: qc.clone(), signer, signature }),
+        Message::Qc(qc.clone()),
+        Message::Tc(Tc { round, votes, qc }),
+        Message::Status(Status { height: header.height, round, ..Status::default() }),
+        Message::Request(Request::Block(block.digest())),
+        Message::Block(block.clone()),
+        Message::Segment(store.segment(header.height).unwrap().unwrap()),
+    ];
+    block.change.clone().map(Message::Change).into_iter().chain(batches).chain(others).collect()
+}
+
+#[test]
+fn no_damaged_message_panics_a_replica_or_has_two_encodings() {
+    let all: Vec<_> = with_store(|store, chain| {
+        chain
+            .into_iter()
+            .flat_map(|block| messages_about(store, block))
+            .map(|m| m.encode())
+            .collect()
+    });
+    let conversations = [4, 12, 30, all.len()].map(|length| all[..length].concat());
+    damage("messages", [&all[..], &conversations].concat(), checks::messages);
+}
+
+#[test]
+fn no_damaged_record_panics_or_has_two_encodings() {
+    let samples = with_store(|store, chain| {
+        let summaries = chain
+            .iter()
+            .flat_map(|c| &c.block.batches)
+            .map(|digest| store.summary(digest).unwrap().encode());
+        let blocks =
+            chain.iter().flat_map(|committed| [committed.encode(), committed.block.encode()]);
+        let put =
+            suprabft_client::kv::Command::Put("k".into(), "v".into()).with_nonce([0; 16]).to_vec();
+        summaries.chain(blocks).chain([store.load().unwrap().voting.encode(), put]).collect()
+    });
+    damage("record", samples, checks::record);
+}
+
+#[test]
+fn no_damaged_proof_proves_anything_false() {
+    let file: serde_json::Value =
+        fs::read_to_string(format!("{FIXTURES}/proof.json")).unwrap().parse().unwrap();
+    let whole = [
+        vec![file["height"].as_u64().unwrap() as u8],
+        hex::decode(file["moonshot"].as_str().unwrap()).unwrap(),
+    ]
+    .concat();
+    let receipts = with_store(|store, _| {
+        let folder = tempfile::tempdir().unwrap();
+        let block = suprabft_storage::Index::open(&folder.path().join("index"), GENESIS.0.digest())
+            .unwrap()
+            .deliver_next(store)
+            .unwrap();
+        ReceiptsProof {
+            commit: block.commit_proof(store).unwrap().unwrap(),
+            inclusions: block.inclusions(0..1),
+        }
+    });
+    damage("proof", vec![whole, receipts.encode()], checks::proof);
+}
