@@ -77,9 +77,11 @@ pub struct Index {
 
 impl Index {
     pub fn open(path: &Path, genesis: GenesisDigest) -> Result<Self> {
-        let mut options = Database::options(48 << 20, 4 << 20);
+        let mut options = Database::options(24 << 20, 4 << 20);
         options.set_compaction_style(DBCompactionStyle::Universal);
         options.set_level_zero_file_num_compaction_trigger(12);
+        // All replicas merge at the same height, so at full speed it would stall the whole chain.
+        options.set_auto_tuned_ratelimiter(24 << 20, 100_000, 10);
         Database::bypass_page_cache(&mut options, path);
         let database = Arc::new(Database::open(path, &options, genesis)?);
         let height = database.get(&[REACHED])?.unwrap_or_default();
