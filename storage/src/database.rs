@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use rocksdb::{
     BlockBasedOptions, Cache, DB, DBCompressionType, DBPinnableSlice, DBRecoveryMode,
-    DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, Direction, ErrorKind, IteratorMode, LogLevel,
-    Options, WriteBatch, WriteOptions, checkpoint::Checkpoint,
+    DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, Direction, Env, ErrorKind, IteratorMode,
+    LogLevel, Options, WriteBatch, WriteOptions, checkpoint::Checkpoint,
 };
 use rustix::fs::{FlockOperation, Mode, OFlags};
 use suprabft_consensus::GenesisDigest;
@@ -114,6 +114,9 @@ impl Database {
 
     /// Opens or creates a database of the chain `genesis`, and refuses a newer or foreign one.
     pub fn open(path: &Path, options: &Options, genesis: GenesisDigest) -> Result<Self> {
+        // The databases of a process share these threads, and each merges on one at a time. With
+        // fewer, a long merge of the index would hold up the chain's, and then its writes.
+        Env::new().map_err(|error| classify(path, error))?.set_low_priority_background_threads(4);
         let db = DB::open_cf_with_opts(options, path, [(DEFAULT_FAMILY, options.clone())]);
         let database = Self { db: db.map_err(|error| classify(path, error))? };
         let Some(stamp) = database.get_bytes(STAMP_KEY)? else {
