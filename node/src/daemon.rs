@@ -1,25 +1,23 @@
 //! Starting a replica's parts, and stopping them.
 
-use std::{io::IsTerminal, path::PathBuf, sync::Arc, thread, time::Duration};
+use std::{path::PathBuf, sync::Arc, thread, time::Duration};
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use suprabft_consensus::{Disk, Now, Record, Replica, Saved};
 use suprabft_crypto::{Ed25519, Signer};
 use suprabft_files::{read_genesis, read_key};
-use suprabft_storage::{MAX_OPEN_FILES, Results, Store};
+use suprabft_storage::{Results, Store};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::Semaphore,
     time::Instant,
 };
-use tracing_subscriber::EnvFilter;
 
 use crate::{
     Application, Error, api,
     app::{self, Execution, KvStore},
     backup,
     chain::{self, Chain},
-    config::{Config, LogFormat},
+    config::Config,
     driver,
     error::at,
     home::{Home, not_seated},
@@ -29,6 +27,7 @@ use crate::{
     monitor,
     net::{self, Links},
     shared::{Shared, wall_clock},
+    system,
     watermark::{self, Watermark},
     writer,
 };
@@ -76,8 +75,7 @@ impl Node {
     /// from async code. It logs to stderr, unless a `tracing` subscriber is already set.
     pub fn run(self) -> Result<(), Error> {
         let config = Config::read(&self.home.config(), &self.options.flags)?;
-        start_logging(&config)?;
-        raise_file_limit(&config)?;
+        system::prepare(&config)?;
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .max_blocking_threads(BLOCKING_THREADS)
             .enable_all()
@@ -217,34 +215,4 @@ fn spawn_thread(
         work(&shared).unwrap_or_else(|error| shared.fail(error));
     };
     thread::Builder::new().name(name.into()).spawn(run).expect("a process can have three threads")
-}
-
-fn start_logging(config: &Config) -> Result<(), Error> {
-    let filter = EnvFilter::try_new(&config.log)
-        .map_err(|error| Error::Setup(format!("the setting log is not a filter: {error}")))?;
-    let builder = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_target(false)
-        .log_internal_errors(false)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_writer(std::io::stderr);
-    // This fails only if the program has a subscriber of its own.
-    _ = match config.log_format {
-        LogFormat::Text => builder.try_init(),
-        LogFormat::Json => builder.json().flatten_event(true).try_init(),
-    };
-    Ok(())
-}
-
-/// Running out of files later would stop the replica at its busiest.
-fn raise_file_limit(config: &Config) -> Result<(), Error> {
-    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    let sockets = u64::from(config.max_client_connections) + 4 * config.peers.len() as u64 + 256;
-    let needed = 4 * MAX_OPEN_FILES as u64 + sockets;
-    match maximum.filter(|allowed| *allowed < needed) {
-        None => setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).or(Ok(())),
-        Some(allowed) => Err(Error::Setup(format!(
-            "this process may open {allowed} files and needs {needed}; raise `ulimit -n`"
-        ))),
-    }
 }

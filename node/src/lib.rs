@@ -23,6 +23,7 @@ mod listener;
 mod monitor;
 mod net;
 mod shared;
+mod system;
 mod watermark;
 mod writer;
 

@@ -1,0 +1,62 @@
+//! What a replica sets for its whole process: logging, open files and the allocator.
+
+use std::io::IsTerminal;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use suprabft_storage::MAX_OPEN_FILES;
+use tracing_subscriber::EnvFilter;
+
+use crate::{
+    Error,
+    config::{Config, LogFormat},
+};
+
+/// Call before any thread is started.
+pub fn prepare(config: &Config) -> Result<(), Error> {
+    share_malloc_arenas();
+    start_logging(config)?;
+    raise_file_limit(config)
+}
+
+/// Batches are allocated on one thread and freed on another. With glibc's default of an arena for
+/// each thread, a busy replica's memory creeps up to more than twice what it needs.
+#[cfg(target_env = "gnu")]
+#[allow(unsafe_code)]
+fn share_malloc_arenas() {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    // SAFETY: it takes two integers, and glibc changes the setting under its own lock.
+    unsafe { libc::mallopt(libc::M_ARENA_MAX, if cores > 4 { 2 } else { 1 }) };
+}
+
+#[cfg(not(target_env = "gnu"))]
+fn share_malloc_arenas() {}
+
+fn start_logging(config: &Config) -> Result<(), Error> {
+    let filter = EnvFilter::try_new(&config.log)
+        .map_err(|error| Error::Setup(format!("the setting log is not a filter: {error}")))?;
+    let builder = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_writer(std::io::stderr);
+    // This fails only if the program has a subscriber of its own.
+    _ = match config.log_format {
+        LogFormat::Text => builder.try_init(),
+        LogFormat::Json => builder.json().flatten_event(true).try_init(),
+    };
+    Ok(())
+}
+
+/// Running out of files later would stop the replica at its busiest.
+fn raise_file_limit(config: &Config) -> Result<(), Error> {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    let sockets = u64::from(config.max_client_connections) + 4 * config.peers.len() as u64 + 256;
+    let needed = 4 * MAX_OPEN_FILES as u64 + sockets;
+    match maximum.filter(|allowed| *allowed < needed) {
+        None => setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).or(Ok(())),
+        Some(allowed) => Err(Error::Setup(format!(
+            "this process may open {allowed} files and needs {needed}; raise `ulimit -n`"
+        ))),
+    }
+}
