@@ -7,7 +7,8 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 version=$(sed -n '/^name = "librocksdb-sys"/{n;s/version = "\(.*\)"/\1/p;}' Cargo.lock)
-cache=${XDG_CACHE_HOME:-$HOME/.cache}/suprabft/rocksdb-$version-$(uname -m)
+level=-O${ROCKSDB_OPT_LEVEL:-2}
+cache=${XDG_CACHE_HOME:-$HOME/.cache}/suprabft/rocksdb-$version-$(uname -m)${ROCKSDB_OPT_LEVEL:+$level}
 
 build() {
     local manifest source flags
@@ -22,7 +23,7 @@ build() {
         '{ print "#include \"" $1 "\"" > (work "/unit" int((NR - 1) * 8 / (total + 1)) ".cc") }' "$work/files"
     echo "#include \"$source/build_version.cc\"" >>"$work/unit7.cc"
 
-    flags=(-O2 -fPIC -std=c++20 -w -include cstdint -ffunction-sections -fdata-sections
+    flags=("$level" -fPIC -std=c++20 -w -include cstdint -ffunction-sections -fdata-sections
         -I"$source/rocksdb" -I"$source/rocksdb/include" -I"$source"
         -I"$source/rocksdb/third-party/gtest-1.8.1/fused-src"
         -DNDEBUG -DHAVE_ALIGNED_NEW -DHAVE_UINT128_EXTENSION -DOS_LINUX

@@ -180,11 +180,11 @@ impl<'a> Tour<'a> {
             return Error::Unreachable(self.unreachable.take().unwrap_or_default());
         };
         let Replicas { all, in_use, .. } = &self.client.0.replicas;
-        let ask = async |replica: &Replica| {
+        let ask = |replica| async move {
             let status = timeout(PATIENCE / 4, crate::status::fetch(replica)).await;
             status.ok()?.ok()?.problem
         };
-        let problems = futures::future::join_all(all[..*in_use].iter().map(|r| ask(r))).await;
+        let problems = futures::future::join_all(all[..*in_use].iter().map(ask)).await;
         let reason = problems.into_iter().flatten().next().unwrap_or(busy);
         Error::TimedOut { waited: self.client.0.timeout, reason }
     }

@@ -75,20 +75,20 @@ impl Client {
         trust: &Trust,
         receipts: &[Receipt],
     ) -> Result<Vec<proto::Outcome>, Error> {
-        let ask = async |replica| loop {
-            match self.signed_outcomes(trust, replica, receipts).await {
-                Ok(answer) => break Some(answer),
-                Err(Failure::Lied(why)) => {
-                    break {
+        let ask = |replica| async move {
+            loop {
+                match self.signed_outcomes(trust, replica, receipts).await {
+                    Ok(answer) => return Some(answer),
+                    Err(Failure::Lied(why)) => {
                         self.catch(replica, why);
-                        None
-                    };
+                        return None;
+                    }
+                    Err(_) => sleep(Duration::from_millis(100)).await,
                 }
-                Err(_) => sleep(Duration::from_millis(100)).await,
             }
         };
         let honest = self.0.replicas.all.iter().filter(|replica| !replica.has_lied());
-        let mut answers: FuturesUnordered<_> = honest.map(|replica| ask(replica)).collect();
+        let mut answers: FuturesUnordered<_> = honest.map(ask).collect();
         let mut signers = HashMap::<_, Vec<PublicKey>>::new();
         let gather = async {
             while let Some(answer) = answers.next().await {

@@ -30,6 +30,7 @@ pub struct View {
     pub stuck_for: Duration,
 }
 
+#[expect(clippy::large_enum_variant, reason = "nearly all are inputs, which a box would only slow")]
 enum Urgent {
     Input(Input),
     View(oneshot::Sender<View>),

@@ -21,18 +21,22 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, mut_arg("node", |arg| arg.hide(true).conflicts_with("nodes")))]
 pub struct Bench {
-    #[arg(long, value_name = "N", default_value_t = 4, conflicts_with = "endpoint", value_parser = clap::value_parser!(u8).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = 4, conflicts_with = "endpoint")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..))]
     nodes: u8,
     /// Transactions a second, or several rates to try in turn [default: the highest sustained]
-    #[arg(long, value_name = "R", value_delimiter = ',', value_parser = clap::value_parser!(u64).range(1..=10_000_000))]
+    #[arg(long, value_name = "R", value_delimiter = ',')]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=10_000_000))]
     rate: Vec<u64>,
     /// Bytes in a transaction
-    #[arg(long, value_name = "B", default_value_t = 512, value_parser = clap::value_parser!(u32).range(16..=1 << 20))]
+    #[arg(long, value_name = "B", default_value_t = 512)]
+    #[arg(value_parser = clap::value_parser!(u32).range(16..=1 << 20))]
     size: u32,
     #[arg(long, value_name = "D", default_value = "30s", value_parser = args::duration)]
     duration: Duration,
     /// One-way delay between replicas
-    #[arg(long, value_name = "L", default_value = "0ms", conflicts_with = "endpoint", value_parser = args::duration)]
+    #[arg(long, value_name = "L", default_value = "0ms", conflicts_with = "endpoint")]
+    #[arg(value_parser = args::duration)]
     delay: Duration,
     /// Kill this many replicas first
     #[arg(long, value_name = "K", default_value_t = 0, conflicts_with = "endpoint")]
@@ -103,12 +107,16 @@ fn headline(m: &Measurement) -> String {
 
 fn show(cx: &Context, m: &Measurement) -> Result<()> {
     cx.out.result(m, || {
-        let [commit, cpu, memory, written, restart] = [m.commit_p50_ms, m.cpu_cores, m.max_rss_mb, m.written_mb, m.restart_ms].map(or_dash);
-        let catch_up = m.catch_up_tps.map(|tps| format!(", catch-up at {tps} tx/s")).unwrap_or_default();
+        let [commit, cpu, memory, written, restart] =
+            [m.commit_p50_ms, m.cpu_cores, m.max_rss_mb, m.written_mb, m.restart_ms].map(or_dash);
+        let catch_up =
+            m.catch_up_tps.map(|tps| format!(", catch-up at {tps} tx/s")).unwrap_or_default();
         format!(
             "{}\na block every {} ms, {commit} ms from proposal to commit\n\
-             replicas used {cpu} cores, at most {memory} MB each, and wrote {written} MB; restart in {restart} ms{catch_up}",
-            headline(m), m.block_period_ms
+             replicas used {cpu} cores, at most {memory} MB each, and wrote {written} MB; \
+             restart in {restart} ms{catch_up}",
+            headline(m),
+            m.block_period_ms
         )
     })
 }

@@ -66,17 +66,28 @@ impl Block {
 
 fn show(cx: &Context, block: &suprabft_client::Block) -> Result<()> {
     cx.out.result(block, || {
-        let suprabft_client::Block { height, epoch, round, digest, parent, time, transactions, .. } = block;
+        let suprabft_client::Block {
+            height, epoch, round, digest, parent, time, transactions, ..
+        } = block;
         // The format ends with the year 9999.
-        let time = SystemTime::UNIX_EPOCH + Duration::from_micros(*time.min(&253_402_300_799_000_000));
+        let time =
+            SystemTime::UNIX_EPOCH + Duration::from_micros(*time.min(&253_402_300_799_000_000));
         let mut text = format!(
-            "block {height}, epoch {epoch}, round {round}, {}\n  digest {digest}\n  parent {parent}",
+            "block {height}, epoch {epoch}, round {round}, {}\n  \
+             digest {digest}\n  parent {parent}",
             humantime::format_rfc3339_millis(time)
         );
         for (index, transaction) in transactions.iter().enumerate() {
             let (id, data) = (transaction.id, &transaction.data);
-            let more = if data.len() > SHOWN_BYTES { format!("... ({} bytes)", data.len()) } else { String::new() };
-            text += &format!("\n  {index:>6} {id} {}{more}", printable(&data[..data.len().min(SHOWN_BYTES)]));
+            let more = if data.len() > SHOWN_BYTES {
+                format!("... ({} bytes)", data.len())
+            } else {
+                String::new()
+            };
+            text += &format!(
+                "\n  {index:>6} {id} {}{more}",
+                printable(&data[..data.len().min(SHOWN_BYTES)])
+            );
         }
         text
     })

@@ -5,7 +5,7 @@ use std::{fs::File, io::Write, path::PathBuf, time::Duration};
 use anyhow::{Context as _, Result, bail};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::json;
-use suprabft_testbed::chaos::{self, Options, Scenario};
+use suprabft_testbed::chaos::{self, Fault, Options, Scenario, Verdict};
 
 use crate::{Context, args, output::note};
 
@@ -21,10 +21,12 @@ pub struct Chaos {
     /// No new fault begins after this long
     #[arg(long, value_name = "D", default_value = "60s", value_parser = args::duration)]
     duration: Duration,
-    #[arg(long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u8).range(4..=32))]
+    #[arg(long, value_name = "N", default_value_t = 4)]
+    #[arg(value_parser = clap::value_parser!(u8).range(4..=32))]
     nodes: u8,
     /// Use only this kind of fault; repeat it for several
-    #[arg(long, value_parser = PossibleValuesParser::new(Scenario::NAMES).try_map(|name| name.parse::<Scenario>()))]
+    #[arg(long)]
+    #[arg(value_parser = PossibleValuesParser::new(Scenario::NAMES).try_map(|name| name.parse::<Scenario>()))]
     scenario: Vec<Scenario>,
     /// Write an HTML page about the run
     #[arg(long, value_name = "F")]
@@ -50,19 +52,29 @@ impl Chaos {
             page.write_all(chaos::report(&run, seed)?.as_bytes())?;
         }
         let (v, mut value) = (&run.verdict, json!(run.verdict));
-        let recoveries = run.history.faults.iter().map(|f| json!({ "fault": f.description, "ms": f.recovery.as_millis() as u64, "all_ms": f.caught_up.as_millis() as u64 }));
-        (value["seed"], value["logs"], value["recoveries"]) =
-            (json!(seed), json!(run.logs), recoveries.collect());
-        cx.out.result(&value, || {
-            format!(
-                "{}: {} faults, {} acknowledged, {} lost, {} duplicated, {} forks, {} key-value operations\n\
-                 slowest recovery {} ms, peak memory {} MB",
-                if v.ok { "ok" } else { "FAILED" }, v.faults, v.acknowledged, v.lost, v.duplicated, v.forks, v.kv_operations, v.max_recovery_ms, v.max_rss_mb
-            )
-        })?;
+        let recovery = |f: &Fault| {
+            let [ms, all_ms] = [f.recovery, f.caught_up].map(|time| time.as_millis() as u64);
+            json!({ "fault": f.description, "ms": ms, "all_ms": all_ms })
+        };
+        value["seed"] = json!(seed);
+        value["logs"] = json!(run.logs);
+        value["recoveries"] = run.history.faults.iter().map(recovery).collect();
+        cx.out.result(&value, || summary(v))?;
         match run.logs {
             Some(logs) => bail!("{}; the logs are in {}", v.violations.join("; "), logs.display()),
             None => Ok(()),
         }
     }
+}
+
+fn summary(verdict: &Verdict) -> String {
+    let Verdict { faults, acknowledged, lost, duplicated, forks, kv_operations, .. } = verdict;
+    format!(
+        "{}: {faults} faults, {acknowledged} acknowledged, {lost} lost, {duplicated} duplicated, \
+         {forks} forks, {kv_operations} key-value operations\n\
+         slowest recovery {} ms, peak memory {} MB",
+        if verdict.ok { "ok" } else { "FAILED" },
+        verdict.max_recovery_ms,
+        verdict.max_rss_mb
+    )
 }

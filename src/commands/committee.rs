@@ -121,7 +121,12 @@ impl Committee {
         match &self.step {
             Step::Show { file: None } => {
                 let now = current().await?;
-                let value = json!({ "epoch": now.number, "quorum": now.committee.quorum(), "validators": now.committee.validators(), "parameters": now.parameters });
+                let value = json!({
+                    "epoch": now.number,
+                    "quorum": now.committee.quorum(),
+                    "validators": now.committee.validators(),
+                    "parameters": now.parameters,
+                });
                 let quorum = format!(
                     "a quorum is weight {} of {}",
                     now.committee.quorum(),
@@ -205,10 +210,19 @@ fn review(cx: &Context, now: &EpochInfo, file: &ChangeFile) -> Result<()> {
         (signers.iter().map(|v| &v.name[..]).collect(), signers.iter().map(|v| v.weight.0).sum());
     let (changes, quorum, digest) =
         (differences(now, &file.change), now.committee.quorum(), file.change.digest());
-    let value = json!({ "epoch": epoch, "digest": digest, "changes": changes, "signers": names, "weight": weight, "quorum": quorum });
+    let value = json!({
+        "epoch": epoch,
+        "digest": digest,
+        "changes": changes,
+        "signers": names,
+        "weight": weight,
+        "quorum": quorum,
+    });
     cx.out.result(&value, || {
         let (changes, names) = (changes.join("\n  "), names.join(", "));
-        format!("change {digest}, to epoch {epoch}:\n  {changes}\nsigned by weight {weight} of the {quorum} needed: {names}").trim_end_matches(": ").to_owned()
+        let signed = format!("signed by weight {weight} of the {quorum} needed: {names}");
+        let signed = signed.trim_end_matches(": ");
+        format!("change {digest}, to epoch {epoch}:\n  {changes}\n{signed}")
     })
 }
 
@@ -218,7 +232,12 @@ fn sign(cx: &Context, path: &Path, key: &Path) -> Result<()> {
     replace(path, &file.to_toml())?;
     let EpochChange { epoch, committee, parameters } = &file.change;
     let (digest, terms) = (file.change.digest(), terms(committee.validators(), *parameters));
-    let value = json!({ "epoch": epoch, "digest": digest, "key": key.public(), "signatures": file.approvals.len() });
+    let value = json!({
+        "epoch": epoch,
+        "digest": digest,
+        "key": key.public(),
+        "signatures": file.approvals.len(),
+    });
     cx.out.result(&value, || {
         format!("signed change {digest}, which gives epoch {epoch} these terms:\n{terms}")
     })

@@ -64,12 +64,23 @@ impl Verify {
             .and_then(|proof: Proof| proof.verify(&genesis))
         {
             Ok(Proven { id, height, epoch, block, .. }) => {
-                let value = json!({ "valid": true, "id": id, "height": height, "epoch": epoch, "block": block });
+                let value = json!({
+                    "valid": true,
+                    "id": id,
+                    "height": height,
+                    "epoch": epoch,
+                    "block": block,
+                });
                 let what = id.map_or(format!("block {block}"), |id| format!("transaction {id}"));
                 cx.out.result(&value, || format!("valid: {what} committed at height {height}"))
             }
             Err(error) => {
-                let value = json!({ "valid": false, "id": null, "height": null, "reason": error.to_string() });
+                let value = json!({
+                    "valid": false,
+                    "id": null,
+                    "height": null,
+                    "reason": error.to_string(),
+                });
                 _ = cx.out.result(&value, || "not valid");
                 Err(error.into())
             }

@@ -53,7 +53,8 @@ pub struct Genesis {
     #[arg(long, required_unless_present = "show")]
     chain_id: Option<String>,
     /// Once for each validator; the weight is 1 unless given
-    #[arg(long, value_name = "NAME=KEY[:WEIGHT]", value_parser = args::validator, required_unless_present = "show")]
+    #[arg(long, value_name = "NAME=KEY[:WEIGHT]")]
+    #[arg(value_parser = args::validator, required_unless_present = "show")]
     validator: Vec<Validator>,
     #[arg(long, value_name = "FILE", default_value = "genesis.toml")]
     out: PathBuf,

@@ -20,7 +20,8 @@ pub struct Sim {
     /// The first seed; each seed always gives the same run
     #[arg(long, value_name = "S", default_value_t = 1)]
     seed: u64,
-    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = 1000)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
     runs: u64,
     /// The size of the committee [default: 1 to 10, by the seed]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
@@ -40,7 +41,8 @@ impl Sim {
             let Cost { messages_sent, bytes_sent, signature_checks, .. } = cost;
             let text = || {
                 format!(
-                    "for each block, a validator sends {messages_sent} messages with {bytes_sent} bytes, and checks {signature_checks} signatures"
+                    "for each block, a validator sends {messages_sent} messages with {bytes_sent} \
+                     bytes, and checks {signature_checks} signatures"
                 )
             };
             return cx.out.result(&cost, text);
@@ -52,10 +54,15 @@ impl Sim {
         let campaign = Campaign::run(self.seed, self.runs, nodes, || bar.inc(1));
         drop(bar);
         cx.out.result(&campaign, || {
-            let Campaign { ok, runs, blocks, max_recovery_timeouts, coverage, .. } = &campaign;
-            let fired = table(["fired", "rule or path"], coverage.iter().map(|(path, n)| [n.to_string(), path.to_string()]));
+            let Campaign { ok, runs, blocks, max_recovery_timeouts: slowest, coverage, .. } =
+                &campaign;
+            let fired = table(
+                ["fired", "rule or path"],
+                coverage.iter().map(|(path, n)| [n.to_string(), path.to_string()]),
+            );
             let verdict = if *ok { "ok" } else { "FAILED" };
-            format!("{fired}\n{verdict}: {runs} runs, {blocks} blocks, slowest recovery {max_recovery_timeouts} timeouts")
+            let totals = format!("{runs} runs, {blocks} blocks");
+            format!("{fired}\n{verdict}: {totals}, slowest recovery {slowest} timeouts")
         })?;
         if let Some(first) = campaign.failures.first() {
             let trace =

@@ -295,7 +295,7 @@ impl Cluster {
     }
 
     pub async fn status(&self) -> Vec<NodeStatus> {
-        let describe = async |index: usize| {
+        let describe = |index: usize| async move {
             let (member, status) = (&self.layout.members[index], self.ask(index).await);
             NodeStatus {
                 index,
@@ -308,7 +308,7 @@ impl Cluster {
                 problem: status.and_then(|status| status.problem),
             }
         };
-        join_all(self.indexes().into_iter().map(|index| describe(index))).await
+        join_all(self.indexes().into_iter().map(describe)).await
     }
 }
 
