@@ -1,7 +1,7 @@
 //! Says of most new transaction ids that they are new, for the price of one cache miss.
 //!
 //! It is a Bloom filter of fixed size in front of the index. With 10 million ids it lets through
-//! about one new id in 500. Far beyond that it lets most through, and RocksDB's own filters take over.
+//! about one new id in 1,000. Far beyond that it lets most through, and RocksDB's filters take over.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
