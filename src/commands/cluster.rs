@@ -140,6 +140,7 @@ impl Up {
 impl Command {
     pub async fn run(self, cx: &Context) -> Result<()> {
         let open = || Cluster::open(&cx.dir);
+        let mends = matches!(self, Self::Start { .. } | Self::Resume { .. } | Self::Heal);
         match self {
             Self::Up(up) => return up.run(cx).await,
             Self::Relay { owner } => return relay::run(&cx.dir, owner).await,
@@ -160,6 +161,9 @@ impl Command {
                 note(format!("Added node {}.", open()?.add((!observer).then_some(weight)).await?));
             }
             Self::Remove { index } => open()?.remove(index).await?,
+        }
+        if mends {
+            open()?.await_links().await;
         }
         show(cx, &open()?).await
     }

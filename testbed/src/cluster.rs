@@ -154,15 +154,23 @@ impl Cluster {
         let was_down = !self.is_up() && self.processes().is_empty();
         let started = self.start_all(&self.indexes()).await;
         started.inspect_err(|_| _ = was_down.then(|| self.down()))?;
-        // Links follow within milliseconds. If they do not, the status says why.
-        let began = Instant::now();
-        for index in self.indexes() {
-            let is_linked = |status: Status| status.peers.iter().all(|peer| peer.connected);
-            while !self.ask(index).await.is_some_and(is_linked) && began.elapsed() < LINK_TIME {
+        self.await_links().await;
+        Ok(())
+    }
+
+    /// Gives the running replicas a moment to hear each other. If they do not, the status says why.
+    pub async fn await_links(&self) {
+        let (began, mut running) = (Instant::now(), self.indexes());
+        running.retain(|index| self.state(*index) == State::Running);
+        let is_linked = |status: Status| {
+            let heard = status.peers.iter().filter(|peer| peer.connected).count();
+            heard + 1 >= running.len() && status.problem.is_none()
+        };
+        for index in &running {
+            while !self.ask(*index).await.is_some_and(is_linked) && began.elapsed() < LINK_TIME {
                 tokio::time::sleep(Duration::from_millis(5)).await;
             }
         }
-        Ok(())
     }
 
     pub async fn start_all(&self, nodes: &[usize]) -> Result<()> {
