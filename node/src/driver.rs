@@ -12,6 +12,8 @@ use crate::{Error, net, shared::Shared, writer::Job};
 
 /// The most bulk data between the network and the disk.
 const BULK_BYTES: usize = 16 << 20;
+/// The most requests of peers, at up to 8 KiB each, that wait for a write.
+const QUEUED_REQUESTS: usize = 4096;
 /// Since each turn ends in a write, this also bounds what a vote's sync can wait behind.
 const INPUTS_PER_TURN: usize = 64;
 
@@ -98,6 +100,7 @@ struct Driver {
     shared: Arc<Shared>,
     replica: Replica,
     job: Job,
+    request_room: Arc<Semaphore>,
     last_commit: Duration,
     last_idle: Duration,
 }
@@ -109,8 +112,14 @@ pub async fn run(
     jobs: std::sync::mpsc::Sender<Job>,
 ) {
     let (started, zero) = (shared.started, Duration::ZERO);
-    let mut driver =
-        Driver { shared, replica, job: Job::default(), last_commit: zero, last_idle: zero };
+    let mut driver = Driver {
+        shared,
+        replica,
+        job: Job::default(),
+        request_room: Arc::new(Semaphore::new(QUEUED_REQUESTS)),
+        last_commit: zero,
+        last_idle: zero,
+    };
     let mut timer = std::pin::pin!(tokio::time::sleep_until(started));
     loop {
         tokio::select! {
@@ -171,7 +180,13 @@ impl Driver {
                 (to, message) => self.shared.links.send(to, &message),
             }
         }
-        (self.job.write, self.job.requests) = (write, requests);
+        self.job.write = write;
+        for request in requests {
+            // While the disk is stalled, those past the limit must be asked again.
+            let Ok(place) = self.request_room.clone().try_acquire_owned() else { break };
+            self.job.room.push(place);
+            self.job.requests.push(request);
+        }
         self.shared.telemetry.observe(&events, self.replica.epoch());
         for event in events {
             self.react(event, now.elapsed);

@@ -161,6 +161,8 @@ impl Intake {
                 entry.waiters.push((inbox.clone(), number));
             }
         }
+        // A sync for nothing but repeats takes room too, or such calls could queue without end.
+        let needed = if on_sync.is_some() { needed.max(OVERHEAD) } else { needed };
         let room = room.split(needed).expect("the caller reserved enough");
         // Under the lock, so that a sync asked for by a second caller comes after the first's batch.
         _ = self.submissions.send(Submission { transactions, room, on_sync });

@@ -15,7 +15,7 @@ pub struct Job {
     /// Answered after the write, which may hold what they ask for.
     pub requests: Vec<(PublicKey, Request)>,
     pub on_sync: Vec<oneshot::Sender<()>>,
-    /// Given back once the bulk data has left memory.
+    /// Given back once the bulk data and requests have left memory.
     pub room: Vec<OwnedSemaphorePermit>,
 }
 
