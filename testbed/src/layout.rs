@@ -101,8 +101,14 @@ fn choose_base(asked: Option<u16>, count: u16) -> Result<u16> {
         return Ok(base);
     }
     let blocks = std::iter::repeat_with(|| fastrand::u16(FREE_PORTS) / PORT_BLOCK * PORT_BLOCK);
-    let is_free = |base: &u16| check_free(*base..base + count.next_multiple_of(PORT_BLOCK)).is_ok();
-    blocks.take(1000).find(is_free).context("no free ports were found; give --base-port")
+    // The last port stays bound for as long as this process runs. Otherwise another cluster could
+    // choose the same block while this one is not yet up, or is down.
+    let claim = |base: &u16| {
+        let last = base + (count + 1).next_multiple_of(PORT_BLOCK) - 1;
+        let held = TcpListener::bind(loopback(last)).ok();
+        held.filter(|_| check_free(*base..last).is_ok()).map(std::mem::forget).is_some()
+    };
+    blocks.take(1000).find(claim).context("no free ports were found; give --base-port")
 }
 
 impl Layout {
