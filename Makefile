@@ -15,6 +15,7 @@ demo: build
 	$(SUPRABFT) cluster up --detach
 	$(SUPRABFT) submit "hello at $$(date)"
 
+test: NEEDS := --tests
 test: prepare
 	cargo test --release --locked --no-fail-fast
 
@@ -42,5 +43,5 @@ fuzz: prepare
 	done
 
 prepare:
-	@scripts/prerequisites.sh
+	@scripts/prerequisites.sh $(NEEDS)
 	@scripts/rocksdb.sh

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Builds the locked RocksDB source once into the user's cache, and points cargo at it.
+# Builds the locked RocksDB source once into the user's cache, and points cargo at it and at the
+# libclang that was found to work.
 #
 # The crate's own build compiles some 340 files one by one, for every profile and target folder.
 # Joined into eight units they take a quarter of the time, and can use hardware CRC32C.
@@ -11,7 +12,7 @@ level=-O${ROCKSDB_OPT_LEVEL:-2}
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/suprabft/rocksdb-$version-$(uname -m)${ROCKSDB_OPT_LEVEL:+$level}
 
 build() {
-    local manifest source flags
+    local manifest source flags compiler
     manifest=$(cargo metadata --locked --format-version 1 |
         grep -o '"manifest_path":"[^"]*/librocksdb-sys-[^"]*"' | cut -d'"' -f4)
     source=$(dirname "$manifest")
@@ -31,9 +32,10 @@ build() {
         -DROCKSDB_AUXV_GETAUXVAL_PRESENT -DROCKSDB_FALLOCATE_PRESENT -DROCKSDB_RANGESYNC_PRESENT)
     if [ "$(uname -m)" = x86_64 ]; then flags+=(-msse4.2 -mpclmul); fi
 
+    read -ra compiler <<<"${CXX:-c++}"
     echo "Building RocksDB into $cache (once; some minutes)" >&2
     printf '%s\0' "$work"/unit*.cc |
-        xargs -0 -t -P "$(nproc)" -I{} "${CXX:-c++}" "${flags[@]}" -c {} -o {}.o 2>&1 |
+        xargs -0 -t -P "$(nproc)" -I{} "${compiler[@]}" "${flags[@]}" -c {} -o {}.o 2>&1 |
         sed 's|^.* -c .*/\(unit[0-9]\).cc .*|  compiling \1 of unit0..unit7|' >&2
     ar rcs "$work/librocksdb.a" "$work"/*.o
     mv "$work/librocksdb.a" "$cache/"
@@ -43,9 +45,11 @@ build() {
 [ "$(uname -s)" = Linux ] || exit 0
 mkdir -p "$cache" .cargo
 [ -f "$cache/librocksdb.a" ] || build
+libclang=$(scripts/libclang.sh)
 cat >.cargo/config.toml <<TOML
 # Written by scripts/rocksdb.sh.
 [env]
 ROCKSDB_LIB_DIR = "$cache"
 ROCKSDB_STATIC = "1"
+LIBCLANG_PATH = "$libclang"
 TOML
