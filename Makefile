@@ -4,9 +4,10 @@ RELEASE := suprabft-$(VERSION)-$(shell uname -m)-linux
 PREFIX ?= $(HOME)/.local
 BASE ?= debian:12-slim
 FUZZ_SECONDS ?= 180
+SOAK_RUNS ?= 30
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: build demo test install dist image mutants fuzz prepare
+.PHONY: build demo test soak install dist image mutants fuzz prepare
 
 build: prepare
 	cargo build --release --locked --bin suprabft
@@ -15,9 +16,12 @@ demo: build
 	$(SUPRABFT) cluster up --detach
 	$(SUPRABFT) submit "hello at $$(date)"
 
-test: NEEDS := --tests
+test soak: NEEDS := --tests
 test: prepare
 	cargo test --release --locked --no-fail-fast
+
+soak: prepare
+	scripts/soak.sh $(SOAK_RUNS)
 
 install: build
 	install -D $(SUPRABFT) $(PREFIX)/bin/suprabft

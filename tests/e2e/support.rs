@@ -140,6 +140,22 @@ impl std::ops::Deref for Net {
     }
 }
 
+/// A test that fails shows the end of each replica's log, since the folder is about to go.
+impl Drop for Net {
+    fn drop(&mut self) {
+        const SHOWN_LINES: usize = 40;
+        if !std::thread::panicking() {
+            return;
+        }
+        for node in self.indexes() {
+            let log = std::fs::read_to_string(self.log(node)).unwrap_or_default();
+            let lines: Vec<_> = log.lines().collect();
+            let last = lines[lines.len().saturating_sub(SHOWN_LINES)..].join("\n");
+            eprintln!("--- node {node}, {:?}:\n{last}", self.state(node));
+        }
+    }
+}
+
 impl Net {
     /// Set up, and not yet started.
     pub fn planned(plan: &Plan) -> Self {
