@@ -54,3 +54,8 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Syncs at {{ $labels.instance }} take over 100 ms, and every vote waits for one."
+      - alert: LogLinesDropped
+        expr: increase(suprabft_dropped_total{what="log_lines"}[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} loses log lines. What reads its stderr is slow or gone."

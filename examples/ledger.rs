@@ -7,7 +7,7 @@
 //! sender's count of earlier transfers as big-endian `u64`s, and the sender's signature of
 //! `ledger/transfer` followed by those 80 bytes. A query is a key, and its answer is the balance.
 
-use std::{collections::HashMap, sync::Mutex};
+use std::{collections::HashMap, process::ExitCode, sync::Mutex};
 
 use ed25519_dalek::{Signature, VerifyingKey};
 use suprabft_node::{Application, Block, Bytes, Fault, Node, Outcome};
@@ -89,7 +89,16 @@ impl Application for Ledger {
     }
 }
 
-fn main() -> Result<(), String> {
-    let home = std::env::args().nth(3).ok_or("usage: ledger run --home DIR")?;
-    Node::new(home).application(Ledger::default()).run().map_err(|error| error.to_string())
+fn main() -> ExitCode {
+    let Some(home) = std::env::args().nth(3) else {
+        eprintln!("usage: ledger run --home DIR");
+        return ExitCode::FAILURE;
+    };
+    match Node::new(home).application(Ledger::default()).run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            error.exit_status().into()
+        }
+    }
 }

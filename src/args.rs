@@ -2,14 +2,14 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use suprabft_client::{Builder, Client, Genesis};
 use suprabft_consensus::{Validator, Weight};
 use suprabft_files::read_text;
 use suprabft_testbed::Cluster;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::{Context, output::note};
+use crate::{Context, failure::Kind, output::note};
 
 /// Which replicas a client command talks to.
 #[derive(clap::Args)]
@@ -37,12 +37,14 @@ pub struct Target {
 
 impl Target {
     pub fn client(&self, cx: &Context) -> Result<Client> {
-        let builder = match (self.node, &self.endpoint[..]) {
-            (Some(node), _) => Cluster::open(&cx.dir)?.client_of(&[node])?,
-            (None, []) => Cluster::open(&cx.dir)?.client()?,
-            (None, endpoints) => Client::builder(endpoints),
-        };
-        self.finish(builder)
+        if !self.endpoint.is_empty() {
+            return self.finish(Client::builder(&self.endpoint));
+        }
+        let local = Cluster::open(&cx.dir).and_then(|cluster| match self.node {
+            Some(node) => cluster.client_of(&[node]),
+            None => cluster.client(),
+        });
+        self.finish(local.map_err(|error| Kind::Setup.because(format!("{error:#}")))?)
     }
 
     pub fn finish(&self, mut builder: Builder) -> Result<Client> {
@@ -52,25 +54,17 @@ impl Target {
         if let Some(path) = &self.ca {
             builder = builder.authority(read_text(path)?);
         }
-        let in_file = self.token_file.as_deref().map(read_text).transpose()?;
-        if let Some(token) = in_file.or_else(|| std::env::var("SUPRABFT_TOKEN").ok()) {
+        let tokens = match &self.token_file {
+            Some(path) => read_text(path)?,
+            None => std::env::var("SUPRABFT_TOKEN").unwrap_or_default(),
+        };
+        // The file may be a replica's own, with a token on each line.
+        if let Some(token) = tokens.lines().find(|line| !line.trim().is_empty()) {
             builder = builder.token(token);
         }
         Ok(builder.timeout(self.timeout).on_lie(|lie| note(format!("warning: {lie}"))).build()?)
     }
 }
-
-/// Bad usage that only shows once the arguments are put together.
-#[derive(Debug)]
-pub struct Usage(pub String);
-
-impl std::fmt::Display for Usage {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Usage {}
 
 pub fn duration(text: &str) -> Result<Duration, String> {
     let parsed = humantime::parse_duration(text).ok().filter(|d| d.as_secs() <= u32::MAX.into());
@@ -106,7 +100,7 @@ pub fn interruption() -> Result<impl Future<Output = ()>> {
 /// Drops `work` on an interruption, so that it cleans up after itself.
 pub async fn interruptible<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::select! {
-        () = interruption()? => bail!("interrupted"),
+        () = interruption()? => Err(Kind::Interrupted.because("interrupted").into()),
         result = work => result,
     }
 }

@@ -2,14 +2,19 @@
 
 mod args;
 mod commands;
+mod failure;
 mod output;
 
-use std::process::ExitCode;
+use std::{process::ExitCode, sync::mpsc, thread, time::Duration};
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use commands::{bench, chain, chaos, cluster, committee, kv, proof, replica, sim, submit};
+use failure::Kind;
 use output::Output;
+
+/// How long a replica that has failed waits for its last words to be written.
+const LAST_WORDS_TIME: Duration = Duration::from_secs(2);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -72,17 +77,47 @@ pub struct Context {
 }
 
 fn main() -> ExitCode {
-    let Cli { json, dir, command } = Cli::parse();
-    match dispatch(command, &Context { dir, out: Output { json } }) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) if error.is::<output::Closed>() => ExitCode::SUCCESS,
-        Err(error) => {
-            output::note(format!(
-                "error: {}",
-                suprabft_files::printable(format!("{error:#}").as_bytes())
-            ));
-            if error.is::<args::Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
-        }
+    let Cli { json, dir, command } = Cli::try_parse().unwrap_or_else(|error| exit_unparsed(&error));
+    let (cx, is_replica) =
+        (Context { dir, out: Output { json } }, matches!(command, Command::Run(_)));
+    let error = match dispatch(command, &cx) {
+        Err(error) if !error.is::<output::Closed>() => error,
+        _ => return ExitCode::SUCCESS,
+    };
+    let status = failure::exit_status(&error);
+    if is_replica {
+        report_or_give_up(error, cx.out);
+    } else {
+        failure::report(&error, &cx.out);
+    }
+    status
+}
+
+/// Help, the version, or bad usage.
+fn exit_unparsed(error: &clap::Error) -> ! {
+    let mut flags = std::env::args_os().take_while(|argument| argument != "--");
+    if error.use_stderr() && flags.any(|flag| flag == "--json") {
+        let text = error.to_string();
+        let first_paragraph = text.split("\n\n").next().unwrap_or_default();
+        let words: Vec<_> =
+            first_paragraph.trim_start_matches("error:").split_whitespace().collect();
+        let message = words.join(" ");
+        failure::print_object(&Kind::Usage.because(&message).into(), &message);
+    }
+    error.exit()
+}
+
+/// A replica must exit, and be restarted, even if whatever reads its log is stuck.
+fn report_or_give_up(error: anyhow::Error, out: Output) {
+    let (error, (written, done)) = (std::sync::Arc::new(error), mpsc::channel());
+    let copy = error.clone();
+    let writer = thread::Builder::new().spawn(move || {
+        failure::report(&copy, &out);
+        _ = written.send(());
+    });
+    match writer {
+        Ok(_) => _ = done.recv_timeout(LAST_WORDS_TIME),
+        Err(_) => failure::report(&error, &out),
     }
 }
 

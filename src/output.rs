@@ -19,6 +19,7 @@ impl Display for Closed {
 
 impl std::error::Error for Closed {}
 
+#[derive(Clone, Copy)]
 pub struct Output {
     pub json: bool,
 }
@@ -30,6 +31,13 @@ impl Output {
         text: impl FnOnce() -> T,
     ) -> Result<()> {
         if self.json { print(serde_json::to_string(value)?) } else { print(text()) }
+    }
+
+    /// For the result of a command that then fails. As JSON, it goes with the failure.
+    pub fn text_only<T: Display>(&self, text: impl FnOnce() -> T) {
+        if !self.json {
+            _ = print(text());
+        }
     }
 }
 

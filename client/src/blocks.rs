@@ -14,7 +14,8 @@ use tonic::Streaming;
 use crate::{
     BlockDigest, Client, Error, TxId,
     error::{Failure, believe},
-    failover::{PATIENCE, Replica, Tour, too_slow},
+    failover::{PATIENCE, Purpose, Tour},
+    replica::Replica,
     trust::{Trust, open},
 };
 
@@ -106,7 +107,7 @@ impl Client {
     pub fn subscribe(&self, from: u64) -> impl Stream<Item = Result<Block, Error>> + Send + use<> {
         let client = self.clone();
         async_stream::try_stream! {
-            let (mut tour, mut next, mut parts) = (Tour::new(&client), from, None);
+            let (mut tour, mut next, mut parts) = (Tour::new(&client, Purpose::Read), from, None);
             loop {
                 match client.next_block(&mut tour, &mut parts, next).await {
                     Ok(Some(block)) => {
@@ -139,12 +140,12 @@ impl Client {
                 let (mut rpc, prove) = (replica.rpc(), self.verifies());
                 let call = rpc.subscribe(proto::SubscribeRequest { from, prove });
                 let opened = timeout_at(tour.patience_ends(), call).await;
-                opened.map_err(|_| too_slow(replica))??.into_inner()
+                opened??.into_inner()
             }
         };
         let Ok(first) = timeout(PATIENCE, next_part(&mut parts)).await else { return Ok(None) };
         let block = timeout(self.0.timeout, self.read_block(replica, first?, &mut parts)).await;
-        let block = BlockRef::Height(from).check(block.map_err(|_| too_slow(replica))??)?;
+        let block = BlockRef::Height(from).check(block??)?;
         *kept = Some(parts);
         Ok(Some(block))
     }

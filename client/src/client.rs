@@ -12,7 +12,8 @@ use suprabft_proto as proto;
 use crate::{
     BlockDigest, Error, Genesis, Lie, TxId,
     error::Failure,
-    failover::{Bearer, Replica, Replicas},
+    failover::{Purpose, Replicas},
+    replica::{Bearer, Replica},
     trust::Trust,
 };
 
@@ -90,7 +91,9 @@ impl Builder {
         let mut bearer = Bearer(header.map_err(|_| Error::Setup("a token must be ASCII".into()))?);
         bearer.0.iter_mut().for_each(|value| value.set_sensitive(true));
         let witnesses = self.witnesses.iter().filter(|url| !self.endpoints.contains(url));
-        let connect = |url: &String| Replica::new(url, bearer.clone(), self.authority.as_deref());
+        let connect = |url: &String| {
+            Replica::new(url, bearer.clone(), self.authority.as_deref(), self.timeout)
+        };
         let all = self.endpoints.iter().chain(witnesses).map(connect).collect::<Result<_, _>>()?;
         Ok(Client(Arc::new(Shared {
             replicas: Replicas { all, in_use: self.endpoints.len(), current: 0.into() },
@@ -142,7 +145,7 @@ impl Client {
     pub async fn submit(&self, data: impl Into<Bytes>) -> Result<Receipt, Error> {
         let data = data.into();
         check_size(&data).map_err(Error::Refused)?;
-        self.on_any(async |replica| {
+        self.tour(Purpose::Write { bytes: data.len() }, async |replica| {
             let receipt = self.submit_to(replica, data.clone(), false).await?;
             receipt.ok_or_else(|| Failure::Lied("it sent no receipt".into()))
         })
@@ -154,7 +157,8 @@ impl Client {
     pub async fn submit_no_wait(&self, data: impl Into<Bytes>) -> Result<TransactionStatus, Error> {
         let data = data.into();
         check_size(&data).map_err(Error::Refused)?;
-        let receipt = self.on_any(|replica| self.submit_to(replica, data.clone(), true)).await?;
+        let submit = |replica| self.submit_to(replica, data.clone(), true);
+        let receipt = self.tour(Purpose::Write { bytes: data.len() }, submit).await?;
         Ok(receipt.map_or(TransactionStatus::Pending, TransactionStatus::Committed))
     }
 
@@ -196,7 +200,7 @@ impl Client {
     pub async fn submit_change(&self, change: &SignedChange) -> Result<u64, Error> {
         let layout = proto::submit_change_request::Protocol::Moonshot(change.encode().into());
         let request = proto::SubmitChangeRequest { protocol: Some(layout) };
-        self.on_any(async |replica| {
+        self.tour(Purpose::Write { bytes: 0 }, async |replica| {
             let height = replica.rpc().submit_change(request.clone()).await?.into_inner().height;
             if let Some(trust) = &self.0.trust {
                 let next = self.verifier(trust, replica, change.change.epoch).await?;

@@ -1,6 +1,6 @@
 //! What can go wrong for a client.
 
-use std::{fmt, time::Duration};
+use std::{error::Error as _, fmt, time::Duration};
 
 use humantime::format_duration;
 
@@ -15,12 +15,14 @@ pub enum Error {
     Refused(String),
     #[error("{0}")]
     NotFound(String),
+    /// What was to be submitted has not been sent.
     #[error("no replica could be reached ({0}); check the endpoints and that the cluster is up")]
     Unreachable(String),
-    /// A transaction may still commit after this, and submitting it again is safe.
+    /// The outcome is unknown: what was submitted may still take effect. Submitting the same bytes
+    /// again is safe.
     #[error("no answer within {}: {reason}", format_duration(*waited))]
     TimedOut { waited: Duration, reason: String },
-    /// No replica is left that has not been caught lying.
+    /// No replica is left that has not been caught lying. What was submitted may still take effect.
     #[error("{0}; check that the genesis file is this chain's, or use another replica")]
     Lied(Lie),
     #[error("the proof is not valid: {0}")]
@@ -44,7 +46,12 @@ impl fmt::Display for Lie {
 /// Why one replica did not serve one request.
 #[derive(Debug)]
 pub(crate) enum Failure {
+    /// No connection was made, so it has not seen the request.
     Unreachable(String),
+    /// The connection broke, perhaps after it had taken the request.
+    Lost(String),
+    /// It has not answered in the time that it was given.
+    Slow,
     /// It is up, and may do better later.
     Busy(String),
     /// It says no. That cannot be proved, so the others are asked too.
@@ -54,22 +61,29 @@ pub(crate) enum Failure {
 
 impl From<tonic::Status> for Failure {
     fn from(status: tonic::Status) -> Self {
-        use tonic::Code::*;
-        let mut cause: &dyn std::error::Error = &status;
-        if cause.source().is_some() {
-            while let Some(deeper) = cause.source() {
-                cause = deeper;
-            }
-            return Self::Unreachable(cause.to_string());
+        use tonic::Code;
+        let causes: Vec<_> =
+            std::iter::successors(status.source(), |&cause| cause.source()).collect();
+        if let Some(root) = causes.last() {
+            let why = suprabft_files::printable(root.to_string().as_bytes());
+            let was_not_sent = causes.iter().any(|cause| cause.is::<tonic::ConnectError>());
+            return if was_not_sent { Self::Unreachable(why) } else { Self::Lost(why) };
         }
         let message = suprabft_files::printable(status.message().as_bytes());
         match status.code() {
-            NotFound | OutOfRange => Self::Denied(Error::NotFound(message)),
-            InvalidArgument | FailedPrecondition | Unauthenticated | PermissionDenied => {
-                Self::Denied(Error::Refused(message))
-            }
+            Code::NotFound | Code::OutOfRange => Self::Denied(Error::NotFound(message)),
+            Code::InvalidArgument
+            | Code::FailedPrecondition
+            | Code::Unauthenticated
+            | Code::PermissionDenied => Self::Denied(Error::Refused(message)),
             _ => Self::Busy(message),
         }
+    }
+}
+
+impl From<tokio::time::error::Elapsed> for Failure {
+    fn from(_: tokio::time::error::Elapsed) -> Self {
+        Self::Slow
     }
 }
 

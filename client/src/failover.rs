@@ -1,86 +1,26 @@
-//! Connections to replicas, and the one policy for moving from one to the next.
+//! The one policy for moving from one replica to the next, and for giving up.
 
 use std::{
-    sync::{
-        OnceLock,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
     time::Duration,
 };
 
-use suprabft_proto::chain_client::ChainClient;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
-use tonic::{
-    Request,
-    metadata::AsciiMetadataValue,
-    service::{Interceptor, interceptor::InterceptedService},
-    transport::{Certificate, Channel, ClientTlsConfig, Endpoint},
-};
 
-use crate::{Client, Error, Lie, error::Failure};
+use crate::{Client, Error, Lie, error::Failure, replica::Replica};
 
-/// How long one replica may keep a request while there are others to try.
+/// How long one replica may at first keep a request while there are others to try.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(2);
+/// A request gets this much more time for each byte, as if over a link of 250 kB/s.
+const TIME_PER_BYTE: Duration = Duration::from_micros(4);
 /// Between one pass over the replicas and the next.
 const PAUSE: Duration = Duration::from_millis(100);
 
-#[derive(Clone)]
-pub(crate) struct Bearer(pub Option<AsciiMetadataValue>);
-
-impl Interceptor for Bearer {
-    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, tonic::Status> {
-        if let Some(token) = &self.0 {
-            request.metadata_mut().insert("authorization", token.clone());
-        }
-        Ok(request)
-    }
-}
-
-pub(crate) type Rpc = ChainClient<InterceptedService<Channel, Bearer>>;
-
-pub(crate) struct Replica {
-    pub url: String,
-    rpc: Rpc,
-    /// A replica that has lied once is not asked again.
-    lie: OnceLock<Lie>,
-}
-
-impl Replica {
-    pub fn new(url: &str, bearer: Bearer, authority: Option<&[u8]>) -> Result<Self, Error> {
-        let url = if url.contains("://") { url.trim().to_owned() } else { format!("http://{url}") };
-        let bad = |why: &dyn std::fmt::Display| {
-            Error::Setup(format!("the endpoint {url:?} is not like http://host:port ({why})"))
-        };
-        let mut endpoint = Endpoint::from_shared(url.clone())
-            .map_err(|error| bad(&error))?
-            .connect_timeout(PATIENCE)
-            .http2_keep_alive_interval(PATIENCE)
-            .keep_alive_timeout(2 * PATIENCE)
-            .initial_stream_window_size(4 << 20)
-            .initial_connection_window_size(16 << 20);
-        match endpoint.uri().scheme_str() {
-            Some("http") => {}
-            Some("https") => {
-                let tls = match authority {
-                    Some(pem) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)),
-                    None => ClientTlsConfig::new().with_native_roots(),
-                };
-                let unusable = |error| Error::Setup(format!("TLS cannot be set up: {error:?}"));
-                endpoint = endpoint.tls_config(tls).map_err(unusable)?;
-            }
-            _ => return Err(bad(&"unknown scheme")),
-        }
-        let rpc = ChainClient::with_interceptor(endpoint.connect_lazy(), bearer);
-        Ok(Self { url, rpc, lie: OnceLock::new() })
-    }
-
-    pub fn rpc(&self) -> Rpc {
-        self.rpc.clone()
-    }
-
-    pub fn has_lied(&self) -> bool {
-        self.lie.get().is_some()
-    }
+/// Whether a request that gets no answer may still have an effect.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Read,
+    Write { bytes: usize },
 }
 
 pub(crate) struct Replicas {
@@ -94,28 +34,51 @@ pub(crate) struct Replicas {
 /// One request's way through the replicas, until one serves it or the time is up.
 pub(crate) struct Tour<'a> {
     client: &'a Client,
-    deadline: Instant,
+    purpose: Purpose,
+    began: Instant,
     at: usize,
-    failures: usize,
-    denial: Option<Error>,
-    /// In this pass, those that were busy less those that said no.
-    doubt: isize,
+    /// It doubles after a pass in which a replica was too slow, so that a slow link gets its chance.
+    patience: Duration,
+    pass: Pass,
     busy: Option<String>,
     unreachable: Option<String>,
+    /// Why a replica that may have taken the request has not said so.
+    unanswered: Option<String>,
+}
+
+/// What has happened in the present pass over the replicas.
+#[derive(Default)]
+struct Pass {
+    failures: usize,
+    denial: Option<Error>,
+    /// Those that were busy, less those that said no.
+    doubt: isize,
+    was_slow: bool,
 }
 
 impl<'a> Tour<'a> {
-    pub fn new(client: &'a Client) -> Self {
+    pub fn new(client: &'a Client, purpose: Purpose) -> Self {
+        // There is time for three, so that two may be stuck.
+        let share = client.0.timeout / client.0.replicas.in_use.min(3) as u32;
+        let sending = match purpose {
+            Purpose::Read => Duration::ZERO,
+            Purpose::Write { bytes } => TIME_PER_BYTE * bytes as u32,
+        };
         Self {
             client,
-            deadline: Instant::now() + client.0.timeout,
+            purpose,
+            began: Instant::now(),
             at: client.0.replicas.current.load(Relaxed),
-            failures: 0,
-            denial: None,
-            doubt: 0,
+            patience: PATIENCE.min(share) + sending,
+            pass: Pass::default(),
             busy: None,
             unreachable: None,
+            unanswered: None,
         }
+    }
+
+    fn deadline(&self) -> Instant {
+        self.began + self.client.0.timeout
     }
 
     pub fn replica(&self) -> &'a Replica {
@@ -124,48 +87,90 @@ impl<'a> Tour<'a> {
 
     /// When to give up on the present replica.
     pub fn patience_ends(&self) -> Instant {
-        match self.client.0.replicas.in_use as u32 {
-            1 => self.deadline,
-            n => self.deadline.min(Instant::now() + PATIENCE.min(self.client.0.timeout / n.min(3))),
+        match self.client.0.replicas.in_use {
+            1 => self.deadline(),
+            _ => self.deadline().min(Instant::now() + self.patience),
         }
     }
 
     /// The present replica has served, so the time starts again.
     pub fn succeeded(&mut self) {
         self.client.0.replicas.current.store(self.at, Relaxed);
-        *self = Self { at: self.at, ..Self::new(self.client) };
+        *self = Self { at: self.at, ..Self::new(self.client, self.purpose) };
     }
 
     /// Moves on to the next replica, or says why there is no point.
     pub async fn failed(&mut self, failure: Failure) -> Result<(), Error> {
         let replica = self.replica();
-        match failure {
-            Failure::Unreachable(why) => self.unreachable = Some(format!("{}: {why}", replica.url)),
-            Failure::Busy(why) => (self.busy, self.doubt) = (Some(why), self.doubt + 1),
-            Failure::Denied(error) => (self.denial, self.doubt) = (Some(error), self.doubt - 1),
-            Failure::Lied(reason) => self.client.catch(replica, reason),
-        }
+        self.note(replica, failure);
         let Replicas { all, in_use, .. } = &self.client.0.replicas;
         let honest = all[..*in_use].iter().filter(|replica| !replica.has_lied()).count();
-        if let Some(lie) = replica.lie.get().filter(|_| honest == 0) {
+        if honest == 0
+            && let Some(lie) = replica.lie.get()
+        {
             return Err(Error::Lied(lie.clone()));
         }
-        self.failures += usize::from(!replica.has_lied());
-        let out_of_time = || Instant::now() >= self.deadline;
-        if self.failures >= honest || out_of_time() {
-            // Those that were busy may have taken what one liar refuses.
-            let is_doubted = |denial: &Error| matches!(denial, Error::Refused(_)) && self.doubt > 0;
-            if let Some(denial) = self.denial.take().filter(|denial| !is_doubted(denial)) {
-                return Err(denial);
-            }
-            (self.failures, self.doubt) = (0, 0);
-            _ = timeout_at(self.deadline, sleep(PAUSE)).await;
+        if self.pass.failures >= honest || Instant::now() >= self.deadline() {
+            self.end_pass()?;
+            _ = timeout_at(self.deadline(), sleep(PAUSE)).await;
         }
-        if out_of_time() {
+        if Instant::now() >= self.deadline() {
             return Err(self.give_up().await);
         }
         self.move_on();
         Ok(())
+    }
+
+    fn note(&mut self, replica: &Replica, failure: Failure) {
+        match failure {
+            Failure::Unreachable(why) => self.unreachable = Some(format!("{}: {why}", replica.url)),
+            Failure::Lost(why) => {
+                self.unreachable = Some(format!("{}: {why}", replica.url));
+                self.may_have_taken(format!("the connection to {} was lost ({why})", replica.url));
+            }
+            Failure::Slow => {
+                let why = format!("the replica at {} is slow or stopped", replica.url);
+                self.may_have_taken(why.clone());
+                self.busy = Some(why);
+                self.pass.doubt += 1;
+                self.pass.was_slow = true;
+            }
+            Failure::Busy(why) => {
+                self.busy = Some(why);
+                self.pass.doubt += 1;
+            }
+            Failure::Denied(error) => {
+                self.pass.denial = Some(error);
+                self.pass.doubt -= 1;
+            }
+            Failure::Lied(reason) => return self.client.catch(replica, reason),
+        }
+        self.pass.failures += 1;
+    }
+
+    /// After a refusal the others are asked only in case it was a lie, and silence does not show so.
+    fn may_have_taken(&mut self, why: String) {
+        if self.purpose != Purpose::Read && self.pass.denial.is_none() {
+            self.unanswered = Some(why);
+        }
+    }
+
+    /// Fails if the replicas have said no.
+    fn end_pass(&mut self) -> Result<(), Error> {
+        let Pass { denial, doubt, was_slow, .. } = std::mem::take(&mut self.pass);
+        if was_slow {
+            self.patience = self.client.0.timeout.min(2 * self.patience);
+        }
+        match (denial, &self.unanswered) {
+            (None, _) => Ok(()),
+            // Those that were busy may have taken what one liar refuses.
+            (Some(Error::Refused(_)), _) if doubt > 0 => Ok(()),
+            (Some(denial), None) => Err(denial),
+            (Some(denial), Some(why)) => Err(Error::TimedOut {
+                waited: Duration::from_millis(self.began.elapsed().as_millis() as u64),
+                reason: format!("{why}, and may have taken it; then it was refused: {denial}"),
+            }),
+        }
     }
 
     pub fn move_on(&mut self) {
@@ -176,7 +181,7 @@ impl<'a> Tour<'a> {
 
     /// Asks the replicas what is wrong, since a timeout alone tells the user nothing.
     async fn give_up(&mut self) -> Error {
-        let Some(busy) = self.busy.take() else {
+        let Some(busy) = self.busy.take().or(self.unanswered.take()) else {
             return Error::Unreachable(self.unreachable.take().unwrap_or_default());
         };
         let Replicas { all, in_use, .. } = &self.client.0.replicas;
@@ -190,11 +195,8 @@ impl<'a> Tour<'a> {
     }
 }
 
-pub(crate) fn too_slow(replica: &Replica) -> Failure {
-    Failure::Busy(format!("the replica at {} is slow or stopped", replica.url))
-}
-
 impl Client {
+    /// For a request that changes nothing.
     pub(crate) async fn on_any<'a, T, F>(
         &'a self,
         call: impl Fn(&'a Replica) -> F,
@@ -202,11 +204,21 @@ impl Client {
     where
         F: Future<Output = Result<T, Failure>>,
     {
-        let mut tour = Tour::new(self);
+        self.tour(Purpose::Read, call).await
+    }
+
+    pub(crate) async fn tour<'a, T, F>(
+        &'a self,
+        purpose: Purpose,
+        call: impl Fn(&'a Replica) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Failure>>,
+    {
+        let mut tour = Tour::new(self, purpose);
         loop {
-            let replica = tour.replica();
-            let result = timeout_at(tour.patience_ends(), call(replica)).await;
-            match result.unwrap_or_else(|_| Err(too_slow(replica))) {
+            let result = timeout_at(tour.patience_ends(), call(tour.replica())).await;
+            match result.unwrap_or(Err(Failure::Slow)) {
                 Ok(value) => {
                     tour.succeeded();
                     return Ok(value);

@@ -1,7 +1,8 @@
 //! The built-in key-value store.
 //!
 //! Every operation, reads included, is a transaction, and so all are linearizable. Each call is a
-//! new operation; the client's own retries are not.
+//! new operation; the client's own retries are not. So after [`Error::TimedOut`], which names the
+//! transaction, look that up before calling again.
 
 use bytes::Bytes;
 use suprabft_crypto::{codec::Codec, enum_codec};
@@ -55,7 +56,7 @@ impl Command {
         })
     }
 
-    fn check(&self) -> Result<(), String> {
+    pub fn check(&self) -> Result<(), String> {
         let (key, values) = match self {
             Self::Get(key) | Self::Delete(key) => (key, [None, None]),
             Self::Put(key, value) => (key, [Some(value), None]),
@@ -89,7 +90,8 @@ impl Client {
     }
 }
 
-fn reply(outcome: Outcome) -> Result<Reply, Error> {
+#[doc(hidden)]
+pub fn reply(outcome: Outcome) -> Result<Reply, Error> {
     let foreign = |_| Error::Refused("this chain does not run the key-value store".into());
     Reply::decode(outcome.map_err(Error::Refused)?).map_err(foreign)
 }

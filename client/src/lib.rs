@@ -14,6 +14,7 @@
 //! # }
 //! ```
 
+mod authority;
 mod blocks;
 mod client;
 mod error;
@@ -21,6 +22,8 @@ mod failover;
 pub mod kv;
 mod outcomes;
 mod proof;
+mod replica;
+mod resolver;
 mod status;
 mod stream;
 mod trust;
@@ -33,7 +36,9 @@ pub use outcomes::Outcome;
 #[doc(hidden)]
 pub use outcomes::outcomes_statement;
 pub use proof::{Genesis, Proof, Proven};
-pub use status::{Evidence, Peer, Status, Validator};
+#[doc(hidden)]
+pub use resolver::Resolver;
+pub use status::{Evidence, Peer, PendingChange, Status, Validator};
 pub use stream::{Answer, Verdict, Wait};
 pub use suprabft_consensus::{BlockDigest, TxId};
 pub use suprabft_crypto::PublicKey;

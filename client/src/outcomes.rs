@@ -10,13 +10,13 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use suprabft_consensus::{Epoch, Statement};
 use suprabft_crypto::{Scheme, codec::Codec, sha256, tagged};
 use suprabft_proto as proto;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
     Client, Error, PublicKey, Receipt, TxId,
     error::{Failure, believe},
-    failover::Replica,
     proof::SCHEME,
+    replica::Replica,
     trust::Trust,
 };
 
@@ -39,11 +39,50 @@ fn from_proto(proto::Outcome { failed, data }: proto::Outcome) -> Outcome {
 }
 
 impl Client {
-    /// Submits a transaction, and waits for the outcome that enough validators agree on.
+    /// Submits a transaction, and waits for the outcome that enough validators agree on. It is not
+    /// sent if the client has too few endpoints for that. After [`Error::TimedOut`] it may have
+    /// taken effect, and the error names its id.
     pub async fn execute(&self, data: impl Into<Bytes>) -> Result<(Receipt, Outcome), Error> {
-        self.trust("agreeing on an outcome")?;
-        let receipt = self.submit(data).await?;
-        Ok((receipt, self.outcomes(&[receipt]).await?.remove(0)))
+        let (data, trust) = (data.into(), self.trust("agreeing on an outcome")?);
+        self.check_endpoints(trust).await?;
+        let began = Instant::now();
+        let receipt = self.submit(data.clone()).await.map_err(|error| match error {
+            Error::TimedOut { waited, reason } => {
+                let reason = format!("{reason}; the transaction is {}", TxId::of(&data));
+                Error::TimedOut { waited, reason }
+            }
+            other => other,
+        })?;
+        let (waited, reason) = match self.outcomes(&[receipt]).await {
+            Ok(mut outcomes) => return Ok((receipt, outcomes.remove(0))),
+            Err(Error::TimedOut { waited, reason }) => (waited, reason),
+            Err(other) => (Duration::from_secs(began.elapsed().as_secs() + 1), other.to_string()),
+        };
+        Err(Error::TimedOut { waited, reason: format!("{reason}; its id is {}", receipt.id) })
+    }
+
+    /// Fails if the endpoints would be too few even if they were those of the heaviest validators.
+    async fn check_endpoints(&self, trust: &Trust) -> Result<(), Error> {
+        let could_agree = || {
+            let committee = trust.latest().epoch().committee.clone();
+            let mut weights: Vec<_> = committee.validators().iter().map(|v| v.weight.0).collect();
+            weights.sort_unstable();
+            let heaviest = weights.iter().rev().take(self.0.replicas.all.len());
+            heaviest.sum::<u64>() >= committee.weak_quorum().0
+        };
+        self.survey(trust).await;
+        if !could_agree() {
+            // The committee may have shrunk since it was last read.
+            self.current_epoch().await?;
+        }
+        if could_agree() {
+            return Ok(());
+        }
+        Err(Error::Setup(
+            "nothing was sent, since an outcome needs validators with a third of the weight to \
+             agree; give the client the endpoints of more of them"
+                .into(),
+        ))
     }
 
     /// The agreed outcome of each of these committed transactions.

@@ -6,7 +6,7 @@ use serde::Serialize;
 use suprabft_files::printable;
 use suprabft_proto as proto;
 
-use crate::{Client, Error, PublicKey, error::Failure, failover::Replica};
+use crate::{Client, Error, PublicKey, error::Failure, replica::Replica};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -29,6 +29,17 @@ pub struct Status {
     /// Why the replica cannot serve as it should, in plain words.
     pub problem: Option<String>,
     pub warnings: Vec<String>,
+    pub pending_change: Option<PendingChange>,
+}
+
+/// An epoch change that a replica holds, and that takes effect as soon as it can commit.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct PendingChange {
+    /// The epoch that it would begin.
+    pub epoch: u64,
+    /// In hex, as `suprabft committee show` prints it.
+    pub digest: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -110,6 +121,10 @@ impl Status {
             accused: s.accused.iter().map(|name| text(name)).collect(),
             problem: Some(text(&s.problem)).filter(|problem| !problem.is_empty()),
             warnings: s.warnings.iter().map(|warning| text(warning)).collect(),
+            pending_change: s.pending_change.map(|change| PendingChange {
+                epoch: change.epoch,
+                digest: hex::encode(change.digest),
+            }),
         })
     }
 }

@@ -15,7 +15,8 @@ use crate::{
     Client, Error, Receipt, TxId,
     client::check_size,
     error::{Failure, believe},
-    failover::{Replica, Tour, too_slow},
+    failover::{Purpose, Tour},
+    replica::Replica,
 };
 
 /// What may be unanswered at once, and is therefore kept to be sent again.
@@ -133,8 +134,13 @@ impl Client {
 impl Submission {
     async fn run(mut self) {
         let client = self.client.clone();
-        let mut tour = Tour::new(&client);
+        let mut tour = Tour::new(&client, Purpose::Write { bytes: 0 });
         while let Err(failure) = self.submit_to(&mut tour).await {
+            let failure = match failure {
+                // Nothing was on its way.
+                Failure::Lost(why) if self.window.slots.is_empty() => Failure::Unreachable(why),
+                failure => failure,
+            };
             if let Err(error) = tour.failed(failure).await {
                 _ = self.output.send(vec![Err(error)]).await;
                 return;
@@ -153,7 +159,7 @@ impl Submission {
         let (mut rpc, mut patience) = (replica.rpc(), tour.patience_ends());
         let opened =
             timeout_at(patience, rpc.submit_stream(UnboundedReceiverStream::new(outgoing)));
-        let mut responses = opened.await.map_err(|_| too_slow(replica))??.into_inner();
+        let mut responses = opened.await??.into_inner();
         while !(self.input.is_done() && self.window.slots.is_empty()) {
             let was_idle = self.window.slots.is_empty();
             let has_room = !self.input.is_done() && self.window.bytes < WINDOW_BYTES;
@@ -164,16 +170,16 @@ impl Submission {
                     if was_idle {
                         tour.succeeded();
                     }
-                    let answer = response?.ok_or_else(|| too_slow(replica))?.answer;
+                    let answer = response?.ok_or(Failure::Slow)?.answer;
                     let recorded = timeout_at(tour.patience_ends(), self.record(replica, &call, answer));
-                    progressed |= recorded.await.map_err(|_| too_slow(replica))??;
+                    progressed |= recorded.await??;
                 }
                 chunk = self.input.next(), if has_room => {
                     let from = self.window.slots.len();
                     chunk.into_iter().flatten().for_each(|data| self.window.push(data));
                     call.send(&self.window, from);
                 }
-                () = sleep_until(patience), if !was_idle => return Err(too_slow(replica)),
+                () = sleep_until(patience), if !was_idle => return Err(Failure::Slow),
             }
             if self.pass_on(&mut call).await || progressed {
                 tour.succeeded();

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use crate::{
     Client, Error, Genesis, Receipt, TxId,
     error::{Failure, believe},
-    failover::Replica,
+    replica::Replica,
 };
 
 /// A survey waits this long for all replicas, and up to the longer time for most of them.

@@ -11,14 +11,14 @@ mod text;
 use std::{
     fmt, fs,
     io::Write as _,
-    os::unix::fs::OpenOptionsExt,
+    os::unix::fs::{MetadataExt, OpenOptionsExt, chown},
     path::{Path, PathBuf},
 };
 
 pub use change::{Approval, ChangeFile};
 pub use genesis::{check_genesis, genesis_to_toml, read_genesis};
 pub use key::{read_key, write_key};
-pub use text::{Lines, printable, read_text};
+pub use text::{Lines, printable, read_bytes, read_text};
 
 /// What is wrong with a file, and which file.
 #[derive(Debug, thiserror::Error)]
@@ -36,8 +36,12 @@ impl FileError {
 
 /// Parses a TOML file. The error is one line, with the line number.
 pub fn read_toml<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T, FileError> {
-    let text = read_text(path)?;
-    toml::from_str(&text).map_err(|error| {
+    parse_toml(path, &read_text(path)?)
+}
+
+/// As [`read_toml`], for the `text` that was read from `path`.
+pub fn parse_toml<T: serde::de::DeserializeOwned>(path: &Path, text: &str) -> Result<T, FileError> {
+    toml::from_str(text).map_err(|error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         let line = 1 + before.matches('\n').count();
         FileError::new(path, format!("line {line}: {}", error.message().replace('\n', "; ")))
@@ -56,10 +60,19 @@ pub fn create(path: &Path, text: &str, mode: u32) -> Result<(), FileError> {
     })
 }
 
-/// Replaces a file in one step, so that no reader and no crash sees half of it.
+/// Replaces a file in one step, so that no reader and no crash sees half of it. A symbolic link is
+/// followed, and the file keeps its mode and, where this process may see to that, its owner.
 pub fn replace(path: &Path, text: &str) -> Result<(), FileError> {
+    let path = &path.canonicalize().unwrap_or_else(|_| path.to_owned());
     let draft = path.with_extension(format!("new{}", std::process::id()));
     _ = fs::remove_file(&draft);
     create(&draft, text, 0o644)?;
-    fs::rename(&draft, path).map_err(|error| FileError::new(path, error))
+    if let Ok(old) = path.metadata() {
+        _ = chown(&draft, Some(old.uid()), Some(old.gid()));
+        _ = fs::set_permissions(&draft, old.permissions());
+    }
+    fs::rename(&draft, path).map_err(|error| {
+        _ = fs::remove_file(&draft);
+        FileError::new(path, error)
+    })
 }

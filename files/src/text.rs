@@ -15,13 +15,23 @@ use crate::FileError;
 const MAX_FILE_BYTES: u64 = 64 << 20;
 const NO_MARK: &str = "it holds zero bytes, so it is binary, or UTF-16 without a byte-order mark";
 
-/// Reads a settings, key or proof file. Its lines come back ending in `\n`.
-pub fn read_text(path: &Path) -> Result<String, FileError> {
+/// Reads a small file as it is.
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>, FileError> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|f| f.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
-    if read.map_err(|error| FileError::new(path, error))? as u64 > MAX_FILE_BYTES {
-        return Err(FileError::new(path, "it is larger than 64 MiB; check the path"));
+    match read {
+        Ok(length) if length as u64 <= MAX_FILE_BYTES => Ok(bytes),
+        Ok(_) => Err(FileError::new(path, "it is larger than 64 MiB; check the path")),
+        Err(error) if error.kind() == io::ErrorKind::NotFound && path.is_symlink() => {
+            Err(FileError::new(path, "it is a symbolic link to nothing; check the mount"))
+        }
+        Err(error) => Err(FileError::new(path, error)),
     }
+}
+
+/// Reads a settings, key or proof file. Its lines come back ending in `\n`.
+pub fn read_text(path: &Path) -> Result<String, FileError> {
+    let bytes = read_bytes(path)?;
     let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or((encoding_rs::UTF_8, 0));
     match encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]) {
         Some(text) if text.contains('\0') => Err(format!("{NO_MARK}; save it as UTF-8")),

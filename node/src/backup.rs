@@ -1,11 +1,16 @@
 //! Copies a replica's data as RocksDB checkpoints, whether or not it is running.
 //!
 //! Only the process that has a database open can make its checkpoint. So the command leaves a
-//! request in the data folder, which takes the same rights as reading that folder would.
+//! request in the data folder, and the replica makes the copy there too. That folder is the one
+//! place that both are sure to see alike: a service has a `/tmp` of its own, and other rights. The
+//! command then moves the copy to where it is wanted.
 
 use std::{
-    fs,
+    fs::{self, File},
+    io,
+    os::unix::fs::PermissionsExt,
     path::Path,
+    thread,
     time::{Duration, Instant},
 };
 
@@ -16,66 +21,136 @@ use crate::{
     Error,
     error::at,
     home::{Home, sync_folder},
+    recovery::RESTORED,
+    shared::Shared,
 };
 
-/// A data folder with this file makes its replica rejoin.
-pub const RESTORED: &str = "RESTORED";
 const REQUEST: &str = "backup.request";
 const ANSWER: &str = "backup.answer";
-const PICK_UP: Duration = Duration::from_secs(10);
+const STAGING: &str = "backup.staging";
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+const PICK_UP_TIME: Duration = Duration::from_secs(10);
+/// A checkpoint flushes some megabytes and makes hard links, so only a stuck replica needs this.
+const CHECKPOINT_TIME: Duration = Duration::from_secs(600);
 
 /// `target` must not exist. To restore it, put it in place of `data`.
 pub fn back_up(home: &Home, target: &Path) -> Result<(), Error> {
     let target = std::path::absolute(target).map_err(at(target))?;
-    let is_running = || Database::is_in_use(&home.data().join("chain"));
-    if is_running() {
-        return ask_replica(&home.data(), &target, is_running);
+    let (Some(parent), false) = (target.parent(), target.symlink_metadata().is_ok()) else {
+        let target = target.display();
+        return Err(Error::Setup(format!("{target} already exists; choose a new folder")));
+    };
+    home.require_data()?;
+    let data = std::path::absolute(home.data()).map_err(at(&home.data()))?;
+    let turn = File::open(&data).map_err(at(&data))?;
+    if turn.try_lock().is_err() {
+        return Err(Error::Setup("another backup of this replica is under way".into()));
     }
-    let (store, index) = home.open_existing()?;
-    copy(&store, &index, &target)
+    fs::create_dir_all(parent).map_err(at(parent))?;
+
+    let staging = data.join(STAGING);
+    _ = fs::remove_dir_all(&staging);
+    let outcome = stage(home, &data, &staging).and_then(|()| deliver(home, &staging, &target));
+    _ = fs::remove_dir_all(&staging);
+    outcome.and_then(|()| sync_folder(parent))
 }
 
-fn ask_replica(data: &Path, target: &Path, is_running: impl Fn() -> bool) -> Result<(), Error> {
+fn stage(home: &Home, data: &Path, staging: &Path) -> Result<(), Error> {
+    let is_running = || Database::is_in_use(&data.join("chain"));
+    if is_running() {
+        return ask_replica(data, staging, is_running);
+    }
+    home.with_databases(|store, index| checkpoint(store, index, staging))
+}
+
+fn ask_replica(data: &Path, staging: &Path, is_running: impl Fn() -> bool) -> Result<(), Error> {
     let (request, answer) = (data.join(REQUEST), data.join(ANSWER));
     _ = fs::remove_file(&answer);
-    replace(&request, &target.to_string_lossy())?;
+    replace(&request, &staging.to_string_lossy())?;
+    // The replica may be another user, and must read it whatever our umask is.
+    _ = fs::set_permissions(&request, fs::Permissions::from_mode(0o644));
     let asked = Instant::now();
-    loop {
+    let problem = loop {
         if let Ok(problem) = fs::read_to_string(&answer) {
             _ = fs::remove_file(&answer);
-            return if problem.is_empty() { Ok(()) } else { Err(Error::Setup(problem)) };
+            break problem;
         }
-        if asked.elapsed() > PICK_UP && fs::remove_file(&request).is_ok() {
-            return Err(Error::Setup("the replica did not respond; check its log".into()));
+        let is_ignored = asked.elapsed() > PICK_UP_TIME && request.exists();
+        if is_ignored || asked.elapsed() > CHECKPOINT_TIME {
+            break "the replica did not respond; check its log".into();
         }
         if !is_running() && !answer.exists() {
-            return Err(Error::Setup(
-                "the replica stopped during the backup; delete it and try again".into(),
-            ));
+            break "the replica stopped during the backup; try again".into();
         }
-        std::thread::sleep(Duration::from_millis(250));
-    }
+        thread::sleep(LOOK_INTERVAL);
+    };
+    _ = fs::remove_file(&request);
+    if problem.is_empty() { Ok(()) } else { Err(Error::Setup(problem)) }
 }
 
-/// Answers the request that is waiting, if there is one.
-pub fn serve(data: &Path, store: &Store, index: &Index) {
-    let Ok(target) = fs::read_to_string(data.join(REQUEST)) else { return };
-    _ = fs::remove_file(data.join(REQUEST));
-    let problem = copy(store, index, target.as_ref()).err().map(|error| error.to_string());
-    if let Err(error) = replace(&data.join(ANSWER), &problem.unwrap_or_default()) {
-        tracing::warn!("cannot answer a request for a backup: {error}");
+/// `target` comes to exist only once it is whole, synced, and has been opened by this process.
+fn deliver(home: &Home, staging: &Path, target: &Path) -> Result<(), Error> {
+    let draft = target.with_added_extension(format!("partial{}", std::process::id()));
+    let finish = || {
+        match fs::rename(staging, &draft) {
+            Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
+                copy_folder(staging, &draft)
+            }
+            moved => moved,
+        }
+        .map_err(at(target))?;
+        for database in ["chain", "index"] {
+            Database::check_copy(&draft.join(database))?;
+        }
+        home.give_to_owner(&draft);
+        fs::rename(&draft, target).map_err(at(target))
+    };
+    finish().inspect_err(|_| _ = fs::remove_dir_all(&draft))
+}
+
+fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
+    fs::create_dir(to)?;
+    // Not every file system has modes.
+    _ = fs::set_permissions(to, from.metadata()?.permissions());
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let copy = to.join(entry.file_name());
+        if entry.file_type()?.is_dir() {
+            copy_folder(&entry.path(), &copy)?;
+        } else {
+            fs::copy(entry.path(), &copy)?;
+            File::open(&copy)?.sync_all()?;
+        }
     }
+    File::open(to)?.sync_all()
+}
+
+/// The replica's side: answers requests until it stops.
+pub fn serve(shared: &Shared) -> Result<(), Error> {
+    let (data, chain) = (shared.home.data(), &shared.chain);
+    while !shared.stop.is_cancelled() {
+        if let Ok(asked) = fs::read_to_string(data.join(REQUEST)) {
+            _ = fs::remove_file(data.join(REQUEST));
+            // The command may know the data folder by another path, as from outside a container.
+            // That of release 1 names the final target instead.
+            let target = if asked.ends_with(STAGING) { data.join(STAGING) } else { asked.into() };
+            let problem = checkpoint(&chain.store, &chain.index, &target).err();
+            let problem = problem.map(|error| error.to_string()).unwrap_or_default();
+            if let Err(error) = replace(&data.join(ANSWER), &problem) {
+                tracing::warn!("cannot answer a request for a backup: {error}");
+            }
+        }
+        thread::park_timeout(LOOK_INTERVAL);
+    }
+    Ok(())
 }
 
 /// The index goes first, so that it cannot be ahead of the chain. The application's state is left
 /// out, since replaying the chain gives it back.
-fn copy(store: &Store, index: &Index, target: &Path) -> Result<(), Error> {
+fn checkpoint(store: &Store, index: &Index, target: &Path) -> Result<(), Error> {
     fs::create_dir(target).map_err(at(target))?;
-    create(
-        &target.join(RESTORED),
-        "A replica that starts from this backup rejoins first.\n",
-        0o644,
-    )?;
+    let notice = "A replica that starts from this backup rejoins first.\n";
+    create(&target.join(RESTORED), notice, 0o644)?;
     index.checkpoint(&target.join("index"))?;
     store.checkpoint(&target.join("chain"))?;
     sync_folder(target)

@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 use suprabft_consensus::Height;
 use suprabft_storage::{DeliveredBlock, Index, Result, Store};
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
 use crate::{Error, shared::Shared};
 
@@ -24,13 +25,9 @@ pub struct Chain {
 
 impl Chain {
     /// Brings the index up to the chain, so that a restart never shows clients a shorter one.
-    pub fn new(store: Store, index: Index) -> std::result::Result<Self, Error> {
+    pub fn new(store: Store, index: Index, stop: &CancellationToken) -> Result<Self> {
         let tip = store.tip()?.height;
-        if index.height() > tip {
-            let problem = "the index is ahead of the chain; restore the data folder as a whole";
-            return Err(Error::Storage(problem.into()));
-        }
-        while index.height() < tip {
+        while index.height() < tip && !stop.is_cancelled() {
             index.deliver_next(&store)?;
             if index.height().0.is_multiple_of(100_000) {
                 tracing::info!("indexing block {} of {tip}", index.height());

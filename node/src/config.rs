@@ -9,11 +9,17 @@ use std::{
 use serde::{Deserialize, Serialize};
 use suprabft_consensus::{MAX_OWN_BYTES, Timing};
 use suprabft_crypto::PublicKey;
+use suprabft_files::{parse_toml, read_text};
 
-use crate::Error;
+use crate::{
+    Error,
+    variables::{Variable, Variables},
+};
 
-/// These belong to the command line, and are no settings.
-const OTHER_VARIABLES: [&str; 2] = ["SUPRABFT_HOME", "SUPRABFT_TOKEN"];
+/// A running replica takes up changes to these.
+const LIVE_SETTINGS: [&str; 3] = ["peers", "drain", "log"];
+/// And to these, unless they are set where they were not, or the reverse.
+const LIVE_FILES: [&str; 3] = ["client_tls_cert", "client_tls_key", "client_tokens"];
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -92,19 +98,52 @@ impl Default for Config {
 
 impl Config {
     pub fn read(path: &Path, flags: &[(String, String)]) -> Result<Self, Error> {
+        Self::parse(path, &read_text(path)?, flags)
+    }
+
+    /// `text` is that of the file at `path`.
+    pub(crate) fn parse(
+        path: &Path,
+        text: &str,
+        flags: &[(String, String)],
+    ) -> Result<Self, Error> {
+        let from = |origin: &str, why| Error::Setup(format!("{origin}: {why}"));
         // Parsed alone first, so that a mistake in the file is reported with its line.
-        let in_file: Self = suprabft_files::read_toml(path)?;
-        let variables = std::env::vars_os().filter_map(|(name, value)| {
-            let name = name.into_string().ok().filter(|n| !OTHER_VARIABLES.contains(&&n[..]))?;
-            let setting = name.strip_prefix("SUPRABFT_")?.to_lowercase();
-            Some((name, setting, value.to_string_lossy().into_owned()))
-        });
-        let flags = flags.iter().map(|(key, value)| ("a flag".into(), key.clone(), value.clone()));
-        let config = variables.chain(flags).try_fold(in_file, |config, (origin, key, value)| {
-            config.with(&key, &value).map_err(|why| Error::Setup(format!("{origin}: {why}")))
-        })?;
+        let mut config: Self = parse_toml(path, text)?;
+        for Variable { name, setting, value } in Self::variables()?.settings {
+            config = config.with(&setting, &value).map_err(|why| from(&name, why))?;
+        }
+        for (setting, value) in flags {
+            config = config.with(setting, value).map_err(|why| from("a flag", why))?;
+        }
         config.check().map_err(|why| Error::Setup(format!("{}: {why}", path.display())))?;
         Ok(config)
+    }
+
+    pub(crate) fn variables() -> Result<Variables, Error> {
+        let names: Vec<_> = Self::default().by_name().into_iter().map(|(name, _)| name).collect();
+        Variables::read(&names)
+    }
+
+    /// Every setting; one that is not set is null.
+    fn by_name(&self) -> serde_json::Map<String, serde_json::Value> {
+        let mut settings = serde_json::json!(self).as_object().cloned().unwrap_or_default();
+        settings.entry("peers").or_insert(serde_json::Value::Null);
+        settings
+    }
+
+    /// The settings of `wanted` that a replica which started with these cannot take up.
+    pub(crate) fn changes_that_need_a_restart(&self, wanted: &Self) -> Vec<String> {
+        let (wanted, mut names) = (wanted.by_name(), Vec::new());
+        for (name, old) in self.by_name() {
+            let new = &wanted[&name];
+            let is_live = LIVE_SETTINGS.contains(&name.as_str())
+                || LIVE_FILES.contains(&name.as_str()) && !old.is_null() && !new.is_null();
+            if *new != old && !is_live {
+                names.push(name);
+            }
+        }
+        names
     }
 
     pub fn with(&self, key: &str, value: &str) -> Result<Self, config::ConfigError> {
@@ -166,6 +205,11 @@ impl Config {
         ours.retain(|key, value| key.ends_with("_listen") || defaults.get(key) != Some(value));
         ours.to_string()
     }
+}
+
+/// Whether a config file has nothing but blanks and comments.
+pub(crate) fn sets_nothing(text: &str) -> bool {
+    text.parse::<toml::Table>().is_ok_and(|settings| settings.is_empty())
 }
 
 pub(crate) fn is_address(text: &str) -> bool {

@@ -11,6 +11,12 @@ use crate::{driver::View, shared::Shared};
 /// A replica this many blocks behind is catching up, and not merely a moment late.
 const BEHIND: u64 = 64;
 pub const DRAINING: &str = "this replica is draining, and takes no new transactions";
+/// A write that takes this long is stuck, and not merely behind a flush.
+const STUCK_WRITE: Duration = Duration::from_secs(5);
+/// Our own transactions are stuck if none commits in this many round timeouts, or in this time if
+/// that is longer.
+const STUCK_TIMEOUTS: u32 = 10;
+const STUCK_TRANSACTIONS: Duration = Duration::from_secs(10);
 const NOTABLE_SKEW: Duration = Duration::from_secs(2);
 
 pub fn name_of(committee: &Committee, key: &PublicKey) -> String {
@@ -27,6 +33,11 @@ pub fn status(shared: &Shared, view: &View) -> GetStatusResponse {
     let (problem, mut warnings) = (problem(shared, view, &peers), warnings(shared, view, &peers));
     warnings
         .extend(accused.iter().map(|name| format!("there is evidence that {name} signed twice")));
+    warnings.extend(shared.complaints.lock().iter().cloned());
+    let pending_change = view.pending_change.as_ref().map(|signed| proto::PendingChange {
+        epoch: signed.change.epoch.0,
+        digest: signed.change.digest().into(),
+    });
     let role = match (committee.seat_of(&shared.signer.public()), view.rejoining) {
         (None, _) => "observer",
         (Some(_), true) => "rejoining",
@@ -57,6 +68,7 @@ pub fn status(shared: &Shared, view: &View) -> GetStatusResponse {
         accused: accused.into_iter().collect(),
         problem: problem.unwrap_or_default(),
         warnings,
+        pending_change,
     }
 }
 
@@ -144,6 +156,12 @@ fn problem(shared: &Shared, view: &View, peers: &[Peer]) -> Option<String> {
              and remove its state so that it is rebuilt"
         ));
     }
+    if let Some(began) = *shared.writing_since.lock()
+        && began.elapsed() > STUCK_WRITE
+    {
+        let seconds = began.elapsed().as_secs();
+        return Some(format!("this replica's disk has not finished a write in {seconds}s"));
+    }
     let own =
         committee.weigh(committee.seat_of(&shared.signer.public()).filter(|_| view.status.voting));
     let present =
@@ -174,10 +192,19 @@ fn problem(shared: &Shared, view: &View, peers: &[Peer]) -> Option<String> {
     if shared.intake.is_draining() {
         return Some(DRAINING.into());
     }
-    shared
-        .execution
-        .lags(shared)
-        .then(|| format!("the application is at height {} of {height}", shared.execution.height()))
+    if shared.execution.lags(shared) {
+        let executed = shared.execution.height();
+        return Some(format!("the application is at height {executed} of {height}"));
+    }
+    let waited = shared.intake.waited();
+    if waited > STUCK_TRANSACTIONS.max(STUCK_TIMEOUTS * shared.config.round_timeout) {
+        return Some(format!(
+            "none of this replica's transactions has committed in {}s; its links may be too slow \
+             for them",
+            waited.as_secs()
+        ));
+    }
+    None
 }
 
 /// The height that is proved, or that a weak quorum claims.

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use suprabft_consensus::{
-    Effects, EpochInfo, Event, Height, Input, Message, PeerView, Replica, Status, To,
+    Effects, EpochInfo, Event, Height, Input, Message, PeerView, Replica, SignedChange, Status, To,
 };
 use suprabft_crypto::PublicKey;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -16,6 +16,8 @@ const BULK_BYTES: usize = 16 << 20;
 const QUEUED_REQUESTS: usize = 4096;
 /// Since each turn ends in a write, this also bounds what a vote's sync can wait behind.
 const INPUTS_PER_TURN: usize = 64;
+/// A loop that does not answer within this is not alive.
+const LIVENESS: Duration = Duration::from_secs(5);
 
 /// Where the replica stands.
 pub struct View {
@@ -23,6 +25,7 @@ pub struct View {
     pub status: Status,
     pub epoch: Arc<EpochInfo>,
     pub rejoining: bool,
+    pub pending_change: Option<Arc<SignedChange>>,
     pub proved_height: Height,
     pub peers: BTreeMap<PublicKey, PeerView>,
     /// Uncommitted blocks and batches.
@@ -88,11 +91,14 @@ impl Inlets {
         _ = self.bulk.send(Bulk { input, room: room.expect("it is never closed"), on_sync });
     }
 
-    /// `None` once the replica is stopping.
+    /// `None` if the loop is stuck, or the replica is stopping.
     pub async fn view(&self) -> Option<View> {
         let (reply, view) = oneshot::channel();
-        self.urgent.send(Urgent::View(reply)).await.ok()?;
-        view.await.ok()
+        let ask = async {
+            self.urgent.send(Urgent::View(reply)).await.ok()?;
+            view.await.ok()
+        };
+        tokio::time::timeout(LIVENESS, ask).await.ok()?
     }
 }
 
@@ -183,7 +189,10 @@ impl Driver {
         self.job.write = write;
         for request in requests {
             // While the disk is stalled, those past the limit must be asked again.
-            let Ok(place) = self.request_room.clone().try_acquire_owned() else { break };
+            let Ok(place) = self.request_room.clone().try_acquire_owned() else {
+                self.shared.telemetry.metrics.dropped.peer_requests.inc();
+                continue;
+            };
             self.job.room.push(place);
             self.job.requests.push(request);
         }
@@ -226,6 +235,7 @@ impl Driver {
             status: self.replica.status(),
             epoch: self.replica.epoch().clone(),
             rejoining: self.replica.voting().rejoining,
+            pending_change: self.replica.pending_change().cloned(),
             proved_height: self.replica.proved_height(),
             peers: self.replica.peers().clone(),
             backlog: self.replica.backlog(),

@@ -1,10 +1,19 @@
 //! A replica's home folder: what is where in it, and setting one up.
 
 use std::{
-    fs,
+    ffi::OsStr,
+    fs::{self, File, Metadata},
+    os::{
+        fd::{AsFd, BorrowedFd},
+        unix::{
+            ffi::OsStrExt,
+            fs::{MetadataExt, fchown},
+        },
+    },
     path::{Path, PathBuf},
 };
 
+use rustix::fs::{Access, Dir, Mode, OFlags};
 use suprabft_consensus::Genesis;
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use suprabft_files::{create, genesis_to_toml, read_genesis, read_key, write_key};
@@ -60,27 +69,77 @@ impl Home {
         Ok(create(&self.config(), &config.to_toml(), 0o644)?)
     }
 
-    /// Opens the databases of a replica that has run before.
-    pub fn open_existing(&self) -> Result<(Store, Index), Error> {
-        if !self.data().join("chain").is_dir() {
-            let home = self.0.display();
-            return Err(Error::Setup(format!("{home} holds no data; check the path to the home")));
+    pub(crate) fn require_data(&self) -> Result<(), Error> {
+        let chain = self.data().join("chain");
+        if chain.try_exists().map_err(at(&chain))? {
+            return Ok(());
         }
-        self.open(&read_genesis(&self.genesis())?)
+        let home = self.0.display();
+        Err(Error::Setup(format!("{home} holds no data; check the path to the home")))
     }
 
-    pub(crate) fn open(&self, genesis: &Genesis) -> Result<(Store, Index), Error> {
-        let data = self.data();
-        fs::create_dir_all(&data).map_err(at(&data))?;
-        let store = Store::open(&data.join("chain"), genesis)?;
-        // Votes are synced inside these folders, so their own entries must be durable too.
-        [&data, &self.0].into_iter().try_for_each(|folder| sync_folder(folder))?;
-        Ok((store, Index::open(&data.join("index"), genesis.digest())?))
+    /// Lends out the databases of a stopped replica as they are, without mending them.
+    pub fn with_databases<T>(
+        &self,
+        work: impl FnOnce(&Store, &Index) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.require_data()?;
+        let (genesis, data) = (read_genesis(&self.genesis())?, self.data());
+        let open_and_work = || {
+            let store = Store::open(&data.join("chain"), &genesis)?;
+            work(&store, &Index::open(&data.join("index"), genesis.digest())?)
+        };
+        let outcome = open_and_work();
+        for database in ["chain", "index"] {
+            self.give_to_owner(&data.join(database));
+        }
+        outcome
+    }
+
+    /// Opening a database writes to it. What root has made in `folder` goes to the owner of the
+    /// data, since a replica that runs as that user could not start with it.
+    pub(crate) fn give_to_owner(&self, folder: &Path) {
+        if let Ok(data) = self.data().metadata()
+            && rustix::process::geteuid().is_root()
+            && data.uid() != 0
+        {
+            // A file system without owners refuses, and needs none.
+            _ = give_away(rustix::fs::CWD, folder, &data);
+        }
+    }
+
+    pub(crate) fn create_data(&self) -> Result<(), Error> {
+        fs::create_dir_all(self.data()).map_err(at(&self.data()))
+    }
+
+    /// Votes are synced inside the data folder, so its entries and its own must be durable too.
+    pub(crate) fn sync_data(&self) -> Result<(), Error> {
+        sync_folder(&self.data())?;
+        let synced = File::open(&self.0).and_then(|home| home.sync_all());
+        // A home that cannot be written has no new entry, and may be of a kind that cannot sync.
+        let is_read_only = rustix::fs::access(&self.0, Access::WRITE_OK).is_err();
+        if is_read_only { Ok(()) } else { synced.map_err(at(&self.0)) }
     }
 }
 
+/// It goes by open folders and follows no link, since `owner` could otherwise lead root anywhere.
+fn give_away(parent: BorrowedFd, name: &Path, owner: &Metadata) -> rustix::io::Result<()> {
+    let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let file = rustix::fs::openat(parent, name, flags, Mode::empty())?;
+    if rustix::fs::fstat(&file)?.st_uid == 0 {
+        _ = fchown(&file, Some(owner.uid()), Some(owner.gid()));
+    }
+    for entry in Dir::read_from(&file)?.flatten() {
+        let name = OsStr::from_bytes(entry.file_name().to_bytes());
+        if name != "." && name != ".." {
+            _ = give_away(file.as_fd(), name.as_ref(), owner);
+        }
+    }
+    Ok(())
+}
+
 pub(crate) fn sync_folder(path: &Path) -> Result<(), Error> {
-    fs::File::open(path).and_then(|folder| folder.sync_all()).map_err(at(path))
+    File::open(path).and_then(|folder| folder.sync_all()).map_err(at(path))
 }
 
 pub(crate) fn not_seated(key: PublicKey) -> Error {

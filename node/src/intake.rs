@@ -63,6 +63,8 @@ pub struct Intake {
     pending: Mutex<HashMap<TxId, Pending>>,
     /// What each uncommitted batch of ours holds of the two limits above.
     batches: Mutex<HashMap<BatchDigest, Vec<OwnedSemaphorePermit>>>,
+    /// When one of those last committed, or the first came after there were none.
+    waiting_since: Mutex<Instant>,
     submissions: mpsc::UnboundedSender<Submission>,
     /// No new transactions are taken, so that the pending ones can run out.
     pub draining: AtomicBool,
@@ -88,6 +90,7 @@ impl Intake {
             batch_slots: Arc::new(Semaphore::new(MAX_OWN_BYTES / MIN_BATCH_CHARGE)),
             pending: Mutex::default(),
             batches: Mutex::default(),
+            waiting_since: Mutex::new(Instant::now()),
             submissions,
             draining: config.drain.into(),
             round_is_fresh: true.into(),
@@ -115,6 +118,25 @@ impl Intake {
 
     pub fn can_seal(&self) -> bool {
         self.batch_slots.available_permits() > 0
+    }
+
+    /// Waits until [`Self::can_seal`] has held.
+    pub async fn until_can_seal(&self) {
+        _ = self.batch_slots.acquire().await;
+    }
+
+    /// For how long there have been batches of ours, with none of them committing.
+    pub fn waited(&self) -> Duration {
+        let batches = self.batches.lock();
+        if batches.is_empty() { Duration::ZERO } else { self.waiting_since.lock().elapsed() }
+    }
+
+    fn hold_batch(&self, digest: BatchDigest, held: Vec<OwnedSemaphorePermit>) {
+        let mut batches = self.batches.lock();
+        if batches.is_empty() {
+            *self.waiting_since.lock() = Instant::now();
+        }
+        batches.insert(digest, held);
     }
 
     pub fn is_draining(&self) -> bool {
@@ -198,7 +220,11 @@ impl Intake {
         }
         calls.into_values().for_each(|(inbox, landed)| _ = inbox.send(landed));
         let mut batches = self.batches.lock();
-        block.block.batches.iter().for_each(|digest| drop(batches.remove(digest)));
+        for digest in &block.block.batches {
+            if batches.remove(digest).is_some() {
+                *self.waiting_since.lock() = Instant::now();
+            }
+        }
         Ok(())
     }
 }
@@ -268,6 +294,6 @@ async fn seal_one(
     };
     let batch = shared.weighing(bytes, seal).await;
     let held = room.split(bytes).into_iter().chain(slot).collect();
-    shared.intake.batches.lock().insert(batch.digest(), held);
+    shared.intake.hold_batch(batch.digest(), held);
     shared.driver.bulk(Some(Input::Sealed(batch)), bytes, Vec::new()).await;
 }

@@ -33,6 +33,10 @@ pub struct Shared {
     pub execution: Execution,
     pub telemetry: Telemetry,
     pub client_threads: Arc<Semaphore>,
+    /// What is wrong with the files that were last reread.
+    pub complaints: Mutex<Vec<String>>,
+    /// When the write that is under way began.
+    pub writing_since: Mutex<Option<std::time::Instant>>,
     pub stop: CancellationToken,
     pub failure: Mutex<Option<Error>>,
 }
@@ -67,7 +71,16 @@ impl Shared {
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> T {
-        let place = self.client_threads.clone().acquire_owned().await;
+        self.aside_within(&self.client_threads, work).await
+    }
+
+    /// As [`Self::aside`], on one of `threads`. It is held until `work` ends, even if nobody waits.
+    pub async fn aside_within<T: Send + 'static>(
+        self: &Arc<Self>,
+        threads: &Arc<Semaphore>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        let place = threads.clone().acquire_owned().await;
         self.aside(move |shared| (work(shared), place)).await.0
     }
 

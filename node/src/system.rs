@@ -1,20 +1,17 @@
 //! What a replica sets for its whole process: logging, open files and the allocator.
 
-use std::io::IsTerminal;
-
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use suprabft_storage::MAX_OPEN_FILES;
-use tracing_subscriber::EnvFilter;
 
-use crate::{
-    Error,
-    config::{Config, LogFormat},
-};
+use crate::{Error, config::Config, log};
 
 /// Call before any thread is started.
 pub fn prepare(config: &Config) -> Result<(), Error> {
     share_malloc_arenas();
-    start_logging(config)?;
+    log::start(config)?;
+    for name in Config::variables()?.ignored {
+        tracing::warn!("ignoring the variable {name:?}, which is no setting");
+    }
     raise_file_limit(config)
 }
 
@@ -30,23 +27,6 @@ fn share_malloc_arenas() {
 
 #[cfg(not(target_env = "gnu"))]
 fn share_malloc_arenas() {}
-
-fn start_logging(config: &Config) -> Result<(), Error> {
-    let filter = EnvFilter::try_new(&config.log)
-        .map_err(|error| Error::Setup(format!("the setting log is not a filter: {error}")))?;
-    let builder = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_target(false)
-        .log_internal_errors(false)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_writer(std::io::stderr);
-    // This fails only if the program has a subscriber of its own.
-    _ = match config.log_format {
-        LogFormat::Text => builder.try_init(),
-        LogFormat::Json => builder.json().flatten_event(true).try_init(),
-    };
-    Ok(())
-}
 
 /// Running out of files later would stop the replica at its busiest.
 fn raise_file_limit(config: &Config) -> Result<(), Error> {

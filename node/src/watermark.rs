@@ -5,7 +5,7 @@
 
 use std::{
     fs::File,
-    os::unix::fs::FileExt,
+    os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
 };
 
@@ -51,17 +51,25 @@ pub fn is_ahead_of(path: &Path, state: &VotingState) -> bool {
 
 pub struct Watermark {
     file: File,
+    inode: u64,
     path: PathBuf,
 }
 
 impl Watermark {
     pub fn open(path: PathBuf) -> Result<Self, Error> {
         let file = File::options().write(true).create(true).truncate(false).open(&path);
-        Ok(Self { file: file.map_err(at(&path))?, path })
+        let file = file.map_err(at(&path))?;
+        let inode = file.metadata().map_err(at(&path))?.ino();
+        Ok(Self { file, inode, path })
     }
 
     /// Call once `state` is synced.
-    pub fn follow(&self, state: &VotingState) -> Result<(), Error> {
+    pub fn follow(&mut self, state: &VotingState) -> Result<(), Error> {
+        if !self.path.metadata().is_ok_and(|there| there.ino() == self.inode) {
+            tracing::warn!("{} was removed or replaced, and is written anew", self.path.display());
+            *self = Self::open(self.path.clone())?;
+            self.file.set_len(0).map_err(at(&self.path))?;
+        }
         let mark = if state.rejoining { REJOINING } else { mark_of(state) };
         self.file.write_all_at(text(mark).as_bytes(), 0).map_err(at(&self.path))
     }

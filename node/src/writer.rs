@@ -38,7 +38,7 @@ impl Job {
 }
 
 /// Runs until the driver is gone, or a write fails.
-pub fn run(shared: &Shared, watermark: &Watermark, jobs: &Receiver<Job>) -> Result<(), Error> {
+pub fn run(shared: &Shared, watermark: &mut Watermark, jobs: &Receiver<Job>) -> Result<(), Error> {
     while let Ok(first) = jobs.recv() {
         // One sync covers all that queued up during the last.
         let Job { mut write, broadcasts, requests, on_sync, room } =
@@ -55,23 +55,35 @@ pub fn run(shared: &Shared, watermark: &Watermark, jobs: &Receiver<Job>) -> Resu
         }
         drop(room);
         on_sync.into_iter().for_each(|waiting| _ = waiting.send(()));
-        requests.into_iter().for_each(|(peer, request)| shared.links.requested(&peer, request));
+        for (peer, request) in requests {
+            if !shared.links.requested(&peer, request) {
+                shared.telemetry.metrics.dropped.peer_requests.inc();
+            }
+        }
     }
     Ok(())
 }
 
 /// `None` if the write needed no sync.
-fn persist(shared: &Shared, watermark: &Watermark, write: Write) -> Result<Option<Synced>, Error> {
+fn persist(
+    shared: &Shared,
+    watermark: &mut Watermark,
+    write: Write,
+) -> Result<Option<Synced>, Error> {
     let voting = write.records().iter().rev().find_map(|record| match record {
         Record::Voting(state) => Some(state.clone()),
         _ => None,
     });
     let (syncs, began) = (write.will_sync(), Instant::now());
+    *shared.writing_since.lock() = Some(began);
     let synced = write.persist(&mut &shared.chain.store)?;
+    *shared.writing_since.lock() = None;
     if !syncs {
         return Ok(None);
     }
     shared.telemetry.metrics.sync_seconds.observe(began.elapsed().as_secs_f64());
-    voting.iter().try_for_each(|state| watermark.follow(state))?;
+    if let Some(state) = voting {
+        watermark.follow(&state)?;
+    }
     Ok(Some(synced))
 }

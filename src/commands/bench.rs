@@ -8,6 +8,7 @@ use suprabft_testbed::bench::{self, Load, Measurement, Target};
 
 use crate::{
     Context, args,
+    failure::Kind,
     output::{note, or_dash},
 };
 
@@ -55,7 +56,7 @@ impl Bench {
     pub async fn run(self, cx: &Context) -> Result<()> {
         ensure!(
             self.duration >= Duration::from_secs(1),
-            args::Usage("--duration must be at least 1s".into())
+            Kind::Usage.because("--duration must be at least 1s")
         );
         let all = &self.target.endpoint;
         let clients = all

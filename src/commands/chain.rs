@@ -8,14 +8,10 @@ use std::{
 use anyhow::{Result, ensure};
 use futures::TryStreamExt;
 use serde_json::json;
-use suprabft_client::{BlockRef, TransactionStatus, TxId};
+use suprabft_client::{BlockRef, PendingChange, TransactionStatus, TxId};
 use suprabft_files::printable;
 
-use crate::{
-    Context,
-    args::{Target, Usage},
-    output::table,
-};
+use crate::{Context, args::Target, failure::Kind, output::table};
 
 const SHOWN_BYTES: usize = 64;
 
@@ -111,7 +107,7 @@ impl Watch {
     pub async fn run(self, cx: &Context) -> Result<()> {
         ensure!(
             self.to.is_none_or(|to| to >= self.from),
-            Usage("--to is below --from; there is nothing to show".into())
+            Kind::Usage.because("--to is below --from; there is nothing to show")
         );
         let mut blocks = pin!(self.target.client(cx)?.subscribe(self.from));
         while let Some(block) = blocks.try_next().await? {
@@ -156,6 +152,9 @@ impl Status {
                 ),
                 table(["peer", "weight", "link", "height", "clock"], rows),
             ];
+            if let Some(PendingChange { epoch, digest, .. }) = &s.pending_change {
+                lines.push(format!("pending change {digest}, to epoch {epoch}"));
+            }
             lines.extend(s.warnings.iter().map(|warning| format!("warning: {warning}")));
             lines.push(
                 s.problem

@@ -2,12 +2,12 @@
 
 use std::{fs::File, io::Write, path::PathBuf, time::Duration};
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Context as _, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::json;
 use suprabft_testbed::chaos::{self, Fault, Options, Scenario, Verdict};
 
-use crate::{Context, args, output::note};
+use crate::{Context, args, failure::Kind, output::note};
 
 /// Inflict random faults on real processes under load, and then give a verdict
 #[derive(clap::Args)]
@@ -59,11 +59,10 @@ impl Chaos {
         value["seed"] = json!(seed);
         value["logs"] = json!(run.logs);
         value["recoveries"] = run.history.faults.iter().map(recovery).collect();
-        cx.out.result(&value, || summary(v))?;
-        match run.logs {
-            Some(logs) => bail!("{}; the logs are in {}", v.violations.join("; "), logs.display()),
-            None => Ok(()),
-        }
+        let Some(logs) = &run.logs else { return cx.out.result(&value, || summary(v)) };
+        cx.out.text_only(|| summary(v));
+        let message = format!("{}; the logs are in {}", v.violations.join("; "), logs.display());
+        Err(Kind::Violation.because(message).with_result(value).into())
     }
 }
 

@@ -9,6 +9,7 @@ use suprabft_testbed::{Cluster, Cut, LinkFaults, Partition, Plan, relay};
 
 use crate::{
     Context, args,
+    commands::committee::change_failed,
     output::{note, or_dash, table},
 };
 
@@ -158,9 +159,10 @@ impl Command {
             Self::Heal => drop(open()?.heal().await?),
             Self::Add { weight, observer } => {
                 note("Starting a new replica and waiting for it to catch up.");
-                note(format!("Added node {}.", open()?.add((!observer).then_some(weight)).await?));
+                let added = open()?.add((!observer).then_some(weight)).await;
+                note(format!("Added node {}.", added.map_err(change_failed)?));
             }
-            Self::Remove { index } => open()?.remove(index).await?,
+            Self::Remove { index } => open()?.remove(index).await.map_err(change_failed)?,
         }
         if mends {
             open()?.await_links().await;

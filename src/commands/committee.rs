@@ -11,6 +11,7 @@ use suprabft_files::{ChangeFile, create, read_key, replace};
 use crate::{
     Context,
     args::{self, Target},
+    failure::{Kind, after_sending},
     output::table,
 };
 
@@ -152,9 +153,12 @@ impl Committee {
             Step::Sign { file, key } => sign(cx, file, key),
             Step::Submit { files } => {
                 let (now, file) = (current().await?, merge(files)?);
-                ensure!(file.genesis == now.genesis, "the change is for another chain");
-                let height =
-                    self.target.client(cx)?.submit_change(&file.seated(&now.committee)).await?;
+                ensure!(
+                    file.genesis == now.genesis,
+                    Kind::Refused.because("the change is for another chain")
+                );
+                let (client, change) = (self.target.client(cx)?, file.seated(&now.committee));
+                let height = client.submit_change(&change).await.map_err(change_failed)?;
                 let epoch = file.change.epoch;
                 cx.out.result(&json!({ "epoch": epoch, "height": height }), || {
                     format!("epoch {epoch} began after height {height}")
@@ -162,6 +166,12 @@ impl Committee {
             }
         }
     }
+}
+
+pub fn change_failed(error: impl Into<anyhow::Error>) -> anyhow::Error {
+    let advice = "The change may still be pending, and then takes effect once a quorum is back. \
+                  `suprabft status` shows a pending change, and submitting it again is safe";
+    after_sending(error, None, advice)
 }
 
 fn terms(validators: &[Validator], parameters: Parameters) -> String {
@@ -196,10 +206,12 @@ fn differences(now: &EpochInfo, change: &EpochChange) -> Vec<String> {
 
 fn review(cx: &Context, now: &EpochInfo, file: &ChangeFile) -> Result<()> {
     let (epoch, next) = (file.change.epoch, now.number.next());
-    ensure!(file.genesis == now.genesis, "the change is for another chain");
+    ensure!(file.genesis == now.genesis, Kind::Refused.because("the change is for another chain"));
     ensure!(
         epoch == next,
-        "the change is stale: it is for epoch {epoch}, and the next is {next}; draft it again"
+        Kind::Refused.because(format!(
+            "the change is stale: it is for epoch {epoch}, and the next is {next}; draft it again"
+        ))
     );
     let (scheme, bytes) = (Ed25519::default(), file.signed_bytes());
     let has_signed = |v: &&Validator| {

@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde_json::json;
 use suprabft_client::{Genesis, Proof, Proven, TxId};
 
-use crate::{Context, args::Target, output::print};
+use crate::{Context, args::Target, failure::Kind, output::print};
 
 /// Write a proof to stdout, for anyone with the genesis file to check
 #[derive(clap::Args)]
@@ -81,8 +81,8 @@ impl Verify {
                     "height": null,
                     "reason": error.to_string(),
                 });
-                _ = cx.out.result(&value, || "not valid");
-                Err(error.into())
+                cx.out.text_only(|| "not valid");
+                Err(Kind::InvalidProof.because(error).with_result(value).into())
             }
         }
     }

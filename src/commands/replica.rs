@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, path::PathBuf};
 
-use anyhow::{Context as _, Result, anyhow, ensure};
+use anyhow::{Context as _, Result, anyhow};
 use serde_json::json;
 use suprabft_consensus::{Parameters, Validator};
 use suprabft_crypto::{SecretKey, Signer};
@@ -12,7 +12,7 @@ use suprabft_node::{
     internal::{Config, Home, Options, Peer, back_up},
 };
 
-use crate::{Context, args, output::progress};
+use crate::{Context, args, failure::Kind, output::progress};
 
 #[derive(clap::Args)]
 struct HomeArg {
@@ -129,7 +129,7 @@ impl Init {
     }
 }
 
-/// Run one replica until SIGTERM or Ctrl-C
+/// Run one replica until SIGTERM or Ctrl-C; SIGHUP makes it reread its files
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  suprabft run --home alice --set log_format=json")]
 pub struct Run {
@@ -162,11 +162,11 @@ pub struct Check {
 
 impl Check {
     pub fn run(self, cx: &Context) -> Result<()> {
-        let (store, index) = Home(self.home.home).open_existing()?;
-        let bar = progress(store.tip()?.height.0, "blocks");
-        let checked = suprabft_storage::check(&store, &index, |height| bar.set_position(height.0))?;
+        let checked = Home(self.home.home).with_databases(|store, index| {
+            let bar = progress(store.tip()?.height.0, "blocks");
+            Ok(suprabft_storage::check(store, index, |height| bar.set_position(height.0))?)
+        })?;
         let suprabft_storage::Checked { height, epoch, transactions } = checked;
-        drop(bar);
         let value =
             json!({ "ok": true, "height": height, "epoch": epoch, "transactions": transactions });
         cx.out.result(&value, || {
@@ -197,17 +197,22 @@ impl Backup {
 /// Succeed if a replica's readiness check does; for containers that have no curl
 #[derive(clap::Args)]
 pub struct Ready {
-    /// The replica's HTTP port
-    #[arg(default_value = "127.0.0.1:7102")]
-    address: SocketAddr,
+    /// The replica's HTTP port [default: SUPRABFT_HTTP_LISTEN, or 127.0.0.1:7102]
+    address: Option<SocketAddr>,
 }
 
 impl Ready {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let answer = suprabft_testbed::web::get(self.address, "/readyz").await;
-        let (code, body) =
-            answer.with_context(|| format!("no replica answers at {}", self.address))?;
-        ensure!(code == 200, "not ready: {}", body.trim());
-        cx.out.result(&json!({ "ready": true }), || "ready")
+        // A container's health check has the variables of its replica.
+        let configured = || std::env::var("SUPRABFT_HTTP_LISTEN").ok()?.trim().parse().ok();
+        let address = self.address.or_else(configured).unwrap_or(Config::default().http_listen);
+        let failure = match suprabft_testbed::web::get(address, "/readyz").await {
+            Ok((200, _)) => return cx.out.result(&json!({ "ready": true }), || "ready"),
+            Ok((_, body)) => Kind::NotReady.because(format!("not ready: {}", body.trim())),
+            Err(why) => {
+                Kind::Unreachable.because(format!("no replica answers at {address}: {why}"))
+            }
+        };
+        Err(failure.with_result(json!({ "ready": false })).into())
     }
 }

@@ -1,10 +1,12 @@
 //! `sim`.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::Result;
+use serde_json::json;
 use suprabft_sim::{Campaign, Cost, cost_per_block, run_seed};
 
 use crate::{
     Context,
+    failure::Kind,
     output::{note, progress, table},
 };
 
@@ -53,7 +55,7 @@ impl Sim {
         let bar = progress(self.runs, "runs");
         let campaign = Campaign::run(self.seed, self.runs, nodes, || bar.inc(1));
         drop(bar);
-        cx.out.result(&campaign, || {
+        let summary = || {
             let Campaign { ok, runs, blocks, max_recovery_timeouts: slowest, coverage, .. } =
                 &campaign;
             let fired = table(
@@ -63,21 +65,24 @@ impl Sim {
             let verdict = if *ok { "ok" } else { "FAILED" };
             let totals = format!("{runs} runs, {blocks} blocks");
             format!("{fired}\n{verdict}: {totals}, slowest recovery {slowest} timeouts")
-        })?;
-        if let Some(first) = campaign.failures.first() {
+        };
+        if campaign.ok {
+            return cx.out.result(&campaign, summary);
+        }
+        cx.out.text_only(summary);
+        let failure = if let Some(first) = campaign.failures.first() {
             let trace =
                 if self.trace { Vec::new() } else { run_seed(first.seed, nodes, true).trace };
             trace[trace.len().saturating_sub(TRACE_TAIL)..].iter().for_each(note);
             campaign.failures[1..]
                 .iter()
                 .for_each(|other| note(format!("also seed {}: {}", other.seed, other.violation)));
-            bail!("{}; replay it with `{}`", first.violation, first.replay);
-        }
-        ensure!(
-            campaign.ok,
-            "these never fired: {}; run more seeds",
-            campaign.never_fired.join(", ")
-        );
-        Ok(())
+            Kind::Violation
+                .because(format!("{}; replay it with `{}`", first.violation, first.replay))
+        } else {
+            let never_fired = campaign.never_fired.join(", ");
+            Kind::Failed.because(format!("these never fired: {never_fired}; run more seeds"))
+        };
+        Err(failure.with_result(json!(campaign)).into())
     }
 }

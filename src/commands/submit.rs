@@ -8,7 +8,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Result, bail};
 use bytes::Bytes;
 use futures::StreamExt;
 use serde_json::json;
@@ -18,7 +18,12 @@ use suprabft_files::Lines;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
-use crate::{Context, args::Target, output::note};
+use crate::{
+    Context,
+    args::Target,
+    failure::{Failure, Kind, after_sending},
+    output::note,
+};
 
 /// Submit a transaction and wait until it commits
 #[derive(clap::Args)]
@@ -59,14 +64,19 @@ fn open(path: &Path) -> Result<Box<dyn Read + Send>> {
     if path.as_os_str() == "-" {
         return Ok(Box::new(std::io::stdin()));
     }
-    Ok(Box::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?))
+    Ok(Box::new(File::open(path).map_err(|error| unreadable(path, &error))?))
+}
+
+fn unreadable(path: &Path, error: &std::io::Error) -> Failure {
+    Kind::Setup.because(format!("cannot read {}: {error}", path.display()))
 }
 
 /// Reads one byte past the limit, which is enough to be refused.
 pub fn read_bytes(path: &Path) -> Result<Bytes> {
     let mut data = Vec::new();
     let read = open(path)?.take(MAX_TRANSACTION_BYTES as u64 + 1).read_to_end(&mut data);
-    read.with_context(|| format!("cannot read {}", path.display())).map(|_| data.into())
+    read.map_err(|error| unreadable(path, &error))?;
+    Ok(data.into())
 }
 
 impl Submit {
@@ -82,10 +92,13 @@ impl Submit {
             Source { hex, .. } => hex.unwrap_or_default(),
         };
         let id = TxId::of(&data);
+        let advice =
+            format!("It may still commit: see `suprabft tx {id}`, or submit the same bytes again");
+        let failed = |error| after_sending(error, Some(id), &advice);
         if !self.no_wait {
-            return committed(cx, client.submit(data).await?);
+            return committed(cx, client.submit(data).await.map_err(failed)?);
         }
-        match client.submit_no_wait(data).await? {
+        match client.submit_no_wait(data).await.map_err(failed)? {
             TransactionStatus::Committed(receipt) => committed(cx, receipt),
             _ => accepted(cx, id),
         }
@@ -121,7 +134,10 @@ async fn lines(cx: &Context, client: &Client, path: &Path, no_wait: bool) -> Res
     let wait = if no_wait { Wait::Accepted } else { Wait::Committed };
     let (mut answers, mut refused) = (client.submit_stream(ReceiverStream::new(input), wait), 0);
     while let Some(answer) = answers.next().await {
-        let (answer, line) = (answer?, numbered.recv()?);
+        let advice =
+            "The lines without an answer may still commit, and submitting all again is safe";
+        let answer = answer.map_err(|error| after_sending(error, None, advice))?;
+        let line = numbered.recv()?;
         let shown = match answer.verdict {
             Verdict::Committed(receipt) => committed(cx, receipt),
             Verdict::Refused(reason) => {
@@ -138,8 +154,14 @@ async fn lines(cx: &Context, client: &Client, path: &Path, no_wait: bool) -> Res
         shown.or_else(|error| error.downcast::<crate::output::Closed>().map(drop))?;
     }
     if let Ok(Err(problem)) = reader.join() {
-        bail!("{}, {problem}; only the lines before it were submitted", path.display());
+        let path = path.display();
+        let message = format!("{path}, {problem}; only the lines before it were submitted");
+        bail!(Kind::Setup.because(message));
     }
-    ensure!(refused == 0, "lines refused: {refused}; the others were submitted");
+    if refused > 0 {
+        bail!(
+            Kind::Refused.because(format!("lines refused: {refused}; the others were submitted"))
+        );
+    }
     Ok(())
 }

@@ -11,6 +11,8 @@ use rustix::fs::{FlockOperation, Mode, OFlags};
 use suprabft_consensus::GenesisDigest;
 use suprabft_crypto::codec::Codec;
 
+use crate::{LogDamage, derived::mark_for_rebuilding};
+
 /// The layout of keys and values. A change to it needs a migration and a new number.
 const FORMAT: u32 = 1;
 const STAMP_KEY: &[u8] = b"\0stamp";
@@ -35,12 +37,23 @@ pub enum Error {
         "the database {path} is damaged ({detail}); move the data folder away and start with `suprabft run --rejoin`"
     )]
     Damaged { path: PathBuf, detail: String },
+    #[error(
+        "a write-ahead log of {path} is damaged ({detail}); a start cuts it there, and rejoins if it must"
+    )]
+    DamagedLog { path: PathBuf, detail: String },
+    #[error("the database {path} is damaged ({detail}); the next start rebuilds it from the chain")]
+    Rebuildable { path: PathBuf, detail: String },
+    #[error(
+        "the database {path} cannot be written ({detail}); give it to the replica's user, on a writable mount"
+    )]
+    Denied { path: PathBuf, detail: String },
     #[error("the database {path} failed ({detail}); free space or mend the disk, then start again")]
     Io { path: PathBuf, detail: String },
 }
 
 pub struct Database {
     pub(crate) db: DB,
+    pub(crate) is_derived: bool,
 }
 
 /// A key: one byte for the kind of record, and then the layout of its name.
@@ -51,20 +64,32 @@ pub(crate) fn key(kind: u8, name: &impl Codec) -> Vec<u8> {
     key
 }
 
+/// RocksDB gives all errors of the operating system one kind, and tells them apart only in words.
 fn classify(path: &Path, error: rocksdb::Error) -> Error {
+    const DENIALS: [&str; 3] =
+        ["Permission denied", "Read-only file system", "Operation not permitted"];
     let (path, detail) = (path.to_owned(), error.to_string());
-    match error.kind() {
-        ErrorKind::Corruption if detail.contains('/') => Error::Damaged { path, detail },
-        ErrorKind::Corruption => {
-            // RocksDB does not say which write-ahead log it failed to replay.
-            let files = path.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-            let logs = files.filter(|file| file.extension().is_some_and(|ending| ending == "log"));
-            let logs: Vec<_> = logs.map(|log| log.display().to_string()).collect();
-            Error::Damaged { path, detail: format!("{detail}, in {}", logs.join(" or ")) }
-        }
-        _ if detail.contains("/LOCK") => Error::Locked(path),
-        _ => Error::Io { path, detail },
+    if DENIALS.iter().any(|words| detail.contains(words)) {
+        Error::Denied { path, detail }
+    } else if error.kind() == ErrorKind::Corruption || detail.contains("No such file") {
+        Error::Damaged { path, detail }
+    } else if detail.contains("While lock file") || detail.contains("lock hold by") {
+        Error::Locked(path)
+    } else {
+        Error::Io { path, detail }
     }
+}
+
+/// RocksDB does not say that it was a write-ahead log that it failed to replay, or which.
+fn classify_opening(path: &Path, error: rocksdb::Error) -> Error {
+    let error = classify(path, error);
+    if let Error::Damaged { detail, .. } = &error
+        && let Ok(Some(damage)) = LogDamage::find(path)
+    {
+        let detail = format!("{detail}, in {}", damage.logs[0].display());
+        return Error::DamagedLog { path: path.to_owned(), detail };
+    }
+    error
 }
 
 impl Database {
@@ -88,6 +113,7 @@ impl Database {
         // Neither way of building RocksDB includes a compression library.
         options.set_compression_type(DBCompressionType::None);
         // The default would silently drop all that follows a damaged record, votes included.
+        // `LogDamage` sees to such a record first.
         options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
         options.set_log_level(LogLevel::Warn);
         options.set_keep_log_file_num(2);
@@ -118,7 +144,8 @@ impl Database {
         // fewer, a long merge of the index would hold up the chain's, and then its writes.
         Env::new().map_err(|error| classify(path, error))?.set_low_priority_background_threads(4);
         let db = DB::open_cf_with_opts(options, path, [(DEFAULT_FAMILY, options.clone())]);
-        let database = Self { db: db.map_err(|error| classify(path, error))? };
+        let db = db.map_err(|error| classify_opening(path, error))?;
+        let database = Self { db, is_derived: false };
         let Some(stamp) = database.get_bytes(STAMP_KEY)? else {
             let mut batch = WriteBatch::default();
             batch.put(STAMP_KEY, (FORMAT, genesis).encode());
@@ -162,6 +189,15 @@ impl Database {
         checkpoint.map_err(|error| classify(path, error))
     }
 
+    /// Checks that this process can open the copy at `path`, and leaves it as it is.
+    pub fn check_copy(path: &Path) -> Result<()> {
+        let copy = DB::open_for_read_only(&Self::options(0, 1 << 20), path, false);
+        match copy.and_then(|copy| copy.get(STAMP_KEY)).map_err(|error| classify(path, error))? {
+            Some(_) => Ok(()),
+            None => Err(Error::Damaged { path: path.to_owned(), detail: "it is empty".into() }),
+        }
+    }
+
     /// The values of all records of one kind, in order of key.
     pub(crate) fn scan<T: Codec>(&self, kind: u8) -> impl Iterator<Item = Result<T>> {
         self.iterate(vec![kind], Direction::Forward)
@@ -184,10 +220,14 @@ impl Database {
     }
 
     pub(crate) fn error(&self, error: rocksdb::Error) -> Error {
-        classify(self.db.path(), error)
+        self.noted(classify(self.db.path(), error))
     }
 
     pub(crate) fn damaged(&self, detail: impl ToString) -> Error {
-        Error::Damaged { path: self.db.path().to_owned(), detail: detail.to_string() }
+        self.noted(Error::Damaged { path: self.db.path().to_owned(), detail: detail.to_string() })
+    }
+
+    fn noted(&self, error: Error) -> Error {
+        if self.is_derived { mark_for_rebuilding(error) } else { error }
     }
 }

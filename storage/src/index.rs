@@ -83,7 +83,7 @@ impl Index {
         // All replicas merge at the same height, so at full speed it would stall the whole chain.
         options.set_auto_tuned_ratelimiter(24 << 20, 100_000, 10);
         Database::bypass_page_cache(&mut options, path);
-        let database = Arc::new(Database::open(path, &options, genesis)?);
+        let database = Arc::new(Database::open_derived(path, &options, genesis)?);
         let height = database.get(&[REACHED])?.unwrap_or_default();
         let memory = RwLock::new(Memory { height, ..Memory::default() });
         let (sieve, (wanted, still_wanted)) = (Arc::new(Sieve::new()), mpsc::channel());

@@ -9,14 +9,19 @@
 mod check;
 mod database;
 mod delivered;
+mod derived;
 mod index;
+mod presence;
 mod results;
 mod sieve;
 mod store;
+mod wal;
 
 pub use check::{Checked, check};
 pub use database::{Database, Error, MAX_OPEN_FILES, Result};
 pub use delivered::DeliveredBlock;
 pub use index::{Index, Position};
+pub use presence::Presence;
 pub use results::{BlockResults, Results};
 pub use store::{BatchSummary, Store};
+pub use wal::LogDamage;

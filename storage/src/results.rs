@@ -13,6 +13,8 @@ use crate::{Database, Result, database::key};
 const RESULTS: u8 = b'o';
 /// Height: the running digest, for the same blocks.
 const DIGEST: u8 = b'g';
+/// Nothing: the height up to which all results are synced. A database may lack it.
+const REACHED: u8 = b'z';
 
 /// The results of one block that are not empty successes: index, whether it failed, and its bytes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -34,7 +36,18 @@ pub struct Results {
 
 impl Results {
     pub fn open(path: &Path, genesis: GenesisDigest) -> Result<Self> {
-        Ok(Self { database: Database::open(path, &Database::options(4 << 20, 4 << 20), genesis)? })
+        let is_new = !path.join("CURRENT").exists();
+        let options = Database::options(4 << 20, 4 << 20);
+        let results = Self { database: Database::open_derived(path, &options, genesis)? };
+        if is_new {
+            results.sync(Height(0))?;
+        }
+        Ok(results)
+    }
+
+    /// The height up to which no result is missing. `None` if the database does not record it.
+    pub fn reached(&self) -> Result<Option<Height>> {
+        self.database.get(&[REACHED])
     }
 
     /// Stores the results of the block at `height`, or replaces them when it is executed again.
@@ -53,11 +66,15 @@ impl Results {
         for kind in [RESULTS, DIGEST] {
             batch.delete_range(key(kind, &height.next()), vec![kind + 1]);
         }
+        batch.put([REACHED], height.encode());
         self.database.write(batch, false)
     }
 
-    pub fn sync(&self) -> Result<()> {
-        self.database.db.flush_wal(true).map_err(|error| self.database.error(error))
+    /// Call once the results up to `height` are all stored.
+    pub fn sync(&self, height: Height) -> Result<()> {
+        let mut batch = WriteBatch::default();
+        batch.put([REACHED], height.encode());
+        self.database.write(batch, true)
     }
 
     pub fn get(&self, height: Height) -> Result<BlockResults> {

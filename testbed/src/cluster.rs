@@ -205,7 +205,13 @@ impl Cluster {
         }
         let log = self.dir.join("relay.log");
         let relay = Process::spawn(&mut command, &log, &self.dir.join("relay.pid"))?;
+        let began = Instant::now();
         while self.notify_relay().await.is_err() {
+            ensure!(
+                began.elapsed() < START_TIME,
+                "the relay does not answer; see {}",
+                log.display()
+            );
             ensure!(
                 relay.state() != State::Stopped,
                 "the relay did not start: {}",

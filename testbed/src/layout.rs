@@ -1,7 +1,7 @@
 //! A cluster's folder: its genesis, a home for each replica, and `cluster.json` with their ports.
 
 use std::{
-    fs,
+    fs, io,
     net::{Ipv4Addr, SocketAddr, TcpListener},
     ops::Range,
     path::{Path, PathBuf},
@@ -13,6 +13,7 @@ use suprabft_consensus::{Genesis, Parameters, Validator, Weight};
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use suprabft_files::{check_genesis, create, genesis_to_toml, read_text, replace};
 use suprabft_node::internal::{Config, Home, Peer};
+use tokio::net::TcpSocket;
 
 const DEFAULT_BASE_PORT: u16 = 7100;
 /// Below the ports that Linux gives to outgoing connections, one of which could take a stopped
@@ -81,8 +82,16 @@ pub fn manifest(dir: &Path) -> PathBuf {
     dir.join("cluster.json")
 }
 
+/// It binds without listening. A process that another thread starts holds a copy of each socket
+/// until it has loaded its program, and a copy that listened would keep the port in use.
+fn try_port(port: u16) -> io::Result<()> {
+    let socket = TcpSocket::new_v4()?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(loopback(port))
+}
+
 pub fn check_free(mut ports: Range<u16>) -> Result<()> {
-    match ports.find(|port| TcpListener::bind(loopback(*port)).is_err()) {
+    match ports.find(|port| try_port(*port).is_err()) {
         Some(port) => bail!(
             "port {port} is in use; stop what holds it, or make a new cluster with --base-port 0"
         ),
@@ -197,4 +206,34 @@ impl Layout {
 
 pub fn validator(index: usize, key: PublicKey, weight: u64) -> Validator {
     Validator { name: format!("node-{index}"), key, weight: Weight(weight) }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{net::TcpListener, process::Command, thread};
+
+    use super::{PORT_BLOCK, check_free, choose_base, loopback};
+
+    #[test]
+    fn a_port_that_was_found_free_is_free_while_other_threads_start_processes() {
+        let port = choose_base(Some(0), 1).unwrap();
+        let starter = thread::spawn(|| {
+            for _ in 0..200 {
+                Command::new("true").status().unwrap();
+            }
+        });
+        while !starter.is_finished() {
+            check_free(port..port + 1).unwrap();
+        }
+        starter.join().unwrap();
+
+        let _holder = TcpListener::bind(loopback(port)).unwrap();
+        assert!(check_free(port..port + 1).is_err());
+    }
+
+    #[test]
+    fn a_block_of_ports_is_claimed_before_anything_listens_in_it() {
+        let base = choose_base(Some(0), 1).unwrap();
+        assert!(check_free(base..base + PORT_BLOCK).is_err());
+    }
 }

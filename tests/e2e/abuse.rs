@@ -1,6 +1,10 @@
 //! Clients and peers that ask too much, or stop dead.
 
 use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
+use suprabft_consensus::{
+    Disk, HashedBatch, MAX_OWN_BYTES, MIN_BATCH_CHARGE, Record, Timestamp, TxId,
+};
+use suprabft_files::{read_genesis, read_key};
 use suprabft_proto::{
     GetOutcomesRequest, SubmitRequest, SubmitStreamRequest, SubscribeRequest,
     chain_client::ChainClient,
@@ -36,6 +40,39 @@ async fn an_overfull_pool_gives_retryable_errors_and_loses_nothing() {
         &retried.into_iter().map(Result::unwrap).chain(streamed).collect::<Vec<_>>(),
     )
     .await;
+}
+
+#[tokio::test]
+async fn a_replica_with_all_the_batches_that_it_may_have_takes_nothing_by_call_or_stream() {
+    const BATCHES: usize = MAX_OWN_BYTES / MIN_BATCH_CHARGE;
+    let net = Net::planned_with(2, &[]);
+    net.start(0).await.unwrap();
+    net.stop(0);
+    let home = net.home(0);
+    let (key, genesis) = (read_key(&home.key()).unwrap(), read_genesis(&home.genesis()).unwrap());
+    let (epoch, now) =
+        (genesis.first_epoch(), Timestamp(0).after(std::time::UNIX_EPOCH.elapsed().unwrap()));
+    let waiting = |data: bytes::Bytes| {
+        let batch = HashedBatch::seal(&key, &epoch, now, &[(TxId::of(&data), data)]);
+        Record::Batch { batch, offered: true }
+    };
+    let records: Vec<_> = (0..BATCHES).map(|_| waiting(fresh(16))).collect();
+    home.with_databases(|mut store, _| Ok(store.write(&records, true)?)).unwrap();
+    net.start(0).await.unwrap();
+
+    let mut rpc = net.rpc(0).await;
+    let single = rpc.submit(SubmitRequest { data: fresh(16), no_wait: true, prove: false }).await;
+    assert_eq!(single.unwrap_err().code(), Code::ResourceExhausted);
+    // The refusal of the empty one shows that the message has been read.
+    let transactions = vec![fresh(16), bytes::Bytes::new()];
+    let request = SubmitStreamRequest { transactions, no_wait: true, prove: false };
+    let mut answers =
+        rpc.submit_stream(futures::stream::iter([request])).await.unwrap().into_inner();
+    bounded(answers.message()).await.unwrap().unwrap();
+    assert_eq!(net.at(&[0]).status().await.unwrap().pending, BATCHES as u64);
+
+    net.start(1).await.unwrap();
+    bounded(answers.message()).await.unwrap().unwrap();
 }
 
 #[tokio::test]

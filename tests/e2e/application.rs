@@ -1,7 +1,5 @@
 //! The key-value store, and an application of the user's own.
 
-use std::path::Path;
-
 use bytes::Bytes;
 use futures::future::join_all;
 use serde_json::json;
@@ -91,7 +89,7 @@ fn transfer(from: &SecretKey, to: &SecretKey, amount: u64, sequence: u64) -> Vec
 async fn the_ledger_example_runs_and_a_replica_with_another_application_says_where_it_diverged() {
     let mut net = Net::planned(&Plan::on_free_ports(4));
     net.start(3).await.unwrap();
-    net.0.cluster.replica_program = Some(Path::new(BINARY).with_file_name("examples/ledger"));
+    net.0.cluster.replica_program = Some(example("ledger"));
     net.up().await.unwrap();
     let (client, [alice, bob]) = (net.at(&[0]), [(); 2].map(|()| SecretKey::generate()));
 

@@ -7,10 +7,6 @@ use prost::Message;
 use suprabft_client::{Client, TxId};
 use suprabft_proto::{GetBlocksRequest, SubmitResponse};
 use suprabft_testbed::Plan;
-use tonic::transport::Endpoint;
-use tonic_health::pb::{
-    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
-};
 use tonic_reflection::pb::v1::{
     ServerReflectionRequest, server_reflection_client::ServerReflectionClient,
     server_reflection_request::MessageRequest,
@@ -19,22 +15,9 @@ use tonic_reflection::pb::v1::{
 use crate::support::*;
 
 #[tokio::test]
-async fn health_follows_readiness_and_reflection_describes_the_service() {
-    let net = Net::of(2).await;
-    let channel =
-        Endpoint::from_shared(net.endpoints().remove(0)).unwrap().connect().await.unwrap();
-    let health = async |service: &str| {
-        let request = HealthCheckRequest { service: service.into() };
-        HealthClient::new(channel.clone()).check(request).await.unwrap().into_inner().status()
-    };
-    assert_eq!(health("suprabft.v1.Chain").await, ServingStatus::Serving);
-    net.kill(1).unwrap();
-    eventually("it is not serving", async || {
-        health("suprabft.v1.Chain").await == ServingStatus::NotServing
-    })
-    .await;
-    assert_eq!(health("").await, ServingStatus::Serving);
-
+async fn reflection_describes_the_service() {
+    let net = Net::of(1).await;
+    let channel = net.channel(0).await;
     let message_request = Some(MessageRequest::ListServices(String::new()));
     let requests =
         futures::stream::iter([ServerReflectionRequest { message_request, host: String::new() }]);
@@ -87,9 +70,7 @@ async fn a_request_with_reordered_and_unknown_fields_gives_the_same_id() {
     }
     let net = Net::of(1).await;
     let receipt = net.at(&[0]).submit("same").await.unwrap();
-    let channel =
-        Endpoint::from_shared(net.endpoints().remove(0)).unwrap().connect().await.unwrap();
-    let mut grpc = tonic::client::Grpc::new(channel);
+    let mut grpc = tonic::client::Grpc::new(net.channel(0).await);
     grpc.ready().await.unwrap();
     let request = tonic::Request::new(Later { unknown: "extra".into(), data: b"same".into() });
     let call = grpc.unary(

@@ -1,8 +1,13 @@
 //! Disks that are damaged, full, lost or rolled back.
 
-use std::{fs, path::PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
-use suprabft_consensus::{Committed, Disk, Height, Record};
+use suprabft_client::kv::Command;
+use suprabft_consensus::{Committed, Disk, HashedBatch, Height, Record, Timestamp, TxId};
+use suprabft_storage::{Index, Store};
 use suprabft_testbed::State;
 
 use crate::support::*;
@@ -13,10 +18,19 @@ async fn killed_with_a_log(net: &Net, node: usize) -> PathBuf {
         net.commit_many(node, 20, 1000).await;
     }
     net.kill(node).unwrap();
-    let files = fs::read_dir(net.home(node).data().join("chain"))
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
-    files.filter(|path| path.extension().is_some_and(|ending| ending == "log")).max().unwrap()
+    files_in(&net.home(node).data().join("chain"), "log").max().unwrap()
+}
+
+fn files_in(database: &Path, ending: &'static str) -> impl Iterator<Item = PathBuf> {
+    let files = fs::read_dir(database).unwrap().map(|entry| entry.unwrap().path());
+    files.filter(move |path| path.extension().is_some_and(|its| its == ending))
+}
+
+fn flip_byte(path: &Path, choose: impl FnOnce(&[u8]) -> usize) {
+    let mut bytes = fs::read(path).unwrap();
+    let at = choose(&bytes);
+    bytes[at] ^= 0xff;
+    fs::write(path, bytes).unwrap();
 }
 
 /// With node 1 killed, a commit needs the vote of `node`.
@@ -39,17 +53,116 @@ async fn a_torn_last_record_is_survived() {
 }
 
 #[tokio::test]
-async fn damage_in_the_middle_of_the_log_is_refused_and_the_advice_works() {
+async fn a_spoilt_last_record_that_held_no_vote_is_dropped_without_a_rejoin() {
+    // Alone, it could never rejoin.
+    let net = Net::of(1).await;
+    let receipt = net.commit(0).await;
+    net.stop(0);
+    let home = net.home(0);
+    let key = suprabft_files::read_key(&home.key()).unwrap();
+    let epoch = suprabft_files::read_genesis(&home.genesis()).unwrap().first_epoch();
+    let data = fresh(100);
+    let batch = HashedBatch::seal(&key, &epoch, Timestamp(1), &[(TxId::of(&data), data)]);
+    let unsynced = [Record::Batch { batch, offered: true }];
+    home.with_databases(|mut store, _| Ok(store.write(&unsynced, false)?)).unwrap();
+    let log = files_in(&home.data().join("chain"), "log").max().unwrap();
+    flip_byte(&log, |bytes| bytes.len() - 1);
+
+    net.start(0).await.unwrap();
+    net.assert_holds(&[0], &[receipt, net.commit(0).await]).await;
+    net.await_log(0, "dropped the last record").await;
+    assert!(!net.log_of(0).contains("rejoining"));
+}
+
+#[tokio::test]
+async fn a_spoilt_last_record_that_held_a_vote_makes_it_rejoin() {
+    let net = Net::of(4).await;
+    net.commit(3).await;
+    net.kill_all(&[0, 1, 2]).unwrap();
+    net.stop(3);
+    // The last record now raises the voting state, and the mark beside the key has followed it.
+    let home = net.home(3);
+    let write_timeout = |mut store: &Store, _: &Index| {
+        let mut voting = store.load()?.voting;
+        voting.timeout_round = voting.round().plus(1000);
+        Ok(store.write(&[Record::Voting(Box::new(voting))], true)?)
+    };
+    home.with_databases(write_timeout).unwrap();
+    let mark = fs::read_to_string(home.0.join("key.used")).unwrap();
+    let (epoch, sum) = mark.trim().split_once(' ').unwrap();
+    net.write_file(3, "key.used", format!("{epoch} {:020}\n", sum.parse::<u64>().unwrap() + 1000));
+    let log = files_in(&home.data().join("chain"), "log").max().unwrap();
+    flip_byte(&log, |bytes| bytes.len() - 1);
+
+    net.start(3).await.unwrap();
+    assert_eq!(net.at(&[3]).status().await.unwrap().role, "rejoining");
+    net.up().await.unwrap();
+    net.commit(0).await;
+    assert_votes(&net, 3).await;
+}
+
+#[tokio::test]
+async fn damage_in_the_middle_of_the_log_is_cut_off_and_kept_and_the_replica_rejoins() {
     let net = Net::of(4).await;
     let log = killed_with_a_log(&net, 3).await;
-    let mut bytes = fs::read(&log).unwrap();
-    let middle = bytes.windows(64).position(|window| window == [b'.'; 64]).unwrap();
-    bytes[middle] ^= 0xff;
-    fs::write(&log, bytes).unwrap();
-    let said = net.cli("cluster start 3").await.fails(1, "--rejoin").err;
-    assert!(said.contains(log.file_name().unwrap().to_str().unwrap()), "{said}");
+    flip_byte(&log, |bytes| bytes.windows(64).position(|window| window == [b'.'; 64]).unwrap());
+    let (damaged, name) = (fs::read(&log).unwrap(), log.file_name().unwrap().to_str().unwrap());
+    net.cli("check --home node-3").await.fails(1, name);
 
-    fs::remove_dir_all(net.home(3).data()).unwrap();
+    net.start(3).await.unwrap();
+    net.await_log(3, "rejoining before voting").await;
+    assert!(fs::read(net.home(3).data().join("damaged-logs").join(name)).unwrap() == damaged);
+    assert_votes(&net, 3).await;
+}
+
+#[tokio::test]
+async fn a_damaged_index_results_or_key_value_store_is_rebuilt_from_the_chain() {
+    let net = Net::of(1).await;
+    let put = Command::Put("colour".into(), "blue".into()).to_transaction();
+    let first = net.at(&[0]).execute(put.clone()).await.unwrap();
+    let damages: [fn(&Path); 3] = [
+        |database| files_in(database, "sst").for_each(|table| flip_byte(&table, |_| 10)),
+        |database| files_in(database, "sst").for_each(|table| fs::remove_file(table).unwrap()),
+        |database| fs::write(database.join("CURRENT"), "garbage").unwrap(),
+    ];
+    // A start turns each log into a table.
+    net.stop(0);
+    net.start(0).await.unwrap();
+    for name in ["index", "results", "kv"] {
+        let database = net.home(0).data().join(name);
+        for (rebuilt, damage) in (1..).zip(damages) {
+            net.stop(0);
+            damage(&database);
+            net.start(0).await.unwrap();
+            assert_eq!(net.at(&[0]).kv().get("colour").await.unwrap().unwrap(), "blue");
+            assert_eq!(net.at(&[0]).execute(put.clone()).await.unwrap(), first);
+            net.stop(0);
+            let rebuilding = format!("rebuilding {} from the chain", database.display());
+            assert_eq!(net.log_of(0).matches(&rebuilding).count(), rebuilt, "{name}");
+            net.start(0).await.unwrap();
+        }
+    }
+}
+
+#[tokio::test]
+async fn data_that_is_removed_or_replaced_stops_the_replica_with_the_cause() {
+    let net = Net::of(4).await;
+    for (stops, script) in (1..).zip([
+        "mv data gone && rm -r gone",
+        "cp -R data copy && mv data old && mv copy data && rm -r old",
+        "rm data/chain/*.log",
+        "mv data/index gone && rm -r gone",
+        "mv data/kv gone && rm -r gone",
+    ]) {
+        let replica = net.adopt(3, &mut net.replica(3)).await;
+        net.commit(3).await;
+        // Paused, so that no file comes or goes under the script.
+        signal(&replica, "STOP").await;
+        shell(&net.home(3).0, script).await;
+        signal(&replica, "CONT").await;
+        assert_eq!(exit_status(replica).await, Some(1), "{script}");
+        assert_eq!(net.log_of(3).matches("while the replica ran").count(), stops, "{script}");
+    }
     net.start(3).await.unwrap();
     assert_votes(&net, 3).await;
 }
@@ -57,7 +170,7 @@ async fn damage_in_the_middle_of_the_log_is_refused_and_the_advice_works() {
 #[tokio::test]
 async fn a_full_disk_stops_the_replica_with_the_cause_until_there_is_room() {
     let net = Net::of(4).await;
-    let replica = net.run_limited(3, "trap '' XFSZ; ulimit -f 4096").await;
+    let replica = net.run_limited(3, "ulimit -f 4096").await;
     let receipts = net.commit_many(0, 8, 1 << 20).await;
     finish(replica).await.fails(1, "File too large").fails(1, "free space");
     net.start(3).await.unwrap();
@@ -103,11 +216,12 @@ async fn the_offline_check_passes_a_sound_database_and_finds_a_forged_certificat
     net.kill(0).unwrap();
     assert_eq!(net.cli("check --home node-0").await.json()["transactions"], 501);
 
-    let (store, index) = net.home(0).open_existing().unwrap();
-    let Committed { block, mut proof } = store.block_at(Height(1)).unwrap();
-    std::sync::Arc::make_mut(&mut proof.as_mut().unwrap().qc.signatures)[0].1.0[0] ^= 1;
-    (&store).write(&[Record::Commit(Committed { block, proof })], true).unwrap();
-    drop((store, index));
+    let forge = |mut store: &Store, _: &Index| {
+        let Committed { block, mut proof } = store.block_at(Height(1))?;
+        std::sync::Arc::make_mut(&mut proof.as_mut().unwrap().qc.signatures)[0].1.0[0] ^= 1;
+        Ok(store.write(&[Record::Commit(Committed { block, proof })], true)?)
+    };
+    net.home(0).with_databases(forge).unwrap();
     net.cli("check --home node-0").await.fails(1, "block 1: a signature is wrong");
     assert_eq!(net.state(0), State::Stopped);
 }

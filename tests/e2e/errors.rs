@@ -26,7 +26,7 @@ async fn bad_requests_are_refused_with_the_cause() {
         .cli_with_input("submit --lines -", b"good\nbad \xff\n".into())
         .await
         .fails(1, "line 2: it is not UTF-8");
-    assert_eq!(partly.out.lines().count(), 1);
+    assert_eq!(partly.out.matches(r#""status":"committed""#).count(), 1);
 
     for (bytes, words) in [(0, "at least 1 byte"), ((1 << 20) + 1, "1048576"), (5 << 20, "1048576")]
     {

@@ -1,80 +1,15 @@
 //! The test itself dials a replica's peer port, with a member's key or a stranger's.
 
-use std::time::SystemTime;
+use std::{fs, sync::Arc, time::SystemTime};
 
 use bytes::Bytes;
-use futures::StreamExt;
-use hyper_util::rt::TokioIo;
 use suprabft_consensus::*;
 use suprabft_crypto::{SecretKey, Signer, codec::Codec};
-use suprabft_files::{read_genesis, read_key};
+use suprabft_files::read_key;
 use suprabft_node::internal::{Identity, Lane};
-use suprabft_proto::{Closing, Envelope, envelope::Content, peer_client::PeerClient};
 use tokio::net::TcpStream;
-use tonic::{Streaming, transport::Endpoint};
 
-use crate::support::*;
-
-/// It has taken the place of node 3, and talks to node 0.
-struct Impostor {
-    key: SecretKey,
-    epoch: EpochInfo,
-}
-
-impl Impostor {
-    fn new(net: &Net) -> Self {
-        net.kill(3).unwrap();
-        Self {
-            key: read_key(&net.home(3).key()).unwrap(),
-            epoch: read_genesis(&net.genesis_path()).unwrap().first_epoch(),
-        }
-    }
-
-    async fn send(
-        &self,
-        net: &Net,
-        lane: Lane,
-        layouts: impl Iterator<Item = Vec<u8>> + Send + 'static,
-    ) -> anyhow::Result<Streaming<Closing>> {
-        let member = net.member(0)?;
-        let tcp = TcpStream::connect(member.peer_address()).await?;
-        let mut tls = Some(TokioIo::new(
-            Identity::new(&self.key, self.epoch.genesis).dial(member.key, tcp).await?,
-        ));
-        let once = tower::service_fn(move |_| std::future::ready(tls.take().ok_or("refused")));
-        let channel = Endpoint::from_static("http://peer").connect_with_connector(once).await?;
-        let envelopes =
-            layouts.map(|layout| Envelope { content: Some(Content::Moonshot(layout.into())) });
-        let mut request = tonic::Request::new(futures::stream::iter(envelopes));
-        request.metadata_mut().insert("lane", lane.name().parse()?);
-        Ok(PeerClient::new(channel).send(request).await?.into_inner())
-    }
-
-    /// Returns once the replica has read it all, or hung up.
-    async fn say(
-        &self,
-        net: &Net,
-        lane: Lane,
-        layouts: impl Iterator<Item = Vec<u8>> + Send + 'static,
-    ) {
-        bounded(self.send(net, lane, layouts).await.unwrap().next()).await;
-    }
-
-    fn prepare(&self, round: Round, time: u64) -> Vec<u8> {
-        let proposer = self.epoch.committee.leader(round);
-        let header = Header::new(HeaderFields {
-            round,
-            proposer,
-            time: Timestamp(time),
-            ..(*self.epoch.root).clone()
-        });
-        let signature = self
-            .key
-            .sign(&self.epoch.signed_bytes(Statement::Prepare(Kind::Normal, header.digest())));
-        Message::Prepare(Prepare { kind: Kind::Normal, header, signer: Seat(3), signature })
-            .encode()
-    }
-}
+use crate::support::{impostor::Impostor, *};
 
 #[tokio::test]
 async fn a_stranger_and_a_member_of_another_chain_are_refused_in_the_handshake() {
@@ -160,4 +95,60 @@ async fn a_peer_whose_clock_is_an_hour_ahead_is_reported() {
         net.cli("status --node 0").await.ok().contains("the clock of node-3 is 1h ahead")
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_members_dead_connections_make_way_for_its_new_one() {
+    let net = Net::of(4).await;
+    let (impostor, callee) = (Impostor::new(&net), net.member(0).unwrap());
+    let identity = Identity::new(&impostor.key, impostor.epoch.genesis);
+    let mut dead = Vec::new();
+    for _ in 0..20 {
+        let tcp = TcpStream::connect(callee.peer_address()).await.unwrap();
+        dead.push(identity.dial(callee.key, tcp).await.unwrap());
+    }
+    impostor.send(&net, Lane::Votes, std::iter::empty()).await.unwrap();
+}
+
+/// A first block whose parent is not the genesis block, with a commit that all four keys have signed.
+fn proved_rival(net: &Net, epoch: &EpochInfo) -> Committed {
+    let child_of = |parent: &Header| {
+        let round = parent.round.next();
+        Header::new(HeaderFields {
+            round,
+            height: parent.height.next(),
+            parent: parent.digest(),
+            proposer: epoch.committee.leader(round),
+            time: parent.time.next(),
+            payload: PayloadDigest::of(&[]),
+            mark: Mark::Open,
+            ..(**parent).clone()
+        })
+    };
+    let other_root = Header::new(HeaderFields { time: Timestamp(1), ..(*epoch.root).clone() });
+    let (header, child) = (child_of(&other_root), child_of(&child_of(&other_root)));
+    let statement = epoch.signed_bytes(Statement::Prepare(Kind::Normal, child.digest()));
+    let sign =
+        |node| (Seat(node), read_key(&net.home(node.into()).key()).unwrap().sign(&statement));
+    let signatures = Arc::new((0..4).map(sign).collect());
+    let qc = Qc { epoch: epoch.number, kind: Kind::Normal, header: child, signatures };
+    Committed {
+        block: Block { header: header.clone(), batches: Vec::new(), change: None },
+        proof: Some(CommitProof { header, descendants: Vec::new(), qc }),
+    }
+}
+
+#[tokio::test]
+async fn a_proof_of_another_chain_halts_with_its_own_exit_status_until_an_operator_acts() {
+    let net = Net::planned_with(4, &[]);
+    let (replica, impostor) = (net.adopt(0, &mut net.replica(0)).await, Impostor::new(&net));
+    let segment = Message::Segment(vec![proved_rival(&net, &impostor.epoch)]).encode();
+    // The replica may be gone before it answers.
+    let _call = impostor.send(&net, Lane::Bulk, std::iter::once(segment)).await;
+    assert_eq!(exit_status(replica).await, Some(3));
+    assert!(net.log_of(0).contains("another block than ours is proved at height 1"));
+
+    net.cli("run --home node-0").await.fails(3, "HALTED is removed").fails_as("halted");
+    fs::remove_file(net.home(0).data().join("HALTED")).unwrap();
+    net.start(0).await.unwrap();
 }

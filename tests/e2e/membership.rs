@@ -3,15 +3,8 @@
 use std::fs;
 
 use serde_json::json;
-use suprabft_testbed::Cluster;
 
 use crate::support::*;
-
-/// The cluster as the commands have left it.
-fn refresh(net: &mut Net) {
-    net.0.cluster = Cluster::open(&net.dir).unwrap();
-    net.0.cluster.program = BINARY.into();
-}
 
 #[tokio::test]
 async fn all_four_validators_are_replaced_under_load_and_genesis_still_proves_the_chain() {
@@ -24,7 +17,7 @@ async fn all_four_validators_are_replaced_under_load_and_genesis_still_proves_th
         loads[1].advances().await;
         assert_eq!(net.cli("cluster add").await.json()["nodes"][4]["role"], "validator");
         net.cli(&format!("cluster remove {old}")).await.ok();
-        refresh(&mut net);
+        net.refresh();
         loads[0].advances().await;
         receipts.extend(futures::future::join_all(loads.map(Load::finish)).await.concat());
     }
@@ -106,7 +99,7 @@ async fn operators_draft_sign_and_submit_and_bad_changes_are_refused() {
 async fn an_observer_serves_clients_and_a_sleeper_catches_up_over_several_epochs() {
     let mut net = Net::of(4).await;
     assert_eq!(net.cli("cluster add --observer").await.json()["nodes"][4]["role"], "observer");
-    refresh(&mut net);
+    net.refresh();
     net.kill(3).unwrap();
     let mut receipts = Vec::new();
     for weight in 2..6 {
@@ -120,4 +113,18 @@ async fn an_observer_serves_clients_and_a_sleeper_catches_up_over_several_epochs
     net.start(3).await.unwrap();
     receipts.push(net.commit(3).await);
     net.assert_holds(&[0, 3, 4], &receipts).await;
+}
+
+#[tokio::test]
+async fn a_removed_validator_that_nobody_lists_can_still_hand_on_its_transactions() {
+    let net = Net::planned_with(4, &[]);
+    for node in 0..3 {
+        let leaver = net.member(3).unwrap().key;
+        net.configure(node, |config| config.peers.retain(|peer| peer.key != leaver));
+    }
+    net.up().await.unwrap();
+    let change = net.draft(|all| all.truncate(3)).await.unwrap();
+    net.at(&[0]).submit_change(&change).await.unwrap();
+    net.await_node(3, "stop voting", |status| status.role == "observer").await.unwrap();
+    net.commit(3).await;
 }

@@ -211,6 +211,11 @@ impl Replica {
         }
     }
 
+    /// The change that this replica offers until the epoch ends.
+    pub fn pending_change(&self) -> Option<&Arc<SignedChange>> {
+        self.term.change.as_ref()
+    }
+
     pub fn epoch(&self) -> &Arc<EpochInfo> {
         self.term.verifier.epoch()
     }

@@ -1,110 +1,108 @@
-//! Who may use the client port: TLS, bearer tokens, and a limit on connections.
+//! Who may use the client port: its certificate and bearer tokens, which can be renewed as it runs.
 
-use std::{
-    convert::identity,
-    io,
-    path::Path,
-    sync::{Arc, Weak, atomic::Ordering::Relaxed},
-};
+use std::{path::Path, sync::Arc};
 
-use futures::Stream;
-use rustls::{
-    ServerConfig,
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-};
+use parking_lot::RwLock;
 use subtle::{Choice, ConstantTimeEq};
 use suprabft_crypto::{Hash, sha256};
 use suprabft_files::{FileError, read_text};
-use tokio::net::TcpListener;
+use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
-use tonic::{Request, Status, service::Interceptor};
+use tonic::{Status, metadata::MetadataMap};
 
-use crate::{
-    Error,
-    config::Config,
-    home::Home,
-    listener::{Counted, Place, Places, handshaken},
-};
+use super::certificate::acceptor;
+use crate::{Error, config::Config, home::Home};
 
-#[derive(Clone)]
+const SHORTEST_TOKEN: usize = 16;
+
+/// Whether it has TLS, and whether it has tokens, is settled at the start.
 pub struct Guard {
-    tls: Option<TlsAcceptor>,
+    tls: Option<RwLock<TlsAcceptor>>,
     /// Only digests are kept, so that no log or dump can show a token.
-    tokens: Option<Arc<[Hash]>>,
+    tokens: Option<watch::Sender<Arc<[Hash]>>>,
 }
 
 impl Guard {
     pub fn load(home: &Home, config: &Config) -> Result<Self, Error> {
-        let files = config.client_tls_cert.as_ref().zip(config.client_tls_key.as_ref());
-        let tls = files.map(|(chain, key)| acceptor(&home.0.join(chain), &home.0.join(key)));
-        let tokens = config.client_tokens.as_ref().map(|path| read_tokens(&home.0.join(path)));
-        Ok(Self { tls: tls.transpose()?, tokens: tokens.transpose()? })
-    }
-
-    pub fn connections(
-        &self,
-        listener: TcpListener,
-        limit: u16,
-    ) -> impl Stream<Item = io::Result<Counted<Weak<Place>>>> + use<> {
-        let (tls, places) = (self.tls.clone(), Arc::new(Places::new(limit.into())));
-        handshaken(listener, move |tcp, _| {
-            let (tls, places) = (tls.clone(), places.clone());
-            async move {
-                match tls {
-                    Some(tls) => places.admit(tls.accept(tcp).await.ok()?, identity),
-                    None => places.admit(tcp, identity),
-                }
-            }
+        Ok(Self {
+            tls: load_certificate(home, config)?.map(RwLock::new),
+            tokens: load_tokens(home, config)?.map(watch::Sender::new),
         })
     }
 
-    fn lets_in(&self, request: &Request<()>) -> bool {
-        let Some(tokens) = &self.tokens else { return true };
-        let header = request.metadata().get("authorization").and_then(|value| value.to_str().ok());
-        let bearer =
-            header.and_then(|h| h.split_once(' ')).filter(|h| h.0.eq_ignore_ascii_case("bearer"));
-        let offered = sha256(bearer.map_or("", |(_, token)| token.trim()).as_bytes());
-        tokens.iter().fold(Choice::from(0), |any, token| any | token.ct_eq(&offered)).into()
+    /// Connections that are open keep the certificate that they began with.
+    pub fn renew_certificate(&self, home: &Home, config: &Config) -> Result<(), Error> {
+        if let Some(tls) = &self.tls
+            && let Some(renewed) = load_certificate(home, config)?
+        {
+            *tls.write() = renewed;
+        }
+        Ok(())
+    }
+
+    pub fn renew_tokens(&self, home: &Home, config: &Config) -> Result<(), Error> {
+        if let Some(tokens) = &self.tokens
+            && let Some(renewed) = load_tokens(home, config)?
+        {
+            tokens.send_replace(renewed);
+        }
+        Ok(())
+    }
+
+    pub fn tls(&self) -> Option<TlsAcceptor> {
+        self.tls.as_ref().map(|tls| tls.read().clone())
+    }
+
+    /// Lets a call in, and returns the digest of its token if it needed one.
+    pub fn authorise(&self, metadata: &MetadataMap) -> Result<Option<Hash>, Status> {
+        let Some(tokens) = &self.tokens else { return Ok(None) };
+        let offered = sha256(bearer_token(metadata).unwrap_or_default().as_bytes());
+        let mut is_known = Choice::from(0);
+        for token in tokens.borrow().iter() {
+            is_known |= token.ct_eq(&offered);
+        }
+        if is_known.into() {
+            return Ok(Some(offered));
+        }
+        Err(Status::unauthenticated(
+            "this replica needs a valid bearer token; ask its operator for one",
+        ))
+    }
+
+    /// Waits until the valid tokens are such that `is_revoked` holds.
+    pub async fn revocation(&self, is_revoked: impl Fn(&[Hash]) -> bool) {
+        match &self.tokens {
+            Some(tokens) => _ = tokens.subscribe().wait_for(|valid| is_revoked(valid)).await,
+            None => std::future::pending().await,
+        }
     }
 }
 
-impl Interceptor for Guard {
-    fn call(&mut self, request: Request<()>) -> Result<Request<()>, Status> {
-        if !self.lets_in(&request) {
-            return Err(Status::unauthenticated(
-                "this replica needs a valid bearer token; ask its operator for one",
-            ));
-        }
-        let place = request.extensions().get::<Weak<Place>>().and_then(Weak::upgrade);
-        place.inspect(|place| place.earned.store(true, Relaxed));
-        Ok(request)
-    }
+fn bearer_token(metadata: &MetadataMap) -> Option<&str> {
+    let (scheme, token) = metadata.get("authorization")?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+}
+
+fn load_certificate(home: &Home, config: &Config) -> Result<Option<TlsAcceptor>, FileError> {
+    let (Some(chain), Some(key)) = (&config.client_tls_cert, &config.client_tls_key) else {
+        return Ok(None);
+    };
+    acceptor(&home.0.join(chain), &home.0.join(key)).map(Some)
+}
+
+fn load_tokens(home: &Home, config: &Config) -> Result<Option<Arc<[Hash]>>, FileError> {
+    config.client_tokens.as_ref().map(|path| read_tokens(&home.0.join(path))).transpose()
 }
 
 fn read_tokens(path: &Path) -> Result<Arc<[Hash]>, FileError> {
     let text = read_text(path)?;
     let tokens: Vec<_> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
-    let sound = |token: &&str| token.len() >= 16 && token.bytes().all(|b| b.is_ascii_graphic());
-    if tokens.is_empty() || !tokens.iter().all(sound) {
+    let is_sound = |token: &&str| {
+        token.len() >= SHORTEST_TOKEN && token.bytes().all(|byte| byte.is_ascii_graphic())
+    };
+    if tokens.is_empty() || !tokens.iter().all(is_sound) {
         let rule = "each line must be one token of at least 16 ASCII characters, without spaces";
         return Err(FileError::new(path, rule));
     }
     Ok(tokens.iter().map(|token| sha256(token.as_bytes())).collect())
-}
-
-fn acceptor(chain_path: &Path, key_path: &Path) -> Result<TlsAcceptor, FileError> {
-    let chain: Result<Vec<_>, _> =
-        CertificateDer::pem_slice_iter(read_text(chain_path)?.as_bytes()).collect();
-    let chain = chain.ok().filter(|chain| !chain.is_empty());
-    let chain = chain.ok_or_else(|| FileError::new(chain_path, "it holds no PEM certificate"))?;
-    let key = PrivateKeyDer::from_pem_slice(read_text(key_path)?.as_bytes())
-        .map_err(|_| FileError::new(key_path, "it holds no PEM private key"))?;
-    let mut config = ServerConfig::builder_with_provider(crate::net::provider().into())
-        .with_protocol_versions(&[&rustls::version::TLS13])
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
-        .map_err(|error| {
-            FileError::new(key_path, format!("it does not fit the certificate: {error}"))
-        })?;
-    config.alpn_protocols = vec![b"h2".to_vec()];
-    Ok(Arc::new(config).into())
 }

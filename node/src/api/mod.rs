@@ -2,8 +2,12 @@
 
 mod blocks;
 mod budget;
+mod certificate;
+mod deadline;
 mod guard;
+mod health;
 mod outcomes;
+mod port;
 mod receipts;
 mod submit;
 
@@ -11,66 +15,21 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{Stream, StreamExt, stream::BoxStream};
 pub use guard::Guard;
+pub use port::serve;
 use suprabft_consensus::{Archive, Epoch, Height, MAX_BATCH_TRANSACTIONS, TxId};
 use suprabft_crypto::codec::Codec;
-use suprabft_proto::{chain_server::ChainServer, get_block_request::Block as Which, *};
-use tokio::{net::TcpListener, sync::Semaphore};
-use tonic::{
-    Request, Response, Status, Streaming,
-    service::{Routes, interceptor::InterceptedService},
-    transport::Server,
-};
-use tonic_health::pb::health_server::{Health, HealthServer};
+use suprabft_proto::{get_block_request::Block as Which, *};
+use tokio::sync::Semaphore;
+use tonic::{Request, Response, Status, Streaming};
 
 use crate::{diagnosis, shared::Shared};
 
-pub const SERVICE: &str = chain_server::SERVICE_NAME;
-/// Health and reflection need no token.
-const OPEN_REQUEST_BYTES: usize = 1 << 10;
-const PING: Duration = Duration::from_secs(20);
+const SERVICE: &str = chain_server::SERVICE_NAME;
+/// How long a call waits for the application's check or query.
+const APPLICATION_TIME: Duration = Duration::from_secs(30);
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
-
-pub async fn serve(
-    shared: Arc<Shared>,
-    listener: TcpListener,
-    guard: Guard,
-    health: HealthServer<impl Health>,
-) {
-    let streams = usize::from(shared.config.max_client_streams);
-    let places = |count| Arc::new(Semaphore::new(count));
-    let (subscribers, [submitters, readers]) =
-        (places(streams), [streams.div_ceil(4); 2].map(places));
-    let connections = guard.connections(listener, shared.config.max_client_connections);
-    let chain = ChainServer::new(Service { shared, subscribers, submitters, readers });
-    let reflection = || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(CHAIN_DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
-    let (v1, v1alpha) = (reflection().build_v1(), reflection().build_v1alpha());
-    let routes = Routes::new(InterceptedService::new(chain, guard))
-        .add_service(health.max_decoding_message_size(OPEN_REQUEST_BYTES))
-        .add_service(
-            v1.expect("the descriptors are built in").max_decoding_message_size(OPEN_REQUEST_BYTES),
-        )
-        .add_service(
-            v1alpha
-                .expect("the descriptors are built in")
-                .max_decoding_message_size(OPEN_REQUEST_BYTES),
-        );
-    let budget = axum::middleware::from_fn_with_state(places(budget::BUDGET_BYTES), budget::charge);
-    let served = Server::builder()
-        .initial_stream_window_size(1 << 20)
-        .initial_connection_window_size(2 << 20)
-        .max_frame_size(1 << 18)
-        .max_concurrent_streams(256)
-        .http2_keepalive_interval(Some(PING))
-        .add_routes(routes.into_axum_router().layer(budget).into())
-        .serve_with_incoming(connections);
-    _ = served.await.inspect_err(|error| tracing::error!("the client port failed: {error}"));
-}
 
 /// A replica that cannot read its own data stops, rather than go on vouching for it.
 fn broken(shared: &Shared, error: suprabft_storage::Error) -> Status {
@@ -83,6 +42,19 @@ async fn read<T: Send + 'static>(
     work: impl FnOnce(&Shared) -> suprabft_storage::Result<T> + Send + 'static,
 ) -> Result<T, Status> {
     shared.for_client(work).await.map_err(|error| broken(shared, error))
+}
+
+/// Runs `work`, which calls the application, on one of `threads`.
+async fn ask_application<T: Send + 'static>(
+    shared: &Arc<Shared>,
+    threads: &Arc<Semaphore>,
+    work: impl FnOnce(&Shared) -> T + Send + 'static,
+) -> Result<T, Status> {
+    let answer = tokio::time::timeout(APPLICATION_TIME, shared.aside_within(threads, work)).await;
+    answer.map_err(|_| {
+        shared.telemetry.metrics.dropped.calls.inc();
+        Status::unavailable("this replica's application does not answer")
+    })
 }
 
 fn stopping() -> Status {
@@ -121,6 +93,16 @@ struct Service {
 }
 
 impl Service {
+    fn new(shared: Arc<Shared>) -> Self {
+        let streams = usize::from(shared.config.max_client_streams);
+        Self {
+            shared,
+            subscribers: Semaphore::new(streams).into(),
+            submitters: Semaphore::new(streams.div_ceil(4)).into(),
+            readers: Semaphore::new(streams.div_ceil(4)).into(),
+        }
+    }
+
     fn reached(&self, height: u64) -> Result<Height, Status> {
         let latest = self.shared.chain.height();
         let early = || format!("height {height} is not yet reached; the latest is {latest}");
@@ -200,7 +182,8 @@ impl chain_server::Chain for Service {
     }
 
     async fn get_status(&self, _: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
-        let view = self.shared.driver.view().await.ok_or_else(stopping)?;
+        let silent = || Status::unavailable("the consensus loop does not answer");
+        let view = self.shared.driver.view().await.ok_or_else(silent)?;
         Ok(Response::new(diagnosis::status(&self.shared, &view)))
     }
 
@@ -271,7 +254,9 @@ impl chain_server::Chain for Service {
 
     async fn query(&self, request: Request<QueryRequest>) -> Reply<QueryResponse> {
         let query = request.into_inner().query;
-        let outcome = self.shared.for_client(move |shared| shared.execution.query(&query)).await;
+        let ask = move |shared: &Shared| shared.execution.query(&query);
+        let threads = &self.shared.execution.query_threads;
+        let outcome = ask_application(&self.shared, threads, ask).await?;
         Ok(Response::new(QueryResponse { outcome: Some(outcomes::to_proto(outcome)) }))
     }
 }

@@ -21,7 +21,7 @@ use tokio::{
 use tonic::{Code, Status, Streaming};
 
 use super::{
-    broken, read,
+    ask_application, broken, read,
     receipts::{by_block, receipt},
     stopping,
 };
@@ -59,8 +59,13 @@ impl Sorted {
             return Err(Status::unavailable(diagnosis::DRAINING));
         }
         let bytes = transactions.iter().map(|data| charge(data)).sum();
-        let sorted = shared.weighing(bytes, move |shared| Self::sort(shared, first, transactions));
-        sorted.await.map_err(|error| broken(shared, error))
+        let sort = move |shared: &Shared| Self::sort(shared, first, transactions);
+        let sorted = if shared.execution.is_built_in {
+            shared.weighing(bytes, sort).await
+        } else {
+            ask_application(shared, &shared.execution.check_threads, sort).await?
+        };
+        sorted.map_err(|error| broken(shared, error))
     }
 
     fn sort(
@@ -214,6 +219,7 @@ impl Call {
             let shared = self.shared.clone();
             self.admitting.spawn(async move {
                 shared.execution.catch_up(&shared).await;
+                shared.intake.until_can_seal().await;
                 shared.intake.admit(offers, shared.intake.reserve(bytes).await, wait);
             });
         }

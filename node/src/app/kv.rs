@@ -42,7 +42,7 @@ impl KvStore {
         options.set_blob_gc_age_cutoff(0.05);
         options.set_level_zero_file_num_compaction_trigger(8);
         Database::bypass_page_cache(&mut options, path);
-        let database = Database::open(path, &options, genesis)?;
+        let database = Database::open_derived(path, &options, genesis)?;
         let height = database.get(HEIGHT)?.unwrap_or_default();
         let changes = RwLock::new(Changes { height, ..Changes::default() });
         Ok(Self { database, changes, opened_at: height })

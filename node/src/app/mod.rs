@@ -3,22 +3,28 @@
 mod divergence;
 mod kv;
 
-use std::time::{Duration, Instant};
+use std::{
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 pub use divergence::{compare, invite_comparison};
-pub use kv::KvStore;
+use kv::KvStore;
 use parking_lot::Mutex;
-use suprabft_consensus::Height;
+use suprabft_consensus::{GenesisDigest, Height};
 use suprabft_storage::{BlockResults, Results};
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 
-use crate::{Block, Error, Outcome, chain::wait_above, shared::Shared};
+use crate::{Block, Error, Outcome, chain::wait_above, home::Home, recovery, shared::Shared};
 
 /// These bound what a restart executes again.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(1);
 const COMMIT_BYTES: usize = 8 << 20;
 const MAX_OUTCOME_BYTES: usize = 1 << 20;
+/// For checks, and as many for queries. An application that is stuck holds up no other thread.
+pub const APPLICATION_THREADS: usize = 4;
 
 /// A failure of this replica, such as of its disk. It stops the replica.
 pub type Fault = Box<dyn std::error::Error + Send + Sync>;
@@ -54,27 +60,56 @@ pub trait Application: Send + Sync + 'static {
 
 pub struct Execution {
     application: Box<dyn Application>,
+    /// It is the key-value store, whose check never waits.
+    pub is_built_in: bool,
+    pub check_threads: Arc<Semaphore>,
+    pub query_threads: Arc<Semaphore>,
     pub results: Results,
     executed: watch::Sender<Height>,
     pub comparisons: Mutex<divergence::Comparisons>,
 }
 
 impl Execution {
-    pub fn new(
-        application: Box<dyn Application>,
-        results: Results,
+    /// Runs the program's `own` application, or else the key-value store, on a chain up to `tip`.
+    pub fn open(
+        home: &Home,
+        genesis: GenesisDigest,
         tip: Height,
+        own: Option<Box<dyn Application>>,
     ) -> Result<Self, Error> {
+        let results = recovery::open_results(home, genesis)?;
+        let reached = results.reached()?;
+        let objection = |applied: Height| {
+            if applied > tip {
+                Some("it is ahead of the chain")
+            } else if reached.is_some_and(|reached| applied > reached) {
+                Some("the results of blocks that it has executed are lost")
+            } else {
+                None
+            }
+        };
+        let is_built_in = own.is_none();
+        let application = match own {
+            Some(application) => application,
+            None => Box::new(recovery::open_or_rebuild(
+                &home.data().join("kv"),
+                |path: &Path| KvStore::open(path, genesis),
+                |store| objection(Height(store.applied_height())),
+            )?),
+        };
         let applied = Height(application.applied_height());
-        if applied > tip {
+        if let Some(why) = objection(applied) {
             return Err(Error::Setup(format!(
-                "the application is at height {applied} and the chain only at {tip}; remove the \
-                 application's state, and it is rebuilt from the chain"
+                "the application is at height {applied}, and {why}; remove the application's \
+                 state, and it is rebuilt from the chain"
             )));
         }
         results.truncate(applied)?;
         Ok(Self {
             application,
+            is_built_in,
+            check_threads: Semaphore::new(APPLICATION_THREADS).into(),
+            query_threads: Semaphore::new(APPLICATION_THREADS).into(),
             results,
             executed: watch::Sender::new(applied),
             comparisons: Mutex::default(),
@@ -108,7 +143,7 @@ impl Execution {
 
     /// Results go to disk first, since no block below the application's height is executed again.
     fn commit(&self) -> Result<(), Error> {
-        self.results.sync()?;
+        self.results.sync(self.height())?;
         self.application.commit().map_err(Error::Application)
     }
 

@@ -11,7 +11,7 @@ use prometheus_client::{
 };
 use suprabft_proto::PeerStatus;
 
-use crate::{diagnosis, driver::View, shared::Shared};
+use crate::{diagnosis, driver::View, log, shared::Shared};
 
 pub struct Metrics {
     pub rounds: Counter,
@@ -19,8 +19,38 @@ pub struct Metrics {
     pub transactions: Counter,
     pub fetches: Counter,
     pub refused_messages: Counter,
+    pub dropped: Dropped,
     pub commit_seconds: Histogram,
     pub sync_seconds: Histogram,
+}
+
+/// What a replica gives up, rather than wait or grow without a bound.
+#[derive(Default)]
+pub struct Dropped {
+    /// Not sent, since the peer's link was down or its queue full.
+    pub peer_messages: Counter,
+    /// Not answered, since too many were waiting.
+    pub peer_requests: Counter,
+    /// Refused or evicted at a port's limit.
+    pub connections: Counter,
+    /// Clients' calls that met a limit, or an application that did not answer.
+    pub calls: Counter,
+}
+
+impl Dropped {
+    fn by_kind(&self) -> Family<[(&'static str, &'static str); 1], Counter> {
+        let family = Family::<_, Counter>::default();
+        for (what, count) in [
+            ("log_lines", log::dropped_lines()),
+            ("peer_messages", self.peer_messages.get()),
+            ("peer_requests", self.peer_requests.get()),
+            ("connections", self.connections.get()),
+            ("calls", self.calls.get()),
+        ] {
+            family.get_or_create(&[("what", what)]).inc_by(count);
+        }
+        family
+    }
 }
 
 impl Default for Metrics {
@@ -31,6 +61,7 @@ impl Default for Metrics {
             transactions: Counter::default(),
             fetches: Counter::default(),
             refused_messages: Counter::default(),
+            dropped: Dropped::default(),
             commit_seconds: Histogram::new(exponential_buckets(0.001, 2.0, 15)),
             sync_seconds: Histogram::new(exponential_buckets(0.000_125, 2.0, 15)),
         }
@@ -54,6 +85,7 @@ pub fn render(shared: &Shared, view: &View) -> String {
         "From a non-empty block's proposal to its delivery",
         m.commit_seconds.clone(),
     );
+    all.register("dropped", "What was given up at a limit, by kind", m.dropped.by_kind());
     all.register("sync_seconds", "Duration of synced writes", m.sync_seconds.clone());
 
     let pool_bytes = shared.config.max_pool_bytes - shared.intake.free_bytes();

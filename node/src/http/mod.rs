@@ -4,7 +4,7 @@ mod explorer;
 mod metrics;
 mod telemetry;
 
-use std::{net::SocketAddr, pin::Pin, sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -14,20 +14,23 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use futures::{Stream, StreamExt};
+use hyper::{server::conn::http1, service::service_fn};
+use hyper_util::rt::TokioIo;
 pub use telemetry::Telemetry;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
+use tower::ServiceExt;
 
 use crate::{
     diagnosis,
     driver::View,
-    listener::{Counted, Places, handshaken},
+    listener::{self, Places, Port},
     shared::Shared,
+    socket::Socket,
 };
 
 const CONNECTIONS: usize = 64;
-/// A consensus loop that does not answer within this is not alive.
-const LIVENESS: Duration = Duration::from_secs(5);
+/// Longer than the usual time between two scrapes, so that a connection can be kept for the next.
+const LONGEST_SILENCE: Duration = Duration::from_secs(120);
 
 type Refusal = (StatusCode, String);
 
@@ -43,27 +46,29 @@ pub async fn serve(shared: Arc<Shared>, listener: TcpListener) {
     if shared.config.http_listen.ip().is_loopback() {
         router = router.layer(middleware::from_fn(refuse_other_names));
     }
-    let places = Places::new(CONNECTIONS);
-    let connections =
-        handshaken(listener, move |tcp, _| std::future::ready(places.admit(tcp, drop)));
-    _ = axum::serve(Connections(connections.boxed()), router.with_state(shared)).await;
+    let dropped = shared.telemetry.metrics.dropped.connections.clone();
+    let places = Places::new(CONNECTIONS, dropped.clone());
+    listener::run(listener, HttpPort { places, router: router.with_state(shared) }, dropped).await;
 }
 
-struct Connections(Pin<Box<dyn Stream<Item = std::io::Result<Counted<()>>> + Send>>);
+struct HttpPort {
+    places: Places,
+    router: Router,
+}
 
-impl axum::serve::Listener for Connections {
-    type Io = Counted<()>;
-    type Addr = ();
+impl Port for HttpPort {
+    type Connection = Socket;
 
-    async fn accept(&mut self) -> (Self::Io, ()) {
-        match self.0.next().await {
-            Some(Ok(connection)) => (connection, ()),
-            _ => std::future::pending().await,
-        }
+    async fn handshake(&self, tcp: TcpStream, _: SocketAddr) -> Option<Socket> {
+        Some(Socket::new(tcp, LONGEST_SILENCE))
     }
 
-    fn local_addr(&self) -> std::io::Result<()> {
-        Ok(())
+    async fn serve(&self, socket: Socket) {
+        let Some(place) = self.places.admit() else { return };
+        let router = self.router.clone();
+        let service = service_fn(move |request| router.clone().oneshot(request));
+        let connection = http1::Builder::new().serve_connection(TokioIo::new(socket), service);
+        place.hold(connection).await;
     }
 }
 
@@ -83,7 +88,7 @@ async fn refuse_other_names(request: Request, next: Next) -> Response {
 }
 
 async fn view(shared: &Shared) -> Result<View, Refusal> {
-    let view = tokio::time::timeout(LIVENESS, shared.driver.view()).await.ok().flatten();
+    let view = shared.driver.view().await;
     view.ok_or((StatusCode::SERVICE_UNAVAILABLE, "the consensus loop does not answer\n".into()))
 }
 

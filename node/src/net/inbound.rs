@@ -1,50 +1,90 @@
 //! Receiving from peers. Each call has a task of its own, which decodes and verifies what it reads.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
+use axum::Router;
 use bytes::Bytes;
-use futures::{StreamExt, stream::BoxStream};
+use futures::{Stream, StreamExt, stream::BoxStream};
 use suprabft_consensus::{Input, Message};
 use suprabft_crypto::{PublicKey, codec::Codec};
 use suprabft_proto::{Closing, Envelope, envelope::Content, peer_server};
-use tokio::net::TcpListener;
-use tonic::{Request, Response, Status, Streaming, transport::Server};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    task::JoinHandle,
+    time::timeout,
+};
+use tokio_rustls::server::TlsStream;
+use tonic::{Request, Response, Status, Streaming, service::Routes};
 
-use super::{Lane, Link, PING_INTERVAL, PING_TIMEOUT};
-use crate::{app, config::is_address, listener::handshaken, shared::Shared};
+use super::{LONGEST_SILENCE, Lane, Link, PING_INTERVAL};
+use crate::{
+    app,
+    config::is_address,
+    grpc,
+    listener::{self, Port},
+    shared::Shared,
+    socket::Socket,
+};
 
 /// Enough for 40 MB/s over a round trip of 200 ms. HTTP/2's default would allow 0.3 MB/s.
 const WINDOW: u32 = 8 << 20;
+const ACK_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
 struct Caller {
     link: Arc<Link>,
     from: SocketAddr,
+    bytes_read: Arc<AtomicU64>,
 }
 
 pub async fn serve(shared: Arc<Shared>, listener: TcpListener) {
     let service = peer_server::PeerServer::new(Service(shared.clone()))
         .max_decoding_message_size(Lane::Bulk.max_message_bytes());
-    let connections = handshaken(listener, move |tcp, from| {
-        let (shared, gate) = (shared.clone(), shared.clone());
-        async move {
-            let answered =
-                shared.links.identity.answer(tcp, move |key| gate.links.get(key).is_some());
-            let refused = |error| tracing::debug!(%from, %error, "refused a connection");
-            let (key, tls) = answered.await.map_err(refused).ok()?;
-            let link = shared.links.get(&key)?;
-            link.connections.admit(tls, |_| Caller { link: link.clone(), from })
-        }
-    });
-    let served = Server::builder()
+    let mut settings = grpc::settings(PING_INTERVAL);
+    settings
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
         .max_frame_size(1 << 20)
-        .max_concurrent_streams(1)
-        .http2_keepalive_interval(Some(PING_INTERVAL))
-        .http2_keepalive_timeout(Some(PING_TIMEOUT))
-        .serve_with_incoming(service, connections);
-    _ = served.await.inspect_err(|error| tracing::error!("the peer port failed: {error}"));
+        .max_concurrent_streams(1);
+    let dropped = shared.telemetry.metrics.dropped.connections.clone();
+    let port = PeerPort { shared, settings, routes: Routes::new(service).into_axum_router() };
+    listener::run(listener, port, dropped).await;
+}
+
+struct PeerPort {
+    shared: Arc<Shared>,
+    settings: grpc::Settings,
+    routes: Router,
+}
+
+impl Port for PeerPort {
+    type Connection = (TlsStream<Socket>, Caller);
+
+    async fn handshake(&self, tcp: TcpStream, from: SocketAddr) -> Option<Self::Connection> {
+        let (links, shared) = (&self.shared.links, self.shared.clone());
+        let socket = Socket::new(tcp, LONGEST_SILENCE);
+        let bytes_read = socket.bytes_read();
+        match links.identity.answer(socket, move |key| shared.links.get(key).is_some()).await {
+            Ok((key, tls)) => Some((tls, Caller { link: links.get(&key)?, from, bytes_read })),
+            Err(error) => {
+                tracing::debug!(%from, %error, "refused a connection");
+                None
+            }
+        }
+    }
+
+    async fn serve(&self, (tls, caller): Self::Connection) {
+        if let Some(place) = caller.link.connections.admit() {
+            place.hold(grpc::serve(&self.settings, tls, self.routes.clone(), caller)).await;
+        }
+    }
 }
 
 struct Service(Arc<Shared>);
@@ -56,24 +96,54 @@ impl peer_server::Peer for Service {
         request: Request<Streaming<Envelope>>,
     ) -> Result<Response<BoxStream<'static, Result<Closing, Status>>>, Status> {
         let caller = request.extensions().get::<Caller>().cloned();
-        let Caller { link, from } =
+        let Caller { link, from, bytes_read } =
             caller.ok_or_else(|| Status::unauthenticated("unknown caller"))?;
         let metadata = |name| request.metadata().get(name).and_then(|value| value.to_str().ok());
         let lane = Lane::ALL.into_iter().find(|lane| metadata("lane") == Some(lane.name()));
         let lane = lane.ok_or_else(|| Status::invalid_argument("the lane is votes or bulk"))?;
         *link.announced.lock() = metadata("address").and_then(|address| reachable(address, from));
+        let wants_acks = metadata("acks").is_some();
         link.called.notify_waiters();
 
         let replaced = link.dismissed.child_token();
         *link.inbound[lane as usize].lock() = Some(replaced.clone().drop_guard());
-        let shared = self.0.clone();
+        let (shared, received) = (self.0.clone(), Arc::new(AtomicU64::new(0)));
+        let progress = Progress { bytes_read, received: received.clone() };
         let reader = tokio::spawn(async move {
-            let reading = read(&shared, link.key, lane, request.into_inner());
+            let reading = read(&shared, link.key, lane, request.into_inner(), &received);
             if replaced.run_until_cancelled(reading).await.is_some() && lane == Lane::Votes {
                 shared.driver.urgent(Input::Lost(link.key)).await;
             }
         });
+        if wants_acks {
+            return Ok(Response::new(progress.acks(reader).boxed()));
+        }
         Ok(Response::new(futures::stream::once(reader).filter_map(|_| async { None }).boxed()))
+    }
+}
+
+/// How far one call has got.
+struct Progress {
+    bytes_read: Arc<AtomicU64>,
+    /// Whole envelopes.
+    received: Arc<AtomicU64>,
+}
+
+impl Progress {
+    /// Reports each advance, until `reader` ends.
+    fn acks(self, mut reader: JoinHandle<()>) -> impl Stream<Item = Result<Closing, Status>> {
+        async_stream::stream! {
+            let mut reported = None;
+            loop {
+                let (bytes, received) = (self.bytes_read.load(Relaxed), self.received.load(Relaxed));
+                if reported.replace((bytes, received)) != Some((bytes, received)) {
+                    yield Ok(Closing { received });
+                }
+                if timeout(ACK_INTERVAL, &mut reader).await.is_ok() {
+                    return;
+                }
+            }
+        }
     }
 }
 
@@ -87,8 +157,15 @@ fn reachable(announced: &str, from: SocketAddr) -> Option<String> {
     }
 }
 
-async fn read(shared: &Arc<Shared>, peer: PublicKey, lane: Lane, mut stream: Streaming<Envelope>) {
+async fn read(
+    shared: &Arc<Shared>,
+    peer: PublicKey,
+    lane: Lane,
+    mut stream: Streaming<Envelope>,
+    received: &AtomicU64,
+) {
     while let Ok(Some(envelope)) = stream.message().await {
+        received.fetch_add(1, Relaxed);
         match envelope.content {
             Some(Content::Moonshot(layout)) => {
                 if let Err(why) = receive(shared, peer, lane, layout).await {

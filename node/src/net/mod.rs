@@ -5,6 +5,7 @@
 
 mod inbound;
 mod outbound;
+mod proxy;
 mod queue;
 mod tls;
 
@@ -13,7 +14,9 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 pub use inbound::serve;
 use parking_lot::{Mutex, RwLock};
 use queue::Queue;
-use suprabft_consensus::{Archive, GenesisDigest, MAX_OWN_BYTES, Message, Request, To};
+use suprabft_consensus::{
+    Archive, BatchDigest, GenesisDigest, MAX_OWN_BYTES, Message, Request, To,
+};
 use suprabft_crypto::{PublicKey, SecretKey, codec::Codec};
 use suprabft_proto::{Envelope, ExecutionMark, envelope::Content};
 pub use tls::{Identity, provider};
@@ -22,11 +25,12 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{config::Peer, listener::Places, shared::Shared};
 
-/// A connection that is silent for the sum of these is replaced.
 const PING_INTERVAL: Duration = Duration::from_millis(500);
-const PING_TIMEOUT: Duration = Duration::from_secs(2);
+/// A connection on which no byte arrives for this long is replaced.
+const LONGEST_SILENCE: Duration = Duration::from_secs(2);
 /// Answers to a peer's requests are read from disk only while less than this waits to be sent.
 const ANSWER_BYTES: usize = 4 << 20;
+const QUEUED_VOTE_BYTES: usize = 1 << 20;
 const FAREWELL: Duration = Duration::from_secs(60);
 const WAITING_REQUESTS: usize = 256;
 /// Two, and room for their replacements while the old ones time out.
@@ -102,32 +106,36 @@ impl Links {
     }
 
     pub fn send(&self, to: To, message: &Message) {
-        self.post(to, Lane::of(message), &[envelope(message)]);
+        let batch = match message {
+            Message::Batch(batch) => Some(batch.header.digest()),
+            _ => None,
+        };
+        self.post(to, Lane::of(message), &[envelope(message)], batch);
     }
 
     /// Queues votes and certificates at one stroke, so that they leave in one packet.
     pub fn broadcast<'a>(&self, messages: impl Iterator<Item = &'a Message>) {
         let envelopes: Vec<_> = messages.map(envelope).collect();
         if !envelopes.is_empty() {
-            self.post(To::All, Lane::Votes, &envelopes);
+            self.post(To::All, Lane::Votes, &envelopes, None);
         }
     }
 
     pub fn send_mark(&self, to: To, mark: ExecutionMark) {
-        self.post(to, Lane::Bulk, &[Envelope { content: Some(Content::Execution(mark)) }]);
+        self.post(to, Lane::Bulk, &[Envelope { content: Some(Content::Execution(mark)) }], None);
     }
 
-    fn post(&self, to: To, lane: Lane, envelopes: &[Envelope]) {
-        let push = |link: &Arc<Link>| link.queues[lane as usize].push(envelopes);
+    fn post(&self, to: To, lane: Lane, envelopes: &[Envelope], batch: Option<BatchDigest>) {
+        let push = |link: &Arc<Link>| link.queues[lane as usize].push(envelopes, batch);
         match to {
             To::All => self.links.read().values().for_each(push),
             To::One(peer) => self.links.read().get(&peer).into_iter().for_each(push),
         }
     }
 
-    pub fn requested(&self, peer: &PublicKey, request: Request) {
-        // A peer that asks faster than it is served must ask again.
-        self.get(peer).inspect(|link| _ = link.requests.try_send(request));
+    /// Returns whether the request is queued. A peer that asks faster than it is served must ask again.
+    pub fn requested(&self, peer: &PublicKey, request: Request) -> bool {
+        self.get(peer).is_some_and(|link| link.requests.try_send(request).is_ok())
     }
 }
 
@@ -166,16 +174,18 @@ fn admit(shared: &Arc<Shared>, dismiss_others: bool) {
 
 fn open(shared: &Arc<Shared>, key: PublicKey, address: Option<String>) -> Arc<Link> {
     let (requests, waiting) = mpsc::channel(WAITING_REQUESTS);
+    let dropped = &shared.telemetry.metrics.dropped;
     let link = Arc::new(Link {
         key,
         configured: watch::Sender::new(address),
         announced: Mutex::default(),
         // Broadcasts share their bytes, so these limits do not add up over peers.
-        queues: [Queue::new(1 << 20), Queue::new(MAX_OWN_BYTES)],
+        queues: [QUEUED_VOTE_BYTES, MAX_OWN_BYTES]
+            .map(|limit| Queue::new(limit, dropped.peer_messages.clone())),
         requests,
         called: Notify::new(),
         trouble: Mutex::default(),
-        connections: Places::new(CONNECTIONS_PER_PEER),
+        connections: Places::new(CONNECTIONS_PER_PEER, dropped.connections.clone()),
         inbound: Default::default(),
         dismissed: shared.stop.child_token(),
     });
@@ -194,19 +204,25 @@ async fn answer(shared: Arc<Shared>, link: Arc<Link>, mut requests: mpsc::Receiv
     while let Some(request) = requests.recv().await {
         let parts = match request {
             Request::Batches(digests) => {
-                digests.iter().map(|d| Request::Batches(vec![*d])).collect()
+                digests.iter().map(|d| (Request::Batches(vec![*d]), Some(*d))).collect()
             }
-            other => vec![other],
+            other => vec![(other, None)],
         };
-        for part in parts {
+        for (part, batch) in parts {
             if !queue.drained_to(ANSWER_BYTES).await {
                 break;
+            }
+            // Over a slow link a peer asks again and again, and each copy would slow it further.
+            if batch.is_some_and(|digest| queue.is_on_the_way(&digest)) {
+                continue;
             }
             let read = |shared: &Shared| {
                 let answer = shared.chain.store.answer(part).next()?;
                 answer.map(|message| envelope(&message)).map_err(|error| shared.fail(error)).ok()
             };
-            queue.push(shared.aside(read).await.as_slice());
+            if let Some(answer) = shared.aside(read).await {
+                queue.push(&[answer], batch);
+            }
         }
     }
 }

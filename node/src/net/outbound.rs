@@ -2,43 +2,49 @@
 
 use std::{error::Error, io, sync::Arc, time::Duration};
 
+use futures::Stream;
 use hyper_util::rt::TokioIo;
+use suprabft_client::Resolver;
 use suprabft_consensus::Input;
-use suprabft_proto::{Closing, peer_client::PeerClient};
+use suprabft_proto::{Closing, Envelope, peer_client::PeerClient};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
     time::{sleep, timeout},
 };
-use tonic::{Streaming, transport::Endpoint};
+use tonic::{Streaming, metadata::MetadataValue, transport::Endpoint};
+use tower::ServiceExt;
 
-use super::{Lane, Link, PING_INTERVAL, PING_TIMEOUT};
-use crate::shared::Shared;
+use super::{LONGEST_SILENCE, Lane, Link, PING_INTERVAL, proxy, queue::Queue};
+use crate::{
+    shared::Shared,
+    socket::{NO_PING_TIMEOUT, Socket},
+};
 
 const DIAL_TIME: Duration = Duration::from_secs(2);
-const MAX_DIAL_TIME: Duration = Duration::from_secs(8);
+/// A slow path gets its chance now and then, without holding up the return of a quick one.
+const LONG_DIAL_TIME: Duration = Duration::from_secs(8);
+const LONG_DIAL_EVERY: u64 = 16;
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const MAX_PAUSE: Duration = Duration::from_millis(500);
 
-type Trouble = Box<dyn Error + Send + Sync>;
+pub type Trouble = Box<dyn Error + Send + Sync>;
 
 pub async fn keep_dialled(shared: Arc<Shared>, link: Arc<Link>, lane: Lane) {
     let (queue, mut configured) = (&link.queues[lane as usize], link.configured.subscribe());
+    let dialler =
+        Dialler { shared: shared.clone(), link: link.clone(), lane, resolver: Resolver::default() };
     let mut pause = FIRST_PAUSE;
-    for attempt in 0_u64.. {
+    for attempt in 1_u64.. {
         let called = link.called.notified();
-        // A slow path gets its chance now and then, without holding up the return of a quick one.
-        let limit = if attempt % 16 == 15 { MAX_DIAL_TIME } else { DIAL_TIME };
-        let dialled = timeout(limit, dial(&shared, &link, lane, attempt)).await;
-        let dialled = dialled.unwrap_or_else(|_| Err("it does not answer".into()));
+        let dialled = dialler.dial(attempt).await;
         if lane == Lane::Votes {
             *link.trouble.lock() = dialled.as_ref().err().map(|error| explain(&**error));
         }
-        if let Ok(mut closing) = dialled {
+        if let Ok(acks) = dialled {
             pause = FIRST_PAUSE;
             shared.driver.urgent(Input::Connected(link.key)).await;
             tokio::select! {
-                ended = closing.message() => tracing::debug!(peer = ?link.key, ?lane, ?ended, "link down"),
+                ended = follow(acks, queue) => tracing::debug!(peer = ?link.key, ?lane, ?ended, "link down"),
                 _ = configured.changed() => {}
             }
         }
@@ -49,53 +55,81 @@ pub async fn keep_dialled(shared: Arc<Shared>, link: Arc<Link>, lane: Lane) {
     }
 }
 
-/// The host name is looked up anew each time.
-async fn dial(
-    shared: &Shared,
-    link: &Arc<Link>,
-    lane: Lane,
-    attempt: u64,
-) -> Result<Streaming<Closing>, Trouble> {
-    let address = link.address().ok_or("no address is known for it; add it to config.toml")?;
-    let tcp = match &shared.config.peer_proxy {
-        Some(proxy) => tunnel(shared, proxy, &address).await?,
-        None => TcpStream::connect(&address).await?,
-    };
-    tcp.set_nodelay(true)?;
-    let mut tls = Some(TokioIo::new(shared.links.identity.dial(link.key, tcp).await?));
-    let once = tower::service_fn(move |_| {
-        std::future::ready(tls.take().ok_or_else(|| io::Error::other("the connection was lost")))
-    });
-    let channel = Endpoint::from_static("http://peer")
-        .http2_keep_alive_interval(PING_INTERVAL)
-        .keep_alive_timeout(PING_TIMEOUT)
-        .connect_with_connector(once)
-        .await?;
-
-    link.queues[lane as usize].reset(Some(attempt));
-    let mut request =
-        tonic::Request::new(futures::stream::unfold(link.clone(), move |link| async move {
-            let envelope = link.queues[lane as usize].pop(attempt).await?;
-            Some((envelope, link))
-        }));
-    let listening =
-        shared.config.advertise.clone().unwrap_or(shared.config.peer_listen.to_string());
-    request.metadata_mut().insert("lane", lane.name().parse()?);
-    request.metadata_mut().insert("address", listening.parse()?);
-    Ok(PeerClient::new(channel).send(request).await?.into_inner())
+/// Returns when the call ends.
+async fn follow(mut acks: Streaming<Closing>, queue: &Queue) -> Result<(), tonic::Status> {
+    while let Some(Closing { received }) = acks.message().await? {
+        queue.acknowledge(received);
+    }
+    Ok(())
 }
 
-/// Asks an HTTP proxy for a connection to `address`.
-async fn tunnel(shared: &Shared, proxy: &str, address: &str) -> Result<TcpStream, Trouble> {
-    let mut tcp = TcpStream::connect(proxy).await?;
-    let me = shared.signer.public();
-    let request = format!("CONNECT {address} HTTP/1.1\r\nHost: {address}\r\nFrom: {me}\r\n\r\n");
-    tcp.write_all(request.as_bytes()).await?;
-    let mut head = Vec::new();
-    while !head.ends_with(b"\r\n\r\n") && head.len() < 4096 {
-        head.push(tcp.read_u8().await?);
+struct Dialler {
+    shared: Arc<Shared>,
+    link: Arc<Link>,
+    lane: Lane,
+    resolver: Resolver,
+}
+
+impl Dialler {
+    async fn dial(&self, attempt: u64) -> Result<Streaming<Closing>, Trouble> {
+        let is_long = attempt.is_multiple_of(LONG_DIAL_EVERY);
+        let limit = if is_long { LONG_DIAL_TIME } else { DIAL_TIME };
+        let dial = async {
+            let tcp = self.connect(limit / 2).await?;
+            self.call(tcp, attempt).await
+        };
+        match timeout(limit, dial).await {
+            Ok(dialled) => dialled,
+            Err(_) if self.resolver.is_stuck() => Err("the name server does not answer".into()),
+            Err(_) => Err("it does not answer".into()),
+        }
     }
-    if head.get(8..12) == Some(b" 200") { Ok(tcp) } else { Err("the connection is refused".into()) }
+
+    /// The name is looked up anew each time, and its addresses share `limit`.
+    async fn connect(&self, limit: Duration) -> Result<TcpStream, Trouble> {
+        let unknown = "no address is known for it; add it to config.toml";
+        let address = self.link.address().ok_or(unknown)?;
+        let proxy = self.shared.config.peer_proxy.as_ref();
+        let first_hop = format!("tcp://{}", proxy.unwrap_or(&address)).parse()?;
+        let tcp = self.resolver.connector(limit).oneshot(first_hop).await?.into_inner();
+        match proxy {
+            Some(_) => proxy::tunnel(tcp, &address, self.shared.signer.public()).await,
+            None => Ok(tcp),
+        }
+    }
+
+    async fn call(&self, tcp: TcpStream, attempt: u64) -> Result<Streaming<Closing>, Trouble> {
+        let (shared, link, lane) = (&self.shared, &self.link, self.lane);
+        let tls = shared.links.identity.dial(link.key, Socket::new(tcp, LONGEST_SILENCE)).await?;
+        let mut tls = Some(TokioIo::new(tls));
+        let once = tower::service_fn(move |_| {
+            let lost = || io::Error::other("the connection was lost");
+            std::future::ready(tls.take().ok_or_else(lost))
+        });
+        let channel = Endpoint::from_static("http://peer")
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(NO_PING_TIMEOUT)
+            .connect_with_connector(once)
+            .await?;
+
+        link.queues[lane as usize].reset(Some(attempt));
+        let mut request = tonic::Request::new(envelopes(link.clone(), lane, attempt));
+        let listening =
+            shared.config.advertise.clone().unwrap_or(shared.config.peer_listen.to_string());
+        request.metadata_mut().insert("lane", lane.name().parse()?);
+        request.metadata_mut().insert("address", listening.parse()?);
+        request.metadata_mut().insert("acks", MetadataValue::from_static("1"));
+        Ok(PeerClient::new(channel).send(request).await?.into_inner())
+    }
+}
+
+/// What is queued for the peer, until the connection of this `attempt` is given up.
+fn envelopes(link: Arc<Link>, lane: Lane, attempt: u64) -> impl Stream<Item = Envelope> + Send {
+    async_stream::stream! {
+        while let Some(envelope) = link.queues[lane as usize].pop(attempt).await {
+            yield envelope;
+        }
+    }
 }
 
 fn explain(mut error: &(dyn Error + 'static)) -> String {
@@ -107,6 +141,7 @@ fn explain(mut error: &(dyn Error + 'static)) -> String {
         ("NoApplicationProtocol", "it runs a chain with another genesis"),
         ("ApplicationVerificationFailure", "another key answers at its address"),
         ("AccessDenied", "it does not admit this replica's key"),
+        ("deadline has elapsed", "it does not answer"),
     ];
     let meaning = known.iter().find(|(sign, _)| text.contains(sign)).map(|(_, meaning)| *meaning);
     suprabft_files::printable(meaning.unwrap_or(&text).as_bytes()).chars().take(200).collect()

@@ -2,9 +2,17 @@
 
 use std::collections::VecDeque;
 
+use foldhash::HashSet;
 use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
+use suprabft_consensus::BatchDigest;
 use suprabft_proto::{Envelope, envelope::Content};
 use tokio::sync::Notify;
+
+/// What an envelope costs in memory besides its bytes.
+const OVERHEAD: usize = 256;
+/// The most batches that are remembered as being on their way.
+const REMEMBERED_BATCHES: usize = 16_384;
 
 #[derive(Default)]
 struct State {
@@ -12,6 +20,13 @@ struct State {
     connection: Option<u64>,
     envelopes: VecDeque<Envelope>,
     bytes: usize,
+    /// How many envelopes have been queued for this connection.
+    queued: u64,
+    /// Whether the peer says what it has received. Release 1 does not.
+    peer_acks: bool,
+    /// The batches that it has yet to receive, each with the number of its envelope.
+    on_the_way: VecDeque<(u64, BatchDigest)>,
+    digests_on_the_way: HashSet<BatchDigest>,
 }
 
 pub struct Queue {
@@ -19,35 +34,65 @@ pub struct Queue {
     state: Mutex<State>,
     filled: Notify,
     drained: Notify,
+    dropped: Counter,
 }
 
 fn size(envelope: &Envelope) -> usize {
     match &envelope.content {
-        Some(Content::Moonshot(layout)) => layout.len() + 256,
-        _ => 256,
+        Some(Content::Moonshot(layout)) => layout.len() + OVERHEAD,
+        _ => OVERHEAD,
     }
 }
 
 impl Queue {
-    pub fn new(limit: usize) -> Self {
-        Self { limit, state: Mutex::default(), filled: Notify::new(), drained: Notify::new() }
+    pub fn new(limit: usize, dropped: Counter) -> Self {
+        let (filled, drained) = (Notify::new(), Notify::new());
+        Self { limit, state: Mutex::default(), filled, drained, dropped }
     }
 
     /// Empties the queue, and from now on serves `connection` alone.
     pub fn reset(&self, connection: Option<u64>) {
-        *self.state.lock() = State { connection, ..State::default() };
+        let fresh = State { connection, ..State::default() };
+        let old = std::mem::replace(&mut *self.state.lock(), fresh);
+        self.dropped.inc_by(old.envelopes.len() as u64);
         self.filled.notify_waiters();
         self.drained.notify_waiters();
     }
 
-    pub fn push(&self, envelopes: &[Envelope]) {
+    /// `batch` names the batch that the last of `envelopes` carries, if it carries one.
+    pub fn push(&self, envelopes: &[Envelope], batch: Option<BatchDigest>) {
         let (mut state, bytes) = (self.state.lock(), envelopes.iter().map(size).sum::<usize>());
-        if state.connection.is_some() && state.bytes + bytes <= self.limit {
-            state.bytes += bytes;
-            state.envelopes.extend(envelopes.iter().cloned());
-            drop(state);
-            self.filled.notify_waiters();
+        if state.connection.is_none() || state.bytes + bytes > self.limit {
+            self.dropped.inc_by(envelopes.len() as u64);
+            return;
         }
+        state.bytes += bytes;
+        state.envelopes.extend(envelopes.iter().cloned());
+        state.queued += envelopes.len() as u64;
+        if let Some(digest) = batch
+            && state.on_the_way.len() < REMEMBERED_BATCHES
+        {
+            let number = state.queued;
+            state.on_the_way.push_back((number, digest));
+            state.digests_on_the_way.insert(digest);
+        }
+        drop(state);
+        self.filled.notify_waiters();
+    }
+
+    /// The peer has the first `received` envelopes of the connection.
+    pub fn acknowledge(&self, received: u64) {
+        let mut state = self.state.lock();
+        state.peer_acks = true;
+        while let Some((_, digest)) = state.on_the_way.pop_front_if(|(n, _)| *n <= received) {
+            state.digests_on_the_way.remove(&digest);
+        }
+    }
+
+    /// Whether the peer is sure to get this batch without its being sent again.
+    pub fn is_on_the_way(&self, batch: &BatchDigest) -> bool {
+        let state = self.state.lock();
+        state.peer_acks && state.digests_on_the_way.contains(batch)
     }
 
     /// `None` once `connection` is no longer the one served.
@@ -56,7 +101,9 @@ impl Queue {
             let filled = self.filled.notified();
             {
                 let mut state = self.state.lock();
-                state.connection.filter(|served| *served == connection)?;
+                if state.connection != Some(connection) {
+                    return None;
+                }
                 if let Some(envelope) = state.envelopes.pop_front() {
                     state.bytes -= size(&envelope);
                     self.drained.notify_waiters();
@@ -71,8 +118,11 @@ impl Queue {
     pub async fn drained_to(&self, bytes: usize) -> bool {
         loop {
             let drained = self.drained.notified();
-            if let Some(state) = Some(self.state.lock()).filter(|state| state.bytes <= bytes) {
-                return state.connection.is_some();
+            {
+                let state = self.state.lock();
+                if state.bytes <= bytes {
+                    return state.connection.is_some();
+                }
             }
             drained.await;
         }

@@ -3,7 +3,7 @@
 //! The application protocol names the genesis digest, so a member of another chain fails in the
 //! first flight. What TLS signs starts with 64 spaces, and so cannot be taken for a vote.
 
-use std::{io, sync::Arc};
+use std::{io, net::Ipv4Addr, sync::Arc};
 
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, ServerConfig,
@@ -23,7 +23,7 @@ use rustls::{
 };
 use suprabft_consensus::GenesisDigest;
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
-use tokio::net::TcpStream;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 /// The DER that precedes an Ed25519 public key, and an Ed25519 seed (RFC 8410).
@@ -64,11 +64,11 @@ impl Identity {
     }
 
     /// Succeeds only if the other end holds the key `peer`.
-    pub async fn dial(
+    pub async fn dial<S: AsyncRead + AsyncWrite + Unpin>(
         &self,
         peer: PublicKey,
-        tcp: TcpStream,
-    ) -> io::Result<client::TlsStream<TcpStream>> {
+        tcp: S,
+    ) -> io::Result<client::TlsStream<S>> {
         let mut config = ClientConfig::builder_with_provider(self.provider.clone())
             .with_protocol_versions(&[&TLS13])
             .expect("the suites are TLS 1.3")
@@ -79,16 +79,17 @@ impl Identity {
             )));
         config.alpn_protocols = vec![self.protocol.clone()];
         config.resumption = Resumption::disabled();
-        let name = ServerName::from(tcp.peer_addr()?.ip());
+        // The key is all that is checked, and an address is not sent.
+        let name = ServerName::from(Ipv4Addr::UNSPECIFIED);
         TlsConnector::from(Arc::new(config)).connect(name, tcp).await
     }
 
     /// Succeeds only if the other end holds a key that `admits` takes, and returns that key.
-    pub async fn answer(
+    pub async fn answer<S: AsyncRead + AsyncWrite + Unpin>(
         &self,
-        tcp: TcpStream,
+        tcp: S,
         admits: impl Fn(&PublicKey) -> bool + Send + Sync + 'static,
-    ) -> io::Result<(PublicKey, server::TlsStream<TcpStream>)> {
+    ) -> io::Result<(PublicKey, server::TlsStream<S>)> {
         let mut config = ServerConfig::builder_with_provider(self.provider.clone())
             .with_protocol_versions(&[&TLS13])
             .expect("the suites are TLS 1.3")

@@ -1,8 +1,13 @@
 //! Clusters that clean up after themselves, and the binary as a user would call it.
 
+pub mod http2;
+pub mod impostor;
+mod replica;
+pub mod wires;
+
 use std::{
     ffi::OsStr,
-    path::Path,
+    path::{Path, PathBuf},
     process::Stdio,
     sync::{
         Arc,
@@ -63,6 +68,26 @@ impl Ran {
         );
         self
     }
+
+    /// Asserts a failure of this `kind` under `--json`, and returns the error object.
+    #[track_caller]
+    pub fn fails_as(self, kind: &str) -> Value {
+        let last = self.out.lines().last().unwrap_or_default();
+        let error = last.parse::<Value>().unwrap_or_default()["error"].take();
+        let code = match kind {
+            "usage" => 2,
+            "halted" => 3,
+            _ => 1,
+        };
+        let is_whole = error["kind"] == kind && error["message"].is_string();
+        assert!(is_whole && self.code == Some(code), "{:?}: {}{}", self.code, self.out, self.err);
+        error
+    }
+}
+
+/// The file that cargo builds from one of this package's examples.
+pub fn example(name: &str) -> PathBuf {
+    Path::new(BINARY).with_file_name("examples").join(name)
 }
 
 pub fn command(args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
@@ -98,6 +123,10 @@ pub async fn run(command: &mut Command) -> Ran {
     finish(spawn(command)).await
 }
 
+pub async fn exit_status(mut child: Child) -> Option<i32> {
+    tokio::time::timeout(LIMIT, child.wait()).await.expect("it should have exited").unwrap().code()
+}
+
 pub async fn signal(child: &Child, name: &str) {
     run(Command::new("sh").args(["-c", &format!("kill -{name} {}", child.id().unwrap())]))
         .await
@@ -106,6 +135,11 @@ pub async fn signal(child: &Child, name: &str) {
 
 pub async fn bounded<T>(work: impl Future<Output = T>) -> T {
     tokio::time::timeout(2 * LIMIT, work).await.expect("it should have ended by now")
+}
+
+/// Runs a shell script in `folder`, and returns its output.
+pub async fn shell(folder: &Path, script: &str) -> String {
+    run(Command::new("sh").args(["-euc", script]).current_dir(folder)).await.ok()
 }
 
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
@@ -164,16 +198,26 @@ impl Net {
         Self(scratch)
     }
 
-    pub async fn with(nodes: usize, settings: &[(&str, &str)]) -> Self {
+    pub fn planned_with(nodes: usize, settings: &[(&str, &str)]) -> Self {
         let settings =
             settings.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
-        let net = Self::planned(&Plan { settings, ..Plan::on_free_ports(nodes) });
+        Self::planned(&Plan { settings, ..Plan::on_free_ports(nodes) })
+    }
+
+    pub async fn with(nodes: usize, settings: &[(&str, &str)]) -> Self {
+        let net = Self::planned_with(nodes, settings);
         net.up().await.unwrap();
         net
     }
 
     pub async fn of(nodes: usize) -> Self {
         Self::with(nodes, &[]).await
+    }
+
+    /// Takes up what commands have changed in the cluster's folder.
+    pub fn refresh(&mut self) {
+        self.0.cluster = Cluster::open(&self.dir).unwrap();
+        self.0.cluster.program = BINARY.into();
     }
 
     /// `line` is split at spaces, and gets `--json` and this cluster's `--dir`.
@@ -199,7 +243,15 @@ impl Net {
     }
 
     pub async fn rpc(&self, node: usize) -> ChainClient<Channel> {
-        ChainClient::connect(self.member(node).unwrap().endpoint()).await.unwrap()
+        ChainClient::new(self.channel(node).await)
+    }
+
+    pub async fn channel(&self, node: usize) -> Channel {
+        Channel::from_shared(self.member(node).unwrap().endpoint())
+            .unwrap()
+            .connect()
+            .await
+            .unwrap()
     }
 
     pub async fn commit(&self, node: usize) -> Receipt {
@@ -250,14 +302,6 @@ impl Net {
         suprabft_testbed::web::metric(self.member(node).unwrap().http_address(), name)
             .await
             .unwrap()
-    }
-
-    /// Runs a replica as this test's own child, under the limits that `prelude` sets.
-    pub async fn run_limited(&self, node: usize, prelude: &str) -> Child {
-        self.stop(node);
-        let child = spawn(limited(prelude, ["run", "--home"]).arg(self.home(node).0));
-        self.at(&[node]).status().await.unwrap();
-        child
     }
 }
 

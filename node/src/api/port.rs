@@ -1,0 +1,178 @@
+//! The client port's connections, and what each call passes through on its way to a service.
+
+use std::{
+    net::SocketAddr,
+    sync::{Arc, Weak, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use axum::{
+    Router,
+    body::Body,
+    extract::{Request, State},
+    middleware::{Next, from_fn, from_fn_with_state},
+    response::Response,
+};
+use http_body_util::BodyExt;
+use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
+use suprabft_crypto::Hash;
+use suprabft_proto::{CHAIN_DESCRIPTORS, chain_server::ChainServer};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::Semaphore,
+};
+use tokio_rustls::server::TlsStream;
+use tokio_util::either::Either;
+use tonic::{
+    Code, Status,
+    service::{Routes, interceptor::InterceptedService},
+};
+use tonic_health::pb::health_server::HealthServer;
+
+use super::{Guard, SERVICE, Service, budget, deadline, health::Health};
+use crate::{
+    grpc,
+    listener::{self, Place, Places, Port},
+    shared::Shared,
+    socket::Socket,
+};
+
+/// Health and reflection need no token, so each connection gets little of them.
+const OPEN_REQUEST_BYTES: usize = 1 << 10;
+const OPEN_CALLS: usize = 16;
+const PING_INTERVAL: Duration = Duration::from_secs(20);
+const LONGEST_SILENCE: Duration = Duration::from_secs(40);
+
+pub async fn serve(shared: Arc<Shared>, listener: TcpListener, guard: Arc<Guard>) {
+    let dropped = shared.telemetry.metrics.dropped.connections.clone();
+    let mut settings = grpc::settings(PING_INTERVAL);
+    settings
+        .initial_stream_window_size(1 << 20)
+        .initial_connection_window_size(2 << 20)
+        .max_frame_size(1 << 18)
+        .max_concurrent_streams(256);
+    let port = ClientPort {
+        places: Places::new(shared.config.max_client_connections.into(), dropped.clone()),
+        routes: routes(shared, guard.clone()),
+        guard,
+        settings,
+    };
+    listener::run(listener, port, dropped).await;
+}
+
+struct ClientPort {
+    guard: Arc<Guard>,
+    places: Places,
+    settings: grpc::Settings,
+    routes: Router,
+}
+
+/// One connection, as its calls see it.
+struct Caller {
+    place: Weak<Place>,
+    /// The digests of the tokens that it has used.
+    tokens: Mutex<Vec<Hash>>,
+    open_calls: Arc<Semaphore>,
+}
+
+impl Port for ClientPort {
+    type Connection = Either<Socket, TlsStream<Socket>>;
+
+    async fn handshake(&self, tcp: TcpStream, _: SocketAddr) -> Option<Self::Connection> {
+        let socket = Socket::new(tcp, LONGEST_SILENCE);
+        match self.guard.tls() {
+            Some(tls) => tls.accept(socket).await.ok().map(Either::Right),
+            None => Some(Either::Left(socket)),
+        }
+    }
+
+    async fn serve(&self, connection: Self::Connection) {
+        let Some(place) = self.places.admit() else { return };
+        let caller = Arc::new(Caller {
+            place: Arc::downgrade(&place),
+            tokens: Mutex::default(),
+            open_calls: Arc::new(Semaphore::new(OPEN_CALLS)),
+        });
+        let serving = grpc::serve(&self.settings, connection, self.routes.clone(), caller.clone());
+        // A stream shows its token only once, and would otherwise outlast it.
+        let is_revoked =
+            |valid: &[Hash]| caller.tokens.lock().iter().any(|used| !valid.contains(used));
+        tokio::select! {
+            _ = place.hold(serving) => {}
+            () = self.guard.revocation(is_revoked) => {}
+        }
+    }
+}
+
+impl Caller {
+    fn was_let_in(&self, token: Option<Hash>) {
+        if let Some(place) = self.place.upgrade() {
+            place.earned.store(true, Relaxed);
+        }
+        let mut used = self.tokens.lock();
+        if let Some(token) = token
+            && !used.contains(&token)
+        {
+            used.push(token);
+        }
+    }
+}
+
+fn routes(shared: Arc<Shared>, guard: Arc<Guard>) -> Router {
+    let authorise = move |request: tonic::Request<()>| {
+        let token = guard.authorise(request.metadata())?;
+        if let Some(caller) = request.extensions().get::<Arc<Caller>>() {
+            caller.was_let_in(token);
+        }
+        Ok(request)
+    };
+    let chain = ChainServer::new(Service::new(shared.clone()));
+    let health = HealthServer::new(Health::new(shared.clone()));
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(CHAIN_DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let v1 = reflection().build_v1().expect("the descriptors are built in");
+    let v1alpha = reflection().build_v1alpha().expect("the descriptors are built in");
+    let budget = Arc::new(Semaphore::new(budget::BUDGET_BYTES));
+    let refused = shared.telemetry.metrics.dropped.calls.clone();
+    // A call passes the layers from the last to the first.
+    Routes::new(InterceptedService::new(chain, authorise))
+        .add_service(health.max_decoding_message_size(OPEN_REQUEST_BYTES))
+        .add_service(v1.max_decoding_message_size(OPEN_REQUEST_BYTES))
+        .add_service(v1alpha.max_decoding_message_size(OPEN_REQUEST_BYTES))
+        .into_axum_router()
+        .layer(from_fn_with_state(budget, budget::charge))
+        .layer(from_fn(limit_open_calls))
+        .layer(from_fn(deadline::enforce))
+        .layer(from_fn_with_state(refused, count_refusals))
+        // Otherwise axum would build the layers anew for each call.
+        .with_state(())
+}
+
+/// Counts a call that needs no token against its connection, until its answer has ended.
+async fn limit_open_calls(request: Request, next: Next) -> Response {
+    let needs_token = request.uri().path().trim_start_matches('/').starts_with(SERVICE);
+    let caller = request.extensions().get::<Arc<Caller>>();
+    let (Some(caller), false) = (caller, needs_token) else { return next.run(request).await };
+    let Ok(place) = caller.open_calls.clone().try_acquire_owned() else {
+        let full = "this connection has all the health and reflection calls that it may";
+        return Status::resource_exhausted(full).into_http();
+    };
+    let hold_place = move |frame| {
+        _ = &place;
+        frame
+    };
+    next.run(request).await.map(|body| Body::new(body.map_frame(hold_place)))
+}
+
+async fn count_refusals(State(refused): State<Counter>, request: Request, next: Next) -> Response {
+    let response = next.run(request).await;
+    let status = Status::from_header_map(response.headers());
+    if status.is_some_and(|status| status.code() == Code::ResourceExhausted) {
+        refused.inc();
+    }
+    response
+}

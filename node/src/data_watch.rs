@@ -1,0 +1,57 @@
+//! Stops a replica whose data is removed or replaced under it, since it would lose what it confirms.
+
+use std::{path::Path, thread, time::Duration};
+
+use suprabft_storage::{Presence, Store};
+
+use crate::{Error, error::at, shared::Shared};
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(200);
+
+pub struct DataWatch {
+    databases: Vec<Presence>,
+}
+
+impl DataWatch {
+    /// Call once the databases are open.
+    pub fn new(data: &Path, has_key_value_store: bool) -> Result<Self, Error> {
+        let mut names = vec!["chain", "index", "results"];
+        if has_key_value_store {
+            names.push("kv");
+        }
+        let watch = |name| {
+            let path = data.join(name);
+            Presence::of(&path).map_err(at(&path))
+        };
+        Ok(Self { databases: names.iter().map(watch).collect::<Result<_, _>>()? })
+    }
+
+    pub fn run(mut self, shared: &Shared) -> Result<(), Error> {
+        let mut suspicion = None;
+        while !shared.stop.is_cancelled() {
+            let trouble = self.look(&shared.chain.store).err();
+            // RocksDB removes files itself, so one look can be misled.
+            if let Some(trouble) = &trouble
+                && suspicion.as_ref() == Some(trouble)
+            {
+                return Err(Error::Storage(format!(
+                    "{trouble} while the replica ran; stop a replica before changing its data. \
+                     The next start rejoins or rebuilds as needed"
+                )));
+            }
+            suspicion = trouble;
+            thread::park_timeout(LOOK_INTERVAL);
+        }
+        Ok(())
+    }
+
+    fn look(&mut self, store: &Store) -> Result<(), String> {
+        for database in &mut self.databases {
+            database.check()?;
+        }
+        match store.missing_table() {
+            Some(table) => Err(format!("{} was removed", table.display())),
+            None => Ok(()),
+        }
+    }
+}

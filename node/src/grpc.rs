@@ -1,0 +1,44 @@
+//! Serving gRPC on one connection.
+//!
+//! tonic's own server would keep the connection to itself, and a port must be able to end it.
+
+use std::time::Duration;
+
+use axum::Router;
+use hyper::{server::conn::http2, service::service_fn};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tower::ServiceExt;
+
+use crate::socket::NO_PING_TIMEOUT;
+
+/// A connection is closed once it has made us reset this many streams for breaking the protocol.
+const PROVOKED_RESETS: usize = 1024;
+
+pub type Settings = http2::Builder<TokioExecutor>;
+
+pub fn settings(ping_interval: Duration) -> Settings {
+    let mut settings = Settings::new(TokioExecutor::new());
+    settings
+        .timer(TokioTimer::new())
+        .keep_alive_interval(ping_interval)
+        .keep_alive_timeout(NO_PING_TIMEOUT)
+        .max_local_error_reset_streams(PROVOKED_RESETS);
+    settings
+}
+
+/// Runs until the connection ends. Each request gets `caller` among its extensions.
+pub async fn serve(
+    settings: &Settings,
+    connection: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    routes: Router,
+    caller: impl Clone + Send + Sync + 'static,
+) {
+    let service = service_fn(move |mut request: hyper::Request<_>| {
+        request.extensions_mut().insert(caller.clone());
+        routes.clone().oneshot(request)
+    });
+    if let Err(error) = settings.serve_connection(TokioIo::new(connection), service).await {
+        tracing::debug!(?error, "a connection failed");
+    }
+}

@@ -1,0 +1,123 @@
+//! The log. A thread of its own writes it to stderr, so a reader that stalls only loses lines.
+
+use std::{
+    io::{self, IsTerminal, Write},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+        mpsc,
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use prometheus_client::metrics::counter::Counter;
+use tracing_subscriber::{
+    EnvFilter, Layer, Registry, layer::SubscriberExt, reload, util::SubscriberInitExt,
+};
+
+use crate::{
+    Error,
+    config::{Config, LogFormat},
+};
+
+const QUEUED_BYTES: usize = 1 << 20;
+/// How long a replica that stops waits for its last lines to be written.
+const FLUSH_TIME: Duration = Duration::from_secs(1);
+
+/// Empty if the program has a `tracing` subscriber of its own.
+static LOG: OnceLock<Log> = OnceLock::new();
+
+struct Log {
+    filter: reload::Handle<EnvFilter, Registry>,
+    sink: Arc<Sink>,
+}
+
+struct Sink {
+    lines: mpsc::Sender<Vec<u8>>,
+    queued_bytes: Arc<AtomicUsize>,
+    dropped: Counter,
+}
+
+/// `tracing` writes each line with one call.
+impl Write for &Sink {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        if self.queued_bytes.load(SeqCst) > QUEUED_BYTES {
+            self.dropped.inc();
+        } else {
+            self.queued_bytes.fetch_add(line.len(), SeqCst);
+            _ = self.lines.send(line.to_vec());
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Sink {
+    fn start() -> io::Result<Self> {
+        let (lines, queued) = mpsc::channel::<Vec<u8>>();
+        let sink = Self { lines, queued_bytes: Arc::default(), dropped: Counter::default() };
+        let (queued_bytes, dropped) = (sink.queued_bytes.clone(), sink.dropped.clone());
+        thread::Builder::new().name("log".into()).spawn(move || {
+            for line in queued {
+                if io::stderr().write_all(&line).is_err() {
+                    dropped.inc();
+                }
+                queued_bytes.fetch_sub(line.len(), SeqCst);
+            }
+        })?;
+        Ok(sink)
+    }
+}
+
+fn parse_filter(filter: &str) -> Result<EnvFilter, Error> {
+    EnvFilter::try_new(filter)
+        .map_err(|error| Error::Setup(format!("the setting log is not a filter: {error}")))
+}
+
+pub fn start(config: &Config) -> Result<(), Error> {
+    let (filter, handle) = reload::Layer::new(parse_filter(&config.log)?);
+    let sink = Arc::new(Sink::start().map_err(crate::error::no_threads)?);
+    let colourless = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
+    let lines = tracing_subscriber::fmt::layer()
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_ansi(io::stderr().is_terminal() && !colourless)
+        .with_writer(sink.clone());
+    let lines = match config.log_format {
+        LogFormat::Text => lines.boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    if tracing_subscriber::registry().with(filter).with(lines).try_init().is_ok() {
+        _ = LOG.set(Log { filter: handle, sink });
+        // The usual hook writes to stderr itself, and a thread that is stuck there never ends.
+        std::panic::set_hook(Box::new(|panic| {
+            let trace = std::backtrace::Backtrace::capture();
+            tracing::error!(thread = thread::current().name(), %trace, "{panic}");
+        }));
+    }
+    Ok(())
+}
+
+pub fn set_filter(filter: &str) -> Result<(), Error> {
+    let filter = parse_filter(filter)?;
+    if let Some(log) = LOG.get() {
+        _ = log.filter.reload(filter);
+    }
+    Ok(())
+}
+
+pub fn dropped_lines() -> u64 {
+    LOG.get().map_or(0, |log| log.sink.dropped.get())
+}
+
+pub fn flush() {
+    let Some(log) = LOG.get() else { return };
+    let began = Instant::now();
+    while log.sink.queued_bytes.load(SeqCst) > 0 && began.elapsed() < FLUSH_TIME {
+        thread::sleep(Duration::from_millis(1));
+    }
+}

@@ -1,0 +1,39 @@
+//! Reaching a peer through an HTTP proxy.
+//!
+//! `hyper-util` has a tunnel, but it writes header names in lower case. The relay of a release 1
+//! cluster, which may carry this replica's links, knows the caller only by `From`.
+
+use futures::TryFutureExt;
+use http_body_util::Empty;
+use hyper::{
+    Request,
+    client::conn::http1,
+    header::{FROM, HOST},
+};
+use hyper_util::rt::TokioIo;
+use suprabft_crypto::PublicKey;
+use tokio::net::TcpStream;
+
+use super::outbound::Trouble;
+
+/// Turns a connection to a proxy into one to `address`.
+pub async fn tunnel(proxy: TcpStream, address: &str, me: PublicKey) -> Result<TcpStream, Trouble> {
+    let (mut sender, connection) =
+        http1::Builder::new().title_case_headers(true).handshake(TokioIo::new(proxy)).await?;
+    let request = Request::connect(address)
+        .header(HOST, address)
+        .header(FROM, me.to_string())
+        .body(Empty::<bytes::Bytes>::new())?;
+    let ask = async move {
+        let response = sender.send_request(request).await?;
+        if !response.status().is_success() {
+            return Err(format!("the proxy answers {}", response.status()).into());
+        }
+        Ok::<_, Trouble>(hyper::upgrade::on(response).await?)
+    };
+    let drive = connection.with_upgrades().err_into();
+    let (tunnel, ()) = tokio::try_join!(ask, drive)?;
+    // Nothing can have been read beyond the answer, since in TLS the caller speaks first.
+    let parts = tunnel.downcast::<TokioIo<TcpStream>>().map_err(|_| "the tunnel is not TCP")?;
+    Ok(parts.io.into_inner())
+}

@@ -1,0 +1,146 @@
+//! Opening the data after whatever has happened to it, and deciding whether the key may sign.
+
+use std::{fs, path::Path};
+
+use suprabft_consensus::{Disk, Genesis, GenesisDigest, Height, Record, Saved};
+use suprabft_storage::{self as storage, Database, Index, LogDamage, Results, Store};
+
+use crate::{
+    Error,
+    error::at,
+    home::{Home, sync_folder},
+    watermark,
+};
+
+/// A data folder with this file makes its replica rejoin.
+pub const RESTORED: &str = "RESTORED";
+/// A data folder with this file keeps its replica from starting. It holds the cause.
+const HALTED: &str = "HALTED";
+/// Where logs are copied before sound records are cut from them.
+const DAMAGED_LOGS: &str = "damaged-logs";
+
+/// What the operator says of the data.
+#[derive(Clone, Copy)]
+pub enum Freshness {
+    Unknown,
+    /// The key may have signed more than it records.
+    Stale,
+    /// The key has signed nothing that it does not record.
+    Current,
+}
+
+/// Makes a halt last, whatever a service manager does with the exit status.
+pub fn record_halt(home: &Home, cause: &str) {
+    if let Err(error) = write_mark(&home.data(), HALTED, cause) {
+        tracing::error!("cannot record the halt, so a restart would forget it: {error}");
+    }
+}
+
+fn write_mark(data: &Path, name: &str, text: &str) -> Result<(), Error> {
+    let path = data.join(name);
+    fs::write(&path, format!("{text}\n")).map_err(at(&path))?;
+    sync_folder(data)
+}
+
+pub fn open_chain(
+    home: &Home,
+    genesis: &Genesis,
+    freshness: Freshness,
+) -> Result<(Store, Saved), Error> {
+    let (data, halted) = (home.data(), home.data().join(HALTED));
+    if let Ok(cause) = fs::read_to_string(&halted) {
+        let (cause, halted) = (cause.trim(), halted.display());
+        return Err(Error::Halted(format!(
+            "this replica has halted, because {cause}; it starts again once {halted} is removed"
+        )));
+    }
+    home.create_data()?;
+    cut_chain_log(&data)?;
+    let store = Store::open(&data.join("chain"), genesis)?;
+    home.sync_data()?;
+    let saved = load(home, &store, freshness)?;
+    Ok((store, saved))
+}
+
+/// A last record that was never synced held no vote that was sent, and `key.used` tells if it was
+/// synced after all. Damage before that is no mere power cut, so the replica rejoins.
+fn cut_chain_log(data: &Path) -> Result<(), Error> {
+    let chain = data.join("chain");
+    let Some(damage) = LogDamage::find(&chain).map_err(at(&chain))? else { return Ok(()) };
+    let log = damage.logs[0].display();
+    if damage.is_in_last_record {
+        tracing::warn!("dropped the last record of {log}, which was not written whole");
+    } else {
+        let kept = data.join(DAMAGED_LOGS);
+        fs::create_dir_all(&kept).map_err(at(&kept))?;
+        for log in &damage.logs {
+            fs::copy(log, kept.join(log.file_name().unwrap_or_default())).map_err(at(log))?;
+        }
+        write_mark(data, RESTORED, "Its log was cut, so the replica rejoins first.")?;
+        let kept = kept.display();
+        tracing::error!("{log} is damaged, and is cut there; check the disk. {kept} has a copy");
+    }
+    damage.cut().map_err(at(&chain))
+}
+
+/// Loads the saved state, and decides whether it can be trusted to know all that the key signed.
+fn load(home: &Home, mut store: &Store, freshness: Freshness) -> Result<Saved, Error> {
+    let mut saved = store.load()?;
+    let restored = home.data().join(RESTORED);
+    let rejoining = match freshness {
+        Freshness::Stale => true,
+        Freshness::Current => false,
+        Freshness::Unknown => {
+            saved.voting.rejoining
+                || restored.exists()
+                || watermark::is_ahead_of(&home.watermark(), &saved.voting)
+        }
+    };
+    if rejoining {
+        tracing::warn!(
+            "the data may be older than what this key has signed; rejoining before voting"
+        );
+    }
+    if rejoining != saved.voting.rejoining {
+        saved.voting.rejoining = rejoining;
+        store.write(&[Record::Voting(Box::new(saved.voting.clone()))], true)?;
+    }
+    if restored.exists() {
+        fs::remove_file(&restored).map_err(at(&restored))?;
+    }
+    Ok(saved)
+}
+
+pub fn open_index(home: &Home, genesis: GenesisDigest, tip: Height) -> Result<Index, Error> {
+    let open = |path: &Path| Index::open(path, genesis);
+    let objection = |index: &Index| (index.height() > tip).then_some("it is ahead of the chain");
+    open_or_rebuild(&home.data().join("index"), open, objection)
+}
+
+pub fn open_results(home: &Home, genesis: GenesisDigest) -> Result<Results, Error> {
+    open_or_rebuild(&home.data().join("results"), |path| Results::open(path, genesis), |_| None)
+}
+
+/// Starts a derived database afresh if it is damaged, or if there is an `objection` to it.
+pub fn open_or_rebuild<T>(
+    path: &Path,
+    open: impl Fn(&Path) -> storage::Result<T>,
+    objection: impl Fn(&T) -> Option<&'static str>,
+) -> Result<T, Error> {
+    // Each of these says how far it reaches, so any beginning of its log is a sound state.
+    if let Some(damage) = LogDamage::find(path).map_err(at(path))? {
+        tracing::warn!("{} is damaged, and is cut there", damage.logs[0].display());
+        damage.cut().map_err(at(path))?;
+    }
+    let why = match open(path) {
+        Ok(database) => match objection(&database) {
+            None => return Ok(database),
+            Some(why) => why.to_owned(),
+        },
+        Err(storage::Error::Rebuildable { detail, .. }) => format!("it is damaged ({detail})"),
+        Err(error) => return Err(error.into()),
+    };
+    tracing::warn!("rebuilding {} from the chain, since {why}", path.display());
+    Database::discard(path).map_err(at(path))?;
+    Ok(open(path)?)
+}

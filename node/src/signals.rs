@@ -1,0 +1,52 @@
+//! What each signal does to a replica. Left alone, any of these would kill it without a word.
+
+use std::sync::mpsc::{Receiver, sync_channel};
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use crate::Error;
+
+#[derive(Clone, Copy)]
+enum Response {
+    Stop,
+    Reload,
+    Ignore,
+}
+
+const RESPONSES: [(i32, &str, Response); 9] = [
+    (libc::SIGTERM, "SIGTERM", Response::Stop),
+    (libc::SIGINT, "SIGINT", Response::Stop),
+    // It would dump core, and the key with it.
+    (libc::SIGQUIT, "SIGQUIT", Response::Stop),
+    // The warning before the hard limit on CPU time.
+    (libc::SIGXCPU, "SIGXCPU", Response::Stop),
+    (libc::SIGHUP, "SIGHUP", Response::Reload),
+    // Tools that rotate logs send these.
+    (libc::SIGUSR1, "SIGUSR1", Response::Ignore),
+    (libc::SIGUSR2, "SIGUSR2", Response::Ignore),
+    (libc::SIGALRM, "SIGALRM", Response::Ignore),
+    // The write that passed the limit on a file's size then fails, and that is reported.
+    (libc::SIGXFSZ, "SIGXFSZ", Response::Ignore),
+];
+
+/// Handles signals from now on. The result has a message whenever a reload is asked for.
+pub fn listen(stop: &CancellationToken) -> Result<Receiver<()>, Error> {
+    let (ask_for_reload, reloads) = sync_channel(1);
+    for (number, name, response) in RESPONSES {
+        let mut arrivals = signal(SignalKind::from_raw(number))
+            .map_err(|error| Error::Setup(format!("cannot handle {name}: {error}")))?;
+        let (stop, ask_for_reload) = (stop.clone(), ask_for_reload.clone());
+        tokio::spawn(async move {
+            while arrivals.recv().await.is_some() {
+                tracing::debug!("received {name}");
+                match response {
+                    Response::Stop => stop.cancel(),
+                    Response::Reload => _ = ask_for_reload.try_send(()),
+                    Response::Ignore => {}
+                }
+            }
+        });
+    }
+    Ok(reloads)
+}

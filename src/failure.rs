@@ -1,0 +1,144 @@
+//! How a command fails: a sentence for people, and a kind and an exit status for scripts.
+
+use std::{fmt, process::ExitCode};
+
+use serde::Serialize;
+use serde_json::{Value, json};
+use suprabft_client::TxId;
+use suprabft_files::{FileError, printable};
+
+use crate::output::{self, Output};
+
+const USAGE_STATUS: u8 = 2;
+
+/// `docs/commands.md` says what each means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    Usage,
+    Setup,
+    Refused,
+    NotFound,
+    Unreachable,
+    TimedOut,
+    UnknownOutcome,
+    FalseAnswer,
+    InvalidProof,
+    CompareFailed,
+    NotReady,
+    Storage,
+    Halted,
+    Interrupted,
+    Violation,
+    Failed,
+}
+
+impl Kind {
+    pub fn because(self, message: impl fmt::Display) -> Failure {
+        Failure { kind: self, message: message.to_string(), id: None, result: json!({}) }
+    }
+
+    fn of(error: &anyhow::Error) -> Self {
+        if let Some(failure) = error.downcast_ref::<Failure>() {
+            failure.kind
+        } else if let Some(error) = error.downcast_ref() {
+            Self::of_client(error)
+        } else if let Some(error) = error.downcast_ref() {
+            Self::of_node(error)
+        } else if error.is::<FileError>() {
+            Self::Setup
+        } else {
+            Self::Failed
+        }
+    }
+
+    fn of_client(error: &suprabft_client::Error) -> Self {
+        use suprabft_client::Error;
+        match error {
+            Error::Setup(_) => Self::Setup,
+            Error::Refused(_) => Self::Refused,
+            Error::NotFound(_) => Self::NotFound,
+            Error::Unreachable(_) => Self::Unreachable,
+            Error::TimedOut { .. } => Self::TimedOut,
+            Error::Lied(_) => Self::FalseAnswer,
+            Error::InvalidProof(_) => Self::InvalidProof,
+            _ => Self::Failed,
+        }
+    }
+
+    fn of_node(error: &suprabft_node::Error) -> Self {
+        use suprabft_node::Error;
+        match error {
+            Error::Setup(_) => Self::Setup,
+            Error::Storage(_) => Self::Storage,
+            Error::Halted(_) => Self::Halted,
+            _ => Self::Failed,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    kind: Kind,
+    message: String,
+    /// The transaction whose outcome is unknown.
+    id: Option<TxId>,
+    /// What the command has to show all the same. `error` joins its fields.
+    result: Value,
+}
+
+impl Failure {
+    pub fn with_result(self, result: Value) -> Self {
+        Self { result, ..self }
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Failure {}
+
+/// For the error of a request that changes something. If a replica may have taken the request, the
+/// outcome is unknown, and `advice` says what to do about that.
+pub fn after_sending(
+    error: impl Into<anyhow::Error>,
+    id: Option<TxId>,
+    advice: &str,
+) -> anyhow::Error {
+    let error = error.into();
+    match Kind::of(&error) {
+        Kind::TimedOut | Kind::FalseAnswer => {
+            Failure { id, ..Kind::UnknownOutcome.because(format!("{error:#}. {advice}")) }.into()
+        }
+        _ => error,
+    }
+}
+
+pub fn report(error: &anyhow::Error, out: &Output) {
+    let message = printable(format!("{error:#}").as_bytes());
+    output::note(format!("error: {message}"));
+    if out.json {
+        print_object(error, &message);
+    }
+}
+
+pub fn print_object(error: &anyhow::Error, message: &str) {
+    let failure = error.downcast_ref::<Failure>();
+    let mut object = failure.map_or_else(|| json!({}), |failure| failure.result.clone());
+    object["error"] = json!({ "kind": Kind::of(error), "message": message });
+    if let Some(id) = failure.and_then(|failure| failure.id) {
+        object["error"]["id"] = json!(id);
+    }
+    _ = output::print(object);
+}
+
+pub fn exit_status(error: &anyhow::Error) -> ExitCode {
+    match error.downcast_ref::<suprabft_node::Error>() {
+        Some(error) => error.exit_status().into(),
+        None if Kind::of(error) == Kind::Usage => USAGE_STATUS.into(),
+        None => ExitCode::FAILURE,
+    }
+}

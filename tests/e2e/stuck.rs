@@ -1,0 +1,95 @@
+//! A log reader or an application that is stuck, and a replica that goes on.
+
+use std::process::Stdio;
+
+use bytes::Bytes;
+use futures::{StreamExt, future::join_all};
+use suprabft_client::TxId;
+use suprabft_proto::{GetOutcomesRequest, QueryRequest, SubmitRequest, SubmitStreamRequest};
+use tokio::process::{Child, Command};
+use tonic::Code;
+
+use crate::support::{Net, bounded, eventually, example, exit_status, fresh, signal};
+
+#[tokio::test]
+async fn a_log_that_nobody_reads_loses_counted_lines_and_holds_up_no_vote_or_exit() {
+    let net = Net::planned_with(1, &[("log", "trace")]);
+    for is_closed in [false, true] {
+        let mut replica = net.adopt(0, net.replica(0).stderr(Stdio::piped())).await;
+        if is_closed {
+            drop(replica.stderr.take());
+        }
+        eventually("lines are dropped", async || {
+            net.commit(0).await;
+            net.dropped(0, "log_lines").await > 0.0
+        })
+        .await;
+        net.commit(0).await;
+        signal(&replica, "TERM").await;
+        assert_eq!(exit_status(replica).await, Some(0));
+    }
+}
+
+/// Runs `tests/programs/faulty_application.rs` as `node`.
+async fn run_faulty_application(net: &Net, node: usize) -> Child {
+    let log = std::fs::File::create(net.log(node)).unwrap();
+    let mut replica = Command::new(example("faulty_application"));
+    net.adopt(node, replica.args(["run", "--home"]).arg(net.home(node).0).stderr(log)).await
+}
+
+#[tokio::test]
+async fn an_application_that_hangs_costs_only_the_calls_that_need_it() {
+    let net = Net::planned_with(2, &[]);
+    net.start(1).await.unwrap();
+    let replica = run_faulty_application(&net, 0).await;
+    let stuck = net.at(&[0]).submit("hang in execute").await.unwrap();
+    let rpc = net.rpc(0).await;
+    let calls = (0..20).map(async |_| {
+        let check = SubmitRequest { data: "hang in check".into(), ..SubmitRequest::default() };
+        let query = QueryRequest { query: "hang in query".into() };
+        let outcome = GetOutcomesRequest { height: stuck.height, ids: vec![stuck.id.into()] };
+        let [mut first, mut second, mut third] = [(); 3].map(|()| rpc.clone());
+        let ended =
+            tokio::join!(first.submit(check), second.query(query), third.get_outcomes(outcome));
+        [ended.0.unwrap_err(), ended.1.unwrap_err(), ended.2.unwrap_err()]
+            .map(|status| status.code())
+    });
+    assert_eq!(bounded(join_all(calls)).await, [[Code::Unavailable; 3]; 20]);
+    assert_eq!(net.dropped(0, "calls").await, 40.0);
+
+    // The application still holds every thread that it was given.
+    let receipts = net.commit_many(1, 10, 200_000).await;
+    net.assert_holds(&[0, 1], &receipts).await;
+    signal(&replica, "TERM").await;
+    assert_eq!(exit_status(replica).await, Some(0));
+    assert!(net.log_of(0).contains("stopping without the executor thread"));
+}
+
+#[tokio::test]
+async fn an_application_that_panics_stops_the_replica_with_the_status_for_a_restart() {
+    let net = Net::planned_with(2, &[]);
+    net.start(1).await.unwrap();
+    let replica = run_faulty_application(&net, 0).await;
+    net.at(&[1]).submit_no_wait("panic").await.unwrap();
+    assert_eq!(exit_status(replica).await, Some(1));
+    assert!(net.log_of(0).contains("it was told to"));
+}
+
+#[tokio::test]
+async fn a_request_for_outcomes_cannot_make_a_replica_read_without_end() {
+    let net = Net::planned_with(1, &[]);
+    let _replica = run_faulty_application(&net, 0).await;
+    // Two blocks, each with a small outcome beside a large one.
+    let small = [fresh(16), fresh(16)];
+    for transaction in &small {
+        let transactions = vec![transaction.clone(), fresh(400_000)];
+        let request = SubmitStreamRequest { transactions, ..SubmitStreamRequest::default() };
+        let answers = net.rpc(0).await.submit_stream(futures::stream::iter([request])).await;
+        assert_eq!(bounded(answers.unwrap().into_inner().count()).await, 1);
+    }
+    let ids = small.iter().map(|data| Bytes::from(TxId::of(data))).cycle().take(1000).collect();
+    let request = GetOutcomesRequest { height: net.commit(0).await.height, ids };
+    let answered =
+        net.rpc(0).await.get_outcomes(request).await.unwrap().into_inner().outcomes.len();
+    assert!((2..100).contains(&answered), "{answered} outcomes");
+}

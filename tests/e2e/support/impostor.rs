@@ -1,0 +1,76 @@
+//! The test itself as a peer, with a member's key or a stranger's.
+
+use futures::StreamExt;
+use hyper_util::rt::TokioIo;
+use suprabft_consensus::{
+    EpochInfo, Header, HeaderFields, Kind, Message, Prepare, Round, Seat, Statement, Timestamp,
+};
+use suprabft_crypto::{SecretKey, Signer, codec::Codec};
+use suprabft_files::{read_genesis, read_key};
+use suprabft_node::internal::{Identity, Lane};
+use suprabft_proto::{Closing, Envelope, envelope::Content, peer_client::PeerClient};
+use tokio::net::TcpStream;
+use tonic::{Streaming, transport::Endpoint};
+
+use super::{Net, bounded};
+
+/// It has taken the place of node 3, and talks to node 0.
+pub struct Impostor {
+    pub key: SecretKey,
+    pub epoch: EpochInfo,
+}
+
+impl Impostor {
+    pub fn new(net: &Net) -> Self {
+        net.kill(3).unwrap();
+        Self {
+            key: read_key(&net.home(3).key()).unwrap(),
+            epoch: read_genesis(&net.genesis_path()).unwrap().first_epoch(),
+        }
+    }
+
+    pub async fn send(
+        &self,
+        net: &Net,
+        lane: Lane,
+        layouts: impl Iterator<Item = Vec<u8>> + Send + 'static,
+    ) -> anyhow::Result<Streaming<Closing>> {
+        let member = net.member(0)?;
+        let tcp = TcpStream::connect(member.peer_address()).await?;
+        let mut tls = Some(TokioIo::new(
+            Identity::new(&self.key, self.epoch.genesis).dial(member.key, tcp).await?,
+        ));
+        let once = tower::service_fn(move |_| std::future::ready(tls.take().ok_or("refused")));
+        let channel = Endpoint::from_static("http://peer").connect_with_connector(once).await?;
+        let envelopes =
+            layouts.map(|layout| Envelope { content: Some(Content::Moonshot(layout.into())) });
+        let mut request = tonic::Request::new(futures::stream::iter(envelopes));
+        request.metadata_mut().insert("lane", lane.name().parse()?);
+        Ok(PeerClient::new(channel).send(request).await?.into_inner())
+    }
+
+    /// Returns once the replica has read it all, or hung up.
+    pub async fn say(
+        &self,
+        net: &Net,
+        lane: Lane,
+        layouts: impl Iterator<Item = Vec<u8>> + Send + 'static,
+    ) {
+        bounded(self.send(net, lane, layouts).await.unwrap().next()).await;
+    }
+
+    pub fn prepare(&self, round: Round, time: u64) -> Vec<u8> {
+        let proposer = self.epoch.committee.leader(round);
+        let header = Header::new(HeaderFields {
+            round,
+            proposer,
+            time: Timestamp(time),
+            ..(*self.epoch.root).clone()
+        });
+        let signature = self
+            .key
+            .sign(&self.epoch.signed_bytes(Statement::Prepare(Kind::Normal, header.digest())));
+        Message::Prepare(Prepare { kind: Kind::Normal, header, signer: Seat(3), signature })
+            .encode()
+    }
+}

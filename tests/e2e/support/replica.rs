@@ -1,0 +1,86 @@
+//! One replica of a cluster as the test's own child, with the files and system that it is given.
+
+use std::{
+    fs::{self, File},
+    process::Stdio,
+};
+
+use suprabft_node::internal::Config;
+use suprabft_testbed::web;
+use tokio::process::{Child, Command};
+
+use super::{Net, command, eventually, example, limited, spawn};
+
+impl Net {
+    /// `suprabft run` for `node`, which logs where the cluster's own replicas do.
+    pub fn replica(&self, node: usize) -> Command {
+        let log = File::options().create(true).append(true).open(self.log(node)).unwrap();
+        let mut replica = command(["run", "--home"]);
+        replica.arg(self.home(node).0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
+        replica
+    }
+
+    /// Starts `replica` in place of `node`, and waits until it answers.
+    pub async fn adopt(&self, node: usize, replica: &mut Command) -> Child {
+        self.stop(node);
+        let mut child = replica.kill_on_drop(true).spawn().unwrap();
+        eventually("it answers", async || {
+            assert_eq!(child.try_wait().unwrap(), None, "it did not start");
+            self.probe(node, "/healthz").await.is_some()
+        })
+        .await;
+        child
+    }
+
+    /// Runs a replica under the limits that `prelude` sets.
+    pub async fn run_limited(&self, node: usize, prelude: &str) -> Child {
+        self.stop(node);
+        let child = spawn(limited(prelude, ["run", "--home"]).arg(self.home(node).0));
+        self.at(&[node]).status().await.unwrap();
+        child
+    }
+
+    /// Gives `command` the name server and disk of `tests/programs/faulty_system.rs`.
+    pub fn on_faulty_system<'a>(&self, command: &'a mut Command) -> &'a mut Command {
+        command.env("LD_PRELOAD", example("libfaulty_system.so")).env("FAULTS", &self.dir)
+    }
+
+    pub async fn run_on_faulty_system(&self, node: usize) -> Child {
+        self.adopt(node, self.on_faulty_system(&mut self.replica(node))).await
+    }
+
+    pub fn configure(&self, node: usize, edit: impl FnOnce(&mut Config)) {
+        let path = self.home(node).config();
+        let mut config = Config::read(&path, &[]).unwrap();
+        edit(&mut config);
+        suprabft_files::replace(&path, &config.to_toml()).unwrap();
+    }
+
+    /// Makes `node` dial `peer` at `address`.
+    pub fn redirect(&self, node: usize, peer: usize, address: impl ToString) {
+        let key = self.member(peer).unwrap().key;
+        self.configure(node, |config| {
+            let entry = config.peers.iter_mut().find(|entry| entry.key == key).unwrap();
+            entry.address = Some(address.to_string());
+        });
+    }
+
+    pub fn write_file(&self, node: usize, name: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.home(node).0.join(name), contents).unwrap();
+    }
+
+    /// The status and body of a page of the HTTP port.
+    pub async fn probe(&self, node: usize, path: &str) -> Option<(u16, String)> {
+        web::get(self.member(node).unwrap().http_address(), path).await.ok()
+    }
+
+    /// How much of one kind the replica has given up.
+    pub async fn dropped(&self, node: usize, what: &str) -> f64 {
+        self.metric(node, &format!("suprabft_dropped_total{{what=\"{what}\"}}")).await
+    }
+
+    pub async fn await_log(&self, node: usize, words: &str) {
+        let what = format!("node {node} logs {words:?}");
+        eventually(&what, async || self.log_of(node).contains(words)).await;
+    }
+}
