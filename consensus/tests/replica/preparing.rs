@@ -1,0 +1,52 @@
+//! Which proposals get a prepare.
+
+use std::sync::Arc;
+
+use suprabft_consensus::{
+    Event, Justification, Kind, Message, Proposal, Round, Safety, Seat, Statement, Tc, TcVote,
+    VotingState,
+};
+
+use crate::harness::{EQUAL_WEIGHTS, Harness, key};
+
+const ME: Seat = Seat(0);
+
+#[test]
+fn a_relayed_proposal_with_another_justification_does_not_displace_the_real_one() {
+    const RELAY: Seat = Seat(3);
+    let mut harness = Harness::new(EQUAL_WEIGHTS, ME);
+    let parent = harness.block(&harness.epoch.root, Round(1), Vec::new());
+    let block = harness.block(&parent.header, Round(2), Vec::new());
+    let real = harness.proposal(&block, harness.qc(&parent.header));
+    let justification = Justification::Normal(harness.epoch.root_qc());
+
+    harness.receive(RELAY, Message::Proposal(Proposal { justification, ..real.clone() }));
+    harness.receive(block.header.proposer, Message::Proposal(real));
+
+    let prepared = Event::Prepared(Kind::Normal, block.header);
+    assert!(harness.events.contains(&prepared), "{:?}", harness.events);
+}
+
+#[test]
+fn a_block_is_prepared_only_once_the_lock_has_reached_its_parent() {
+    let harness = Harness::new(EQUAL_WEIGHTS, ME);
+    let parent = harness.block(&harness.epoch.root, Round(1), Vec::new());
+    let block = harness.block(&parent.header, Round(2), Vec::new());
+    let qc = harness.qc(&parent.header);
+    let justification = Justification::Normal(qc.clone());
+
+    // A TC brings the replica into the block's round while it is still locked on the root.
+    let timeout = Statement::Timeout { round: Round(1), lock: Round(0) };
+    let votes = [Seat(1), Seat(2), Seat(3)].map(|signer| TcVote {
+        signer,
+        lock_round: Round(0),
+        signature: harness.sign(signer, timeout),
+    });
+    let tc = Tc { round: Round(1), votes: Arc::new(votes.to_vec()), qc: harness.epoch.root_qc() };
+    let state = VotingState { tc: Some(tc), ..VotingState::new(&harness.epoch) };
+    let mut safety = Safety::new(Arc::new(harness.epoch), Arc::new(key(ME)), state);
+
+    assert!(safety.prepare(&block.header, &justification).is_none());
+    safety.observe_qc(&qc);
+    assert!(safety.prepare(&block.header, &justification).is_some());
+}
