@@ -1,5 +1,7 @@
 //! A mock replica forges each part of an answer in turn. The client says so, and moves to another.
 
+mod chain;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -7,63 +9,13 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 use suprabft_client::{BlockRef, Client, Error, Verdict, Wait};
 use suprabft_consensus::*;
-use suprabft_crypto::{SecretKey, Signer, codec::Codec, merkle::Tree};
+use suprabft_crypto::{SecretKey, codec::Codec, merkle::Tree};
 use suprabft_proto::{self as proto, chain_server, submit_stream_response as stream};
 use tonic::{Request, Response, codegen::BoxStream, transport::server::TcpIncoming};
 
+use crate::chain::{certify, child, commit, committee, genesis};
+
 const DATA: Bytes = Bytes::from_static(b"pay 10");
-
-/// The four keys from seed `first` on.
-fn committee(first: u8) -> Arc<Committee> {
-    let validator = |n| Validator {
-        name: format!("v{n}"),
-        key: SecretKey::from_seed([n; 32]).public(),
-        weight: Weight(1),
-    };
-    Arc::new(Committee::new((first..first + 4).map(validator).collect()).unwrap())
-}
-
-fn genesis(chain_id: &str) -> Genesis {
-    Genesis {
-        chain_id: chain_id.into(),
-        committee: committee(0),
-        parameters: Parameters::default(),
-    }
-}
-
-fn child(
-    epoch: &EpochInfo,
-    parent: &Header,
-    round: u64,
-    batches: &[BatchDigest],
-    mark: Mark,
-) -> Header {
-    Header::new(HeaderFields {
-        version: FORMAT_VERSION,
-        epoch: epoch.number,
-        round: Round(round),
-        height: parent.height.next(),
-        parent: parent.digest(),
-        proposer: epoch.committee.leader(Round(round)),
-        time: parent.time.next(),
-        payload: PayloadDigest::of(batches),
-        mark,
-    })
-}
-
-fn certify(epoch: &EpochInfo, header: Header, kind: Kind) -> Qc {
-    let bytes = epoch.signed_bytes(Statement::Prepare(kind, header.digest()));
-    let keys = (0..8).map(|n| SecretKey::from_seed([n; 32]));
-    let signatures =
-        keys.filter_map(|key| Some((epoch.committee.seat_of(&key.public())?, key.sign(&bytes))));
-    Qc { epoch: epoch.number, kind, header, signatures: Arc::new(signatures.take(3).collect()) }
-}
-
-fn commit(epoch: &EpochInfo, header: Header, child_round: u64) -> CommitProof {
-    let mark = if header.mark == Mark::Open { Mark::Open } else { Mark::AfterLast };
-    let qc = certify(epoch, child(epoch, &header, child_round, &[], mark), Kind::Normal);
-    CommitProof { header, descendants: Vec::new(), qc }
-}
 
 /// All that a mock replica says.
 #[derive(Clone)]

@@ -1,0 +1,61 @@
+//! Committees, headers and proofs for mock replicas to serve.
+
+use std::sync::Arc;
+
+use suprabft_consensus::{
+    BatchDigest, CommitProof, Committee, EpochInfo, FORMAT_VERSION, Genesis, Header, HeaderFields,
+    Kind, Mark, Parameters, PayloadDigest, Qc, Round, Statement, Validator, Weight,
+};
+use suprabft_crypto::{SecretKey, Signer};
+
+/// The four keys from seed `first` on.
+pub fn committee(first: u8) -> Arc<Committee> {
+    let validator = |n| Validator {
+        name: format!("v{n}"),
+        key: SecretKey::from_seed([n; 32]).public(),
+        weight: Weight(1),
+    };
+    Arc::new(Committee::new((first..first + 4).map(validator).collect()).unwrap())
+}
+
+pub fn genesis(chain_id: &str) -> Genesis {
+    Genesis {
+        chain_id: chain_id.into(),
+        committee: committee(0),
+        parameters: Parameters::default(),
+    }
+}
+
+pub fn child(
+    epoch: &EpochInfo,
+    parent: &Header,
+    round: u64,
+    batches: &[BatchDigest],
+    mark: Mark,
+) -> Header {
+    Header::new(HeaderFields {
+        version: FORMAT_VERSION,
+        epoch: epoch.number,
+        round: Round(round),
+        height: parent.height.next(),
+        parent: parent.digest(),
+        proposer: epoch.committee.leader(Round(round)),
+        time: parent.time.next(),
+        payload: PayloadDigest::of(batches),
+        mark,
+    })
+}
+
+pub fn certify(epoch: &EpochInfo, header: Header, kind: Kind) -> Qc {
+    let bytes = epoch.signed_bytes(Statement::Prepare(kind, header.digest()));
+    let keys = (0..8).map(|n| SecretKey::from_seed([n; 32]));
+    let signatures =
+        keys.filter_map(|key| Some((epoch.committee.seat_of(&key.public())?, key.sign(&bytes))));
+    Qc { epoch: epoch.number, kind, header, signatures: Arc::new(signatures.take(3).collect()) }
+}
+
+pub fn commit(epoch: &EpochInfo, header: Header, child_round: u64) -> CommitProof {
+    let mark = if header.mark == Mark::Open { Mark::Open } else { Mark::AfterLast };
+    let qc = certify(epoch, child(epoch, &header, child_round, &[], mark), Kind::Normal);
+    CommitProof { header, descendants: Vec::new(), qc }
+}
