@@ -68,6 +68,8 @@ fn a_leader_of_two_rounds_in_a_row_repeats_its_block_and_proposes_no_rival() {
     const ME: Seat = Seat(3);
     let mut leader = Leader::new(WEIGHTS, ME);
     assert_eq!(leader.harness.epoch.committee.leader(OUR_ROUND.next()), ME);
+    // A block built afresh at the same instant would be the same block.
+    leader.harness.advance(A_MOMENT);
     leader.enter_round();
     leader.harness.advance(A_MOMENT);
     assert_eq!(leader.normal_proposal(), Some(&leader.optimistic));
