@@ -15,7 +15,11 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 SIMULATOR = ("-p", "suprabft-sim", "--test", "campaign", "two_thousand_seeds")
 MODEL = ("-p", "suprabft-consensus", "--test", "model")
+SCRIPTED = ("-p", "suprabft-consensus", "--test", "replica")
 SAFETY = "safety.rs"
+PROPOSE = "replica/propose.rs"
+ROUNDS = "replica/rounds.rs"
+SUPPLY = "replica/supply.rs"
 RESTART = "let (t, start) = (timing.round_timeout, now.elapsed);"
 
 # A file under consensus/src, the text to find, and what to put in its place.
@@ -120,6 +124,71 @@ MUTANTS = [
             )
         ],
     ),
+    Mutant(
+        "keep no proof of a commit far above the tip",
+        SCRIPTED,
+        [("tree.rs", " || self.proofs.is_empty()", "")],
+    ),
+    Mutant(
+        "fetch single blocks although segments are to be had",
+        SCRIPTED,
+        [(SUPPLY, ".filter(|_| !by_segments)", "")],
+    ),
+    Mutant(
+        "rely on segments although nobody has them",
+        SCRIPTED,
+        [(SUPPLY, " && self.is_surely_overtaken()", "")],
+    ),
+    Mutant(
+        "rely on segments on one peer's word",
+        SCRIPTED,
+        [(SUPPLY, ">= committee.weak_quorum()", "> Weight(0)")],
+    ),
+    Mutant(
+        "fetch a proposal's batches a window at a time",
+        SCRIPTED,
+        [(SUPPLY, ".chain(to_prepare)", ".chain(to_prepare.take(FETCH_WINDOW))")],
+    ),
+    Mutant(
+        "take a proposal from whoever relays it",
+        SCRIPTED,
+        [("replica/mod.rs", "from != self.epoch().committee.leader_key(p.block.header.round)", "false")],
+    ),
+    Mutant(
+        "prepare on a QC above the lock",
+        SCRIPTED,
+        [(SAFETY, "qc.round() <= self.lock.round() && ", "")],
+    ),
+    Mutant(
+        "never hold a repeat back",
+        SCRIPTED,
+        [(PROPOSE, "timed_out || leads_again", "true")],
+    ),
+    Mutant(
+        "hold a repeat back after timing out the round before",
+        SCRIPTED,
+        [(PROPOSE, "timed_out || leads_again", "leads_again")],
+    ),
+    Mutant(
+        "hold a repeat back when leading the next round too",
+        SCRIPTED,
+        [(PROPOSE, "timed_out || leads_again", "timed_out")],
+    ),
+    Mutant(
+        "move a repeat's deadline into the past on timing out its round",
+        SCRIPTED,
+        [(PROPOSE, "timeout_round == self.term.round", "timeout_round >= self.term.round")],
+    ),
+    Mutant(
+        "skip absent leaders at any depth",
+        SCRIPTED,
+        [(ROUNDS, " && self.may_skip())", ")")],
+    ),
+    Mutant(
+        "skip blocks from the future at any depth",
+        SCRIPTED,
+        [(ROUNDS, "else if self.may_skip()", "else if true")],
+    ),
 ]
 
 
@@ -146,6 +215,8 @@ def objection(copy: Path, judge: tuple[str, ...]) -> str | None:
         return f"simulator, seed {found[1]}: {found[2][:100]}"
     if found := re.search(r'Unexpected "safety" counterexample Path\[(\d+)\]', ran.stdout):
         return f"model checker: a counterexample of {found[1]} steps"
+    if judge == SCRIPTED and (found := re.search(r"^test (\S+) \.+ FAILED$", ran.stdout, re.M)):
+        return f"scripted replica: {found[1]}"
     sys.exit(f"{' '.join(command)} failed for another reason:\n{ran.stdout}{ran.stderr}")
 
 
@@ -163,7 +234,7 @@ def main() -> None:
             ignore=shutil.ignore_patterns("target", "dist", ".*"),
             copy_function=shutil.copy,
         )
-        for judge in (SIMULATOR, MODEL):
+        for judge in (SIMULATOR, MODEL, SCRIPTED):
             if found := objection(copy, judge):
                 sys.exit(f"the unchanged source fails: {found}")
         for mutant, texts in mutated:
