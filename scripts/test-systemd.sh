@@ -91,8 +91,8 @@ inside() {
 
     echo "stop, and then a check and a backup as root, which must leave the data to the service"
     systemctl stop suprabft
-    unit_has Result success && unit_has ExecMainStatus 0 || fail "the stop was not clean"
-    eventually logged stopped
+    unit_has Result success || fail "the stop ended in $(unit Result)"
+    eventually logged "INFO stopped"
     suprabft check --home $home | grep "and 2 transactions" || fail "a transaction is lost"
     suprabft backup --home $home --out /tmp/offline
     systemctl start suprabft

@@ -137,7 +137,7 @@ async fn a_damaged_index_results_or_key_value_store_is_rebuilt_from_the_chain() 
             assert_eq!(net.at(&[0]).kv().get("colour").await.unwrap().unwrap(), "blue");
             assert_eq!(net.at(&[0]).execute(put.clone()).await.unwrap(), first);
             net.stop(0);
-            let rebuilding = format!("rebuilding {} from the chain", database.display());
+            let rebuilding = format!("{} from the chain, since it is damaged", database.display());
             assert_eq!(net.log_of(0).matches(&rebuilding).count(), rebuilt, "{name}");
             net.start(0).await.unwrap();
         }

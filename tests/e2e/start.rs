@@ -92,7 +92,7 @@ async fn a_read_only_home_of_links_runs_and_follows_a_swap_of_its_mount() {
          ln -s second next && mv -T next ..data",
     )
     .await;
-    net.await_node(0, "drain", |status| status.problem.is_some()).await.unwrap();
+    net.await_status(0, "it drains", |status| status.problem.is_some()).await;
     assert!(home.join("key.used").is_symlink() && net.dir.join("volume/data/chain").is_dir());
     fs::set_permissions(&home, Permissions::from_mode(0o755)).unwrap();
 }

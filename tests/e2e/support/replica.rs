@@ -5,6 +5,7 @@ use std::{
     process::Stdio,
 };
 
+use suprabft_client::Status;
 use suprabft_node::internal::Config;
 use suprabft_testbed::web;
 use tokio::process::{Child, Command};
@@ -77,6 +78,12 @@ impl Net {
     /// How much of one kind the replica has given up.
     pub async fn dropped(&self, node: usize, what: &str) -> f64 {
         self.metric(node, &format!("suprabft_dropped_total{{what=\"{what}\"}}")).await
+    }
+
+    /// Unlike `await_node`, this also asks a replica that the cluster did not start.
+    pub async fn await_status(&self, node: usize, what: &str, holds: impl Fn(&Status) -> bool) {
+        let client = self.at(&[node]);
+        eventually(what, async || holds(&client.status().await.unwrap())).await;
     }
 
     pub async fn await_log(&self, node: usize, words: &str) {
