@@ -1,6 +1,7 @@
 //! Clients and peers that ask too much, or stop dead.
 
 use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
+use suprabft_client::TransactionStatus;
 use suprabft_consensus::{
     Disk, HashedBatch, MAX_OWN_BYTES, MIN_BATCH_CHARGE, Record, Timestamp, TxId,
 };
@@ -73,6 +74,30 @@ async fn a_replica_with_all_the_batches_that_it_may_have_takes_nothing_by_call_o
 
     net.start(1).await.unwrap();
     bounded(answers.message()).await.unwrap().unwrap();
+}
+
+#[tokio::test]
+async fn a_transaction_that_waits_for_room_gets_it_although_its_client_has_stopped_reading() {
+    let net = Net::with(2, &[("max_pool_bytes", "8388608")]).await;
+    net.kill(1).unwrap();
+    for _ in 0..7 {
+        net.at(&[0]).submit_no_wait(fresh(1 << 20)).await.unwrap();
+    }
+    // The refusals of the empty ones are more than the stream's window.
+    let (waiting, mut transactions) = (fresh(1 << 20), vec![bytes::Bytes::new(); 16_000]);
+    transactions.push(waiting.clone());
+    let request = SubmitStreamRequest { transactions, ..SubmitStreamRequest::default() };
+    let endpoint = Endpoint::from_shared(net.endpoints().remove(0)).unwrap();
+    let mut rpc =
+        ChainClient::new(endpoint.initial_stream_window_size(1024).connect().await.unwrap());
+    let _unread = rpc.submit_stream(futures::stream::iter([request])).await.unwrap();
+
+    net.start(1).await.unwrap();
+    eventually("it commits", async || {
+        let status = net.at(&[0]).transaction(TxId::of(&waiting)).await.unwrap();
+        matches!(status, TransactionStatus::Committed(_))
+    })
+    .await;
 }
 
 #[tokio::test]

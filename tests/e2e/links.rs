@@ -1,6 +1,10 @@
 //! Partitions, delay and moving addresses, on the real connections.
 
-use std::{fs, net::TcpListener};
+use std::{
+    fs,
+    net::TcpListener,
+    time::{Duration, Instant},
+};
 
 use suprabft_client::{BlockRef, Client};
 
@@ -27,6 +31,17 @@ async fn an_even_partition_of_any_kind_stops_commits_until_it_heals() {
 }
 
 #[tokio::test]
+async fn a_heal_shows_the_status_only_once_the_links_have_had_their_second_to_return() {
+    let net = Net::of(2).await;
+    net.cli("cluster partition 0/1").await.ok();
+    net.await_node(0, "miss its peer", |status| status.problem.is_some()).await.unwrap();
+    let began = Instant::now();
+    let shown = net.cli("cluster heal").await.json();
+    let is_mended = shown["nodes"].as_array().unwrap().iter().all(|node| node["problem"].is_null());
+    assert!(is_mended || began.elapsed() >= Duration::from_secs(1), "{shown}");
+}
+
+#[tokio::test]
 async fn a_minority_is_left_behind_and_its_clients_fail_over() {
     let net = Net::of(4).await;
     net.cli("cluster partition 0").await.ok();
@@ -40,7 +55,7 @@ async fn a_minority_is_left_behind_and_its_clients_fail_over() {
 async fn bulk_data_on_a_slow_link_is_not_capped_by_windows_and_makes_no_vote_late() {
     let net = Net::with(4, &[("round_timeout", "10s")]).await;
     net.cli("cluster delay 100ms").await.ok();
-    let began = std::time::Instant::now();
+    let began = Instant::now();
     net.commit(0).await;
     assert!(began.elapsed().as_millis() >= 300);
     // With HTTP/2's default window, one round's share of this alone would outlast the timer.

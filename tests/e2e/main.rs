@@ -13,6 +13,7 @@ mod errors;
 mod hostile_peer;
 mod links;
 mod membership;
+mod memory;
 mod names;
 mod operations;
 mod release;
