@@ -177,12 +177,14 @@ fn problem(shared: &Shared, view: &View, peers: &[Peer]) -> Option<String> {
         ));
     }
     let (height, known) = (shared.chain.height(), known_height(view, peers));
-    if known > height.plus(BEHIND) {
+    let patience = 5 * shared.config.round_timeout;
+    let is_stalled = view.stuck_for > patience
+        || view.unchanged_for > patience + 4 * shared.config.idle_interval;
+    // A chain that has grown elsewhere has not stalled.
+    if known > height.plus(BEHIND) || is_stalled && known > height {
         return Some(format!("this replica is catching up, at height {height} of {known}"));
     }
-    let patience = 5 * shared.config.round_timeout;
-    if view.stuck_for > patience || view.unchanged_for > patience + 4 * shared.config.idle_interval
-    {
+    if is_stalled {
         let causes: Vec<_> = absences(peers).chain(skews(committee, peers)).collect();
         let unexplained =
             "validators may be unable to reach each other, or too slow for round_timeout";

@@ -56,9 +56,7 @@ pub fn run(shared: &Shared, watermark: &mut Watermark, jobs: &Receiver<Job>) -> 
         drop(room);
         on_sync.into_iter().for_each(|waiting| _ = waiting.send(()));
         for (peer, request) in requests {
-            if !shared.links.requested(&peer, request) {
-                shared.telemetry.metrics.dropped.peer_requests.inc();
-            }
+            shared.links.requested(&peer, request);
         }
     }
     Ok(())

@@ -173,7 +173,9 @@ async fn a_frozen_peer_holds_nobody_up_and_later_fetches_hundreds_of_megabytes()
     net.pause(3).unwrap();
     let top = net.commit_many(0, 600, 1 << 20).await[599].height;
     net.resume(3).unwrap();
-    net.await_node(3, "catch up", |status| status.height >= top).await.unwrap();
+    for height in 1..=top {
+        net.await_node(3, "catch up", |status| status.height >= height).await.unwrap();
+    }
     net.kill(1).unwrap();
     net.commit(3).await;
     [0, 2, 3].into_iter().for_each(|node| net.assert_small(node));

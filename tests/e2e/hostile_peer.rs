@@ -74,7 +74,7 @@ async fn floods_garbage_and_oversized_messages_stop_nothing_under_a_cap_on_memor
         endless_list,
         vec![0xff; 1000],
         vec![],
-        vec![0; 100 << 20],
+        vec![0; (8 << 20) + 1],
     ];
     impostor.say(&net, Lane::Bulk, bad.into_iter()).await;
     assert_eq!(net.metric(0, "suprabft_refused_messages_total").await, 4.0);

@@ -6,11 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use suprabft_client::{BlockRef, Client};
-
-use crate::support::{wires::throttled, *};
-
-const SLOW_LINK: u32 = 300_000;
+use crate::support::*;
 
 #[tokio::test]
 async fn an_even_partition_of_any_kind_stops_commits_until_it_heals() {
@@ -85,35 +81,4 @@ async fn a_peer_that_moves_is_found_by_its_new_address_without_a_restart() {
     .unwrap();
     rewrite(0, &spare.to_string());
     net.commit(0).await;
-}
-
-#[tokio::test]
-async fn a_megabyte_commits_over_links_that_take_longer_for_it_than_a_ping_may() {
-    let mut net = Net::planned_with(4, &[]);
-    net.0.cluster.direct = true;
-    for peer in 0..4 {
-        let address = throttled(net.member(peer).unwrap().peer_address(), SLOW_LINK).await;
-        for node in (0..4).filter(|node| *node != peer) {
-            net.redirect(node, peer, address);
-        }
-    }
-    net.up().await.unwrap();
-    let receipt = net.at(&[0]).submit(fresh(1_000_000)).await.unwrap();
-    net.assert_holds(&[0, 1, 2, 3], &[receipt]).await;
-}
-
-#[tokio::test]
-async fn a_client_on_a_slow_link_gets_a_megabyte_to_a_replica_and_back() {
-    let net = Net::of(2).await;
-    let mut endpoints = Vec::new();
-    for node in 0..2 {
-        let address = ([127, 0, 0, 1], net.member(node).unwrap().port).into();
-        endpoints.push(throttled(address, SLOW_LINK).await.to_string());
-    }
-    let (client, data) =
-        (Client::builder(endpoints).timeout(LIMIT).build().unwrap(), fresh(1_000_000));
-    let receipt = client.submit(data.clone()).await.unwrap();
-    assert!(
-        client.block(BlockRef::Height(receipt.height)).await.unwrap().transactions[0].data == data
-    );
 }

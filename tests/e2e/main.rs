@@ -18,6 +18,7 @@ mod names;
 mod operations;
 mod release;
 mod reload;
+mod slow_links;
 mod stalled_disk;
 mod start;
 mod stuck;

@@ -7,6 +7,7 @@ mod inbound;
 mod outbound;
 mod proxy;
 mod queue;
+mod requests;
 mod tls;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -14,13 +15,12 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 pub use inbound::serve;
 use parking_lot::{Mutex, RwLock};
 use queue::Queue;
-use suprabft_consensus::{
-    Archive, BatchDigest, GenesisDigest, MAX_OWN_BYTES, Message, Request, To,
-};
+use requests::Requests;
+use suprabft_consensus::{BatchDigest, GenesisDigest, MAX_OWN_BYTES, Message, Request, To};
 use suprabft_crypto::{PublicKey, SecretKey, codec::Codec};
 use suprabft_proto::{Envelope, ExecutionMark, envelope::Content};
 pub use tls::{Identity, provider};
-use tokio::sync::{Notify, mpsc, watch};
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{config::Peer, listener::Places, shared::Shared};
@@ -28,11 +28,8 @@ use crate::{config::Peer, listener::Places, shared::Shared};
 const PING_INTERVAL: Duration = Duration::from_millis(500);
 /// A connection on which no byte arrives for this long is replaced.
 const LONGEST_SILENCE: Duration = Duration::from_secs(2);
-/// Answers to a peer's requests are read from disk only while less than this waits to be sent.
-const ANSWER_BYTES: usize = 4 << 20;
 const QUEUED_VOTE_BYTES: usize = 1 << 20;
 const FAREWELL: Duration = Duration::from_secs(60);
-const WAITING_REQUESTS: usize = 256;
 /// Two, and room for their replacements while the old ones time out.
 const CONNECTIONS_PER_PEER: usize = 8;
 
@@ -63,7 +60,7 @@ struct Link {
     configured: watch::Sender<Option<String>>,
     announced: Mutex<Option<String>>,
     queues: [Queue; 2],
-    requests: mpsc::Sender<Request>,
+    requests: Requests,
     /// Cuts short the pause between attempts to dial.
     called: Notify,
     /// Why the last attempt failed.
@@ -133,9 +130,10 @@ impl Links {
         }
     }
 
-    /// Returns whether the request is queued. A peer that asks faster than it is served must ask again.
-    pub fn requested(&self, peer: &PublicKey, request: Request) -> bool {
-        self.get(peer).is_some_and(|link| link.requests.try_send(request).is_ok())
+    pub fn requested(&self, peer: &PublicKey, request: Request) {
+        if let Some(link) = self.get(peer) {
+            link.requests.add(request, &link.queues[Lane::Bulk as usize]);
+        }
     }
 }
 
@@ -173,7 +171,6 @@ fn admit(shared: &Arc<Shared>, dismiss_others: bool) {
 }
 
 fn open(shared: &Arc<Shared>, key: PublicKey, address: Option<String>) -> Arc<Link> {
-    let (requests, waiting) = mpsc::channel(WAITING_REQUESTS);
     let dropped = &shared.telemetry.metrics.dropped;
     let link = Arc::new(Link {
         key,
@@ -182,7 +179,7 @@ fn open(shared: &Arc<Shared>, key: PublicKey, address: Option<String>) -> Arc<Li
         // Broadcasts share their bytes, so these limits do not add up over peers.
         queues: [QUEUED_VOTE_BYTES, MAX_OWN_BYTES]
             .map(|limit| Queue::new(limit, dropped.peer_messages.clone())),
-        requests,
+        requests: Requests::new(dropped.peer_requests.clone()),
         called: Notify::new(),
         trouble: Mutex::default(),
         connections: Places::new(CONNECTIONS_PER_PEER, dropped.connections.clone()),
@@ -193,36 +190,7 @@ fn open(shared: &Arc<Shared>, key: PublicKey, address: Option<String>) -> Arc<Li
         let dial = outbound::keep_dialled(shared.clone(), link.clone(), lane);
         tokio::spawn(link.dismissed.clone().run_until_cancelled_owned(dial));
     }
-    let answer = answer(shared.clone(), link.clone(), waiting);
+    let answer = requests::answer(shared.clone(), link.clone());
     tokio::spawn(link.dismissed.clone().run_until_cancelled_owned(answer));
     link
-}
-
-/// Serves one peer's requests, one read at a time and no faster than it takes the answers.
-async fn answer(shared: Arc<Shared>, link: Arc<Link>, mut requests: mpsc::Receiver<Request>) {
-    let queue = &link.queues[Lane::Bulk as usize];
-    while let Some(request) = requests.recv().await {
-        let parts = match request {
-            Request::Batches(digests) => {
-                digests.iter().map(|d| (Request::Batches(vec![*d]), Some(*d))).collect()
-            }
-            other => vec![(other, None)],
-        };
-        for (part, batch) in parts {
-            if !queue.drained_to(ANSWER_BYTES).await {
-                break;
-            }
-            // Over a slow link a peer asks again and again, and each copy would slow it further.
-            if batch.is_some_and(|digest| queue.is_on_the_way(&digest)) {
-                continue;
-            }
-            let read = |shared: &Shared| {
-                let answer = shared.chain.store.answer(part).next()?;
-                answer.map(|message| envelope(&message)).map_err(|error| shared.fail(error)).ok()
-            };
-            if let Some(answer) = shared.aside(read).await {
-                queue.push(&[answer], batch);
-            }
-        }
-    }
 }

@@ -37,7 +37,7 @@ pub struct Queue {
     dropped: Counter,
 }
 
-fn size(envelope: &Envelope) -> usize {
+pub fn size(envelope: &Envelope) -> usize {
     match &envelope.content {
         Some(Content::Moonshot(layout)) => layout.len() + OVERHEAD,
         _ => OVERHEAD,

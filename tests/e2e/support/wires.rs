@@ -1,6 +1,14 @@
 //! Addresses on loopback that behave like bad networks. They end with the test's runtime.
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{
+    io,
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -8,49 +16,65 @@ use tokio::{
         TcpListener, TcpSocket, TcpStream,
         tcp::{ReadHalf, WriteHalf},
     },
-    time::{MissedTickBehavior, interval, timeout},
+    time::{sleep, timeout},
 };
 
-const TICKS_PER_SECOND: u32 = 20;
+const CHUNKS_PER_SECOND: u32 = 20;
 
-/// An address that passes each connection on to `target`, at this rate in each direction.
-pub async fn throttled(target: SocketAddr, bytes_per_second: u32) -> SocketAddr {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let address = listener.local_addr().unwrap();
-    tokio::spawn(async move {
-        loop {
-            let (mut caller, _) = listener.accept().await.unwrap();
-            tokio::spawn(async move {
-                let mut callee = TcpStream::connect(target).await?;
-                let ((caller_in, caller_out), (callee_in, callee_out)) =
-                    (caller.split(), callee.split());
-                tokio::select! {
-                    ended = trickle(caller_in, callee_out, bytes_per_second) => ended,
-                    ended = trickle(callee_in, caller_out, bytes_per_second) => ended,
-                }
-            });
-        }
-    });
-    address
+/// An address that passes each connection on to another, at a fixed rate in each direction.
+pub struct Throttle {
+    pub address: SocketAddr,
+    carried: Arc<AtomicUsize>,
+}
+
+impl Throttle {
+    pub async fn before(target: SocketAddr, bytes_per_second: u32) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let throttle = Self { address: listener.local_addr().unwrap(), carried: Arc::default() };
+        let carried = throttle.carried.clone();
+        tokio::spawn(async move {
+            loop {
+                let (caller, _) = listener.accept().await.unwrap();
+                tokio::spawn(pass_on(caller, target, bytes_per_second, carried.clone()));
+            }
+        });
+        throttle
+    }
+
+    pub fn bytes_carried(&self) -> usize {
+        self.carried.load(Relaxed)
+    }
+}
+
+async fn pass_on(
+    mut caller: TcpStream,
+    target: SocketAddr,
+    bytes_per_second: u32,
+    carried: Arc<AtomicUsize>,
+) -> io::Result<()> {
+    let mut callee = TcpStream::connect(target).await?;
+    let ((caller_in, caller_out), (callee_in, callee_out)) = (caller.split(), callee.split());
+    tokio::select! {
+        ended = trickle(caller_in, callee_out, bytes_per_second, &carried) => ended,
+        ended = trickle(callee_in, caller_out, bytes_per_second, &carried) => ended,
+    }
 }
 
 async fn trickle(
     mut from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
     bytes_per_second: u32,
+    carried: &AtomicUsize,
 ) -> io::Result<()> {
-    let mut chunk = vec![0; (bytes_per_second / TICKS_PER_SECOND) as usize];
-    let mut ticks = interval(Duration::from_secs(1) / TICKS_PER_SECOND);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut chunk = vec![0; (bytes_per_second / CHUNKS_PER_SECOND) as usize];
     loop {
         let length = from.read(&mut chunk).await?;
         if length == 0 {
             return Ok(());
         }
         to.write_all(&chunk[..length]).await?;
-        if length == chunk.len() {
-            ticks.tick().await;
-        }
+        carried.fetch_add(length, Relaxed);
+        sleep(Duration::from_secs(1) * length as u32 / bytes_per_second).await;
     }
 }
 
