@@ -67,8 +67,10 @@ async fn strangers_that_never_read_stay_within_the_limit_on_connections() {
     let replica = net.adopt(0, &mut net.replica(0)).await;
     let (at_rest, mut strangers) = (open_sockets(&replica), Vec::new());
     for _ in 0..5 * CONNECTIONS {
-        let stranger = never_read(net.member(0).unwrap().port).await;
+        let mut stranger = never_read(net.member(0).unwrap().port).await;
         until_blocked(&stranger).await;
+        // HTTP/2 reads no more until it has written the answer to this.
+        stranger.write_all(&http2::ping()).await.unwrap();
         strangers.push(stranger);
     }
     // One that was evicted may still be closing.

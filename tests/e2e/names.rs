@@ -18,10 +18,10 @@ async fn a_name_server_that_never_answers_costs_only_the_peers_with_those_names(
     net.configure(0, |config| config.peers.extend(observers));
     let _replica = net.run_on_faulty_system(0).await;
 
-    let warning = "node-3 is unreachable (the name server does not answer)";
-    net.await_status(0, "it says why", |status| status.warnings == [warning]).await;
     // Node 0 is needed for a quorum, and it verifies large batches on those threads.
     net.commit_many(1, 10, 200_000).await;
+    let warning = "node-3 is unreachable (the name server does not answer)";
+    net.await_status(0, "it says why", |status| status.warnings == [warning]).await;
 
     let line = format!("submit x --endpoint hangs.test:7100 --endpoint {}", net.endpoints()[1]);
     run(net.on_faulty_system(&mut net.command(&format!("{line} --timeout 60s")))).await.ok();

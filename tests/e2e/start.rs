@@ -8,17 +8,8 @@ use std::{
 use crate::support::{Net, run, shell};
 
 #[tokio::test]
-async fn the_variables_of_a_kubernetes_service_are_no_settings_but_a_near_miss_is_an_error() {
+async fn the_variables_of_a_kubernetes_service_are_no_settings() {
     let net = Net::planned_with(1, &[]);
-    for (name, meant) in [
-        ("SUPRABFT_ROUND_TIMOUT", "SUPRABFT_ROUND_TIMEOUT"),
-        ("SUPRABFT_LOG_LEVEL", "SUPRABFT_LOG"),
-        ("SUPRABFT_CLIENT_TOKEN", "SUPRABFT_CLIENT_TOKENS"),
-    ] {
-        let refused = run(net.command("run --home node-0").env(name, "1")).await;
-        refused.fails(1, name).fails(1, &format!("did you mean {meant}?"));
-    }
-
     let variables = [
         ("SUPRABFT_SERVICE_HOST", "192.0.2.1"),
         ("SUPRABFT_SERVICE_PORT", "7100"),
@@ -36,6 +27,19 @@ async fn the_variables_of_a_kubernetes_service_are_no_settings_but_a_near_miss_i
     let log = net.log_of(0);
     let ignored: Vec<_> = log.lines().filter(|line| line.contains("ignoring")).collect();
     assert!(ignored.len() == 1 && ignored[0].contains("SUPRABFT_IMAGE"), "{log}");
+}
+
+#[tokio::test]
+async fn a_variable_that_nearly_names_a_setting_is_an_error() {
+    let net = Net::planned_with(1, &[]);
+    for (name, meant) in [
+        ("SUPRABFT_ROUND_TIMOUT", "SUPRABFT_ROUND_TIMEOUT"),
+        ("SUPRABFT_LOG_LEVEL", "SUPRABFT_LOG"),
+        ("SUPRABFT_CLIENT_TOKEN", "SUPRABFT_CLIENT_TOKENS"),
+    ] {
+        let refused = run(net.command("run --home node-0").env(name, "1")).await;
+        refused.fails(1, name).fails(1, &format!("did you mean {meant}?"));
+    }
 }
 
 #[tokio::test]

@@ -9,6 +9,7 @@ pub const DATA: u8 = 0;
 pub const RESET: u8 = 3;
 const HEADERS: u8 = 1;
 const SETTINGS: u8 = 4;
+const PING: u8 = 6;
 const WINDOW_UPDATE: u8 = 8;
 
 const END_STREAM: u8 = 1;
@@ -31,6 +32,10 @@ pub fn preface() -> Vec<u8> {
         widen(0, LARGEST_WINDOW - FIRST_WINDOW),
     ]
     .concat()
+}
+
+pub fn ping() -> Vec<u8> {
+    frame(PING, 0, 0, &[0; 8])
 }
 
 pub fn widen(stream: u32, bytes: u32) -> Vec<u8> {
