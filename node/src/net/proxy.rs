@@ -6,7 +6,7 @@
 use futures::TryFutureExt;
 use http_body_util::Empty;
 use hyper::{
-    Request,
+    Request, StatusCode,
     client::conn::http1,
     header::{FROM, HOST},
 };
@@ -26,10 +26,12 @@ pub async fn tunnel(proxy: TcpStream, address: &str, me: PublicKey) -> Result<Tc
         .body(Empty::<bytes::Bytes>::new())?;
     let ask = async move {
         let response = sender.send_request(request).await?;
-        if !response.status().is_success() {
-            return Err(format!("the proxy answers {}", response.status()).into());
+        match response.status() {
+            status if status.is_success() => Ok::<_, Trouble>(hyper::upgrade::on(response).await?),
+            // The proxy is well, and could not connect.
+            StatusCode::BAD_GATEWAY => Err("the connection is refused".into()),
+            status => Err(format!("the proxy answers {status}").into()),
         }
-        Ok::<_, Trouble>(hyper::upgrade::on(response).await?)
     };
     let drive = connection.with_upgrades().err_into();
     let (tunnel, ()) = tokio::try_join!(ask, drive)?;
