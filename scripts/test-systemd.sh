@@ -89,12 +89,18 @@ inside() {
     eventually unit_has NRestarts 1
     client submit second
 
-    echo "stop, and then a check and a backup as root, which must leave the data to the service"
+    echo "stop, and then a check, a backup and a run as root, which must leave the data to the service"
     systemctl stop suprabft
     unit_has Result success || fail "the stop ended in $(unit Result)"
     eventually logged "INFO stopped"
     suprabft check --home $home | grep "and 2 transactions" || fail "a transaction is lost"
     suprabft backup --home $home --out /tmp/offline
+    (umask 077 && exec suprabft run --home $home 2>run.log) &
+    client submit "as root"
+    kill $! && wait $!
+    prlimit --nproc=16 setpriv --reuid suprabft --regid suprabft --clear-groups \
+        suprabft run --home $home 2>run.log || true
+    grep "raise the limit on processes" run.log || fail "$(cat run.log)"
     systemctl start suprabft
     client submit third
 

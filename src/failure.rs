@@ -6,10 +6,13 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use suprabft_client::TxId;
 use suprabft_files::{FileError, printable};
+use tokio::signal::unix::SignalKind;
 
 use crate::output::{self, Output};
 
 const USAGE_STATUS: u8 = 2;
+/// A shell reports death by a signal as this plus the signal's number.
+const SIGNAL_STATUS: u8 = 128;
 
 /// `docs/commands.md` says what each means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -35,7 +38,13 @@ pub enum Kind {
 
 impl Kind {
     pub fn because(self, message: impl fmt::Display) -> Failure {
-        Failure { kind: self, message: message.to_string(), id: None, result: json!({}) }
+        Failure {
+            kind: self,
+            message: message.to_string(),
+            id: None,
+            signal: None,
+            result: json!({}),
+        }
     }
 
     fn of(error: &anyhow::Error) -> Self {
@@ -83,6 +92,8 @@ pub struct Failure {
     message: String,
     /// The transaction whose outcome is unknown.
     id: Option<TxId>,
+    /// What ended the command, if a signal did.
+    signal: Option<SignalKind>,
     /// What the command has to show all the same. `error` joins its fields.
     result: Value,
 }
@@ -90,6 +101,14 @@ pub struct Failure {
 impl Failure {
     pub fn with_result(self, result: Value) -> Self {
         Self { result, ..self }
+    }
+
+    pub fn with_id(self, id: TxId) -> Self {
+        Self { id: Some(id), ..self }
+    }
+
+    pub fn after_signal(self, signal: SignalKind) -> Self {
+        Self { signal: Some(signal), ..self }
     }
 }
 
@@ -136,6 +155,9 @@ pub fn print_object(error: &anyhow::Error, message: &str) {
 }
 
 pub fn exit_status(error: &anyhow::Error) -> ExitCode {
+    if let Some(Failure { signal: Some(signal), .. }) = error.downcast_ref() {
+        return (SIGNAL_STATUS + signal.as_raw_value() as u8).into();
+    }
     match error.downcast_ref::<suprabft_node::Error>() {
         Some(error) => error.exit_status().into(),
         None if Kind::of(error) == Kind::Usage => USAGE_STATUS.into(),

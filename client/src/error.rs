@@ -56,6 +56,8 @@ pub(crate) enum Failure {
     Busy(String),
     /// It says no. That cannot be proved, so the others are asked too.
     Denied(Error),
+    /// It does not let this client in, which says nothing of the request or of other replicas.
+    Barred(String),
     Lied(String),
 }
 
@@ -72,10 +74,10 @@ impl From<tonic::Status> for Failure {
         let message = suprabft_files::printable(status.message().as_bytes());
         match status.code() {
             Code::NotFound | Code::OutOfRange => Self::Denied(Error::NotFound(message)),
-            Code::InvalidArgument
-            | Code::FailedPrecondition
-            | Code::Unauthenticated
-            | Code::PermissionDenied => Self::Denied(Error::Refused(message)),
+            Code::InvalidArgument | Code::FailedPrecondition => {
+                Self::Denied(Error::Refused(message))
+            }
+            Code::Unauthenticated | Code::PermissionDenied => Self::Barred(message),
             _ => Self::Busy(message),
         }
     }

@@ -44,6 +44,8 @@ pub(crate) struct Tour<'a> {
     unreachable: Option<String>,
     /// Why a replica that may have taken the request has not said so.
     unanswered: Option<String>,
+    /// How often that has happened.
+    silences: usize,
 }
 
 /// What has happened in the present pass over the replicas.
@@ -51,6 +53,8 @@ pub(crate) struct Tour<'a> {
 struct Pass {
     failures: usize,
     denial: Option<Error>,
+    /// Those that said no to the request itself.
+    objections: usize,
     /// Those that were busy, less those that said no.
     doubt: isize,
     was_slow: bool,
@@ -74,6 +78,7 @@ impl<'a> Tour<'a> {
             busy: None,
             unreachable: None,
             unanswered: None,
+            silences: 0,
         }
     }
 
@@ -141,6 +146,11 @@ impl<'a> Tour<'a> {
             }
             Failure::Denied(error) => {
                 self.pass.denial = Some(error);
+                self.pass.objections += 1;
+                self.pass.doubt -= 1;
+            }
+            Failure::Barred(why) => {
+                self.pass.denial.get_or_insert(Error::Refused(why));
                 self.pass.doubt -= 1;
             }
             Failure::Lied(reason) => return self.client.catch(replica, reason),
@@ -148,24 +158,26 @@ impl<'a> Tour<'a> {
         self.pass.failures += 1;
     }
 
-    /// After a refusal the others are asked only in case it was a lie, and silence does not show so.
     fn may_have_taken(&mut self, why: String) {
-        if self.purpose != Purpose::Read && self.pass.denial.is_none() {
+        if self.purpose != Purpose::Read {
             self.unanswered = Some(why);
+            self.silences += 1;
         }
     }
 
     /// Fails if the replicas have said no.
     fn end_pass(&mut self) -> Result<(), Error> {
-        let Pass { denial, doubt, was_slow, .. } = std::mem::take(&mut self.pass);
+        let Pass { denial, objections, doubt, was_slow, .. } = std::mem::take(&mut self.pass);
         if was_slow {
             self.patience = self.client.0.timeout.min(2 * self.patience);
         }
         match (denial, &self.unanswered) {
             (None, _) => Ok(()),
-            // Those that were busy may have taken what one liar refuses.
-            (Some(Error::Refused(_)), _) if doubt > 0 => Ok(()),
+            // Those that were busy may have, or have taken, what one liar or laggard denies.
+            (Some(_), _) if doubt > 0 => Ok(()),
             (Some(denial), None) => Err(denial),
+            // What most refuse, one that is stopped will refuse too.
+            (Some(denial), Some(_)) if objections > self.silences => Err(denial),
             (Some(denial), Some(why)) => Err(Error::TimedOut {
                 waited: Duration::from_millis(self.began.elapsed().as_millis() as u64),
                 reason: format!("{why}, and may have taken it; then it was refused: {denial}"),

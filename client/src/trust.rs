@@ -90,6 +90,8 @@ impl Client {
         let mut open: FuturesUnordered<_> = all.iter().map(ask).collect();
         while !open.is_empty() {
             let wait = if 2 * open.len() < all.len() { SURVEY } else { LONG_SURVEY };
+            // One replica may have only a third of the time limit, and needs half of that itself.
+            let wait = wait.min(self.0.timeout / 6);
             if timeout_at(began + wait, open.next()).await.is_err() {
                 break;
             }

@@ -6,10 +6,15 @@ use std::{
     time::Duration,
 };
 
+use futures::FutureExt;
 use suprabft_consensus::{Now, Replica};
 use suprabft_crypto::{Ed25519, Signer};
 use suprabft_files::{read_genesis, read_key};
-use tokio::{sync::Semaphore, time::Instant};
+use tokio::{
+    sync::Semaphore,
+    task::spawn_blocking,
+    time::{Instant, sleep},
+};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -17,7 +22,7 @@ use crate::{
     app::{self, APPLICATION_THREADS, Execution},
     backup,
     chain::{self, Chain},
-    config::Config,
+    config::{Config, LogFormat},
     data_watch::DataWatch,
     driver,
     error::no_threads,
@@ -27,7 +32,7 @@ use crate::{
     listener::bind,
     log, monitor,
     net::{self, Links},
-    parts::Parts,
+    parts::{Parts, STOP_TIME},
     recovery::{self, Freshness},
     reload::Reloader,
     shared::{Shared, wall_clock},
@@ -104,6 +109,8 @@ impl Node {
     fn run_on_own_runtime(self) -> Result<(), Error> {
         let config = Config::read(&self.home.config(), &self.options.flags)?;
         system::prepare(&config)?;
+        system::check_threads()?;
+        let (home, log_format) = (self.home.clone(), config.log_format);
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .max_blocking_threads(BLOCKING_THREADS)
             .enable_all()
@@ -111,6 +118,11 @@ impl Node {
             .map_err(no_threads)?;
         let outcome = runtime.block_on(self.serve(config));
         runtime.shutdown_timeout(SHUTDOWN_TIME);
+        home.give_data_to_owner();
+        // What reads such a log may drop the line of plain text that the caller prints.
+        if let (Err(error), LogFormat::Json) = (&outcome, log_format) {
+            tracing::error!("{error}");
+        }
         outcome
     }
 
@@ -118,7 +130,17 @@ impl Node {
         let (home, stop) = (self.home.clone(), CancellationToken::new());
         // Before the start, which may take long.
         let reloads = signals::listen(&stop)?;
-        let outcome = self.start(config, stop, reloads)?.finish().await;
+        let given_up = stop.clone().cancelled_owned().then(|()| sleep(STOP_TIME));
+        let parts = tokio::select! {
+            started = spawn_blocking(move || self.start(config, stop, reloads)) => {
+                started.map_err(|_| Error::Internal("the start panicked".into()))??
+            }
+            () = given_up => {
+                tracing::warn!("stopped before the start had ended");
+                return Ok(());
+            }
+        };
+        let outcome = parts.finish().await;
         match &outcome {
             Ok(()) => tracing::info!("stopped"),
             Err(Error::Halted(cause)) => recovery::record_halt(&home, cause),
@@ -136,11 +158,13 @@ impl Node {
         let Self { home, options, application } = self;
         let (genesis, key) = (read_genesis(&home.genesis())?, read_key(&home.key())?);
         let guard = Arc::new(api::Guard::load(&home, &config)?);
-        let (store, saved) = recovery::open_chain(&home, &genesis, options.freshness())?;
+        let store = recovery::open_chain(&home, &genesis)?;
+        let mut saved = store.load()?;
         let seated = [&genesis.committee, &saved.epoch.committee].map(|c| c.seat_of(&key.public()));
         if seated == [None, None] && !config.observer {
             return Err(not_seated(key.public()));
         }
+        recovery::judge_votes(&home, &store, &mut saved.voting, key.public(), options.freshness())?;
         let clients = bind("client_listen", config.client_listen)?;
         let peers = bind("peer_listen", config.peer_listen)?;
         let web = bind("http_listen", config.http_listen)?;
@@ -172,6 +196,7 @@ impl Node {
             telemetry: http::Telemetry::default(),
             client_threads: Semaphore::new(CLIENT_THREADS).into(),
             complaints: Default::default(),
+            reloader_seen: Instant::now().into(),
             writing_since: Default::default(),
             stop,
             failure: Default::default(),

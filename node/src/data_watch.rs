@@ -49,9 +49,6 @@ impl DataWatch {
         for database in &mut self.databases {
             database.check()?;
         }
-        match store.missing_table() {
-            Some(table) => Err(format!("{} was removed", table.display())),
-            None => Ok(()),
-        }
+        store.check_tables()
     }
 }

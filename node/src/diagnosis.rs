@@ -13,6 +13,7 @@ const BEHIND: u64 = 64;
 pub const DRAINING: &str = "this replica is draining, and takes no new transactions";
 /// A write that takes this long is stuck, and not merely behind a flush.
 const STUCK_WRITE: Duration = Duration::from_secs(5);
+const STUCK_READ: Duration = Duration::from_secs(10);
 /// Our own transactions are stuck if none commits in this many round timeouts, or in this time if
 /// that is longer.
 const STUCK_TIMEOUTS: u32 = 10;
@@ -34,6 +35,11 @@ pub fn status(shared: &Shared, view: &View) -> GetStatusResponse {
     warnings
         .extend(accused.iter().map(|name| format!("there is evidence that {name} signed twice")));
     warnings.extend(shared.complaints.lock().iter().cloned());
+    if shared.reloader_seen.lock().elapsed() > STUCK_READ {
+        warnings.push(
+            "no change to the settings or tokens applies, since a read of the home hangs".into(),
+        );
+    }
     let pending_change = view.pending_change.as_ref().map(|signed| proto::PendingChange {
         epoch: signed.change.epoch.0,
         digest: signed.change.digest().into(),

@@ -17,7 +17,7 @@ use rustix::fs::{Access, Dir, Mode, OFlags};
 use suprabft_consensus::Genesis;
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use suprabft_files::{create, genesis_to_toml, read_genesis, read_key, write_key};
-use suprabft_storage::{Index, Store};
+use suprabft_storage::{Database, Index, Store};
 
 use crate::{Error, config::Config, error::at, watermark};
 
@@ -71,7 +71,7 @@ impl Home {
 
     pub(crate) fn require_data(&self) -> Result<(), Error> {
         let chain = self.data().join("chain");
-        if chain.try_exists().map_err(at(&chain))? {
+        if Database::exists(&chain).map_err(at(&chain))? {
             return Ok(());
         }
         let home = self.0.display();
@@ -90,10 +90,15 @@ impl Home {
             work(&store, &Index::open(&data.join("index"), genesis.digest())?)
         };
         let outcome = open_and_work();
-        for database in ["chain", "index"] {
-            self.give_to_owner(&data.join(database));
-        }
+        self.give_data_to_owner();
         outcome
+    }
+
+    pub(crate) fn give_data_to_owner(&self) {
+        self.give_to_owner(&self.data());
+        for database in ["chain", "index", "results", "kv"] {
+            self.give_to_owner(&self.data().join(database));
+        }
     }
 
     /// Opening a database writes to it. What root has made in `folder` goes to the owner of the
@@ -105,6 +110,13 @@ impl Home {
         {
             // A file system without owners refuses, and needs none.
             _ = give_away(rustix::fs::CWD, folder, &data);
+            // A link, as to another disk, is followed only to a folder that is the owner's already.
+            if folder.is_symlink()
+                && let Ok(target) = File::open(folder)
+                && target.metadata().is_ok_and(|target| target.uid() == data.uid())
+            {
+                _ = give_away(target.as_fd(), Path::new("."), &data);
+            }
         }
     }
 

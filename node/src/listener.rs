@@ -89,12 +89,16 @@ pub async fn run(listener: TcpListener, port: impl Port, dropped: Counter) {
 
 #[derive(Default)]
 pub struct Place {
-    /// Its connection has shown that it belongs here, and is never evicted.
+    /// Its connection has shown that it belongs here, and does not make way for a new one.
     pub earned: AtomicBool,
     evicted: CancellationToken,
 }
 
 impl Place {
+    pub fn evict(&self) {
+        self.evicted.cancel();
+    }
+
     /// Runs `connection` until it ends or is evicted. Dropping it closes its socket, whatever it
     /// was waiting for.
     pub async fn hold<T>(&self, connection: impl Future<Output = T>) -> Option<T> {
@@ -125,7 +129,7 @@ impl Places {
             };
             let oldest = taken.iter().position(can_go)?;
             if let Some(place) = taken.remove(oldest).upgrade() {
-                place.evicted.cancel();
+                place.evict();
             }
         }
         let place = Arc::new(Place::default());

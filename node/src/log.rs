@@ -13,7 +13,8 @@ use std::{
 
 use prometheus_client::metrics::counter::Counter;
 use tracing_subscriber::{
-    EnvFilter, Layer, Registry, layer::SubscriberExt, reload, util::SubscriberInitExt,
+    EnvFilter, Layer, Registry, filter::LevelFilter, layer::SubscriberExt, reload,
+    util::SubscriberInitExt,
 };
 
 use crate::{
@@ -73,8 +74,14 @@ impl Sink {
     }
 }
 
+/// Whether `filter` gives a level for all modules. `warning` does not: it is a module's name.
+fn has_level(filter: &str) -> bool {
+    filter.split(',').any(|directive| directive.trim().parse::<LevelFilter>().is_ok())
+}
+
 fn parse_filter(filter: &str) -> Result<EnvFilter, Error> {
-    EnvFilter::try_new(filter)
+    let floor = if has_level(filter) { "" } else { "warn," };
+    EnvFilter::try_new(format!("{floor}{filter}"))
         .map_err(|error| Error::Setup(format!("the setting log is not a filter: {error}")))
 }
 
@@ -103,9 +110,12 @@ pub fn start(config: &Config) -> Result<(), Error> {
 }
 
 pub fn set_filter(filter: &str) -> Result<(), Error> {
-    let filter = parse_filter(filter)?;
+    let parsed = parse_filter(filter)?;
     if let Some(log) = LOG.get() {
-        _ = log.filter.reload(filter);
+        _ = log.filter.reload(parsed);
+    }
+    if !has_level(filter) {
+        tracing::warn!("the setting log names no level, such as info or debug, so it is warn");
     }
     Ok(())
 }

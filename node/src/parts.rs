@@ -13,7 +13,7 @@ use crate::{Error, error::no_threads, shared::Shared};
 
 /// A thread that is stuck is left behind after this, which is as safe as a crash. Docker, and the
 /// shipped unit, kill a process after 10 s.
-const STOP_TIME: Duration = Duration::from_secs(7);
+pub const STOP_TIME: Duration = Duration::from_secs(7);
 
 pub struct Parts {
     shared: Arc<Shared>,

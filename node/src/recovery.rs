@@ -2,7 +2,9 @@
 
 use std::{fs, path::Path};
 
-use suprabft_consensus::{Disk, Genesis, GenesisDigest, Height, Record, Saved};
+use suprabft_consensus::{Disk, Genesis, GenesisDigest, Height, Record, VotingState};
+use suprabft_crypto::PublicKey;
+use suprabft_files::{read_text, replace};
 use suprabft_storage::{self as storage, Database, Index, LogDamage, Results, Store};
 
 use crate::{
@@ -16,6 +18,8 @@ use crate::{
 pub const RESTORED: &str = "RESTORED";
 /// A data folder with this file keeps its replica from starting. It holds the cause.
 const HALTED: &str = "HALTED";
+/// This file names the key whose votes the data records. Another key rejoins.
+const SIGNER: &str = "SIGNER";
 /// Where logs are copied before sound records are cut from them.
 const DAMAGED_LOGS: &str = "damaged-logs";
 
@@ -37,18 +41,15 @@ pub fn record_halt(home: &Home, cause: &str) {
 }
 
 fn write_mark(data: &Path, name: &str, text: &str) -> Result<(), Error> {
-    let path = data.join(name);
-    fs::write(&path, format!("{text}\n")).map_err(at(&path))?;
+    replace(&data.join(name), &format!("{text}\n"))?;
     sync_folder(data)
 }
 
-pub fn open_chain(
-    home: &Home,
-    genesis: &Genesis,
-    freshness: Freshness,
-) -> Result<(Store, Saved), Error> {
+pub fn open_chain(home: &Home, genesis: &Genesis) -> Result<Store, Error> {
     let (data, halted) = (home.data(), home.data().join(HALTED));
-    if let Ok(cause) = fs::read_to_string(&halted) {
+    if halted.symlink_metadata().is_ok() {
+        let unknown = |error| format!("of a cause that cannot be read ({error})");
+        let cause = fs::read_to_string(&halted).unwrap_or_else(unknown);
         let (cause, halted) = (cause.trim(), halted.display());
         return Err(Error::Halted(format!(
             "this replica has halted, because {cause}; it starts again once {halted} is removed"
@@ -58,8 +59,7 @@ pub fn open_chain(
     cut_chain_log(&data)?;
     let store = Store::open(&data.join("chain"), genesis)?;
     home.sync_data()?;
-    let saved = load(home, &store, freshness)?;
-    Ok((store, saved))
+    Ok(store)
 }
 
 /// A last record that was never synced held no vote that was sent, and `key.used` tells if it was
@@ -83,17 +83,25 @@ fn cut_chain_log(data: &Path) -> Result<(), Error> {
     damage.cut().map_err(at(&chain))
 }
 
-/// Loads the saved state, and decides whether it can be trusted to know all that the key signed.
-fn load(home: &Home, mut store: &Store, freshness: Freshness) -> Result<Saved, Error> {
-    let mut saved = store.load()?;
-    let restored = home.data().join(RESTORED);
+/// Decides whether `voting` can be trusted to know all that `key` has signed, and records that.
+pub fn judge_votes(
+    home: &Home,
+    mut store: &Store,
+    voting: &mut VotingState,
+    key: PublicKey,
+    freshness: Freshness,
+) -> Result<(), Error> {
+    let (data, key) = (home.data(), key.to_string());
+    let (restored, signer) = (data.join(RESTORED), read_text(&data.join(SIGNER)).ok());
+    let signer = signer.as_deref().map(str::trim).filter(|signer| !signer.is_empty());
     let rejoining = match freshness {
         Freshness::Stale => true,
         Freshness::Current => false,
         Freshness::Unknown => {
-            saved.voting.rejoining
+            voting.rejoining
                 || restored.exists()
-                || watermark::is_ahead_of(&home.watermark(), &saved.voting)
+                || signer.is_some_and(|signer| signer != key)
+                || watermark::is_ahead_of(&home.watermark(), voting)?
         }
     };
     if rejoining {
@@ -101,14 +109,17 @@ fn load(home: &Home, mut store: &Store, freshness: Freshness) -> Result<Saved, E
             "the data may be older than what this key has signed; rejoining before voting"
         );
     }
-    if rejoining != saved.voting.rejoining {
-        saved.voting.rejoining = rejoining;
-        store.write(&[Record::Voting(Box::new(saved.voting.clone()))], true)?;
+    if rejoining != voting.rejoining {
+        voting.rejoining = rejoining;
+        store.write(&[Record::Voting(Box::new(voting.clone()))], true)?;
     }
     if restored.exists() {
         fs::remove_file(&restored).map_err(at(&restored))?;
     }
-    Ok(saved)
+    if signer != Some(&key) {
+        write_mark(&data, SIGNER, &key)?;
+    }
+    Ok(())
 }
 
 pub fn open_index(home: &Home, genesis: GenesisDigest, tip: Height) -> Result<Index, Error> {

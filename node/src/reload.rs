@@ -5,7 +5,7 @@
 
 use std::{
     os::unix::fs::MetadataExt,
-    path::Path,
+    path::{Path, PathBuf},
     sync::{Arc, atomic::Ordering::Relaxed, mpsc::Receiver},
     thread,
     time::Duration,
@@ -13,6 +13,7 @@ use std::{
 
 use suprabft_crypto::Signer;
 use suprabft_files::{printable, read_genesis, read_key, read_text};
+use tokio::time::Instant;
 
 use crate::{
     Error,
@@ -31,6 +32,11 @@ type Version = Option<(u64, u64, i64, i64)>;
 fn version_of(path: &Path) -> Version {
     let file = path.metadata().ok()?;
     Some((file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+}
+
+/// A secret may be handed over through a pipe, which can be read only once.
+fn is_pipe(path: &Path) -> bool {
+    path.metadata().is_ok_and(|file| !file.is_file() && !file.is_dir())
 }
 
 pub struct Reloader {
@@ -54,9 +60,7 @@ impl Reloader {
         let mut taken = self.versions();
         let mut last_seen = taken.clone();
         // A file may have changed while the replica was starting.
-        if self.shared.home.config().is_file() {
-            self.reload();
-        }
+        self.reload();
         loop {
             thread::park_timeout(LOOK_INTERVAL);
             if self.shared.stop.is_cancelled() {
@@ -70,15 +74,17 @@ impl Reloader {
                 taken = seen.clone();
             }
             last_seen = seen;
+            *self.shared.reloader_seen.lock() = Instant::now();
         }
     }
 
-    fn versions(&self) -> Vec<Version> {
+    /// Of each file; and whether the certificate has expired, which is a change as well.
+    fn versions(&self) -> (Vec<Version>, bool) {
         let (home, config) = (&self.shared.home, &self.config);
         let mut paths = vec![home.config(), home.key(), home.genesis()];
         let named = [&config.client_tls_cert, &config.client_tls_key, &config.client_tokens];
         paths.extend(named.into_iter().flatten().map(|path| home.0.join(path)));
-        paths.iter().map(|path| version_of(path)).collect()
+        (paths.iter().map(|path| version_of(path)).collect(), self.guard.certificate_has_expired())
     }
 
     /// Whatever is not as the files say is logged, and stays in the status until it is.
@@ -93,8 +99,16 @@ impl Reloader {
         keep("settings", self.reread_config());
         let (home, config) = (&self.shared.home, &self.config);
         keep("log filter", log::set_filter(&config.log));
-        keep("certificate", self.guard.renew_certificate(home, config));
-        keep("tokens", self.guard.renew_tokens(home, config));
+        let is_piped = |path: &Option<PathBuf>| path.iter().any(|path| is_pipe(&home.0.join(path)));
+        if !is_piped(&config.client_tls_cert) && !is_piped(&config.client_tls_key) {
+            keep("certificate", self.guard.renew_certificate(home, config));
+        }
+        if !is_piped(&config.client_tokens) {
+            keep("tokens", self.guard.renew_tokens(home, config));
+        }
+        if self.guard.certificate_has_expired() {
+            complaints.push("the certificate of the client port has expired".into());
+        }
         self.shared.intake.draining.store(config.drain, Relaxed);
         if config.peers != peers_before {
             net::configure(&self.shared, config.peers.clone());
@@ -115,6 +129,9 @@ impl Reloader {
 
     fn reread_config(&mut self) -> Result<(), Error> {
         let path = self.shared.home.config();
+        if is_pipe(&path) {
+            return Ok(());
+        }
         let text = read_text(&path)?;
         if sets_nothing(&text) && self.file_had_settings {
             let path = path.display();
@@ -132,14 +149,15 @@ impl Reloader {
         let changed = |path: &Path| {
             format!("{} has changed; the old one is in use until a restart", path.display())
         };
-        // A key may be handed over through a pipe, which can be read only once.
-        let is_pipe = home.key().metadata().is_ok_and(|key| !key.is_file());
-        if !is_pipe
+        if !is_pipe(&home.key())
             && read_key(&home.key()).map_err(unusable)?.public() != self.shared.signer.public()
         {
             return Err(changed(&home.key()));
         }
-        if read_genesis(&home.genesis()).map_err(unusable)? != *self.shared.chain.store.genesis() {
+        if !is_pipe(&home.genesis())
+            && read_genesis(&home.genesis()).map_err(unusable)?
+                != *self.shared.chain.store.genesis()
+        {
             return Err(changed(&home.genesis()));
         }
         Ok(())

@@ -35,6 +35,8 @@ pub struct Shared {
     pub client_threads: Arc<Semaphore>,
     /// What is wrong with the files that were last reread.
     pub complaints: Mutex<Vec<String>>,
+    /// When the reloader last finished with the files.
+    pub reloader_seen: Mutex<Instant>,
     /// When the write that is under way began.
     pub writing_since: Mutex<Option<std::time::Instant>>,
     pub stop: CancellationToken,

@@ -14,18 +14,24 @@ enum Response {
     Ignore,
 }
 
-const RESPONSES: [(i32, &str, Response); 9] = [
+const RESPONSES: [(i32, &str, Response); 13] = [
     (libc::SIGTERM, "SIGTERM", Response::Stop),
     (libc::SIGINT, "SIGINT", Response::Stop),
     // It would dump core, and the key with it.
     (libc::SIGQUIT, "SIGQUIT", Response::Stop),
     // The warning before the hard limit on CPU time.
     (libc::SIGXCPU, "SIGXCPU", Response::Stop),
+    // The power is failing, or an LXC container is being shut down.
+    (libc::SIGPWR, "SIGPWR", Response::Stop),
     (libc::SIGHUP, "SIGHUP", Response::Reload),
     // Tools that rotate logs send these.
     (libc::SIGUSR1, "SIGUSR1", Response::Ignore),
     (libc::SIGUSR2, "SIGUSR2", Response::Ignore),
+    // It sets no such timer, and asks for no such notice.
     (libc::SIGALRM, "SIGALRM", Response::Ignore),
+    (libc::SIGVTALRM, "SIGVTALRM", Response::Ignore),
+    (libc::SIGPROF, "SIGPROF", Response::Ignore),
+    (libc::SIGIO, "SIGIO", Response::Ignore),
     // The write that passed the limit on a file's size then fails, and that is reported.
     (libc::SIGXFSZ, "SIGXFSZ", Response::Ignore),
 ];

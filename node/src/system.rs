@@ -1,9 +1,15 @@
-//! What a replica sets for its whole process: logging, open files and the allocator.
+//! What a replica needs of its whole process: logging, open files, threads and the allocator.
 
+use std::thread;
+
+use parking_lot::RwLock;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use suprabft_storage::MAX_OPEN_FILES;
 
-use crate::{Error, config::Config, log};
+use crate::{Error, config::Config, error::no_threads, log};
+
+/// Opening the databases starts this many at once.
+const ROCKSDB_THREADS: usize = 24;
 
 /// Call before any thread is started.
 pub fn prepare(config: &Config) -> Result<(), Error> {
@@ -20,7 +26,7 @@ pub fn prepare(config: &Config) -> Result<(), Error> {
 #[cfg(target_env = "gnu")]
 #[allow(unsafe_code)]
 fn share_malloc_arenas() {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let cores = thread::available_parallelism().map_or(1, usize::from);
     // SAFETY: it takes two integers, and glibc changes the setting under its own lock.
     unsafe { libc::mallopt(libc::M_ARENA_MAX, if cores > 4 { 2 } else { 1 }) };
 }
@@ -39,4 +45,16 @@ fn raise_file_limit(config: &Config) -> Result<(), Error> {
             "this process may open {allowed} files and needs {needed}; raise `ulimit -n`"
         ))),
     }
+}
+
+/// RocksDB aborts the process when it cannot start a thread, so this tries first.
+pub fn check_threads() -> Result<(), Error> {
+    let gate = RwLock::new(());
+    thread::scope(|scope| {
+        let _closed = gate.write();
+        for _ in 0..ROCKSDB_THREADS {
+            thread::Builder::new().spawn_scoped(scope, || drop(gate.read())).map_err(no_threads)?;
+        }
+        Ok(())
+    })
 }

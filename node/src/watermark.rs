@@ -4,7 +4,8 @@
 //! synced itself, so it may trail the database but cannot lead it, unless the database went back.
 
 use std::{
-    fs::File,
+    fs::{self, File},
+    io::ErrorKind,
     os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
 };
@@ -39,14 +40,31 @@ pub fn unused() -> String {
     text(UNUSED)
 }
 
+fn parse(text: &str) -> Option<Mark> {
+    let mut numbers = text.split_whitespace().map(str::parse);
+    Some((numbers.next()?.ok()?, numbers.next()?.ok()?))
+}
+
 /// Whether the key may have signed more than `state` records.
-pub fn is_ahead_of(path: &Path, state: &VotingState) -> bool {
-    let recorded = std::fs::read_to_string(path).ok().and_then(|text| {
-        let (epoch, sum) = text.trim().split_once(' ')?;
-        Some((epoch.parse().ok()?, sum.parse().ok()?))
-    });
+pub fn is_ahead_of(path: &Path, state: &VotingState) -> Result<bool, Error> {
+    let bytes = match fs::read(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+        read => read.map_err(at(path))?,
+    };
+    // A power cut may leave zeros in a file that was never synced.
+    if bytes.iter().any(|byte| *byte != 0) {
+        let recorded = parse(&String::from_utf8_lossy(&bytes));
+        return Ok(recorded.is_none_or(|recorded| recorded > mark_of(state)));
+    }
     // A key with neither a mark nor votes was brought here from elsewhere.
-    recorded.map_or(mark_of(state) == UNUSED, |recorded: Mark| recorded > mark_of(state))
+    if mark_of(state) == UNUSED {
+        return Ok(true);
+    }
+    // Where only the data is on a volume, each restart loses the mark. If the replica then
+    // rejoined, restarting all at once would end the chain.
+    let path = path.display();
+    tracing::warn!("{path} is missing or empty, so nothing shows whether the data has gone back");
+    Ok(false)
 }
 
 pub struct Watermark {
@@ -66,9 +84,9 @@ impl Watermark {
     /// Call once `state` is synced.
     pub fn follow(&mut self, state: &VotingState) -> Result<(), Error> {
         if !self.path.metadata().is_ok_and(|there| there.ino() == self.inode) {
-            tracing::warn!("{} was removed or replaced, and is written anew", self.path.display());
             *self = Self::open(self.path.clone())?;
             self.file.set_len(0).map_err(at(&self.path))?;
+            tracing::warn!("{} was removed or replaced, and is written anew", self.path.display());
         }
         let mark = if state.rejoining { REJOINING } else { mark_of(state) };
         self.file.write_all_at(text(mark).as_bytes(), 0).map_err(at(&self.path))

@@ -10,6 +10,7 @@ use suprabft_testbed::{Cluster, Cut, LinkFaults, Partition, Plan, relay};
 use crate::{
     Context, args,
     commands::committee::change_failed,
+    failure::Kind,
     output::{note, or_dash, table},
 };
 
@@ -140,7 +141,7 @@ impl Up {
 
 impl Command {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let open = || Cluster::open(&cx.dir);
+        let open = || Cluster::open(&cx.dir).map_err(|why| Kind::Setup.because(format!("{why:#}")));
         let mends = matches!(self, Self::Start { .. } | Self::Resume { .. } | Self::Heal);
         match self {
             Self::Up(up) => return up.run(cx).await,

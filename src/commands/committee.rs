@@ -146,7 +146,8 @@ impl Committee {
             }
             Step::Propose(propose) => {
                 let now = current().await?;
-                let draft = propose.draft(&now)?;
+                let draft =
+                    propose.draft(&now).map_err(|why| Kind::Refused.because(format!("{why:#}")))?;
                 create(&propose.out, &draft.to_toml(), 0o644)?;
                 review(cx, &now, &draft)
             }
@@ -207,6 +208,14 @@ fn differences(now: &EpochInfo, change: &EpochChange) -> Vec<String> {
 fn review(cx: &Context, now: &EpochInfo, file: &ChangeFile) -> Result<()> {
     let (epoch, next) = (file.change.epoch, now.number.next());
     ensure!(file.genesis == now.genesis, Kind::Refused.because("the change is for another chain"));
+    ensure!(
+        epoch <= next,
+        Kind::NotFound.because(format!(
+            "the change is for epoch {epoch}, and the replicas that answered are only in {}; \
+             they may be behind",
+            now.number
+        ))
+    );
     ensure!(
         epoch == next,
         Kind::Refused.because(format!(

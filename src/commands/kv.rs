@@ -6,10 +6,11 @@ use anyhow::{Result, bail};
 use bytes::Bytes;
 use serde_json::{Value, json};
 use suprabft_client::{
-    Client, Error, TransactionStatus, TxId,
+    BlockRef, Client, Error, TransactionStatus, TxId,
     kv::{Command, Reply, reply},
 };
 use suprabft_files::printable;
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::{
     Context,
@@ -58,18 +59,22 @@ impl Kv {
         let store = Store { cx, client: self.target.client(cx)?, hex: self.hex };
         let bytes = |text| store.bytes(text);
         match self.operation {
-            Operation::Put { key, value } => store.put(bytes(key)?, bytes(value)?).await,
+            Operation::Put { key, value } => {
+                store.write(Command::Put(bytes(key)?, bytes(value)?)).await
+            }
             Operation::Get { key, local } => {
                 let (kv, key) = (store.client.kv(), bytes(key)?);
                 let value =
                     if local { kv.get_local(key.clone()).await } else { kv.get(key.clone()).await };
                 store.show_value(&key, value?)
             }
-            Operation::Delete { key } => store.delete(bytes(key)?).await,
+            Operation::Delete { key } => store.write(Command::Delete(bytes(key)?)).await,
             Operation::Cas { key, old, new } => {
-                store.swap(bytes(key)?, Some(bytes(old)?), bytes(new)?).await
+                store.write(Command::Swap(bytes(key)?, Some(bytes(old)?), bytes(new)?)).await
             }
-            Operation::Create { key, value } => store.swap(bytes(key)?, None, bytes(value)?).await,
+            Operation::Create { key, value } => {
+                store.write(Command::Swap(bytes(key)?, None, bytes(value)?)).await
+            }
             Operation::Outcome { id } => store.outcome(id).await,
         }
     }
@@ -106,24 +111,69 @@ impl Store<'_> {
     }
 
     /// Makes the transaction here, so that its id is known whatever becomes of it.
-    async fn write(&self, command: Command) -> Result<Reply> {
+    async fn write(&self, command: Command) -> Result<()> {
         command.check().map_err(Error::Refused)?;
         let transaction = command.to_transaction();
         let id = TxId::of(&transaction);
-        match self.client.execute(transaction).await {
-            Ok((_, outcome)) => Ok(reply(outcome)?),
-            Err(error) => {
-                let advice = format!(
-                    "It may have taken effect, or yet do so: see `suprabft kv outcome {id}`"
-                );
-                Err(after_sending(error, Some(id), &advice))
+        let advice =
+            format!("It may have taken effect, or yet do so: see `suprabft kv outcome {id}`");
+        let (mut interrupt, mut terminate) =
+            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let stopped_by = |kind| {
+            let failure = Kind::UnknownOutcome.because(format!("interrupted. {advice}"));
+            failure.with_id(id).after_signal(kind)
+        };
+        let (_, outcome) = tokio::select! {
+            biased;
+            executed = self.client.execute(transaction) => {
+                executed.map_err(|error| after_sending(error, Some(id), &advice))?
             }
-        }
+            _ = interrupt.recv() => bail!(stopped_by(SignalKind::interrupt())),
+            _ = terminate.recv() => bail!(stopped_by(SignalKind::terminate())),
+        };
+        self.show(command, reply(outcome)?)
     }
 
-    async fn put(&self, key: Bytes, value: Bytes) -> Result<()> {
-        self.write(Command::Put(key, value.clone())).await?;
-        self.cx.out.result(&fields(true, Some(&value)), || "ok")
+    /// Gives the answer that the operation's own command would have given.
+    async fn outcome(&self, id: TxId) -> Result<()> {
+        let TransactionStatus::Committed(receipt) = self.client.transaction(id).await? else {
+            let message = format!("{id} is not known to have committed, and still may");
+            bail!(Kind::UnknownOutcome.because(message).with_id(id));
+        };
+        let block = self.client.block(BlockRef::Height(receipt.height)).await?;
+        let transaction = block.transactions.iter().find(|transaction| transaction.id == id);
+        let Some(Ok(command)) = transaction.and_then(|tx| Command::from_transaction(&tx.data))
+        else {
+            bail!(Kind::NotFound.because(format!("{id} is no operation of the key-value store")));
+        };
+        self.show(command, reply(self.client.outcomes(&[receipt]).await?.remove(0))?)
+    }
+
+    fn show(&self, command: Command, reply: Reply) -> Result<()> {
+        let (is_written, found) = match reply {
+            Reply::Written => (true, None),
+            Reply::Found(value) => (false, value),
+        };
+        match command {
+            Command::Get(key) => self.show_value(&key, found),
+            Command::Delete(_) => {
+                self.cx.out.result(&fields(true, found.as_ref()), || match &found {
+                    Some(value) => format!("deleted {}", self.readable(value)),
+                    None => "it had no value".into(),
+                })
+            }
+            Command::Swap(key, ..) if !is_written => {
+                let (key, has) = (self.readable(&key), self.describe(found.as_ref()));
+                let message =
+                    format!("the compare failed: the key {key} has {has}, and was left alone");
+                bail!(
+                    Kind::CompareFailed.because(message).with_result(fields(false, found.as_ref()))
+                )
+            }
+            Command::Put(_, value) | Command::Swap(_, _, value) => {
+                self.cx.out.result(&fields(true, Some(&value)), || "ok")
+            }
+        }
     }
 
     fn show_value(&self, key: &Bytes, value: Option<Bytes>) -> Result<()> {
@@ -132,42 +182,5 @@ impl Store<'_> {
             bail!(Kind::NotFound.because(message).with_result(fields(false, None)));
         };
         self.cx.out.result(&fields(true, Some(&value)), || self.readable(&value))
-    }
-
-    async fn delete(&self, key: Bytes) -> Result<()> {
-        match self.write(Command::Delete(key)).await? {
-            Reply::Found(Some(value)) => {
-                let text = || format!("deleted {}", self.readable(&value));
-                self.cx.out.result(&fields(true, Some(&value)), text)
-            }
-            _ => self.cx.out.result(&fields(true, None), || "it had no value"),
-        }
-    }
-
-    async fn swap(&self, key: Bytes, old: Option<Bytes>, new: Bytes) -> Result<()> {
-        let Reply::Found(found) = self.write(Command::Swap(key.clone(), old, new.clone())).await?
-        else {
-            return self.cx.out.result(&fields(true, Some(&new)), || "ok");
-        };
-        let (key, has) = (self.readable(&key), self.describe(found.as_ref()));
-        let message = format!("the compare failed: the key {key} has {has}, and was left alone");
-        bail!(Kind::CompareFailed.because(message).with_result(fields(false, found.as_ref())))
-    }
-
-    async fn outcome(&self, id: TxId) -> Result<()> {
-        let TransactionStatus::Committed(receipt) = self.client.transaction(id).await? else {
-            bail!(Kind::UnknownOutcome.because(format!("{id} has not committed, and still may")));
-        };
-        let outcome = self.client.outcomes(&[receipt]).await?.remove(0);
-        let (written, found) = match reply(outcome)? {
-            Reply::Written => (true, None),
-            Reply::Found(value) => (false, value),
-        };
-        let mut value = fields(true, found.as_ref());
-        value["written"] = json!(written);
-        self.cx.out.result(&value, || match written {
-            true => "it set the key".into(),
-            false => format!("it found {}, and set nothing", self.describe(found.as_ref())),
-        })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, path::PathBuf};
 
-use anyhow::{Context as _, Result, anyhow};
+use anyhow::{Context as _, Result};
 use serde_json::json;
 use suprabft_consensus::{Parameters, Validator};
 use suprabft_crypto::{SecretKey, Signer};
@@ -69,7 +69,7 @@ impl Genesis {
             let genesis = check_genesis(chain_id, self.validator, Parameters::default());
             create(
                 &self.out,
-                &genesis_to_toml(&genesis.map_err(|problem| anyhow!(problem))?),
+                &genesis_to_toml(&genesis.map_err(|problem| Kind::Refused.because(problem))?),
                 0o644,
             )?;
         }

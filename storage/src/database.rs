@@ -1,6 +1,9 @@
 //! What all of a replica's databases share: options, the format stamp, typed reads and errors.
 
-use std::path::{Path, PathBuf};
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+};
 
 use rocksdb::{
     BlockBasedOptions, Cache, DB, DBCompressionType, DBPinnableSlice, DBRecoveryMode,
@@ -127,7 +130,7 @@ impl Database {
         let probe = path.with_extension("probe");
         let flags = OFlags::CREATE | OFlags::WRONLY | OFlags::DIRECT | OFlags::CLOEXEC;
         let works = rustix::fs::open(&probe, flags, Mode::RUSR | Mode::WUSR).is_ok();
-        _ = std::fs::remove_file(probe);
+        _ = fs::remove_file(probe);
         options.set_use_direct_io_for_flush_and_compaction(works);
     }
 
@@ -135,11 +138,29 @@ impl Database {
     pub fn is_in_use(path: &Path) -> bool {
         let is_held =
             |file| rustix::fs::fcntl_lock(file, FlockOperation::NonBlockingLockShared).is_err();
-        std::fs::File::open(path.join("LOCK")).is_ok_and(is_held)
+        fs::File::open(path.join("LOCK")).is_ok_and(is_held)
+    }
+
+    /// Whether the folder `path` holds any of a database's records.
+    pub fn exists(path: &Path) -> io::Result<bool> {
+        let entries = match fs::read_dir(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
+            entries => entries?,
+        };
+        let has_records = |file: PathBuf| {
+            file.extension().is_some_and(|kind| kind == "log" || kind == "sst" || kind == "blob")
+        };
+        Ok(entries.flatten().any(|entry| has_records(entry.path())))
     }
 
     /// Opens or creates a database of the chain `genesis`, and refuses a newer or foreign one.
     pub fn open(path: &Path, options: &Options, genesis: GenesisDigest) -> Result<Self> {
+        // RocksDB would begin a new database there, and delete the tables of this one.
+        let lacks_current = path.join("CURRENT").try_exists().is_ok_and(|is_there| !is_there);
+        if lacks_current && Self::exists(path).unwrap_or(false) {
+            let detail = "its file CURRENT is missing".into();
+            return Err(Error::Damaged { path: path.to_owned(), detail });
+        }
         // The databases of a process share these threads, and each merges on one at a time. With
         // fewer, a long merge of the index would hold up the chain's, and then its writes.
         Env::new().map_err(|error| classify(path, error))?.set_low_priority_background_threads(4);
@@ -186,7 +207,10 @@ impl Database {
     /// A consistent copy at `path`, made of hard links where it can be.
     pub fn checkpoint(&self, path: &Path) -> Result<()> {
         let checkpoint = Checkpoint::new(&self.db).and_then(|c| c.create_checkpoint(path));
-        checkpoint.map_err(|error| classify(path, error))
+        checkpoint.map_err(|error| match classify(path, error) {
+            Error::Damaged { detail, .. } => self.damaged(detail),
+            other => other,
+        })
     }
 
     /// Checks that this process can open the copy at `path`, and leaves it as it is.

@@ -8,7 +8,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use crate::wal::logs_in;
+use crate::{Store, wal::logs_in};
 
 pub struct Presence {
     database: PathBuf,
@@ -16,12 +16,30 @@ pub struct Presence {
 }
 
 struct Sighting {
-    /// The device and inode of the lock file, which stay the same.
-    lock: (u64, u64),
-    /// The number of the manifest, which only rises.
-    manifest: u64,
-    /// The number and length of the newest log, which only rise.
-    log: (u64, u64),
+    lock: File,
+    manifest: File,
+    newest_log: File,
+}
+
+/// RocksDB only appends to each of these files, or moves on to one with a higher number.
+#[derive(Default)]
+struct File {
+    number: u64,
+    /// Its device and inode.
+    identity: (u64, u64),
+    length: u64,
+}
+
+impl File {
+    fn at(path: &Path, number: u64) -> io::Result<Self> {
+        let file = fs::metadata(path)?;
+        Ok(Self { number, identity: (file.dev(), file.ino()), length: file.len() })
+    }
+
+    fn can_follow(&self, earlier: &Self) -> bool {
+        let has_grown = self.identity == earlier.identity && self.length >= earlier.length;
+        self.number > earlier.number || self.number == earlier.number && has_grown
+    }
 }
 
 impl Presence {
@@ -37,11 +55,13 @@ impl Presence {
             io::ErrorKind::NotFound => format!("{path} or a file in it was removed"),
             _ => format!("{path} can no longer be read ({error})"),
         })?;
-        if now.lock != self.last.lock {
+        if !now.lock.can_follow(&self.last.lock) {
             return Err(format!("{path} was replaced"));
         }
-        if now.manifest < self.last.manifest || now.log < self.last.log {
-            return Err(format!("files in {path} were removed, or replaced by older ones"));
+        if !now.manifest.can_follow(&self.last.manifest)
+            || !now.newest_log.can_follow(&self.last.newest_log)
+        {
+            return Err(format!("files in {path} were removed, cut short or replaced"));
         }
         self.last = now;
         Ok(())
@@ -50,15 +70,35 @@ impl Presence {
 
 fn look(database: &Path) -> io::Result<Sighting> {
     // Opening the lock file, and closing it, would release this process's lock.
-    let lock = fs::metadata(database.join("LOCK"))?;
+    let lock = File::at(&database.join("LOCK"), 0)?;
 
     let current = fs::read_to_string(database.join("CURRENT"))?;
-    fs::metadata(database.join(current.trim()))?;
-    let manifest = current.trim().trim_start_matches("MANIFEST-").parse().unwrap_or(0);
+    let number = current.trim().trim_start_matches("MANIFEST-").parse().unwrap_or(0);
+    let manifest = File::at(&database.join(current.trim()), number)?;
 
-    let log = match logs_in(database)?.pop() {
-        Some((number, path)) => (number, fs::metadata(path)?.len()),
-        None => (0, 0),
+    let newest_log = match logs_in(database)?.pop() {
+        Some((number, path)) => File::at(&path, number)?,
+        None => File::default(),
     };
-    Ok(Sighting { lock: (lock.dev(), lock.ino()), manifest, log })
+    Ok(Sighting { lock, manifest, newest_log })
+}
+
+impl Store {
+    /// Says which tables or blob files are not on disk in full. A merge may just have removed one.
+    pub fn check_tables(&self) -> Result<(), String> {
+        let (db, folder) = (&self.database.db, self.database.db.path());
+        for table in db.live_files().unwrap_or_default() {
+            let path = folder.join(table.name.trim_start_matches('/'));
+            if !path.metadata().is_ok_and(|file| file.len() >= table.size as u64) {
+                return Err(format!("{} was removed or cut short", path.display()));
+            }
+        }
+        let needed = db.property_int_value("rocksdb.num-blob-files").ok().flatten().unwrap_or(0);
+        let files = fs::read_dir(folder).into_iter().flatten().flatten();
+        let blobs = files.filter(|file| file.path().extension().is_some_and(|kind| kind == "blob"));
+        if (blobs.count() as u64) < needed {
+            return Err(format!("a blob file in {} was removed", folder.display()));
+        }
+        Ok(())
+    }
 }

@@ -1,9 +1,6 @@
 //! The chain, the batches and the voting state: all that consensus writes.
 
-use std::{
-    collections::HashSet,
-    path::{Path, PathBuf},
-};
+use std::{collections::HashSet, path::Path};
 
 use rocksdb::WriteBatch;
 use suprabft_consensus::*;
@@ -77,14 +74,6 @@ impl Store {
 
     pub fn checkpoint(&self, path: &Path) -> Result<()> {
         self.database.checkpoint(path)
-    }
-
-    /// A table that the database needs, and that is not on disk. A merge may just have removed it.
-    pub fn missing_table(&self) -> Option<PathBuf> {
-        let tables = self.database.db.live_files().ok()?;
-        let folder = self.database.db.path();
-        let mut paths = tables.iter().map(|table| folder.join(table.name.trim_start_matches('/')));
-        paths.find(|path| !path.exists())
     }
 
     pub fn tip(&self) -> Result<Header> {

@@ -106,10 +106,12 @@ async fn a_thousand_subscribers_that_never_read_stop_no_commit() {
     let (mut held, mut refused) = (Vec::new(), 0);
     for _ in 0..10 {
         let endpoint = Endpoint::from_shared(net.endpoints().remove(0)).unwrap();
-        let mut rpc =
+        let rpc =
             ChainClient::new(endpoint.initial_stream_window_size(1024).connect().await.unwrap());
-        for _ in 0..100 {
-            match rpc.subscribe(SubscribeRequest { from: 1, prove: true }).await {
+        let subscribe =
+            async |_| rpc.clone().subscribe(SubscribeRequest { from: 1, prove: true }).await;
+        for answer in join_all((0..100).map(subscribe)).await {
+            match answer {
                 Ok(stream) => held.push(stream),
                 Err(status) => refused += usize::from(status.code() == Code::ResourceExhausted),
             }

@@ -12,7 +12,7 @@ use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
 
-use crate::support::{Net, bounded, eventually, fresh};
+use crate::support::{Net, bounded, eventually, finish, fresh, signal, spawn};
 
 const READINESS_NAMES: [&str; 2] = ["", "suprabft.v1.Chain"];
 
@@ -69,7 +69,47 @@ async fn a_write_that_times_out_has_an_unknown_outcome_and_an_id_to_look_up() {
 
     net.start(1).await.unwrap();
     eventually("it commits", async || net.cli(&outcome).await.code == Some(0)).await;
-    assert_eq!(net.cli(&outcome).await.json()["written"], true);
+    assert_eq!(net.cli(&outcome).await.json()["text"], "mine");
+}
+
+#[tokio::test]
+async fn a_write_that_is_interrupted_names_its_id_and_its_outcome_is_the_answer_that_it_missed() {
+    let net = Net::of(2).await;
+    net.cli("kv put lock mine --timeout 60s").await.ok();
+    net.kill(1).unwrap();
+    let mut outcomes = Vec::new();
+    for (pending, line) in (1..).zip(["kv create lock yours", "kv delete lock"]) {
+        let write = spawn(&mut net.command(&format!("{line} --node 0 --timeout 60s")));
+        net.await_node(0, "take it", |status| status.pending == pending).await.unwrap();
+        signal(&write, "TERM").await;
+        let ran = finish(write).await.fails(143, "interrupted");
+        let error = ran.out.parse::<serde_json::Value>().unwrap()["error"].take();
+        assert_eq!(error["kind"], "unknown_outcome");
+        outcomes.push(format!("kv outcome {} --timeout 60s", error["id"].as_str().unwrap()));
+    }
+    net.start(1).await.unwrap();
+    net.await_node(0, "commit both", |status| status.pending == 0).await.unwrap();
+    net.cli(&outcomes[0]).await.fails_as("compare_failed");
+    assert_eq!(net.cli(&outcomes[1]).await.json()["text"], "mine");
+    net.cli(&format!("kv outcome {}", net.commit(0).await.id)).await.fails_as("not_found");
+}
+
+#[tokio::test]
+async fn a_write_that_one_replica_bars_and_another_takes_is_not_called_refused() {
+    let net = Net::planned_with(3, &[]);
+    net.write_file(0, "tokens", "a-token-of-enough-length");
+    net.configure(0, |config| config.client_tokens = Some("tokens".into()));
+    net.start_all(&[0, 1]).await.unwrap();
+    let endpoints = net.endpoints();
+    let line = format!("submit x --endpoint {} --endpoint {}", endpoints[0], endpoints[1]);
+    net.cli(&line).await.fails_as("unknown_outcome");
+}
+
+#[tokio::test]
+async fn one_replicas_no_is_not_the_answer_while_most_are_silent() {
+    let net = Net::of(4).await;
+    (1..4).for_each(|node| net.pause(node).unwrap());
+    net.cli(&format!("tx {} --timeout 6s", TxId::of(b"any"))).await.fails_as("timed_out");
 }
 
 #[tokio::test]

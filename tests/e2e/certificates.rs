@@ -93,6 +93,36 @@ async fn certificates_and_keys_in_each_usual_form_are_taken_up_while_it_runs() {
 }
 
 #[tokio::test]
+async fn a_certificate_that_is_broken_or_has_expired_does_not_replace_a_good_one() {
+    let net = planned().await;
+    let make = format!(
+        "cp cert good && openssl req -new -key tls-key {SUBJECT} -out request
+         touch issued && echo 01 >serial
+         printf '[ca]\\ndefault_ca=it\\n[it]\\ndatabase=issued\\nserial=serial\\n[any]\\ncommonName=supplied' >ca.conf
+         openssl ca -batch -config ca.conf -policy any -md sha256 -outdir . -selfsign -keyfile tls-key \\
+             -startdate 20200101000000Z -enddate 20200102000000Z -in request -out expired"
+    );
+    shell(&net.home(0).0, &make).await;
+    net.start(0).await.unwrap();
+    for (recipe, words) in [
+        ("openssl x509 -in good -outform DER | head -c -20 >next", "is cut short"),
+        ("cp expired next", "the new one has expired"),
+        ("openssl req -in request -outform DER -out next", "no X.509 certificate"),
+    ] {
+        let before = net.log_of(0).matches(words).count();
+        shell(&net.home(0).0, &format!("{recipe} && mv next cert")).await;
+        eventually(words, async || net.log_of(0).matches(words).count() > before).await;
+        eventually("the good one is served", async || is_trusted(&net, "good").await).await;
+    }
+    net.stop(0);
+    shell(&net.home(0).0, "cp expired cert").await;
+    net.start(0).await.unwrap();
+    net.await_log(0, "the certificate of the client port has expired").await;
+    shell(&net.home(0).0, "cat expired good >next && mv next cert").await;
+    eventually("the renewal is served", async || is_trusted(&net, "good").await).await;
+}
+
+#[tokio::test]
 async fn a_key_that_cannot_be_used_is_named_with_the_remedy() {
     let net = planned().await;
     shell(&net.home(0).0, "cp tls-key plain").await;

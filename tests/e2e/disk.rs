@@ -151,6 +151,7 @@ async fn data_that_is_removed_or_replaced_stops_the_replica_with_the_cause() {
         "mv data gone && rm -r gone",
         "cp -R data copy && mv data old && mv copy data && rm -r old",
         "rm data/chain/*.log",
+        "log=$(ls data/chain/*.log | tail -n 1) && cp $log copy && mv copy $log",
         "mv data/index gone && rm -r gone",
         "mv data/kv gone && rm -r gone",
     ]) {
@@ -165,6 +166,57 @@ async fn data_that_is_removed_or_replaced_stops_the_replica_with_the_cause() {
     }
     net.start(3).await.unwrap();
     assert_votes(&net, 3).await;
+}
+
+#[tokio::test]
+async fn a_table_or_blob_file_that_is_lost_stops_the_replica_with_the_cause() {
+    for script in ["truncate -s 10 data/chain/*.sst", "rm data/chain/*.blob"] {
+        let net = Net::of(1).await;
+        net.commit_many(0, 1, 200_000).await;
+        // A start turns the log into such files.
+        let replica = net.adopt(0, &mut net.replica(0)).await;
+        shell(&net.home(0).0, script).await;
+        assert_eq!(exit_status(replica).await, Some(1), "{script}");
+    }
+}
+
+#[tokio::test]
+async fn a_chain_that_lacks_its_current_file_is_left_alone_and_an_empty_one_is_not_backed_up() {
+    let net = Net::of(1).await;
+    net.commit(0).await;
+    net.stop(0);
+    let home = net.home(0).0;
+    shell(&home, "mv data/chain/CURRENT aside").await;
+    for line in ["check --home node-0", "run --home node-0"] {
+        net.cli(line).await.fails(1, "CURRENT is missing");
+    }
+    shell(&home, "mv aside data/chain/CURRENT").await;
+    assert_eq!(net.cli("check --home node-0").await.json()["transactions"], 1);
+
+    shell(&home, "mv data/chain aside && mkdir data/chain").await;
+    for line in ["check --home node-0", "backup --home node-0 --out backup"] {
+        net.cli(line).await.fails(1, "holds no data");
+    }
+}
+
+#[tokio::test]
+async fn a_peers_data_or_a_spoilt_mark_makes_it_rejoin_and_a_lost_mark_is_reported() {
+    let net = Net::of(4).await;
+    net.commit(0).await;
+    // Node 0 then has votes, and is further than node 1.
+    net.stop(1);
+    net.commit(0).await;
+    net.down();
+    for (node, script, role) in [
+        (1, "rm -r data && cp -R ../node-0/data .", "rejoining"),
+        (2, "echo spoilt >key.used", "rejoining"),
+        (0, "rm key.used", "validator"),
+    ] {
+        shell(&net.home(node).0, script).await;
+        net.start(node).await.unwrap();
+        assert_eq!(net.at(&[node]).status().await.unwrap().role, role, "{script}");
+    }
+    net.await_log(0, "key.used is missing or empty").await;
 }
 
 #[tokio::test]

@@ -6,7 +6,7 @@ use futures::StreamExt;
 use suprabft_client::{Client, Error};
 use suprabft_proto::SubscribeRequest;
 
-use crate::support::{LIMIT, Net, bounded, eventually, exit_status, signal};
+use crate::support::{LIMIT, Net, bounded, eventually, exit_status, shell, signal};
 
 const OLD_TOKEN: &str = "the-token-that-leaked";
 const NEW_TOKEN: &str = "the-token-that-replaces-it";
@@ -48,9 +48,12 @@ async fn sighup_rereads_the_files_and_says_what_needs_a_restart() {
 #[tokio::test]
 async fn no_usual_signal_kills_a_replica_without_a_word() {
     let net = Net::planned_with(1, &[]);
-    for (stops, stopping) in (1..).zip(["TERM", "INT", "QUIT", "XCPU"]) {
+    for (stops, stopping) in (1..).zip(["TERM", "INT", "QUIT", "XCPU", "PWR"]) {
         let replica = net.adopt(0, &mut net.replica(0)).await;
-        for harmless in ["HUP", "USR1", "USR2", "ALRM", "PIPE", "XFSZ", "WINCH", "STOP", "CONT"] {
+        for harmless in [
+            "HUP", "USR1", "USR2", "ALRM", "VTALRM", "PROF", "IO", "PIPE", "XFSZ", "WINCH", "STOP",
+            "CONT",
+        ] {
             signal(&replica, harmless).await;
         }
         net.commit(0).await;
@@ -121,5 +124,20 @@ async fn a_key_or_genesis_that_changes_is_reported_and_a_lost_mark_is_written_an
     fs::remove_file(&mark).unwrap();
     net.commit(0).await;
     eventually("the mark is back", async || fs::read(&mark).is_ok_and(|mark| !mark.is_empty()))
+        .await;
+}
+
+#[tokio::test]
+async fn tokens_may_come_through_a_pipe_and_a_comment_among_them_is_no_token() {
+    const RULE: &str = "####################";
+    let net = Net::planned_with(1, &[("client_tokens", "tokens")]);
+    let home = net.home(0).0;
+    shell(&home, "mkfifo tokens").await;
+    let hand_over = format!("printf '{RULE}\\n# for Alice\\n{OLD_TOKEN}' >tokens");
+    let (started, _) = tokio::join!(net.start(0), shell(&home, &hand_over));
+    started.unwrap();
+    assert!(matches!(status_with(&net, RULE).await, Err(Error::Refused(_))));
+    net.configure(0, |config| config.drain = true);
+    eventually("it drains", async || status_with(&net, OLD_TOKEN).await.unwrap().problem.is_some())
         .await;
 }

@@ -5,7 +5,7 @@ use std::{
     os::unix::fs::{PermissionsExt, symlink},
 };
 
-use crate::support::{Net, run, shell};
+use crate::support::{Net, bounded, exit_status, run, shell, signal};
 
 #[tokio::test]
 async fn the_variables_of_a_kubernetes_service_are_no_settings() {
@@ -115,4 +115,30 @@ async fn a_link_to_a_volume_that_is_not_mounted_is_named_and_nothing_is_made_the
         fs::remove_file(&path).unwrap();
         fs::rename(&aside, &path).unwrap();
     }
+}
+
+#[tokio::test]
+async fn a_log_setting_that_names_no_level_does_not_silence_the_log() {
+    let net = Net::with(1, &[("log", "warning")]).await;
+    net.await_log(0, "the setting log names no level").await;
+}
+
+#[tokio::test]
+async fn a_start_that_hangs_ends_on_sigterm() {
+    let net = Net::planned_with(1, &[]);
+    shell(&net.home(0).0, "rm key && mkfifo -m 600 key").await;
+    let replica = net.replica(0).kill_on_drop(true).spawn().unwrap();
+    // Opening the pipe returns once the replica is reading it.
+    let key = net.home(0).key();
+    let writer = tokio::task::spawn_blocking(|| fs::File::options().write(true).open(key));
+    let _silent_writer = bounded(writer).await.unwrap().unwrap();
+    signal(&replica, "TERM").await;
+    assert_eq!(exit_status(replica).await, Some(0));
+}
+
+#[tokio::test]
+async fn a_halt_holds_although_its_cause_cannot_be_read() {
+    let net = Net::planned_with(1, &[]);
+    fs::create_dir_all(net.home(0).data().join("HALTED")).unwrap();
+    net.cli("run --home node-0").await.fails_as("halted");
 }

@@ -1,13 +1,16 @@
-//! A log reader or an application that is stuck, and a replica that goes on.
+//! A log reader, application, client or mount that is stuck, and a replica that goes on.
 
 use std::process::Stdio;
 
 use bytes::Bytes;
 use futures::{StreamExt, future::join_all};
-use suprabft_client::TxId;
-use suprabft_proto::{GetOutcomesRequest, QueryRequest, SubmitRequest, SubmitStreamRequest};
+use suprabft_client::{BlockRef, TxId};
+use suprabft_proto::{
+    GetBlocksRequest, GetOutcomesRequest, QueryRequest, SubmitRequest, SubmitStreamRequest,
+    chain_client::ChainClient,
+};
 use tokio::process::{Child, Command};
-use tonic::Code;
+use tonic::{Code, transport::Endpoint};
 
 use crate::support::{Net, bounded, eventually, example, exit_status, fresh, signal};
 
@@ -92,4 +95,37 @@ async fn a_request_for_outcomes_cannot_make_a_replica_read_without_end() {
     let answered =
         net.rpc(0).await.get_outcomes(request).await.unwrap().into_inner().outcomes.len();
     assert!((2..100).contains(&answered), "{answered} outcomes");
+}
+
+#[tokio::test]
+async fn a_client_that_has_stopped_reading_blocks_makes_way_for_one_that_would() {
+    let net = Net::with(1, &[("max_client_streams", "4")]).await;
+    let top = net.commit_many(0, 4, 1 << 20).await[3].height;
+    let endpoint = Endpoint::from_shared(net.endpoints().remove(0)).unwrap();
+    let mut rpc =
+        ChainClient::new(endpoint.initial_stream_window_size(1024).connect().await.unwrap());
+    let request = GetBlocksRequest { from: 1, to: top, prove: false };
+    let _unread = rpc.get_blocks(request).await.unwrap();
+    let refusal = net.rpc(0).await.get_blocks(request).await.unwrap_err();
+    assert_eq!(refusal.code(), Code::ResourceExhausted);
+    net.at(&[0]).block(BlockRef::Height(top)).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_home_whose_files_cannot_be_read_for_now_is_reported_and_holds_up_no_vote() {
+    let net = Net::planned_with(1, &[]);
+    let _replica = net.run_on_faulty_system(0).await;
+    std::fs::write(net.dir.join("stall-config"), "").unwrap();
+    let drained =
+        format!("drain = true\n{}", std::fs::read_to_string(net.home(0).config()).unwrap());
+    net.write_file(0, "config.toml", drained);
+    let hangs = |warning: &String| warning.contains("a read of the home hangs");
+    net.await_status(0, "it warns", |status| status.warnings.iter().any(hangs)).await;
+    let receipt = net.commit(0).await;
+
+    std::fs::remove_file(net.dir.join("stall-config")).unwrap();
+    net.await_status(0, "it drains", |status| status.problem.is_some()).await;
+    // It takes nothing new, and still answers for what it has.
+    let block = net.at(&[0]).block(BlockRef::Height(receipt.height)).await.unwrap();
+    assert_eq!(net.at(&[0]).submit(block.transactions[0].data.clone()).await, Ok(receipt));
 }

@@ -3,7 +3,7 @@
 //! - Looking up a name that ends in `hangs.test` never returns.
 //! - `two.test` has the addresses 127.0.0.2 and 127.0.0.1, in that order.
 //! - While the folder `$FAULTS` has a file `stall-syncs`, no sync returns. With `stall-reads`, no
-//!   read of a blob file does.
+//!   read of a blob file does, and with `stall-config` none of a `config.toml`.
 //! - The path of each file that is synced is added to `$FAULTS/synced`.
 
 #![expect(unsafe_code, reason = "it stands in for functions of the C library")]
@@ -86,4 +86,13 @@ unsafe extern "C" fn pread(descriptor: c_int, to: *mut c_void, size: size_t, at:
     }
     // SAFETY: the arguments are passed on as they came.
     unsafe { libc::syscall(libc::SYS_pread64, descriptor, to, size, at) as ssize_t }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn read(descriptor: c_int, to: *mut c_void, size: size_t) -> ssize_t {
+    if path_of(descriptor).ends_with("config.toml") {
+        wait_while_there_is("stall-config");
+    }
+    // SAFETY: the arguments are passed on as they came.
+    unsafe { libc::syscall(libc::SYS_read, descriptor, to, size) as ssize_t }
 }

@@ -111,3 +111,11 @@ async fn a_client_that_lives_long_learns_of_a_retirement_after_its_first_survey(
     };
     assert_caught_as_retired(timeout(SURVEY_INTERVAL * 3 / 2, first_error).await.ok());
 }
+
+#[tokio::test]
+async fn a_replica_that_never_answers_the_survey_leaves_time_for_the_one_that_does() {
+    let stopped = Mock { latency: Duration::from_secs(3600), ..Mock::default() }.serve();
+    let client = verifying([heir_to_the_retired_keys().serve(), stopped]);
+    let client = client.timeout(Duration::from_secs(3)).build().unwrap();
+    client.block(BlockRef::Latest).await.unwrap();
+}

@@ -211,9 +211,12 @@ impl Replica {
         }
     }
 
-    /// The change that this replica offers until the epoch ends.
+    /// The change that this replica offers until the epoch ends. After a restart it offers none,
+    /// but one in an uncommitted block may still take effect.
     pub fn pending_change(&self) -> Option<&Arc<SignedChange>> {
-        self.term.change.as_ref()
+        let proposed = self.tree.blocks().filter_map(|block| block.change.as_ref());
+        let is_next = |signed: &&Arc<SignedChange>| signed.change.epoch > self.epoch().number;
+        self.term.change.iter().chain(proposed).find(is_next)
     }
 
     pub fn epoch(&self) -> &Arc<EpochInfo> {

@@ -10,14 +10,14 @@ use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 use tonic::{Status, metadata::MetadataMap};
 
-use super::certificate::acceptor;
+use super::certificate::Certificate;
 use crate::{Error, config::Config, home::Home};
 
 const SHORTEST_TOKEN: usize = 16;
 
 /// Whether it has TLS, and whether it has tokens, is settled at the start.
 pub struct Guard {
-    tls: Option<RwLock<TlsAcceptor>>,
+    tls: Option<RwLock<Certificate>>,
     /// Only digests are kept, so that no log or dump can show a token.
     tokens: Option<watch::Sender<Arc<[Hash]>>>,
 }
@@ -35,9 +35,16 @@ impl Guard {
         if let Some(tls) = &self.tls
             && let Some(renewed) = load_certificate(home, config)?
         {
+            if renewed.has_expired() && !self.certificate_has_expired() {
+                return Err(Error::Setup("client_tls_cert: the new one has expired".into()));
+            }
             *tls.write() = renewed;
         }
         Ok(())
+    }
+
+    pub fn certificate_has_expired(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.read().has_expired())
     }
 
     pub fn renew_tokens(&self, home: &Home, config: &Config) -> Result<(), Error> {
@@ -50,7 +57,7 @@ impl Guard {
     }
 
     pub fn tls(&self) -> Option<TlsAcceptor> {
-        self.tls.as_ref().map(|tls| tls.read().clone())
+        self.tls.as_ref().map(|tls| tls.read().acceptor.clone())
     }
 
     /// Lets a call in, and returns the digest of its token if it needed one.
@@ -83,11 +90,11 @@ fn bearer_token(metadata: &MetadataMap) -> Option<&str> {
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }
 
-fn load_certificate(home: &Home, config: &Config) -> Result<Option<TlsAcceptor>, FileError> {
+fn load_certificate(home: &Home, config: &Config) -> Result<Option<Certificate>, FileError> {
     let (Some(chain), Some(key)) = (&config.client_tls_cert, &config.client_tls_key) else {
         return Ok(None);
     };
-    acceptor(&home.0.join(chain), &home.0.join(key)).map(Some)
+    Certificate::read(&home.0.join(chain), &home.0.join(key)).map(Some)
 }
 
 fn load_tokens(home: &Home, config: &Config) -> Result<Option<Arc<[Hash]>>, FileError> {
@@ -96,7 +103,11 @@ fn load_tokens(home: &Home, config: &Config) -> Result<Option<Arc<[Hash]>>, File
 
 fn read_tokens(path: &Path) -> Result<Arc<[Hash]>, FileError> {
     let text = read_text(path)?;
-    let tokens: Vec<_> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+    let tokens: Vec<_> = text.lines().map(str::trim).filter(|line| !is_comment(line)).collect();
+    if tokens.iter().any(|token| token.starts_with('#')) {
+        let path = path.display();
+        tracing::warn!("{path} has a token that begins with #; a comment needs a space after that");
+    }
     let is_sound = |token: &&str| {
         token.len() >= SHORTEST_TOKEN && token.bytes().all(|byte| byte.is_ascii_graphic())
     };
@@ -105,4 +116,10 @@ fn read_tokens(path: &Path) -> Result<Arc<[Hash]>, FileError> {
         return Err(FileError::new(path, rule));
     }
     Ok(tokens.iter().map(|token| sha256(token.as_bytes())).collect())
+}
+
+/// Also for a blank line. A token may begin with `#` too, so a comment has a space after that.
+fn is_comment(line: &str) -> bool {
+    let text = line.trim_start_matches('#');
+    text.is_empty() || line.starts_with('#') && text.starts_with(char::is_whitespace)
 }

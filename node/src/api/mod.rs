@@ -9,13 +9,15 @@ mod health;
 mod outcomes;
 mod port;
 mod receipts;
+mod streams;
 mod submit;
 
 use std::{sync::Arc, time::Duration};
 
-use futures::{Stream, StreamExt, stream::BoxStream};
+use futures::{StreamExt, stream::BoxStream};
 pub use guard::Guard;
 pub use port::serve;
+use streams::{Streams, connection_of};
 use suprabft_consensus::{Archive, Epoch, Height, MAX_BATCH_TRANSACTIONS, TxId};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto::{get_block_request::Block as Which, *};
@@ -73,23 +75,12 @@ fn transaction_ids(ids: &[bytes::Bytes]) -> Result<Vec<TxId>, Status> {
     ids.iter().map(|id| digest("a transaction id", id)).collect()
 }
 
-/// Counts a stream against `places` for as long as it lasts.
-fn counted<T>(
-    places: &Arc<Semaphore>,
-    stream: impl Stream<Item = Result<T, Status>> + Send + 'static,
-) -> Reply<Replies<T>> {
-    let full =
-        |_| Status::resource_exhausted("this replica has all such streams that it can serve");
-    let place = places.clone().try_acquire_owned().map_err(full)?;
-    Ok(Response::new(stream.inspect(move |_| _ = &place).boxed()))
-}
-
 /// Each kind of stream has its own limit, so that one kind cannot crowd out another.
 struct Service {
     shared: Arc<Shared>,
-    subscribers: Arc<Semaphore>,
-    submitters: Arc<Semaphore>,
-    readers: Arc<Semaphore>,
+    subscribers: Streams,
+    submitters: Streams,
+    readers: Streams,
 }
 
 impl Service {
@@ -97,9 +88,9 @@ impl Service {
         let streams = usize::from(shared.config.max_client_streams);
         Self {
             shared,
-            subscribers: Semaphore::new(streams).into(),
-            submitters: Semaphore::new(streams.div_ceil(4)).into(),
-            readers: Semaphore::new(streams.div_ceil(4)).into(),
+            subscribers: Streams::new(streams),
+            submitters: Streams::new(streams.div_ceil(4)),
+            readers: Streams::new(streams.div_ceil(4)),
         }
     }
 
@@ -120,7 +111,8 @@ impl chain_server::Chain for Service {
         &self,
         request: Request<Streaming<SubmitStreamRequest>>,
     ) -> Reply<Replies<SubmitStreamResponse>> {
-        counted(&self.submitters, submit::many(self.shared.clone(), request.into_inner()))
+        let connection = connection_of(&request);
+        self.submitters.admit(connection, submit::many(self.shared.clone(), request.into_inner()))
     }
 
     async fn get_transaction(
@@ -144,14 +136,16 @@ impl chain_server::Chain for Service {
         &self,
         request: Request<GetReceiptsRequest>,
     ) -> Reply<Replies<submit_stream_response::Committed>> {
+        let connection = connection_of(&request);
         let GetReceiptsRequest { ids, prove } = request.into_inner();
-        counted(
-            &self.readers,
+        self.readers.admit(
+            connection,
             receipts::find_many(self.shared.clone(), transaction_ids(&ids)?, prove),
         )
     }
 
     async fn get_block(&self, request: Request<GetBlockRequest>) -> Reply<Replies<BlockPart>> {
+        let connection = connection_of(&request);
         let GetBlockRequest { block, prove } = request.into_inner();
         let height = match block {
             None => self.shared.chain.height(),
@@ -164,21 +158,25 @@ impl chain_server::Chain for Service {
                 })?
             }
         };
-        counted(&self.readers, blocks::range(self.shared.clone(), height.0..=height.0, prove))
+        self.readers
+            .admit(connection, blocks::range(self.shared.clone(), height.0..=height.0, prove))
     }
 
     async fn get_blocks(&self, request: Request<GetBlocksRequest>) -> Reply<Replies<BlockPart>> {
+        let connection = connection_of(&request);
         let GetBlocksRequest { from, to, prove } = request.into_inner();
         if to < from {
             return Err(Status::invalid_argument("the range ends before it begins"));
         }
         let heights = self.reached(from)?.0..=to.min(self.shared.chain.height().0);
-        counted(&self.readers, blocks::range(self.shared.clone(), heights, prove))
+        self.readers.admit(connection, blocks::range(self.shared.clone(), heights, prove))
     }
 
     async fn subscribe(&self, request: Request<SubscribeRequest>) -> Reply<Replies<BlockPart>> {
+        let connection = connection_of(&request);
         let SubscribeRequest { from, prove } = request.into_inner();
-        counted(&self.subscribers, blocks::range(self.shared.clone(), from..=u64::MAX, prove))
+        self.subscribers
+            .admit(connection, blocks::range(self.shared.clone(), from..=u64::MAX, prove))
     }
 
     async fn get_status(&self, _: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
@@ -187,10 +185,11 @@ impl chain_server::Chain for Service {
         Ok(Response::new(diagnosis::status(&self.shared, &view)))
     }
 
-    async fn get_evidence(&self, _: Request<GetEvidenceRequest>) -> Reply<Replies<Evidence>> {
+    async fn get_evidence(&self, request: Request<GetEvidenceRequest>) -> Reply<Replies<Evidence>> {
+        let connection = connection_of(&request);
         let all = read(&self.shared, |shared| shared.chain.store.evidence()).await?;
-        counted(
-            &self.readers,
+        self.readers.admit(
+            connection,
             futures::stream::iter(all).map(|evidence| {
                 Ok(Evidence {
                     offender: evidence.offender.into(),
@@ -225,9 +224,9 @@ impl chain_server::Chain for Service {
         &self,
         request: Request<GetEpochProofsRequest>,
     ) -> Reply<Replies<Proof>> {
+        let connection = connection_of(&request);
         let (shared, mut epoch) = (self.shared.clone(), Epoch(request.into_inner().from));
-        counted(
-            &self.readers,
+        self.readers.admit(connection,
             async_stream::try_stream! {
                 while let Some(proof) = read(&shared, move |s| s.chain.store.epoch_proof(epoch)).await? {
                     yield Proof::moonshot(proof.encode());

@@ -120,10 +120,11 @@ impl Caller {
 }
 
 fn routes(shared: Arc<Shared>, guard: Arc<Guard>) -> Router {
-    let authorise = move |request: tonic::Request<()>| {
+    let authorise = move |mut request: tonic::Request<()>| {
         let token = guard.authorise(request.metadata())?;
-        if let Some(caller) = request.extensions().get::<Arc<Caller>>() {
+        if let Some(caller) = request.extensions().get::<Arc<Caller>>().cloned() {
             caller.was_let_in(token);
+            request.extensions_mut().insert(caller.place.clone());
         }
         Ok(request)
     };

@@ -55,9 +55,6 @@ impl Sorted {
         first: u64,
         transactions: Vec<Bytes>,
     ) -> Result<Self, Status> {
-        if shared.intake.is_draining() {
-            return Err(Status::unavailable(diagnosis::DRAINING));
-        }
         let bytes = transactions.iter().map(|data| charge(data)).sum();
         let sort = move |shared: &Shared| Self::sort(shared, first, transactions);
         let sorted = if shared.execution.is_built_in {
@@ -65,7 +62,11 @@ impl Sorted {
         } else {
             ask_application(shared, &shared.execution.check_threads, sort).await?
         };
-        sorted.map_err(|error| broken(shared, error))
+        let sorted = sorted.map_err(|error| broken(shared, error))?;
+        if shared.intake.is_draining() && !sorted.offers.is_empty() {
+            return Err(Status::unavailable(diagnosis::DRAINING));
+        }
+        Ok(sorted)
     }
 
     fn sort(

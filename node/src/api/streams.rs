@@ -1,0 +1,75 @@
+//! A limit on the streams of one kind, which a client that has stopped reading cannot use up.
+
+use std::{
+    sync::{Arc, Weak},
+    task::Poll,
+    time::Duration,
+};
+
+use futures::{Stream, StreamExt, stream::poll_fn};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use tonic::{Request, Response, Status};
+
+use super::{Replies, Reply};
+use crate::listener::Place;
+
+/// A stream that is unread for longer makes way, but only if another is waiting for its place.
+const LONGEST_UNREAD: Duration = Duration::from_secs(30);
+
+pub struct Streams {
+    limit: usize,
+    open: Mutex<Vec<Weak<Open>>>,
+}
+
+struct Open {
+    connection: Weak<Place>,
+    /// When it handed over a message, if the next one has not been asked for since.
+    unread_since: Mutex<Option<Instant>>,
+}
+
+pub fn connection_of<T>(request: &Request<T>) -> Weak<Place> {
+    request.extensions().get().cloned().unwrap_or_default()
+}
+
+impl Streams {
+    pub fn new(limit: usize) -> Self {
+        Self { limit, open: Mutex::default() }
+    }
+
+    /// Counts `stream` for as long as it lasts.
+    pub fn admit<T: 'static>(
+        &self,
+        connection: Weak<Place>,
+        stream: impl Stream<Item = Result<T, Status>> + Send + 'static,
+    ) -> Reply<Replies<T>> {
+        let mut all = self.open.lock();
+        all.retain(|open| open.strong_count() > 0);
+        if all.len() >= self.limit {
+            close_one_unread(&all);
+            return Err(Status::resource_exhausted(
+                "this replica has all such streams that it can serve",
+            ));
+        }
+        let open = Arc::new(Open { connection, unread_since: Mutex::default() });
+        all.push(Arc::downgrade(&open));
+        let mut stream = stream.boxed();
+        let watched = poll_fn(move |cx| {
+            let next = stream.poll_next_unpin(cx);
+            *open.unread_since.lock() = matches!(next, Poll::Ready(_)).then(Instant::now);
+            next
+        });
+        Ok(Response::new(watched.boxed()))
+    }
+}
+
+/// It closes the whole connection, since nothing less frees what waits there to be sent.
+fn close_one_unread(all: &[Weak<Open>]) {
+    let is_unread = |open: &Arc<Open>| {
+        open.unread_since.lock().is_some_and(|since| since.elapsed() > LONGEST_UNREAD)
+    };
+    let unread = all.iter().filter_map(Weak::upgrade).find(is_unread);
+    if let Some(connection) = unread.and_then(|open| open.connection.upgrade()) {
+        connection.evict();
+    }
+}
