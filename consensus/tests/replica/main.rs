@@ -4,4 +4,5 @@ mod fetching;
 mod harness;
 mod leading;
 mod preparing;
+mod restarting;
 mod skipping;
