@@ -141,7 +141,10 @@ impl Up {
 
 impl Command {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let open = || Cluster::open(&cx.dir).map_err(|why| Kind::Setup.because(format!("{why:#}")));
+        let open = || match Cluster::open(&cx.dir) {
+            Ok(cluster) => anyhow::Ok(cluster),
+            Err(why) => Err(Kind::Setup.because(format!("{why:#}")).into()),
+        };
         let mends = matches!(self, Self::Start { .. } | Self::Resume { .. } | Self::Heal);
         match self {
             Self::Up(up) => return up.run(cx).await,

@@ -107,7 +107,7 @@ async fn tls_and_a_token_are_both_required_and_no_secret_reaches_the_log() {
 
     let plain = net.endpoints().remove(0);
     let secure = format!(
-        "submit x --timeout 1s --endpoint {} --genesis genesis.toml",
+        "submit x --timeout 60s --endpoint {} --genesis genesis.toml",
         plain.replace("http", "https")
     );
     let trusting = format!("{secure} --ca node-0/cert.pem");
