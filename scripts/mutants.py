@@ -152,7 +152,13 @@ MUTANTS = [
     Mutant(
         "take a proposal from whoever relays it",
         SCRIPTED,
-        [("replica/mod.rs", "from != self.epoch().committee.leader_key(p.block.header.round)", "false")],
+        [
+            (
+                "replica/mod.rs",
+                "from != self.epoch().committee.leader_key(p.block.header.round)",
+                "false",
+            )
+        ],
     ),
     Mutant(
         "prepare on a QC above the lock",
