@@ -99,12 +99,18 @@ async fn a_request_for_outcomes_cannot_make_a_replica_read_without_end() {
 
 #[tokio::test]
 async fn a_client_that_has_stopped_reading_blocks_makes_way_for_one_that_would() {
+    // The stream stops on a large message at once, and on a small one while it reads the next.
+    join_all([1 << 20, 4096].map(stop_reading_and_make_way)).await;
+}
+
+async fn stop_reading_and_make_way(first_bytes: usize) {
     let net = Net::with(1, &[("max_client_streams", "4")]).await;
+    let from = net.commit_many(0, 1, first_bytes).await[0].height;
     let top = net.commit_many(0, 4, 1 << 20).await[3].height;
     let endpoint = Endpoint::from_shared(net.endpoints().remove(0)).unwrap();
     let mut rpc =
         ChainClient::new(endpoint.initial_stream_window_size(1024).connect().await.unwrap());
-    let request = GetBlocksRequest { from: 1, to: top, prove: false };
+    let request = GetBlocksRequest { from, to: top, prove: false };
     let _unread = rpc.get_blocks(request).await.unwrap();
     let refusal = net.rpc(0).await.get_blocks(request).await.unwrap_err();
     assert_eq!(refusal.code(), Code::ResourceExhausted);

@@ -2,11 +2,11 @@
 
 use std::{
     sync::{Arc, Weak},
-    task::Poll,
+    task::{Context, Wake, Waker},
     time::Duration,
 };
 
-use futures::{Stream, StreamExt, stream::poll_fn};
+use futures::{Stream, StreamExt, stream::poll_fn, task::AtomicWaker};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
@@ -24,8 +24,28 @@ pub struct Streams {
 
 struct Open {
     connection: Weak<Place>,
-    /// When it handed over a message, if the next one has not been asked for since.
+    reader: Arc<Reader>,
+}
+
+/// The task that sends a stream's messages. It asks for none while the client takes none.
+#[derive(Default)]
+struct Reader {
+    task: AtomicWaker,
+    /// Since when there may have been more for it, if it has not asked since.
     unread_since: Mutex<Option<Instant>>,
+}
+
+impl Reader {
+    fn note_unread(&self) {
+        self.unread_since.lock().get_or_insert_with(Instant::now);
+    }
+}
+
+impl Wake for Reader {
+    fn wake(self: Arc<Self>) {
+        self.note_unread();
+        self.task.wake();
+    }
 }
 
 pub fn connection_of<T>(request: &Request<T>) -> Weak<Place> {
@@ -51,12 +71,16 @@ impl Streams {
                 "this replica has all such streams that it can serve",
             ));
         }
-        let open = Arc::new(Open { connection, unread_since: Mutex::default() });
+        let open = Arc::new(Open { connection, reader: Arc::default() });
         all.push(Arc::downgrade(&open));
-        let mut stream = stream.boxed();
+        let (mut stream, waker) = (stream.boxed(), Waker::from(open.reader.clone()));
         let watched = poll_fn(move |cx| {
-            let next = stream.poll_next_unpin(cx);
-            *open.unread_since.lock() = matches!(next, Poll::Ready(_)).then(Instant::now);
+            open.reader.task.register(cx.waker());
+            *open.reader.unread_since.lock() = None;
+            let next = stream.poll_next_unpin(&mut Context::from_waker(&waker));
+            if next.is_ready() {
+                open.reader.note_unread();
+            }
             next
         });
         Ok(Response::new(watched.boxed()))
@@ -66,7 +90,7 @@ impl Streams {
 /// It closes the whole connection, since nothing less frees what waits there to be sent.
 fn close_one_unread(all: &[Weak<Open>]) {
     let is_unread = |open: &Arc<Open>| {
-        open.unread_since.lock().is_some_and(|since| since.elapsed() > LONGEST_UNREAD)
+        open.reader.unread_since.lock().is_some_and(|since| since.elapsed() > LONGEST_UNREAD)
     };
     let unread = all.iter().filter_map(Weak::upgrade).find(is_unread);
     if let Some(connection) = unread.and_then(|open| open.connection.upgrade()) {
