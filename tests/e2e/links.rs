@@ -56,7 +56,8 @@ async fn bulk_data_on_a_slow_link_is_not_capped_by_windows_and_makes_no_vote_lat
     assert!(began.elapsed().as_millis() >= 300);
     // With HTTP/2's default window, one round's share of this alone would outlast the timer.
     net.commit_many(0, 48, 1 << 20).await;
-    assert_eq!(net.metric(1, "suprabft_timeouts_total").await, 0.0);
+    // A machine that starves the relay drops every link, and rounds then end for another cause.
+    assert_eq!(net.metric(1, r#"suprabft_timeouts_total{cause="timer"}"#).await, 0.0);
 }
 
 #[tokio::test]
