@@ -94,7 +94,8 @@ inside() {
     unit_has Result success || fail "the stop ended in $(unit Result)"
     eventually logged "INFO stopped"
     suprabft check --home $home | grep "and 2 transactions" || fail "a transaction is lost"
-    suprabft backup --home $home --out /tmp/offline
+    mv $home/data/chain $home/other-disk && ln -s ../other-disk $home/data/chain
+    (umask 077 && suprabft backup --home $home --out /tmp/offline)
     (umask 077 && exec suprabft run --home $home 2>run.log) &
     client submit "as root"
     kill $! && wait $!

@@ -12,7 +12,7 @@ use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
 
-use crate::support::{Net, bounded, eventually, finish, fresh, signal, spawn};
+use crate::support::{Net, bounded, command, eventually, finish, fresh, run, shell, signal, spawn};
 
 const READINESS_NAMES: [&str; 2] = ["", "suprabft.v1.Chain"];
 
@@ -185,6 +185,11 @@ async fn with_json_each_command_says_that_the_cluster_is_down_in_an_error_object
 async fn with_json_each_failure_has_its_kind() {
     let (net, other) = (Net::of(1).await, Net::planned_with(1, &[]));
     net.cli("kv put k v").await.ok();
+    let key = net.member(0).unwrap().key;
+    net.cli("committee propose --reweight node-0=2").await.ok();
+    shell(&net.dir, "sed 's/^epoch = 1/epoch = 2/' change.toml >later.toml").await;
+    let elsewhere = ["cluster", "status", "--json", "--dir", "missing"];
+    run(command(elsewhere).current_dir(&net.dir)).await.fails_as("setup");
     for (line, kind) in [
         ("frobnicate", "usage"),
         ("submit --hex abc", "usage"),
@@ -194,6 +199,9 @@ async fn with_json_each_failure_has_its_kind() {
         ("submit --file missing", "setup"),
         ("run --home missing", "setup"),
         ("submit ", "refused"),
+        ("committee propose --remove nobody", "refused"),
+        (&format!("genesis --chain-id x --validator a={key} --validator b={key}"), "refused"),
+        ("committee show later.toml", "not_found"),
         ("block 1000000", "not_found"),
         ("kv get missing", "not_found"),
         ("kv create k w", "compare_failed"),
@@ -209,4 +217,12 @@ async fn with_json_each_failure_has_its_kind() {
     net.cli(&format!("ready {}", net.member(0).unwrap().http_address()))
         .await
         .fails_as("not_ready");
+}
+
+#[tokio::test]
+async fn a_stopped_peer_behind_a_proxy_is_said_to_refuse_the_connection() {
+    let net = Net::planned_with(2, &[]);
+    net.start(0).await.unwrap();
+    let warning = "node-1 is unreachable (the connection is refused)";
+    net.await_status(0, "it says why", |status| status.warnings == [warning]).await;
 }

@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use crate::support::{Net, copy_folder, eventually, finish, spawn};
+use crate::support::{Net, copy_folder, eventually, finish, shell, spawn};
 
 /// Checks `backup` offline, as the data of a home of its own.
 async fn transactions_in(net: &Net, backup: &Path) -> serde_json::Value {
@@ -45,4 +45,15 @@ async fn a_backup_fails_if_its_replica_dies_and_then_works_without_it() {
 
     net.cli("backup --home node-0 --out backup").await.ok();
     assert_eq!(transactions_in(&net, &net.dir.join("backup")).await, 1);
+}
+
+#[tokio::test]
+async fn a_backup_that_meets_a_damaged_index_says_that_the_next_start_rebuilds_it() {
+    let net = Net::of(1).await;
+    net.commit(0).await;
+    // A start turns the log into a table.
+    net.stop(0);
+    net.start(0).await.unwrap();
+    shell(&net.home(0).0, "rm data/index/*.sst").await;
+    net.cli("backup --home node-0 --out backup").await.fails(1, "the next start rebuilds it");
 }

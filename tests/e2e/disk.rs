@@ -152,6 +152,7 @@ async fn data_that_is_removed_or_replaced_stops_the_replica_with_the_cause() {
         "cp -R data copy && mv data old && mv copy data && rm -r old",
         "rm data/chain/*.log",
         "log=$(ls data/chain/*.log | tail -n 1) && cp $log copy && mv copy $log",
+        "file=data/chain/$(cat data/chain/CURRENT) && cp $file copy && mv copy $file",
         "mv data/index gone && rm -r gone",
         "mv data/kv gone && rm -r gone",
     ]) {

@@ -142,3 +142,12 @@ async fn a_halt_holds_although_its_cause_cannot_be_read() {
     fs::create_dir_all(net.home(0).data().join("HALTED")).unwrap();
     net.cli("run --home node-0").await.fails_as("halted");
 }
+
+#[tokio::test]
+async fn a_json_log_has_the_error_that_ended_the_replica() {
+    let net = Net::planned_with(1, &[("log_format", "json")]);
+    fs::remove_file(net.home(0).key()).unwrap();
+    let log = net.cli("run --home node-0").await.fails(1, "key").err;
+    let mut lines = log.lines().filter_map(|line| line.parse::<serde_json::Value>().ok());
+    assert!(lines.any(|line| line["level"] == "ERROR"), "{log}");
+}
