@@ -7,7 +7,7 @@ FUZZ_SECONDS ?= 180
 SOAK_RUNS ?= 30
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: build demo test soak install dist image mutants fuzz prepare
+.PHONY: build demo test test-upgrade soak install dist image mutants fuzz prepare
 
 build: prepare
 	cargo build --release --locked --bin suprabft
@@ -16,9 +16,12 @@ demo: build
 	$(SUPRABFT) cluster up --detach
 	$(SUPRABFT) submit "hello at $$(date)"
 
-test soak: NEEDS := --tests
+test test-upgrade soak: NEEDS := --tests
 test: prepare
 	cargo test --release --locked --no-fail-fast
+
+test-upgrade: prepare
+	scripts/test-upgrade.sh
 
 soak: prepare
 	scripts/soak.sh $(SOAK_RUNS)

@@ -24,3 +24,4 @@ mod start;
 mod stuck;
 mod support;
 mod tools;
+mod upgrade;
