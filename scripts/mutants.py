@@ -47,7 +47,7 @@ MUTANTS = [
         SIMULATOR,
         [
             (
-                "types/epoch.rs",
+                "../../chain/src/epoch.rs",
                 '"sign/prepare", &(context, (kind, block))',
                 '"sign/prepare", &(context, block)',
             ),
@@ -91,13 +91,13 @@ MUTANTS = [
         MODEL,
         [
             (SAFETY, "&& tc.qc.round() >= tc.highest_lock_round()", ""),
-            ("verify.rs", "tc.qc.round() >= tc.highest_lock_round()", "true"),
+            ("../../chain/src/verify.rs", "tc.qc.round() >= tc.highest_lock_round()", "true"),
         ],
     ),
     Mutant(
         "commit on a child of any round",
         MODEL,
-        [("types/block.rs", "&& self.round == parent.round.next()", "")],
+        [("../../chain/src/block.rs", "&& self.round == parent.round.next()", "")],
     ),
     Mutant("forget the lock on restart", SIMULATOR, [forgetting("lock: epoch.root_qc()")]),
     Mutant(

@@ -8,29 +8,24 @@
 //! `suprabft-client` and `suprabft-node`.
 #![doc(hidden)]
 
-mod archive;
 mod effects;
 mod event;
 mod fetcher;
 mod pacemaker;
 mod peers;
 mod pool;
-mod proof;
 mod replica;
 mod safety;
 mod tally;
 mod tree;
-mod types;
-mod verify;
 
-pub use archive::{Archive, Delivery};
+use suprabft_chain as types;
+
 pub use effects::{Disk, Effects, Record, Synced, To, Unsynced, Write};
 pub use event::{Event, TimeoutCause};
 pub use pacemaker::{Now, Timing};
 pub use peers::PeerView;
 pub use pool::{HeldBatch, MAX_OWN_BYTES, MIN_BATCH_CHARGE};
-pub use proof::{CommitProof, EpochProof, Inclusion, ReceiptsProof};
 pub use replica::{Input, Replica, Saved};
 pub use safety::{Safety, Signed, VotingState};
 pub use types::*;
-pub use verify::{Invalid, Verified, Verifier};

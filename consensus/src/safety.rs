@@ -9,9 +9,6 @@ use suprabft_crypto::{Signature, Signer, struct_codec};
 
 use crate::{effects::Unsynced, types::*};
 
-/// Votes and proposals are kept for this many rounds either side of the current one.
-pub const WINDOW: u64 = 16;
-
 /// The blocks that a replica signed for in one round, as a voter or as the leader.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Signed {

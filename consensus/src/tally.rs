@@ -3,7 +3,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use crate::{safety::WINDOW, types::*};
+use crate::types::*;
 
 /// Two signatures by one seat that conflict.
 pub struct Offence {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{CommitProof, Record, Write, safety::WINDOW, types::*};
+use crate::{CommitProof, Record, Write, types::*};
 
 /// A replica this many blocks short of a proved commit stops following the live chain block by
 /// block, and relies on segments where they are to be had.

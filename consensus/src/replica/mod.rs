@@ -27,7 +27,6 @@ use crate::{
     tally::Tally,
     tree::Tree,
     types::*,
-    verify::Frontier,
 };
 
 /// What a replica starts from: the sum of all the [`Record`]s on its disk.

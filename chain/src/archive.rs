@@ -1,6 +1,6 @@
 //! Reading what was stored: answers to peers, proofs, and exactly-once delivery.
 
-use crate::{CommitProof, types::*};
+use crate::*;
 
 /// A segment ends at the first block that takes it past this many batches.
 const SEGMENT_BATCHES: usize = 1024;

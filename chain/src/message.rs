@@ -5,7 +5,6 @@ use std::sync::Arc;
 use suprabft_crypto::{enum_codec, struct_codec};
 
 use super::*;
-use crate::proof::CommitProof;
 
 /// The most digests in one request or reminder.
 pub const MAX_DIGESTS: usize = 256;

@@ -2,7 +2,7 @@
 
 use suprabft_crypto::{merkle, struct_codec};
 
-use crate::{Invalid, Verifier, types::*, verify::ensure};
+use crate::{verify::ensure, *};
 
 /// Shows that a block committed.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,7 +1,7 @@
 //! Quorums and the leader schedule, for committees of any weights.
 
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
-use suprabft_consensus::*;
+use suprabft_chain::*;
 use suprabft_crypto::PublicKey;
 
 fn committee(weights: &[u64]) -> Committee {

@@ -6,7 +6,10 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use suprabft_crypto::{PublicKey, Scheme, Signature};
 
-use crate::{safety::WINDOW, types::*};
+use crate::*;
+
+/// Votes and proposals are kept for this many rounds either side of the current one.
+pub const WINDOW: u64 = 16;
 
 /// Why a message or proof is refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -50,13 +53,13 @@ pub(crate) fn ensure(holds: bool, otherwise: Invalid) -> Result<(), Invalid> {
 /// A message that passed a [`Verifier`]. The rules take nothing else from a peer.
 #[derive(Clone, Debug)]
 pub struct Verified {
-    pub(crate) epoch: Epoch,
-    pub(crate) message: Message<HashedBatch>,
+    pub epoch: Epoch,
+    pub message: Message<HashedBatch>,
 }
 
 /// The latest blocks that a replica needs no more votes for; see [`Verifier::can_skip`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Frontier {
+pub struct Frontier {
     pub round: Round,
     pub locked: BlockDigest,
     pub committed: BlockDigest,
@@ -66,7 +69,7 @@ pub(crate) struct Frontier {
 pub struct Verifier {
     epoch: Arc<EpochInfo>,
     scheme: Arc<dyn Scheme>,
-    pub(crate) frontier: Option<Frontier>,
+    pub frontier: Option<Frontier>,
 }
 
 impl Verifier {
