@@ -16,7 +16,7 @@ ROOT = Path(__file__).resolve().parent.parent
 SIMULATOR = ("-p", "suprabft-sim", "--test", "campaign", "two_thousand_seeds")
 MODEL = ("-p", "suprabft-consensus", "--test", "model")
 SCRIPTED = ("-p", "suprabft-consensus", "--test", "replica")
-SAFETY = "safety.rs"
+SAFETY = "moonshot/safety.rs"
 PROPOSE = "replica/propose.rs"
 ROUNDS = "replica/rounds.rs"
 SUPPLY = "replica/supply.rs"
@@ -52,11 +52,11 @@ MUTANTS = [
                 '"sign/prepare", &(context, block)',
             ),
             (
-                "tally.rs",
+                "moonshot/tally.rs",
                 "let new = Exhibit::from(prepare);",
                 "let (kind, new) = (Kind::Normal, Exhibit::from(prepare));",
             ),
-            ("tally.rs", "e.kind == kind && ", ""),
+            ("moonshot/tally.rs", "e.kind == kind && ", ""),
         ],
     ),
     Mutant(
@@ -127,7 +127,7 @@ MUTANTS = [
     Mutant(
         "keep no proof of a commit far above the tip",
         SCRIPTED,
-        [("tree.rs", " || self.proofs.is_empty()", "")],
+        [("supply/tree.rs", " || self.proofs.is_empty()", "")],
     ),
     Mutant(
         "fetch single blocks although segments are to be had",

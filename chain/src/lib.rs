@@ -13,7 +13,14 @@ mod proof;
 mod verify;
 mod vote;
 
-pub use {
-    archive::*, batch::*, block::*, committee::*, epoch::*, evidence::*, message::*, numbers::*,
-    proof::*, verify::*, vote::*,
-};
+pub use archive::*;
+pub use batch::*;
+pub use block::*;
+pub use committee::*;
+pub use epoch::*;
+pub use evidence::*;
+pub use message::*;
+pub use numbers::*;
+pub use proof::*;
+pub use verify::*;
+pub use vote::*;

@@ -10,22 +10,20 @@
 
 mod effects;
 mod event;
-mod fetcher;
-mod pacemaker;
-mod peers;
-mod pool;
+mod moonshot;
 mod replica;
-mod safety;
-mod tally;
-mod tree;
-
-use suprabft_chain as types;
+mod supply;
 
 pub use effects::{Disk, Effects, Record, Synced, To, Unsynced, Write};
 pub use event::{Event, TimeoutCause};
-pub use pacemaker::{Now, Timing};
-pub use peers::PeerView;
-pub use pool::{HeldBatch, MAX_OWN_BYTES, MIN_BATCH_CHARGE};
+pub use moonshot::{
+    pacemaker::{Now, Timing},
+    safety::{Safety, Signed, VotingState},
+};
 pub use replica::{Input, Replica, Saved};
-pub use safety::{Safety, Signed, VotingState};
+pub use supply::{
+    peers::PeerView,
+    pool::{HeldBatch, MAX_OWN_BYTES, MIN_BATCH_CHARGE},
+};
+use suprabft_chain as types;
 pub use types::*;

@@ -16,5 +16,7 @@ pub use scheme::{Ed25519, Scheme, Signer};
 
 pub mod reexport {
     //! What this crate's macros expand to.
-    pub use {bytes::Bytes, hex, serde};
+    pub use bytes::Bytes;
+    pub use hex;
+    pub use serde;
 }

@@ -3,7 +3,7 @@
 use suprabft_crypto::Signer;
 
 use super::{Replica, Term};
-use crate::{Event, Record, tree::End, types::*};
+use crate::{Event, Record, supply::tree::End, types::*};
 
 impl Replica {
     /// R10.

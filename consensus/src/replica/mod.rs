@@ -20,12 +20,11 @@ use suprabft_crypto::{PublicKey, Scheme, Signer};
 use crate::{
     Effects, Event, HeldBatch, Now, PeerView, Record, Safety, Synced, Timing, To, Verified,
     Verifier, VotingState,
-    fetcher::Fetcher,
-    pacemaker::{Every, Pacemaker},
-    peers::Peers,
-    pool::Pool,
-    tally::Tally,
-    tree::Tree,
+    moonshot::{
+        pacemaker::{Every, Pacemaker},
+        tally::Tally,
+    },
+    supply::{fetcher::Fetcher, peers::Peers, pool::Pool, tree::Tree},
     types::*,
 };
 

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::Replica;
-use crate::{Event, To, tree::End, types::*};
+use crate::{Event, To, supply::tree::End, types::*};
 
 impl Replica {
     /// The first change to arrive is kept. If a rival commits, the epoch ends all the same.

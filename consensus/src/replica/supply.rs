@@ -5,8 +5,10 @@ use suprabft_crypto::PublicKey;
 use super::Replica;
 use crate::{
     Event, HeldBatch, Record, To,
-    fetcher::{Item, Source, Want},
-    tree::End,
+    supply::{
+        fetcher::{Item, Source, Want},
+        tree::End,
+    },
     types::*,
 };
 

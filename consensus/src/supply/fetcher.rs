@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use suprabft_crypto::PublicKey;
 
-use crate::{peers::Peers, types::*};
+use crate::{supply::peers::Peers, types::*};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Item {

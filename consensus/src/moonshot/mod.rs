@@ -1,0 +1,5 @@
+//! Pipelined Moonshot.
+
+pub mod pacemaker;
+pub mod safety;
+pub mod tally;

@@ -1,0 +1,6 @@
+//! The supply of batches and blocks.
+
+pub mod fetcher;
+pub mod peers;
+pub mod pool;
+pub mod tree;
