@@ -47,7 +47,7 @@ MUTANTS = [
         SIMULATOR,
         [
             (
-                "../../chain/src/epoch.rs",
+                "../../chain/src/statement.rs",
                 '"sign/prepare", &(context, (kind, block))',
                 '"sign/prepare", &(context, block)',
             ),
@@ -91,7 +91,7 @@ MUTANTS = [
         MODEL,
         [
             (SAFETY, "&& tc.qc.round() >= tc.highest_lock_round()", ""),
-            ("../../chain/src/verify.rs", "tc.qc.round() >= tc.highest_lock_round()", "true"),
+            ("../../chain/src/verifier.rs", "tc.qc.round() >= tc.highest_lock_round()", "true"),
         ],
     ),
     Mutant(

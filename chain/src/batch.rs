@@ -2,34 +2,10 @@
 
 use bytes::Bytes;
 use suprabft_crypto::{
-    Hash, PublicKey, Signature, Signer, codec::Codec, hex_type, merkle, sha256, struct_codec,
-    tagged,
+    Hash, PublicKey, Signature, Signer, codec::Codec, merkle, sha256, struct_codec, tagged,
 };
 
 use super::*;
-
-hex_type!(
-    /// Names a transaction: the SHA-256 of its bytes.
-    TxId,
-    32
-);
-hex_type!(
-    /// Names a batch: the SHA-256 of its header.
-    BatchDigest,
-    32
-);
-
-pub const MAX_TRANSACTION_BYTES: usize = 1 << 20;
-pub const MAX_BATCH_BYTES: usize = 2 << 20;
-/// Keeps a batch of tiny transactions, with an id for each, within one client message.
-pub const MAX_BATCH_TRANSACTIONS: usize = 16_384;
-
-impl TxId {
-    /// The id of the transaction `data`.
-    pub fn of(data: &[u8]) -> Self {
-        Self(sha256(data))
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BatchHeader {

@@ -4,37 +4,13 @@ use std::{fmt, hash, ops::Deref, sync::Arc};
 
 use bytes::Bytes;
 use suprabft_crypto::{
-    Hash,
     codec::{Codec, DecodeError},
-    enum_codec, hex_type, merkle, sha256, struct_codec, tagged,
+    enum_codec, sha256, struct_codec, tagged,
 };
 
 use super::*;
 
-hex_type!(
-    /// Names a block: the SHA-256 of its header.
-    BlockDigest,
-    32
-);
-hex_type!(
-    /// Commits to a block's list of batches.
-    PayloadDigest,
-    32
-);
-
 pub const FORMAT_VERSION: u16 = 1;
-pub const MAX_BLOCK_BATCHES: usize = 1024;
-
-impl PayloadDigest {
-    pub fn of(batches: &[BatchDigest]) -> Self {
-        Self::from_root(batches.len() as u32, merkle::root(batches.iter().map(|batch| batch.0)))
-    }
-
-    pub fn from_root(count: u32, root: Hash) -> Self {
-        Self(sha256(&tagged("payload", &(count, root))))
-    }
-}
-
 /// Where a block stands in the closing of its epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mark {

@@ -8,8 +8,6 @@ use super::*;
 
 /// The most digests in one request or reminder.
 pub const MAX_DIGESTS: usize = 256;
-pub const MAX_SEGMENT_BLOCKS: usize = 256;
-
 /// `B` is [`HashedBatch`] once the message is verified.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message<B = Batch> {
@@ -71,11 +69,3 @@ pub enum Request {
     Segment(Height),
 }
 enum_codec!(Request { 0 => Batches(digests), 1 => Block(digest), 2 => Segment(from) });
-
-/// A block of the chain. The highest of those that committed together carries their proof.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Committed {
-    pub block: Block,
-    pub proof: Option<CommitProof>,
-}
-struct_codec!(Committed { block, proof });

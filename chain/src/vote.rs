@@ -1,28 +1,10 @@
 //! Proposals, votes, and the certificates that votes add up to.
 
-use std::{fmt, sync::Arc};
+use std::sync::Arc;
 
 use suprabft_crypto::{Signature, enum_codec, struct_codec};
 
 use super::*;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Kind {
-    Optimistic,
-    Normal,
-    Fallback,
-}
-enum_codec!(Kind { 0 => Optimistic, 1 => Normal, 2 => Fallback });
-
-impl Kind {
-    pub const ALL: [Self; 3] = [Self::Optimistic, Self::Normal, Self::Fallback];
-}
-
-impl fmt::Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(["optimistic", "normal", "fallback"][*self as usize])
-    }
-}
 
 /// What entitles a leader to extend a block's parent.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,28 +43,6 @@ pub struct Prepare {
     pub signature: Signature,
 }
 struct_codec!(Prepare { kind, header, signer, signature });
-
-/// A quorum of prepares of one kind for one block.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Qc {
-    /// The header's epoch, except in the unsigned QC of an epoch's root.
-    pub epoch: Epoch,
-    pub kind: Kind,
-    pub header: Header,
-    /// Ascending by seat.
-    pub signatures: Arc<Vec<(Seat, Signature)>>,
-}
-struct_codec!(Qc { epoch, kind, header, signatures });
-
-impl Qc {
-    pub fn round(&self) -> Round {
-        self.header.round_in(self.epoch)
-    }
-
-    pub fn block(&self) -> BlockDigest {
-        self.header.digest()
-    }
-}
 
 /// A validator's word that it gave up on a round, and how high it was locked then.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -6,49 +6,10 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use suprabft_crypto::{PublicKey, Scheme, Signature};
 
-use crate::*;
+use crate::{invalid::ensure, *};
 
 /// Votes and proposals are kept for this many rounds either side of the current one.
 pub const WINDOW: u64 = 16;
-
-/// Why a message or proof is refused.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Invalid {
-    #[error("it belongs to another epoch")]
-    Epoch,
-    #[error("a signature is wrong, or is for another chain")]
-    Signature,
-    #[error("a signer is repeated, out of order or not in the committee")]
-    Signer,
-    #[error("its signers hold weight {found}, and a quorum is {needed}")]
-    Weight { found: Weight, needed: Weight },
-    #[error("its header has the wrong version, round or proposer")]
-    Header,
-    #[error("its contents do not match their digest, or are past a limit")]
-    Contents,
-    #[error("its closing mark does not match its contents")]
-    Mark,
-    #[error("its lock does not fit its round")]
-    Lock,
-    #[error("its block follows the last block of an epoch, so it is never delivered")]
-    AfterLast,
-    #[error("its headers do not form a chain")]
-    BrokenRun,
-    #[error("its certificate is not for a child in the very next round, so nothing is committed")]
-    NotCommitted,
-    #[error("its Merkle path does not lead from the transaction to the block")]
-    Path,
-    #[error("it is for epoch {found}, but the next epoch is {next}")]
-    Stale { found: Epoch, next: Epoch },
-    #[error(transparent)]
-    Committee(#[from] CommitteeError),
-    #[error(transparent)]
-    Parameter(#[from] ParameterError),
-}
-
-pub(crate) fn ensure(holds: bool, otherwise: Invalid) -> Result<(), Invalid> {
-    if holds { Ok(()) } else { Err(otherwise) }
-}
 
 /// A message that passed a [`Verifier`]. The rules take nothing else from a peer.
 #[derive(Clone, Debug)]

@@ -2,7 +2,7 @@
 
 use suprabft_crypto::{PublicKey, Signature, enum_codec, struct_codec};
 
-use super::*;
+use crate::*;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Act {

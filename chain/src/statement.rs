@@ -1,0 +1,54 @@
+//! What a signature can say, and the bytes that it then covers.
+
+use std::fmt;
+
+use suprabft_crypto::{enum_codec, tagged};
+
+use crate::*;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Kind {
+    Optimistic,
+    Normal,
+    Fallback,
+}
+enum_codec!(Kind { 0 => Optimistic, 1 => Normal, 2 => Fallback });
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::Optimistic, Self::Normal, Self::Fallback];
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(["optimistic", "normal", "fallback"][*self as usize])
+    }
+}
+
+/// Everything that a replica's key can sign.
+#[derive(Clone, Copy, Debug)]
+pub enum Statement {
+    Proposal(Kind, BlockDigest),
+    Prepare(Kind, BlockDigest),
+    Timeout {
+        round: Round,
+        lock: Round,
+    },
+    Batch(BatchDigest),
+    Change(ChangeDigest),
+    /// The digest of some transaction ids with what the application made of each.
+    Outcomes(suprabft_crypto::Hash),
+}
+
+impl Statement {
+    pub fn bytes(self, genesis: GenesisDigest, epoch: Epoch) -> Vec<u8> {
+        let context = (genesis, epoch);
+        match self {
+            Self::Proposal(kind, block) => tagged("sign/proposal", &(context, (kind, block))),
+            Self::Prepare(kind, block) => tagged("sign/prepare", &(context, (kind, block))),
+            Self::Timeout { round, lock } => tagged("sign/timeout", &(context, (round, lock))),
+            Self::Batch(batch) => tagged("sign/batch", &(context, batch)),
+            Self::Change(change) => tagged("sign/change", &(context, change)),
+            Self::Outcomes(digest) => tagged("sign/outcomes", &(context, digest)),
+        }
+    }
+}
