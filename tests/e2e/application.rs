@@ -10,7 +10,7 @@ use suprabft_client::{
 use suprabft_crypto::{SecretKey, Signer};
 use suprabft_testbed::Plan;
 
-use crate::support::*;
+use crate::support::{Net, eventually, example};
 
 #[tokio::test]
 async fn every_key_value_command_gives_a_clear_answer() {

@@ -12,7 +12,7 @@ use tonic_reflection::pb::v1::{
     server_reflection_request::MessageRequest,
 };
 
-use crate::support::*;
+use crate::support::{LIMIT, Net, run};
 
 #[tokio::test]
 async fn reflection_describes_the_service() {

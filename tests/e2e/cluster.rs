@@ -8,7 +8,7 @@ use suprabft_client::{TransactionStatus, TxId};
 use suprabft_testbed::{Plan, State};
 use tokio::io::{AsyncBufReadExt, BufReader};
 
-use crate::support::*;
+use crate::support::{Load, Net, bounded, command, eventually, finish, run, signal, spawn};
 
 const ALL: [usize; 4] = [0, 1, 2, 3];
 

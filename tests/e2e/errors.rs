@@ -6,7 +6,7 @@ use suprabft_proto::SubmitRequest;
 use suprabft_testbed::Plan;
 use tonic::Code;
 
-use crate::support::*;
+use crate::support::{Net, command, finish, limited, run, signal, spawn};
 
 #[tokio::test]
 async fn bad_requests_are_refused_with_the_cause() {

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::support::*;
+use crate::support::Net;
 
 #[tokio::test]
 async fn an_even_partition_of_any_kind_stops_commits_until_it_heals() {

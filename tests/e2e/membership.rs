@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::json;
 
-use crate::support::*;
+use crate::support::{Load, Net};
 
 #[tokio::test]
 async fn all_four_validators_are_replaced_under_load_and_genesis_still_proves_the_chain() {

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, fs, path::Path};
 use suprabft_testbed::{Plan, web};
 use tokio::process::Command;
 
-use crate::support::*;
+use crate::support::{BINARY, Net, eventually, run, spawn};
 
 #[tokio::test]
 async fn readiness_fails_with_the_reason_while_liveness_holds() {

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::*;
+use crate::support::{Net, command, run};
 
 #[tokio::test]
 async fn a_short_chaos_pass_finds_no_violation_and_writes_its_report() {
