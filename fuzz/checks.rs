@@ -7,8 +7,12 @@ use std::{
 };
 
 use bytes::Bytes;
+use suprabft_chain::{
+    Block, Committed, Delivery, Disk, Evidence, HeldBatch, ReceiptsProof, Record, Round, Saved,
+    Timestamp, TxId, Verifier,
+};
 use suprabft_client::{Proof, kv::Command};
-use suprabft_consensus::*;
+use suprabft_consensus::{Input, Message, Now, Replica, Timing, VotingState};
 use suprabft_crypto::{PublicKey, Scheme, Signature, Signer, codec::Codec};
 use suprabft_storage::{BatchSummary, BlockResults, Position};
 
@@ -40,10 +44,10 @@ impl Signer for Gullible {
     }
 }
 
-impl Disk for Gullible {
+impl Disk<VotingState> for Gullible {
     type Error = Infallible;
 
-    fn write(&mut self, _: &[Record], _: bool) -> Result<(), Infallible> {
+    fn write(&mut self, _: &[Record], _: Option<&VotingState>, _: bool) -> Result<(), Infallible> {
         Ok(())
     }
 }
@@ -64,8 +68,10 @@ pub fn messages(data: &[u8]) {
         let before = rest.clone();
         let Ok(message) = Message::take(&mut rest) else { return };
         assert_eq!(message.encode(), before[..before.len() - rest.len()]);
-        let round =
-            if let Message::Proposal(p) = &message { p.block.header.round } else { Round(1) };
+        let round = match &message {
+            Message::Moonshot(vote) => vote.round(),
+            _ => Round(1),
+        };
         let peer = replica.epoch().committee.leader_key(round);
         if let Ok(verified) = replica.verifier().verify(message) {
             replica.handle(now, Input::Message(peer, verified));

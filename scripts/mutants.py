@@ -15,14 +15,16 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 SIMULATOR = ("-p", "suprabft-sim", "--test", "campaign", "two_thousand_seeds")
 MODEL = ("-p", "suprabft-consensus", "--test", "model")
-SCRIPTED = ("-p", "suprabft-consensus", "--test", "replica")
-SAFETY = "moonshot/safety.rs"
-PROPOSE = "replica/propose.rs"
-ROUNDS = "replica/rounds.rs"
-SUPPLY = "replica/supply.rs"
-RESTART = "let (t, start) = (timing.round_timeout, now.elapsed);"
+SCRIPTED = ("-p", "suprabft-consensus", "--test", "scripted")
+LEADER = "consensus/src/moonshot/leader.rs"
+MACHINE = "consensus/src/moonshot/machine.rs"
+SAFETY = "consensus/src/moonshot/safety.rs"
+TALLY = "consensus/src/moonshot/tally.rs"
+VOTER = "consensus/src/moonshot/voter.rs"
+WANTS = "consensus/src/supply/wants.rs"
+RESTART = "let Saved { epoch, tip, voting, .. } = saved;"
 
-# A file under consensus/src, the text to find, and what to put in its place.
+# A file, the text to find, and what to put in its place.
 Edit = tuple[str, str, str]
 
 
@@ -34,11 +36,8 @@ class Mutant:
 
 
 def forgetting(fields: str) -> Edit:
-    return (
-        "replica/mod.rs",
-        RESTART,
-        f"{RESTART} let voting = VotingState {{ {fields}, ..voting }};",
-    )
+    forgetful = f"let voting = &VotingState {{ {fields}, ..voting.clone() }};"
+    return (MACHINE, RESTART, f"{RESTART} {forgetful}")
 
 
 MUTANTS = [
@@ -47,16 +46,16 @@ MUTANTS = [
         SIMULATOR,
         [
             (
-                "../../chain/src/statement.rs",
+                "chain/src/statement.rs",
                 '"sign/prepare", &(context, (kind, block))',
                 '"sign/prepare", &(context, block)',
             ),
             (
-                "moonshot/tally.rs",
+                TALLY,
                 "let new = Exhibit::from(prepare);",
                 "let (kind, new) = (Kind::Normal, Exhibit::from(prepare));",
             ),
-            ("moonshot/tally.rs", "e.kind == kind && ", ""),
+            (TALLY, "prepare.kind == kind && ", ""),
         ],
     ),
     Mutant(
@@ -91,24 +90,26 @@ MUTANTS = [
         MODEL,
         [
             (SAFETY, "&& tc.qc.round() >= tc.highest_lock_round()", ""),
-            ("../../chain/src/verifier.rs", "tc.qc.round() >= tc.highest_lock_round()", "true"),
+            ("consensus/src/moonshot/verify.rs", "tc.qc.round() >= tc.highest_lock_round()", "true"),
         ],
     ),
     Mutant(
         "commit on a child of any round",
         MODEL,
-        [("../../chain/src/block.rs", "&& self.round == parent.round.next()", "")],
+        [("chain/src/moonshot/commit.rs", "&& self.round == parent.round.next()", "")],
     ),
-    Mutant("forget the lock on restart", SIMULATOR, [forgetting("lock: epoch.root_qc()")]),
+    Mutant("forget the lock on restart", SIMULATOR, [forgetting("lock: suprabft_chain::Qc::of_root(epoch)")]),
     Mutant(
         "send before sync",
         SIMULATOR,
         [
-            ("effects.rs", "    held: Vec<Message>,", "    pub held: Vec<Message>,"),
+            ("consensus/src/write.rs", "    held: Vec<M>,", "    pub held: Vec<M>,"),
             (
-                "replica/mod.rs",
+                "consensus/src/replica.rs",
                 "std::mem::take(&mut self.effects)",
-                "self.effects.write.held.clone().into_iter().for_each(|m| self.send(To::All, m));"
+                "for vote in self.effects.write.held.clone() {"
+                "    self.effects.sends.push((To::All, vote));"
+                "}"
                 "std::mem::take(&mut self.effects)",
             ),
         ],
@@ -118,47 +119,41 @@ MUTANTS = [
         SIMULATOR,
         [
             (
-                "replica/gossip.rs",
-                "self.effects.sends.extend(votes);",
-                "self.effects.sends.extend(votes.filter(|v| !matches!(v.1, Message::Timeout(_))));",
+                "consensus/src/moonshot/repeater.rs",
+                "for vote in &self.votes {",
+                "for vote in self.votes.iter().filter(|v| !matches!(v, Message::Timeout(_))) {",
             )
         ],
     ),
     Mutant(
         "keep no proof of a commit far above the tip",
         SCRIPTED,
-        [("supply/tree.rs", " || self.proofs.is_empty()", "")],
+        [("consensus/src/supply/tree.rs", " || self.proofs.is_empty()", "")],
     ),
     Mutant(
         "fetch single blocks although segments are to be had",
         SCRIPTED,
-        [(SUPPLY, ".filter(|_| !by_segments)", "")],
+        [(WANTS, "if !by_segments {", "if true {")],
     ),
     Mutant(
         "rely on segments although nobody has them",
         SCRIPTED,
-        [(SUPPLY, " && self.is_surely_overtaken()", "")],
+        [(WANTS, " && self.is_surely_overtaken()", "")],
     ),
     Mutant(
         "rely on segments on one peer's word",
         SCRIPTED,
-        [(SUPPLY, ">= committee.weak_quorum()", "> Weight(0)")],
+        [(WANTS, ">= self.committee.weak_quorum()", "> Default::default()")],
     ),
     Mutant(
         "fetch a proposal's batches a window at a time",
         SCRIPTED,
-        [(SUPPLY, ".chain(to_prepare)", ".chain(to_prepare.take(FETCH_WINDOW))")],
+        [("consensus/src/supply/stock.rs", "for_vote(block)", "for_vote(block).take(128)")],
     ),
     Mutant(
         "take a proposal from whoever relays it",
         SCRIPTED,
-        [
-            (
-                "replica/mod.rs",
-                "from != self.epoch().committee.leader_key(p.block.header.round)",
-                "false",
-            )
-        ],
+        [(MACHINE, "if !is_relayed_proposal {", "if true {")],
     ),
     Mutant(
         "prepare on a QC above the lock",
@@ -168,32 +163,32 @@ MUTANTS = [
     Mutant(
         "never hold a repeat back",
         SCRIPTED,
-        [(PROPOSE, "timed_out || leads_again", "true")],
+        [(LEADER, "timed_out || leads_again", "true")],
     ),
     Mutant(
         "hold a repeat back after timing out the round before",
         SCRIPTED,
-        [(PROPOSE, "timed_out || leads_again", "leads_again")],
+        [(LEADER, "timed_out || leads_again", "leads_again")],
     ),
     Mutant(
         "hold a repeat back when leading the next round too",
         SCRIPTED,
-        [(PROPOSE, "timed_out || leads_again", "timed_out")],
+        [(LEADER, "timed_out || leads_again", "timed_out")],
     ),
     Mutant(
         "move a repeat's deadline into the past on timing out its round",
         SCRIPTED,
-        [(PROPOSE, "timeout_round == self.term.round", "timeout_round >= self.term.round")],
+        [(LEADER, "timeout_round == self.round()", "timeout_round >= self.round()")],
     ),
     Mutant(
         "skip absent leaders at any depth",
         SCRIPTED,
-        [(ROUNDS, " && self.may_skip())", ")")],
+        [(VOTER, " || !self.may_skip()", "")],
     ),
     Mutant(
         "skip blocks from the future at any depth",
         SCRIPTED,
-        [(ROUNDS, "else if self.may_skip()", "else if true")],
+        [(VOTER, "else if self.may_skip()", "else if true")],
     ),
 ]
 
@@ -202,7 +197,7 @@ def mutate(edits: list[Edit]) -> dict[str, str]:
     """Returns the new text of each file that the edits touch."""
     texts: dict[str, str] = {}
     for file, old, new in edits:
-        text = texts.get(file) or (ROOT / "consensus/src" / file).read_text()
+        text = texts.get(file) or (ROOT / file).read_text()
         if text.count(old) != 1:
             sys.exit(f"{file} no longer has exactly one {old!r}; update {__file__}")
         texts[file] = text.replace(old, new)
@@ -245,12 +240,12 @@ def main() -> None:
                 sys.exit(f"the unchanged source fails: {found}")
         for mutant, texts in mutated:
             for file, text in texts.items():
-                (copy / "consensus/src" / file).write_text(text)
+                (copy / file).write_text(text)
             found = objection(copy, mutant.judge)
             survivors += found is None
             print(f"{mutant.name}\n    {found or 'NOT CAUGHT'}", flush=True)
             for file in texts:
-                shutil.copy(ROOT / "consensus/src" / file, copy / "consensus/src" / file)
+                shutil.copy(ROOT / file, copy / file)
     sys.exit(f"{survivors} mutants were not caught" if survivors else 0)
 
 

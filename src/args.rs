@@ -3,8 +3,8 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
+use suprabft_chain::{Validator, Weight};
 use suprabft_client::{Builder, Client, Genesis};
-use suprabft_consensus::{Validator, Weight};
 use suprabft_files::read_text;
 use suprabft_testbed::Cluster;
 use tokio::signal::unix::{SignalKind, signal};

@@ -14,7 +14,12 @@ use proptest::{
     sample::{Index, select},
     test_runner::{RngSeed, TestRunner},
 };
-use suprabft_consensus::*;
+use suprabft_chain::{Archive, Committed, Height, Kind, Qc, ReceiptsProof, Seat};
+use suprabft_consensus::{
+    Message, Request, Status, VotingState, moonshot,
+    moonshot::{Justification, Prepare, Proposal, Tc, TcVote, Timeout},
+    supply,
+};
 use suprabft_crypto::{Signature, codec::Codec};
 use suprabft_storage::Store;
 
@@ -66,34 +71,34 @@ fn damage(target: &str, samples: Vec<Vec<u8>>, check: fn(&[u8])) {
 /// A message of every kind about one block.
 fn messages_about(store: &Store, Committed { block, proof }: Committed) -> Vec<Message> {
     let (header, signature, signer) = (block.header.clone(), Signature([1; 64]), Seat(1));
-    let qc = proof.map_or_else(|| GENESIS.0.first_epoch().root_qc(), |proof| proof.qc);
+    let qc = proof.map_or_else(|| Qc::of_root(&GENESIS.0.first_epoch()), |proof| proof.qc);
     let (round, lock_round) = (qc.round().next(), qc.round());
     let votes =
         Arc::new((1..4).map(|seat| TcVote { signer: Seat(seat), lock_round, signature }).collect());
-    let batches =
-        block.batches.iter().map(|digest| Message::Batch(store.batch(digest).unwrap().unwrap()));
-    let others = [
-        Message::Reminder(block.batches.clone()),
-        Message::Proposal(Proposal {
-            block: block.clone(),
-            justification: Justification::Optimistic,
-            signature,
-        }),
-        Message::Prepare(Prepare {
-            kind: Kind::Optimistic,
-            header: header.clone(),
-            signer,
-            signature,
-        }),
-        Message::Timeout(Timeout { round, lock: qc.clone(), signer, signature }),
-        Message::Qc(qc.clone()),
-        Message::Tc(Tc { round, votes, qc }),
+    let proposal =
+        Proposal { block: block.clone(), justification: Justification::Optimistic, signature };
+    let prepare = Prepare { kind: Kind::Optimistic, header: header.clone(), signer, signature };
+
+    let mut messages = Vec::new();
+    if let Some(change) = &block.change {
+        messages.push(supply::Message::Change(change.clone()).into());
+    }
+    for digest in &block.batches {
+        messages.push(supply::Message::Batch(store.batch(digest).unwrap().unwrap()).into());
+    }
+    messages.extend([
+        supply::Message::Reminder(block.batches.clone()).into(),
+        moonshot::Message::Proposal(proposal).into(),
+        moonshot::Message::Prepare(prepare).into(),
+        moonshot::Message::Timeout(Timeout { round, lock: qc.clone(), signer, signature }).into(),
+        moonshot::Message::Qc(qc.clone()).into(),
+        moonshot::Message::Tc(Tc { round, votes, qc }).into(),
         Message::Status(Status { height: header.height, round, ..Status::default() }),
-        Message::Request(Request::Block(block.digest())),
-        Message::Block(block.clone()),
-        Message::Segment(store.segment(header.height).unwrap().unwrap()),
-    ];
-    block.change.clone().map(Message::Change).into_iter().chain(batches).chain(others).collect()
+        supply::Message::Request(Request::Block(block.digest())).into(),
+        supply::Message::Block(block.clone()).into(),
+        supply::Message::Segment(store.segment(header.height).unwrap().unwrap()).into(),
+    ]);
+    messages
 }
 
 #[test]
@@ -120,7 +125,10 @@ fn no_damaged_record_panics_or_has_two_encodings() {
             chain.iter().flat_map(|committed| [committed.encode(), committed.block.encode()]);
         let put =
             suprabft_client::kv::Command::Put("k".into(), "v".into()).with_nonce([0; 16]).to_vec();
-        summaries.chain(blocks).chain([store.load().unwrap().voting.encode(), put]).collect()
+        summaries
+            .chain(blocks)
+            .chain([store.load::<VotingState>().unwrap().voting.encode(), put])
+            .collect()
     });
     damage("record", samples, checks::record);
 }

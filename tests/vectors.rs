@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use suprabft_consensus::*;
+use suprabft_chain::{
+    BatchDigest, CommitProof, Committee, Genesis, HashedBatch, Header, HeaderFields, Inclusion,
+    Kind, Parameters, PayloadDigest, Qc, ReceiptsProof, Seat, Statement, Timestamp, TxId,
+    Validator, Verifier, Weight,
+};
 use suprabft_crypto::{Ed25519, SecretKey, Signer, codec::Codec, merkle::Tree};
 
 #[test]
@@ -35,7 +39,7 @@ fn the_documented_vectors_are_right() {
     let qc = Qc {
         header: second,
         signatures: Arc::new(vec![(Seat(0), key.sign(&signed))]),
-        ..epoch.root_qc()
+        ..Qc::of_root(&epoch)
     };
     let in_batch = Tree::new(batch.ids().iter().map(|id| id.0)).path(vec![0]);
     let inclusion = Inclusion {

@@ -5,7 +5,10 @@ use suprabft_crypto::{
     Hash, PublicKey, Signature, Signer, codec::Codec, merkle, sha256, struct_codec, tagged,
 };
 
-use super::*;
+use crate::{
+    BatchDigest, Epoch, EpochInfo, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES,
+    Statement, Timestamp, TxId,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BatchHeader {
@@ -53,9 +56,9 @@ impl Batch {
 /// A batch whose header is known to match its body, with the digests that showed it.
 #[derive(Clone, Debug)]
 pub struct HashedBatch {
-    pub(crate) digest: BatchDigest,
-    pub(crate) batch: Batch,
-    pub(crate) ids: Vec<TxId>,
+    digest: BatchDigest,
+    batch: Batch,
+    ids: Vec<TxId>,
 }
 
 impl HashedBatch {
@@ -68,7 +71,9 @@ impl HashedBatch {
     ) -> Self {
         let size = transactions.iter().map(|(_, data)| Batch::space_for(data.len())).sum();
         let mut body = Vec::with_capacity(size);
-        transactions.iter().for_each(|(_, data)| data.put(&mut body));
+        for (_, data) in transactions {
+            data.put(&mut body);
+        }
         let ids: Vec<_> = transactions.iter().map(|(id, _)| *id).collect();
         let header = BatchHeader {
             author: signer.public(),
@@ -85,12 +90,13 @@ impl HashedBatch {
 
     /// Hashes the body; `None` if it breaks a limit or does not match the header.
     pub fn check(batch: Batch) -> Option<Self> {
-        let BatchHeader { count, size, root, .. } = batch.header;
-        let (count, size) = (count as usize, size as usize);
+        let count = batch.header.count as usize;
+        let size = batch.header.size as usize;
         if size != batch.body.len() || size > MAX_BATCH_BYTES || count > MAX_BATCH_TRANSACTIONS {
             return None;
         }
-        let (mut ids, mut covered) = (Vec::with_capacity(count), 0);
+        let mut ids = Vec::with_capacity(count);
+        let mut covered = 0;
         for data in batch.transactions().take(count) {
             if !(1..=MAX_TRANSACTION_BYTES).contains(&data.len()) {
                 return None;
@@ -98,12 +104,13 @@ impl HashedBatch {
             covered += Batch::space_for(data.len());
             ids.push(TxId::of(&data));
         }
-        let whole = covered == size && ids.len() == count;
-        (whole && merkle::root(ids.iter().map(|id| id.0)) == root).then(|| Self {
-            digest: batch.header.digest(),
-            batch,
-            ids,
-        })
+        if covered != size || ids.len() != count {
+            return None;
+        }
+        if merkle::root(ids.iter().map(|id| id.0)) != batch.header.root {
+            return None;
+        }
+        Some(Self { digest: batch.header.digest(), batch, ids })
     }
 
     pub fn digest(&self) -> BatchDigest {

@@ -8,7 +8,10 @@ use suprabft_crypto::{
     enum_codec, sha256, struct_codec, tagged,
 };
 
-use super::*;
+use crate::{
+    BatchDigest, BlockDigest, ChangeDigest, Epoch, Height, PayloadDigest, Round, Seat,
+    SignedChange, Timestamp,
+};
 
 pub const FORMAT_VERSION: u16 = 1;
 /// Where a block stands in the closing of its epoch.
@@ -48,15 +51,21 @@ struct_codec!(HeaderFields {
 
 /// A header with its digest, hashed once and cheap to clone.
 #[derive(Clone)]
-pub struct Header(Arc<(BlockDigest, HeaderFields)>);
+pub struct Header(Arc<Hashed>);
+
+struct Hashed {
+    digest: BlockDigest,
+    fields: HeaderFields,
+}
 
 impl Header {
     pub fn new(fields: HeaderFields) -> Self {
-        Self(Arc::new((BlockDigest(sha256(&tagged("header", &fields))), fields)))
+        let digest = BlockDigest(sha256(&tagged("header", &fields)));
+        Self(Arc::new(Hashed { digest, fields }))
     }
 
     pub fn digest(&self) -> BlockDigest {
-        self.0.0
+        self.0.digest
     }
 
     /// The block's round as `epoch` sees it: 0 for its root, which the epoch before proposed.
@@ -76,21 +85,13 @@ impl Header {
             && self.time > parent.time
             && (self.mark == Mark::AfterLast) == parent.closes(self.epoch)
     }
-
-    /// R10: whether a QC for this block commits `parent`. The parent is certified too, or no
-    /// honest replica would have prepared its child.
-    pub fn commits(&self, parent: &Header) -> bool {
-        self.parent == parent.digest()
-            && self.epoch == parent.epoch
-            && self.round == parent.round.next()
-    }
 }
 
 impl Deref for Header {
     type Target = HeaderFields;
 
     fn deref(&self) -> &HeaderFields {
-        &self.0.1
+        &self.0.fields
     }
 }
 
@@ -116,7 +117,7 @@ impl fmt::Debug for Header {
 
 impl Codec for Header {
     fn put(&self, out: &mut Vec<u8>) {
-        self.0.1.put(out);
+        self.0.fields.put(out);
     }
 
     fn take(input: &mut Bytes) -> Result<Self, DecodeError> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use suprabft_crypto::{Signature, sha256, struct_codec, tagged};
 
-use crate::*;
+use crate::{ChangeDigest, Committee, Epoch, Parameters, Seat};
 
 /// The number, committee and parameters of the next epoch.
 #[derive(Clone, Debug, PartialEq, Eq)]

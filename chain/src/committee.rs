@@ -10,11 +10,11 @@ use suprabft_crypto::{
     struct_codec,
 };
 
-use super::{Round, Seat, Weight};
+use crate::{Round, Seat, Weight};
 
-pub const MAX_VALIDATORS: usize = 256;
+const MAX_VALIDATORS: usize = 256;
 /// Bounds the leader schedule, which has an entry for each unit of weight.
-pub const MAX_WEIGHT: u64 = 10_000;
+const MAX_WEIGHT: u64 = 10_000;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -58,7 +58,8 @@ impl Committee {
         if !(1..=MAX_VALIDATORS).contains(&validators.len()) {
             return Err(CommitteeError::Size(validators.len()));
         }
-        let (mut names, mut keys) = (BTreeSet::new(), BTreeSet::new());
+        let mut names = BTreeSet::new();
+        let mut keys = BTreeSet::new();
         for Validator { name, key, weight } in &validators {
             if !is_plain_name(name) {
                 return Err(CommitteeError::Name(name.clone()));
@@ -75,8 +76,10 @@ impl Committee {
 
     /// Apart from `new`, since it costs curve arithmetic that decoding must not.
     pub fn check_keys(&self, scheme: &dyn Scheme) -> Result<(), CommitteeError> {
-        let unsound = self.validators.iter().find(|v| !scheme.is_sound(&v.key));
-        unsound.map_or(Ok(()), |v| Err(CommitteeError::Key(v.name.clone())))
+        match self.validators.iter().find(|validator| !scheme.is_sound(&validator.key)) {
+            Some(unsound) => Err(CommitteeError::Key(unsound.name.clone())),
+            None => Ok(()),
+        }
     }
 
     pub fn validators(&self) -> &[Validator] {
@@ -98,6 +101,11 @@ impl Committee {
     /// The weight of `seats`, which must be distinct.
     pub fn weigh(&self, seats: impl IntoIterator<Item = Seat>) -> Weight {
         Weight(seats.into_iter().filter_map(|seat| self.get(seat)).map(|v| v.weight.0).sum())
+    }
+
+    /// The weight of those of `keys` that have a seat. They must be distinct.
+    pub fn weigh_keys(&self, keys: impl IntoIterator<Item = PublicKey>) -> Weight {
+        self.weigh(keys.into_iter().filter_map(|key| self.seat_of(&key)))
     }
 
     /// The least weight above two thirds.
@@ -123,14 +131,23 @@ impl Committee {
     /// of a cycle. Any stretch of rounds then gives each its share to within a turn or so, and a
     /// minority under a third cannot keep the honest leaders apart.
     fn schedule(&self) -> Vec<Seat> {
+        /// The moment is `numerator / weight`, less a factor that all turns share.
+        struct Turn {
+            numerator: u64,
+            weight: u64,
+            seat: Seat,
+        }
+
         let n = self.validators.len() as u64;
         let mut turns = Vec::new();
         for (s, validator) in (0..).zip(&self.validators) {
-            let w = validator.weight.0;
-            turns.extend((0..w).map(|k| (2 * (k * n + s) + 1, w, Seat(s as u16))));
+            let weight = validator.weight.0;
+            for k in 0..weight {
+                turns.push(Turn { numerator: 2 * (k * n + s) + 1, weight, seat: Seat(s as u16) });
+            }
         }
-        turns.sort_by(|(a, a_weight, _), (b, b_weight, _)| (a * b_weight).cmp(&(b * a_weight)));
-        turns.into_iter().map(|(_, _, seat)| seat).collect()
+        turns.sort_by(|a, b| (a.numerator * b.weight).cmp(&(b.numerator * a.weight)));
+        turns.into_iter().map(|turn| turn.seat).collect()
     }
 }
 
@@ -149,7 +166,11 @@ impl Codec for Committee {
 
     fn take(input: &mut Bytes) -> Result<Self, DecodeError> {
         let validators = Vec::<Validator>::take(input)?;
-        let in_order = validators.is_sorted_by_key(|v| &v.name);
-        Self::new(validators).ok().filter(|_| in_order).ok_or(DecodeError::Invalid("committee"))
+        let invalid = DecodeError::Invalid("committee");
+        // `new` would sort them, and one committee would then have several encodings.
+        if !validators.is_sorted_by_key(|validator| &validator.name) {
+            return Err(invalid);
+        }
+        Self::new(validators).map_err(|_| invalid)
     }
 }

@@ -1,6 +1,6 @@
 //! Exactly-once delivery.
 
-use crate::*;
+use crate::TxId;
 
 /// Which of a block's transactions it delivers: all, less any whose id was delivered before.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -28,13 +28,17 @@ impl Delivery {
 
     /// The index among the delivered of the transaction at `position`; `None` for a repeat.
     pub fn index_at(&self, position: u32) -> Option<u32> {
-        self.skipped.binary_search(&position).err().map(|before| position - before as u32)
+        match self.skipped.binary_search(&position) {
+            Ok(_) => None,
+            Err(repeats_before) => Some(position - repeats_before as u32),
+        }
     }
 
     /// The inverse of [`Self::index_at`].
     pub fn position_of(&self, index: u32) -> u32 {
         // Bisects for the number of repeats that come before it.
-        let (mut low, mut high) = (0, self.skipped.len() as u32);
+        let mut low = 0;
+        let mut high = self.skipped.len() as u32;
         while low < high {
             let middle = low.midpoint(high);
             if self.skipped[middle as usize] - middle <= index {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::*;
+use crate::{Committee, Epoch, EpochChange, GenesisDigest, Header, Parameters, Statement};
 
 /// Everything needed to check the signatures of one epoch.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,11 +25,6 @@ impl EpochInfo {
             parameters: change.parameters,
             root: last.clone(),
         }
-    }
-
-    pub fn root_qc(&self) -> Qc {
-        let header = self.root.clone();
-        Qc { epoch: self.number, kind: Kind::Normal, header, signatures: Arc::default() }
     }
 
     /// The bytes that a validator of this epoch signs to make `statement`.

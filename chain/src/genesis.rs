@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use suprabft_crypto::{sha256, struct_codec, tagged};
 
-use crate::*;
+use crate::{
+    Block, BlockDigest, Committee, Epoch, EpochInfo, FORMAT_VERSION, GenesisDigest, Header,
+    HeaderFields, Height, Mark, Parameters, PayloadDigest, Round, Seat, Timestamp,
+};
 
 pub const PROTOCOL: &str = "moonshot";
 

@@ -1,8 +1,7 @@
 //! Why a message or proof is refused.
 
-use crate::*;
+use crate::{CommitteeError, Epoch, ParameterError, Weight};
 
-/// Why a message or proof is refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Invalid {
     #[error("it belongs to another epoch")]
@@ -37,6 +36,6 @@ pub enum Invalid {
     Parameter(#[from] ParameterError),
 }
 
-pub(crate) fn ensure(holds: bool, otherwise: Invalid) -> Result<(), Invalid> {
+pub fn ensure(holds: bool, otherwise: Invalid) -> Result<(), Invalid> {
     if holds { Ok(()) } else { Err(otherwise) }
 }

@@ -1,4 +1,11 @@
-//! The nouns of the protocol and their byte layouts.
+//! What a chain is: its genesis, committees, batches, blocks and epochs, the proofs that show them
+//! to anyone, and the records in which a replica keeps them.
+//!
+//! Nothing here knows how replicas come to agree, and nothing does I/O. A value that was decoded
+//! has not been verified; that takes a [`Verifier`].
+//!
+//! This crate is internal to suprabft. What programs may rely on is re-exported by
+//! `suprabft-client` and `suprabft-node`.
 #![doc(hidden)]
 
 mod archive;
@@ -13,32 +20,33 @@ mod epoch;
 mod genesis;
 mod invalid;
 mod limits;
-mod message;
 mod moonshot;
 mod numbers;
 mod parameters;
 mod proof;
+mod record;
 mod statement;
 mod verifier;
-mod vote;
 
-pub use archive::*;
-pub use batch::*;
-pub use block::*;
-pub use change::*;
-pub use committed::*;
-pub use committee::*;
-pub use delivery::*;
-pub use digests::*;
-pub use epoch::*;
-pub use genesis::*;
-pub use invalid::*;
-pub use limits::*;
-pub use message::*;
-pub use moonshot::*;
-pub use numbers::*;
-pub use parameters::*;
-pub use proof::*;
-pub use statement::*;
-pub use verifier::*;
-pub use vote::*;
+pub use archive::Archive;
+pub use batch::{Batch, BatchHeader, HashedBatch};
+pub use block::{Block, FORMAT_VERSION, Header, HeaderFields, Mark};
+pub use change::{EpochChange, SignedChange};
+pub use committed::Committed;
+pub use committee::{Committee, CommitteeError, Validator, is_plain_name};
+pub use delivery::Delivery;
+pub use digests::{BatchDigest, BlockDigest, ChangeDigest, GenesisDigest, PayloadDigest, TxId};
+pub use epoch::EpochInfo;
+pub use genesis::{Genesis, PROTOCOL};
+pub use invalid::{Invalid, ensure};
+pub use limits::{
+    MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_BLOCK_BATCHES, MAX_SEGMENT_BLOCKS,
+    MAX_TRANSACTION_BYTES,
+};
+pub use moonshot::{Act, CommitProof, Evidence, Exhibit, Qc};
+pub use numbers::{Epoch, Height, Round, Seat, Timestamp, Weight};
+pub use parameters::{ParameterError, Parameters};
+pub use proof::{EpochProof, Inclusion, ReceiptsProof};
+pub use record::{Disk, EngineState, HeldBatch, Origin, Record, Saved};
+pub use statement::{Kind, Statement};
+pub use verifier::Verifier;

@@ -7,4 +7,5 @@ pub const MAX_BATCH_TRANSACTIONS: usize = 16_384;
 
 pub const MAX_BLOCK_BATCHES: usize = 1024;
 
+/// The most committed blocks that one message to a peer carries.
 pub const MAX_SEGMENT_BLOCKS: usize = 256;

@@ -1,11 +1,16 @@
 //! The limits that a chain chooses, in its genesis or by an epoch change.
 
-use std::time::Duration;
+use std::{ops::RangeInclusive, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use suprabft_crypto::struct_codec;
 
-use crate::*;
+use crate::{MAX_BATCH_BYTES, MAX_TRANSACTION_BYTES};
+
+const TRANSACTION_BYTES: RangeInclusive<u64> = 1..=MAX_TRANSACTION_BYTES as u64;
+/// A block must have room for the largest batch.
+const BLOCK_BYTES: RangeInclusive<u64> = MAX_BATCH_BYTES as u64..=64 << 20;
+const CLOCK_DRIFT_MS: RangeInclusive<u64> = 1_000..=3_600_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -37,20 +42,23 @@ pub struct ParameterError {
 
 impl Parameters {
     pub fn check(&self) -> Result<(), ParameterError> {
-        let within = |name, value, least, most| {
-            (least..=most).contains(&value).then_some(()).ok_or(ParameterError {
-                name,
-                least,
-                most,
-            })
-        };
-        let (transaction, batch) = (MAX_TRANSACTION_BYTES as u64, MAX_BATCH_BYTES as u64);
-        within("max_transaction_bytes", self.max_transaction_bytes, 1, transaction)?;
-        within("max_block_bytes", self.max_block_bytes, batch, 64 << 20)?;
-        within("max_clock_drift_ms", self.max_clock_drift_ms, 1_000, 3_600_000)
+        check_range("max_transaction_bytes", self.max_transaction_bytes, TRANSACTION_BYTES)?;
+        check_range("max_block_bytes", self.max_block_bytes, BLOCK_BYTES)?;
+        check_range("max_clock_drift_ms", self.max_clock_drift_ms, CLOCK_DRIFT_MS)
     }
 
     pub fn max_clock_drift(&self) -> Duration {
         Duration::from_millis(self.max_clock_drift_ms)
     }
+}
+
+fn check_range(
+    name: &'static str,
+    value: u64,
+    allowed: RangeInclusive<u64>,
+) -> Result<(), ParameterError> {
+    if allowed.contains(&value) {
+        return Ok(());
+    }
+    Err(ParameterError { name, least: *allowed.start(), most: *allowed.end() })
 }

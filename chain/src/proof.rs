@@ -2,7 +2,10 @@
 
 use suprabft_crypto::{merkle, struct_codec};
 
-use crate::{invalid::ensure, *};
+use crate::{
+    BatchHeader, CommitProof, EpochChange, Header, Invalid, Mark, PayloadDigest, TxId, Verifier,
+    ensure,
+};
 
 /// Shows who took over from an epoch's committee.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,7 +20,7 @@ impl EpochProof {
     pub fn verify(&self, verifier: &Verifier) -> Result<Verifier, Invalid> {
         self.commit.verify(verifier)?;
         ensure(self.commit.header.mark == Mark::Last(self.change.digest()), Invalid::Mark)?;
-        Ok(verifier.for_epoch(verifier.epoch().successor(&self.commit.header, &self.change)))
+        Ok(verifier.successor(&self.commit.header, &self.change))
     }
 }
 
@@ -36,11 +39,13 @@ impl Inclusion {
     /// `ids` has one id for each position of the path in the batch.
     pub fn verify(&self, ids: &[TxId], block: &Header) -> Result<(), Invalid> {
         let batch_root = self.in_batch.root(ids.iter().map(|id| id.0));
-        let in_batch =
-            self.in_batch.width == self.batch.count && batch_root == Some(self.batch.root);
-        let payload = self.in_block.root([self.batch.digest().0].into_iter());
-        let payload = payload.map(|root| PayloadDigest::from_root(self.in_block.width, root));
-        ensure(in_batch && payload == Some(block.payload), Invalid::Path)
+        ensure(batch_root == Some(self.batch.root), Invalid::Path)?;
+        ensure(self.in_batch.width == self.batch.count, Invalid::Path)?;
+
+        let payload_root = self.in_block.root([self.batch.digest().0].into_iter());
+        let payload_root = payload_root.ok_or(Invalid::Path)?;
+        let payload = PayloadDigest::from_root(self.in_block.width, payload_root);
+        ensure(payload == block.payload, Invalid::Path)
     }
 }
 

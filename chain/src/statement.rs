@@ -2,10 +2,11 @@
 
 use std::fmt;
 
-use suprabft_crypto::{enum_codec, tagged};
+use suprabft_crypto::{Hash, enum_codec, tagged};
 
-use crate::*;
+use crate::{BatchDigest, BlockDigest, ChangeDigest, Epoch, GenesisDigest, Round};
 
+/// The three kinds of Moonshot's proposals, and of the prepares that answer them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Kind {
     Optimistic,
@@ -20,7 +21,11 @@ impl Kind {
 
 impl fmt::Display for Kind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(["optimistic", "normal", "fallback"][*self as usize])
+        f.pad(match self {
+            Self::Optimistic => "optimistic",
+            Self::Normal => "normal",
+            Self::Fallback => "fallback",
+        })
     }
 }
 
@@ -36,7 +41,7 @@ pub enum Statement {
     Batch(BatchDigest),
     Change(ChangeDigest),
     /// The digest of some transaction ids with what the application made of each.
-    Outcomes(suprabft_crypto::Hash),
+    Outcomes(Hash),
 }
 
 impl Statement {

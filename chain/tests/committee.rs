@@ -1,7 +1,7 @@
 //! Quorums and the leader schedule, for committees of any weights.
 
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
-use suprabft_chain::*;
+use suprabft_chain::{Committee, Round, Seat, Validator, Weight};
 use suprabft_crypto::PublicKey;
 
 fn committee(weights: &[u64]) -> Committee {

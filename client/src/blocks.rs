@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use bytes::Bytes;
 use futures::Stream;
 use serde::{Serialize, Serializer};
-use suprabft_consensus::{BatchHeader, CommitProof, Header, MAX_BATCH_TRANSACTIONS, PayloadDigest};
+use suprabft_chain::{BatchHeader, CommitProof, Header, MAX_BATCH_TRANSACTIONS, PayloadDigest};
 use suprabft_crypto::{codec::Codec, merkle};
 use suprabft_proto::{self as proto, get_block_request};
 use tokio::time::{timeout, timeout_at};

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::Serialize;
-use suprabft_consensus::{MAX_TRANSACTION_BYTES, SignedChange};
+use suprabft_chain::{MAX_TRANSACTION_BYTES, SignedChange};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto as proto;
 
@@ -204,7 +204,7 @@ impl Client {
             let height = replica.rpc().submit_change(request.clone()).await?.into_inner().height;
             if let Some(trust) = &self.0.trust {
                 let next = self.verifier(trust, replica, change.change.epoch).await?;
-                let ours = suprabft_consensus::Mark::Last(change.change.digest());
+                let ours = suprabft_chain::Mark::Last(change.change.digest());
                 crate::error::believe(
                     (next.epoch().root.mark, next.epoch().root.height.0) == (ours, height),
                     "another change took effect",

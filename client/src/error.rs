@@ -89,8 +89,8 @@ impl From<tokio::time::error::Elapsed> for Failure {
     }
 }
 
-impl From<suprabft_consensus::Invalid> for Failure {
-    fn from(invalid: suprabft_consensus::Invalid) -> Self {
+impl From<suprabft_chain::Invalid> for Failure {
+    fn from(invalid: suprabft_chain::Invalid) -> Self {
         Self::Lied(invalid.to_string())
     }
 }

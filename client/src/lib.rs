@@ -40,5 +40,5 @@ pub use proof::{Genesis, Proof, Proven};
 pub use resolver::Resolver;
 pub use status::{Evidence, Peer, PendingChange, Status, Validator};
 pub use stream::{Answer, Verdict, Wait};
-pub use suprabft_consensus::{BlockDigest, TxId};
+pub use suprabft_chain::{BlockDigest, TxId};
 pub use suprabft_crypto::PublicKey;

@@ -7,7 +7,7 @@ use std::{collections::HashMap, time::Duration};
 
 use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
-use suprabft_consensus::{Epoch, Statement};
+use suprabft_chain::{Epoch, Statement};
 use suprabft_crypto::{Scheme, codec::Codec, sha256, tagged};
 use suprabft_proto as proto;
 use tokio::time::{Instant, sleep, timeout};

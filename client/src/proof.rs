@@ -8,7 +8,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use suprabft_consensus::{
+use suprabft_chain::{
     self as consensus, CommitProof, Epoch, EpochProof, Header, Invalid, Verifier,
 };
 use suprabft_crypto::{Ed25519, codec::Codec, enum_codec, parse_hex};

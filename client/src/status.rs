@@ -147,11 +147,11 @@ impl Client {
             let (mut stream, mut all) = (stream.into_inner(), Vec::<Evidence>::new());
             while let Some(item) = stream.try_next().await? {
                 let layout = item.proof.clone().unwrap_or_default().into_moonshot();
-                let found: suprabft_consensus::Evidence = crate::trust::open(item.proof)?;
+                let found: suprabft_chain::Evidence = crate::trust::open(item.proof)?;
                 let (offender, header) = (found.offender, &found.first.header);
                 if let Some(trust) = &self.0.trust {
                     let verifier = self.verifier(trust, replica, header.epoch).await?;
-                    crate::error::believe(verifier.convicts(&found), "its evidence shows nothing")?;
+                    crate::error::believe(found.convicts(&verifier), "its evidence shows nothing")?;
                 }
                 let (act, epoch, round) = (found.act.to_string(), header.epoch.0, header.round.0);
                 all.push(Evidence { offender, act, epoch, round, layout });

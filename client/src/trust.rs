@@ -4,9 +4,7 @@ use std::time::Duration;
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use suprabft_consensus::{
-    CommitProof, Epoch, EpochInfo, EpochProof, Header, ReceiptsProof, Verifier,
-};
+use suprabft_chain::{CommitProof, Epoch, EpochInfo, EpochProof, Header, ReceiptsProof, Verifier};
 use suprabft_crypto::codec::{Codec, DecodeError};
 use suprabft_proto as proto;
 use tokio::time::{Instant, timeout, timeout_at};

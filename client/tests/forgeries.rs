@@ -7,8 +7,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::StreamExt;
 use parking_lot::Mutex;
+use suprabft_chain::{
+    Epoch, EpochChange, EpochInfo, EpochProof, HashedBatch, Header, Inclusion, Kind, Mark,
+    ReceiptsProof, Seat, Timestamp, TxId,
+};
 use suprabft_client::{BlockRef, Client, Error, Verdict, Wait};
-use suprabft_consensus::*;
 use suprabft_crypto::{SecretKey, codec::Codec, merkle::Tree};
 use suprabft_proto::{self as proto, chain_server, submit_stream_response as stream};
 use tonic::{Request, Response, codegen::BoxStream, transport::server::TcpIncoming};

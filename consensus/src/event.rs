@@ -1,9 +1,17 @@
 //! What a replica reports about its own steps. Logs, metrics and the simulator's traces read these;
 //! the protocol does not.
 
+use suprabft_chain::{Act, Epoch, Header, Height, Kind, Round};
 use suprabft_crypto::PublicKey;
 
-use crate::types::*;
+use crate::request::Request;
+
+/// The certificate on which a round is entered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EnteredOn {
+    Qc,
+    Tc,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TimeoutCause {
@@ -19,10 +27,7 @@ pub enum TimeoutCause {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
-    Entered {
-        round: Round,
-        by_tc: bool,
-    },
+    Entered(Round, EnteredOn),
     Proposed(Kind, Header),
     /// R4 proposed the optimistic block again.
     Reproposed,
@@ -43,12 +48,15 @@ pub enum Event {
     },
     /// A proved block does not extend the chain: a third or more of the weight is faulty.
     Conflict(Height),
+    /// A timeout was sent again.
     Repeated,
     BackedOff,
     /// The idle interval ended with nothing to order.
     Rested,
     Asked(Request),
+    /// Batches were asked for on their author's reminder.
     Reminded,
+    /// A batch was dropped, since this author has too many waiting.
     OverQuota(PublicKey),
     /// Votes from before a restart were sent again.
     Recalled,

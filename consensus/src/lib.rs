@@ -1,29 +1,35 @@
 //! The protocol, with no I/O, clock, thread or randomness of its own.
 //!
-//! A driver checks each message with a [`Verifier`], hands it to the [`Replica`], and carries out
-//! the [`Effects`] that come back. The daemon and the simulator are two such drivers.
-//! `docs/protocol.md` numbers the rules R1 to R10, and the code cites them.
+//! An [`Engine`] decides which blocks commit, and the [`Supply`] gets hold of them. The [`Replica`]
+//! joins the two. A driver checks each message with a [`MessageVerifier`], hands it to the replica,
+//! and carries out the [`Effects`] that come back. The daemon and the simulator are two such
+//! drivers.
 //!
-//! This crate is internal to suprabft. What programs may rely on is re-exported by
-//! `suprabft-client` and `suprabft-node`.
+//! This crate is internal to suprabft.
 #![doc(hidden)]
 
 mod effects;
+mod engine;
 mod event;
-mod moonshot;
+mod message;
+pub mod moonshot;
+mod output;
 mod replica;
-mod supply;
+mod request;
+mod status;
+pub mod supply;
+mod timing;
+mod write;
 
-pub use effects::{Disk, Effects, Record, Synced, To, Unsynced, Write};
-pub use event::{Event, TimeoutCause};
-pub use moonshot::{
-    pacemaker::{Now, Timing},
-    safety::{Safety, Signed, VotingState},
-};
-pub use replica::{Input, Replica, Saved};
-pub use supply::{
-    peers::PeerView,
-    pool::{HeldBatch, MAX_OWN_BYTES, MIN_BATCH_CHARGE},
-};
-use suprabft_chain as types;
-pub use types::*;
+pub use effects::{Effects, Synced, Write};
+pub use engine::{Availability, Blocks, Engine, Needs, Payload, Place};
+pub use event::{EnteredOn, Event, TimeoutCause};
+pub use message::{Message, MessageVerifier, Verified};
+pub use moonshot::{Moonshot, VotingState};
+pub use output::{Output, To};
+pub use replica::{Input, Replica};
+pub use request::{MAX_DIGESTS, Request};
+pub use status::{Progress, Status};
+pub use supply::Supply;
+pub use timing::{Now, Timing};
+pub use write::Unsynced;

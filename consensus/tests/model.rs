@@ -13,7 +13,14 @@ use std::{
 };
 
 use stateright::{Checker, Model, Property};
-use suprabft_consensus::*;
+use suprabft_chain::{
+    Committee, EngineState, EpochInfo, Genesis, Header, HeaderFields, Kind, Parameters, Qc, Round,
+    Seat, Timestamp, Validator, Weight,
+};
+use suprabft_consensus::{
+    VotingState,
+    moonshot::{Justification, Safety, Tc, TcVote},
+};
 use suprabft_crypto::{PublicKey, Signature, Signer};
 
 const NO_SIGNATURE: Signature = Signature([0; 64]);
@@ -73,7 +80,7 @@ impl Rules {
     }
 
     fn qc(&self, header: &Header) -> Qc {
-        Qc { header: header.clone(), ..self.epoch.root_qc() }
+        Qc { header: header.clone(), ..Qc::of_root(&self.epoch) }
     }
 
     fn tc(&self, round: Round, lock_round: Round, header: &Header) -> Tc {

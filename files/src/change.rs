@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, path::Path};
 
 use serde::{Deserialize, Serialize};
-use suprabft_consensus::{
+use suprabft_chain::{
     Committee, Epoch, EpochChange, GenesisDigest, Parameters, SignedChange, Statement, Validator,
 };
 use suprabft_crypto::{PublicKey, Signature, Signer};

@@ -3,7 +3,7 @@
 use std::{error::Error, path::Path, sync::Arc};
 
 use serde::{Deserialize, Serialize};
-use suprabft_consensus::{Committee, Genesis, PROTOCOL, Parameters, Validator, is_plain_name};
+use suprabft_chain::{Committee, Genesis, PROTOCOL, Parameters, Validator, is_plain_name};
 use suprabft_crypto::Ed25519;
 
 use crate::{FileError, read_toml};

@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use parking_lot::Mutex;
-use suprabft_consensus::Height;
+use suprabft_chain::Height;
 use suprabft_storage::{DeliveredBlock, Index, Result, Store};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;

@@ -7,7 +7,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use suprabft_consensus::{MAX_OWN_BYTES, Timing};
+use suprabft_consensus::{Timing, supply::MAX_OWN_BYTES};
 use suprabft_crypto::PublicKey;
 use suprabft_files::{parse_toml, read_text};
 

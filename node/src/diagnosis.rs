@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use suprabft_consensus::{Committee, Height};
+use suprabft_chain::{Committee, Height};
 use suprabft_crypto::PublicKey;
 use suprabft_proto::{self as proto, GetStatusResponse, PeerStatus};
 
@@ -49,7 +49,7 @@ pub fn status(shared: &Shared, view: &View) -> GetStatusResponse {
         (Some(_), true) => "rejoining",
         (Some(_), false) => "validator",
     };
-    let validator = |v: &suprabft_consensus::Validator| proto::Validator {
+    let validator = |v: &suprabft_chain::Validator| proto::Validator {
         name: v.name.clone(),
         key: v.key.into(),
         weight: v.weight.0,

@@ -2,8 +2,9 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use suprabft_chain::{EpochInfo, Height, SignedChange};
 use suprabft_consensus::{
-    Effects, EpochInfo, Event, Height, Input, Message, PeerView, Replica, SignedChange, Status, To,
+    Blocks, Effects, Event, Input, Message, Replica, Status, To, moonshot, supply::PeerView,
 };
 use suprabft_crypto::PublicKey;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -28,8 +29,7 @@ pub struct View {
     pub pending_change: Option<Arc<SignedChange>>,
     pub proved_height: Height,
     pub peers: BTreeMap<PublicKey, PeerView>,
-    /// Uncommitted blocks and batches.
-    pub backlog: (usize, usize),
+    pub uncommitted_batches: usize,
     /// For how long the chain has not grown; and for how much of that there was work to do.
     pub unchanged_for: Duration,
     pub stuck_for: Duration,
@@ -182,7 +182,9 @@ impl Driver {
         for (to, message) in sends {
             match (to, message) {
                 // Entering a round is always synced, and this can share a packet with the vote that follows.
-                (To::All, qc @ Message::Qc(_)) => self.job.broadcasts.push(qc),
+                (To::All, qc @ Message::Moonshot(moonshot::Message::Qc(_))) => {
+                    self.job.broadcasts.push(qc)
+                }
                 (to, message) => self.shared.links.send(to, &message),
             }
         }
@@ -208,7 +210,7 @@ impl Driver {
     fn react(&mut self, event: Event, now: Duration) {
         tracing::trace!(?event);
         match event {
-            Event::Entered { .. } => self.shared.intake.new_round(),
+            Event::Entered(..) => self.shared.intake.new_round(),
             Event::Committed { .. } => self.last_commit = now,
             Event::TimedOut(round, cause) => tracing::debug!(round = round.0, ?cause, "timed out"),
             Event::NewEpoch(epoch) => {
@@ -235,10 +237,10 @@ impl Driver {
             status: self.replica.status(),
             epoch: self.replica.epoch().clone(),
             rejoining: self.replica.voting().rejoining,
-            pending_change: self.replica.pending_change().cloned(),
-            proved_height: self.replica.proved_height(),
-            peers: self.replica.peers().clone(),
-            backlog: self.replica.backlog(),
+            pending_change: self.replica.supply().pending_change().cloned(),
+            proved_height: self.replica.supply().proved_height(),
+            peers: self.replica.supply().peers().clone(),
+            uncommitted_batches: self.replica.supply().uncommitted_batches(),
             unchanged_for: now - self.last_commit,
             stuck_for: now - self.last_commit.max(self.last_idle),
         }

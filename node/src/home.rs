@@ -14,7 +14,7 @@ use std::{
 };
 
 use rustix::fs::{Access, Dir, Mode, OFlags};
-use suprabft_consensus::Genesis;
+use suprabft_chain::Genesis;
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use suprabft_files::{create, genesis_to_toml, read_genesis, read_key, write_key};
 use suprabft_storage::{Database, Index, Store};

@@ -12,7 +12,14 @@ use std::{
 use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use suprabft_consensus::*;
+use suprabft_chain::{
+    BatchDigest, HashedBatch, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES,
+    Origin, Saved, TxId,
+};
+use suprabft_consensus::{
+    Input, VotingState,
+    supply::{MAX_OWN_BYTES, MIN_BATCH_CHARGE},
+};
 use suprabft_crypto::PublicKey;
 use suprabft_storage::{DeliveredBlock, Index, Position, Result, Store};
 use tokio::{
@@ -81,7 +88,7 @@ impl Intake {
     pub fn new(
         config: &Config,
         store: &Store,
-        saved: &Saved,
+        saved: &Saved<VotingState>,
         me: PublicKey,
     ) -> Result<(Self, mpsc::UnboundedReceiver<Submission>)> {
         let (submissions, queue) = mpsc::unbounded_channel();
@@ -96,7 +103,11 @@ impl Intake {
             round_is_fresh: true.into(),
             round_began: Notify::new(),
         };
-        for held in saved.batches.iter().filter(|held| held.offered && held.header.author == me) {
+        for held in saved
+            .batches
+            .iter()
+            .filter(|held| held.origin == Origin::Offered && held.header.author == me)
+        {
             let digest = held.header.digest();
             let ids = store.summary(&digest)?.ids;
             let bytes = held.header.size as usize + OVERHEAD * ids.len();

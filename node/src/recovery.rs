@@ -2,7 +2,8 @@
 
 use std::{fs, path::Path};
 
-use suprabft_consensus::{Disk, Genesis, GenesisDigest, Height, Record, VotingState};
+use suprabft_chain::{Disk, Genesis, GenesisDigest, Height};
+use suprabft_consensus::VotingState;
 use suprabft_crypto::PublicKey;
 use suprabft_files::{read_text, replace};
 use suprabft_storage::{self as storage, Database, Index, LogDamage, Results, Store};
@@ -111,7 +112,7 @@ pub fn judge_votes(
     }
     if rejoining != voting.rejoining {
         voting.rejoining = rejoining;
-        store.write(&[Record::Voting(Box::new(voting.clone()))], true)?;
+        store.write(&[], Some(voting), true)?;
     }
     if restored.exists() {
         fs::remove_file(&restored).map_err(at(&restored))?;

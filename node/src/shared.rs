@@ -6,7 +6,8 @@ use std::{
 };
 
 use parking_lot::{Mutex, RwLock};
-use suprabft_consensus::{Now, Timestamp, Verifier};
+use suprabft_chain::Timestamp;
+use suprabft_consensus::{MessageVerifier, Now};
 use suprabft_crypto::Signer;
 use tokio::{sync::Semaphore, time::Instant};
 use tokio_util::sync::CancellationToken;
@@ -25,7 +26,7 @@ pub struct Shared {
     pub signer: Arc<dyn Signer>,
     pub started: Instant,
     /// As of the driver's last turn.
-    pub verifier: RwLock<Verifier>,
+    pub verifier: RwLock<MessageVerifier>,
     pub driver: Inlets,
     pub links: Links,
     pub intake: Intake,

@@ -10,7 +10,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use suprabft_consensus::{Round, Signed, VotingState};
+use suprabft_chain::Round;
+use suprabft_consensus::{VotingState, moonshot::Signed};
 
 use crate::{Error, error::at};
 

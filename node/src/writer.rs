@@ -2,7 +2,7 @@
 
 use std::{sync::mpsc::Receiver, time::Instant};
 
-use suprabft_consensus::{Message, Record, Request, Synced, Write};
+use suprabft_consensus::{Message, Request, Synced, Write};
 use suprabft_crypto::PublicKey;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
@@ -68,10 +68,7 @@ fn persist(
     watermark: &mut Watermark,
     write: Write,
 ) -> Result<Option<Synced>, Error> {
-    let voting = write.records().iter().rev().find_map(|record| match record {
-        Record::Voting(state) => Some(state.clone()),
-        _ => None,
-    });
+    let voting = write.state().cloned();
     let (syncs, began) = (write.will_sync(), Instant::now());
     *shared.writing_since.lock() = Some(began);
     let synced = write.persist(&mut &shared.chain.store)?;

@@ -1,11 +1,25 @@
 //! Active attackers. Each runs a real replica, and twists what it sends with its own key.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use fastrand::Rng;
-use suprabft_consensus::*;
+use suprabft_chain::{
+    Batch, Block, Committed, EpochInfo, HashedBatch, Header, HeaderFields, Kind, Mark,
+    PayloadDigest, Qc, Round, Statement, Timestamp, TxId,
+};
+use suprabft_consensus::{
+    Message, Status,
+    moonshot::{self, Justification, Prepare, Proposal, Timeout},
+    supply,
+};
 use suprabft_crypto::{Signature, Signer};
+
+const REMEMBERED_QCS: usize = 8;
+const FAR_FUTURE: Duration = Duration::from_secs(3600);
+const CLAIMED_LEAD: u64 = 1000;
+/// A flood signs for this many rounds that are near, and then for as many that are ever further off.
+const FLOOD_CYCLE: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Vice {
@@ -43,81 +57,31 @@ impl Vice {
 pub struct Traitor {
     signer: Arc<dyn Signer>,
     vices: Vec<Vice>,
-    /// The latest certificates that it has heard of.
+    /// The certificates that it has heard of, the latest first.
     qcs: Vec<Qc>,
-    flooded: u64,
+    floods: u64,
 }
 
 impl Traitor {
     pub fn new(signer: Arc<dyn Signer>, vices: Vec<Vice>) -> Self {
-        Self { signer, vices, qcs: Vec::new(), flooded: 0 }
-    }
-
-    fn has(&self, vice: Vice) -> bool {
-        self.vices.contains(&vice)
-    }
-
-    fn sign(&self, epoch: &EpochInfo, statement: Statement) -> Signature {
-        self.signer.sign(&epoch.signed_bytes(statement))
-    }
-
-    fn prepare(&self, epoch: &EpochInfo, kind: Kind, header: &Header) -> Option<Message> {
-        let signer = epoch.committee.seat_of(&self.signer.public())?;
-        let signature = self.sign(epoch, Statement::Prepare(kind, header.digest()));
-        Some(Message::Prepare(Prepare { kind, header: header.clone(), signer, signature }))
-    }
-
-    fn timeout(&self, epoch: &EpochInfo, round: Round) -> Option<Message> {
-        let signer = epoch.committee.seat_of(&self.signer.public())?;
-        let signature = self.sign(epoch, Statement::Timeout { round, lock: Round(0) });
-        Some(Message::Timeout(Timeout { round, lock: epoch.root_qc(), signer, signature }))
-    }
-
-    /// A proposal, and the traitor's own prepares for it.
-    fn propose(
-        &self,
-        epoch: &EpochInfo,
-        block: Block,
-        justification: Justification,
-    ) -> Vec<Message> {
-        let prepares = Kind::ALL.map(|kind| self.prepare(epoch, kind, &block.header));
-        let signature = self.sign(epoch, Statement::Proposal(justification.kind(), block.digest()));
-        let proposal = Message::Proposal(Proposal { block, justification, signature });
-        [proposal].into_iter().chain(prepares.into_iter().flatten()).collect()
+        Self { signer, vices, qcs: Vec::new(), floods: 0 }
     }
 
     /// What to broadcast on hearing `message`.
     pub fn hear(&mut self, message: &Message, epoch: &EpochInfo) -> Vec<Message> {
         match message {
-            Message::Qc(qc) if !self.qcs.contains(qc) => {
+            Message::Moonshot(moonshot::Message::Qc(qc)) if !self.qcs.contains(qc) => {
                 self.qcs.insert(0, qc.clone());
-                self.qcs.truncate(8);
+                self.qcs.truncate(REMEMBERED_QCS);
                 Vec::new()
             }
-            Message::Proposal(proposal @ Proposal { block, .. }) => {
-                let kinds = Kind::ALL.into_iter().filter(|_| self.has(Vice::VoteForAll));
-                let early = self
-                    .timeout(epoch, block.header.round)
-                    .filter(|_| self.has(Vice::UnderstateLock));
-                let spoiled = match &proposal.justification {
-                    Justification::Normal(qc) if self.has(Vice::Spoil) && qc.round() > Round(0) => {
-                        let justification = Justification::Normal(epoch.root_qc());
-                        Some(Message::Proposal(Proposal { justification, ..proposal.clone() }))
-                    }
-                    _ => None,
-                };
-                kinds
-                    .filter_map(|kind| self.prepare(epoch, kind, &block.header))
-                    .chain(early)
-                    .chain(spoiled)
-                    .collect()
+            Message::Moonshot(moonshot::Message::Proposal(proposal)) => {
+                self.hear_proposal(proposal, epoch)
             }
-            Message::Batch(batch) if self.has(Vice::Flood) && batch.header.time.0 % 2 == 0 => {
-                let copies: Vec<_> =
-                    batch.transactions().map(|data| (TxId::of(&data), data)).collect();
-                let copy =
-                    HashedBatch::seal(&*self.signer, epoch, batch.header.time.next(), &copies);
-                vec![Message::Batch(copy.batch().clone())]
+            Message::Supply(supply::Message::Batch(batch))
+                if self.has(Vice::Flood) && is_even(batch.header.time) =>
+            {
+                vec![self.plagiarise(batch, epoch)]
             }
             _ => Vec::new(),
         }
@@ -135,101 +99,198 @@ impl Traitor {
             return Vec::new();
         }
         match message.clone() {
-            Message::Proposal(proposal)
-                if self.has(Vice::BadBlocks) && proposal.block.header.time.0 % 2 == 0 =>
-            {
-                self.bad_proposal(epoch, proposal)
-            }
-            Message::Proposal(Proposal { mut block, justification, .. })
-                if self.has(Vice::Equivocate) =>
-            {
-                if peer % 2 == 1 {
-                    block = rebuilt(&block, |header| header.time = header.time.next());
-                }
-                self.propose(epoch, block, justification)
-            }
-            Message::Timeout(timeout) if self.has(Vice::UnderstateLock) => {
-                self.timeout(epoch, timeout.round).into_iter().collect()
-            }
+            Message::Moonshot(vote) => self.twist_vote(vote, peer, epoch),
             Message::Status(status) if self.has(Vice::Flood) => self.flood(epoch, status),
-            honest if self.has(Vice::FalseCatchUp) => vec![self.falsify(honest, rng)],
+            Message::Status(status) if self.has(Vice::FalseCatchUp) => {
+                vec![Message::Status(Status { height: status.height.plus(CLAIMED_LEAD), ..status })]
+            }
+            Message::Supply(data) if self.has(Vice::FalseCatchUp) => {
+                vec![self.falsify(data, rng).into()]
+            }
             honest => vec![honest],
         }
     }
 
-    /// Chooses by the block, so that all peers get the same one and could certify it.
-    fn bad_proposal(
-        &self,
-        epoch: &EpochInfo,
-        Proposal { block, mut justification, .. }: Proposal,
-    ) -> Vec<Message> {
+    fn has(&self, vice: Vice) -> bool {
+        self.vices.contains(&vice)
+    }
+
+    fn hear_proposal(&self, proposal: &Proposal, epoch: &EpochInfo) -> Vec<Message> {
+        let header = &proposal.block.header;
+        let mut replies = Vec::new();
+        if self.has(Vice::VoteForAll) {
+            replies.extend(self.prepare_in_every_kind(epoch, header));
+        }
+        if self.has(Vice::UnderstateLock) {
+            replies.extend(self.timeout(epoch, header.round));
+        }
+        if self.has(Vice::Spoil)
+            && let Justification::Normal(qc) = &proposal.justification
+            && qc.round() > Round(0)
+        {
+            let justification = Justification::Normal(Qc::of_root(epoch));
+            replies.push(
+                moonshot::Message::Proposal(Proposal { justification, ..proposal.clone() }).into(),
+            );
+        }
+        replies
+    }
+
+    /// A batch of its own with the same transactions.
+    fn plagiarise(&self, batch: &Batch, epoch: &EpochInfo) -> Message {
+        let copies: Vec<_> = batch.transactions().map(|data| (TxId::of(&data), data)).collect();
+        let copy = HashedBatch::seal(&*self.signer, epoch, batch.header.time.next(), &copies);
+        supply::Message::Batch(copy.batch().clone()).into()
+    }
+
+    fn twist_vote(&self, vote: moonshot::Message, peer: usize, epoch: &EpochInfo) -> Vec<Message> {
+        match vote {
+            moonshot::Message::Proposal(proposal)
+                if self.has(Vice::BadBlocks) && is_even(proposal.block.header.time) =>
+            {
+                self.bad_proposal(epoch, proposal)
+            }
+            moonshot::Message::Proposal(Proposal { block, justification, .. })
+                if self.has(Vice::Equivocate) =>
+            {
+                let block = if peer.is_multiple_of(2) { block } else { rival_of(&block) };
+                self.propose(epoch, block, justification)
+            }
+            moonshot::Message::Timeout(timeout) if self.has(Vice::UnderstateLock) => {
+                Vec::from_iter(self.timeout(epoch, timeout.round))
+            }
+            honest => vec![honest.into()],
+        }
+    }
+
+    /// It chooses by the block's time, so that all peers get the same one and could certify it.
+    fn bad_proposal(&self, epoch: &EpochInfo, proposal: Proposal) -> Vec<Message> {
+        const FLAWS: u64 = 4;
+        let Proposal { block, mut justification, .. } = proposal;
         let choice = block.header.time.0 / 2;
-        let old = self.qcs.get(choice as usize / 4 % 8).filter(|qc| qc.epoch == epoch.number);
-        let block = match (choice % 4, old) {
-            (0, _) => rebuilt(&block, |header| header.time = header.time.plus(3_600_000_000)),
-            (1, _) | (_, None) => {
+        let old_qc = self.qcs.get((choice / FLAWS) as usize % REMEMBERED_QCS);
+        let block = match (choice % FLAWS, old_qc) {
+            (0, _) => rebuilt(&block, |header| header.time = header.time.after(FAR_FUTURE)),
+            (2.., Some(qc)) if qc.epoch == epoch.number => {
+                match &mut justification {
+                    Justification::Optimistic => {}
+                    Justification::Normal(carried) => *carried = qc.clone(),
+                    Justification::Fallback(tc) => tc.qc = qc.clone(),
+                }
+                rebuilt(&block, |header| {
+                    header.parent = qc.block();
+                    header.height = qc.header.height.next();
+                })
+            }
+            _ => {
                 let mark =
                     if block.header.mark == Mark::Open { Mark::AfterLast } else { Mark::Open };
                 let bare = Block { batches: Vec::new(), change: None, ..block };
                 rebuilt(&bare, |header| header.mark = mark)
-            }
-            (_, Some(qc)) => {
-                match &mut justification {
-                    Justification::Optimistic => {}
-                    Justification::Normal(carried)
-                    | Justification::Fallback(Tc { qc: carried, .. }) => *carried = qc.clone(),
-                }
-                rebuilt(&block, |header| {
-                    (header.parent, header.height) = (qc.block(), qc.header.height.next())
-                })
             }
         };
         self.propose(epoch, block, justification)
     }
 
     fn flood(&mut self, epoch: &EpochInfo, status: Status) -> Vec<Message> {
-        self.flooded += 1;
-        let round =
-            status.round.plus(self.flooded % 64 * (1 + self.flooded / 64 % 2 * self.flooded));
-        let proposer = epoch.committee.leader(round);
+        self.floods += 1;
+        let is_near = (self.floods / FLOOD_CYCLE).is_multiple_of(2);
+        let stride = if is_near { 1 } else { 1 + self.floods };
+        let round = status.round.plus(self.floods % FLOOD_CYCLE * stride);
         let header = Header::new(HeaderFields {
             epoch: epoch.number,
             round,
-            proposer,
+            proposer: epoch.committee.leader(round),
             mark: Mark::Open,
             ..(*epoch.root).clone()
         });
-        let votes = [self.prepare(epoch, Kind::Normal, &header), self.timeout(epoch, round)];
-        votes.into_iter().flatten().chain([Message::Status(status)]).collect()
+        let mut messages = Vec::new();
+        messages.extend(self.prepare(epoch, Kind::Normal, &header));
+        messages.extend(self.timeout(epoch, round));
+        messages.push(Message::Status(status));
+        messages
     }
 
-    fn falsify(&self, message: Message, rng: &mut Rng) -> Message {
+    fn falsify(&self, message: supply::Message, rng: &mut Rng) -> supply::Message {
         match message {
-            Message::Status(status) => {
-                Message::Status(Status { height: status.height.plus(1000), ..status })
+            supply::Message::Batch(batch) if batch.header.author != self.signer.public() => {
+                supply::Message::Batch(Batch { body: Bytes::from_static(b"\0\0\0\x01?"), ..batch })
             }
-            Message::Batch(batch) if batch.header.author != self.signer.public() => {
-                Message::Batch(Batch { body: Bytes::from_static(b"\0\0\0\x01?"), ..batch })
-            }
-            Message::Block(block) => {
-                Message::Block(rebuilt(&block, |header| header.time = header.time.next()))
-            }
-            Message::Segment(mut segment) => {
+            supply::Message::Block(block) => supply::Message::Block(rival_of(&block)),
+            supply::Message::Segment(mut segment) => {
                 let Committed { block, proof } = segment.last_mut().expect("a segment has a block");
                 let proof = proof.as_mut().expect("a segment ends with a proof");
                 match rng.u8(..3) {
-                    0 => drop(Arc::make_mut(&mut proof.qc.signatures).pop()),
+                    0 => {
+                        Arc::make_mut(&mut proof.qc.signatures).pop();
+                    }
                     1 => proof.qc = self.qcs.first().unwrap_or(&proof.qc).clone(),
                     _ => {
-                        *block = rebuilt(block, |header| header.time = header.time.next());
+                        *block = rival_of(block);
                         proof.header = block.header.clone();
                     }
                 }
-                Message::Segment(segment)
+                supply::Message::Segment(segment)
             }
             other => other,
         }
     }
+
+    fn sign(&self, epoch: &EpochInfo, statement: Statement) -> Signature {
+        self.signer.sign(&epoch.signed_bytes(statement))
+    }
+
+    /// `None`, here and below, if it has no seat in the epoch.
+    fn prepare(&self, epoch: &EpochInfo, kind: Kind, header: &Header) -> Option<Message> {
+        let signer = epoch.committee.seat_of(&self.signer.public())?;
+        let signature = self.sign(epoch, Statement::Prepare(kind, header.digest()));
+        Some(
+            moonshot::Message::Prepare(Prepare { kind, header: header.clone(), signer, signature })
+                .into(),
+        )
+    }
+
+    fn timeout(&self, epoch: &EpochInfo, round: Round) -> Option<Message> {
+        let signer = epoch.committee.seat_of(&self.signer.public())?;
+        let signature = self.sign(epoch, Statement::Timeout { round, lock: Round(0) });
+        Some(
+            moonshot::Message::Timeout(Timeout {
+                round,
+                lock: Qc::of_root(epoch),
+                signer,
+                signature,
+            })
+            .into(),
+        )
+    }
+
+    fn prepare_in_every_kind(&self, epoch: &EpochInfo, header: &Header) -> Vec<Message> {
+        Kind::ALL.into_iter().filter_map(|kind| self.prepare(epoch, kind, header)).collect()
+    }
+
+    /// A proposal, and the traitor's own prepares for it.
+    fn propose(
+        &self,
+        epoch: &EpochInfo,
+        block: Block,
+        justification: Justification,
+    ) -> Vec<Message> {
+        let prepares = self.prepare_in_every_kind(epoch, &block.header);
+        let signature = self.sign(epoch, Statement::Proposal(justification.kind(), block.digest()));
+        let mut messages =
+            vec![moonshot::Message::Proposal(Proposal { block, justification, signature }).into()];
+        messages.extend(prepares);
+        messages
+    }
+}
+
+/// A coin that falls the same way for every peer.
+fn is_even(time: Timestamp) -> bool {
+    time.0.is_multiple_of(2)
+}
+
+fn rival_of(block: &Block) -> Block {
+    rebuilt(block, |header| header.time = header.time.next())
 }
 
 fn rebuilt(block: &Block, edit: impl FnOnce(&mut HeaderFields)) -> Block {

@@ -12,7 +12,10 @@ use std::{
 use serde::Serialize;
 use suprabft_consensus::Timing;
 
-use crate::{Outcome, coverage::PATHS, run_seed};
+use crate::{
+    coverage::Path,
+    scenario::{Outcome, run_seed},
+};
 
 /// Fewer runs than this cannot be expected to reach every path.
 const FULL_COVERAGE_RUNS: u64 = 500;
@@ -41,53 +44,52 @@ pub struct Campaign {
 impl Campaign {
     /// Runs the seeds from `first` on, and stops early once several have failed.
     pub fn run(first: u64, runs: u64, nodes: Option<usize>, ran_one: impl Fn() + Sync) -> Self {
-        let coverage = PATHS.into_iter().map(|path| (path, 0)).collect();
-        let (next, total) =
-            (AtomicU64::new(0), Mutex::new(Self { seed: first, coverage, ..Self::default() }));
-        let work = || {
-            while let Some(number) =
-                Some(next.fetch_add(1, Relaxed)).filter(|number| *number < runs)
-            {
-                let seed = first.wrapping_add(number);
-                let outcome = run_seed(seed, nodes, false);
-                ran_one();
-                if total.lock().expect("adding cannot panic").add(seed, nodes, outcome)
-                    >= MAX_FAILURES
-                {
-                    return;
-                }
+        let coverage = Path::NAMES.iter().map(|name| (*name, 0)).collect();
+        let total = Mutex::new(Self { seed: first, coverage, ..Self::default() });
+        let next = AtomicU64::new(0);
+        let work = || loop {
+            let number = next.fetch_add(1, Relaxed);
+            if number >= runs {
+                return;
+            }
+            let seed = first.wrapping_add(number);
+            let outcome = run_seed(seed, nodes, false);
+            ran_one();
+            let mut total = total.lock().expect("adding cannot panic");
+            total.add(seed, nodes, outcome);
+            if total.failures.len() >= MAX_FAILURES {
+                return;
             }
         };
-        let cores = thread::available_parallelism().map_or(1, usize::from);
-        thread::scope(|scope| (0..cores).for_each(|_| drop(scope.spawn(work))));
+        thread::scope(|scope| {
+            for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
+                scope.spawn(work);
+            }
+        });
 
         let mut campaign = total.into_inner().expect("adding cannot panic");
         campaign.failures.sort_by_key(|failure| failure.seed);
         if campaign.runs >= FULL_COVERAGE_RUNS && nodes.is_none() {
-            campaign.never_fired =
-                PATHS.into_iter().filter(|path| campaign.coverage[path] == 0).collect();
+            campaign.never_fired = Path::NAMES.to_vec();
+            campaign.never_fired.retain(|name| campaign.coverage[name] == 0);
         }
-        Self { ok: campaign.failures.is_empty() && campaign.never_fired.is_empty(), ..campaign }
+        campaign.ok = campaign.failures.is_empty() && campaign.never_fired.is_empty();
+        campaign
     }
 
-    /// Returns the number of failures so far.
-    fn add(&mut self, seed: u64, nodes: Option<usize>, outcome: Outcome) -> usize {
-        (self.runs, self.blocks) = (self.runs + 1, self.blocks + outcome.blocks);
+    fn add(&mut self, seed: u64, nodes: Option<usize>, outcome: Outcome) {
+        self.runs += 1;
+        self.blocks += outcome.blocks;
         let timeouts = outcome.recovery.div_duration_f64(Timing::default().round_timeout);
         self.max_recovery_timeouts =
             self.max_recovery_timeouts.max((timeouts * 10.0).ceil() / 10.0);
-        outcome
-            .coverage
-            .0
-            .into_iter()
-            .for_each(|(path, count)| *self.coverage.entry(path).or_default() += count);
-        let size = nodes.map(|nodes| format!(" --nodes {nodes}")).unwrap_or_default();
-        let replay = format!("suprabft sim --seed {seed} --runs 1{size} --trace");
-        self.failures.extend(outcome.violation.map(|violation| Failure {
-            seed,
-            violation,
-            replay,
-        }));
-        self.failures.len()
+        for (name, count) in outcome.coverage.0 {
+            *self.coverage.entry(name).or_default() += count;
+        }
+        if let Some(violation) = outcome.violation {
+            let size = nodes.map(|nodes| format!(" --nodes {nodes}")).unwrap_or_default();
+            let replay = format!("suprabft sim --seed {seed} --runs 1{size} --trace");
+            self.failures.push(Failure { seed, violation, replay });
+        }
     }
 }

@@ -2,87 +2,100 @@
 
 use std::collections::BTreeMap;
 
-use suprabft_consensus::{Act, Event, Kind, Request, TimeoutCause};
+use suprabft_chain::{Act, Kind};
+use suprabft_consensus::{EnteredOn, Event, Request, TimeoutCause};
 
-pub const PATHS: [&str; 32] = [
-    "R2 enter on a QC",
-    "R2 enter on a TC",
-    "R2 timeout on a TC",
-    "R3 optimistic proposal",
-    "R4 normal proposal",
-    "R4 optimistic block proposed again",
-    "R5 fallback proposal",
-    "R6 optimistic prepare",
-    "R7 normal prepare",
-    "R8 fallback prepare",
-    "R9 timeout by the timer",
-    "R9 timeout on a weak quorum",
-    "R10 direct commit",
-    "R10 commit as an ancestor",
-    "absent leader skipped",
-    "block from the future skipped",
-    "timer backed off",
-    "timeout repeated",
-    "idle interval ended",
-    "batches fetched",
-    "block fetched",
-    "segment fetched",
-    "batch fetched on a reminder",
-    "votes recalled after a restart",
-    "rejoined after a lost disk",
-    "epoch changed",
-    "evidence of two prepares",
-    "evidence of two proposals",
-    "forgery refused",
-    "power cut lost writes",
-    "repeat left out of a block",
-    "twins ran",
-];
+/// Declares each path once, with the name under which it is reported.
+macro_rules! paths {
+    ($($path:ident => $name:literal,)*) => {
+        #[derive(Clone, Copy)]
+        pub enum Path {
+            $($path,)*
+        }
 
+        impl Path {
+            pub const NAMES: &[&str] = &[$($name,)*];
+        }
+    };
+}
+
+paths! {
+    EnterOnQc => "R2 enter on a QC",
+    EnterOnTc => "R2 enter on a TC",
+    TimeoutOnTc => "R2 timeout on a TC",
+    OptimisticProposal => "R3 optimistic proposal",
+    NormalProposal => "R4 normal proposal",
+    Reproposal => "R4 optimistic block proposed again",
+    FallbackProposal => "R5 fallback proposal",
+    OptimisticPrepare => "R6 optimistic prepare",
+    NormalPrepare => "R7 normal prepare",
+    FallbackPrepare => "R8 fallback prepare",
+    TimeoutByTimer => "R9 timeout by the timer",
+    TimeoutAmplified => "R9 timeout on a weak quorum",
+    DirectCommit => "R10 direct commit",
+    AncestorCommit => "R10 commit as an ancestor",
+    AbsentLeader => "absent leader skipped",
+    FutureBlock => "block from the future skipped",
+    BackOff => "timer backed off",
+    TimeoutRepeated => "timeout repeated",
+    Rested => "idle interval ended",
+    BatchesFetched => "batches fetched",
+    BlockFetched => "block fetched",
+    SegmentFetched => "segment fetched",
+    Reminded => "batch fetched on a reminder",
+    Recalled => "votes recalled after a restart",
+    Rejoined => "rejoined after a lost disk",
+    NewEpoch => "epoch changed",
+    TwoPrepares => "evidence of two prepares",
+    TwoProposals => "evidence of two proposals",
+    ForgeryRefused => "forgery refused",
+    WritesLost => "power cut lost writes",
+    RepeatLeftOut => "repeat left out of a block",
+    Twins => "twins ran",
+}
+
+/// By the name of the path.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Coverage(pub BTreeMap<&'static str, u64>);
 
 impl Coverage {
-    pub fn hit_if(&mut self, fired: bool, path: &'static str) {
-        if fired {
-            *self.0.entry(path).or_default() += 1;
-        }
+    pub(crate) fn hit(&mut self, path: Path) {
+        *self.0.entry(Path::NAMES[path as usize]).or_default() += 1;
     }
 
     pub fn note(&mut self, event: &Event) {
-        let path = match event {
-            Event::Entered { by_tc: false, .. } => "R2 enter on a QC",
-            Event::Entered { by_tc: true, .. } => "R2 enter on a TC",
-            Event::TimedOut(_, TimeoutCause::Certificate) => "R2 timeout on a TC",
-            Event::Proposed(Kind::Optimistic, _) => "R3 optimistic proposal",
-            Event::Proposed(Kind::Normal, _) => "R4 normal proposal",
-            Event::Reproposed => "R4 optimistic block proposed again",
-            Event::Proposed(Kind::Fallback, _) => "R5 fallback proposal",
-            Event::Prepared(Kind::Optimistic, _) => "R6 optimistic prepare",
-            Event::Prepared(Kind::Normal, _) => "R7 normal prepare",
-            Event::Prepared(Kind::Fallback, _) => "R8 fallback prepare",
-            Event::TimedOut(_, TimeoutCause::Timer) => "R9 timeout by the timer",
-            Event::TimedOut(_, TimeoutCause::Amplified) => "R9 timeout on a weak quorum",
-            Event::Committed { direct: true, .. } => "R10 direct commit",
-            Event::Committed { direct: false, .. } => "R10 commit as an ancestor",
-            Event::TimedOut(_, TimeoutCause::AbsentLeader) => "absent leader skipped",
-            Event::TimedOut(_, TimeoutCause::FutureBlock) => "block from the future skipped",
-            Event::BackedOff => "timer backed off",
-            Event::Repeated => "timeout repeated",
-            Event::Rested => "idle interval ended",
-            Event::Asked(Request::Batches(_)) => "batches fetched",
-            Event::Asked(Request::Block(_)) => "block fetched",
-            Event::Asked(Request::Segment(_)) => "segment fetched",
-            Event::Reminded => "batch fetched on a reminder",
-            Event::Recalled => "votes recalled after a restart",
-            Event::Rejoined => "rejoined after a lost disk",
-            Event::NewEpoch(_) => "epoch changed",
-            Event::Evidence { act: Act::Prepare, .. } => "evidence of two prepares",
-            Event::Evidence { act: Act::Proposal, .. } => "evidence of two proposals",
+        self.hit(match event {
+            Event::Entered(_, EnteredOn::Qc) => Path::EnterOnQc,
+            Event::Entered(_, EnteredOn::Tc) => Path::EnterOnTc,
+            Event::Proposed(Kind::Optimistic, _) => Path::OptimisticProposal,
+            Event::Proposed(Kind::Normal, _) => Path::NormalProposal,
+            Event::Proposed(Kind::Fallback, _) => Path::FallbackProposal,
+            Event::Reproposed => Path::Reproposal,
+            Event::Prepared(Kind::Optimistic, _) => Path::OptimisticPrepare,
+            Event::Prepared(Kind::Normal, _) => Path::NormalPrepare,
+            Event::Prepared(Kind::Fallback, _) => Path::FallbackPrepare,
+            Event::TimedOut(_, TimeoutCause::Certificate) => Path::TimeoutOnTc,
+            Event::TimedOut(_, TimeoutCause::Timer) => Path::TimeoutByTimer,
+            Event::TimedOut(_, TimeoutCause::Amplified) => Path::TimeoutAmplified,
+            Event::TimedOut(_, TimeoutCause::AbsentLeader) => Path::AbsentLeader,
+            Event::TimedOut(_, TimeoutCause::FutureBlock) => Path::FutureBlock,
+            Event::Committed { direct: true, .. } => Path::DirectCommit,
+            Event::Committed { direct: false, .. } => Path::AncestorCommit,
+            Event::BackedOff => Path::BackOff,
+            Event::Repeated => Path::TimeoutRepeated,
+            Event::Rested => Path::Rested,
+            Event::Asked(Request::Batches(_)) => Path::BatchesFetched,
+            Event::Asked(Request::Block(_)) => Path::BlockFetched,
+            Event::Asked(Request::Segment(_)) => Path::SegmentFetched,
+            Event::Reminded => Path::Reminded,
+            Event::Recalled => Path::Recalled,
+            Event::Rejoined => Path::Rejoined,
+            Event::NewEpoch(_) => Path::NewEpoch,
+            Event::Evidence { act: Act::Prepare, .. } => Path::TwoPrepares,
+            Event::Evidence { act: Act::Proposal, .. } => Path::TwoProposals,
             Event::Saw(_) | Event::Certified(..) | Event::Conflict(_) | Event::OverQuota(_) => {
                 return;
             }
-        };
-        self.hit_if(true, path);
+        });
     }
 }

@@ -2,9 +2,13 @@
 
 use std::{collections::BTreeMap, convert::Infallible};
 
-use suprabft_consensus::*;
+use suprabft_chain::{
+    Archive, Batch, BatchDigest, Block, BlockDigest, Committed, Disk, EpochInfo, Genesis,
+    HashedBatch, Height, HeldBatch, Record, Saved,
+};
+use suprabft_consensus::VotingState;
 
-/// The sum of some records.
+/// The sum of some writes.
 #[derive(Clone)]
 pub struct Contents {
     pub epoch: EpochInfo,
@@ -19,12 +23,15 @@ pub struct Contents {
 impl Contents {
     fn apply(&mut self, record: Record) {
         match record {
-            Record::Voting(state) => self.voting = *state,
-            Record::Block(block) => drop(self.blocks.insert(block.digest(), block)),
-            Record::DropBlock(digest) => drop(self.blocks.remove(&digest)),
-            Record::Batch { batch, offered } => {
+            Record::Block(block) => {
+                self.blocks.insert(block.digest(), block);
+            }
+            Record::DropBlock(digest) => {
+                self.blocks.remove(&digest);
+            }
+            Record::Batch(batch, origin) => {
                 self.held
-                    .insert(batch.digest(), HeldBatch { header: batch.batch().header, offered });
+                    .insert(batch.digest(), HeldBatch { header: batch.batch().header, origin });
                 self.batches.insert(batch.digest(), batch);
             }
             Record::DropBatch(digest) => {
@@ -50,7 +57,7 @@ impl Contents {
         Height(self.chain.len() as u64 - 1)
     }
 
-    pub fn saved(&self) -> Saved {
+    pub fn saved(&self) -> Saved<VotingState> {
         Saved {
             epoch: self.epoch.clone(),
             tip: self.chain[self.chain.len() - 1].block.header.clone(),
@@ -61,11 +68,16 @@ impl Contents {
     }
 }
 
+struct UnsyncedWrite {
+    records: Vec<Record>,
+    voting: Option<VotingState>,
+}
+
 pub struct SimDisk {
     /// What is sure to survive.
     pub synced: Contents,
-    /// Whole writes, each of which survives only with those before it.
-    unsynced: Vec<Vec<Record>>,
+    /// Each survives whole or not at all, and only with those before it.
+    unsynced: Vec<UnsyncedWrite>,
     /// The machine stops in the middle of the next write, so that its sync never happens.
     pub failing: bool,
 }
@@ -73,13 +85,15 @@ pub struct SimDisk {
 impl SimDisk {
     pub fn new(genesis: &Genesis) -> Self {
         let Saved { epoch, voting, .. } = Saved::fresh(genesis);
-        let chain = vec![Committed { block: genesis.block(), proof: None }];
-        let (blocks, batches, held) = Default::default();
-        Self {
-            synced: Contents { epoch, voting, chain, blocks, batches, held },
-            unsynced: Vec::new(),
-            failing: false,
-        }
+        let synced = Contents {
+            epoch,
+            voting,
+            chain: vec![Committed { block: genesis.block(), proof: None }],
+            blocks: BTreeMap::new(),
+            batches: BTreeMap::new(),
+            held: BTreeMap::new(),
+        };
+        Self { synced, unsynced: Vec::new(), failing: false }
     }
 
     pub fn unsynced_writes(&self) -> usize {
@@ -88,25 +102,29 @@ impl SimDisk {
 
     /// Keeps the first `surviving` unsynced writes, and loses the rest.
     pub fn settle(&mut self, surviving: usize) {
-        self.unsynced
-            .drain(..)
-            .take(surviving)
-            .flatten()
-            .for_each(|record| self.synced.apply(record));
-    }
-
-    fn unsynced(&self) -> impl Iterator<Item = &Record> {
-        self.unsynced.iter().flatten()
+        for write in self.unsynced.drain(..).take(surviving) {
+            for record in write.records {
+                self.synced.apply(record);
+            }
+            if let Some(voting) = write.voting {
+                self.synced.voting = voting;
+            }
+        }
     }
 }
 
-impl Disk for SimDisk {
+impl Disk<VotingState> for SimDisk {
     type Error = Infallible;
 
-    fn write(&mut self, records: &[Record], sync: bool) -> Result<(), Infallible> {
-        self.unsynced.push(records.to_vec());
+    fn write(
+        &mut self,
+        records: &[Record],
+        voting: Option<&VotingState>,
+        sync: bool,
+    ) -> Result<(), Infallible> {
+        self.unsynced.push(UnsyncedWrite { records: records.to_vec(), voting: voting.cloned() });
         if sync && !self.failing {
-            self.settle(usize::MAX);
+            self.settle(self.unsynced.len());
         }
         Ok(())
     }
@@ -120,23 +138,24 @@ impl Archive for SimDisk {
     }
 
     fn block(&self, digest: &BlockDigest) -> Result<Option<Block>, Infallible> {
-        let chain = self.synced.chain.iter().rev().map(|committed| &committed.block);
-        Ok(self
-            .synced
-            .blocks
-            .values()
-            .chain(chain)
-            .find(|block| block.digest() == *digest)
-            .cloned())
+        if let Some(uncommitted) = self.synced.blocks.get(digest) {
+            return Ok(Some(uncommitted.clone()));
+        }
+        let mut chain = self.synced.chain.iter().rev().map(|committed| &committed.block);
+        Ok(chain.find(|block| block.digest() == *digest).cloned())
     }
 
     fn batch(&self, digest: &BatchDigest) -> Result<Option<Batch>, Infallible> {
-        let mut fresh = self.unsynced().filter_map(|record| match record {
-            Record::Batch { batch, .. } => Some(batch),
-            _ => None,
-        });
-        let found =
-            self.synced.batches.get(digest).or_else(|| fresh.find(|b| b.digest() == *digest));
-        Ok(found.map(|hashed| hashed.batch().clone()))
+        if let Some(synced) = self.synced.batches.get(digest) {
+            return Ok(Some(synced.batch().clone()));
+        }
+        for record in self.unsynced.iter().flat_map(|write| &write.records) {
+            if let Record::Batch(batch, _) = record
+                && batch.digest() == *digest
+            {
+                return Ok(Some(batch.batch().clone()));
+            }
+        }
+        Ok(None)
     }
 }

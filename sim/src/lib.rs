@@ -7,6 +7,7 @@
 #![doc(hidden)]
 
 mod action;
+mod agenda;
 mod byzantine;
 mod campaign;
 mod coverage;
@@ -14,9 +15,11 @@ mod disk;
 mod network;
 mod node;
 mod oracle;
+mod process;
 mod scale;
 mod scenario;
 mod scheme;
+mod setup;
 mod trace;
 mod world;
 
@@ -26,5 +29,6 @@ pub use campaign::{Campaign, Failure};
 pub use network::Weather;
 pub use scale::{Cost, cost_per_block};
 pub use scenario::{Outcome, run_seed};
+pub use setup::Setup;
 pub use trace::Entry;
-pub use world::{Setup, World};
+pub use world::World;

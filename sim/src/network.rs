@@ -12,15 +12,46 @@ pub struct Weather {
     pub jitter: Duration,
 }
 
-#[derive(Default)]
+/// A sender and a receiver.
+type Link = (usize, usize);
+
 pub struct Network {
-    pub delay: Duration,
     pub weather: Weather,
-    /// Senders and the receivers that they cannot reach.
-    pub blocked: BTreeSet<(usize, usize)>,
+    nodes: usize,
+    delay: Duration,
+    blocked: BTreeSet<Link>,
 }
 
 impl Network {
+    pub fn new(nodes: usize, delay: Duration) -> Self {
+        Self { weather: Weather::default(), nodes, delay, blocked: BTreeSet::new() }
+    }
+
+    /// From now on nodes reach each other only if some group has both.
+    pub fn partition(&mut self, groups: &[Vec<usize>]) {
+        self.blocked.clear();
+        for from in 0..self.nodes {
+            for to in 0..self.nodes {
+                if !groups.iter().any(|group| group.contains(&from) && group.contains(&to)) {
+                    self.blocked.insert((from, to));
+                }
+            }
+        }
+    }
+
+    pub fn cut(&mut self, senders: &[usize], receivers: &[usize]) {
+        for from in senders {
+            for to in receivers {
+                self.blocked.insert((*from, *to));
+            }
+        }
+    }
+
+    /// Returns the links that were blocked.
+    pub fn heal(&mut self) -> BTreeSet<Link> {
+        std::mem::take(&mut self.blocked)
+    }
+
     /// How long each copy of a message takes. There are none if it is lost.
     pub fn transit(
         &self,
@@ -31,7 +62,9 @@ impl Network {
         let Weather { loss_percent, duplicate_percent, jitter } = self.weather;
         let lost = self.blocked.contains(&(from, to)) || rng.u8(..100) < loss_percent;
         let copies = if lost { 0 } else { 1 + usize::from(rng.u8(..100) < duplicate_percent) };
-        [(); 2].map(|()| self.delay + up_to(jitter, rng)).into_iter().take(copies)
+        let first = self.delay + up_to(jitter, rng);
+        let second = self.delay + up_to(jitter, rng);
+        [first, second].into_iter().take(copies)
     }
 }
 

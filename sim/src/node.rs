@@ -1,32 +1,15 @@
-//! One simulated process: a replica while it runs, and the disk that outlasts it.
+//! One simulated machine: a process while it runs, and the disk and clock that outlast it.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use suprabft_consensus::*;
+use suprabft_chain::{Block, Delivery, Genesis, Height, Timestamp, TxId};
+use suprabft_consensus::Now;
 use suprabft_crypto::{PublicKey, Signer};
 
-use crate::{byzantine::Traitor, disk::SimDisk, world::Arrival};
+use crate::{byzantine::Traitor, disk::SimDisk, process::Process};
 
 /// Far enough from 1970 for a clock to be behind.
 const WALL_ORIGIN: Timestamp = Timestamp(1 << 50);
-
-/// A write, with the requests to answer and the transactions to call accepted after it.
-#[derive(Default)]
-pub struct Job {
-    pub write: Write,
-    pub requests: Vec<(PublicKey, Request)>,
-    pub accepted: Vec<TxId>,
-}
-
-pub struct Process {
-    pub replica: Replica,
-    /// The job that the disk is working on, and the one gathering behind it.
-    pub writing: Option<Job>,
-    pub queued: Job,
-    pub alarm: Option<Duration>,
-    /// While the process is paused, what has arrived for it.
-    pub backlog: Option<Vec<Arrival>>,
-}
 
 pub struct Node {
     pub signer: Arc<dyn Signer>,
@@ -38,8 +21,10 @@ pub struct Node {
     /// Counts starts, so that a timer or write of an earlier process is not taken for this one's.
     pub life: u32,
     pub skew_ms: i64,
+    /// The power fails in the middle of its next sync.
     pub doomed: bool,
     pub delivered: Height,
+    /// The height and index at which each transaction was delivered.
     pub index: BTreeMap<TxId, (Height, u32)>,
 }
 
@@ -59,22 +44,26 @@ impl Node {
         }
     }
 
+    pub fn key(&self) -> PublicKey {
+        self.signer.public()
+    }
+
     pub fn clock(&self, elapsed: Duration) -> Now {
-        Now {
-            elapsed,
-            wall: Timestamp(
-                WALL_ORIGIN.after(elapsed).0.saturating_add_signed(1000 * self.skew_ms),
-            ),
-        }
+        let true_time = WALL_ORIGIN.after(elapsed);
+        Now { elapsed, wall: Timestamp(true_time.0.saturating_add_signed(1000 * self.skew_ms)) }
     }
 
     pub fn pause(&mut self) {
-        self.process.iter_mut().for_each(|process| _ = process.backlog.get_or_insert_default());
+        if let Some(process) = &mut self.process {
+            process.backlog.get_or_insert_default();
+        }
     }
 
     /// The write in progress reaches the disk, but is not synced.
     pub fn halt(&mut self) {
-        if let Some(job) = self.process.take().and_then(|process| process.writing) {
+        if let Some(process) = self.process.take()
+            && let Some(job) = process.writing
+        {
             self.disk.failing = true;
             let Ok(_never_sent) = job.write.persist(&mut self.disk);
             self.disk.failing = false;
@@ -82,20 +71,26 @@ impl Node {
         self.doomed = false;
     }
 
-    pub fn forget_chain(&mut self) {
-        (self.delivered, self.index) = Default::default();
+    /// Its operator knows of the loss, and so the next start rejoins.
+    pub fn lose_disk(&mut self, genesis: &Genesis) {
+        self.disk = SimDisk::new(genesis);
+        self.disk.synced.voting.rejoining = true;
+        self.delivered = Height(0);
+        self.index.clear();
     }
 
     /// Delivers the next synced block, if there is one. Returns it with all its ids and the repeats.
     pub fn deliver_next(&mut self) -> Option<(Block, Vec<TxId>, Delivery)> {
         let contents = &self.disk.synced;
-        let block = contents.chain.get(self.delivered.next().0 as usize)?.block.clone();
+        let height = self.delivered.next();
+        let block = contents.chain.get(height.0 as usize)?.block.clone();
         let batches = block.batches.iter().map(|digest| &contents.batches[digest]);
         let ids: Vec<_> = batches.flat_map(|batch| batch.ids()).copied().collect();
-        self.delivered = self.delivered.next();
         let delivery = Delivery::decide(&ids, |id, index| {
-            *self.index.entry(*id).or_insert((self.delivered, index)) == (self.delivered, index)
+            let first_position = *self.index.entry(*id).or_insert((height, index));
+            first_position == (height, index)
         });
+        self.delivered = height;
         Some((block, ids, delivery))
     }
 }

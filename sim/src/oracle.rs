@@ -6,14 +6,47 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use suprabft_consensus::*;
+use suprabft_chain::{
+    Act, Block, BlockDigest, Delivery, Epoch, Genesis, Header, HeaderFields, Height, Kind, Mark,
+    Round, Seat, TxId, Validator,
+};
+use suprabft_consensus::{
+    Event, Message, VotingState,
+    moonshot::{self, Prepare, Proposal, Signed},
+};
 use suprabft_crypto::PublicKey;
 
 use crate::disk::Contents;
 
 type When = (Epoch, Round);
-/// Epoch, round, lock round and timeout round.
-type Progress = [u64; 4];
+
+/// The numbers of a voting state, none of which may fall within an epoch.
+#[derive(Clone, Copy, Debug, Default)]
+struct Progress {
+    epoch: Epoch,
+    round: Round,
+    lock_round: Round,
+    timeout_round: Round,
+}
+
+impl Progress {
+    fn of(state: &VotingState) -> Self {
+        let lock = &state.lock;
+        let lock_round = if lock.header.epoch == lock.epoch { lock.header.round } else { Round(0) };
+        let tc_round = state.tc.as_ref().map_or(Round(0), |tc| tc.round);
+        let round = tc_round.max(lock_round).next();
+        Self { epoch: lock.epoch, round, lock_round, timeout_round: state.timeout_round }
+    }
+
+    fn is_below(self, before: Self) -> bool {
+        if self.epoch != before.epoch {
+            return self.epoch < before.epoch;
+        }
+        self.round < before.round
+            || self.lock_round < before.lock_round
+            || self.timeout_round < before.timeout_round
+    }
+}
 
 #[derive(Default)]
 struct Watched {
@@ -39,22 +72,14 @@ pub struct Oracle {
     positions: BTreeMap<TxId, (Height, u32)>,
 }
 
-fn progress(state: &VotingState) -> Progress {
-    let lock =
-        if state.lock.header.epoch == state.lock.epoch { state.lock.header.round.0 } else { 0 };
-    let entered_by = state.tc.as_ref().map_or(0, |tc| tc.round.0).max(lock);
-    [state.lock.epoch.0, entered_by + 1, lock, state.timeout_round.0]
-}
-
-fn has_fallen(before: Progress, after: Progress) -> bool {
-    after[0] < before[0] || after[0] == before[0] && (1..4).any(|at| after[at] < before[at])
-}
-
 impl Oracle {
     pub fn new(genesis: &Genesis, byzantine: impl Iterator<Item = PublicKey>) -> Self {
-        let (committees, chain) =
-            (vec![genesis.committee.validators().to_vec()], vec![genesis.block().header]);
-        Self { byzantine: byzantine.collect(), committees, chain, ..Self::default() }
+        Self {
+            byzantine: byzantine.collect(),
+            committees: vec![genesis.committee.validators().to_vec()],
+            chain: vec![genesis.block().header],
+            ..Self::default()
+        }
     }
 
     pub fn fail(&mut self, what: String) {
@@ -78,9 +103,9 @@ impl Oracle {
 
     pub fn restarted(&mut self, node: usize, state: &VotingState, height: Height) {
         let watched = self.nodes.entry(node).or_default();
-        watched.running = progress(state);
+        watched.running = Progress::of(state);
         let Watched { running, synced, delivered, .. } = *watched;
-        self.require(!has_fallen(synced, running), || {
+        self.require(!running.is_below(synced), || {
             format!("node {node} restarted at {running:?}, below {synced:?}")
         });
         self.require(height >= delivered, || {
@@ -90,18 +115,15 @@ impl Oracle {
 
     pub fn synced(&mut self, node: usize, state: &VotingState, accepted: Vec<TxId>) {
         let watched = self.nodes.entry(node).or_default();
-        watched.synced = progress(state);
+        watched.synced = Progress::of(state);
         watched.accepted.extend(accepted);
     }
 
-    pub fn turned(&mut self, node: usize, replica: &Replica, events: &[Event], rests: bool) {
-        let after = progress(replica.voting());
+    pub fn turned(&mut self, node: usize, state: &VotingState, events: &[Event]) {
+        let after = Progress::of(state);
         let before = std::mem::replace(&mut self.nodes.entry(node).or_default().running, after);
-        self.require(!has_fallen(before, after), || {
+        self.require(!after.is_below(before), || {
             format!("node {node} fell from {before:?} to {after:?}")
-        });
-        self.require(rests, || {
-            format!("node {node} has a deadline that is already past, and would spin")
         });
         for event in events {
             match event {
@@ -114,7 +136,9 @@ impl Oracle {
                     self.fail(format!("node {node} saw two blocks proved at height {height}"))
                 }
                 Event::Certified(kind, header) if !self.has_quorum(*kind, header) => {
-                    self.fail(format!("node {node} took {header:?} as certified without a quorum of {kind} prepares"));
+                    self.fail(format!(
+"node {node} took {header:?} as certified without a quorum of {kind} prepares"
+));
                 }
                 _ => {}
             }
@@ -123,14 +147,15 @@ impl Oracle {
 
     /// An honest node sends `message`, with `disk` synced.
     pub fn sent(&mut self, node: usize, message: &Message, disk: &Contents) {
-        let [epoch, round, lock, timeout_round] = progress(&disk.voting);
+        let Message::Moonshot(message) = message else { return };
+        let Progress { epoch, round, lock_round, timeout_round } = Progress::of(&disk.voting);
         let remembers = |signed: &Signed, header: &Header| {
             let mut recorded = signed.optimistic.iter().chain(signed.main.iter().map(|(_, h)| h));
-            (epoch, round) > (header.epoch.0, header.round.0)
+            (epoch, round) > (header.epoch, header.round)
                 || recorded.any(|h| h == header || h.round > header.round)
         };
         let is_synced = match message {
-            Message::Prepare(Prepare { kind, header, signer, .. }) => {
+            moonshot::Message::Prepare(Prepare { kind, header, signer, .. }) => {
                 self.signs(node, Act::Prepare, *kind, header);
                 self.prepared(*signer, *kind, header);
                 let whole = |block: &Block| {
@@ -138,15 +163,15 @@ impl Oracle {
                 };
                 let stored = disk.blocks.get(&header.digest()).is_some_and(whole);
                 remembers(&disk.voting.prepared, header)
-                    && (stored || header.height <= disk.height() || epoch > header.epoch.0)
+                    && (stored || header.height <= disk.height() || epoch > header.epoch)
             }
-            Message::Proposal(Proposal { block, justification, .. }) => {
+            moonshot::Message::Proposal(Proposal { block, justification, .. }) => {
                 self.signs(node, Act::Proposal, justification.kind(), &block.header);
                 remembers(&disk.voting.proposed, &block.header)
             }
-            Message::Timeout(timeout) => {
-                epoch > timeout.lock.epoch.0
-                    || timeout_round >= timeout.round.0 && lock >= timeout.lock.round().0
+            moonshot::Message::Timeout(timeout) => {
+                epoch > timeout.lock.epoch
+                    || (timeout_round >= timeout.round && lock_round >= timeout.lock.round())
             }
             _ => true,
         };
@@ -174,18 +199,22 @@ impl Oracle {
         // A node may act in an epoch whose first block it has not yet synced, but only on others' votes.
         let Some(committee) = self.committees.get(header.epoch.0 as usize) else { return false };
         let seats = self.support.get(&(header.digest(), kind));
-        let votes = |(seat, v): &(u16, &Validator)| {
-            self.byzantine.contains(&v.key) || seats.is_some_and(|s| s.contains(&Seat(*seat)))
-        };
-        let weight: u64 = (0..).zip(committee).filter(votes).map(|(_, v)| v.weight.0).sum();
-        3 * weight > 2 * committee.iter().map(|validator| validator.weight.0).sum::<u64>()
+        let mut support = 0;
+        let mut total = 0;
+        for (seat, validator) in (0..).map(Seat).zip(committee) {
+            let has_prepared = seats.is_some_and(|seats| seats.contains(&seat));
+            if has_prepared || self.byzantine.contains(&validator.key) {
+                support += validator.weight.0;
+            }
+            total += validator.weight.0;
+        }
+        3 * support > 2 * total
     }
 
     fn prepared(&mut self, seat: Seat, kind: Kind, header: &Header) {
         self.headers.insert(header.digest(), header.clone());
-        if !self.support.entry((header.digest(), kind)).or_default().insert(seat)
-            || !self.has_quorum(kind, header)
-        {
+        let is_new = self.support.entry((header.digest(), kind)).or_default().insert(seat);
+        if !is_new || !self.has_quorum(kind, header) {
             return;
         }
         let first =
@@ -193,24 +222,24 @@ impl Oracle {
         self.require(first == *header, || {
             format!("two blocks are certified in one round: {first:?} and {header:?}")
         });
-        let (epoch, round) = (header.epoch, header.round);
+        let HeaderFields { epoch, round, .. } = **header;
         let below = self.decided.range((epoch, Round(0))..(epoch, round)).next_back();
         if let Some((_, decided)) = below {
             self.require_extends(header, &decided.clone());
         }
-        [round.minus(1), round].into_iter().for_each(|round| self.decide(epoch, round));
+        self.decide(epoch, round.minus(1));
+        self.decide(epoch, round);
     }
 
     /// Only a block with a certified child in the next round binds all later rounds. One that commits
     /// as its ancestor may have had certified rivals in between.
     fn decide(&mut self, epoch: Epoch, round: Round) {
-        let pair =
-            self.certified.get(&(epoch, round)).zip(self.certified.get(&(epoch, round.next())));
-        let Some((block, _)) = pair.filter(|(block, child)| child.parent == block.digest()) else {
+        let Some(block) = self.certified.get(&(epoch, round)).cloned() else { return };
+        let child = self.certified.get(&(epoch, round.next()));
+        if child.is_none_or(|child| child.parent != block.digest()) {
             return;
-        };
-        let (block, later) =
-            (block.clone(), self.certified.range((epoch, round.next())..(epoch.next(), Round(0))));
+        }
+        let later = self.certified.range((epoch, round.next())..(epoch.next(), Round(0)));
         for certified in later.map(|(_, header)| header.clone()).collect::<Vec<_>>() {
             self.require_extends(&certified, &block);
         }
@@ -244,15 +273,21 @@ impl Oracle {
             format!("node {node} went from height {before} to {height}")
         });
 
-        let kept =
-            (0..).zip(ids).filter(|(at, _)| !delivery.skipped.contains(at)).map(|(_, id)| id);
-        let placed = (0..)
-            .zip(kept.clone())
-            .all(|(index, id)| self.positions.get(id) == Some(&(height, index)));
-        let due = BTreeSet::from_iter(
-            ids.iter().filter(|id| self.positions.get(id).is_some_and(|at| at.0 == height)),
-        );
-        self.require(placed && kept.count() == due.len(), || {
+        // What it delivered must be each id that is first in this block, at its place.
+        let mut kept = 0;
+        let mut is_placed = true;
+        let mut due = BTreeSet::new();
+        for (at, id) in (0..).zip(ids) {
+            let position = self.positions.get(id);
+            if position.is_some_and(|(first_in, _)| *first_in == height) {
+                due.insert(id);
+            }
+            if !delivery.skipped.contains(&at) {
+                is_placed &= position == Some(&(height, kept));
+                kept += 1;
+            }
+        }
+        self.require(is_placed && kept as usize == due.len(), || {
             format!("node {node} delivered block {height} wrongly")
         });
     }
@@ -272,8 +307,9 @@ impl Oracle {
             let index = (self.positions.len() - first) as u32;
             self.positions.entry(*id).or_insert((header.height, index));
         }
-        self.committees
-            .extend(change.iter().map(|signed| signed.change.committee.validators().to_vec()));
+        if let Some(signed) = change {
+            self.committees.push(signed.change.committee.validators().to_vec());
+        }
         self.chain.push(header.clone());
     }
 }

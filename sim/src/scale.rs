@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashSet,
+    ops::Range,
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -9,9 +10,14 @@ use std::{
 use serde::Serialize;
 use suprabft_crypto::{PublicKey, Scheme, Signature};
 
-use crate::{Action, Setup, World};
+use crate::{
+    action::Action,
+    setup::Setup,
+    world::{Traffic, World},
+};
 
 const DELAY: Duration = Duration::from_millis(50);
+const WARM_UP_ROUNDS: u32 = 8;
 const ROUNDS: u32 = 20;
 
 /// For each validator and block, with every validator offering one 512-byte transaction a round.
@@ -40,38 +46,47 @@ impl Scheme for Counting {
     }
 }
 
+struct Totals {
+    blocks: u64,
+    /// Of all nodes.
+    traffic: Traffic,
+    /// Of node 0.
+    signatures: u64,
+}
+
 pub fn cost_per_block(validators: usize) -> Cost {
     let mut world =
         World::new(Setup { weights: vec![1; validators], delay: DELAY, ..Setup::default() });
     // After the keys are made, so that messages are laid out but signatures stay cheap.
     world.setup.realistic = true;
     let counting = Arc::new(Counting { scheme: world.scheme.clone(), seen: Mutex::default() });
+    // Only node 0 counts what it checks.
     world.scheme = counting.clone();
     world.apply(Action::Start(0));
     world.scheme = counting.scheme.clone();
-    (1..validators).for_each(|node| world.apply(Action::Start(node)));
+    for node in 1..validators {
+        world.apply(Action::Start(node));
+    }
 
-    let mut run = |rounds: std::ops::Range<u32>| {
+    let mut run = |rounds: Range<u32>| {
         for round in rounds {
-            (0..validators).for_each(|node| {
-                world.apply(Action::Submit(node, format!("{round:>256}{node:>256}").into()))
-            });
+            for node in 0..validators {
+                world.apply(Action::Submit(node, format!("{round:>256}{node:>256}").into()));
+            }
             world.run_for(DELAY);
         }
-        [
-            world.height(0),
-            world.traffic.0,
-            world.traffic.1,
-            counting.seen.lock().expect("no holder panics").len() as u64,
-        ]
+        let signatures = counting.seen.lock().expect("no holder panics").len() as u64;
+        Totals { blocks: world.height(0), traffic: world.traffic, signatures }
     };
-    let (before, after) = (run(0..8), run(8..8 + ROUNDS));
-    let per_block = |at: usize| (after[at] - before[at]) / (after[0] - before[0]).max(1);
-    let n = validators as u64;
+    let before = run(0..WARM_UP_ROUNDS);
+    let after = run(WARM_UP_ROUNDS..WARM_UP_ROUNDS + ROUNDS);
+    let blocks = (after.blocks - before.blocks).max(1);
     Cost {
         validators,
-        messages_sent: per_block(1) / n,
-        bytes_sent: per_block(2) / n,
-        signature_checks: per_block(3),
+        messages_sent: (after.traffic.messages - before.traffic.messages)
+            / blocks
+            / validators as u64,
+        bytes_sent: (after.traffic.bytes - before.traffic.bytes) / blocks / validators as u64,
+        signature_checks: (after.signatures - before.signatures) / blocks,
     }
 }

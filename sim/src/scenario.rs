@@ -3,11 +3,21 @@
 use std::{panic, time::Duration};
 
 use fastrand::Rng;
-use suprabft_consensus::{Timing, TxId};
+use suprabft_chain::TxId;
+use suprabft_consensus::Timing;
 
-use crate::{Action, Setup, Stop, Vice, Weather, World, coverage::Coverage, network::up_to};
+use crate::{
+    action::{Action, Stop},
+    byzantine::Vice,
+    coverage::{Coverage, Path},
+    network::{Weather, up_to},
+    setup::Setup,
+    world::World,
+};
 
 const HOUR_MS: i64 = 3_600_000;
+/// One seed in this many runs with real signatures and layouts.
+const REALISTIC_EVERY: u64 = 200;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Outcome {
@@ -30,6 +40,18 @@ enum Flaw {
     WildClock,
 }
 
+/// Each is as likely as it is frequent here.
+const FLAWS: [Flaw; 8] = [
+    Flaw::Twins,
+    Flaw::Twins,
+    Flaw::Traitor,
+    Flaw::Traitor,
+    Flaw::Traitor,
+    Flaw::StaysDown,
+    Flaw::LosesDisk,
+    Flaw::WildClock,
+];
+
 struct Scenario {
     rng: Rng,
     world: World,
@@ -51,13 +73,16 @@ pub fn run_seed(seed: u64, nodes: Option<usize>, trace: bool) -> Outcome {
         world.oracle.fail("a replica panicked".into());
         Duration::ZERO
     });
-    let setup = trace.then(|| format!("{:?}", world.setup));
+    let mut lines = world.trace.take_lines(|_| true);
+    if trace {
+        lines.insert(0, format!("{:?}", world.setup));
+    }
     Outcome {
         violation: world.oracle.violation.take(),
         coverage: std::mem::take(&mut world.coverage),
         recovery,
         blocks: (0..world.nodes.len()).map(|node| world.height(node)).max().unwrap_or(0),
-        trace: setup.into_iter().chain(world.trace.take_lines(|_| true)).collect(),
+        trace: lines,
     }
 }
 
@@ -65,44 +90,62 @@ fn tolerates(weights: &[u64], flaws: &[(usize, Flaw)]) -> bool {
     3 * flaws.iter().map(|(key, _)| weights[*key]).sum::<u64>() < weights.iter().sum()
 }
 
+fn one_in(n: u8, rng: &mut Rng) -> bool {
+    rng.u8(..n) == 0
+}
+
+fn pick<T: Copy>(choices: &[T], rng: &mut Rng) -> T {
+    choices[rng.usize(..choices.len())]
+}
+
+/// Flaws for as many of the first `validators` keys as the committee tolerates, or for none.
+fn draw_flaws(weights: &[u64], validators: usize, rng: &mut Rng) -> Vec<(usize, Flaw)> {
+    let mut keys: Vec<_> = (0..validators).collect();
+    rng.shuffle(&mut keys);
+    let mut flaws = Vec::new();
+    if one_in(8, rng) {
+        return flaws;
+    }
+    for key in keys {
+        flaws.push((key, pick(&FLAWS, rng)));
+        if !tolerates(weights, &flaws) {
+            flaws.pop();
+        }
+    }
+    flaws
+}
+
+fn keys_with(flaw: Flaw, flaws: &[(usize, Flaw)]) -> Vec<usize> {
+    flaws.iter().filter(|(_, found)| *found == flaw).map(|(key, _)| *key).collect()
+}
+
 impl Scenario {
     fn new(seed: u64, nodes: Option<usize>, trace: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let n = nodes.unwrap_or(if rng.u8(..3) == 0 { rng.usize(1..=10) } else { 4 });
-        let heaviest = if rng.u8(..4) == 0 { 5 } else { 1 };
-        let mut weights: Vec<_> = (0..n).map(|_| rng.u64(1..=heaviest)).collect();
-        weights.extend((rng.u8(..4) == 0).then_some(0));
-
-        let (mut keys, mut flaws): (Vec<_>, _) = ((0..n).collect(), Vec::new());
-        rng.shuffle(&mut keys);
-        keys.truncate(if rng.u8(..8) == 0 { 0 } else { n });
-        for key in keys {
-            use Flaw::*;
-            flaws.push((
-                key,
-                [Twins, Twins, Traitor, Traitor, Traitor, StaysDown, LosesDisk, WildClock]
-                    [rng.usize(..8)],
-            ));
-            flaws.truncate(flaws.len() - usize::from(!tolerates(&weights, &flaws)));
+        let drawn = if one_in(3, &mut rng) { rng.usize(1..=10) } else { 4 };
+        let validators = nodes.unwrap_or(drawn);
+        let heaviest = if one_in(4, &mut rng) { 5 } else { 1 };
+        let mut weights: Vec<_> = (0..validators).map(|_| rng.u64(1..=heaviest)).collect();
+        let has_observer = one_in(4, &mut rng);
+        if has_observer {
+            weights.push(0);
         }
-        let with =
-            |flaw| flaws.iter().filter(move |(_, found)| *found == flaw).map(|(key, _)| *key);
+        let flaws = draw_flaws(&weights, validators, &mut rng);
         let mut vices = || Vice::ALL.into_iter().filter(|_| rng.u8(..5) < 2).collect();
         let setup = Setup {
             seed,
-            twins: with(Flaw::Twins).collect(),
-            traitors: with(Flaw::Traitor).map(|key| (key, vices())).collect(),
+            twins: keys_with(Flaw::Twins, &flaws),
+            traitors: keys_with(Flaw::Traitor, &flaws)
+                .into_iter()
+                .map(|key| (key, vices()))
+                .collect(),
             weights,
             delay: Duration::from_millis(rng.u64(10..=120)),
-            disk_time: Duration::from_millis([0, 2, 20, 60][rng.usize(..4)]),
-            realistic: seed.is_multiple_of(200),
+            disk_time: Duration::from_millis(pick(&[0, 2, 20, 60], &mut rng)),
+            realistic: seed.is_multiple_of(REALISTIC_EVERY),
             trace,
         };
         Self { rng, world: World::new(setup), flaws, submitted: 0 }
-    }
-
-    fn flawed(&self, flaw: Flaw) -> Vec<usize> {
-        self.flaws.iter().filter(|(_, found)| *found == flaw).map(|(key, _)| *key).collect()
     }
 
     fn everyone(&self) -> std::ops::Range<usize> {
@@ -118,13 +161,19 @@ impl Scenario {
     }
 
     fn play(&mut self) -> Duration {
-        self.world.coverage.hit_if(!self.world.setup.twins.is_empty(), "twins ran");
-        self.everyone().for_each(|node| self.world.apply(Action::Start(node)));
+        if !self.world.setup.twins.is_empty() {
+            self.world.coverage.hit(Path::Twins);
+        }
+        for node in self.everyone() {
+            self.world.apply(Action::Start(node));
+        }
         for _ in 0..self.rng.u32(5..50) {
             if self.rng.bool() {
                 self.submit();
             }
-            self.disturb().into_iter().for_each(|action| self.world.apply(action));
+            for action in self.disturb() {
+                self.world.apply(action);
+            }
             // Mostly within a round or two, so that faults meet the protocol in mid-step.
             let longest = match self.rng.u8(..40) {
                 0 => Duration::from_secs(8),
@@ -139,18 +188,16 @@ impl Scenario {
     fn submit(&mut self) {
         // Now and then an old transaction again, as from a client that retries elsewhere.
         let number =
-            if self.rng.u8(..6) == 0 { self.rng.u32(..=self.submitted) } else { self.submitted };
+            if one_in(6, &mut self.rng) { self.rng.u32(..=self.submitted) } else { self.submitted };
         self.submitted += 1;
         let node = self.anyone();
         self.world.apply(Action::Submit(node, format!("tx {number}").into()));
     }
 
     fn disturb(&mut self) -> Vec<Action> {
-        let (node, how) = (
-            self.anyone(),
-            [Stop::Crash, Stop::PowerCut, Stop::PowerCutInSync][self.rng.usize(..3)],
-        );
-        let starts = self.everyone().map(Action::Start);
+        let node = self.anyone();
+        let how = pick(&[Stop::Crash, Stop::PowerCut, Stop::PowerCutInSync], &mut self.rng);
+        // The width of each range is how likely that disturbance is.
         match self.rng.u8(..32) {
             0..4 => {
                 let one = self.some();
@@ -161,9 +208,9 @@ impl Scenario {
             5..7 => vec![Action::Cut { from: self.some(), to: self.some() }],
             7..13 => vec![Action::Heal { reconnect: self.rng.bool() }],
             13..15 => vec![Action::Weather(Weather {
-                loss_percent: [0, 5, 20, 50][self.rng.usize(..4)],
+                loss_percent: pick(&[0, 5, 20, 50], &mut self.rng),
                 duplicate_percent: self.rng.u8(..20),
-                jitter: Duration::from_millis([0, 30, 300, 1500][self.rng.usize(..4)]),
+                jitter: Duration::from_millis(pick(&[0, 30, 300, 1500], &mut self.rng)),
             })],
             15 => vec![Action::Weather(Weather::default())],
             16..18 => vec![Action::Stop(node, how)],
@@ -172,27 +219,30 @@ impl Scenario {
             21 => vec![Action::Pause(node)],
             22 => vec![Action::Skew(node, self.rng.i64(-300..=300))],
             23 => self.changes(),
-            24 => {
-                let skew = if self.rng.bool() { HOUR_MS } else { -HOUR_MS };
-                let clocks =
-                    self.flawed(Flaw::WildClock).into_iter().map(|node| Action::Skew(node, skew));
-                clocks
-                    .chain(
-                        self.flawed(Flaw::LosesDisk)
-                            .into_iter()
-                            .map(|node| Action::Stop(node, Stop::DiskLoss)),
-                    )
-                    .collect()
-            }
-            _ => starts.collect(),
+            24 => self.strike_the_flawed(),
+            _ => self.everyone().map(Action::Start).collect(),
         }
+    }
+
+    /// What only the flawed keys may suffer: a clock an hour off, and the loss of a disk.
+    fn strike_the_flawed(&mut self) -> Vec<Action> {
+        let skew = if self.rng.bool() { HOUR_MS } else { -HOUR_MS };
+        let mut actions = Vec::new();
+        for node in keys_with(Flaw::WildClock, &self.flaws) {
+            actions.push(Action::Skew(node, skew));
+        }
+        for node in keys_with(Flaw::LosesDisk, &self.flaws) {
+            actions.push(Action::Stop(node, Stop::DiskLoss));
+        }
+        actions
     }
 
     /// One change of committee or two rival ones, which keep the flawed keys under a third.
     fn changes(&mut self) -> Vec<Action> {
         let mut changes = Vec::new();
         for _ in 0..self.rng.u8(1..=2) {
-            let weights: Vec<_> = self.world.signers.iter().map(|_| self.rng.u64(..=3)).collect();
+            let weights: Vec<_> =
+                self.world.setup.weights.iter().map(|_| self.rng.u64(..=3)).collect();
             if tolerates(&weights, &self.flaws) {
                 changes.push(Action::Change(self.anyone(), weights));
             }
@@ -201,32 +251,37 @@ impl Scenario {
     }
 
     fn calm(&mut self) -> Duration {
-        let down = self.flawed(Flaw::StaysDown);
+        let down = keys_with(Flaw::StaysDown, &self.flaws);
         self.world.apply(Action::Weather(Weather::default()));
         self.world.apply(Action::Heal { reconnect: self.rng.bool() });
-        let healthy: Vec<_> =
-            self.everyone().filter(|n| self.world.nodes[*n].honest && !down.contains(n)).collect();
-        let mut owed = Vec::new();
+        let mut healthy = Vec::new();
         for node in self.everyone() {
-            self.world.apply(if down.contains(&node) {
-                Action::Stop(node, Stop::PowerCut)
-            } else {
-                Action::Start(node)
-            });
+            if down.contains(&node) {
+                self.world.apply(Action::Stop(node, Stop::PowerCut));
+                continue;
+            }
+            self.world.apply(Action::Start(node));
+            if self.world.nodes[node].honest {
+                healthy.push(node);
+            }
         }
-        for node in &healthy {
+        let mut owed = Vec::new();
+        for &node in &healthy {
             let data = format!("after the storm, at node {node}");
-            owed.extend(
-                self.world.oracle.accepted_by(*node).iter().chain(&[TxId::of(data.as_bytes())]),
-            );
-            self.world.apply(Action::Submit(*node, data.into()));
+            owed.extend_from_slice(self.world.oracle.accepted_by(node));
+            owed.push(TxId::of(data.as_bytes()));
+            self.world.apply(Action::Submit(node, data.into()));
         }
-        let (began, limit) = (self.world.now, recovery_limit(self.flaws.len() as u64));
-        for (node, id) in healthy.iter().flat_map(|node| owed.iter().map(move |id| (*node, id))) {
-            if !self.world.run_until(began + limit, |world| world.has_delivered(node, id)) {
-                self.world.oracle.fail(format!(
-                    "not live: {limit:?} after the calm, node {node} lacks transaction {id:?}"
-                ));
+
+        let began = self.world.now;
+        let limit = recovery_limit(self.flaws.len() as u64);
+        for node in healthy {
+            for id in &owed {
+                if !self.world.run_until(began + limit, |world| world.has_delivered(node, id)) {
+                    self.world.oracle.fail(format!(
+                        "not live: {limit:?} after the calm, node {node} lacks transaction {id:?}"
+                    ));
+                }
             }
         }
         self.world.now - began

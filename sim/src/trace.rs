@@ -1,10 +1,11 @@
 //! A run as lines that a person can follow.
 
-use std::{fmt, time::Duration};
+use std::{collections::BTreeSet, fmt, time::Duration};
 
-use suprabft_consensus::{Event, Header, Request, TimeoutCause};
+use suprabft_chain::Header;
+use suprabft_consensus::{EnteredOn, Event, Request, TimeoutCause};
 
-use crate::Action;
+use crate::action::Action;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Entry {
@@ -23,7 +24,9 @@ impl Trace {
     }
 
     pub fn action(&mut self, now: Duration, action: &Action) {
-        self.entries.extend(self.enabled.then(|| (now, Entry::Action(action.clone()))));
+        if self.enabled {
+            self.entries.push((now, Entry::Action(action.clone())));
+        }
     }
 
     pub fn events(&mut self, now: Duration, node: usize, events: Vec<Event>) {
@@ -37,27 +40,31 @@ impl Trace {
         let entries: Vec<_> = self.entries.drain(..).filter(|(_, entry)| wanted(entry)).collect();
         let mut lines = Vec::new();
         for moment in entries.chunk_by(|a, b| a.0 == b.0) {
-            let mut said: Vec<(Vec<usize>, String)> = Vec::new();
-            for (_, entry) in moment {
-                let text = entry.to_string();
-                let at = said.iter().position(|(_, same)| *same == text).unwrap_or(said.len());
-                if at == said.len() {
-                    said.push((Vec::new(), text));
-                }
-                if let Entry::Event(node, _) = entry
-                    && !said[at].0.contains(node)
-                {
-                    said[at].0.push(*node);
-                }
-            }
-            lines.extend(said.into_iter().map(|(mut nodes, text)| {
-                nodes.sort_unstable();
+            let seconds = moment[0].0.as_secs_f64();
+            for (text, nodes) in by_text(moment) {
                 let nodes = nodes.iter().map(usize::to_string).collect::<Vec<_>>().join(",");
-                format!("{:>8.3}s  {nodes:<9} {text}", moment[0].0.as_secs_f64())
-            }));
+                lines.push(format!("{seconds:>8.3}s  {nodes:<9} {text}"));
+            }
         }
         lines
     }
+}
+
+/// Each distinct text, in order of first appearance, with the nodes that it is about.
+fn by_text(entries: &[(Duration, Entry)]) -> Vec<(String, BTreeSet<usize>)> {
+    let mut groups: Vec<(String, BTreeSet<usize>)> = Vec::new();
+    for (_, entry) in entries {
+        let text = entry.to_string();
+        let node = match entry {
+            Entry::Event(node, _) => Some(*node),
+            Entry::Action(_) => None,
+        };
+        match groups.iter_mut().find(|(same, _)| *same == text) {
+            Some((_, nodes)) => nodes.extend(node),
+            None => groups.push((text, BTreeSet::from_iter(node))),
+        }
+    }
+    groups
 }
 
 fn block(header: &Header) -> String {
@@ -71,9 +78,8 @@ impl fmt::Display for Entry {
             Self::Event(_, event) => event,
         };
         match event {
-            Event::Entered { round, by_tc } => {
-                write!(f, "enter round {round} on a {}", if *by_tc { "TC" } else { "QC" })
-            }
+            Event::Entered(round, EnteredOn::Qc) => write!(f, "enter round {round} on a QC"),
+            Event::Entered(round, EnteredOn::Tc) => write!(f, "enter round {round} on a TC"),
             Event::Proposed(kind, header) => write!(f, "propose {kind} {}", block(header)),
             Event::Reproposed => write!(f, "repeat the optimistic block"),
             Event::Saw(header) => write!(f, "see {}", block(header)),

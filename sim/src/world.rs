@@ -1,80 +1,52 @@
-//! The simulator's driver: a queue of things that are due, in order of time.
+//! The simulator's driver: it carries each arrival to its node, and each effect to the agenda.
 
-use std::{collections::BTreeMap, rc::Rc, sync::Arc, time::Duration};
+use std::{rc::Rc, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use fastrand::Rng;
-use suprabft_consensus::*;
+use suprabft_chain::{Genesis, HashedBatch, Invalid, Parameters, TxId};
+use suprabft_consensus::{
+    Effects, Input, Message, Replica, Timing, To,
+    supply::{self, Item},
+};
 use suprabft_crypto::{Scheme, Signer, codec::Codec};
 
 use crate::{
-    Stop, Vice,
+    action::{Action, Stop},
+    agenda::{Agenda, Arrival},
     byzantine::Traitor,
-    coverage::Coverage,
+    coverage::{Coverage, Path},
     network::{Network, up_to},
-    node::{Job, Node, Process},
+    node::Node,
     oracle::Oracle,
+    process::{Job, Process},
     scheme,
+    setup::{Setup, committee, signed_change},
     trace::Trace,
 };
 
-const MAX_IN_FLIGHT: usize = 2_000_000;
-const MAX_STEPS: u64 = 200_000_000;
-
-#[derive(Clone, Debug, Default)]
-pub struct Setup {
-    pub seed: u64,
-    /// One for each key; 0 makes an observer. Node `i` has key `i`.
-    pub weights: Vec<u64>,
-    /// Keys that a second node runs too. Those nodes are numbered after the others.
-    pub twins: Vec<usize>,
-    pub traitors: Vec<(usize, Vec<Vice>)>,
-    pub delay: Duration,
-    /// A write takes up to this long.
-    pub disk_time: Duration,
-    /// Ed25519 in place of the stand-in, and every message through its byte layout.
-    pub realistic: bool,
-    pub trace: bool,
-}
-
-#[derive(Clone)]
-pub enum Arrival {
-    Message(usize, Rc<Message>),
-    Transaction(Bytes),
-    Connected(usize),
-    Lost(usize),
-    /// These two are for one life of the node only.
-    Alarm(u32),
-    Written(u32),
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub messages: u64,
+    /// Counted only in a realistic run.
+    pub bytes: u64,
 }
 
 pub struct World {
     pub now: Duration,
+    pub trace: Trace,
     pub(crate) setup: Setup,
-    pub(crate) rng: Rng,
-    pub(crate) genesis: Genesis,
+    /// What a node verifies with, from its next start on.
     pub(crate) scheme: Arc<dyn Scheme>,
-    pub(crate) signers: Vec<Arc<dyn Signer>>,
     pub(crate) nodes: Vec<Node>,
-    pub(crate) network: Network,
     pub(crate) oracle: Oracle,
     pub(crate) coverage: Coverage,
-    pub trace: Trace,
-    /// Messages sent, and in a realistic run their bytes.
-    pub(crate) traffic: (u64, u64),
-    due: BTreeMap<(Duration, u64), (usize, Arrival)>,
-    scheduled: u64,
-}
-
-/// Names sort as the keys do, so that in epoch 0 node `i` has seat `i`.
-pub(crate) fn committee(signers: &[Arc<dyn Signer>], weights: &[u64]) -> Arc<Committee> {
-    let seated = signers.iter().zip(weights).enumerate().filter(|(_, (_, weight))| **weight > 0);
-    let validators = seated.map(|(i, (s, w))| Validator {
-        name: format!("{i:03}"),
-        key: s.public(),
-        weight: Weight(*w),
-    });
-    Arc::new(Committee::new(validators.collect()).expect("the scenario has a valid committee"))
+    pub(crate) traffic: Traffic,
+    rng: Rng,
+    genesis: Genesis,
+    signers: Vec<Arc<dyn Signer>>,
+    network: Network,
+    agenda: Agenda,
 }
 
 impl World {
@@ -84,27 +56,23 @@ impl World {
         let committee = committee(&signers, &setup.weights);
         let genesis =
             Genesis { chain_id: "sim".into(), committee, parameters: Parameters::default() };
-        let keys = (0..signers.len()).chain(setup.twins.iter().copied());
-        let node = |key: usize| {
+        let mut nodes = Vec::new();
+        for key in (0..signers.len()).chain(setup.twins.iter().copied()) {
             let vices = setup.traitors.iter().find(|(traitor, _)| *traitor == key);
             let traitor = vices.map(|(_, vices)| Traitor::new(signers[key].clone(), vices.clone()));
             let honest = traitor.is_none() && !setup.twins.contains(&key);
-            Node { honest, traitor, ..Node::new(signers[key].clone(), &genesis) }
-        };
-        let nodes: Vec<_> = keys.map(node).collect();
+            nodes.push(Node { honest, traitor, ..Node::new(signers[key].clone(), &genesis) });
+        }
+        let byzantine = nodes.iter().filter(|node| !node.honest).map(Node::key);
         Self {
             now: Duration::ZERO,
             rng: Rng::with_seed(setup.seed),
-            oracle: Oracle::new(
-                &genesis,
-                nodes.iter().filter(|n| !n.honest).map(|n| n.signer.public()),
-            ),
-            network: Network { delay: setup.delay, ..Network::default() },
+            oracle: Oracle::new(&genesis, byzantine),
+            network: Network::new(nodes.len(), setup.delay),
             coverage: Coverage::default(),
             trace: Trace::new(setup.trace),
-            traffic: (0, 0),
-            due: BTreeMap::new(),
-            scheduled: 0,
+            traffic: Traffic::default(),
+            agenda: Agenda::default(),
             setup,
             genesis,
             scheme,
@@ -138,51 +106,66 @@ impl World {
     /// Returns whether `done` came to hold before `end`.
     pub fn run_until(&mut self, end: Duration, done: impl Fn(&Self) -> bool) -> bool {
         while !done(self) && self.violation().is_none() {
-            let Some(next) = self.due.first_entry().filter(|next| next.key().0 <= end) else {
+            let Some((at, node, arrival)) = self.agenda.pop(end) else {
                 self.now = end.max(self.now);
                 return false;
             };
-            self.now = next.key().0;
-            let (node, arrival) = next.remove();
+            self.now = at;
             self.arrive(node, arrival);
+            if self.agenda.is_flooded() {
+                self.oracle.fail("messages multiply without end".into());
+            }
         }
         self.violation().is_none()
     }
 
-    fn schedule(&mut self, at: Duration, node: usize, arrival: Arrival) {
-        self.scheduled += 1;
-        if self.due.len() > MAX_IN_FLIGHT || self.scheduled > MAX_STEPS {
-            self.oracle.fail("messages multiply without end".into());
+    pub fn apply(&mut self, action: Action) {
+        if self.violation().is_some() {
+            return;
         }
-        self.due.insert((at, self.scheduled), (node, arrival));
-    }
-
-    pub(crate) fn transmit(&mut self, from: usize, to: usize, arrival: Arrival) {
-        if self.nodes[from].signer.public() != self.nodes[to].signer.public() {
-            for transit in self.network.transit(from, to, &mut self.rng) {
-                self.schedule(self.now + transit, to, arrival.clone());
+        self.trace.action(self.now, &action);
+        match action {
+            Action::Submit(node, data) => self.arrive(node, Arrival::Transaction(data)),
+            Action::Stop(node, Stop::PowerCutInSync) => self.nodes[node].doomed = true,
+            Action::Stop(node, how) => self.stop(node, how),
+            Action::Start(node) => self.start(node),
+            Action::Pause(node) => self.nodes[node].pause(),
+            Action::Partition(groups) => self.network.partition(&groups),
+            Action::Cut { from, to } => self.network.cut(&from, &to),
+            Action::Heal { reconnect } => {
+                let healed = self.network.heal();
+                if reconnect {
+                    for (from, to) in healed {
+                        self.arrive(from, Arrival::Connected(to));
+                    }
+                }
+            }
+            Action::Weather(weather) => self.network.weather = weather,
+            Action::Skew(node, milliseconds) => self.nodes[node].skew_ms = milliseconds,
+            Action::Change(node, weights) => {
+                let change =
+                    signed_change(&self.signers, &self.nodes[node].disk.synced.epoch, &weights);
+                let message = supply::Message::Change(Arc::new(change));
+                self.arrive(node, Arrival::Message(node, Rc::new(message.into())));
             }
         }
     }
 
-    pub(crate) fn start(&mut self, index: usize) {
+    fn start(&mut self, index: usize) {
         let node = &mut self.nodes[index];
         node.doomed = false;
         if let Some(process) = &mut node.process {
-            let backlog = process.backlog.take().unwrap_or_default();
-            return backlog.into_iter().for_each(|arrival| self.arrive(index, arrival));
+            for arrival in process.backlog.take().unwrap_or_default() {
+                self.arrive(index, arrival);
+            }
+            return;
         }
-        let (saved, now) = (node.disk.synced.saved(), node.clock(self.now));
+        let saved = node.disk.synced.saved();
+        let now = node.clock(self.now);
         let replica =
             Replica::new(node.signer.clone(), self.scheme.clone(), Timing::default(), saved, now);
         self.oracle.restarted(index, replica.voting(), node.disk.synced.height());
-        node.process = Some(Process {
-            replica,
-            writing: None,
-            queued: Job::default(),
-            alarm: None,
-            backlog: None,
-        });
+        node.process = Some(Process::new(replica));
         node.life += 1;
         self.deliver(index);
         self.turn(index);
@@ -192,30 +175,49 @@ impl World {
         }
     }
 
-    pub(crate) fn arrive(&mut self, index: usize, arrival: Arrival) {
-        let (node, key) = (&self.nodes[index], |peer: usize| self.nodes[peer].signer.public());
-        let Some(process) = &node.process else { return };
-        let input = match arrival {
-            _ if process.backlog.is_some() => {
-                return self.process(index).backlog.get_or_insert_default().push(arrival);
+    fn stop(&mut self, index: usize, how: Stop) {
+        let node = &mut self.nodes[index];
+        node.halt();
+        let written = node.disk.unsynced_writes();
+        let surviving = if how == Stop::Crash { written } else { self.rng.usize(..=written) };
+        node.disk.settle(surviving);
+        if surviving < written {
+            self.coverage.hit(Path::WritesLost);
+        }
+        if how == Stop::DiskLoss {
+            node.lose_disk(&self.genesis);
+            self.oracle.forget(index);
+        }
+        if how == Stop::Crash {
+            for peer in 0..self.nodes.len() {
+                self.transmit(index, peer, Arrival::Lost(index));
             }
-            Arrival::Alarm(life)
-                if life == node.life && process.alarm.is_some_and(|at| at <= self.now) =>
-            {
-                self.process(index).alarm = None;
-                return self.turn(index);
+        }
+    }
+
+    fn arrive(&mut self, index: usize, arrival: Arrival) {
+        let node = &mut self.nodes[index];
+        let Some(process) = &mut node.process else { return };
+        if let Some(backlog) = &mut process.backlog {
+            backlog.push(arrival);
+            return;
+        }
+        match arrival {
+            Arrival::Alarm { life } | Arrival::Written { life } if life != node.life => {}
+            Arrival::Alarm { .. } => {
+                // Otherwise an earlier alarm has taken this one's place.
+                if process.alarm.is_some_and(|at| at <= self.now) {
+                    process.alarm = None;
+                    self.turn(index);
+                }
             }
-            Arrival::Written(life) if life == node.life => return self.finish_write(index),
-            Arrival::Alarm(_) | Arrival::Written(_) => return,
-            Arrival::Connected(peer) => Some(Input::Connected(key(peer))),
-            Arrival::Lost(peer) => Some(Input::Lost(key(peer))),
+            Arrival::Written { .. } => self.finish_write(index),
+            Arrival::Connected(peer) => {
+                self.handle(index, Input::Connected(self.nodes[peer].key()))
+            }
+            Arrival::Lost(peer) => self.handle(index, Input::Lost(self.nodes[peer].key())),
             Arrival::Message(from, message) => self.receive(index, from, &message),
-            Arrival::Transaction(data) => Some(self.seal(index, data)),
-        };
-        if let Some(input) = input {
-            let now = self.nodes[index].clock(self.now);
-            self.process(index).replica.handle(now, input);
-            self.turn(index);
+            Arrival::Transaction(data) => self.seal(index, data),
         }
     }
 
@@ -223,77 +225,81 @@ impl World {
         self.nodes[index].process.as_mut().expect("only a running node gets this far")
     }
 
-    fn seal(&mut self, index: usize, data: Bytes) -> Input {
-        let (id, epoch) = (TxId::of(&data), self.process(index).replica.epoch().clone());
+    fn handle(&mut self, index: usize, input: Input) {
+        let now = self.nodes[index].clock(self.now);
+        self.process(index).replica.handle(now, input);
+        self.turn(index);
+    }
+
+    fn seal(&mut self, index: usize, data: Bytes) {
+        let id = TxId::of(&data);
+        let epoch = self.process(index).replica.epoch().clone();
         let node = &self.nodes[index];
         let batch =
             HashedBatch::seal(&*node.signer, &epoch, node.clock(self.now).wall, &[(id, data)]);
         self.process(index).queued.accepted.push(id);
-        Input::Sealed(batch)
+        self.handle(index, Input::Sealed(batch));
     }
 
-    fn receive(&mut self, index: usize, from: usize, message: &Message) -> Option<Input> {
+    fn receive(&mut self, index: usize, from: usize, message: &Message) {
         let verifier = self.process(index).replica.verifier();
         if let Some(traitor) = &mut self.nodes[index].traitor {
-            let replies = traitor.hear(message, verifier.epoch());
-            replies.into_iter().for_each(|reply| self.send(index, To::All, reply));
+            for reply in traitor.hear(message, verifier.epoch()) {
+                self.send(index, To::All, reply);
+            }
         }
         if verifier.can_skip(message) {
-            return None;
+            return;
         }
         match verifier.verify(message.clone()) {
-            Ok(verified) => {
-                return Some(Input::Message(self.nodes[from].signer.public(), verified));
-            }
+            Ok(verified) => self.handle(index, Input::Message(self.nodes[from].key(), verified)),
             Err(Invalid::Epoch | Invalid::Stale { .. }) => {}
             Err(why) if self.nodes[from].honest => {
-                self.oracle.fail(format!("node {from} sent {message:?}, but {why}"))
+                self.oracle.fail(format!("node {from} sent {message:?}, but {why}"));
             }
-            Err(_) => self.coverage.hit_if(true, "forgery refused"),
+            Err(_) => self.coverage.hit(Path::ForgeryRefused),
         }
-        None
     }
 
     fn turn(&mut self, index: usize) {
-        let (now, life, honest) =
-            (self.nodes[index].clock(self.now), self.nodes[index].life, self.nodes[index].honest);
-        let process = self.nodes[index].process.as_mut().expect("only a running node takes turns");
+        let node = &mut self.nodes[index];
+        let now = node.clock(self.now);
+        let process = node.process.as_mut().expect("only a running node takes turns");
         let Effects { sends, write, mut requests, events } = process.replica.turn(now);
         process.queued.write.merge(write);
         process.queued.requests.append(&mut requests);
         let deadline = process.replica.deadline();
-        if honest {
-            self.oracle.turned(index, &process.replica, &events, deadline > self.now);
-            events.iter().for_each(|event| self.coverage.note(event));
+        if node.honest {
+            self.oracle.turned(index, process.replica.voting(), &events);
+            if deadline <= self.now {
+                self.oracle.fail(format!(
+                    "node {index} has a deadline that is already past, and would spin"
+                ));
+            }
+            for event in &events {
+                self.coverage.note(event);
+            }
         }
         if process.alarm.is_none_or(|alarm| deadline < alarm) {
             process.alarm = Some(deadline);
-            self.schedule(deadline.max(self.now), index, Arrival::Alarm(life));
+            self.agenda.add(deadline.max(self.now), index, Arrival::Alarm { life: node.life });
         }
         self.trace.events(self.now, index, events);
-        sends.into_iter().for_each(|(to, message)| self.send(index, to, message));
-        self.begin_write(index);
-    }
-
-    fn begin_write(&mut self, index: usize) {
-        let Process { writing, queued, .. } = self.process(index);
-        if writing.is_some() || queued.write.is_empty() && queued.requests.is_empty() {
-            return;
+        for (to, message) in sends {
+            self.send(index, to, message);
         }
-        if !queued.accepted.is_empty() {
-            queued.write.demand_sync();
+        if self.process(index).begin_write() {
+            let done = self.now + up_to(self.setup.disk_time, &mut self.rng);
+            self.agenda.add(done, index, Arrival::Written { life: self.nodes[index].life });
         }
-        *writing = Some(std::mem::take(queued));
-        let done = self.now + up_to(self.setup.disk_time, &mut self.rng);
-        self.schedule(done, index, Arrival::Written(self.nodes[index].life));
     }
 
     fn finish_write(&mut self, index: usize) {
         let will_sync =
             self.process(index).writing.as_ref().is_some_and(|job| job.write.will_sync());
         if will_sync && self.nodes[index].doomed {
-            self.trace.action(self.now, &crate::Action::Stop(index, Stop::PowerCut));
-            return self.stop(index, Stop::PowerCut);
+            self.apply(Action::Stop(index, Stop::PowerCut));
+            return;
         }
         let Job { write, requests, accepted } =
             self.process(index).writing.take().expect("it was begun");
@@ -303,19 +309,24 @@ impl World {
             self.oracle.synced(index, &node.disk.synced.voting, accepted);
         }
         self.deliver(index);
-        synced.messages().iter().for_each(|message| self.send(index, To::All, message.clone()));
-        for (peer, request) in requests {
-            let answers: Vec<_> = self.nodes[index].disk.answer(request).flatten().collect();
-            answers.into_iter().for_each(|answer| self.send(index, To::One(peer), answer));
+        for vote in synced.messages() {
+            self.send(index, To::All, vote.clone());
         }
-        let now = self.nodes[index].clock(self.now);
-        self.process(index).replica.handle(now, Input::Synced(synced));
-        self.turn(index);
+        for (peer, request) in requests {
+            for item in Item::all_in(request) {
+                if let Ok(Some(answer)) = supply::answer(&self.nodes[index].disk, item) {
+                    self.send(index, To::One(peer), answer.into());
+                }
+            }
+        }
+        self.handle(index, Input::Synced(synced));
     }
 
     fn deliver(&mut self, index: usize) {
         while let Some((block, ids, delivery)) = self.nodes[index].deliver_next() {
-            self.coverage.hit_if(!delivery.skipped.is_empty(), "repeat left out of a block");
+            if !delivery.skipped.is_empty() {
+                self.coverage.hit(Path::RepeatLeftOut);
+            }
             self.oracle.delivered(index, &block, &ids, &delivery);
         }
     }
@@ -324,25 +335,38 @@ impl World {
         let mut bytes = 0;
         if self.setup.realistic {
             let layout = message.encode();
-            (bytes, message) =
-                (layout.len() as u64, Message::decode(layout).expect("a layout decodes"));
+            bytes = layout.len() as u64;
+            message = Message::decode(layout).expect("a layout decodes");
         }
         if self.nodes[from].honest {
             self.oracle.sent(from, &message, &self.nodes[from].disk.synced);
         }
         let message = Rc::new(message);
-        for peer in (0..self.nodes.len()).filter(|peer| *peer != from) {
-            if to != To::All && to != To::One(self.nodes[peer].signer.public()) {
+        for peer in 0..self.nodes.len() {
+            let is_addressed = to == To::All || to == To::One(self.nodes[peer].key());
+            if peer == from || !is_addressed {
                 continue;
             }
-            self.traffic = (self.traffic.0 + 1, self.traffic.1 + bytes);
-            let Node { traitor: Some(traitor), process: Some(process), .. } = &mut self.nodes[from]
-            else {
+            self.traffic.messages += 1;
+            self.traffic.bytes += bytes;
+            if let Node { traitor: Some(traitor), process: Some(process), .. } =
+                &mut self.nodes[from]
+            {
+                for twisted in traitor.twist(&message, peer, process.replica.epoch(), &mut self.rng)
+                {
+                    self.transmit(from, peer, Arrival::Message(from, Rc::new(twisted)));
+                }
+            } else {
                 self.transmit(from, peer, Arrival::Message(from, message.clone()));
-                continue;
-            };
-            for twisted in traitor.twist(&message, peer, process.replica.epoch(), &mut self.rng) {
-                self.transmit(from, peer, Arrival::Message(from, twisted.into()));
+            }
+        }
+    }
+
+    /// Twins have no link to each other.
+    fn transmit(&mut self, from: usize, to: usize, arrival: Arrival) {
+        if self.nodes[from].key() != self.nodes[to].key() {
+            for transit in self.network.transit(from, to, &mut self.rng) {
+                self.agenda.add(self.now + transit, to, arrival.clone());
             }
         }
     }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use suprabft_consensus::{Event, Kind, TimeoutCause, TxId};
+use suprabft_chain::{Kind, TxId};
+use suprabft_consensus::{Event, TimeoutCause};
 use suprabft_sim::{Action, Entry, Setup, Stop, Vice, Weather, World};
 
 const DELTA: Duration = Duration::from_millis(50);

@@ -5,7 +5,7 @@
 
 use std::{fs, time::Duration};
 
-use suprabft_consensus::Event;
+use suprabft_consensus::{EnteredOn, Event};
 use suprabft_sim::{Action, Entry, Setup, Stop, Vice, World};
 
 fn numbers<T: std::str::FromStr<Err: std::fmt::Debug>>(list: &str) -> Vec<T> {
@@ -56,7 +56,7 @@ fn is_shown(entry: &Entry, votes: bool) -> bool {
         Entry::Action(_) | Entry::Event(_, Event::Saw(_) | Event::Reproposed) => false,
         Entry::Event(
             _,
-            Event::Prepared(..) | Event::Certified(..) | Event::Entered { by_tc: false, .. },
+            Event::Prepared(..) | Event::Certified(..) | Event::Entered(_, EnteredOn::Qc),
         ) => votes,
         Entry::Event(..) => true,
     }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use serde_json::json;
-use suprabft_consensus::{EpochChange, EpochInfo, Parameters, Validator, Weight};
+use suprabft_chain::{EpochChange, EpochInfo, Parameters, Validator, Weight};
 use suprabft_crypto::{Ed25519, Scheme, Signer};
 use suprabft_files::{ChangeFile, create, read_key, replace};
 

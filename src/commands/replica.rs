@@ -4,7 +4,8 @@ use std::{net::SocketAddr, path::PathBuf};
 
 use anyhow::{Context as _, Result};
 use serde_json::json;
-use suprabft_consensus::{Parameters, Validator};
+use suprabft_chain::{Parameters, Validator};
+use suprabft_consensus::VotingState;
 use suprabft_crypto::{SecretKey, Signer};
 use suprabft_files::{check_genesis, create, genesis_to_toml, read_genesis, read_key, write_key};
 use suprabft_node::{
@@ -164,7 +165,9 @@ impl Check {
     pub fn run(self, cx: &Context) -> Result<()> {
         let checked = Home(self.home.home).with_databases(|store, index| {
             let bar = progress(store.tip()?.height.0, "blocks");
-            Ok(suprabft_storage::check(store, index, |height| bar.set_position(height.0))?)
+            Ok(suprabft_storage::check::<VotingState>(store, index, |height| {
+                bar.set_position(height.0)
+            })?)
         })?;
         let suprabft_storage::Checked { height, epoch, transactions } = checked;
         let value =

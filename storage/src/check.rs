@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use suprabft_consensus::*;
+use suprabft_chain::{BatchDigest, Block, EngineState, Epoch, Height, Saved, Verifier};
 use suprabft_crypto::Ed25519;
 
 use crate::{DeliveredBlock, Index, Position, Result, Store};
@@ -14,10 +14,15 @@ pub struct Checked {
     pub transactions: u64,
 }
 
-/// Reads everything. It first brings the index up to the chain, as a start would.
-pub fn check(store: &Store, index: &Index, mut progress: impl FnMut(Height)) -> Result<Checked> {
+/// Reads everything. It first brings the index up to the chain, as a start would. `S` is the state
+/// of the chain's engine.
+pub fn check<S: EngineState>(
+    store: &Store,
+    index: &Index,
+    mut progress: impl FnMut(Height),
+) -> Result<Checked> {
     let fault = |height, what: String| store.database.damaged(format!("block {height}: {what}"));
-    let saved = store.load()?;
+    let saved = store.load::<S>()?;
     let tip = saved.tip.height;
     if index.height() > tip {
         return Err(fault(index.height(), "it is in the index, but not in the chain".into()));
@@ -27,7 +32,7 @@ pub fn check(store: &Store, index: &Index, mut progress: impl FnMut(Height)) -> 
     for height in (1..=tip.0).map(Height) {
         let committed = store.block_at(height)?;
         let Block { header, change, .. } = &committed.block;
-        verifier.committed(&committed).map_err(|invalid| fault(height, invalid.to_string()))?;
+        committed.verify(&verifier).map_err(|invalid| fault(height, invalid.to_string()))?;
         if !header.is_child_of(&parent) || store.height_of(&header.digest())? != Some(height) {
             return Err(fault(height, "it is not linked to its parent or digest".into()));
         }
@@ -48,7 +53,7 @@ pub fn check(store: &Store, index: &Index, mut progress: impl FnMut(Height)) -> 
         }
         transactions += block.delivered_ids().count() as u64;
         if let Some(signed) = change {
-            verifier = verifier.for_epoch(verifier.epoch().successor(header, &signed.change));
+            verifier = verifier.successor(header, &signed.change);
         }
         parent = header.clone();
         progress(height);
@@ -81,9 +86,13 @@ fn is_indexed(index: &Index, block: &DeliveredBlock) -> Result<bool> {
     }))
 }
 
-fn check_uncommitted(store: &Store, verifier: &Verifier, saved: &Saved) -> Result<()> {
+fn check_uncommitted(
+    store: &Store,
+    verifier: &Verifier,
+    saved: &Saved<impl EngineState>,
+) -> Result<()> {
     let fault = |what: &str| Err(store.database.damaged(format!("{what} is not valid")));
-    if verifier.qc(&saved.voting.lock).is_err() {
+    if saved.voting.verify(verifier).is_err() {
         return fault("the lock");
     }
     if saved.blocks.iter().any(|block| verifier.block(block).is_err()) {

@@ -11,7 +11,7 @@ use rocksdb::{
     LogLevel, Options, WriteBatch, WriteOptions, checkpoint::Checkpoint,
 };
 use rustix::fs::{FlockOperation, Mode, OFlags};
-use suprabft_consensus::GenesisDigest;
+use suprabft_chain::GenesisDigest;
 use suprabft_crypto::codec::Codec;
 
 use crate::{LogDamage, derived::mark_for_rebuilding};

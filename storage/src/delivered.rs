@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 
 use bytes::Bytes;
-use suprabft_consensus::*;
+use suprabft_chain::{Archive, Block, CommitProof, Committed, Delivery, Height, Inclusion, TxId};
 use suprabft_crypto::merkle::{Path, Tree};
 
 use crate::{BatchSummary, Result, Store};

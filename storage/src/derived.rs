@@ -3,7 +3,7 @@
 use std::{fs, io, path::Path};
 
 use rocksdb::Options;
-use suprabft_consensus::GenesisDigest;
+use suprabft_chain::GenesisDigest;
 
 use crate::{Database, Error, Result};
 

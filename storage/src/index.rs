@@ -14,7 +14,7 @@ use std::{
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 use rocksdb::{DBCompactionStyle, SstFileWriter};
-use suprabft_consensus::{Delivery, GenesisDigest, Height, TxId};
+use suprabft_chain::{Delivery, GenesisDigest, Height, TxId};
 use suprabft_crypto::{codec::Codec, struct_codec};
 
 use crate::{

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 use rocksdb::WriteBatch;
-use suprabft_consensus::{GenesisDigest, Height};
+use suprabft_chain::{GenesisDigest, Height};
 use suprabft_crypto::{Hash, codec::Codec, sha256, struct_codec, tagged};
 
 use crate::{Database, Result, database::key};

@@ -5,7 +5,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use suprabft_consensus::TxId;
+use suprabft_chain::TxId;
 
 const WORDS: usize = 4 << 20;
 /// With more ids than this, filling the sieve after a start is not worth the reading.

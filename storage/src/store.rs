@@ -3,7 +3,11 @@
 use std::{collections::HashSet, path::Path};
 
 use rocksdb::WriteBatch;
-use suprabft_consensus::*;
+use suprabft_chain::{
+    Archive, Batch, BatchDigest, BatchHeader, Block, BlockDigest, Committed, Disk, EngineState,
+    Epoch, EpochProof, Evidence, Genesis, HashedBatch, Header, Height, HeldBatch, Origin, Record,
+    Saved, TxId,
+};
 use suprabft_crypto::{Signature, codec::Codec, struct_codec};
 
 use crate::{Database, Error, Result, database::key};
@@ -60,10 +64,9 @@ impl Store {
         let database = Database::open(path, &options, genesis.digest())?;
         let store = Self { database, genesis: genesis.clone() };
         if store.committed(Height(0))?.is_none() {
-            (&store).write(
-                &[Record::Commit(Committed { block: genesis.block(), proof: None })],
-                true,
-            )?;
+            let mut out = WriteBatch::default();
+            put_committed(&mut out, &Committed { block: genesis.block(), proof: None });
+            store.database.write(out, true)?;
         }
         Ok(store)
     }
@@ -81,7 +84,7 @@ impl Store {
         Ok(last.ok_or_else(|| self.database.damaged("it has no block"))?.block.header)
     }
 
-    pub fn load(&self) -> Result<Saved> {
+    pub fn load<S: EngineState>(&self) -> Result<Saved<S>> {
         let mut epoch = self.genesis.first_epoch();
         if let Some(height) = self.database.last_up_to(key(kind::EPOCH_END, &u64::MAX))? {
             let EpochProof { change, commit } = self.epoch_proof_at(height)?;
@@ -89,7 +92,7 @@ impl Store {
         }
         Ok(Saved {
             tip: self.tip()?,
-            voting: self.database.get(&[kind::VOTING])?.unwrap_or_else(|| VotingState::new(&epoch)),
+            voting: self.database.get(&[kind::VOTING])?.unwrap_or_else(|| S::new(&epoch)),
             blocks: self.database.scan(kind::PENDING_BLOCK).collect::<Result<_>>()?,
             batches: self.database.scan(kind::PENDING_BATCH).collect::<Result<_>>()?,
             epoch,
@@ -142,11 +145,22 @@ impl Store {
     }
 }
 
-fn put_batch(out: &mut WriteBatch, hashed: &HashedBatch, offered: bool) {
+/// About what a record adds to a write, so that a large one is not copied as it grows.
+fn size_hint(record: &Record) -> usize {
+    const SMALL_RECORD_BYTES: usize = 1024;
+    match record {
+        Record::Batch(batch, _) => {
+            SMALL_RECORD_BYTES + batch.batch().body.len() + size_of_val(batch.ids())
+        }
+        _ => SMALL_RECORD_BYTES,
+    }
+}
+
+fn put_batch(out: &mut WriteBatch, hashed: &HashedBatch, origin: Origin) {
     let (digest, Batch { header, signature, body }) = (hashed.digest(), hashed.batch());
     let summary =
         BatchSummary { header: *header, signature: *signature, ids: hashed.ids().to_vec() };
-    out.put(key(kind::PENDING_BATCH, &digest), HeldBatch { header: *header, offered }.encode());
+    out.put(key(kind::PENDING_BATCH, &digest), HeldBatch { header: *header, origin }.encode());
     out.put(key(kind::SUMMARY, &digest), summary.encode());
     out.put(key(kind::BODY, &digest), body);
 }
@@ -165,24 +179,17 @@ fn put_committed(out: &mut WriteBatch, committed: &Committed) {
     }
 }
 
-impl Disk for &Store {
+impl<S: Codec> Disk<S> for &Store {
     type Error = Error;
 
-    fn write(&mut self, records: &[Record], sync: bool) -> Result<()> {
-        let bodies = records.iter().map(|record| match record {
-            Record::Batch { batch, .. } => {
-                batch.batch().body.len() + size_of_val(batch.ids()) + 512
-            }
-            _ => 1024,
-        });
-        let mut out = WriteBatch::with_capacity_bytes(bodies.sum());
+    fn write(&mut self, records: &[Record], state: Option<&S>, sync: bool) -> Result<()> {
+        let mut out = WriteBatch::with_capacity_bytes(records.iter().map(size_hint).sum());
         let mut just_committed = HashSet::<&BatchDigest>::new();
         for record in records {
             match record {
-                Record::Voting(state) => out.put([kind::VOTING], state.encode()),
                 Record::Block(b) => out.put(key(kind::PENDING_BLOCK, &b.digest()), b.encode()),
                 Record::DropBlock(digest) => out.delete(key(kind::PENDING_BLOCK, digest)),
-                Record::Batch { batch, offered } => put_batch(&mut out, batch, *offered),
+                Record::Batch(batch, origin) => put_batch(&mut out, batch, *origin),
                 Record::DropBatch(digest) => {
                     out.delete(key(kind::PENDING_BATCH, digest));
                     // A faulty leader can make us fetch a batch that committed long ago.
@@ -200,6 +207,9 @@ impl Disk for &Store {
                     out.put(key(kind::EVIDENCE, &(e.offender, e.act)), e.encode())
                 }
             }
+        }
+        if let Some(state) = state {
+            out.put([kind::VOTING], state.encode());
         }
         self.database.write(out, sync)
     }

@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
+use suprabft_chain::{SignedChange, Validator};
 use suprabft_client::Status;
-use suprabft_consensus::{SignedChange, Validator};
 use suprabft_crypto::{SecretKey, Signer};
 use suprabft_files::{ChangeFile, read_genesis, read_key, read_toml, replace};
 use suprabft_node::internal::{Config, DRAINING};

@@ -1,9 +1,11 @@
 //! Clients and peers that ask too much, or stop dead.
 
 use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
+use suprabft_chain::{Disk, HashedBatch, Origin, Record, Timestamp, TxId};
 use suprabft_client::TransactionStatus;
 use suprabft_consensus::{
-    Disk, HashedBatch, MAX_OWN_BYTES, MIN_BATCH_CHARGE, Record, Timestamp, TxId,
+    VotingState,
+    supply::{MAX_OWN_BYTES, MIN_BATCH_CHARGE},
 };
 use suprabft_files::{read_genesis, read_key};
 use suprabft_proto::{
@@ -13,7 +15,7 @@ use suprabft_proto::{
 use tokio::{io::AsyncWriteExt, net::TcpStream};
 use tonic::{Code, transport::Endpoint};
 
-use crate::support::*;
+use crate::support::{Load, Net, bounded, eventually, finish, fresh, signal};
 
 #[tokio::test]
 async fn an_overfull_pool_gives_retryable_errors_and_loses_nothing() {
@@ -55,10 +57,11 @@ async fn a_replica_with_all_the_batches_that_it_may_have_takes_nothing_by_call_o
         (genesis.first_epoch(), Timestamp(0).after(std::time::UNIX_EPOCH.elapsed().unwrap()));
     let waiting = |data: bytes::Bytes| {
         let batch = HashedBatch::seal(&key, &epoch, now, &[(TxId::of(&data), data)]);
-        Record::Batch { batch, offered: true }
+        Record::Batch(batch, Origin::Offered)
     };
     let records: Vec<_> = (0..BATCHES).map(|_| waiting(fresh(16))).collect();
-    home.with_databases(|mut store, _| Ok(store.write(&records, true)?)).unwrap();
+    home.with_databases(|mut store, _| Ok(store.write(&records, None::<&VotingState>, true)?))
+        .unwrap();
     net.start(0).await.unwrap();
 
     let mut rpc = net.rpc(0).await;

@@ -5,12 +5,13 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use suprabft_chain::{Committed, Disk, HashedBatch, Height, Origin, Record, Timestamp, TxId};
 use suprabft_client::kv::Command;
-use suprabft_consensus::{Committed, Disk, HashedBatch, Height, Record, Timestamp, TxId};
+use suprabft_consensus::VotingState;
 use suprabft_storage::{Index, Store};
 use suprabft_testbed::State;
 
-use crate::support::*;
+use crate::support::{Load, Net, copy_folder, exit_status, finish, fresh, shell, signal};
 
 /// The write-ahead log of a replica that was killed after some commits.
 async fn killed_with_a_log(net: &Net, node: usize) -> PathBuf {
@@ -63,8 +64,9 @@ async fn a_spoilt_last_record_that_held_no_vote_is_dropped_without_a_rejoin() {
     let epoch = suprabft_files::read_genesis(&home.genesis()).unwrap().first_epoch();
     let data = fresh(100);
     let batch = HashedBatch::seal(&key, &epoch, Timestamp(1), &[(TxId::of(&data), data)]);
-    let unsynced = [Record::Batch { batch, offered: true }];
-    home.with_databases(|mut store, _| Ok(store.write(&unsynced, false)?)).unwrap();
+    let unsynced = [Record::Batch(batch, Origin::Offered)];
+    home.with_databases(|mut store, _| Ok(store.write(&unsynced, None::<&VotingState>, false)?))
+        .unwrap();
     let log = files_in(&home.data().join("chain"), "log").max().unwrap();
     flip_byte(&log, |bytes| bytes.len() - 1);
 
@@ -83,9 +85,9 @@ async fn a_spoilt_last_record_that_held_a_vote_makes_it_rejoin() {
     // The last record now raises the voting state, and the mark beside the key has followed it.
     let home = net.home(3);
     let write_timeout = |mut store: &Store, _: &Index| {
-        let mut voting = store.load()?.voting;
+        let mut voting = store.load::<VotingState>()?.voting;
         voting.timeout_round = voting.round().plus(1000);
-        Ok(store.write(&[Record::Voting(Box::new(voting))], true)?)
+        Ok(store.write(&[], Some(&voting), true)?)
     };
     home.with_databases(write_timeout).unwrap();
     let mark = fs::read_to_string(home.0.join("key.used")).unwrap();
@@ -272,7 +274,11 @@ async fn the_offline_check_passes_a_sound_database_and_finds_a_forged_certificat
     let forge = |mut store: &Store, _: &Index| {
         let Committed { block, mut proof } = store.block_at(Height(1))?;
         std::sync::Arc::make_mut(&mut proof.as_mut().unwrap().qc.signatures)[0].1.0[0] ^= 1;
-        Ok(store.write(&[Record::Commit(Committed { block, proof })], true)?)
+        Ok(store.write(
+            &[Record::Commit(Committed { block, proof })],
+            None::<&VotingState>,
+            true,
+        )?)
     };
     net.home(0).with_databases(forge).unwrap();
     net.cli("check --home node-0").await.fails(1, "block 1: a signature is wrong");

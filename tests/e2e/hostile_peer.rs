@@ -3,13 +3,17 @@
 use std::{fs, sync::Arc, time::SystemTime};
 
 use bytes::Bytes;
-use suprabft_consensus::*;
+use suprabft_chain::{
+    Block, CommitProof, Committed, EpochInfo, GenesisDigest, HashedBatch, Header, HeaderFields,
+    Height, Kind, Mark, PayloadDigest, Qc, Round, Seat, Statement, Timestamp, TxId,
+};
+use suprabft_consensus::{Message, Request, Status, supply};
 use suprabft_crypto::{SecretKey, Signer, codec::Codec};
 use suprabft_files::read_key;
 use suprabft_node::internal::{Identity, Lane};
 use tokio::net::TcpStream;
 
-use crate::support::{impostor::Impostor, *};
+use crate::support::{Load, Net, eventually, exit_status, fresh, impostor::Impostor};
 
 #[tokio::test]
 async fn a_stranger_and_a_member_of_another_chain_are_refused_in_the_handshake() {
@@ -60,7 +64,8 @@ async fn floods_garbage_and_oversized_messages_stop_nothing_under_a_cap_on_memor
     let load = Load::start(&net.at(&[0]));
     let future: Vec<_> = (1..20_000).map(|n| impostor.prepare(Round(1_000_000 * n), 1)).collect();
     impostor.say(&net, Lane::Votes, future.into_iter()).await;
-    let requests = (0..20_000).map(|_| Message::Request(Request::Segment(Height(1))).encode());
+    let requests =
+        (0..20_000).map(|_| supply::Message::Request(Request::Segment(Height(1))).encode());
     impostor.say(&net, Lane::Votes, requests).await;
     assert_eq!(net.metric(0, "suprabft_refused_messages_total").await, 0.0);
 
@@ -70,7 +75,7 @@ async fn floods_garbage_and_oversized_messages_stop_nothing_under_a_cap_on_memor
         HashedBatch::seal(&impostor.key, &impostor.epoch, Timestamp(1), &three).batch().clone();
     let endless_list = vec![8, 0xff, 0xff, 0xff, 0xff];
     let bad = [
-        Message::Batch(oversized).encode(),
+        supply::Message::Batch(oversized).encode(),
         endless_list,
         vec![0xff; 1000],
         vec![],
@@ -142,7 +147,7 @@ fn proved_rival(net: &Net, epoch: &EpochInfo) -> Committed {
 async fn a_proof_of_another_chain_halts_with_its_own_exit_status_until_an_operator_acts() {
     let net = Net::planned_with(4, &[]);
     let (replica, impostor) = (net.adopt(0, &mut net.replica(0)).await, Impostor::new(&net));
-    let segment = Message::Segment(vec![proved_rival(&net, &impostor.epoch)]).encode();
+    let segment = supply::Message::Segment(vec![proved_rival(&net, &impostor.epoch)]).encode();
     // The replica may be gone before it answers.
     let _call = impostor.send(&net, Lane::Bulk, std::iter::once(segment)).await;
     assert_eq!(exit_status(replica).await, Some(3));

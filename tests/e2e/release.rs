@@ -7,7 +7,7 @@ use prost_types::{DescriptorProto, EnumDescriptorProto, FileDescriptorSet};
 use serde_json::{Value, json};
 use suprabft_testbed::Plan;
 
-use crate::support::*;
+use crate::support::{Net, command, copy_folder, run};
 
 const FIXTURES: &str = "tests/fixtures/format-1";
 
@@ -78,8 +78,7 @@ async fn the_proof_verifies_with_the_genesis_file() {
 
 #[test]
 fn a_newer_format_is_refused() {
-    let (folder, genesis) =
-        (tempfile::tempdir().unwrap(), suprabft_consensus::GenesisDigest([1; 32]));
+    let (folder, genesis) = (tempfile::tempdir().unwrap(), suprabft_chain::GenesisDigest([1; 32]));
     let open = || {
         suprabft_storage::Database::open(
             folder.path(),

@@ -1,8 +1,18 @@
-//! The proof that a block has committed.
+//! The commit rule, and the proof that a block has met it.
 
 use suprabft_crypto::struct_codec;
 
-use crate::{invalid::ensure, *};
+use crate::{Header, Invalid, Mark, Qc, Verifier, ensure};
+
+impl Header {
+    /// R10: whether a QC for this block commits `parent`. The parent is certified too, or no
+    /// honest replica would have prepared its child.
+    pub fn commits(&self, parent: &Header) -> bool {
+        self.parent == parent.digest()
+            && self.epoch == parent.epoch
+            && self.round == parent.round.next()
+    }
+}
 
 /// Shows that a block committed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,7 +35,12 @@ impl CommitProof {
             top = header;
         }
         ensure(self.qc.header.commits(top), Invalid::NotCommitted)?;
-        verifier.qc(&self.qc)
+        self.qc.verify(verifier)
+    }
+
+    /// Whether the block committed on its own account, and not as the ancestor of another.
+    pub fn is_direct(&self) -> bool {
+        self.descendants.is_empty()
     }
 
     /// The proof for the first of `ancestors`, which lead up to this proof's block.

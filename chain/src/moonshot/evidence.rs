@@ -1,8 +1,10 @@
 //! Pairs of signatures that no honest validator makes.
 
+use std::fmt;
+
 use suprabft_crypto::{PublicKey, Signature, enum_codec, struct_codec};
 
-use crate::*;
+use crate::{Header, Kind, Statement, Verifier};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Act {
@@ -10,6 +12,15 @@ pub enum Act {
     Prepare,
 }
 enum_codec!(Act { 0 => Proposal, 1 => Prepare });
+
+impl fmt::Display for Act {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Proposal => "proposal",
+            Self::Prepare => "prepare",
+        })
+    }
+}
 
 /// One signed proposal or prepare, cut down to what its signature covers.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,7 +32,7 @@ pub struct Exhibit {
 struct_codec!(Exhibit { kind, header, signature });
 
 impl Act {
-    pub fn statement(self, exhibit: &Exhibit) -> Statement {
+    fn statement(self, exhibit: &Exhibit) -> Statement {
         match self {
             Self::Proposal => Statement::Proposal(exhibit.kind, exhibit.header.digest()),
             Self::Prepare => Statement::Prepare(exhibit.kind, exhibit.header.digest()),
@@ -50,21 +61,15 @@ pub struct Evidence {
 }
 struct_codec!(Evidence { offender, act, first, second });
 
-impl From<&Prepare> for Exhibit {
-    fn from(prepare: &Prepare) -> Self {
-        Self { kind: prepare.kind, header: prepare.header.clone(), signature: prepare.signature }
-    }
-}
-
-impl From<&Proposal> for Exhibit {
-    fn from(proposal: &Proposal) -> Self {
-        let Proposal { block, justification, signature } = proposal;
-        Self { kind: justification.kind(), header: block.header.clone(), signature: *signature }
-    }
-}
-
-impl std::fmt::Display for Act {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.pad(["proposal", "prepare"][*self as usize])
+impl Evidence {
+    /// Whether it convicts its offender. `verifier` is that of the exhibits' epoch.
+    pub fn convicts(&self, verifier: &Verifier) -> bool {
+        let is_genuine = |exhibit: &Exhibit| {
+            let statement = self.act.statement(exhibit);
+            verifier.signed_by(&self.offender, statement, &exhibit.signature).is_ok()
+        };
+        self.act.conflicts(&self.first, &self.second)
+            && is_genuine(&self.first)
+            && is_genuine(&self.second)
     }
 }

@@ -1,9 +1,10 @@
-//! What Moonshot's votes leave behind: the proofs that anyone can check.
+//! What Moonshot's votes leave behind, and anyone can check: certificates, commit proofs and
+//! evidence. The rules that cast those votes are in `suprabft-consensus`.
 
 mod commit;
 mod evidence;
 mod qc;
 
-pub use commit::*;
-pub use evidence::*;
-pub use qc::*;
+pub use commit::CommitProof;
+pub use evidence::{Act, Evidence, Exhibit};
+pub use qc::Qc;

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use suprabft_crypto::{Signature, struct_codec};
 
-use crate::*;
+use crate::{
+    BlockDigest, Epoch, EpochInfo, Header, Invalid, Kind, Round, Seat, Statement, Verifier, ensure,
+};
 
 /// A quorum of prepares of one kind for one block.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -19,6 +21,25 @@ pub struct Qc {
 struct_codec!(Qc { epoch, kind, header, signatures });
 
 impl Qc {
+    /// The root of an epoch counts as certified in round 0, without a signature.
+    pub fn of_root(epoch: &EpochInfo) -> Self {
+        Self {
+            epoch: epoch.number,
+            kind: Kind::Normal,
+            header: epoch.root.clone(),
+            signatures: Arc::default(),
+        }
+    }
+
+    pub fn verify(&self, verifier: &Verifier) -> Result<(), Invalid> {
+        ensure(self.epoch == verifier.epoch().number, Invalid::Epoch)?;
+        if self.header == verifier.epoch().root {
+            return ensure(self.signatures.is_empty(), Invalid::Signer);
+        }
+        verifier.header(&self.header)?;
+        verifier.signed_by_quorum(Statement::Prepare(self.kind, self.block()), &self.signatures)
+    }
+
     pub fn round(&self) -> Round {
         self.header.round_in(self.epoch)
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use suprabft_consensus::{
+use suprabft_chain::{
     BatchDigest, CommitProof, Committee, EpochInfo, FORMAT_VERSION, Genesis, Header, HeaderFields,
     Kind, Mark, Parameters, PayloadDigest, Qc, Round, Statement, Validator, Weight,
 };

@@ -3,8 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
+use suprabft_chain::{Epoch, EpochChange, EpochProof, Mark, SignedChange};
 use suprabft_client::{BlockRef, Builder, Client, Error};
-use suprabft_consensus::{Epoch, EpochChange, EpochProof, Mark, SignedChange};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto as proto;
 use tokio::time::{interval, timeout};

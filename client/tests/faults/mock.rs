@@ -10,7 +10,7 @@ use std::{
 
 use futures::StreamExt;
 use parking_lot::Mutex;
-use suprabft_consensus::{EpochProof, TxId};
+use suprabft_chain::{EpochProof, TxId};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto::{self as proto, chain_server};
 use tonic::{Request, Response, Status, codegen::BoxStream, transport::server::TcpIncoming};

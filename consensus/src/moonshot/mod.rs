@@ -1,5 +1,21 @@
-//! Pipelined Moonshot.
+//! The Pipelined Moonshot engine. `docs/protocol.md` numbers its rules R1 to R10, and the code
+//! cites them.
+//!
+//! `safety` alone signs, and says what may be signed. `voter` and `leader` say what is worth
+//! signing now. `machine` owns all the parts, and is the only one that changes them.
 
-pub mod pacemaker;
-pub mod safety;
-pub mod tally;
+mod certificates;
+mod leader;
+mod machine;
+mod message;
+mod pacemaker;
+mod repeater;
+mod safety;
+mod tally;
+mod verify;
+mod voter;
+
+pub use machine::Moonshot;
+pub use message::{Justification, Message, Prepare, Proposal, Tc, TcVote, Timeout};
+pub use safety::{Safety, Signed, VotingState};
+pub(crate) use verify::Frontier;

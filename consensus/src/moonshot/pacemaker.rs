@@ -1,59 +1,49 @@
 //! The round timer: when to stop resting, when to time out, and how far to back off.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
-use crate::types::Timestamp;
+use suprabft_chain::Round;
 
-/// Both of the driver's clocks.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Now {
-    /// Monotonic, from any origin. All timers use it.
-    pub elapsed: Duration,
-    pub wall: Timestamp,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Timing {
-    /// T, from which the other intervals derive.
-    pub round_timeout: Duration,
-    pub max_round_timeout: Duration,
-    pub idle_interval: Duration,
-}
-
-impl Default for Timing {
-    fn default() -> Self {
-        Self {
-            round_timeout: Duration::from_secs(1),
-            max_round_timeout: Duration::from_secs(10),
-            idle_interval: Duration::from_secs(5),
-        }
-    }
-}
+use crate::timing::Timing;
 
 pub struct Pacemaker {
     timing: Timing,
     timeout: Duration,
-    entered: Duration,
+    entered_at: Duration,
+    /// Since when in this round there has been something to order or commit.
     work_since: Option<Duration>,
-    fired: bool,
+    /// The timer has ended this round, so the next gets a longer one.
+    has_fired: bool,
+    /// The rounds, from the present one on, for which a timeout has been signed.
+    timed_out: BTreeSet<Round>,
 }
 
 impl Pacemaker {
     pub fn new(timing: Timing, now: Duration) -> Self {
-        Self { timing, timeout: timing.round_timeout, entered: now, work_since: None, fired: false }
-    }
-
-    /// Restarts the timer. Returns whether it grew, which it does if it ended the last round.
-    pub fn enter_round(&mut self, now: Duration) -> bool {
-        let fired = std::mem::take(&mut self.fired);
-        if fired {
-            self.timeout = (self.timeout * 3 / 2).min(self.timing.max_round_timeout);
+        Self {
+            timing,
+            timeout: timing.round_timeout,
+            entered_at: now,
+            work_since: None,
+            has_fired: false,
+            timed_out: BTreeSet::new(),
         }
-        (self.entered, self.work_since) = (now, None);
-        fired
     }
 
-    pub fn committed(&mut self) {
+    /// Restarts the timer. Returns whether it has backed off.
+    pub fn enter_round(&mut self, round: Round, now: Duration) -> bool {
+        let backs_off = self.has_fired;
+        if backs_off {
+            self.timeout = self.timing.backed_off(self.timeout);
+        }
+        self.entered_at = now;
+        self.work_since = None;
+        self.has_fired = false;
+        self.timed_out.retain(|timed_out| *timed_out >= round);
+        backs_off
+    }
+
+    pub fn note_commit(&mut self) {
         self.timeout = self.timing.round_timeout;
     }
 
@@ -61,48 +51,52 @@ impl Pacemaker {
         self.work_since.get_or_insert(now);
     }
 
-    /// Work that the replica knew of turned out to be committed already.
+    /// Any work that the replica knew of has turned out to be committed already.
     pub fn note_idle(&mut self) {
         self.work_since = None;
     }
 
-    pub fn entered(&self) -> Duration {
-        self.entered
+    pub fn note_fired(&mut self) {
+        self.has_fired = true;
     }
 
+    pub fn note_timeout(&mut self, round: Round) {
+        self.timed_out.insert(round);
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.work_since.is_some()
+    }
+
+    pub fn has_timed_out(&self, round: Round) -> bool {
+        self.timed_out.contains(&round)
+    }
+
+    /// Whether the replica has given up on this round or a later one, and waits for a TC.
+    pub fn awaits_tc(&self) -> bool {
+        !self.timed_out.is_empty()
+    }
+
+    /// When this round's leader stops waiting for the QC of its optimistic block.
+    pub fn reproposal_due(&self) -> Duration {
+        self.entered_at + self.timing.reproposal_delay()
+    }
+
+    pub fn entered_at(&self) -> Duration {
+        self.entered_at
+    }
+
+    /// When this round's leader proposes even with nothing to order.
     pub fn rest_ends(&self) -> Duration {
-        self.entered + self.timing.idle_interval
+        self.entered_at + self.timing.idle_interval
     }
 
+    /// The timer runs from when there was work, or else from the end of the rest.
     pub fn expires(&self) -> Duration {
-        self.work_since.map_or(self.rest_ends(), |since| since.min(self.rest_ends())) + self.timeout
-    }
-
-    pub fn fire(&mut self) {
-        self.fired = true;
-    }
-}
-
-/// A deadline that recurs.
-pub struct Every {
-    period: Duration,
-    pub next: Duration,
-}
-
-impl Every {
-    pub fn new(period: Duration, first: Duration) -> Self {
-        Self { period, next: first }
-    }
-
-    pub fn restart(&mut self, now: Duration) {
-        self.next = now + self.period;
-    }
-
-    pub fn is_due(&mut self, now: Duration) -> bool {
-        let due = now >= self.next;
-        if due {
-            self.restart(now);
-        }
-        due
+        let started = match self.work_since {
+            Some(since) => since.min(self.rest_ends()),
+            None => self.rest_ends(),
+        };
+        started + self.timeout
     }
 }

@@ -5,9 +5,13 @@
 
 use std::sync::Arc;
 
+use suprabft_chain::{
+    Block, EngineState, EpochInfo, Header, Invalid, Kind, Qc, Round, Seat, Statement, Verifier,
+};
 use suprabft_crypto::{Signature, Signer, struct_codec};
 
-use crate::{effects::Unsynced, types::*};
+use super::message::{Justification, Message, Prepare, Proposal, Tc, Timeout};
+use crate::write::Unsynced;
 
 /// The blocks that a replica signed for in one round, as a voter or as the leader.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -54,10 +58,10 @@ pub struct VotingState {
 }
 struct_codec!(VotingState { lock, tc, timeout_round, prepared, proposed, rejoining });
 
-impl VotingState {
-    pub fn new(epoch: &EpochInfo) -> Self {
+impl EngineState for VotingState {
+    fn new(epoch: &EpochInfo) -> Self {
         Self {
-            lock: epoch.root_qc(),
+            lock: Qc::of_root(epoch),
             tc: None,
             timeout_round: Round(0),
             prepared: Signed::default(),
@@ -66,14 +70,28 @@ impl VotingState {
         }
     }
 
+    fn verify(&self, verifier: &Verifier) -> Result<(), Invalid> {
+        self.lock.verify(verifier)
+    }
+}
+
+impl VotingState {
     /// The round after the highest certificate.
     pub fn round(&self) -> Round {
         self.lock.round().max(self.tc.as_ref().map_or(Round(0), |tc| tc.round)).next()
     }
 
     /// The TC by which the current round was entered, unless the lock would do.
-    pub fn entry_tc(&self) -> Option<&Tc> {
+    fn entry_tc(&self) -> Option<&Tc> {
         self.tc.as_ref().filter(|tc| tc.round > self.lock.round())
+    }
+
+    /// What brings a peer into our round. A TC carries our lock too.
+    pub fn entry_certificate(&self) -> Message {
+        match self.entry_tc() {
+            None => Message::Qc(self.lock.clone()),
+            Some(tc) => Message::Tc(Tc { qc: self.lock.clone(), ..tc.clone() }),
+        }
     }
 
     /// R4 if the lock is from the round before, and otherwise R5.
@@ -129,13 +147,17 @@ impl Safety {
         Self { seat: epoch.committee.seat_of(&signer.public()), epoch, signer, state }
     }
 
+    pub fn epoch(&self) -> &EpochInfo {
+        &self.epoch
+    }
+
     pub fn state(&self) -> &VotingState {
         &self.state
     }
 
     /// Where this replica votes: nowhere, if it is an observer or is rejoining.
     pub fn seat(&self) -> Option<Seat> {
-        self.seat.filter(|_| !self.state.rejoining)
+        if self.state.rejoining { None } else { self.seat }
     }
 
     pub fn leads(&self, round: Round) -> bool {
@@ -150,20 +172,23 @@ impl Safety {
     }
 
     /// R2. Returns the timeout that the rule calls for.
-    pub fn observe_tc(&mut self, tc: &Tc) -> Option<Unsynced> {
+    pub fn observe_tc(&mut self, tc: &Tc) -> Option<Unsynced<Message>> {
         self.observe_qc(&tc.qc);
         if tc.round < self.state.round() {
             return None;
         }
-        let done = self.state.timeout_round == tc.round;
-        let timeout = if done { None } else { self.time_out(tc.round) };
+        let has_signed = self.state.timeout_round == tc.round;
+        let timeout = if has_signed { None } else { self.time_out(tc.round) };
         self.state.tc = Some(tc.clone());
         timeout
     }
 
     /// R9.
-    pub fn time_out(&mut self, round: Round) -> Option<Unsynced> {
-        let signer = self.seat().filter(|_| round >= self.state.round())?;
+    pub fn time_out(&mut self, round: Round) -> Option<Unsynced<Message>> {
+        let signer = self.seat()?;
+        if round < self.state.round() {
+            return None;
+        }
         self.state.timeout_round = self.state.timeout_round.max(round);
         let lock = self.state.lock.clone();
         let signature = self.sign(Statement::Timeout { round, lock: lock.round() });
@@ -175,8 +200,15 @@ impl Safety {
     }
 
     /// R6 to R8.
-    pub fn prepare(&mut self, header: &Header, justification: &Justification) -> Option<Unsynced> {
-        let signer = self.seat().filter(|_| self.state.may_prepare(header, justification))?;
+    pub fn prepare(
+        &mut self,
+        header: &Header,
+        justification: &Justification,
+    ) -> Option<Unsynced<Message>> {
+        let signer = self.seat()?;
+        if !self.state.may_prepare(header, justification) {
+            return None;
+        }
         self.state.prepared.record(justification.kind(), header);
         Some(self.sign_prepare(signer, justification.kind(), header))
     }
@@ -184,60 +216,78 @@ impl Safety {
     /// R3: the block to extend for the next round, if that proposal is ours and still to make.
     pub fn optimistic_parent(&self) -> Option<&Header> {
         let round = self.state.round();
-        let due =
-            self.leads(round.next()) && self.state.proposed.optimistic_in(round.next()).is_none();
-        self.state.prepared.latest_in(round).filter(|_| due)
+        let has_proposed = self.state.proposed.optimistic_in(round.next()).is_some();
+        if !self.leads(round.next()) || has_proposed {
+            return None;
+        }
+        self.state.prepared.latest_in(round)
     }
 
     /// R4 and R5: what justifies this round's proposal, if it is ours and still to make.
     pub fn main_justification(&self) -> Option<Justification> {
         let round = self.state.round();
-        let due = self.leads(round) && self.state.proposed.main_in(round).is_none();
-        due.then(|| self.state.justification())
+        let has_proposed = self.state.proposed.main_in(round).is_some();
+        if !self.leads(round) || has_proposed {
+            return None;
+        }
+        Some(self.state.justification())
     }
 
     /// R4: the optimistic block that this round's normal proposal must repeat.
     pub fn must_repeat(&self) -> Option<&Header> {
-        let early = self.state.proposed.optimistic_in(self.state.round());
-        early
-            .filter(|header| header.parent == self.state.lock.block())
-            .filter(|_| self.state.entry_tc().is_none())
+        let early = self.state.proposed.optimistic_in(self.state.round())?;
+        let extends_lock = early.parent == self.state.lock.block();
+        (extends_lock && self.state.entry_tc().is_none()).then_some(early)
     }
 
     /// R3 to R5. A block for the next round is proposed optimistically.
-    pub fn propose(&mut self, block: Block) -> Option<Unsynced> {
-        let (header, round) = (&block.header, self.state.round());
+    pub fn propose(&mut self, block: Block) -> Option<Unsynced<Message>> {
+        let header = &block.header;
+        let round = self.state.round();
         let justification = if header.round == round.next() {
-            self.optimistic_parent().filter(|parent| header.is_child_of(parent))?;
+            if !header.is_child_of(self.optimistic_parent()?) {
+                return None;
+            }
             Justification::Optimistic
         } else {
             let fits = header.round == round
                 && header.is_child_of(&self.state.lock.header)
                 && self.must_repeat().is_none_or(|early| early == header);
-            self.main_justification().filter(|_| fits)?
+            if !fits {
+                return None;
+            }
+            self.main_justification()?
         };
         self.state.proposed.record(justification.kind(), header);
         Some(self.sign_proposal(block, justification))
     }
 
     /// After a restart: signs again what the state says was signed for the current round or later.
-    pub fn recall(&mut self, find: impl Fn(&Header) -> Option<Block>) -> Vec<Unsynced> {
+    pub fn recall(&mut self, find: impl Fn(&Header) -> Option<Block>) -> Vec<Unsynced<Message>> {
         let Some(seat) = self.seat() else { return Vec::new() };
         let round = self.state.round();
-        let mut messages = Vec::from_iter(self.time_out(self.state.timeout_round));
+        let mut messages = Vec::new();
+        if let Some(timeout) = self.time_out(self.state.timeout_round) {
+            messages.push(timeout);
+        }
         let VotingState { prepared, proposed, .. } = &self.state;
-        let early = prepared.optimistic_in(round).map(|header| (Kind::Optimistic, header.clone()));
-        for (kind, header) in early.iter().chain(prepared.main_in(round)) {
+        if let Some(header) = prepared.optimistic_in(round) {
+            messages.push(self.sign_prepare(seat, Kind::Optimistic, header));
+        }
+        if let Some((kind, header)) = prepared.main_in(round) {
             messages.push(self.sign_prepare(seat, *kind, header));
         }
-        if let Some(block) =
-            proposed.optimistic.as_ref().filter(|h| h.round >= round).and_then(&find)
+        if let Some(header) = &proposed.optimistic
+            && header.round >= round
+            && let Some(block) = find(header)
         {
             messages.push(self.sign_proposal(block, Justification::Optimistic));
         }
         let justification = self.state.justification();
-        let main = proposed.main_in(round).filter(|(kind, _)| *kind == justification.kind());
-        if let Some(block) = main.and_then(|(_, header)| find(header)) {
+        if let Some((kind, header)) = proposed.main_in(round)
+            && *kind == justification.kind()
+            && let Some(block) = find(header)
+        {
             messages.push(self.sign_proposal(block, justification));
         }
         messages
@@ -258,12 +308,12 @@ impl Safety {
         self.signer.sign(&self.epoch.signed_bytes(statement))
     }
 
-    fn sign_prepare(&self, signer: Seat, kind: Kind, header: &Header) -> Unsynced {
+    fn sign_prepare(&self, signer: Seat, kind: Kind, header: &Header) -> Unsynced<Message> {
         let signature = self.sign(Statement::Prepare(kind, header.digest()));
         Unsynced::new(Message::Prepare(Prepare { kind, header: header.clone(), signer, signature }))
     }
 
-    fn sign_proposal(&self, block: Block, justification: Justification) -> Unsynced {
+    fn sign_proposal(&self, block: Block, justification: Justification) -> Unsynced<Message> {
         let signature = self.sign(Statement::Proposal(justification.kind(), block.digest()));
         Unsynced::new(Message::Proposal(Proposal { block, justification, signature }))
     }

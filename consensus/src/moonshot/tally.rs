@@ -1,44 +1,71 @@
 //! The proposals and votes of the rounds near the current one: what they add up to, and which of
 //! them contradict each other.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
-use crate::types::*;
+use suprabft_chain::{
+    Act, Block, BlockDigest, Committee, Evidence, Exhibit, Header, Kind, Qc, Round, Seat, Weight,
+};
 
-/// Two signatures by one seat that conflict.
-pub struct Offence {
-    pub seat: Seat,
-    pub act: Act,
-    pub exhibits: (Exhibit, Exhibit),
-}
+use super::message::{Prepare, Proposal, TcVote, Timeout};
+
+/// Votes and proposals are kept for this many rounds either side of the current one.
+pub const WINDOW: u64 = 16;
 
 /// One slot for each signer and kind, and the first message keeps it. That bounds a round's size.
 #[derive(Default)]
 struct RoundTally {
-    proposals: [Option<Proposal>; 3],
+    proposals: BTreeMap<Kind, Proposal>,
     prepares: BTreeMap<(Seat, Kind), Exhibit>,
     support: BTreeMap<(Kind, BlockDigest), Weight>,
     timeouts: BTreeMap<Seat, TcVote>,
     timeout_weight: Weight,
 }
 
+impl RoundTally {
+    /// An earlier prepare by `seat` that `new` contradicts.
+    fn conflicting_prepare(&self, seat: Seat, new: &Exhibit) -> Option<Exhibit> {
+        let mut earlier = Kind::ALL.iter().filter_map(|kind| self.prepares.get(&(seat, *kind)));
+        earlier.find(|old| Act::Prepare.conflicts(old, new)).cloned()
+    }
+
+    fn qc(&self, kind: Kind, header: &Header) -> Qc {
+        let mut signatures = Vec::new();
+        for ((seat, _), prepare) in &self.prepares {
+            if prepare.kind == kind && prepare.header == *header {
+                signatures.push((*seat, prepare.signature));
+            }
+        }
+        Qc { epoch: header.epoch, kind, header: header.clone(), signatures: Arc::new(signatures) }
+    }
+}
+
 pub struct Tally {
     committee: Arc<Committee>,
     current: Round,
     rounds: BTreeMap<Round, RoundTally>,
-    pub offences: Vec<Offence>,
+    /// Each is accused of each act once in an epoch, so that an offender cannot fill the disk.
+    accused: BTreeSet<(Seat, Act)>,
+    evidence: Vec<Evidence>,
 }
 
 impl Tally {
     pub fn new(committee: Arc<Committee>, current: Round) -> Self {
-        Self { committee, current, rounds: BTreeMap::new(), offences: Vec::new() }
+        Self {
+            committee,
+            current,
+            rounds: BTreeMap::new(),
+            accused: BTreeSet::new(),
+            evidence: Vec::new(),
+        }
     }
 
-    pub fn advance(&mut self, current: Round) {
+    pub fn enter_round(&mut self, current: Round) {
         self.current = current;
-        while let Some(old) = self.rounds.first_entry().filter(|e| e.key().plus(WINDOW) < current) {
-            old.remove();
-        }
+        self.rounds.retain(|round, _| round.plus(WINDOW) >= current);
     }
 
     fn is_near(&self, round: Round) -> bool {
@@ -47,18 +74,17 @@ impl Tally {
 
     /// Returns whether the proposal is new.
     pub fn add_proposal(&mut self, proposal: Proposal) -> bool {
-        let (round, seat) = (proposal.block.header.round, proposal.block.header.proposer);
-        if !self.is_near(round) {
+        let new = Exhibit::from(&proposal);
+        if !self.is_near(new.header.round) {
             return false;
         }
-        let new = Exhibit::from(&proposal);
-        let slot = &mut self.rounds.entry(round).or_default().proposals[new.kind as usize];
-        let Some(old) = slot.as_ref().map(Exhibit::from) else {
-            *slot = Some(proposal);
+        let proposals = &mut self.rounds.entry(new.header.round).or_default().proposals;
+        let Some(old) = proposals.get(&new.kind).map(Exhibit::from) else {
+            proposals.insert(new.kind, proposal);
             return true;
         };
         if Act::Proposal.conflicts(&old, &new) {
-            self.offences.push(Offence { seat, act: Act::Proposal, exhibits: (old, new) });
+            self.accuse(new.header.proposer, Act::Proposal, old, new);
         }
         false
     }
@@ -69,26 +95,26 @@ impl Tally {
         if !self.is_near(header.round) {
             return None;
         }
-        let tally = self.rounds.entry(header.round).or_default();
         let new = Exhibit::from(prepare);
-        let mut earlier = tally.prepares.range((seat, Kind::Optimistic)..=(seat, Kind::Fallback));
-        if let Some((_, old)) = earlier.find(|(_, old)| Act::Prepare.conflicts(old, &new)) {
-            let exhibits = (old.clone(), new.clone());
-            self.offences.push(Offence { seat, act: Act::Prepare, exhibits });
+        if let Some(tally) = self.rounds.get(&header.round)
+            && let Some(old) = tally.conflicting_prepare(seat, &new)
+        {
+            self.accuse(seat, Act::Prepare, old, new.clone());
         }
+
+        let tally = self.rounds.entry(header.round).or_default();
         if tally.prepares.contains_key(&(seat, kind)) {
             return None;
         }
         tally.prepares.insert((seat, kind), new);
 
         let support = tally.support.entry((kind, header.digest())).or_default();
-        let before = std::mem::replace(support, support.plus(self.committee.weigh([seat]).0));
-        if before >= self.committee.quorum() || *support < self.committee.quorum() {
+        let had_quorum = *support >= self.committee.quorum();
+        *support = support.plus(self.committee.weigh([seat]).0);
+        if had_quorum || *support < self.committee.quorum() {
             return None;
         }
-        let matching = tally.prepares.iter().filter(|(_, e)| e.kind == kind && e.header == *header);
-        let signatures = Arc::new(matching.map(|((seat, _), e)| (*seat, e.signature)).collect());
-        Some(Qc { epoch: header.epoch, kind, header: header.clone(), signatures })
+        Some(tally.qc(kind, header))
     }
 
     /// Returns the weight that has timed out in that round, if the round still matters.
@@ -106,17 +132,31 @@ impl Tally {
     }
 
     pub fn timeouts(&self, round: Round) -> Vec<TcVote> {
-        self.rounds.get(&round).into_iter().flat_map(|t| t.timeouts.values().copied()).collect()
+        let Some(tally) = self.rounds.get(&round) else { return Vec::new() };
+        tally.timeouts.values().copied().collect()
     }
 
     /// In the order optimistic, normal, fallback.
     pub fn proposals(&self, round: Round) -> impl Iterator<Item = &Proposal> {
-        self.rounds.get(&round).into_iter().flat_map(|tally| tally.proposals.iter().flatten())
+        self.rounds.get(&round).into_iter().flat_map(|tally| tally.proposals.values())
     }
 
     /// Every proposed block, the latest first.
     pub fn blocks(&self) -> impl Iterator<Item = &Block> {
-        let proposals = self.rounds.values().rev().flat_map(|t| t.proposals.iter().flatten());
+        let proposals = self.rounds.values().rev().flat_map(|tally| tally.proposals.values());
         proposals.map(|proposal| &proposal.block)
+    }
+
+    /// What has been found since the last call.
+    pub fn take_evidence(&mut self) -> Vec<Evidence> {
+        std::mem::take(&mut self.evidence)
+    }
+
+    fn accuse(&mut self, seat: Seat, act: Act, first: Exhibit, second: Exhibit) {
+        if self.accused.insert((seat, act))
+            && let Some(offender) = self.committee.get(seat)
+        {
+            self.evidence.push(Evidence { offender: offender.key, act, first, second });
+        }
     }
 }

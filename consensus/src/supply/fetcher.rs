@@ -2,80 +2,101 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use suprabft_chain::{BatchDigest, BlockDigest, Committee, Height, Seat};
 use suprabft_crypto::PublicKey;
 
-use crate::{supply::peers::Peers, types::*};
+use super::peers::Peers;
+use crate::{
+    request::{MAX_DIGESTS, Request},
+    timing::Timing,
+};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// What one message answers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Item {
     Batch(BatchDigest),
     Block(BlockDigest),
     Segment(Height),
 }
 
+impl Item {
+    pub fn all_in(request: Request) -> Vec<Self> {
+        match request {
+            Request::Batches(digests) => digests.into_iter().map(Self::Batch).collect(),
+            Request::Block(digest) => vec![Self::Block(digest)],
+            Request::Segment(from) => vec![Self::Segment(from)],
+        }
+    }
+}
+
 /// Who should have an item. Others are asked once these have failed.
-pub enum Source {
-    Proposer(Seat),
-    Signers(Qc),
+#[derive(Clone)]
+pub enum Holders {
+    /// Those that have signed for its block.
+    Seats(Vec<Seat>),
     /// Those that claim a chain at least this high.
     Reached(Height),
 }
 
-pub struct Want {
-    pub item: Item,
-    pub source: Source,
-    /// False if the item is probably on its way, and worth a short wait.
-    pub urgent: bool,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    /// The item is probably on its way, and worth a short wait.
+    Soon,
+    Now,
 }
 
-struct Pursuit {
+pub struct Want {
+    pub item: Item,
+    pub holders: Holders,
+    pub urgency: Urgency,
+}
+
+/// The search for one item.
+struct Fetch {
+    /// When the last peer was asked, or else when the item was first wanted.
     since: Duration,
     /// Those asked so far; the last one is being waited for.
     asked: Vec<PublicKey>,
 }
 
+/// How well a peer has been answering.
 #[derive(Clone, Copy, Default)]
-struct Conduct {
+struct Responsiveness {
     last_answer: Duration,
     shunned_until: Duration,
 }
 
 pub struct Fetcher {
-    round_timeout: Duration,
-    pursuits: BTreeMap<Item, Pursuit>,
-    conduct: BTreeMap<PublicKey, Conduct>,
+    timing: Timing,
+    fetches: BTreeMap<Item, Fetch>,
+    servers: BTreeMap<PublicKey, Responsiveness>,
     /// Spreads requests over peers, so that a slow one cannot set the pace of a catch-up.
     rotation: usize,
-    deadline: Option<Duration>,
+    deadline: Duration,
 }
 
 impl Fetcher {
-    pub fn new(round_timeout: Duration) -> Self {
-        let (pursuits, conduct) = Default::default();
-        Self { round_timeout, pursuits, conduct, rotation: 0, deadline: None }
+    pub fn new(timing: Timing) -> Self {
+        Self {
+            timing,
+            fetches: BTreeMap::new(),
+            servers: BTreeMap::new(),
+            rotation: 0,
+            deadline: Duration::MAX,
+        }
     }
 
-    pub fn deadline(&self) -> Option<Duration> {
+    pub fn deadline(&self) -> Duration {
         self.deadline
     }
 
     /// Returns whether `item` was wanted.
     pub fn arrived(&mut self, item: Item, from: PublicKey, now: Duration) -> bool {
-        let Some(pursuit) = self.pursuits.remove(&item) else { return false };
-        if pursuit.asked.last() == Some(&from) {
-            self.conduct.entry(from).or_default().last_answer = now;
+        let Some(fetch) = self.fetches.remove(&item) else { return false };
+        if fetch.asked.last() == Some(&from) {
+            self.servers.entry(from).or_default().last_answer = now;
         }
         true
-    }
-
-    fn due(&self, pursuit: &Pursuit, urgent: bool) -> Duration {
-        let t = self.round_timeout;
-        let Some(peer) = pursuit.asked.last() else {
-            return pursuit.since + if urgent { Duration::ZERO } else { t / 10 };
-        };
-        // A peer that is working through a long request gets more time, but not without end.
-        let answered = self.conduct.get(peer).map_or(Duration::ZERO, |c| c.last_answer);
-        answered.clamp(pursuit.since, pursuit.since + 4 * t) + t / 2
     }
 
     /// Replaces what is wanted, and returns the requests that are due.
@@ -86,72 +107,104 @@ impl Fetcher {
         committee: &Committee,
         now: Duration,
     ) -> Vec<(PublicKey, Request)> {
-        let mut earlier = std::mem::take(&mut self.pursuits);
+        let mut earlier = std::mem::take(&mut self.fetches);
         let mut requests = Vec::new();
-        self.deadline = None;
-        for Want { item, source, urgent } in wants {
-            if self.pursuits.contains_key(&item) {
+        self.deadline = Duration::MAX;
+        for Want { item, holders, urgency } in wants {
+            if self.fetches.contains_key(&item) {
                 continue;
             }
-            let mut pursuit =
-                earlier.remove(&item).unwrap_or(Pursuit { since: now, asked: vec![] });
-            if now >= self.due(&pursuit, urgent)
-                && let Some(peer) = self.next_peer(&mut pursuit, &source, peers, committee, now)
+            let mut fetch = earlier.remove(&item).unwrap_or(Fetch { since: now, asked: vec![] });
+            if now >= self.due(&fetch, urgency)
+                && let Some(peer) = self.ask_next(&mut fetch, &holders, peers, committee, now)
             {
                 add_request(&mut requests, peer, item);
             }
-            // With nobody to ask, it is a peer's return that wakes the replica.
-            let due = Some(self.due(&pursuit, urgent)).filter(|due| *due > now);
-            self.deadline = self.deadline.into_iter().chain(due).min();
-            self.pursuits.insert(item, pursuit);
+            // If it is still due there is nobody to ask, and a peer's return wakes the replica.
+            let due = self.due(&fetch, urgency);
+            if due > now {
+                self.deadline = self.deadline.min(due);
+            }
+            self.fetches.insert(item, fetch);
         }
-        self.rotation += usize::from(!requests.is_empty());
+        if !requests.is_empty() {
+            self.rotation += 1;
+        }
         requests
     }
 
-    fn next_peer(
+    /// When to ask the next peer.
+    fn due(&self, fetch: &Fetch, urgency: Urgency) -> Duration {
+        let Some(peer) = fetch.asked.last() else {
+            return match urgency {
+                Urgency::Now => fetch.since,
+                Urgency::Soon => fetch.since + self.timing.fetch_delay(),
+            };
+        };
+        // A peer that is working through a long request gets more time, but not without end.
+        let last_answer = self.responsiveness(peer).last_answer;
+        let latest = fetch.since + self.timing.longest_answer();
+        last_answer.clamp(fetch.since, latest) + self.timing.answer_time()
+    }
+
+    fn responsiveness(&self, peer: &PublicKey) -> Responsiveness {
+        self.servers.get(peer).copied().unwrap_or_default()
+    }
+
+    /// Gives up on the peer that was asked last, and chooses another.
+    fn ask_next(
         &mut self,
-        pursuit: &mut Pursuit,
-        source: &Source,
+        fetch: &mut Fetch,
+        holders: &Holders,
         peers: &Peers,
         committee: &Committee,
         now: Duration,
     ) -> Option<PublicKey> {
         let mut present: Vec<_> = peers.present(now).collect();
-        let turn = self.rotation.checked_rem(present.len())?;
-        present.rotate_left(turn);
-        if let Some(failed) = pursuit.asked.last() {
-            self.conduct.entry(*failed).or_default().shunned_until = now + 5 * self.round_timeout;
+        if present.is_empty() {
+            return None;
         }
-        if present.iter().all(|(peer, _)| pursuit.asked.contains(peer)) {
-            pursuit.asked.clear();
+        let first = self.rotation % present.len();
+        present.rotate_left(first);
+        if let Some(failed) = fetch.asked.last() {
+            self.servers.entry(*failed).or_default().shunned_until =
+                now + self.timing.shunning_time();
         }
-        let sits =
-            |seat: Seat, peer: &PublicKey| committee.get(seat).is_some_and(|v| v.key == *peer);
+        if present.iter().all(|(peer, _)| fetch.asked.contains(peer)) {
+            fetch.asked.clear();
+        }
+        // Best is one not yet asked; then one that should have it; then one that has been answering.
         let (peer, _) = present.into_iter().min_by_key(|(peer, height)| {
-            let should_have = match source {
-                Source::Proposer(seat) => sits(*seat, peer),
-                Source::Signers(qc) => qc.signatures.iter().any(|(seat, _)| sits(*seat, peer)),
-                Source::Reached(needed) => *height >= *needed,
+            let was_asked = fetch.asked.contains(peer);
+            let should_have = match holders {
+                Holders::Seats(seats) => {
+                    committee.seat_of(peer).is_some_and(|seat| seats.contains(&seat))
+                }
+                Holders::Reached(needed) => height >= needed,
             };
-            let shunned = self.conduct.get(peer).is_some_and(|c| now < c.shunned_until);
-            (pursuit.asked.contains(peer), !should_have, shunned)
+            let is_shunned = now < self.responsiveness(peer).shunned_until;
+            (was_asked, !should_have, is_shunned)
         })?;
-        pursuit.since = now;
-        pursuit.asked.push(peer);
+        fetch.since = now;
+        fetch.asked.push(peer);
         Some(peer)
     }
 }
 
+/// Batches that one peer is asked for in a row share a request.
 fn add_request(requests: &mut Vec<(PublicKey, Request)>, peer: PublicKey, item: Item) {
-    match (item, requests.last_mut()) {
-        (Item::Batch(digest), Some((to, Request::Batches(digests))))
-            if *to == peer && digests.len() < MAX_DIGESTS =>
-        {
-            digests.push(digest);
-        }
-        (Item::Batch(digest), _) => requests.push((peer, Request::Batches(vec![digest]))),
-        (Item::Block(digest), _) => requests.push((peer, Request::Block(digest))),
-        (Item::Segment(from), _) => requests.push((peer, Request::Segment(from))),
+    if let Item::Batch(digest) = item
+        && let Some((to, Request::Batches(digests))) = requests.last_mut()
+        && *to == peer
+        && digests.len() < MAX_DIGESTS
+    {
+        digests.push(digest);
+        return;
     }
+    let request = match item {
+        Item::Batch(digest) => Request::Batches(vec![digest]),
+        Item::Block(digest) => Request::Block(digest),
+        Item::Segment(from) => Request::Segment(from),
+    };
+    requests.push((peer, request));
 }

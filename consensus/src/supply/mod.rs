@@ -1,6 +1,20 @@
-//! The supply of batches and blocks.
+//! The supply: batches and blocks, held, spread and fetched for whichever engine decides on them.
+//!
+//! `pool` and `tree` say what is here, `wants` what is missing, and `fetcher` whom to ask. `stock`
+//! owns them all, and is the only one that changes them.
 
-pub mod fetcher;
-pub mod peers;
-pub mod pool;
-pub mod tree;
+mod answer;
+mod fetcher;
+mod message;
+mod peers;
+mod pool;
+mod stock;
+mod tree;
+mod wants;
+
+pub use answer::answer;
+pub use fetcher::Item;
+pub use message::Message;
+pub use peers::PeerView;
+pub use pool::{MAX_OWN_BYTES, MIN_BATCH_CHARGE};
+pub use stock::Supply;

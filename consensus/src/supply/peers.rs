@@ -2,9 +2,10 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use suprabft_chain::{Epoch, Height};
 use suprabft_crypto::PublicKey;
 
-use crate::{Now, types::*};
+use crate::{status::Status, timing::Now};
 
 #[derive(Clone, Copy, Debug)]
 pub struct PeerView {
@@ -48,15 +49,12 @@ impl Peers {
         view.status.replace(status)
     }
 
-    /// From when it is no use waiting for `leader` to propose in `epoch`.
-    pub fn absent_from(&self, leader: &PublicKey, epoch: Epoch) -> Duration {
-        match self.views.get(leader) {
-            None => self.grace_ends,
-            Some(view) if view.status.is_some_and(|s| s.epoch == epoch && !s.voting) => {
-                Duration::ZERO
-            }
-            Some(view) => view.absent_from,
-        }
+    /// From when it is no use waiting for `validator` to sign in `epoch`.
+    pub fn absent_from(&self, validator: &PublicKey, epoch: Epoch) -> Duration {
+        let Some(view) = self.views.get(validator) else { return self.grace_ends };
+        let is_rejoining =
+            view.status.is_some_and(|status| status.epoch == epoch && !status.voting);
+        if is_rejoining { Duration::ZERO } else { view.absent_from }
     }
 
     /// The peers that are not absent, with the height that each claims.

@@ -2,9 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use suprabft_chain::{
+    BatchDigest, BatchHeader, Block, HeldBatch, MAX_BATCH_BYTES, MAX_BLOCK_BATCHES, Origin, Round,
+    Timestamp,
+};
 use suprabft_crypto::PublicKey;
-
-use crate::types::*;
 
 /// The most that a replica may hold of its own uncommitted batches.
 pub const MAX_OWN_BYTES: usize = 64 << 20;
@@ -14,14 +16,6 @@ const QUOTA_BYTES: usize = 2 * MAX_OWN_BYTES;
 pub const MIN_BATCH_CHARGE: usize = 8 << 10;
 /// Committed batches are remembered for a while, so that a late copy is not ordered again.
 const REMEMBERED: usize = 16_384;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct HeldBatch {
-    pub header: BatchHeader,
-    /// It came from its author, and so is ours to propose. Otherwise it was fetched for a block.
-    pub offered: bool,
-}
-suprabft_crypto::struct_codec!(HeldBatch { header, offered });
 
 fn charge(header: &BatchHeader) -> usize {
     (header.size as usize).max(MIN_BATCH_CHARGE)
@@ -45,7 +39,7 @@ pub struct Pool {
 
 impl Pool {
     /// The batch's size, if its bytes are on disk.
-    pub fn size_of(&self, digest: &BatchDigest) -> Option<u32> {
+    fn size_of(&self, digest: &BatchDigest) -> Option<u32> {
         let held = self.held.get(digest).map(|header| header.size);
         held.or_else(|| self.committed_sizes.get(digest).copied())
     }
@@ -58,9 +52,9 @@ impl Pool {
         block.batches.iter().all(|digest| self.holds(digest))
     }
 
-    /// Whether the batches of `block` that are here already exceed `limit`.
-    pub fn is_oversized(&self, block: &Block, limit: u64) -> bool {
-        block.batches.iter().filter_map(|d| self.size_of(d)).map(u64::from).sum::<u64>() > limit
+    /// The size of those of the block's batches that are here.
+    pub fn bytes_held_of(&self, block: &Block) -> u64 {
+        block.batches.iter().filter_map(|digest| self.size_of(digest)).map(u64::from).sum()
     }
 
     pub fn has_room_for(&self, author: &PublicKey) -> bool {
@@ -76,24 +70,28 @@ impl Pool {
     }
 
     /// Adds a batch that is not yet held.
-    pub fn insert(&mut self, digest: BatchDigest, HeldBatch { header, offered }: HeldBatch) {
+    pub fn insert(&mut self, digest: BatchDigest, HeldBatch { header, origin }: HeldBatch) {
         self.held.insert(digest, header);
-        if offered {
-            let queue = self.queues.entry(header.author).or_default();
-            queue.oldest_first.insert((header.time, digest));
-            queue.charged += charge(&header);
-        } else {
-            self.fetched.insert(digest);
+        match origin {
+            Origin::Offered => {
+                let queue = self.queues.entry(header.author).or_default();
+                queue.oldest_first.insert((header.time, digest));
+                queue.charged += charge(&header);
+            }
+            Origin::Fetched => {
+                self.fetched.insert(digest);
+            }
         }
     }
 
     /// Counts a batch that was fetched for some block as offered, now that `from` has offered it.
     pub fn promote(&mut self, digest: &BatchDigest, from: &PublicKey) {
-        if let Some(&header) = self.held.get(digest).filter(|header| header.author == *from)
+        if let Some(&header) = self.held.get(digest)
+            && header.author == *from
             && self.has_room_for(from)
             && self.fetched.remove(digest)
         {
-            self.insert(*digest, HeldBatch { header, offered: true });
+            self.insert(*digest, HeldBatch { header, origin: Origin::Offered });
         }
     }
 
@@ -120,7 +118,9 @@ impl Pool {
         }
         let mut unneeded = self.fetched.clone();
         if !unneeded.is_empty() {
-            blocks.flat_map(|block| &block.batches).for_each(|digest| _ = unneeded.remove(digest));
+            for digest in blocks.flat_map(|block| &block.batches) {
+                unneeded.remove(digest);
+            }
         }
         for digest in &unneeded {
             self.fetched.remove(digest);
@@ -141,11 +141,14 @@ impl Pool {
         let ordered: BTreeSet<_> = ancestors.iter().flat_map(|block| &block.batches).collect();
         let unordered = |author| self.offered_by(author).filter(|digest| !ordered.contains(digest));
         let mut turns: VecDeque<_> = self.queues.keys().map(unordered).collect();
-        turns.rotate_left(round.0.checked_rem(turns.len() as u64).unwrap_or(0) as usize);
+        if !turns.is_empty() {
+            turns.rotate_left((round.0 % turns.len() as u64) as usize);
+        }
         let mut payload = Vec::new();
         while payload.len() < MAX_BLOCK_BATCHES
             && let Some(mut queue) = turns.pop_front()
         {
+            // An author whose next batch does not fit gets no further turn.
             if let Some(digest) = queue.next()
                 && let Some(left) = room.checked_sub(self.held[&digest].size.into())
             {

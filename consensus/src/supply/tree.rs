@@ -1,23 +1,14 @@
-//! The blocks and certificates above the committed tip, and the commit rule that joins them.
+//! The blocks above the committed tip, and the proofs that some of them have committed.
 
 use std::collections::BTreeMap;
 
-use crate::{CommitProof, Record, Write, types::*};
+use suprabft_chain::{Block, CommitProof, Committed, Header, Height, Mark, Record};
+
+use crate::engine::Place;
 
 /// A replica this many blocks short of a proved commit stops following the live chain block by
 /// block, and relies on segments where they are to be had.
 const FAR: u64 = 64;
-
-/// Where a block is, if anywhere.
-pub type Place = (Height, BlockDigest);
-
-fn place(header: &Header) -> Place {
-    (header.height, header.digest())
-}
-
-fn parent_place(header: &Header) -> Place {
-    (header.height.minus(1), header.parent)
-}
 
 /// The uncommitted blocks that lead to some block, the newest first.
 pub struct Branch<'a> {
@@ -25,6 +16,7 @@ pub struct Branch<'a> {
     pub end: End,
 }
 
+/// What lies below the oldest block of a [`Branch`].
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum End {
     Tip,
@@ -41,8 +33,6 @@ struct Held {
 pub struct Tree {
     tip: Header,
     blocks: BTreeMap<Place, Held>,
-    /// The latest few.
-    certified: BTreeMap<Round, Qc>,
     /// For blocks that have committed, but are not yet here with all their batches.
     proofs: BTreeMap<Height, CommitProof>,
     proved_height: Height,
@@ -50,10 +40,9 @@ pub struct Tree {
 
 impl Tree {
     pub fn new(tip: Header, on_disk: Vec<Block>) -> Self {
-        let held = |block: Block| (place(&block.header), Held { block, on_disk: true });
+        let held = |block: Block| (Place::of(&block.header), Held { block, on_disk: true });
         Self {
             blocks: on_disk.into_iter().map(held).collect(),
-            certified: BTreeMap::new(),
             proofs: BTreeMap::new(),
             proved_height: tip.height,
             tip,
@@ -77,65 +66,28 @@ impl Tree {
         self.blocks.values().map(|held| &held.block)
     }
 
-    pub fn get(&self, header: &Header) -> Option<&Block> {
-        self.blocks.get(&place(header)).map(|held| &held.block)
+    pub fn get(&self, place: Place) -> Option<&Block> {
+        self.blocks.get(&place).map(|held| &held.block)
     }
 
     pub fn insert(&mut self, block: Block) {
         if block.header.height > self.tip.height {
-            self.blocks.entry(place(&block.header)).or_insert(Held { block, on_disk: false });
+            self.blocks.entry(Place::of(&block.header)).or_insert(Held { block, on_disk: false });
         }
     }
 
-    /// Inserts a block that the replica signs for, and so must be able to serve after a crash.
-    pub fn store(&mut self, block: &Block, write: &mut Write) {
+    /// Inserts a block, and returns the record that puts it on disk unless it is there already.
+    pub fn store(&mut self, block: &Block) -> Option<Record> {
         self.insert(block.clone());
-        if let Some(held) = self.blocks.get_mut(&place(&block.header)).filter(|h| !h.on_disk) {
-            held.on_disk = true;
-            write.record(Record::Block(block.clone()));
+        let held = self.blocks.get_mut(&Place::of(&block.header))?;
+        if held.on_disk {
+            return None;
         }
+        held.on_disk = true;
+        Some(Record::Block(block.clone()))
     }
 
-    /// Returns whether the QC is news.
-    pub fn certify(&mut self, qc: &Qc) -> bool {
-        if qc.header.height <= self.tip.height || self.certified.contains_key(&qc.round()) {
-            return false;
-        }
-        self.certified.insert(qc.round(), qc.clone());
-        if self.certified.len() > 2 * WINDOW as usize {
-            self.certified.pop_first();
-        }
-        true
-    }
-
-    pub fn qc_for(&self, block: BlockDigest) -> Option<&Qc> {
-        self.certified.values().rev().find(|qc| qc.block() == block)
-    }
-
-    /// R10, for QCs in whatever order they and their parents came.
-    pub fn apply_commit_rule(&mut self) {
-        let mut found = Vec::new();
-        for qc in self.certified.values() {
-            let below = parent_place(&qc.header);
-            if below.0 <= self.tip.height || self.proofs.contains_key(&below.0) {
-                continue;
-            }
-            let held = self.blocks.get(&below).map(|held| &held.block.header);
-            let parent = held.or_else(|| self.qc_for(below.1).map(|qc| &qc.header));
-            if let Some(parent) = parent.filter(|parent| qc.header.commits(parent)) {
-                let (header, qc) = (parent.clone(), qc.clone());
-                found.push(CommitProof { header, descendants: Vec::new(), qc });
-            }
-        }
-        for proof in found {
-            self.proved_height = self.proved_height.max(proof.header.height);
-            // One far proof is kept, since it may be that nobody has committed what lies between.
-            if proof.header.height <= self.tip.height.plus(FAR) || self.proofs.is_empty() {
-                self.add_proof(proof);
-            }
-        }
-    }
-
+    /// Takes a proof that comes with its blocks.
     pub fn add_proof(&mut self, proof: CommitProof) {
         let height = proof.header.height;
         if height > self.tip.height {
@@ -144,32 +96,54 @@ impl Tree {
         }
     }
 
-    /// Lowest first.
-    pub fn proofs(&self) -> impl Iterator<Item = &CommitProof> {
-        self.proofs.values()
+    /// Takes a proof from the live chain. Of those far above the tip only one is kept, in case
+    /// nobody has committed what lies between.
+    pub fn add_live_proof(&mut self, proof: CommitProof) {
+        let height = proof.header.height;
+        self.proved_height = self.proved_height.max(height);
+        if height <= self.tip.height.plus(FAR) || self.proofs.is_empty() {
+            self.add_proof(proof);
+        }
     }
 
     pub fn branch(&self, top: &Header) -> Branch<'_> {
-        self.branch_above(top, place(&self.tip))
+        self.branch_above(top, Place::of(&self.tip))
     }
 
     fn branch_above(&self, top: &Header, base: Place) -> Branch<'_> {
-        let (mut blocks, mut at) = (Vec::new(), place(top));
-        while at.0 > base.0 {
-            let Some(Held { block, .. }) = self.blocks.get(&at) else {
-                return Branch { blocks, end: End::Missing(at) };
-            };
+        let mut blocks = Vec::new();
+        let mut at = Place::of(top);
+        while at.height > base.height {
+            let Some(block) = self.get(at) else { return Branch { blocks, end: End::Missing(at) } };
             blocks.push(block);
-            at = parent_place(&block.header);
+            at = Place::of_parent(&block.header);
         }
         Branch { blocks, end: if at == base { End::Tip } else { End::Elsewhere } }
     }
 
+    /// The highest block that is missing on the way to the next commit, and on the way to `head`.
+    pub fn gaps(&self, head: &Header) -> Vec<Place> {
+        let mut gaps = Vec::new();
+        if let Some(proof) = self.proofs.values().next()
+            && let End::Missing(place) = self.branch(&proof.header).end
+        {
+            gaps.push(place);
+        }
+        if !self.is_far_behind()
+            && let End::Missing(place) = self.branch(head).end
+        {
+            gaps.push(place);
+        }
+        gaps
+    }
+
     /// The blocks known to have committed, oldest first, up to the first gap.
     pub fn proved_blocks(&self) -> impl Iterator<Item = &Block> {
-        let mut base = place(&self.tip);
-        let runs = self.proofs().map(move |proof| {
-            self.branch_above(&proof.header, std::mem::replace(&mut base, place(&proof.header)))
+        let mut base = Place::of(&self.tip);
+        let runs = self.proofs.values().map(move |proof| {
+            let run = self.branch_above(&proof.header, base);
+            base = Place::of(&proof.header);
+            run
         });
         runs.take_while(|run| run.end == End::Tip).flat_map(|run| run.blocks.into_iter().rev())
     }
@@ -177,41 +151,49 @@ impl Tree {
     /// Commits up to the lowest proof, if its blocks are all here and `is_whole`. They commit
     /// together, so that a stored block never lacks a proof at or above it.
     pub fn commit(&mut self, is_whole: impl Fn(&Block) -> bool) -> Option<Vec<Committed>> {
-        let proof = self.proofs().next()?;
+        let proof = self.proofs.values().next()?;
         let Branch { mut blocks, end } = self.branch(&proof.header);
         if end != End::Tip || !blocks.iter().all(|block| is_whole(block)) {
             return None;
         }
         blocks.reverse();
-        let last = blocks.iter().position(|b| b.change.is_some()).unwrap_or(blocks.len() - 1);
-        let closing = blocks[last..blocks.len() - 1].iter().map(|b| b.header.clone()).collect();
-        let proof = proof.clone().extend_down(closing);
-        let unproved = |block: &&Block| Committed { block: (*block).clone(), proof: None };
-        let mut run: Vec<_> = blocks[..=last].iter().map(unproved).collect();
+
+        // The run stops at a block that ends the epoch. Those above it serve only in its proof.
+        let top = blocks.len() - 1;
+        let last = blocks.iter().position(|block| block.change.is_some()).unwrap_or(top);
+        let below_top = blocks[last..top].iter().map(|block| block.header.clone()).collect();
+        let proof = proof.clone().extend_down(below_top);
+        let mut run = Vec::new();
+        for block in &blocks[..=last] {
+            run.push(Committed { block: Block::clone(block), proof: None });
+        }
 
         self.tip = proof.header.clone();
         run[last].proof = Some(proof);
         for committed in &run {
-            self.blocks.remove(&place(&committed.block.header));
+            self.blocks.remove(&Place::of(&committed.block.header));
         }
         self.proofs.pop_first();
         Some(run)
     }
 
-    /// Forgets what the tip has made useless: everything, if the tip ends its epoch.
-    pub fn prune(&mut self, write: &mut Write) {
-        let ended = self.tip.mark != Mark::Open;
-        let floor = if ended { Height(u64::MAX) } else { self.tip.height };
-        while let Some(entry) = self.blocks.first_entry().filter(|entry| entry.key().0 <= floor) {
-            let Held { block, on_disk } = entry.remove();
+    /// Forgets what the tip has made useless: everything, if the tip ends its epoch. Returns the
+    /// records that take it off the disk.
+    pub fn prune(&mut self) -> Vec<Record> {
+        let ends_epoch = self.tip.mark != Mark::Open;
+        let mut records = Vec::new();
+        while let Some(lowest) = self.blocks.first_entry()
+            && (ends_epoch || lowest.key().height <= self.tip.height)
+        {
+            let Held { block, on_disk } = lowest.remove();
             if on_disk {
-                write.record(Record::DropBlock(block.digest()));
+                records.push(Record::DropBlock(block.digest()));
             }
         }
-        self.certified.retain(|_, qc| qc.header.height > floor);
-        if ended {
+        if ends_epoch {
             self.proofs.clear();
             self.proved_height = self.tip.height;
         }
+        records
     }
 }

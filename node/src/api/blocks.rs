@@ -5,7 +5,7 @@ use std::{ops::RangeInclusive, sync::Arc};
 
 use bytes::Bytes;
 use futures::Stream;
-use suprabft_consensus::Height;
+use suprabft_chain::Height;
 use suprabft_crypto::codec::Codec;
 use suprabft_proto::{BlockHeader, BlockPart, Proof, Repeat, Transaction};
 use suprabft_storage::{DeliveredBlock, Result, Store};

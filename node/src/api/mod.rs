@@ -18,9 +18,17 @@ use futures::{StreamExt, stream::BoxStream};
 pub use guard::Guard;
 pub use port::serve;
 use streams::{Streams, connection_of};
-use suprabft_consensus::{Archive, Epoch, Height, MAX_BATCH_TRANSACTIONS, TxId};
+use suprabft_chain::{Archive, Epoch, Height, MAX_BATCH_TRANSACTIONS, TxId};
 use suprabft_crypto::codec::Codec;
-use suprabft_proto::{get_block_request::Block as Which, *};
+use suprabft_proto::{
+    BlockPart, Evidence, GetBlockRequest, GetBlocksRequest, GetCommitProofRequest,
+    GetEpochProofsRequest, GetEvidenceRequest, GetOutcomesRequest, GetOutcomesResponse,
+    GetReceiptsRequest, GetStatusRequest, GetStatusResponse, GetTransactionProofRequest,
+    GetTransactionProofResponse, GetTransactionRequest, GetTransactionResponse, Proof,
+    QueryRequest, QueryResponse, SubmitChangeRequest, SubmitChangeResponse, SubmitRequest,
+    SubmitResponse, SubmitStreamRequest, SubmitStreamResponse, SubscribeRequest, TransactionStatus,
+    chain_server, get_block_request::Block as Which, submit_stream_response,
+};
 use tokio::sync::Semaphore;
 use tonic::{Request, Response, Status, Streaming};
 

@@ -2,8 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
+use suprabft_chain::Height;
 use suprabft_client::outcomes_statement;
-use suprabft_consensus::Height;
 use suprabft_proto::{GetOutcomesRequest, GetOutcomesResponse, Outcome};
 use suprabft_storage::{BlockResults, Position};
 use tonic::Status;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures::Stream;
-use suprabft_consensus::{Epoch, ReceiptsProof, TxId};
+use suprabft_chain::{Epoch, ReceiptsProof, TxId};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto::{Proof, Receipt, submit_stream_response::Committed};
 use suprabft_storage::{DeliveredBlock, Position};

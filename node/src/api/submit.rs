@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, future::BoxFuture, stream::FuturesOrdered};
-use suprabft_consensus::{
-    Epoch, Height, Input, MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES, Message, SignedChange,
-    TxId,
+use suprabft_chain::{
+    Epoch, Height, MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES, SignedChange, TxId,
 };
+use suprabft_consensus::{Input, supply};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto::{
     SubmitChangeRequest, SubmitRequest, SubmitResponse, SubmitStreamRequest, SubmitStreamResponse,
@@ -250,7 +250,9 @@ pub async fn change(shared: &Arc<Shared>, request: SubmitChangeRequest) -> Resul
         .map_err(|why| Status::invalid_argument(format!("the change is malformed: {why}")))?;
     let (change, verifier) = (signed.change.clone(), shared.verifier.read().clone());
     if change.epoch > verifier.epoch().number || change.epoch == Epoch(0) {
-        let verified = shared.aside(move |_| verifier.verify(Message::Change(signed.into()))).await;
+        let verified = shared
+            .aside(move |_| verifier.verify(supply::Message::Change(signed.into()).into()))
+            .await;
         let refused = |why| Status::failed_precondition(format!("the change is refused: {why}"));
         shared
             .driver

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use suprabft_consensus::{Height, To};
+use suprabft_chain::Height;
+use suprabft_consensus::To;
 use suprabft_crypto::PublicKey;
 use suprabft_proto::ExecutionMark;
 

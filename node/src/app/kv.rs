@@ -6,8 +6,8 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::RwLock;
 use rocksdb::WriteBatch;
+use suprabft_chain::GenesisDigest;
 use suprabft_client::kv::{Command, Reply};
-use suprabft_consensus::GenesisDigest;
 use suprabft_crypto::codec::Codec;
 use suprabft_storage::{Database, Result};
 

@@ -13,7 +13,7 @@ use bytes::Bytes;
 pub use divergence::{compare, invite_comparison};
 use kv::KvStore;
 use parking_lot::Mutex;
-use suprabft_consensus::{GenesisDigest, Height};
+use suprabft_chain::{GenesisDigest, Height};
 use suprabft_storage::{BlockResults, Results};
 use tokio::sync::{Semaphore, watch};
 

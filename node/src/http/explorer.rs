@@ -9,7 +9,7 @@ use axum::{
     routing::{MethodRouter, get},
 };
 use serde_json::{Value, json};
-use suprabft_consensus::{BlockDigest, Height, TxId};
+use suprabft_chain::{BlockDigest, Height, TxId};
 use suprabft_crypto::parse_hex;
 use suprabft_files::printable;
 

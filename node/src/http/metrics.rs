@@ -108,7 +108,7 @@ pub fn render(shared: &Shared, view: &View) -> String {
         ),
         ("pool_transactions", "Uncommitted transactions of this replica's clients", status.pending),
         ("pool_bytes", "What those take of max_pool_bytes", pool_bytes as u64),
-        ("pool_batches", "Uncommitted batches of all authors", view.backlog.1 as u64),
+        ("pool_batches", "Uncommitted batches of all authors", view.uncommitted_batches as u64),
         (
             "evidence_validators",
             "Validators against whom there is evidence",

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 use serde::Serialize;
-use suprabft_consensus::{Epoch, EpochInfo, Event, Round, Seat, TimeoutCause};
+use suprabft_chain::{Epoch, EpochInfo, Round, Seat};
+use suprabft_consensus::{EnteredOn, Event, TimeoutCause};
 use suprabft_storage::DeliveredBlock;
 
 use super::metrics::Metrics;
@@ -48,10 +49,10 @@ impl Telemetry {
         let current = events.iter().rposition(|event| matches!(event, Event::NewEpoch(_)));
         for event in &events[current.unwrap_or(0)..] {
             match event {
-                Event::Entered { round, by_tc } => {
+                Event::Entered(round, certificate) => {
                     self.metrics.rounds.inc();
                     self.tell(epoch, *round, Stage::Open);
-                    if *by_tc {
+                    if *certificate == EnteredOn::Tc {
                         self.tell(epoch, round.minus(1), Stage::TimedOut);
                     }
                 }

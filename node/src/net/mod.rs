@@ -16,7 +16,8 @@ pub use inbound::serve;
 use parking_lot::{Mutex, RwLock};
 use queue::Queue;
 use requests::Requests;
-use suprabft_consensus::{BatchDigest, GenesisDigest, MAX_OWN_BYTES, Message, Request, To};
+use suprabft_chain::{BatchDigest, GenesisDigest};
+use suprabft_consensus::{Message, Request, To, supply, supply::MAX_OWN_BYTES};
 use suprabft_crypto::{PublicKey, SecretKey, codec::Codec};
 use suprabft_proto::{Envelope, ExecutionMark, envelope::Content};
 pub use tls::{Identity, provider};
@@ -104,7 +105,7 @@ impl Links {
 
     pub fn send(&self, to: To, message: &Message) {
         let batch = match message {
-            Message::Batch(batch) => Some(batch.header.digest()),
+            Message::Supply(supply::Message::Batch(batch)) => Some(batch.header.digest()),
             _ => None,
         };
         self.post(to, Lane::of(message), &[envelope(message)], batch);

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use foldhash::HashSet;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
-use suprabft_consensus::BatchDigest;
+use suprabft_chain::BatchDigest;
 use suprabft_proto::{Envelope, envelope::Content};
 use tokio::sync::Notify;
 

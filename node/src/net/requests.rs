@@ -9,7 +9,11 @@ use std::{collections::VecDeque, sync::Arc};
 use foldhash::HashSet;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
-use suprabft_consensus::{Archive, BatchDigest, BlockDigest, Height, Request};
+use suprabft_chain::BatchDigest;
+use suprabft_consensus::{
+    Request,
+    supply::{self, Item},
+};
 use tokio::sync::Notify;
 
 use super::{
@@ -26,41 +30,15 @@ const UNSENT_BYTES: usize = 4 << 20;
 const ITEMS_PER_TURN: usize = 256;
 const BYTES_PER_TURN: usize = 1 << 20;
 
-/// What one message answers.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Item {
-    Batch(BatchDigest),
-    Block(BlockDigest),
-    Segment(Height),
+fn batch_in(item: Item) -> Option<BatchDigest> {
+    match item {
+        Item::Batch(digest) => Some(digest),
+        Item::Block(_) | Item::Segment(_) => None,
+    }
 }
 
-impl Item {
-    fn all_in(request: Request) -> Vec<Self> {
-        match request {
-            Request::Batches(digests) => digests.into_iter().map(Self::Batch).collect(),
-            Request::Block(digest) => vec![Self::Block(digest)],
-            Request::Segment(from) => vec![Self::Segment(from)],
-        }
-    }
-
-    fn request(self) -> Request {
-        match self {
-            Self::Batch(digest) => Request::Batches(vec![digest]),
-            Self::Block(digest) => Request::Block(digest),
-            Self::Segment(from) => Request::Segment(from),
-        }
-    }
-
-    fn batch(self) -> Option<BatchDigest> {
-        match self {
-            Self::Batch(digest) => Some(digest),
-            Self::Block(_) | Self::Segment(_) => None,
-        }
-    }
-
-    fn is_on_the_way(self, queue: &Queue) -> bool {
-        self.batch().is_some_and(|digest| queue.is_on_the_way(&digest))
-    }
+fn is_on_the_way(item: Item, queue: &Queue) -> bool {
+    batch_in(item).is_some_and(|digest| queue.is_on_the_way(&digest))
 }
 
 #[derive(Default)]
@@ -84,7 +62,7 @@ impl Requests {
     pub fn add(&self, request: Request, queue: &Queue) {
         let mut waiting = self.waiting.lock();
         for item in Item::all_in(request) {
-            if waiting.items.contains(&item) || item.is_on_the_way(queue) {
+            if waiting.items.contains(&item) || is_on_the_way(item, queue) {
                 continue;
             }
             if waiting.items.len() == WAITING_ITEMS {
@@ -131,12 +109,12 @@ fn answer_some(shared: &Shared, link: &Link) -> suprabft_storage::Result<()> {
     let mut bytes = 0;
     for _ in 0..ITEMS_PER_TURN {
         let Some(item) = requests.first().filter(|_| bytes < BYTES_PER_TURN) else { break };
-        if !item.is_on_the_way(queue)
-            && let Some(message) = shared.chain.store.answer(item.request()).next()
+        if !is_on_the_way(item, queue)
+            && let Some(message) = supply::answer(&shared.chain.store, item)?
         {
-            let answer = envelope(&message?);
+            let answer = envelope(&message.into());
             bytes += queue::size(&answer);
-            queue.push(&[answer], item.batch());
+            queue.push(&[answer], batch_in(item));
         }
         // Only now, so that there is no moment at which it is neither waiting nor on its way.
         requests.remove_first();

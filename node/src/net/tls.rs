@@ -21,7 +21,7 @@ use rustls::{
     sign::CertifiedKey,
     version::TLS13,
 };
-use suprabft_consensus::GenesisDigest;
+use suprabft_chain::GenesisDigest;
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};

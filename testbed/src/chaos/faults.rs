@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
-use suprabft_consensus::Round;
+use suprabft_chain::Round;
 use tokio::time::sleep;
 
 use super::RECOVERY_LIMIT;

@@ -2,9 +2,8 @@
 
 use futures::StreamExt;
 use hyper_util::rt::TokioIo;
-use suprabft_consensus::{
-    EpochInfo, Header, HeaderFields, Kind, Message, Prepare, Round, Seat, Statement, Timestamp,
-};
+use suprabft_chain::{EpochInfo, Header, HeaderFields, Kind, Round, Seat, Statement, Timestamp};
+use suprabft_consensus::{moonshot, moonshot::Prepare};
 use suprabft_crypto::{SecretKey, Signer, codec::Codec};
 use suprabft_files::{read_genesis, read_key};
 use suprabft_node::internal::{Identity, Lane};
@@ -70,7 +69,12 @@ impl Impostor {
         let signature = self
             .key
             .sign(&self.epoch.signed_bytes(Statement::Prepare(Kind::Normal, header.digest())));
-        Message::Prepare(Prepare { kind: Kind::Normal, header, signer: Seat(3), signature })
-            .encode()
+        moonshot::Message::Prepare(Prepare {
+            kind: Kind::Normal,
+            header,
+            signer: Seat(3),
+            signature,
+        })
+        .encode()
     }
 }

@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use suprabft_consensus::{Event, Header, Input, Kind, Message, Qc, Round, Seat, TimeoutCause};
+use suprabft_chain::{Header, Kind, Qc, Round, Seat};
+use suprabft_consensus::{Event, Input, TimeoutCause, moonshot};
 use suprabft_crypto::Signer;
 
-use crate::harness::{EQUAL_WEIGHTS, HOUR, Harness, ROUND_TIMEOUT, key};
+use super::harness::Harness;
+use crate::validators::{EQUAL_WEIGHTS, HOUR, ROUND_TIMEOUT, key};
 
 const FIRST_LEADER: Seat = Seat(1);
 const OUR_ROUND: Round = Round(2);
@@ -25,15 +27,15 @@ impl Leader {
         let mut harness = Harness::new(weights, me);
         harness.give_work();
         let first = harness.block(&harness.epoch.root, Round(1), Vec::new());
-        let proposal = harness.proposal(&first, harness.epoch.root_qc());
-        harness.receive(FIRST_LEADER, Message::Proposal(proposal));
+        let proposal = harness.proposal(&first, Qc::of_root(&harness.epoch));
+        harness.receive(FIRST_LEADER, moonshot::Message::Proposal(proposal));
         let optimistic = harness.replica.voting().proposed.optimistic.clone().unwrap();
         assert_eq!(optimistic.round, OUR_ROUND);
         Self { entry: harness.qc(&first.header), harness, optimistic }
     }
 
     fn enter_round(&mut self) {
-        self.harness.receive(FIRST_LEADER, Message::Qc(self.entry.clone()));
+        self.harness.receive(FIRST_LEADER, moonshot::Message::Qc(self.entry.clone()));
     }
 
     fn normal_proposal(&self) -> Option<&Header> {

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use suprabft_consensus::{
-    Block, EpochChange, Header, HeaderFields, Mark, Replica, Round, Saved, Seat, SignedChange,
-    Timing, VotingState,
+use suprabft_chain::{
+    Block, EngineState, EpochChange, Header, HeaderFields, Mark, Round, Saved, Seat, SignedChange,
 };
+use suprabft_consensus::{Replica, Timing, VotingState};
 use suprabft_crypto::Ed25519;
 
-use crate::harness::{EQUAL_WEIGHTS, Harness, key};
+use super::harness::Harness;
+use crate::validators::{EQUAL_WEIGHTS, key};
 
 const ME: Seat = Seat(0);
 
@@ -32,5 +33,5 @@ fn a_change_in_an_uncommitted_block_is_still_pending_after_a_restart() {
     let (signer, scheme) = (Arc::new(key(ME)), Arc::new(Ed25519::default()));
     let restarted = Replica::new(signer, scheme, Timing::default(), saved, harness.now);
 
-    assert_eq!(restarted.pending_change(), Some(&signed));
+    assert_eq!(restarted.supply().pending_change(), Some(&signed));
 }

@@ -1,10 +1,48 @@
-//! Proposals, votes, and the certificates that votes add up to.
+//! Proposals, votes, and the certificate that timeouts add up to. The QC is in `suprabft-chain`,
+//! since proofs are made of it.
 
 use std::sync::Arc;
 
+use suprabft_chain::{Block, Epoch, Exhibit, Header, Kind, Qc, Round, Seat};
 use suprabft_crypto::{Signature, enum_codec, struct_codec};
 
-use super::*;
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    Proposal(Proposal),
+    Prepare(Prepare),
+    Timeout(Timeout),
+    Qc(Qc),
+    Tc(Tc),
+}
+enum_codec!(Message {
+    0 => Proposal(proposal),
+    1 => Prepare(prepare),
+    2 => Timeout(timeout),
+    3 => Qc(qc),
+    4 => Tc(tc),
+});
+
+impl Message {
+    pub fn epoch(&self) -> Epoch {
+        match self {
+            Self::Proposal(proposal) => proposal.block.header.epoch,
+            Self::Prepare(prepare) => prepare.header.epoch,
+            Self::Timeout(timeout) => timeout.lock.epoch,
+            Self::Qc(qc) => qc.epoch,
+            Self::Tc(tc) => tc.qc.epoch,
+        }
+    }
+
+    pub fn round(&self) -> Round {
+        match self {
+            Self::Proposal(proposal) => proposal.block.header.round,
+            Self::Prepare(prepare) => prepare.header.round,
+            Self::Timeout(timeout) => timeout.round,
+            Self::Qc(qc) => qc.round(),
+            Self::Tc(tc) => tc.round,
+        }
+    }
+}
 
 /// What entitles a leader to extend a block's parent.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -75,5 +113,18 @@ struct_codec!(Tc { round, votes, qc });
 impl Tc {
     pub fn highest_lock_round(&self) -> Round {
         self.votes.iter().map(|vote| vote.lock_round).max().unwrap_or_default()
+    }
+}
+
+impl From<&Prepare> for Exhibit {
+    fn from(prepare: &Prepare) -> Self {
+        Self { kind: prepare.kind, header: prepare.header.clone(), signature: prepare.signature }
+    }
+}
+
+impl From<&Proposal> for Exhibit {
+    fn from(proposal: &Proposal) -> Self {
+        let Proposal { block, justification, signature } = proposal;
+        Self { kind: justification.kind(), header: block.header.clone(), signature: *signature }
     }
 }

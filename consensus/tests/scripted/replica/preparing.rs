@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use suprabft_chain::{EngineState, Kind, Qc, Round, Seat, Statement};
 use suprabft_consensus::{
-    Event, Justification, Kind, Message, Proposal, Round, Safety, Seat, Statement, Tc, TcVote,
-    VotingState,
+    Event, VotingState, moonshot,
+    moonshot::{Justification, Proposal, Safety, Tc, TcVote},
 };
 
-use crate::harness::{EQUAL_WEIGHTS, Harness, key};
+use super::harness::Harness;
+use crate::validators::{EQUAL_WEIGHTS, key};
 
 const ME: Seat = Seat(0);
 
@@ -18,10 +20,10 @@ fn a_relayed_proposal_with_another_justification_does_not_displace_the_real_one(
     let parent = harness.block(&harness.epoch.root, Round(1), Vec::new());
     let block = harness.block(&parent.header, Round(2), Vec::new());
     let real = harness.proposal(&block, harness.qc(&parent.header));
-    let justification = Justification::Normal(harness.epoch.root_qc());
+    let justification = Justification::Normal(Qc::of_root(&harness.epoch));
 
-    harness.receive(RELAY, Message::Proposal(Proposal { justification, ..real.clone() }));
-    harness.receive(block.header.proposer, Message::Proposal(real));
+    harness.receive(RELAY, moonshot::Message::Proposal(Proposal { justification, ..real.clone() }));
+    harness.receive(block.header.proposer, moonshot::Message::Proposal(real));
 
     let prepared = Event::Prepared(Kind::Normal, block.header);
     assert!(harness.events.contains(&prepared), "{:?}", harness.events);
@@ -42,9 +44,10 @@ fn a_block_is_prepared_only_once_the_lock_has_reached_its_parent() {
         lock_round: Round(0),
         signature: harness.sign(signer, timeout),
     });
-    let tc = Tc { round: Round(1), votes: Arc::new(votes.to_vec()), qc: harness.epoch.root_qc() };
+    let tc =
+        Tc { round: Round(1), votes: Arc::new(votes.to_vec()), qc: Qc::of_root(&harness.epoch) };
     let state = VotingState { tc: Some(tc), ..VotingState::new(&harness.epoch) };
-    let mut safety = Safety::new(Arc::new(harness.epoch), Arc::new(key(ME)), state);
+    let mut safety = Safety::new(Arc::new(harness.epoch.clone()), Arc::new(key(ME)), state);
 
     assert!(safety.prepare(&block.header, &justification).is_none());
     safety.observe_qc(&qc);

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use suprabft_consensus::{
-    BatchDigest, Block, Event, Height, MAX_BLOCK_BATCHES, Message, Request, Round, Seat, Status,
-};
+use suprabft_chain::{BatchDigest, Block, Height, MAX_BLOCK_BATCHES, Qc, Round, Seat};
+use suprabft_consensus::{Blocks, Event, Message, Request, Status, moonshot, supply};
 use suprabft_crypto::sha256;
 
-use crate::harness::{EQUAL_WEIGHTS, Harness, ROUND_TIMEOUT};
+use super::harness::Harness;
+use crate::validators::{EQUAL_WEIGHTS, ROUND_TIMEOUT};
 
 const ME: Seat = Seat(0);
 const PEERS: [Seat; 3] = [Seat(1), Seat(2), Seat(3)];
@@ -30,9 +30,9 @@ fn far_behind(claims: [u64; 3]) -> (Harness, Vec<Block>) {
     let top = &run.last().unwrap().header;
     let child = harness.block(top, top.round.next(), Vec::new());
     for header in [top, &child.header] {
-        harness.receive(PEERS[0], Message::Qc(harness.qc(header)));
+        harness.receive(PEERS[0], moonshot::Message::Qc(harness.qc(header)));
     }
-    assert_eq!(harness.replica.proved_height(), Height(LONG_RUN));
+    assert_eq!(harness.replica.supply().proved_height(), Height(LONG_RUN));
     (harness, run)
 }
 
@@ -52,7 +52,7 @@ fn serve_single_blocks(harness: &mut Harness, run: &[Block]) {
         let requests = take_requests(harness);
         let is_asked_for = |block: &&Block| requests.contains(&Request::Block(block.digest()));
         let Some(block) = run.iter().find(is_asked_for) else { return };
-        harness.receive(PEERS[1], Message::Block(block.clone()));
+        harness.receive(PEERS[1], supply::Message::Block(block.clone()));
     }
 }
 
@@ -85,8 +85,8 @@ fn all_the_missing_batches_of_a_full_proposal_are_asked_for_at_once() {
     let batches: Vec<_> =
         (0..MAX_BLOCK_BATCHES).map(|number| BatchDigest(sha256(&number.to_be_bytes()))).collect();
     let block = harness.block(&harness.epoch.root, Round(1), batches);
-    let proposal = harness.proposal(&block, harness.epoch.root_qc());
-    harness.receive(block.header.proposer, Message::Proposal(proposal));
+    let proposal = harness.proposal(&block, Qc::of_root(&harness.epoch));
+    harness.receive(block.header.proposer, moonshot::Message::Proposal(proposal));
     harness.advance(FIRST_REQUEST);
 
     let mut asked = Vec::new();

@@ -1,11 +1,11 @@
 //! A useless leader is skipped without the timer, but only while few blocks await a commit.
 
-use suprabft_consensus::{
-    Block, Event, Header, HeaderFields, Input, Message, Qc, Seat, TimeoutCause,
-};
+use suprabft_chain::{Block, Header, HeaderFields, Qc, Seat};
+use suprabft_consensus::{Event, Input, TimeoutCause, moonshot};
 use suprabft_crypto::Signer;
 
-use crate::harness::{EQUAL_WEIGHTS, HOUR, Harness, ROUND_TIMEOUT, key};
+use super::harness::Harness;
+use crate::validators::{EQUAL_WEIGHTS, HOUR, ROUND_TIMEOUT, key};
 
 /// Never the next leader, since a run without a commit is followed by an odd round.
 const ME: Seat = Seat(0);
@@ -16,7 +16,7 @@ fn locked_at(depth: u64) -> (Harness, Qc) {
     let mut harness = Harness::new(EQUAL_WEIGHTS, ME);
     let run = harness.run_without_commit(depth);
     let lock = harness.qc(&run.last().unwrap().header);
-    harness.receive(lock.header.proposer, Message::Qc(lock.clone()));
+    harness.receive(lock.header.proposer, moonshot::Message::Qc(lock.clone()));
     (harness, lock)
 }
 
@@ -41,7 +41,10 @@ fn timeout_for_a_block_from_the_future(depth: u64) -> Option<TimeoutCause> {
     let time = harness.now.wall.after(HOUR);
     let header = Header::new(HeaderFields { time, ..HeaderFields::clone(&block.header) });
     let block = Block { header, ..block };
-    harness.receive(block.header.proposer, Message::Proposal(harness.proposal(&block, lock)));
+    harness.receive(
+        block.header.proposer,
+        moonshot::Message::Proposal(harness.proposal(&block, lock)),
+    );
     first_timeout(harness)
 }
 

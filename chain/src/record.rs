@@ -1,0 +1,88 @@
+//! What a replica writes to its disk, and what it finds there when it starts.
+
+use suprabft_crypto::{codec::Codec, enum_codec, struct_codec};
+
+use crate::{
+    BatchDigest, BatchHeader, Block, BlockDigest, Committed, EpochInfo, Evidence, Genesis,
+    HashedBatch, Header, Invalid, Verifier,
+};
+
+/// What an engine must remember so as never to contradict itself. Storage does not look inside.
+pub trait EngineState: Codec {
+    /// The state of a replica that has signed nothing in `epoch`.
+    fn new(epoch: &EpochInfo) -> Self;
+
+    /// Checks the certificates that the state rests on.
+    fn verify(&self, verifier: &Verifier) -> Result<(), Invalid>;
+}
+
+/// How an uncommitted batch came to a replica.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// Some block lists it.
+    Fetched,
+    /// It came from its author, and so is the replica's to propose.
+    Offered,
+}
+enum_codec!(Origin { 0 => Fetched, 1 => Offered });
+
+/// An uncommitted batch, without its body.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HeldBatch {
+    pub header: BatchHeader,
+    pub origin: Origin,
+}
+struct_codec!(HeldBatch { header, origin });
+
+#[derive(Clone, Debug)]
+pub enum Record {
+    /// An uncommitted block that the replica has signed for.
+    Block(Block),
+    DropBlock(BlockDigest),
+    /// An uncommitted batch.
+    Batch(HashedBatch, Origin),
+    /// Must leave the batch's bytes if some committed block has it.
+    DropBatch(BatchDigest),
+    /// The next block of the chain. It and its batches are no longer uncommitted.
+    Commit(Committed),
+    /// Replaces any evidence of the same act by the same offender.
+    Evidence(Evidence),
+}
+
+/// Where records go, and with them the state `S` of an engine.
+pub trait Disk<S> {
+    type Error;
+
+    /// Writes all of `records` and `state`, or nothing. With `sync`, returns only once they and all
+    /// that was written before would survive a power cut.
+    fn write(
+        &mut self,
+        records: &[Record],
+        state: Option<&S>,
+        sync: bool,
+    ) -> Result<(), Self::Error>;
+}
+
+/// What a replica starts from: the sum of all that was written to its [`Disk`].
+#[derive(Clone, Debug)]
+pub struct Saved<S> {
+    pub epoch: EpochInfo,
+    /// The last committed block.
+    pub tip: Header,
+    pub voting: S,
+    pub blocks: Vec<Block>,
+    pub batches: Vec<HeldBatch>,
+}
+
+impl<S: EngineState> Saved<S> {
+    pub fn fresh(genesis: &Genesis) -> Self {
+        let epoch = genesis.first_epoch();
+        Self {
+            tip: epoch.root.clone(),
+            voting: S::new(&epoch),
+            blocks: Vec::new(),
+            batches: Vec::new(),
+            epoch,
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! All that replicas say to each other, and the checks that it passes before any rule sees it.
+//!
+//! Those checks are the costly part of handling a message, so drivers run them off the loop that
+//! votes.
+
+use bytes::Bytes;
+use suprabft_chain::{Batch, Epoch, EpochInfo, HashedBatch, Invalid, Verifier};
+use suprabft_crypto::codec::{Codec, DecodeError};
+
+use crate::{
+    moonshot::{self, Frontier},
+    status::Status,
+    supply,
+};
+
+/// The first byte of a message. Moonshot has the tags below this one, and the supply those above.
+const STATUS_TAG: u8 = 5;
+
+/// `B` is [`HashedBatch`] once the message is verified.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message<B = Batch> {
+    Moonshot(moonshot::Message),
+    Status(Status),
+    Supply(supply::Message<B>),
+}
+
+impl Message {
+    /// Bulk messages travel on a connection of their own, so that votes never wait behind them.
+    pub fn is_bulk(&self) -> bool {
+        matches!(self, Self::Supply(message) if message.is_bulk())
+    }
+}
+
+impl From<moonshot::Message> for Message {
+    fn from(message: moonshot::Message) -> Self {
+        Self::Moonshot(message)
+    }
+}
+
+impl From<supply::Message> for Message {
+    fn from(message: supply::Message) -> Self {
+        Self::Supply(message)
+    }
+}
+
+impl Codec for Message {
+    fn put(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Moonshot(message) => message.put(out),
+            Self::Status(status) => (STATUS_TAG, *status).put(out),
+            Self::Supply(message) => message.put(out),
+        }
+    }
+
+    fn take(input: &mut Bytes) -> Result<Self, DecodeError> {
+        match *input.first().ok_or(DecodeError::Truncated)? {
+            ..STATUS_TAG => Ok(Self::Moonshot(Codec::take(input)?)),
+            STATUS_TAG => {
+                let (_tag, status) = <(u8, Status)>::take(input)?;
+                Ok(Self::Status(status))
+            }
+            _ => Ok(Self::Supply(Codec::take(input)?)),
+        }
+    }
+}
+
+/// A message that passed a [`MessageVerifier`]. The rules take nothing else from a peer.
+#[derive(Clone, Debug)]
+pub struct Verified {
+    epoch: Epoch,
+    message: Message<HashedBatch>,
+}
+
+impl Verified {
+    /// `None` if it was verified just before the epoch became `current`, and means nothing now.
+    pub(crate) fn open(self, current: Epoch) -> Option<Message<HashedBatch>> {
+        let outlives_epoch = match &self.message {
+            Message::Moonshot(_) => false,
+            Message::Status(_) => true,
+            Message::Supply(message) => message.outlives_epoch(),
+        };
+        (outlives_epoch || self.epoch == current).then_some(self.message)
+    }
+}
+
+#[derive(Clone)]
+pub struct MessageVerifier {
+    verifier: Verifier,
+    frontier: Frontier,
+}
+
+impl MessageVerifier {
+    pub(crate) fn new(verifier: Verifier, frontier: Frontier) -> Self {
+        Self { verifier, frontier }
+    }
+
+    pub fn epoch(&self) -> &EpochInfo {
+        self.verifier.epoch()
+    }
+
+    /// Whether `message` could teach the replica nothing, and so need not be checked at all.
+    pub fn can_skip(&self, message: &Message) -> bool {
+        matches!(message, Message::Moonshot(message) if self.frontier.is_past(message))
+    }
+
+    pub fn verify(&self, message: Message) -> Result<Verified, Invalid> {
+        let message = match message {
+            Message::Moonshot(message) => {
+                message.verify(&self.verifier)?;
+                Message::Moonshot(message)
+            }
+            Message::Status(status) => Message::Status(status),
+            Message::Supply(message) => Message::Supply(message.verify(&self.verifier)?),
+        };
+        Ok(Verified { epoch: self.epoch().number, message })
+    }
+}

@@ -1,0 +1,112 @@
+//! What a leader should propose now: R3 to R5, and resting while there is nothing to order.
+
+use std::time::Duration;
+
+use suprabft_chain::{
+    Block, FORMAT_VERSION, Header, HeaderFields, Kind, Mark, PayloadDigest, Round,
+};
+
+use super::{pacemaker::Pacemaker, safety::Safety};
+use crate::{
+    engine::{Blocks, Payload, Place},
+    timing::Now,
+};
+
+/// Why a leader proposes a block for the present round.
+#[derive(Clone, Copy)]
+pub enum Occasion {
+    Work,
+    /// R4 has it propose its optimistic block again.
+    Reproposal,
+    /// The idle interval has ended.
+    Rested,
+}
+
+pub struct Leader<'a, B> {
+    pub safety: &'a Safety,
+    pub pacemaker: &'a Pacemaker,
+    pub blocks: &'a B,
+    pub now: Now,
+}
+
+impl<B: Blocks> Leader<'_, B> {
+    /// R3.
+    pub fn optimistic_block(&self) -> Option<Block> {
+        if !self.pacemaker.has_work() {
+            return None;
+        }
+        let parent = self.safety.optimistic_parent()?;
+        Some(self.build(parent, self.round().next()))
+    }
+
+    /// R4 and R5.
+    pub fn main_block(&self) -> Option<(Kind, Block, Occasion)> {
+        let kind = self.safety.main_justification()?.kind();
+        if let Some(optimistic) = self.safety.must_repeat() {
+            if self.now.elapsed < self.reproposal_due() {
+                return None;
+            }
+            if let Some(block) = self.blocks.get(Place::of(optimistic)) {
+                return Some((kind, block.clone(), Occasion::Reproposal));
+            }
+        }
+        let occasion = if self.pacemaker.has_work() {
+            Occasion::Work
+        } else if self.now.elapsed >= self.pacemaker.rest_ends() {
+            Occasion::Rested
+        } else {
+            return None;
+        };
+        Some((kind, self.build(&self.safety.state().lock.header, self.round()), occasion))
+    }
+
+    /// When the proposal that is being held back falls due, if there is one.
+    pub fn deadline(&self) -> Option<Duration> {
+        self.safety.main_justification()?;
+        match self.safety.must_repeat() {
+            Some(_) => Some(self.reproposal_due()),
+            None => Some(self.pacemaker.rest_ends()),
+        }
+    }
+
+    fn round(&self) -> Round {
+        self.safety.state().round()
+    }
+
+    /// R4 repeats the optimistic block for those who could not prepare it. If we could, a quorum
+    /// most likely can, and a short wait then spares everyone a second round of votes.
+    fn reproposal_due(&self) -> Duration {
+        let timed_out = self.safety.state().timeout_round == self.round().minus(1);
+        // Our next optimistic block would take this one's place in the voting state.
+        let leads_again = self.safety.leads(self.round().next());
+        if timed_out || leads_again {
+            self.pacemaker.entered_at()
+        } else {
+            self.pacemaker.reproposal_due()
+        }
+    }
+
+    fn build(&self, parent: &Header, round: Round) -> Block {
+        let epoch = self.safety.epoch();
+        let is_after_last = parent.closes(epoch.number);
+        let Payload { batches, change } =
+            if is_after_last { Payload::default() } else { self.blocks.payload(parent, round) };
+        let mark = match &change {
+            Some(signed) => Mark::Last(signed.change.digest()),
+            None if is_after_last => Mark::AfterLast,
+            None => Mark::Open,
+        };
+        let header = Header::new(HeaderFields {
+            version: FORMAT_VERSION,
+            epoch: epoch.number,
+            round,
+            height: parent.height.next(),
+            parent: parent.digest(),
+            proposer: epoch.committee.leader(round),
+            time: self.now.wall.max(parent.time.next()),
+            payload: PayloadDigest::of(&batches),
+            mark,
+        });
+        Block { header, batches, change }
+    }
+}

@@ -1,0 +1,111 @@
+//! What a voter should sign now: which proposal to prepare, and whether to give up on the round.
+
+use std::time::Duration;
+
+use suprabft_chain::{Header, Round};
+
+use super::{message::Proposal, pacemaker::Pacemaker, safety::Safety, tally::Tally};
+use crate::{
+    engine::{Availability, Blocks},
+    event::TimeoutCause,
+    timing::Now,
+};
+
+/// More uncommitted blocks than a faulty third of the largest committee can bring about.
+const MAX_SKIPPING_DEPTH: u64 = 256;
+
+/// The present round's proposals that the vote rules would let us prepare.
+pub fn allowed<'a>(safety: &'a Safety, tally: &'a Tally) -> impl Iterator<Item = &'a Proposal> {
+    let proposals = tally.proposals(safety.state().round());
+    proposals.filter(|proposal| safety.may_prepare(&proposal.block.header, &proposal.justification))
+}
+
+pub struct Voter<'a, B> {
+    pub safety: &'a Safety,
+    pub tally: &'a Tally,
+    pub pacemaker: &'a Pacemaker,
+    pub blocks: &'a B,
+    pub now: Now,
+}
+
+impl<B: Blocks> Voter<'_, B> {
+    /// For R6 to R8: a block that is here in full, and not from the future.
+    pub fn ready_to_prepare(&self) -> Option<Proposal> {
+        let is_ready = |proposal: &&Proposal| {
+            self.blocks.availability(&proposal.block) == Availability::Whole
+                && self.too_early_by(&proposal.block.header).is_zero()
+        };
+        allowed(self.safety, self.tally).find(is_ready).cloned()
+    }
+
+    /// R9, and the reasons not to wait for the timer. Timing out early is always safe.
+    pub fn reason_to_time_out(&self) -> Option<TimeoutCause> {
+        let now = self.now.elapsed;
+        let expires = self.pacemaker.expires();
+        if !self.has_timeout_to_sign() {
+            None
+        } else if now >= expires {
+            Some(TimeoutCause::Timer)
+        } else if self.safety.state().timeout_round > self.round() {
+            Some(TimeoutCause::Amplified)
+        } else if self.leader_absent_from().is_some_and(|from| now >= from) {
+            Some(TimeoutCause::AbsentLeader)
+        } else if self.may_skip() && self.waits_for_clock().any(|wait| now + wait > expires) {
+            Some(TimeoutCause::FutureBlock)
+        } else {
+            None
+        }
+    }
+
+    /// When time alone may change one of the two answers above.
+    pub fn deadline(&self) -> Option<Duration> {
+        if !self.has_timeout_to_sign() {
+            return None;
+        }
+        let mut deadline = self.pacemaker.expires();
+        if let Some(absent_from) = self.leader_absent_from() {
+            deadline = deadline.min(absent_from);
+        }
+        for wait in self.waits_for_clock() {
+            deadline = deadline.min(self.now.elapsed + wait);
+        }
+        Some(deadline)
+    }
+
+    fn round(&self) -> Round {
+        self.safety.state().round()
+    }
+
+    fn has_timeout_to_sign(&self) -> bool {
+        self.safety.seat().is_some() && !self.pacemaker.has_timed_out(self.round())
+    }
+
+    /// If every other round is skipped nothing commits, and blocks must not then pile up at the
+    /// speed of the network.
+    fn may_skip(&self) -> bool {
+        let locked = self.safety.state().lock.header.height;
+        locked <= self.blocks.proved_height().plus(MAX_SKIPPING_DEPTH)
+    }
+
+    /// `None` if this round's leader is to be waited for in any case.
+    fn leader_absent_from(&self) -> Option<Duration> {
+        if self.safety.leads(self.round()) || !self.may_skip() {
+            return None;
+        }
+        let leader = self.safety.epoch().committee.leader_key(self.round());
+        Some(self.blocks.absent_from(&leader))
+    }
+
+    /// For each block that we could prepare if it were not from the future, how long until we can.
+    fn waits_for_clock(&self) -> impl Iterator<Item = Duration> {
+        allowed(self.safety, self.tally)
+            .filter(|proposal| self.blocks.availability(&proposal.block) != Availability::Refused)
+            .map(|proposal| self.too_early_by(&proposal.block.header))
+            .filter(|wait| !wait.is_zero())
+    }
+
+    fn too_early_by(&self, header: &Header) -> Duration {
+        let latest = self.now.wall.after(self.safety.epoch().parameters.max_clock_drift());
+        Duration::from_micros(header.time.0.saturating_sub(latest.0))
+    }
+}

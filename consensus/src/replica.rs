@@ -1,0 +1,237 @@
+//! One replica: an engine joined to the supply. Inputs go in, and each turn effects come out.
+//!
+//! Inputs only record what was learned. [`Replica::turn`] then applies every rule whose conditions
+//! hold, so no rule depends on the order in which messages arrived.
+
+use std::{sync::Arc, time::Duration};
+
+use suprabft_chain::{
+    BatchDigest, CommitProof, Committed, EpochInfo, HashedBatch, Height, Record, Saved, Verifier,
+};
+use suprabft_crypto::{PublicKey, Scheme, Signer};
+
+use crate::{
+    effects::{Effects, Synced},
+    engine::Engine,
+    event::Event,
+    message::{Message, MessageVerifier, Verified},
+    moonshot::{Frontier, Moonshot, VotingState},
+    output::To,
+    status::{Progress, Status},
+    supply::Supply,
+    timing::{Interval, Now, Timing},
+};
+
+pub enum Input {
+    /// From a peer whose key the link has proved, or from this replica's own clients.
+    Message(PublicKey, Verified),
+    /// A batch of this replica's own.
+    Sealed(HashedBatch),
+    Synced(Synced),
+    /// Messages to this peer get through again; earlier ones may have been lost.
+    Connected(PublicKey),
+    /// The link on which this peer's votes arrive is down.
+    Lost(PublicKey),
+}
+
+pub struct Replica {
+    engine: Moonshot,
+    supply: Supply,
+    verifier: Verifier,
+    now: Now,
+    status_timer: Interval,
+    /// The empty batch whose commit ends a rejoining.
+    probe: Option<BatchDigest>,
+    /// The engine's state as it was last given to the disk.
+    written: Option<VotingState>,
+    synced_height: Height,
+    effects: Effects,
+}
+
+impl Replica {
+    pub fn new(
+        signer: Arc<dyn Signer>,
+        scheme: Arc<dyn Scheme>,
+        timing: Timing,
+        saved: Saved<VotingState>,
+        now: Now,
+    ) -> Self {
+        let verifier = Verifier::new(saved.epoch.clone(), scheme);
+        let mut replica = Self {
+            engine: Moonshot::new(signer.clone(), timing, &saved, now),
+            synced_height: saved.tip.height,
+            supply: Supply::new(signer.public(), timing, saved, now),
+            verifier,
+            now,
+            status_timer: Interval::new(timing.status_interval(), now.elapsed),
+            probe: None,
+            written: None,
+            effects: Effects::default(),
+        };
+        replica.effects.add(replica.engine.resume(&replica.supply));
+        if replica.voting().rejoining {
+            // A batch that cannot have existed before this start.
+            let probe = HashedBatch::seal(&*signer, replica.epoch(), now.wall, &[]);
+            replica.probe = Some(probe.digest());
+            replica.effects.add(replica.supply.offer(probe));
+        }
+        replica
+    }
+
+    pub fn handle(&mut self, now: Now, input: Input) {
+        self.now = now;
+        match input {
+            Input::Message(from, verified) => self.on_message(from, verified),
+            Input::Sealed(batch) => self.effects.add(self.supply.offer(batch)),
+            Input::Synced(synced) => self.on_synced(synced),
+            Input::Connected(peer) => {
+                self.send_status(To::One(peer));
+                self.effects.add(self.engine.on_reconnected(peer));
+                self.effects.add(self.supply.on_reconnected(peer));
+            }
+            Input::Lost(peer) => self.supply.on_lost(peer),
+        }
+    }
+
+    /// Call after any number of inputs, and at the [`Self::deadline`].
+    pub fn turn(&mut self, now: Now) -> Effects {
+        self.now = now;
+        self.commit();
+        self.effects.add(self.engine.vote(&mut self.supply, now));
+        self.effects.add(self.supply.fetch(&self.engine, now));
+        if self.status_timer.tick(now.elapsed) {
+            self.send_status(To::All);
+            self.effects.add(self.supply.sweep(&self.engine));
+        }
+        self.effects.add(self.engine.end_turn(now));
+        self.effects.add(self.supply.remind(now));
+        if self.written.as_ref() != Some(self.voting()) {
+            self.written = Some(self.voting().clone());
+            self.effects.write.save(self.voting().clone());
+        }
+        std::mem::take(&mut self.effects)
+    }
+
+    /// When the next turn is due, on the monotonic clock, if no input comes first.
+    pub fn deadline(&self) -> Duration {
+        let engine = self.engine.deadline(&self.supply, self.now);
+        engine.min(self.supply.deadline()).min(self.status_timer.deadline())
+    }
+
+    /// The verifier for what arrives next. It changes with the epoch and the lock.
+    pub fn verifier(&self) -> MessageVerifier {
+        let frontier = Frontier::new(self.voting(), self.supply.tip());
+        MessageVerifier::new(self.verifier.clone(), frontier)
+    }
+
+    pub fn status(&self) -> Status {
+        let Progress { round, lock_round, voting } = self.engine.progress();
+        let epoch = self.epoch().number;
+        Status {
+            epoch,
+            round,
+            lock_round,
+            height: self.synced_height,
+            clock: self.now.wall,
+            voting,
+        }
+    }
+
+    pub fn epoch(&self) -> &Arc<EpochInfo> {
+        self.verifier.epoch()
+    }
+
+    pub fn voting(&self) -> &VotingState {
+        self.engine.state()
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.engine.has_work()
+    }
+
+    pub fn supply(&self) -> &Supply {
+        &self.supply
+    }
+
+    fn on_message(&mut self, from: PublicKey, verified: Verified) {
+        self.supply.on_heard(from, self.now);
+        match verified.open(self.epoch().number) {
+            Some(Message::Moonshot(message)) => {
+                self.effects.add(self.engine.on_message(from, message, self.now));
+            }
+            Some(Message::Status(status)) => self.on_status(from, status),
+            Some(Message::Supply(message)) => {
+                let (output, proof) = self.supply.on_message(from, message, self.now);
+                self.effects.add(output);
+                if let Some(proof) = proof {
+                    self.effects.add(self.engine.on_proof(&proof, self.now));
+                }
+            }
+            None => {}
+        }
+    }
+
+    fn on_status(&mut self, from: PublicKey, status: Status) {
+        let before = self.supply.on_status(from, status, self.now);
+        if status.epoch != self.epoch().number {
+            return;
+        }
+        if before.is_some_and(|before| before.epoch < status.epoch) {
+            // It could not verify what we sent while it was still in the old epoch.
+            self.effects.add(self.engine.on_reconnected(from));
+        } else {
+            self.effects.add(self.engine.on_progress(from, status.progress()));
+        }
+    }
+
+    fn on_synced(&mut self, synced: Synced) {
+        if let Some(height) = synced.height() {
+            if (self.synced_height.next()..=height).contains(&self.epoch().root.height) {
+                // The new epoch's proof can now be served, so peers should hear of it at once.
+                self.status_timer.make_due(self.now.elapsed);
+            }
+            self.synced_height = height;
+        }
+        for message in synced.into_messages() {
+            if let Message::Moonshot(vote) = message {
+                self.effects.add(self.engine.on_synced(vote, self.now));
+            }
+        }
+    }
+
+    fn commit(&mut self) {
+        self.supply.adopt_proposed_blocks(&self.engine);
+        for proof in self.engine.decisions(&self.supply) {
+            self.supply.on_decision(proof);
+        }
+        while let Some(run) = self.supply.commit() {
+            for committed in run {
+                self.append(committed);
+            }
+            self.effects.add(self.supply.prune());
+            self.engine.on_commit(self.supply.tip());
+        }
+    }
+
+    fn append(&mut self, committed: Committed) {
+        let Committed { block, proof } = &committed;
+        let direct = proof.as_ref().is_some_and(CommitProof::is_direct);
+        self.effects.events.push(Event::Committed { header: block.header.clone(), direct });
+        if self.probe.is_some_and(|probe| block.batches.contains(&probe)) {
+            self.probe = None;
+            self.engine.on_rejoined();
+            self.effects.events.push(Event::Rejoined);
+        }
+        if let Some(signed) = &block.change {
+            self.verifier = self.verifier.successor(&block.header, &signed.change);
+            self.effects.add(self.engine.on_epoch(self.verifier.epoch().clone(), self.now));
+            self.supply.on_epoch(self.verifier.epoch().clone());
+            self.effects.events.push(Event::NewEpoch(signed.change.epoch));
+        }
+        self.effects.write.record(Record::Commit(committed));
+    }
+
+    fn send_status(&mut self, to: To) {
+        self.effects.sends.push((to, Message::Status(self.status())));
+    }
+}

@@ -1,0 +1,221 @@
+//! The engine alone. In place of the supply it has a few answers that each test sets.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use suprabft_chain::{
+    Act, BatchDigest, Block, Header, Height, Kind, Qc, Record, Round, Saved, Seat, Statement,
+};
+use suprabft_consensus::{
+    Availability, Blocks, Effects, Engine, Event, Message, Moonshot, Needs, Output, Payload, Place,
+    Progress, TimeoutCause, Timing, To,
+    moonshot::{self, Prepare},
+};
+use suprabft_crypto::{PublicKey, Signer};
+
+use crate::validators::{EQUAL_WEIGHTS, NoDisk, START, Validators, key};
+
+/// It leads round 4.
+const VOTER: Seat = Seat(0);
+const FIRST_LEADER: Seat = Seat(1);
+
+struct Answers {
+    kept: BTreeMap<Place, Block>,
+    availability: Availability,
+    payload: Payload,
+    absent_from: Duration,
+}
+
+impl Blocks for Answers {
+    fn get(&self, place: Place) -> Option<&Block> {
+        self.kept.get(&place)
+    }
+
+    fn availability(&self, _: &Block) -> Availability {
+        self.availability
+    }
+
+    fn keep(&mut self, block: &Block) -> Option<Record> {
+        self.kept.insert(Place::of(&block.header), block.clone());
+        Some(Record::Block(block.clone()))
+    }
+
+    fn has_work(&self, _: &Header) -> bool {
+        self.payload != Payload::default()
+    }
+
+    fn payload(&self, _: &Header, _: Round) -> Payload {
+        self.payload.clone()
+    }
+
+    fn proved_height(&self) -> Height {
+        Height(0)
+    }
+
+    fn absent_from(&self, _: &PublicKey) -> Duration {
+        self.absent_from
+    }
+}
+
+struct Alone {
+    engine: Moonshot,
+    answers: Answers,
+    validators: Validators,
+}
+
+impl Alone {
+    fn new(me: Seat) -> Self {
+        let validators = Validators::new(EQUAL_WEIGHTS);
+        let saved = Saved::fresh(&validators.genesis);
+        let answers = Answers {
+            kept: BTreeMap::new(),
+            availability: Availability::Whole,
+            payload: Payload::default(),
+            absent_from: Duration::MAX,
+        };
+        let engine = Moonshot::new(Arc::new(key(me)), Timing::default(), &saved, START);
+        Self { engine, answers, validators }
+    }
+
+    fn receive(&mut self, from: Seat, message: moonshot::Message) -> Output<moonshot::Message> {
+        self.engine.on_message(key(from).public(), message, START)
+    }
+
+    fn receive_first_proposal(&mut self) -> Block {
+        let epoch = &self.validators.epoch;
+        let block = self.validators.block(&epoch.root, Round(1), Vec::new());
+        let proposal = self.validators.proposal(&block, Qc::of_root(epoch));
+        _ = self.receive(FIRST_LEADER, moonshot::Message::Proposal(proposal));
+        block
+    }
+
+    fn receive_prepare(&mut self, signer: Seat, header: &Header) {
+        let kind = Kind::Normal;
+        let signature = self.validators.sign(signer, Statement::Prepare(kind, header.digest()));
+        let prepare = Prepare { kind, header: header.clone(), signer, signature };
+        _ = self.receive(signer, moonshot::Message::Prepare(prepare));
+    }
+
+    fn vote(&mut self) -> Output<moonshot::Message> {
+        self.engine.vote(&mut self.answers, START)
+    }
+}
+
+/// The only way to see what was signed.
+fn sync(output: Output<moonshot::Message>) -> Vec<moonshot::Message> {
+    let mut effects = Effects::default();
+    effects.add(output);
+    let Ok(synced) = effects.write.persist(&mut NoDisk);
+    let vote = |message: &Message| match message {
+        Message::Moonshot(vote) => vote.clone(),
+        other => panic!("{other:?} is no vote"),
+    };
+    synced.messages().iter().map(vote).collect()
+}
+
+#[test]
+fn a_block_is_needed_until_it_is_whole_and_is_then_written_with_its_prepare() {
+    let mut alone = Alone::new(VOTER);
+    alone.answers.availability = Availability::Partial;
+    let block = alone.receive_first_proposal();
+    assert!(alone.vote().votes.is_empty());
+    assert_eq!(Vec::from_iter(alone.engine.votable()), [&block]);
+
+    alone.answers.availability = Availability::Whole;
+    let output = alone.vote();
+    assert!(output.sends.is_empty());
+    assert!(matches!(&output.records[..], [Record::Block(written)] if *written == block));
+    let votes = sync(output);
+    assert!(
+        matches!(&votes[..], [moonshot::Message::Prepare(vote)] if vote.header == block.header)
+    );
+    assert_eq!(alone.engine.votable().count(), 0);
+}
+
+#[test]
+fn a_block_that_the_supply_refuses_gets_no_prepare() {
+    let mut alone = Alone::new(VOTER);
+    alone.answers.availability = Availability::Refused;
+    alone.receive_first_proposal();
+    assert!(alone.vote().votes.is_empty());
+}
+
+#[test]
+fn its_own_prepare_counts_only_once_it_is_synced() {
+    let mut alone = Alone::new(VOTER);
+    let block = alone.receive_first_proposal();
+    let own = sync(alone.vote()).remove(0);
+    alone.receive_prepare(Seat(1), &block.header);
+    alone.receive_prepare(Seat(2), &block.header);
+    assert_eq!(alone.engine.progress().round, Round(1));
+
+    _ = alone.engine.on_synced(own, START);
+    assert_eq!(alone.engine.progress().round, Round(2));
+    assert_eq!(*alone.engine.head(), block.header);
+    assert_eq!(alone.engine.signers_of(block.digest()), Some(vec![Seat(0), Seat(1), Seat(2)]));
+}
+
+#[test]
+fn a_leader_rests_until_the_supply_has_a_payload_and_then_proposes_it() {
+    let mut alone = Alone::new(FIRST_LEADER);
+    assert!(alone.vote().votes.is_empty() && !alone.engine.has_work());
+
+    alone.answers.payload.batches = vec![BatchDigest([7; 32])];
+    let votes = sync(alone.vote());
+    let [moonshot::Message::Proposal(proposal)] = &votes[..] else { panic!("{votes:?}") };
+    assert_eq!(proposal.block.batches, alone.answers.payload.batches);
+    assert!(alone.engine.has_work());
+}
+
+#[test]
+fn certificates_of_adjacent_rounds_decide_a_block_that_is_not_here_and_others_decide_nothing() {
+    for (child_round, decided) in [(Round(2), 1), (Round(3), 0)] {
+        let mut alone = Alone::new(VOTER);
+        let first = alone.validators.block(&alone.validators.epoch.root, Round(1), Vec::new());
+        let child = alone.validators.block(&first.header, child_round, Vec::new());
+        for header in [&child.header, &first.header] {
+            _ = alone.receive(FIRST_LEADER, moonshot::Message::Qc(alone.validators.qc(header)));
+        }
+        let decisions = alone.engine.decisions(&alone.answers);
+        let headers: Vec<_> = decisions.into_iter().map(|proof| proof.header).collect();
+        assert_eq!(headers, vec![first.header.clone(); decided]);
+
+        alone.engine.on_commit(&first.header);
+        assert_eq!(alone.engine.decisions(&alone.answers), []);
+    }
+}
+
+#[test]
+fn a_round_is_timed_out_at_once_when_the_supply_calls_its_leader_absent() {
+    let mut alone = Alone::new(VOTER);
+    assert_eq!(alone.vote().events, []);
+    alone.answers.absent_from = START.elapsed;
+    assert_eq!(alone.vote().events, [Event::TimedOut(Round(1), TimeoutCause::AbsentLeader)]);
+}
+
+#[test]
+fn a_peer_in_an_earlier_round_is_sent_the_certificate_that_it_lacks() {
+    let mut alone = Alone::new(VOTER);
+    let behind = alone.engine.progress();
+    let block = alone.receive_first_proposal();
+    let qc = moonshot::Message::Qc(alone.validators.qc(&block.header));
+    _ = alone.receive(FIRST_LEADER, qc.clone());
+
+    let peer = key(Seat(3)).public();
+    assert_eq!(alone.engine.on_progress(peer, behind).sends, [(To::One(peer), qc)]);
+    let level: Progress = alone.engine.progress();
+    assert_eq!(alone.engine.on_progress(peer, level).sends, []);
+}
+
+#[test]
+fn a_validator_that_prepares_many_rivals_is_accused_once() {
+    const OFFENDER: Seat = Seat(3);
+    let mut alone = Alone::new(VOTER);
+    let root = alone.validators.epoch.root.clone();
+    for rival in 0..3 {
+        let block = alone.validators.block(&root, Round(1), vec![BatchDigest([rival; 32])]);
+        alone.receive_prepare(OFFENDER, &block.header);
+    }
+    let records = alone.engine.end_turn(START).records;
+    let [Record::Evidence(evidence)] = &records[..] else { panic!("{records:?}") };
+    assert_eq!((evidence.offender, evidence.act), (key(OFFENDER).public(), Act::Prepare));
+}

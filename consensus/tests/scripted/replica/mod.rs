@@ -1,0 +1,8 @@
+//! The engine and the supply together.
+
+mod fetching;
+mod harness;
+mod leading;
+mod preparing;
+mod restarting;
+mod skipping;

@@ -1,0 +1,228 @@
+//! The supply alone. In place of an engine it has a list of needs that each test sets.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use suprabft_chain::{
+    Block, BlockDigest, CommitProof, Committed, HashedBatch, Header, HeaderFields, Height,
+    MAX_TRANSACTION_BYTES, Record, Round, Saved, Seat, Timestamp, TxId,
+};
+use suprabft_consensus::{
+    Availability, Blocks, Event, Needs, Now, Output, Place, Request, Supply, Timing, To,
+    VotingState, supply::Message,
+};
+use suprabft_crypto::{PublicKey, Signer};
+
+use crate::validators::{EQUAL_WEIGHTS, ROUND_TIMEOUT, START, Validators, key};
+
+const ME: Seat = Seat(0);
+const PEERS: [Seat; 3] = [Seat(1), Seat(2), Seat(3)];
+/// Long enough for what is on its way to arrive, and too short for any peer to seem absent.
+const A_MOMENT: Duration = ROUND_TIMEOUT.checked_div(8).unwrap();
+
+fn public(seat: Seat) -> PublicKey {
+    key(seat).public()
+}
+
+struct Listed {
+    head: Header,
+    votable: Vec<Block>,
+    signers: Option<Vec<Seat>>,
+}
+
+impl Needs for Listed {
+    fn head(&self) -> &Header {
+        &self.head
+    }
+
+    fn votable(&self) -> impl Iterator<Item = &Block> {
+        self.votable.iter()
+    }
+
+    fn proposed(&self) -> impl Iterator<Item = &Block> {
+        self.votable.iter()
+    }
+
+    fn signers_of(&self, _: BlockDigest) -> Option<Vec<Seat>> {
+        self.signers.clone()
+    }
+}
+
+struct Alone {
+    supply: Supply,
+    needs: Listed,
+    validators: Validators,
+    now: Now,
+}
+
+impl Alone {
+    fn new() -> Self {
+        let validators = Validators::new(EQUAL_WEIGHTS);
+        let saved = Saved::<VotingState>::fresh(&validators.genesis);
+        let needs = Listed { head: saved.tip.clone(), votable: Vec::new(), signers: None };
+        let mut supply = Supply::new(public(ME), Timing::default(), saved, START);
+        for peer in PEERS {
+            supply.on_heard(public(peer), START);
+        }
+        Self { supply, needs, validators, now: START }
+    }
+
+    fn batch(&self, author: Seat, time: u64, bytes: usize) -> HashedBatch {
+        let data = Bytes::from(vec![b'.'; bytes]);
+        let transactions = [(TxId::of(&data), data)];
+        HashedBatch::seal(&key(author), &self.validators.epoch, Timestamp(time), &transactions)
+    }
+
+    /// The block of round 1, which seat 1 leads.
+    fn first_block(&self, batches: &[&HashedBatch]) -> Block {
+        let digests = batches.iter().map(|batch| batch.digest()).collect();
+        self.validators.block(&self.validators.epoch.root, Round(1), digests)
+    }
+
+    fn proof(&self, block: &Block) -> CommitProof {
+        let child = self.validators.block(&block.header, block.header.round.next(), Vec::new());
+        let qc = self.validators.qc(&child.header);
+        CommitProof { header: block.header.clone(), descendants: Vec::new(), qc }
+    }
+
+    fn receive(&mut self, from: Seat, message: Message<HashedBatch>) -> Output<Message> {
+        self.supply.on_message(public(from), message, self.now).0
+    }
+
+    /// Whom it asks for what, once `wait` has passed.
+    fn requests_after(&mut self, wait: Duration) -> Vec<(To, Message)> {
+        self.now.elapsed += wait;
+        self.supply.fetch(&self.needs, self.now).sends
+    }
+}
+
+#[test]
+fn a_payload_takes_from_each_author_in_turn_and_repeats_nothing_of_its_ancestors() {
+    let mut alone = Alone::new();
+    let [old, middle, new] = [1, 2, 3].map(|time| alone.batch(Seat(1), time, 1));
+    let other = alone.batch(Seat(2), 4, 1);
+    for (author, batch) in [(Seat(1), &new), (Seat(1), &old), (Seat(1), &middle), (Seat(2), &other)]
+    {
+        _ = alone.receive(author, Message::Batch(batch.clone()));
+    }
+    let parent = alone.first_block(&[&old]);
+    assert_eq!(alone.supply.payload(&parent.header, Round(2)).batches, [], "its parent is missing");
+
+    assert!(alone.supply.keep(&parent).is_some());
+    assert!(alone.supply.keep(&parent).is_none(), "it is written once");
+    let mut batches = alone.supply.payload(&parent.header, Round(2)).batches;
+    assert_eq!(batches.pop(), Some(new.digest()));
+    assert!(
+        batches.len() == 2
+            && batches.contains(&middle.digest())
+            && batches.contains(&other.digest())
+    );
+}
+
+#[test]
+fn a_missing_batch_is_asked_of_the_proposer_after_a_moment_and_then_of_another() {
+    let mut alone = Alone::new();
+    let batch = alone.batch(Seat(2), 1, 1);
+    let block = alone.first_block(&[&batch]);
+    alone.needs.votable.push(block.clone());
+    assert_eq!(alone.supply.availability(&block), Availability::Partial);
+
+    let request = Message::Request(Request::Batches(vec![batch.digest()]));
+    let proposer = To::One(public(block.header.proposer));
+    assert_eq!(alone.requests_after(Duration::ZERO), []);
+    assert_eq!(alone.requests_after(A_MOMENT), [(proposer, request.clone())]);
+    let again = alone.requests_after(ROUND_TIMEOUT / 2);
+    assert!(matches!(&again[..], [(to, asked)] if *to != proposer && *asked == request));
+
+    _ = alone.receive(Seat(3), Message::Batch(batch));
+    assert_eq!(alone.supply.availability(&block), Availability::Whole);
+}
+
+#[test]
+fn a_batch_that_is_neither_asked_for_nor_from_its_author_is_not_stored() {
+    let mut alone = Alone::new();
+    let output = alone.receive(Seat(3), Message::Batch(alone.batch(Seat(2), 1, 1)));
+    assert!(output.records.is_empty() && alone.supply.uncommitted_batches() == 0);
+}
+
+#[test]
+fn a_fetched_batch_is_never_proposed_and_goes_once_no_block_lists_it() {
+    let mut alone = Alone::new();
+    let batch = alone.batch(Seat(2), 1, 1);
+    alone.needs.votable.push(alone.first_block(&[&batch]));
+    alone.requests_after(Duration::ZERO);
+    _ = alone.receive(Seat(1), Message::Batch(batch.clone()));
+    assert_eq!(alone.supply.payload(&alone.validators.epoch.root, Round(1)).batches, []);
+    assert!(alone.supply.sweep(&alone.needs).records.is_empty());
+
+    alone.needs.votable.clear();
+    let records = alone.supply.sweep(&alone.needs).records;
+    assert!(matches!(records[..], [Record::DropBatch(digest)] if digest == batch.digest()));
+}
+
+#[test]
+fn a_block_whose_batches_pass_the_limit_is_refused() {
+    let mut alone = Alone::new();
+    let fitting =
+        alone.validators.epoch.parameters.max_block_bytes / MAX_TRANSACTION_BYTES as u64 - 1;
+    let batches: Vec<_> =
+        (0..=fitting).map(|time| alone.batch(Seat(2), time, MAX_TRANSACTION_BYTES)).collect();
+    for batch in &batches {
+        _ = alone.receive(Seat(2), Message::Batch(batch.clone()));
+    }
+    let batches = Vec::from_iter(&batches);
+    assert_eq!(alone.supply.availability(&alone.first_block(&batches[1..])), Availability::Whole);
+    assert_eq!(alone.supply.availability(&alone.first_block(&batches)), Availability::Refused);
+}
+
+#[test]
+fn a_decided_block_is_fetched_from_its_signers_and_commits_once_it_is_whole() {
+    const SIGNER: Seat = Seat(3);
+    let mut alone = Alone::new();
+    let batch = alone.batch(Seat(2), 1, 1);
+    let block = alone.first_block(&[&batch]);
+    let proof = alone.proof(&block);
+    alone.needs.signers = Some(vec![SIGNER]);
+    alone.supply.on_decision(proof.clone());
+    alone.requests_after(Duration::ZERO);
+    let request = (To::One(public(SIGNER)), Message::Request(Request::Block(block.digest())));
+    assert!(alone.requests_after(A_MOMENT).contains(&request));
+
+    _ = alone.receive(SIGNER, Message::Block(block.clone()));
+    assert_eq!(alone.supply.get(Place::of(&block.header)), Some(&block));
+    assert_eq!(alone.supply.commit(), None);
+    _ = alone.receive(Seat(2), Message::Batch(batch));
+    assert_eq!(
+        alone.supply.commit(),
+        Some(vec![Committed { block: block.clone(), proof: Some(proof) }])
+    );
+    assert!(!alone.supply.has_work(&block.header));
+}
+
+#[test]
+fn a_segment_gives_the_engine_its_proof_and_one_of_another_chain_is_a_conflict() {
+    let mut alone = Alone::new();
+    let root = alone.validators.epoch.root.clone();
+    let other_root = Header::new(HeaderFields { time: Timestamp(1), ..HeaderFields::clone(&root) });
+    let mut take_child_of = |parent: &Header| {
+        let block = alone.validators.block(parent, Round(1), Vec::new());
+        let segment = vec![Committed { proof: Some(alone.proof(&block)), block }];
+        alone.supply.on_message(public(Seat(1)), Message::Segment(segment), START)
+    };
+    let (output, proof) = take_child_of(&other_root);
+    assert_eq!((output.events, proof), (vec![Event::Conflict(Height(1))], None));
+    let (_, proof) = take_child_of(&root);
+    assert_eq!(proof.unwrap().header.parent, root.digest());
+}
+
+#[test]
+fn peers_are_reminded_of_a_batch_once_it_has_waited_a_whole_period() {
+    let mut alone = Alone::new();
+    let batch = alone.batch(ME, 1, 1);
+    let sends = alone.supply.offer(batch.clone()).sends;
+    assert_eq!(sends, [(To::All, Message::Batch(batch.batch().clone()))]);
+    assert_eq!(alone.supply.remind(alone.now).sends, []);
+    alone.now.elapsed += ROUND_TIMEOUT;
+    let reminder = Message::Reminder(vec![batch.digest()]);
+    assert_eq!(alone.supply.remind(alone.now).sends, [(To::All, reminder)]);
+}

@@ -1,0 +1,103 @@
+//! Four validators, with the keys to speak for all of them.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use suprabft_chain::{
+    BatchDigest, Block, Committee, Disk, EpochInfo, FORMAT_VERSION, Genesis, Header, HeaderFields,
+    Kind, Mark, Parameters, PayloadDigest, Qc, Record, Round, Seat, Statement, Timestamp,
+    Validator, Weight,
+};
+use suprabft_consensus::{
+    Now, VotingState,
+    moonshot::{Justification, Proposal},
+};
+use suprabft_crypto::{SecretKey, Signature, Signer};
+
+/// Seat `s` then leads the rounds that leave `s` when divided by four.
+pub const EQUAL_WEIGHTS: [u64; 4] = [1; 4];
+pub const ROUND_TIMEOUT: Duration = Duration::from_secs(1);
+pub const HOUR: Duration = Duration::from_secs(3600);
+
+/// Far enough from 1970 for the clock to be set back.
+pub const START: Now = Now { elapsed: Duration::ZERO, wall: Timestamp(1 << 50) };
+
+pub fn key(seat: Seat) -> SecretKey {
+    SecretKey::from_seed([seat.0 as u8; 32])
+}
+
+/// It syncs at once, and keeps nothing.
+pub struct NoDisk;
+
+impl Disk<VotingState> for NoDisk {
+    type Error = Infallible;
+
+    fn write(&mut self, _: &[Record], _: Option<&VotingState>, _: bool) -> Result<(), Infallible> {
+        Ok(())
+    }
+}
+
+pub struct Validators {
+    pub genesis: Genesis,
+    pub epoch: EpochInfo,
+}
+
+impl Validators {
+    pub fn new(weights: [u64; 4]) -> Self {
+        let validators = (0..).zip(weights).map(|(seat, weight)| Validator {
+            name: format!("v{seat}"),
+            key: key(Seat(seat)).public(),
+            weight: Weight(weight),
+        });
+        let genesis = Genesis {
+            chain_id: "scripted".into(),
+            committee: Arc::new(Committee::new(validators.collect()).unwrap()),
+            parameters: Parameters::default(),
+        };
+        Self { epoch: genesis.first_epoch(), genesis }
+    }
+
+    pub fn block(&self, parent: &Header, round: Round, batches: Vec<BatchDigest>) -> Block {
+        let header = Header::new(HeaderFields {
+            version: FORMAT_VERSION,
+            epoch: self.epoch.number,
+            round,
+            height: parent.height.next(),
+            parent: parent.digest(),
+            proposer: self.epoch.committee.leader(round),
+            time: parent.time.next(),
+            payload: PayloadDigest::of(&batches),
+            mark: Mark::Open,
+        });
+        Block { header, batches, change: None }
+    }
+
+    /// Empty blocks from genesis on, in every second round, so that none commits its parent.
+    pub fn run_without_commit(&self, length: u64) -> Vec<Block> {
+        let (mut run, mut parent) = (Vec::new(), self.epoch.root.clone());
+        for height in 1..=length {
+            let block = self.block(&parent, Round(2 * height), Vec::new());
+            parent = block.header.clone();
+            run.push(block);
+        }
+        run
+    }
+
+    pub fn sign(&self, seat: Seat, statement: Statement) -> Signature {
+        key(seat).sign(&self.epoch.signed_bytes(statement))
+    }
+
+    /// Signed by the whole committee.
+    pub fn qc(&self, header: &Header) -> Qc {
+        let statement = Statement::Prepare(Kind::Normal, header.digest());
+        let seats = (0..self.epoch.committee.validators().len() as u16).map(Seat);
+        let signatures = Arc::new(seats.map(|seat| (seat, self.sign(seat, statement))).collect());
+        Qc { epoch: self.epoch.number, kind: Kind::Normal, header: header.clone(), signatures }
+    }
+
+    /// The normal proposal of `block` by its leader.
+    pub fn proposal(&self, block: &Block, parent: Qc) -> Proposal {
+        let statement = Statement::Proposal(Kind::Normal, block.digest());
+        let signature = self.sign(block.header.proposer, statement);
+        Proposal { block: block.clone(), justification: Justification::Normal(parent), signature }
+    }
+}
