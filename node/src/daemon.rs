@@ -19,26 +19,44 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     Application, Error, api,
-    app::{self, APPLICATION_THREADS, Execution},
-    backup,
-    chain::{self, Chain},
-    config::{Config, LogFormat},
-    data_watch::DataWatch,
-    driver,
+    app::{
+        APPLICATION_THREADS, Execution, {self},
+    },
+    chain::{
+        Chain, {self},
+    },
     error::no_threads,
-    home::{Home, not_seated},
-    http,
-    intake::{self, Intake},
-    listener::bind,
-    log, monitor,
-    net::{self, Links},
-    parts::{Parts, STOP_TIME},
-    recovery::{self, Freshness},
-    reload::Reloader,
+    net::listener::bind,
+    observe::{monitor, port},
+    peers::{
+        Links, {self},
+    },
+    pipeline::{
+        driver,
+        intake::{
+            Intake, {self},
+        },
+        telemetry::Telemetry,
+        writer,
+    },
+    runtime::{
+        parts::{Parts, STOP_TIME},
+        signals,
+    },
+    setup::{
+        backup,
+        config::{Config, LogFormat},
+        data_watch::DataWatch,
+        home::{Home, not_seated},
+        log,
+        recovery::{
+            Freshness, {self},
+        },
+        reload::Reloader,
+        system,
+        watermark::Watermark,
+    },
     shared::{Shared, wall_clock},
-    signals, system,
-    watermark::Watermark,
-    writer,
 };
 
 /// Tokio's blocking threads: so many that clients and the application always leave some to peers.
@@ -193,7 +211,7 @@ impl Node {
             intake,
             chain,
             execution,
-            telemetry: http::Telemetry::default(),
+            telemetry: Telemetry::default(),
             client_threads: Semaphore::new(CLIENT_THREADS).into(),
             complaints: Default::default(),
             reloader_seen: Instant::now().into(),
@@ -204,16 +222,16 @@ impl Node {
         let Config { client_listen, peer_listen, http_listen, .. } = shared.config;
         let (key, height) = (shared.signer.public(), tip.0);
         tracing::info!(%key, height, clients = %client_listen, peers = %peer_listen, http = %http_listen, "started");
-        net::configure(&shared, shared.config.peers.clone());
+        peers::configure(&shared, shared.config.peers.clone());
 
         let (jobs, queued) = std::sync::mpsc::channel();
         let reloader = Reloader::new(shared.clone(), guard.clone(), options.flags);
         let mut parts = Parts::new(shared.clone());
         parts.task(driver::run(shared.clone(), replica, inputs, jobs));
         parts.task(intake::seal(shared.clone(), submissions));
-        parts.task(net::serve(shared.clone(), peers));
+        parts.task(peers::serve(shared.clone(), peers));
         parts.task(api::serve(shared.clone(), clients, guard));
-        parts.task(http::serve(shared.clone(), web));
+        parts.task(port::serve(shared.clone(), web));
         parts.task(monitor::run(shared.clone()));
         parts.thread("writer", move |shared| writer::run(shared, &mut watermark, &queued));
         parts.thread("deliverer", chain::deliver);

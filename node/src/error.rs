@@ -1,7 +1,9 @@
 //! Why a replica does not start, or stops.
 
 use std::{
-    io::{self, ErrorKind},
+    io::{
+        ErrorKind, {self},
+    },
     path::Path,
 };
 

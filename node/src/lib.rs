@@ -9,32 +9,16 @@
 
 mod api;
 mod app;
-mod backup;
 mod chain;
-mod config;
 mod daemon;
-mod data_watch;
-mod diagnosis;
-mod driver;
 mod error;
-mod grpc;
-mod home;
-mod http;
-mod intake;
-mod listener;
-mod log;
-mod monitor;
 mod net;
-mod parts;
-mod recovery;
-mod reload;
+mod observe;
+mod peers;
+mod pipeline;
+mod runtime;
+mod setup;
 mod shared;
-mod signals;
-mod socket;
-mod system;
-mod variables;
-mod watermark;
-mod writer;
 
 pub use app::{Application, Fault};
 pub use daemon::Node;
@@ -45,11 +29,13 @@ pub use suprabft_client::{Block, Bytes, Outcome, Transaction};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
-        backup::back_up,
-        config::{Config, Peer},
         daemon::Options,
-        diagnosis::DRAINING,
-        home::Home,
-        net::{Identity, Lane},
+        observe::diagnosis::DRAINING,
+        peers::{Identity, Lane},
+        setup::{
+            backup::back_up,
+            config::{Config, Peer},
+            home::Home,
+        },
     };
 }

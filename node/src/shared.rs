@@ -13,8 +13,12 @@ use tokio::{sync::Semaphore, time::Instant};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Error, app::Execution, chain::Chain, config::Config, driver::Inlets, home::Home,
-    http::Telemetry, intake::Intake, net::Links,
+    Error,
+    app::Execution,
+    chain::Chain,
+    peers::Links,
+    pipeline::{driver::Inlets, intake::Intake, telemetry::Telemetry},
+    setup::{config::Config, home::Home},
 };
 
 /// Work on fewer bytes than this takes less time than handing it to another thread.

@@ -13,7 +13,7 @@ use tonic_health::pb::{
 };
 
 use super::{Replies, Reply, SERVICE};
-use crate::{diagnosis, shared::Shared};
+use crate::{observe::diagnosis, shared::Shared};
 
 const LIVENESS: &str = "liveness";
 /// Anyone may ask, so one finding serves all who do within this time.

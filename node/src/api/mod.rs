@@ -2,9 +2,7 @@
 
 mod blocks;
 mod budget;
-mod certificate;
 mod deadline;
-mod guard;
 mod health;
 mod outcomes;
 mod port;
@@ -15,7 +13,6 @@ mod submit;
 use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::BoxStream};
-pub use guard::Guard;
 pub use port::serve;
 use streams::{Streams, connection_of};
 use suprabft_chain::{Archive, Epoch, Height, MAX_BATCH_TRANSACTIONS, TxId};
@@ -32,7 +29,8 @@ use suprabft_proto::{
 use tokio::sync::Semaphore;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::{diagnosis, shared::Shared};
+pub use crate::setup::guard::Guard;
+use crate::{observe::diagnosis, shared::Shared};
 
 const SERVICE: &str = chain_server::SERVICE_NAME;
 /// How long a call waits for the application's check or query.

@@ -32,10 +32,14 @@ use tonic_health::pb::health_server::HealthServer;
 
 use super::{Guard, SERVICE, Service, budget, deadline, health::Health};
 use crate::{
-    grpc,
-    listener::{self, Place, Places, Port},
+    net::{
+        grpc,
+        listener::{
+            Place, Places, Port, {self},
+        },
+        socket::Socket,
+    },
     shared::Shared,
-    socket::Socket,
 };
 
 /// Health and reflection need no token, so each connection gets little of them.

@@ -10,7 +10,7 @@ use suprabft_storage::{DeliveredBlock, Position};
 use tonic::Status;
 
 use super::{broken, read};
-use crate::{intake::Landed, shared::Shared};
+use crate::{pipeline::intake::Landed, shared::Shared};
 
 /// With the longest paths, this many receipts still fit one message.
 const RECEIPTS_PER_MESSAGE: usize = 4096;

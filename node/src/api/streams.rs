@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
 use super::{Replies, Reply};
-use crate::listener::Place;
+use crate::net::listener::Place;
 
 /// A stream that is unread for longer makes way, but only if another is waiting for its place.
 const LONGEST_UNREAD: Duration = Duration::from_secs(30);

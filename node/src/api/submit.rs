@@ -26,8 +26,8 @@ use super::{
     stopping,
 };
 use crate::{
-    diagnosis,
-    intake::{Await, Inbox, Landed, Offer, charge},
+    observe::diagnosis,
+    pipeline::intake::{Await, Inbox, Landed, Offer, charge},
     shared::Shared,
 };
 

@@ -17,7 +17,12 @@ use suprabft_chain::{GenesisDigest, Height};
 use suprabft_storage::{BlockResults, Results};
 use tokio::sync::{Semaphore, watch};
 
-use crate::{Block, Error, Outcome, chain::wait_above, home::Home, recovery, shared::Shared};
+use crate::{
+    Block, Error, Outcome,
+    chain::wait_above,
+    setup::{home::Home, recovery},
+    shared::Shared,
+};
 
 /// These bound what a restart executes again.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(1);

@@ -6,7 +6,11 @@ use parking_lot::RwLock;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use suprabft_storage::MAX_OPEN_FILES;
 
-use crate::{Error, config::Config, error::no_threads, log};
+use crate::{
+    Error,
+    error::no_threads,
+    setup::{config::Config, log},
+};
 
 /// Opening the databases starts this many at once.
 const ROCKSDB_THREADS: usize = 24;

@@ -13,7 +13,7 @@ use suprabft_files::{parse_toml, read_text};
 
 use crate::{
     Error,
-    variables::{Variable, Variables},
+    setup::variables::{Variable, Variables},
 };
 
 /// A running replica takes up changes to these.

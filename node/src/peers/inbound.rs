@@ -26,11 +26,15 @@ use tonic::{Request, Response, Status, Streaming, service::Routes};
 use super::{LONGEST_SILENCE, Lane, Link, PING_INTERVAL};
 use crate::{
     app,
-    config::is_address,
-    grpc,
-    listener::{self, Port},
+    net::{
+        grpc,
+        listener::{
+            Port, {self},
+        },
+        socket::Socket,
+    },
+    setup::config::is_address,
     shared::Shared,
-    socket::Socket,
 };
 
 /// Enough for 40 MB/s over a round trip of 200 ms. HTTP/2's default would allow 0.3 MB/s.

@@ -10,7 +10,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tower::ServiceExt;
 
-use crate::socket::NO_PING_TIMEOUT;
+use crate::net::socket::NO_PING_TIMEOUT;
 
 /// A connection is closed once it has made us reset this many streams for breaking the protocol.
 const PROVOKED_RESETS: usize = 1024;

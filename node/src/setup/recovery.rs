@@ -6,13 +6,17 @@ use suprabft_chain::{Disk, Genesis, GenesisDigest, Height};
 use suprabft_consensus::VotingState;
 use suprabft_crypto::PublicKey;
 use suprabft_files::{read_text, replace};
-use suprabft_storage::{self as storage, Database, Index, LogDamage, Results, Store};
+use suprabft_storage::{
+    Database, Index, LogDamage, Results, Store, {self as storage},
+};
 
 use crate::{
     Error,
     error::at,
-    home::{Home, sync_folder},
-    watermark,
+    setup::{
+        home::{Home, sync_folder},
+        watermark,
+    },
 };
 
 /// A data folder with this file makes its replica rejoin.

@@ -13,8 +13,8 @@ use suprabft_chain::{BlockDigest, Height, TxId};
 use suprabft_crypto::parse_hex;
 use suprabft_files::printable;
 
-use super::{Refusal, view};
-use crate::{diagnosis, shared::Shared};
+use super::port::{Refusal, view};
+use crate::{observe::diagnosis, shared::Shared};
 
 const SHOWN_TRANSACTIONS: usize = 100;
 const SHOWN_BYTES: usize = 512;

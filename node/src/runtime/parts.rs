@@ -3,7 +3,9 @@
 
 use std::{
     sync::Arc,
-    thread::{self, JoinHandle},
+    thread::{
+        JoinHandle, {self},
+    },
     time::Duration,
 };
 

@@ -11,7 +11,7 @@ use prometheus_client::{
 };
 use suprabft_proto::PeerStatus;
 
-use crate::{diagnosis, driver::View, log, shared::Shared};
+use crate::{observe::diagnosis, pipeline::driver::View, setup::log, shared::Shared};
 
 pub struct Metrics {
     pub rounds: Counter,

@@ -8,8 +8,7 @@ use suprabft_chain::{Epoch, EpochInfo, Round, Seat};
 use suprabft_consensus::{EnteredOn, Event, TimeoutCause};
 use suprabft_storage::DeliveredBlock;
 
-use super::metrics::Metrics;
-use crate::shared::wall_clock;
+use crate::{observe::metrics::Metrics, shared::wall_clock};
 
 const ROUNDS: usize = 64;
 

@@ -1,7 +1,9 @@
 //! The log. A thread of its own writes it to stderr, so a reader that stalls only loses lines.
 
 use std::{
-    io::{self, IsTerminal, Write},
+    io::{
+        IsTerminal, Write, {self},
+    },
     sync::{
         Arc, OnceLock,
         atomic::{AtomicUsize, Ordering::SeqCst},
@@ -19,7 +21,7 @@ use tracing_subscriber::{
 
 use crate::{
     Error,
-    config::{Config, LogFormat},
+    setup::config::{Config, LogFormat},
 };
 
 const QUEUED_BYTES: usize = 1 << 20;

@@ -6,7 +6,9 @@
 //! command then moves the copy to where it is wanted.
 
 use std::{
-    fs::{self, File},
+    fs::{
+        File, {self},
+    },
     io,
     os::unix::fs::PermissionsExt,
     path::Path,
@@ -20,8 +22,10 @@ use suprabft_storage::{Database, Index, Store};
 use crate::{
     Error,
     error::at,
-    home::{Home, sync_folder},
-    recovery::RESTORED,
+    setup::{
+        home::{Home, sync_folder},
+        recovery::RESTORED,
+    },
     shared::Shared,
 };
 

@@ -1,38 +1,39 @@
 //! The HTTP port: metrics, liveness, readiness and the explorer.
 
-mod explorer;
-mod metrics;
-mod telemetry;
-
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use axum::{
     Router,
     extract::{Request, State},
     http::{StatusCode, header},
-    middleware::{self, Next},
+    middleware::{
+        Next, {self},
+    },
     response::{IntoResponse, Response},
     routing::get,
 };
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
-pub use telemetry::Telemetry;
 use tokio::net::{TcpListener, TcpStream};
 use tower::ServiceExt;
 
 use crate::{
-    diagnosis,
-    driver::View,
-    listener::{self, Places, Port},
+    net::{
+        listener::{
+            Places, Port, {self},
+        },
+        socket::Socket,
+    },
+    observe::{diagnosis, explorer, metrics},
+    pipeline::driver::View,
     shared::Shared,
-    socket::Socket,
 };
 
 const CONNECTIONS: usize = 64;
 /// Longer than the usual time between two scrapes, so that a connection can be kept for the next.
 const LONGEST_SILENCE: Duration = Duration::from_secs(120);
 
-type Refusal = (StatusCode, String);
+pub type Refusal = (StatusCode, String);
 
 pub async fn serve(shared: Arc<Shared>, listener: TcpListener) {
     let mut router = Router::new()
@@ -87,7 +88,7 @@ async fn refuse_other_names(request: Request, next: Next) -> Response {
     (StatusCode::FORBIDDEN, "use localhost or an IP address\n").into_response()
 }
 
-async fn view(shared: &Shared) -> Result<View, Refusal> {
+pub async fn view(shared: &Shared) -> Result<View, Refusal> {
     let view = shared.driver.view().await;
     view.ok_or((StatusCode::SERVICE_UNAVAILABLE, "the consensus loop does not answer\n".into()))
 }

@@ -4,7 +4,9 @@
 //! synced itself, so it may trail the database but cannot lead it, unless the database went back.
 
 use std::{
-    fs::{self, File},
+    fs::{
+        File, {self},
+    },
     io::ErrorKind,
     os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},

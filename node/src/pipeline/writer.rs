@@ -6,7 +6,7 @@ use suprabft_consensus::{Message, Request, Synced, Write};
 use suprabft_crypto::PublicKey;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use crate::{Error, shared::Shared, watermark::Watermark};
+use crate::{Error, setup::watermark::Watermark, shared::Shared};
 
 #[derive(Default)]
 pub struct Job {

@@ -16,8 +16,8 @@ use tower::ServiceExt;
 
 use super::{LONGEST_SILENCE, Lane, Link, PING_INTERVAL, proxy, queue::Queue};
 use crate::{
+    net::socket::{NO_PING_TIMEOUT, Socket},
     shared::Shared,
-    socket::{NO_PING_TIMEOUT, Socket},
 };
 
 const DIAL_TIME: Duration = Duration::from_secs(2);

@@ -9,7 +9,7 @@ use suprabft_consensus::{
 use suprabft_crypto::PublicKey;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
-use crate::{Error, net, shared::Shared, writer::Job};
+use crate::{Error, peers, pipeline::writer::Job, shared::Shared};
 
 /// The most bulk data between the network and the disk.
 const BULK_BYTES: usize = 16 << 20;
@@ -214,7 +214,7 @@ impl Driver {
             Event::Committed { .. } => self.last_commit = now,
             Event::TimedOut(round, cause) => tracing::debug!(round = round.0, ?cause, "timed out"),
             Event::NewEpoch(epoch) => {
-                net::follow_epoch(&self.shared);
+                peers::follow_epoch(&self.shared);
                 let voting = self.replica.status().voting;
                 tracing::info!(epoch = epoch.0, voting, "a new epoch has begun");
             }

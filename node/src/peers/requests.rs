@@ -12,13 +12,17 @@ use prometheus_client::metrics::counter::Counter;
 use suprabft_chain::BatchDigest;
 use suprabft_consensus::{
     Request,
-    supply::{self, Item},
+    supply::{
+        Item, {self},
+    },
 };
 use tokio::sync::Notify;
 
 use super::{
     Lane, Link, envelope,
-    queue::{self, Queue},
+    queue::{
+        Queue, {self},
+    },
 };
 use crate::shared::Shared;
 

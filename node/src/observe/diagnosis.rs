@@ -4,9 +4,11 @@ use std::{collections::BTreeSet, time::Duration};
 
 use suprabft_chain::{Committee, Height};
 use suprabft_crypto::PublicKey;
-use suprabft_proto::{self as proto, GetStatusResponse, PeerStatus};
+use suprabft_proto::{
+    GetStatusResponse, PeerStatus, {self as proto},
+};
 
-use crate::{driver::View, shared::Shared};
+use crate::{pipeline::driver::View, shared::Shared};
 
 /// A replica this many blocks behind is catching up, and not merely a moment late.
 const BEHIND: u64 = 64;

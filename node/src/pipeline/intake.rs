@@ -27,7 +27,7 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use crate::{config::Config, shared::Shared};
+use crate::{setup::config::Config, shared::Shared};
 
 /// What a transaction costs in memory besides its bytes.
 const OVERHEAD: usize = 128;

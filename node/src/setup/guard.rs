@@ -11,7 +11,10 @@ use tokio_rustls::TlsAcceptor;
 use tonic::{Status, metadata::MetadataMap};
 
 use super::certificate::Certificate;
-use crate::{Error, config::Config, home::Home};
+use crate::{
+    Error,
+    setup::{config::Config, home::Home},
+};
 
 const SHORTEST_TOKEN: usize = 16;
 

@@ -2,7 +2,9 @@
 
 use std::{
     ffi::OsStr,
-    fs::{self, File, Metadata},
+    fs::{
+        File, Metadata, {self},
+    },
     os::{
         fd::{AsFd, BorrowedFd},
         unix::{
@@ -19,7 +21,11 @@ use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use suprabft_files::{create, genesis_to_toml, read_genesis, read_key, write_key};
 use suprabft_storage::{Database, Index, Store};
 
-use crate::{Error, config::Config, error::at, watermark};
+use crate::{
+    Error,
+    error::at,
+    setup::{config::Config, watermark},
+};
 
 #[derive(Clone, Debug)]
 pub struct Home(pub PathBuf);

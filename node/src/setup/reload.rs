@@ -18,8 +18,11 @@ use tokio::time::Instant;
 use crate::{
     Error,
     api::Guard,
-    config::{Config, sets_nothing},
-    log, net,
+    peers,
+    setup::{
+        config::{Config, sets_nothing},
+        log,
+    },
     shared::Shared,
 };
 
@@ -111,7 +114,7 @@ impl Reloader {
         }
         self.shared.intake.draining.store(config.drain, Relaxed);
         if config.peers != peers_before {
-            net::configure(&self.shared, config.peers.clone());
+            peers::configure(&self.shared, config.peers.clone());
         }
 
         let waiting = self.shared.config.changes_that_need_a_restart(config);

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use crate::{app, diagnosis, shared::Shared};
+use crate::{app, observe::diagnosis, shared::Shared};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 /// Links take a moment to come up, and that is not worth a warning.

@@ -1,0 +1,4 @@
+pub mod driver;
+pub mod intake;
+pub mod telemetry;
+pub mod writer;

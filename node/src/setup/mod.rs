@@ -1,0 +1,12 @@
+pub mod backup;
+pub mod certificate;
+pub mod config;
+pub mod data_watch;
+pub mod guard;
+pub mod home;
+pub mod log;
+pub mod recovery;
+pub mod reload;
+pub mod system;
+pub mod variables;
+pub mod watermark;
