@@ -29,6 +29,12 @@ impl Message {
     pub fn is_bulk(&self) -> bool {
         matches!(self, Self::Supply(message) if message.is_bulk())
     }
+
+    /// Whether a synced vote is about to follow, with which this one could share a packet. A QC is
+    /// broadcast on entering a round, and entering a round is always synced.
+    pub fn precedes_a_vote(&self) -> bool {
+        matches!(self, Self::Moonshot(moonshot::Message::Qc(_)))
+    }
 }
 
 impl From<moonshot::Message> for Message {

@@ -1,85 +1,109 @@
-//! The committed chain as clients see it, and the thread that delivers each block once it is synced.
+//! The committed chain, as the parts that serve it read it.
 
 use std::{collections::VecDeque, sync::Arc};
 
 use parking_lot::Mutex;
 use suprabft_chain::Height;
-use suprabft_storage::{DeliveredBlock, Index, Result, Store};
-use tokio::sync::watch;
-use tokio_util::sync::CancellationToken;
+use suprabft_storage::{self as storage, DeliveredBlock, Index, Store};
 
-use crate::{Error, shared::Shared};
+use crate::{
+    error::Unavailable,
+    runtime::{
+        blocking::{ThreadShare, spawn_blocking_if_large},
+        height::HeightWatch,
+        shutdown::Shutdown,
+    },
+};
 
 const CACHED_BLOCKS: usize = 64;
 const CACHED_TRANSACTIONS: usize = 200_000;
+/// For clients' reads, so that they cannot keep the blocking threads from peers.
+pub const READER_THREADS: usize = 4;
 
 pub struct Chain {
-    pub store: Store,
+    pub store: Arc<Store>,
     pub index: Index,
-    pub synced: watch::Sender<Height>,
-    /// Clients see nothing above this.
-    pub delivered: watch::Sender<Height>,
+    /// Subscribers and the application see nothing above this.
+    pub delivered: HeightWatch,
     /// The latest blocks, which receipts, subscribers and the application all want.
     recent: Mutex<VecDeque<Arc<DeliveredBlock>>>,
 }
 
 impl Chain {
-    /// Brings the index up to the chain, so that a restart never shows clients a shorter one.
-    pub fn new(store: Store, index: Index, stop: &CancellationToken) -> Result<Self> {
-        let tip = store.tip()?.height;
-        while index.height() < tip && !stop.is_cancelled() {
-            index.deliver_next(&store)?;
-            if index.height().0.is_multiple_of(100_000) {
-                tracing::info!("indexing block {} of {tip}", index.height());
-            }
-        }
-        let (synced, delivered) = (watch::Sender::new(tip), watch::Sender::new(tip));
-        Ok(Self { store, index, synced, delivered, recent: Mutex::default() })
+    pub fn new(store: Arc<Store>, index: Index, delivered: HeightWatch) -> Self {
+        Self { store, index, delivered, recent: Mutex::default() }
     }
 
     pub fn height(&self) -> Height {
         self.index.height()
     }
 
-    pub async fn reach(&self, height: Height) {
-        _ = self.delivered.subscribe().wait_for(|delivered| *delivered >= height).await;
-    }
-
     pub fn cached(&self, height: Height) -> Option<Arc<DeliveredBlock>> {
-        self.recent.lock().iter().rev().find(|b| b.block.header.height == height).cloned()
+        let recent = self.recent.lock();
+        recent.iter().rev().find(|delivered| delivered.block.header.height == height).cloned()
     }
 
     /// A block that has been delivered.
-    pub fn block(&self, height: Height) -> Result<Arc<DeliveredBlock>> {
-        let load = || self.index.delivered(&self.store, height).map(Arc::new);
-        self.cached(height).map_or_else(load, Ok)
+    pub fn block(&self, height: Height) -> storage::Result<Arc<DeliveredBlock>> {
+        match self.cached(height) {
+            Some(block) => Ok(block),
+            None => Ok(Arc::new(self.index.delivered(&self.store, height)?)),
+        }
     }
 
-    fn remember(&self, block: Arc<DeliveredBlock>) {
+    pub fn cache(&self, block: Arc<DeliveredBlock>) {
         let mut recent = self.recent.lock();
-        let mut transactions = recent.iter().map(|block| block.count()).sum::<usize>();
-        while recent.len() >= CACHED_BLOCKS || transactions > CACHED_TRANSACTIONS {
-            transactions -= recent.pop_front().map_or(transactions, |old| old.count());
+        let mut transactions: usize = recent.iter().map(|block| block.count()).sum();
+        while (recent.len() >= CACHED_BLOCKS || transactions > CACHED_TRANSACTIONS)
+            && let Some(oldest) = recent.pop_front()
+        {
+            transactions -= oldest.count();
         }
         recent.push_back(block);
     }
 }
 
-/// Blocks the thread until `watched` passes `height`. Returns false if the replica is stopping.
-pub fn wait_above(shared: &Shared, watched: &watch::Sender<Height>, height: Height) -> bool {
-    let mut watched = watched.subscribe();
-    let passed = shared.stop.run_until_cancelled(watched.wait_for(|reached| *reached > height));
-    tokio::runtime::Handle::current().block_on(passed).is_some()
+/// Reads the chain for a client, off the tasks that carry votes.
+#[derive(Clone)]
+pub struct Reader {
+    chain: Arc<Chain>,
+    threads: ThreadShare,
+    shutdown: Shutdown,
 }
 
-pub fn deliver(shared: &Shared) -> std::result::Result<(), Error> {
-    let chain = &shared.chain;
-    while wait_above(shared, &chain.synced, chain.height()) {
-        let block = Arc::new(chain.index.deliver_next(&chain.store)?);
-        chain.remember(block.clone());
-        shared.intake.settle(&block, &chain.index)?;
-        chain.delivered.send_replace(block.block.header.height);
-        shared.telemetry.delivered(&block);
+impl Reader {
+    pub fn new(chain: Arc<Chain>, shutdown: Shutdown) -> Self {
+        Self { chain, threads: ThreadShare::new(READER_THREADS), shutdown }
     }
-    Ok(())
+
+    /// For what needs no disk.
+    pub fn chain(&self) -> &Arc<Chain> {
+        &self.chain
+    }
+
+    pub async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Chain) -> storage::Result<T> + Send + 'static,
+    ) -> Result<T, Unavailable> {
+        let chain = self.chain.clone();
+        self.or_stop(self.threads.spawn_blocking(move || work(&chain)).await)
+    }
+
+    /// For work on the way of a transaction, which must not queue behind other reads.
+    pub async fn read_promptly<T: Send + 'static>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce(&Chain) -> storage::Result<T> + Send + 'static,
+    ) -> Result<T, Unavailable> {
+        let chain = self.chain.clone();
+        self.or_stop(spawn_blocking_if_large(bytes, move || work(&chain)).await)
+    }
+
+    /// A replica that cannot read its own data stops, rather than go on vouching for it.
+    pub fn or_stop<T>(&self, read: storage::Result<T>) -> Result<T, Unavailable> {
+        read.map_err(|error| {
+            self.shutdown.fail(error);
+            Unavailable::Storage
+        })
+    }
 }

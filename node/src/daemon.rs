@@ -1,244 +1,380 @@
-//! Starting a replica's parts, and stopping them.
+//! Builds each part of a replica, and hands it what it uses. No part imports this file.
 
-use std::{
-    path::PathBuf,
-    sync::{Arc, mpsc::Receiver},
-    time::Duration,
-};
+use std::sync::{Arc, mpsc};
 
-use futures::FutureExt;
-use suprabft_consensus::{Now, Replica};
-use suprabft_crypto::{Ed25519, Signer};
+use suprabft_chain::{EpochInfo, Genesis, Saved};
+use suprabft_consensus::{MessageVerifier, Replica, VotingState};
+use suprabft_crypto::{Ed25519, PublicKey, SecretKey, Signer};
 use suprabft_files::{read_genesis, read_key};
+use suprabft_storage::{Index, Results, Store};
 use tokio::{
-    sync::Semaphore,
-    task::spawn_blocking,
-    time::{Instant, sleep},
+    net::TcpListener,
+    sync::{mpsc::unbounded_channel, watch},
 };
-use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Application, Error, api,
-    app::{
-        APPLICATION_THREADS, Execution, {self},
-    },
-    chain::{
-        Chain, {self},
-    },
-    error::no_threads,
+    api::{self, Changes, Health, Limits, Outcomes, Service, StreamLimits, Submitter},
+    app::{self, Application, Calls, Comparisons, Executor, Progress},
+    chain::{Chain, Reader},
+    error::Error,
     net::listener::bind,
-    observe::{monitor, port},
-    peers::{
-        Links, {self},
-    },
+    observe::{self, Counters, Explorer, Inspector, Metrics, monitor},
+    peers::{self, Admission, Answerer, Comparer, Dialler, Dropped, Identity, Links, Receiver},
     pipeline::{
-        driver,
-        intake::{
-            Intake, {self},
-        },
+        backlog::Backlog,
+        deliverer::Deliverer,
+        driver::{Driver, Outlets, Published},
+        inbox::{DriverHandle, Inbox},
+        intake::Intake,
+        screener::Screener,
+        sealer::Sealer,
         telemetry::Telemetry,
-        writer,
+        writer::Writer,
     },
-    runtime::{
-        parts::{Parts, STOP_TIME},
-        signals,
-    },
+    runtime::{clock::Clock, height::HeightWatch, parts::Parts, shutdown::Shutdown},
     setup::{
         backup,
-        config::{Config, LogFormat},
+        config::Config,
         data_watch::DataWatch,
+        guard::Guard,
         home::{Home, not_seated},
-        log,
-        recovery::{
-            Freshness, {self},
-        },
-        reload::Reloader,
-        system,
+        recovery::{self, Freshness},
+        reload::{Live, Reloader, Started},
         watermark::Watermark,
     },
-    shared::{Shared, wall_clock},
 };
 
-/// Tokio's blocking threads: so many that clients and the application always leave some to peers.
-const CLIENT_THREADS: usize = 4;
-const PEER_THREADS: usize = 4;
-const BLOCKING_THREADS: usize = CLIENT_THREADS + PEER_THREADS + 2 * APPLICATION_THREADS;
-/// For what is left on those threads when the replica has stopped.
-const SHUTDOWN_TIME: Duration = Duration::from_millis(300);
-
-#[derive(Clone, Debug, Default)]
-pub struct Options {
-    /// Settings that override both the file and the environment.
+/// What a replica is started with.
+pub struct Launch {
+    pub home: Home,
+    pub config: Config,
+    /// The settings that were given as flags, and stay when the file is read again.
     pub flags: Vec<(String, String)>,
-    pub rejoin: bool,
-    /// The operator's word that the key has signed nothing that the data does not record.
-    pub assume_current: bool,
+    pub freshness: Freshness,
+    /// In place of the key-value store.
+    pub application: Option<Box<dyn Application>>,
+    /// It has a message for each SIGHUP.
+    pub reloads: mpsc::Receiver<()>,
+    pub shutdown: Shutdown,
 }
 
-impl Options {
-    fn freshness(&self) -> Freshness {
-        if self.assume_current {
-            Freshness::Current
-        } else if self.rejoin {
-            Freshness::Stale
-        } else {
-            Freshness::Unknown
-        }
+/// Nothing runs until all that can fail has succeeded.
+pub fn start(launch: Launch) -> Result<Parts, Error> {
+    let Launch { home, config, flags, freshness, application, reloads, shutdown } = launch;
+    let genesis = read_genesis(&home.genesis())?;
+    let key = read_key(&home.key())?;
+    let me = key.public();
+    let guard = Arc::new(Guard::load(&home, &config)?);
+    let (store, saved) = open_chain(&home, &config, &genesis, me, freshness)?;
+    let client_port = bind("client_listen", config.client_listen)?;
+    let peer_port = bind("peer_listen", config.peer_listen)?;
+    let http_port = bind("http_listen", config.http_listen)?;
+    let watermark = Watermark::open(home.watermark())?;
+
+    let genesis = genesis.digest();
+    let tip = saved.tip.height;
+    let index = recovery::open_index(&home, genesis, tip)?;
+    let application = app::open(&home, genesis, tip, application)?;
+    let data_watch = DataWatch::new(&home.data(), application.is_built_in)?;
+    recovery::catch_up_index(&index, &store, tip, &shutdown)?;
+
+    let identity = Arc::new(Identity::new(&key, genesis));
+    let live = Live::new(&config);
+    let stored = Stored { store, saved, watermark, index, application };
+    let (handles, pipeline) = build_pipeline(stored, key, &config, &live, &shutdown)?;
+
+    let Config { client_listen: clients, peer_listen: peers, http_listen: http, .. } = config;
+    tracing::info!(key = %me, height = tip.0, %clients, %peers, %http, "started");
+    let mut parts = Parts::new(shutdown.clone());
+    start_peers(&parts, peer_port, identity, &handles, &config, &live, &shutdown);
+    pipeline.start(&mut parts);
+    let inspector = start_observing(&parts, http_port, &handles, &config, &live);
+    start_api(&parts, client_port, guard.clone(), inspector, &handles, &config);
+
+    let Handles { chain, .. } = handles;
+    let store = chain.store.clone();
+    parts.thread("data watch", move |shutdown| data_watch.run(&store, shutdown));
+    let data = home.data();
+    parts.thread("backup", move |shutdown| backup::serve(&data, &chain, shutdown));
+    let reloader = Reloader::new(home, Started { config, flags, key: me, genesis }, guard, live);
+    parts.thread("reloader", move |shutdown| reloader.run(&reloads, shutdown));
+    Ok(parts)
+}
+
+fn open_chain(
+    home: &Home,
+    config: &Config,
+    genesis: &Genesis,
+    me: PublicKey,
+    freshness: Freshness,
+) -> Result<(Arc<Store>, Saved<VotingState>), Error> {
+    let store = recovery::open_chain(home, genesis)?;
+    let mut saved = store.load()?;
+    let is_known =
+        genesis.committee.seat_of(&me).is_some() || saved.epoch.committee.seat_of(&me).is_some();
+    if !is_known && !config.observer {
+        return Err(not_seated(me));
+    }
+    recovery::judge_votes(home, &store, &mut saved.voting, me, freshness)?;
+    Ok((Arc::new(store), saved))
+}
+
+/// All that was found on disk.
+struct Stored {
+    store: Arc<Store>,
+    saved: Saved<VotingState>,
+    watermark: Watermark,
+    index: Index,
+    application: app::Opened,
+}
+
+/// The ways to reach the pipeline and the application. It lasts only until the ports are built.
+struct Handles {
+    signer: Arc<dyn Signer>,
+    driver: DriverHandle,
+    verifier: watch::Receiver<MessageVerifier>,
+    epoch: watch::Receiver<Arc<EpochInfo>>,
+    intake: Arc<Intake>,
+    backlog: Arc<Backlog>,
+    links: Arc<Links>,
+    chain: Arc<Chain>,
+    reader: Reader,
+    calls: Calls,
+    progress: Progress,
+    results: Arc<Results>,
+    comparisons: Arc<Comparisons>,
+    telemetry: Arc<Telemetry>,
+    counters: Counters,
+}
+
+/// The stages that run by themselves, in the order that a transaction passes them.
+struct Pipeline {
+    sealer: Sealer,
+    driver: Driver,
+    inbox: Inbox,
+    writer: Writer,
+    deliverer: Deliverer,
+    executor: Executor,
+}
+
+impl Pipeline {
+    fn start(self, parts: &mut Parts) {
+        parts.task(self.sealer.run());
+        parts.task(self.driver.run(self.inbox));
+        parts.thread("writer", |_| self.writer.run());
+        parts.thread("deliverer", |shutdown| self.deliverer.run(shutdown));
+        parts.thread("executor", |shutdown| self.executor.run(shutdown));
     }
 }
 
-/// One replica, run from a home that `suprabft init` has set up.
-pub struct Node {
-    home: Home,
-    options: Options,
-    application: Option<Box<dyn Application>>,
+fn build_pipeline(
+    stored: Stored,
+    key: SecretKey,
+    config: &Config,
+    live: &Live,
+    shutdown: &Shutdown,
+) -> Result<(Handles, Pipeline), Error> {
+    let Stored { store, saved, watermark, index, application } = stored;
+    let (to_sealer, submissions) = unbounded_channel();
+    let (to_driver, inbox) = DriverHandle::channel();
+    let (to_writer, jobs) = mpsc::channel();
+    let (raise_synced, synced) = HeightWatch::channel(saved.tip.height);
+    let (raise_delivered, delivered) = HeightWatch::channel(saved.tip.height);
+    let (raise_executed, executed) = HeightWatch::channel(application.applied);
+
+    let chain = Arc::new(Chain::new(store.clone(), index, delivered));
+    let progress = Progress {
+        executed: executed.clone(),
+        chain: chain.clone(),
+        max_lag: config.max_execution_lag,
+    };
+    let backlog = Arc::new(Backlog::new(config.max_pool_bytes));
+    let intake =
+        Intake::new(backlog.clone(), progress.clone(), live.draining.subscribe(), to_sealer);
+    intake.restore(&store, &saved.batches, key.public())?;
+
+    let scheme = Arc::new(Ed25519::default());
+    let signer = scheme.signer(key);
+    let clock = Clock::start();
+    let replica = Replica::new(signer.clone(), scheme, config.timing(), saved, clock.now());
+    let published = Published::new(&replica);
+    let counters = Counters::default();
+    let handles = Handles {
+        signer,
+        driver: to_driver,
+        verifier: published.verifier.subscribe(),
+        epoch: published.epoch.subscribe(),
+        intake: Arc::new(intake),
+        backlog,
+        links: Arc::default(),
+        reader: Reader::new(chain.clone(), shutdown.clone()),
+        chain,
+        calls: Calls::new(&application, counters.dropped_calls.clone()),
+        progress,
+        results: application.results.clone(),
+        comparisons: Arc::new(Comparisons::new(application.results.clone(), executed)),
+        telemetry: Arc::default(),
+        counters,
+    };
+
+    let sealer = Sealer {
+        submissions,
+        rounds: published.rounds.subscribe(),
+        epoch: handles.epoch.clone(),
+        signer: handles.signer.clone(),
+        backlog: handles.backlog.clone(),
+        driver: handles.driver.clone(),
+    };
+    let outlets = Outlets {
+        writer: to_writer,
+        network: handles.links.clone(),
+        published,
+        telemetry: handles.telemetry.clone(),
+        dropped_requests: handles.counters.dropped_requests.clone(),
+        shutdown: shutdown.clone(),
+    };
+    let driver = Driver::new(replica, clock, outlets);
+    let writer = Writer {
+        jobs,
+        store,
+        watermark,
+        network: handles.links.clone(),
+        driver: handles.driver.clone(),
+        synced: raise_synced,
+        telemetry: handles.telemetry.clone(),
+    };
+    let deliverer = Deliverer {
+        synced,
+        chain: handles.chain.clone(),
+        intake: handles.intake.clone(),
+        delivered: raise_delivered,
+        telemetry: handles.telemetry.clone(),
+    };
+    let executor = Executor {
+        application: application.application,
+        chain: handles.chain.clone(),
+        results: application.results,
+        executed: raise_executed,
+    };
+    Ok((handles, Pipeline { sealer, driver, inbox, writer, deliverer, executor }))
 }
 
-impl Node {
-    pub fn new(home: impl Into<PathBuf>) -> Self {
-        Self { home: Home(home.into()), options: Options::default(), application: None }
-    }
+fn start_peers(
+    parts: &Parts,
+    port: TcpListener,
+    identity: Arc<Identity>,
+    handles: &Handles,
+    config: &Config,
+    live: &Live,
+    shutdown: &Shutdown,
+) {
+    let Handles { links, driver, counters, .. } = handles;
+    let me = handles.signer.public();
+    let admission = Admission {
+        me,
+        epoch: handles.epoch.clone(),
+        configured: live.peers.subscribe(),
+        links: links.clone(),
+        dialler: Dialler {
+            me,
+            identity: identity.clone(),
+            proxy: config.peer_proxy.clone(),
+            advertised: config.advertise.clone().unwrap_or(config.peer_listen.to_string()),
+            driver: driver.clone(),
+        },
+        answerer: Answerer { store: handles.chain.store.clone(), shutdown: shutdown.clone() },
+        dropped: Dropped {
+            messages: counters.dropped_messages.clone(),
+            requests: counters.dropped_requests.clone(),
+            connections: counters.dropped_connections.clone(),
+        },
+        stop: shutdown.token().clone(),
+    };
+    let comparer = Comparer {
+        comparisons: handles.comparisons.clone(),
+        links: links.clone(),
+        shutdown: shutdown.clone(),
+    };
+    let receiver = Receiver {
+        verifier: handles.verifier.clone(),
+        driver: driver.clone(),
+        comparer: comparer.clone(),
+        refused: counters.refused_messages.clone(),
+    };
+    parts.task(admission.start());
+    parts.task(comparer.keep_inviting());
+    let dropped = counters.dropped_connections.clone();
+    parts.task(peers::serve(port, identity, links.clone(), receiver, dropped));
+}
 
-    /// Runs `application` in place of the key-value store.
-    pub fn application(self, application: impl Application) -> Self {
-        Self { application: Some(Box::new(application)), ..self }
-    }
+fn start_observing(
+    parts: &Parts,
+    port: TcpListener,
+    handles: &Handles,
+    config: &Config,
+    live: &Live,
+) -> Arc<Inspector> {
+    let Handles { reader, telemetry, counters, .. } = handles;
+    let inspector = Arc::new(Inspector {
+        me: handles.signer.public(),
+        timing: config.timing(),
+        driver: handles.driver.clone(),
+        reader: reader.clone(),
+        application: handles.progress.clone(),
+        comparisons: handles.comparisons.clone(),
+        intake: handles.intake.clone(),
+        backlog: handles.backlog.clone(),
+        telemetry: telemetry.clone(),
+        links: handles.links.clone(),
+        reloads: live.report.subscribe(),
+    });
+    let metrics = Metrics { telemetry: telemetry.clone(), counters: counters.clone() };
+    let explorer = Explorer {
+        inspector: inspector.clone(),
+        telemetry: telemetry.clone(),
+        reader: config.client_tokens.is_none().then(|| reader.clone()),
+    };
+    let dropped = counters.dropped_connections.clone();
+    parts.task(observe::serve(port, inspector.clone(), metrics, explorer, dropped));
+    parts.task(monitor::run(inspector.clone()));
+    inspector
+}
 
-    /// Signs nothing until the chain has passed all that this key may have signed before.
-    pub fn rejoin(mut self) -> Self {
-        self.options.rejoin = true;
-        self
-    }
-
-    #[doc(hidden)]
-    pub fn options(self, options: Options) -> Self {
-        Self { options, ..self }
-    }
-
-    /// Runs until SIGTERM, SIGINT or a failure, on a Tokio runtime of its own; so do not call it
-    /// from async code. SIGHUP makes it reread its files. It logs to stderr, unless a `tracing`
-    /// subscriber is already set. After an error, exit with [`Error::exit_status`].
-    pub fn run(self) -> Result<(), Error> {
-        let outcome = self.run_on_own_runtime();
-        log::flush();
-        outcome
-    }
-
-    fn run_on_own_runtime(self) -> Result<(), Error> {
-        let config = Config::read(&self.home.config(), &self.options.flags)?;
-        system::prepare(&config)?;
-        system::check_threads()?;
-        let (home, log_format) = (self.home.clone(), config.log_format);
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .max_blocking_threads(BLOCKING_THREADS)
-            .enable_all()
-            .build()
-            .map_err(no_threads)?;
-        let outcome = runtime.block_on(self.serve(config));
-        runtime.shutdown_timeout(SHUTDOWN_TIME);
-        home.give_data_to_owner();
-        // What reads such a log may drop the line of plain text that the caller prints.
-        if let (Err(error), LogFormat::Json) = (&outcome, log_format) {
-            tracing::error!("{error}");
-        }
-        outcome
-    }
-
-    async fn serve(self, config: Config) -> Result<(), Error> {
-        let (home, stop) = (self.home.clone(), CancellationToken::new());
-        // Before the start, which may take long.
-        let reloads = signals::listen(&stop)?;
-        let given_up = stop.clone().cancelled_owned().then(|()| sleep(STOP_TIME));
-        let parts = tokio::select! {
-            started = spawn_blocking(move || self.start(config, stop, reloads)) => {
-                started.map_err(|_| Error::Internal("the start panicked".into()))??
-            }
-            () = given_up => {
-                tracing::warn!("stopped before the start had ended");
-                return Ok(());
-            }
-        };
-        let outcome = parts.finish().await;
-        match &outcome {
-            Ok(()) => tracing::info!("stopped"),
-            Err(Error::Halted(cause)) => recovery::record_halt(&home, cause),
-            Err(_) => {}
-        }
-        outcome
-    }
-
-    fn start(
-        self,
-        config: Config,
-        stop: CancellationToken,
-        reloads: Receiver<()>,
-    ) -> Result<Parts, Error> {
-        let Self { home, options, application } = self;
-        let (genesis, key) = (read_genesis(&home.genesis())?, read_key(&home.key())?);
-        let guard = Arc::new(api::Guard::load(&home, &config)?);
-        let store = recovery::open_chain(&home, &genesis)?;
-        let mut saved = store.load()?;
-        let seated = [&genesis.committee, &saved.epoch.committee].map(|c| c.seat_of(&key.public()));
-        if seated == [None, None] && !config.observer {
-            return Err(not_seated(key.public()));
-        }
-        recovery::judge_votes(&home, &store, &mut saved.voting, key.public(), options.freshness())?;
-        let clients = bind("client_listen", config.client_listen)?;
-        let peers = bind("peer_listen", config.peer_listen)?;
-        let web = bind("http_listen", config.http_listen)?;
-        let mut watermark = Watermark::open(home.watermark())?;
-
-        let (genesis, tip) = (genesis.digest(), saved.tip.height);
-        let index = recovery::open_index(&home, genesis, tip)?;
-        let execution = Execution::open(&home, genesis, tip, application)?;
-        let data_watch = DataWatch::new(&home.data(), execution.is_built_in)?;
-        let (intake, submissions) = Intake::new(&config, &store, &saved, key.public())?;
-        let (chain, links) = (Chain::new(store, index, &stop)?, Links::new(&key, genesis));
-
-        let scheme = Arc::new(Ed25519::default());
-        let signer = scheme.signer(key);
-        let now = Now { elapsed: Duration::ZERO, wall: wall_clock() };
-        let replica = Replica::new(signer.clone(), scheme, config.timing(), saved, now);
-        let (inlets, inputs) = driver::channels();
-        let shared = Arc::new(Shared {
-            home,
-            config,
-            signer,
-            started: Instant::now(),
-            verifier: replica.verifier().into(),
-            driver: inlets,
-            links,
-            intake,
-            chain,
-            execution,
-            telemetry: Telemetry::default(),
-            client_threads: Semaphore::new(CLIENT_THREADS).into(),
-            complaints: Default::default(),
-            reloader_seen: Instant::now().into(),
-            writing_since: Default::default(),
-            stop,
-            failure: Default::default(),
-        });
-        let Config { client_listen, peer_listen, http_listen, .. } = shared.config;
-        let (key, height) = (shared.signer.public(), tip.0);
-        tracing::info!(%key, height, clients = %client_listen, peers = %peer_listen, http = %http_listen, "started");
-        peers::configure(&shared, shared.config.peers.clone());
-
-        let (jobs, queued) = std::sync::mpsc::channel();
-        let reloader = Reloader::new(shared.clone(), guard.clone(), options.flags);
-        let mut parts = Parts::new(shared.clone());
-        parts.task(driver::run(shared.clone(), replica, inputs, jobs));
-        parts.task(intake::seal(shared.clone(), submissions));
-        parts.task(peers::serve(shared.clone(), peers));
-        parts.task(api::serve(shared.clone(), clients, guard));
-        parts.task(port::serve(shared.clone(), web));
-        parts.task(monitor::run(shared.clone()));
-        parts.thread("writer", move |shared| writer::run(shared, &mut watermark, &queued));
-        parts.thread("deliverer", chain::deliver);
-        parts.thread("executor", app::execute);
-        parts.thread("data watch", move |shared| data_watch.run(shared));
-        parts.thread("backup", backup::serve);
-        parts.thread("reloader", move |_| reloader.run(&reloads));
-        Ok(parts)
-    }
+fn start_api(
+    parts: &Parts,
+    port: TcpListener,
+    guard: Arc<Guard>,
+    inspector: Arc<Inspector>,
+    handles: &Handles,
+    config: &Config,
+) {
+    let Handles { signer, reader, calls, epoch, counters, .. } = handles;
+    let screener =
+        Screener { reader: reader.clone(), application: calls.clone(), epoch: epoch.clone() };
+    let service = Service {
+        submitter: Submitter { screener, intake: handles.intake.clone(), reader: reader.clone() },
+        changes: Changes {
+            me: signer.public(),
+            verifier: handles.verifier.clone(),
+            driver: handles.driver.clone(),
+            reader: reader.clone(),
+        },
+        outcomes: Outcomes {
+            reader: reader.clone(),
+            results: handles.results.clone(),
+            executed: handles.progress.executed.clone(),
+            signer: signer.clone(),
+            genesis: epoch.borrow().genesis,
+        },
+        reader: reader.clone(),
+        application: calls.clone(),
+        inspector: inspector.clone(),
+        streams: StreamLimits::new(config.max_client_streams.into()),
+    };
+    let limits = Limits {
+        connections: config.max_client_connections.into(),
+        dropped_connections: counters.dropped_connections.clone(),
+        dropped_calls: counters.dropped_calls.clone(),
+    };
+    parts.task(api::serve(port, service, Health::new(inspector), guard, limits));
 }

@@ -1,4 +1,4 @@
-//! Why a replica does not start, or stops.
+//! Why a replica does not start, stops, or cannot serve a call.
 
 use std::{
     io::{
@@ -7,7 +7,15 @@ use std::{
     path::Path,
 };
 
-use crate::Fault;
+use axum::{
+    http::StatusCode,
+    response::{IntoResponse, Response},
+};
+
+pub const DRAINING: &str = "this replica is draining, and takes no new transactions";
+
+/// A failure of this replica, such as of its disk. It stops the replica.
+pub type Fault = Box<dyn std::error::Error + Send + Sync>;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -48,6 +56,33 @@ impl From<suprabft_files::FileError> for Error {
 impl From<suprabft_storage::Error> for Error {
     fn from(error: suprabft_storage::Error) -> Self {
         Self::Storage(error.to_string())
+    }
+}
+
+/// Why this replica cannot serve a call that another one could.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub enum Unavailable {
+    #[error("this replica's storage has failed")]
+    Storage,
+    #[error("this replica's application does not answer")]
+    Application,
+    #[error("the consensus loop does not answer")]
+    Driver,
+    #[error("{DRAINING}")]
+    Draining,
+    #[error("this replica is stopping")]
+    Stopping,
+}
+
+impl From<Unavailable> for tonic::Status {
+    fn from(reason: Unavailable) -> Self {
+        Self::unavailable(reason.to_string())
+    }
+}
+
+impl IntoResponse for Unavailable {
+    fn into_response(self) -> Response {
+        (StatusCode::SERVICE_UNAVAILABLE, format!("{self}\n")).into_response()
     }
 }
 

@@ -13,24 +13,24 @@ mod chain;
 mod daemon;
 mod error;
 mod net;
+mod node;
 mod observe;
 mod peers;
 mod pipeline;
 mod runtime;
 mod setup;
-mod shared;
 
-pub use app::{Application, Fault};
-pub use daemon::Node;
-pub use error::Error;
+pub use app::Application;
+pub use error::{Error, Fault};
+pub use node::Node;
 pub use suprabft_client::{Block, Bytes, Outcome, Transaction};
 
 /// For the `suprabft` binary and its tests.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
-        daemon::Options,
-        observe::diagnosis::DRAINING,
+        error::DRAINING,
+        node::Options,
         peers::{Identity, Lane},
         setup::{
             backup::back_up,

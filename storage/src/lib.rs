@@ -22,6 +22,6 @@ pub use database::{Database, Error, MAX_OPEN_FILES, Result};
 pub use delivered::DeliveredBlock;
 pub use index::{Index, Position};
 pub use presence::Presence;
-pub use results::{BlockResults, Results};
+pub use results::{BlockResults, Results, StoredOutcome};
 pub use store::{BatchSummary, Store};
 pub use wal::LogDamage;

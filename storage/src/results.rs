@@ -16,17 +16,36 @@ const DIGEST: u8 = b'g';
 /// Nothing: the height up to which all results are synced. A database may lack it.
 const REACHED: u8 = b'z';
 
-/// The results of one block that are not empty successes: index, whether it failed, and its bytes.
+/// The application's answer, or its reason for failing. The default is an empty success.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct StoredOutcome {
+    pub failed: bool,
+    pub data: Bytes,
+}
+struct_codec!(StoredOutcome { failed, data });
+
+impl From<std::result::Result<Bytes, String>> for StoredOutcome {
+    fn from(outcome: std::result::Result<Bytes, String>) -> Self {
+        match outcome {
+            Ok(data) => Self { failed: false, data },
+            Err(reason) => Self { failed: true, data: reason.into() },
+        }
+    }
+}
+
+/// The outcomes of one block that are not empty successes, each with its transaction's index.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct BlockResults {
-    pub entries: Vec<(u32, (bool, Bytes))>,
+    pub entries: Vec<(u32, StoredOutcome)>,
 }
 struct_codec!(BlockResults { entries });
 
 impl BlockResults {
-    pub fn get(&self, index: u32) -> (bool, Bytes) {
-        let found = self.entries.binary_search_by_key(&index, |(index, _)| *index);
-        found.map(|at| self.entries[at].1.clone()).unwrap_or_default()
+    pub fn get(&self, index: u32) -> StoredOutcome {
+        match self.entries.binary_search_by_key(&index, |(index, _)| *index) {
+            Ok(at) => self.entries[at].1.clone(),
+            Err(_) => StoredOutcome::default(),
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Streams of blocks. Each part is read from disk only when the client is ready for it, so a
 //! subscriber that never reads holds one part and slows nobody.
 
-use std::{ops::RangeInclusive, sync::Arc};
+use std::ops::RangeInclusive;
 
 use bytes::Bytes;
 use futures::Stream;
@@ -11,10 +11,11 @@ use suprabft_proto::{BlockHeader, BlockPart, Proof, Repeat, Transaction};
 use suprabft_storage::{DeliveredBlock, Result, Store};
 use tonic::Status;
 
-use super::read;
-use crate::shared::Shared;
+use crate::chain::{Chain, Reader};
 
 const PART_BYTES: usize = 256 << 10;
+/// What a transaction adds to a part besides its bytes: its id, and the framing.
+const OVERHEAD: usize = 64;
 
 /// Where in its block the next part begins.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -26,25 +27,38 @@ struct Cursor {
 
 /// Waits for each height that is not yet reached.
 pub fn range(
-    shared: Arc<Shared>,
+    reader: Reader,
     heights: RangeInclusive<u64>,
     prove: bool,
 ) -> impl Stream<Item = std::result::Result<BlockPart, Status>> {
     async_stream::try_stream! {
         for height in heights.map(Height) {
-            shared.chain.reach(height).await;
-            let mut next = Some(Cursor::default());
-            while let Some(mut cursor) = next {
-                let (part, cursor) = read(&shared, move |shared| {
-                    let block = shared.chain.block(height)?;
-                    Ok((cursor.take_part(&shared.chain.store, &block, prove)?, cursor))
-                })
-                .await?;
-                next = Some(cursor).filter(|_| !part.last);
+            reader.chain().delivered.reach(height).await;
+            let mut cursor = Cursor::default();
+            loop {
+                let read = reader.read(move |chain| read_part(chain, height, cursor, prove));
+                let (part, next) = read.await?;
+                let is_last = part.last;
                 yield part;
+                if is_last {
+                    break;
+                }
+                cursor = next;
             }
         }
     }
+}
+
+/// The part that begins at `cursor`, and where the next one does.
+fn read_part(
+    chain: &Chain,
+    height: Height,
+    mut cursor: Cursor,
+    prove: bool,
+) -> Result<(BlockPart, Cursor)> {
+    let block = chain.block(height)?;
+    let part = cursor.take_part(&chain.store, &block, prove)?;
+    Ok((part, cursor))
 }
 
 impl Cursor {
@@ -54,7 +68,8 @@ impl Cursor {
         block: &DeliveredBlock,
         prove: bool,
     ) -> Result<BlockPart> {
-        let (mut part, mut bytes) = (BlockPart::default(), 0);
+        let mut part = BlockPart::default();
+        let mut bytes = 0;
         if *self == Self::default() {
             let header = &block.block.header;
             part.header = Some(BlockHeader {
@@ -65,8 +80,9 @@ impl Cursor {
                 parent: header.parent.into(),
                 time: header.time.0,
             });
-            let proof = if prove { block.commit_proof(store)? } else { None };
-            part.proof = proof.map(|proof| Proof::moonshot(proof.encode()));
+            if prove && let Some(proof) = block.commit_proof(store)? {
+                part.proof = Some(Proof::moonshot(proof.encode()));
+            }
         }
         while let Some(summary) = block.batches.get(self.batch) {
             if prove && self.in_batch == 0 {
@@ -74,19 +90,21 @@ impl Cursor {
             }
             let bodies = store.with_body(&block.block.batches[self.batch], summary)?.transactions();
             for (id, data) in summary.ids.iter().zip(bodies).skip(self.in_batch) {
-                bytes += data.len() + 64;
+                bytes += data.len() + OVERHEAD;
                 let id = Bytes::from(*id);
                 match block.delivery.index_at(self.in_block) {
                     Some(_) => part.transactions.push(Transaction { id, data }),
                     None if prove => part.repeats.push(Repeat { position: self.in_block, id }),
                     None => {}
                 }
-                (self.in_batch, self.in_block) = (self.in_batch + 1, self.in_block + 1);
+                self.in_batch += 1;
+                self.in_block += 1;
                 if bytes >= PART_BYTES && self.in_batch < summary.ids.len() {
                     return Ok(part);
                 }
             }
-            (self.batch, self.in_batch) = (self.batch + 1, 0);
+            self.batch += 1;
+            self.in_batch = 0;
             if bytes >= PART_BYTES {
                 break;
             }

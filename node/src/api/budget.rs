@@ -10,15 +10,17 @@ use axum::{
     middleware::Next,
     response::Response,
 };
-use futures::StreamExt;
+use bytes::Bytes;
+use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
+use suprabft_proto::chain_server::SERVICE_NAME;
 use tokio::{
-    sync::Semaphore,
+    sync::{OwnedSemaphorePermit, Semaphore},
     time::{Instant, timeout_at},
 };
 use tonic::{Code, Status};
 
-use super::{SERVICE, submit::too_large};
+use super::request::too_large;
 
 pub const BUDGET_BYTES: usize = 96 << 20;
 const CALL_BYTES: u32 = 8 << 10;
@@ -35,30 +37,37 @@ pub async fn charge(
     request: Request,
     next: Next,
 ) -> Response {
-    let method = request.uri().path().trim_start_matches('/').strip_prefix(SERVICE);
+    let method = request.uri().path().trim_start_matches('/').strip_prefix(SERVICE_NAME);
     if method.is_none_or(|method| method == "/SubmitStream") {
         return next.run(request).await;
     }
     let Ok(share) = budget.clone().try_acquire_many_owned(CALL_BYTES) else {
         return exhausted().into_http();
     };
-    let (share, deadline) = (Arc::new(Mutex::new(share)), Instant::now() + SENDING_TIME);
-    let growing = share.clone();
-    let metered = |body: Body| {
-        async_stream::try_stream! {
-            let mut chunks = body.into_data_stream();
-            let slow = |_| Status::deadline_exceeded("the request arrived too slowly");
-            while let Some(chunk) = timeout_at(deadline, chunks.next()).await.map_err(slow)? {
-                let chunk = chunk.map_err(|error| Status::from_error(error.into_inner()))?;
-                let more = budget.clone().try_acquire_many_owned(chunk.len() as u32).map_err(|_| exhausted())?;
-                growing.lock().merge(more);
-                yield chunk;
-            }
-        }
-    };
-    let request =
-        request.map(|body| Body::from_stream(metered(body).map(|chunk: Result<_, Status>| chunk)));
+    // Held here too, since the body is dropped once it is read.
+    let share = Arc::new(Mutex::new(share));
+    let request = request.map(|body| Body::from_stream(metered(body, budget, share.clone())));
     name_the_limit(next.run(request).await)
+}
+
+/// Adds each chunk of `body` to the call's `share`.
+fn metered(
+    body: Body,
+    budget: Arc<Semaphore>,
+    share: Arc<Mutex<OwnedSemaphorePermit>>,
+) -> impl Stream<Item = Result<Bytes, Status>> {
+    let deadline = Instant::now() + SENDING_TIME;
+    let too_slow = |_| Status::deadline_exceeded("the request arrived too slowly");
+    async_stream::try_stream! {
+        let mut chunks = body.into_data_stream();
+        while let Some(chunk) = timeout_at(deadline, chunks.next()).await.map_err(too_slow)? {
+            let chunk = chunk.map_err(|error| Status::from_error(error.into_inner()))?;
+            let more = budget.clone().try_acquire_many_owned(chunk.len() as u32);
+            let more = more.map_err(|_| exhausted())?;
+            share.lock().merge(more);
+            yield chunk;
+        }
+    }
 }
 
 /// tonic refuses a request above 4 MiB before the service sees it, in words of its own.

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::StreamExt;
+use suprabft_proto::chain_server::SERVICE_NAME;
 use tokio::{
     sync::Mutex,
     time::{Instant, sleep},
@@ -12,8 +13,8 @@ use tonic_health::pb::{
     HealthCheckRequest, HealthCheckResponse, health_check_response::ServingStatus, health_server,
 };
 
-use super::{Replies, Reply, SERVICE};
-use crate::{observe::diagnosis, shared::Shared};
+use super::streams::{Replies, Reply};
+use crate::observe::{Inspector, problem};
 
 const LIVENESS: &str = "liveness";
 /// Anyone may ask, so one finding serves all who do within this time.
@@ -29,13 +30,13 @@ struct Finding {
 
 #[derive(Clone)]
 pub struct Health {
-    shared: Arc<Shared>,
+    inspector: Arc<Inspector>,
     latest: Arc<Mutex<Option<Finding>>>,
 }
 
 impl Health {
-    pub fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, latest: Arc::default() }
+    pub fn new(inspector: Arc<Inspector>) -> Self {
+        Self { inspector, latest: Arc::default() }
     }
 
     async fn finding(&self) -> Finding {
@@ -45,18 +46,17 @@ impl Health {
         {
             return finding;
         }
-        let view = self.shared.driver.view().await;
-        let status = view.map(|view| diagnosis::status(&self.shared, &view));
+        let snapshot = self.inspector.snapshot().await;
         *latest.insert(Finding {
             at: Instant::now(),
-            is_alive: status.is_some(),
-            is_ready: status.is_some_and(|status| status.problem.is_empty()),
+            is_alive: snapshot.is_ok(),
+            is_ready: snapshot.is_ok_and(|snapshot| problem(&snapshot).is_none()),
         })
     }
 
     async fn status_of(&self, name: &str) -> ServingStatus {
         let passes = match name {
-            "" | SERVICE => self.finding().await.is_ready,
+            "" | SERVICE_NAME => self.finding().await.is_ready,
             LIVENESS => self.finding().await.is_alive,
             _ => return ServingStatus::ServiceUnknown,
         };
@@ -69,7 +69,7 @@ impl health_server::Health for Health {
     async fn check(&self, request: Request<HealthCheckRequest>) -> Reply<HealthCheckResponse> {
         match self.status_of(&request.into_inner().service).await {
             ServingStatus::ServiceUnknown => Err(Status::not_found(format!(
-                "the names are {SERVICE}, {LIVENESS} and the empty one"
+                "the names are {SERVICE_NAME}, {LIVENESS} and the empty one"
             ))),
             status => Ok(Response::new(HealthCheckResponse { status: status.into() })),
         }
@@ -78,12 +78,14 @@ impl health_server::Health for Health {
     type WatchStream = Replies<HealthCheckResponse>;
 
     async fn watch(&self, request: Request<HealthCheckRequest>) -> Reply<Self::WatchStream> {
-        let (health, name) = (self.clone(), request.into_inner().service);
+        let health = self.clone();
+        let name = request.into_inner().service;
         let changes = async_stream::stream! {
             let mut said = None;
             loop {
                 let status = health.status_of(&name).await;
-                if said.replace(status) != Some(status) {
+                if said != Some(status) {
+                    said = Some(status);
                     yield Ok(HealthCheckResponse { status: status.into() });
                 }
                 sleep(WATCH_INTERVAL).await;

@@ -2,67 +2,104 @@
 
 use std::{sync::Arc, time::Duration};
 
-use suprabft_chain::Height;
+use suprabft_chain::{GenesisDigest, Height, TxId};
 use suprabft_client::outcomes_statement;
+use suprabft_crypto::Signer;
 use suprabft_proto::{GetOutcomesRequest, GetOutcomesResponse, Outcome};
-use suprabft_storage::{BlockResults, Position};
+use suprabft_storage::{self as storage, BlockResults, Position, Results, StoredOutcome};
 use tonic::Status;
 
-use super::{read, transaction_ids};
-use crate::shared::Shared;
+use super::request::transaction_ids;
+use crate::{
+    chain::{Chain, Reader},
+    runtime::height::HeightWatch,
+};
 
-/// A reply ends with the outcome that takes it past this size.
+/// A reply ends with the outcome that takes it past this size, or for which this much has been
+/// read. Each outcome counts with an overhead. Clients compare whole replies, so all replicas and
+/// all releases must cut at the same place.
 const REPLY_BYTES: usize = 2 << 20;
-/// Or with the one for which this much has been read.
+const REPLY_OVERHEAD: usize = 16;
 const READ_BYTES: usize = 32 << 20;
+const READ_OVERHEAD: usize = 48;
 const PATIENCE: Duration = Duration::from_secs(30);
 
-pub fn to_proto(outcome: crate::Outcome) -> Outcome {
-    Outcome { failed: outcome.is_err(), data: outcome.unwrap_or_else(Into::into) }
+#[derive(Clone)]
+pub struct Outcomes {
+    pub reader: Reader,
+    pub results: Arc<Results>,
+    pub executed: HeightWatch,
+    pub signer: Arc<dyn Signer>,
+    pub genesis: GenesisDigest,
 }
 
-pub async fn signed(
-    shared: &Arc<Shared>,
-    request: GetOutcomesRequest,
-) -> Result<GetOutcomesResponse, Status> {
-    let (ids, height) = (transaction_ids(&request.ids)?, Height(request.height));
-    drop(request);
-    let behind =
-        |_| Status::unavailable(format!("this replica has not yet executed height {height}"));
-    tokio::time::timeout(PATIENCE, shared.execution.reach(height)).await.map_err(behind)?;
-    let answer = read(shared, move |shared| {
-        let positions = shared.chain.index.positions(&ids)?.into_iter();
-        let positions: Option<Vec<_>> =
-            positions.map(|at| at.filter(|at| at.height <= height)).collect();
-        let Some(positions) = positions else { return Ok(None) };
-        let outcomes = look_up(shared, &positions)?;
-        // Of the synced chain, so that the client can get this epoch's proof from here.
-        let epoch = shared.chain.block(shared.chain.height())?.block.header.epoch;
-        let genesis = shared.verifier.read().epoch().genesis;
-        let signature =
-            shared.signer.sign(&outcomes_statement(&ids, &outcomes).bytes(genesis, epoch));
-        let (key, signature) = (shared.signer.public().into(), signature.into());
-        Ok(Some(GetOutcomesResponse { outcomes, key, epoch: epoch.0, signature }))
-    });
-    let unknown =
-        || Status::not_found(format!("not all of these were delivered by height {height}"));
-    answer.await?.ok_or_else(unknown)
-}
-
-fn look_up(shared: &Shared, positions: &[Position]) -> suprabft_storage::Result<Vec<Outcome>> {
-    let (mut outcomes, mut bytes, mut read) = (Vec::new(), 0, 0);
-    let mut block = (Height(0), BlockResults::default());
-    for Position { height, index } in positions {
-        if block.0 != *height {
-            block = (*height, shared.execution.results.get(*height)?);
-            read += block.1.entries.iter().map(|(_, (_, data))| data.len() + 48).sum::<usize>();
+impl Outcomes {
+    pub(super) async fn signed(
+        &self,
+        request: GetOutcomesRequest,
+    ) -> Result<GetOutcomesResponse, Status> {
+        let ids = transaction_ids(&request.ids)?;
+        let height = Height(request.height);
+        drop(request);
+        if tokio::time::timeout(PATIENCE, self.executed.reach(height)).await.is_err() {
+            let behind = format!("this replica has not yet executed height {height}");
+            return Err(Status::unavailable(behind));
         }
-        let (failed, data) = block.1.get(*index);
-        bytes += data.len() + 16;
-        outcomes.push(Outcome { failed, data: data.to_vec().into() });
-        if bytes > REPLY_BYTES || read > READ_BYTES {
-            break;
-        }
+        let outcomes = self.clone();
+        let answer =
+            self.reader.read(move |chain| outcomes.read_and_sign(chain, &ids, height)).await?;
+        let unknown = || format!("not all of these were delivered by height {height}");
+        answer.ok_or_else(|| Status::not_found(unknown()))
     }
-    Ok(outcomes)
+
+    /// `None` unless all of `ids` were delivered by `height`.
+    fn read_and_sign(
+        &self,
+        chain: &Chain,
+        ids: &[TxId],
+        height: Height,
+    ) -> storage::Result<Option<GetOutcomesResponse>> {
+        let mut positions = Vec::new();
+        for position in chain.index.positions(ids)? {
+            match position {
+                Some(position) if position.height <= height => positions.push(position),
+                _ => return Ok(None),
+            }
+        }
+        let outcomes = self.look_up(&positions)?;
+        // Of the synced chain, so that the client can get this epoch's proof from here.
+        let epoch = chain.block(chain.height())?.block.header.epoch;
+        let statement = outcomes_statement(ids, &outcomes);
+        Ok(Some(GetOutcomesResponse {
+            signature: self.signer.sign(&statement.bytes(self.genesis, epoch)).into(),
+            key: self.signer.public().into(),
+            epoch: epoch.0,
+            outcomes,
+        }))
+    }
+
+    fn look_up(&self, positions: &[Position]) -> storage::Result<Vec<Outcome>> {
+        let mut outcomes = Vec::new();
+        let mut reply_bytes = 0;
+        let mut read_bytes = 0;
+        let mut loaded_height = Height(0);
+        let mut loaded = BlockResults::default();
+        for &Position { height, index } in positions {
+            if height != loaded_height {
+                loaded_height = height;
+                loaded = self.results.get(height)?;
+                for (_, outcome) in &loaded.entries {
+                    read_bytes += outcome.data.len() + READ_OVERHEAD;
+                }
+            }
+            let StoredOutcome { failed, data } = loaded.get(index);
+            reply_bytes += data.len() + REPLY_OVERHEAD;
+            // A copy, since a slice would keep its whole block's results in memory.
+            outcomes.push(Outcome { failed, data: data.to_vec().into() });
+            if reply_bytes > REPLY_BYTES || read_bytes > READ_BYTES {
+                break;
+            }
+        }
+        Ok(outcomes)
+    }
 }

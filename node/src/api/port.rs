@@ -17,7 +17,10 @@ use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_crypto::Hash;
-use suprabft_proto::{CHAIN_DESCRIPTORS, chain_server::ChainServer};
+use suprabft_proto::{
+    CHAIN_DESCRIPTORS,
+    chain_server::{ChainServer, SERVICE_NAME},
+};
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::Semaphore,
@@ -30,16 +33,14 @@ use tonic::{
 };
 use tonic_health::pb::health_server::HealthServer;
 
-use super::{Guard, SERVICE, Service, budget, deadline, health::Health};
+use super::{budget, deadline, health::Health, service::Service};
 use crate::{
     net::{
         grpc,
-        listener::{
-            Place, Places, Port, {self},
-        },
+        listener::{self, Place, Places, Port},
         socket::Socket,
     },
-    shared::Shared,
+    setup::guard::Guard,
 };
 
 /// Health and reflection need no token, so each connection gets little of them.
@@ -47,22 +48,39 @@ const OPEN_REQUEST_BYTES: usize = 1 << 10;
 const OPEN_CALLS: usize = 16;
 const PING_INTERVAL: Duration = Duration::from_secs(20);
 const LONGEST_SILENCE: Duration = Duration::from_secs(40);
+/// HTTP/2's windows bound what a connection can make the replica hold unread.
+const STREAM_WINDOW: u32 = 1 << 20;
+const CONNECTION_WINDOW: u32 = 2 << 20;
+const FRAME_BYTES: u32 = 256 << 10;
+const CALLS_PER_CONNECTION: u32 = 256;
 
-pub async fn serve(shared: Arc<Shared>, listener: TcpListener, guard: Arc<Guard>) {
-    let dropped = shared.telemetry.metrics.dropped.connections.clone();
+/// The limit on connections, and where the port counts what it turns away.
+pub struct Limits {
+    pub connections: usize,
+    pub dropped_connections: Counter,
+    pub dropped_calls: Counter,
+}
+
+pub async fn serve(
+    listener: TcpListener,
+    service: Service,
+    health: Health,
+    guard: Arc<Guard>,
+    limits: Limits,
+) {
     let mut settings = grpc::settings(PING_INTERVAL);
     settings
-        .initial_stream_window_size(1 << 20)
-        .initial_connection_window_size(2 << 20)
-        .max_frame_size(1 << 18)
-        .max_concurrent_streams(256);
+        .initial_stream_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        .max_frame_size(FRAME_BYTES)
+        .max_concurrent_streams(CALLS_PER_CONNECTION);
     let port = ClientPort {
-        places: Places::new(shared.config.max_client_connections.into(), dropped.clone()),
-        routes: routes(shared, guard.clone()),
+        places: Places::new(limits.connections, limits.dropped_connections.clone()),
+        routes: routes(service, health, guard.clone(), limits.dropped_calls),
         guard,
         settings,
     };
-    listener::run(listener, port, dropped).await;
+    listener::run(listener, port, limits.dropped_connections).await;
 }
 
 struct ClientPort {
@@ -123,7 +141,7 @@ impl Caller {
     }
 }
 
-fn routes(shared: Arc<Shared>, guard: Arc<Guard>) -> Router {
+fn routes(service: Service, health: Health, guard: Arc<Guard>, refused: Counter) -> Router {
     let authorise = move |mut request: tonic::Request<()>| {
         let token = guard.authorise(request.metadata())?;
         if let Some(caller) = request.extensions().get::<Arc<Caller>>().cloned() {
@@ -132,8 +150,8 @@ fn routes(shared: Arc<Shared>, guard: Arc<Guard>) -> Router {
         }
         Ok(request)
     };
-    let chain = ChainServer::new(Service::new(shared.clone()));
-    let health = HealthServer::new(Health::new(shared.clone()));
+    let chain = ChainServer::new(service);
+    let health = HealthServer::new(health);
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(CHAIN_DESCRIPTORS)
@@ -142,7 +160,6 @@ fn routes(shared: Arc<Shared>, guard: Arc<Guard>) -> Router {
     let v1 = reflection().build_v1().expect("the descriptors are built in");
     let v1alpha = reflection().build_v1alpha().expect("the descriptors are built in");
     let budget = Arc::new(Semaphore::new(budget::BUDGET_BYTES));
-    let refused = shared.telemetry.metrics.dropped.calls.clone();
     // A call passes the layers from the last to the first.
     Routes::new(InterceptedService::new(chain, authorise))
         .add_service(health.max_decoding_message_size(OPEN_REQUEST_BYTES))
@@ -159,9 +176,11 @@ fn routes(shared: Arc<Shared>, guard: Arc<Guard>) -> Router {
 
 /// Counts a call that needs no token against its connection, until its answer has ended.
 async fn limit_open_calls(request: Request, next: Next) -> Response {
-    let needs_token = request.uri().path().trim_start_matches('/').starts_with(SERVICE);
-    let caller = request.extensions().get::<Arc<Caller>>();
-    let (Some(caller), false) = (caller, needs_token) else { return next.run(request).await };
+    let needs_token = request.uri().path().trim_start_matches('/').starts_with(SERVICE_NAME);
+    let caller = match request.extensions().get::<Arc<Caller>>() {
+        Some(caller) if !needs_token => caller,
+        _ => return next.run(request).await,
+    };
     let Ok(place) = caller.open_calls.clone().try_acquire_owned() else {
         let full = "this connection has all the health and reflection calls that it may";
         return Status::resource_exhausted(full).into_http();

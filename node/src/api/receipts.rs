@@ -1,93 +1,106 @@
 //! Receipts, with proofs that many of them share.
 
-use std::sync::Arc;
-
 use futures::Stream;
 use suprabft_chain::{Epoch, ReceiptsProof, TxId};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto::{Proof, Receipt, submit_stream_response::Committed};
-use suprabft_storage::{DeliveredBlock, Position};
+use suprabft_storage::Position;
 use tonic::Status;
 
-use super::{broken, read};
-use crate::{pipeline::intake::Landed, shared::Shared};
+use crate::{
+    chain::{Chain, Reader},
+    pipeline::intake::Located,
+};
 
 /// With the longest paths, this many receipts still fit one message.
 const RECEIPTS_PER_MESSAGE: usize = 4096;
+/// A path may need the tree of a whole batch, which hashes about this much for each transaction.
+const TREE_BYTES_PER_TRANSACTION: usize = 100;
 
 /// Numbers each receipt by the place of its id, and leaves out the ids that have not committed.
 pub fn find_many(
-    shared: Arc<Shared>,
+    reader: Reader,
     ids: Vec<TxId>,
     prove: bool,
 ) -> impl Stream<Item = Result<Committed, Status>> {
     async_stream::try_stream! {
-        let positions = read(&shared, move |shared| shared.chain.index.positions(&ids)).await?;
-        let landed = positions.into_iter().zip(0..).filter_map(|(at, number)| Some((at?, number)));
-        for await committed in by_block(shared, landed.collect(), prove) {
+        let positions = reader.read(move |chain| chain.index.positions(&ids)).await?;
+        let mut located = Vec::new();
+        for (number, position) in (0..).zip(positions) {
+            if let Some(position) = position {
+                located.push(Located { position, number });
+            }
+        }
+        for await committed in by_block(reader, located, prove) {
             yield committed?;
         }
     }
 }
 
 pub fn by_block(
-    shared: Arc<Shared>,
-    mut landed: Landed,
+    reader: Reader,
+    mut located: Vec<Located>,
     prove: bool,
 ) -> impl Stream<Item = Result<Committed, Status>> {
-    landed.sort_unstable();
-    let blocks = landed.chunk_by(|a, b| a.0.height == b.0.height);
-    let groups: Vec<_> =
-        blocks.flat_map(|block| block.chunks(RECEIPTS_PER_MESSAGE)).map(Vec::from).collect();
+    located.sort_unstable();
+    let blocks = located.chunk_by(|a, b| a.position.height == b.position.height);
+    let groups = blocks.flat_map(|block| block.chunks(RECEIPTS_PER_MESSAGE));
+    let groups: Vec<_> = groups.map(Vec::from).collect();
     async_stream::try_stream! {
         for group in groups {
-            yield receipts(&shared, &group, prove).await?.1;
+            let (_, committed) = receipts(&reader, &group, prove).await?;
+            yield committed;
         }
     }
 }
 
 pub async fn find(
-    shared: &Arc<Shared>,
+    reader: &Reader,
     id: TxId,
     prove: bool,
 ) -> Result<Option<(Epoch, Receipt)>, Status> {
-    match read(shared, move |shared| shared.chain.index.position(&id)).await? {
-        Some(position) => receipt(shared, position, prove).await.map(Some),
+    match reader.read(move |chain| chain.index.position(&id)).await? {
+        Some(position) => receipt(reader, position, prove).await.map(Some),
         None => Ok(None),
     }
 }
 
 pub async fn receipt(
-    shared: &Arc<Shared>,
+    reader: &Reader,
     position: Position,
     prove: bool,
 ) -> Result<(Epoch, Receipt), Status> {
-    let (epoch, Committed { height, block, proof, .. }) =
-        receipts(shared, &[(position, 0)], prove).await?;
+    let (epoch, committed) = receipts(reader, &[Located { position, number: 0 }], prove).await?;
+    let Committed { height, block, proof, .. } = committed;
     Ok((epoch, Receipt { height, index: position.index, block, proof }))
 }
 
-/// `landed` is of one block, and in order.
+/// `located` is of one block, and in order.
 async fn receipts(
-    shared: &Arc<Shared>,
-    landed: &[(Position, u64)],
+    reader: &Reader,
+    located: &[Located],
     prove: bool,
 ) -> Result<(Epoch, Committed), Status> {
-    let height = landed[0].0.height;
-    let (indexes, numbers): (Vec<_>, _) =
-        landed.iter().map(|(at, number)| (at.index, *number)).unzip();
-    // A path may need the tree of a whole batch.
-    let hashed = |block: Arc<DeliveredBlock>| if prove { 100 * block.count() } else { 0 };
-    let bytes = shared.chain.cached(height).map_or(usize::MAX, hashed);
-    let build = move |shared: &Shared| {
-        let block = shared.chain.block(height)?;
-        let commit = if prove { block.commit_proof(&shared.chain.store)? } else { None };
-        let proof = commit.map(|commit| {
-            let inclusions = block.inclusions(indexes.iter().copied());
-            Proof::moonshot(ReceiptsProof { commit, inclusions }.encode())
-        });
-        let (epoch, block) = (block.block.header.epoch, block.block.digest().into());
-        Ok((epoch, Committed { height: height.0, block, numbers, indexes, proof }))
+    let height = located[0].position.height;
+    let indexes: Vec<_> = located.iter().map(|one| one.position.index).collect();
+    let numbers = located.iter().map(|one| one.number).collect();
+    let bytes = match reader.chain().cached(height) {
+        // It must be read from disk, which is never light work.
+        None => usize::MAX,
+        Some(block) if prove => TREE_BYTES_PER_TRANSACTION * block.count(),
+        Some(_) => 0,
     };
-    shared.weighing(bytes, build).await.map_err(|error| broken(shared, error))
+    let build = move |chain: &Chain| {
+        let block = chain.block(height)?;
+        let mut proof = None;
+        if prove && let Some(commit) = block.commit_proof(&chain.store)? {
+            let inclusions = block.inclusions(indexes.iter().copied());
+            proof = Some(Proof::moonshot(ReceiptsProof { commit, inclusions }.encode()));
+        }
+        let header = &block.block.header;
+        let committed =
+            Committed { height: height.0, block: header.digest().into(), numbers, indexes, proof };
+        Ok((header.epoch, committed))
+    };
+    Ok(reader.read_promptly(bytes, build).await?)
 }

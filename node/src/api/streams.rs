@@ -6,16 +6,40 @@ use std::{
     time::Duration,
 };
 
-use futures::{Stream, StreamExt, stream::poll_fn, task::AtomicWaker};
+use futures::{
+    Stream, StreamExt,
+    stream::{BoxStream, poll_fn},
+    task::AtomicWaker,
+};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
-use super::{Replies, Reply};
 use crate::net::listener::Place;
 
 /// A stream that is unread for longer makes way, but only if another is waiting for its place.
 const LONGEST_UNREAD: Duration = Duration::from_secs(30);
+
+pub type Reply<T> = Result<Response<T>, Status>;
+pub type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+/// Each kind of stream has its own limit, so that one kind cannot crowd out another.
+pub struct StreamLimits {
+    pub(super) subscribers: Streams,
+    pub(super) submitters: Streams,
+    pub(super) readers: Streams,
+}
+
+impl StreamLimits {
+    /// The other kinds hold more memory, and get a quarter as many.
+    pub fn new(subscribers: usize) -> Self {
+        Self {
+            subscribers: Streams::new(subscribers),
+            submitters: Streams::new(subscribers.div_ceil(4)),
+            readers: Streams::new(subscribers.div_ceil(4)),
+        }
+    }
+}
 
 pub struct Streams {
     limit: usize,
@@ -53,7 +77,7 @@ pub fn connection_of<T>(request: &Request<T>) -> Weak<Place> {
 }
 
 impl Streams {
-    pub fn new(limit: usize) -> Self {
+    fn new(limit: usize) -> Self {
         Self { limit, open: Mutex::default() }
     }
 
@@ -73,7 +97,8 @@ impl Streams {
         }
         let open = Arc::new(Open { connection, reader: Arc::default() });
         all.push(Arc::downgrade(&open));
-        let (mut stream, waker) = (stream.boxed(), Waker::from(open.reader.clone()));
+        let mut stream = stream.boxed();
+        let waker = Waker::from(open.reader.clone());
         let watched = poll_fn(move |cx| {
             open.reader.task.register(cx.waker());
             *open.reader.unread_since.lock() = None;

@@ -1,72 +1,107 @@
 //! Comparing the running digest of results with each peer's, and finding where they part.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
+use parking_lot::Mutex;
 use suprabft_chain::Height;
-use suprabft_consensus::To;
 use suprabft_crypto::PublicKey;
 use suprabft_proto::ExecutionMark;
+use suprabft_storage::{Result, Results};
 
-use crate::shared::Shared;
+use crate::runtime::height::HeightWatch;
 
 /// Digests agree up to some height and differ from the next on, so bisection finds that height.
 #[derive(Clone, Copy, Default)]
-struct Comparison {
+struct Bisection {
     agree_at: Height,
     differ_at: Option<Height>,
 }
 
-#[derive(Default)]
-pub struct Comparisons(BTreeMap<PublicKey, Comparison>);
+impl Bisection {
+    fn note_agreement(&mut self, height: Height) {
+        self.agree_at = self.agree_at.max(height);
+        if self.differ_at.is_some_and(|differ_at| differ_at <= height) {
+            self.differ_at = None;
+        }
+    }
+
+    fn note_difference(&mut self, height: Height) {
+        if height <= self.agree_at {
+            // The peer may have been restarted with another program.
+            self.agree_at = Height(0);
+        }
+        self.differ_at = Some(self.differ_at.unwrap_or(height).min(height));
+    }
+
+    /// The height to compare next, while the place is still unknown.
+    fn next_probe(&self) -> Option<Height> {
+        let middle = Height(self.agree_at.0.midpoint(self.differ_at?.0));
+        (middle > self.agree_at).then_some(middle)
+    }
+
+    fn first_difference(&self) -> Option<Height> {
+        self.differ_at.filter(|height| *height == self.agree_at.next())
+    }
+}
+
+pub struct Comparisons {
+    results: Arc<Results>,
+    executed: HeightWatch,
+    by_peer: Mutex<BTreeMap<PublicKey, Bisection>>,
+}
 
 impl Comparisons {
+    pub fn new(results: Arc<Results>, executed: HeightWatch) -> Self {
+        Self { results, executed, by_peer: Mutex::default() }
+    }
+
     /// The peers whose results differ from ours, each with the first height at which they do.
     pub fn parted(&self) -> BTreeMap<PublicKey, Height> {
-        let found = |c: &Comparison| c.differ_at.filter(|height| *height == c.agree_at.next());
-        self.0.iter().filter_map(|(peer, c)| Some((*peer, found(c)?))).collect()
+        let by_peer = self.by_peer.lock();
+        by_peer
+            .iter()
+            .filter_map(|(peer, found)| Some((*peer, found.first_difference()?)))
+            .collect()
     }
 
-    /// Returns the height to ask about next.
-    fn record(&mut self, peer: PublicKey, height: Height, same: bool) -> Option<Height> {
-        let Comparison { agree_at, differ_at } = self.0.entry(peer).or_default();
-        if same {
-            *agree_at = height.max(*agree_at);
-            differ_at.take_if(|differ_at| *differ_at <= height);
+    /// What asks a peer to compare with where we are now.
+    pub fn invitation(&self) -> Result<ExecutionMark> {
+        self.question(self.executed.get())
+    }
+
+    /// Returns what to send back to `peer`, if anything.
+    pub fn compare(
+        &self,
+        peer: PublicKey,
+        theirs: &ExecutionMark,
+    ) -> Result<Option<ExecutionMark>> {
+        let height = Height(theirs.height);
+        let executed = self.executed.get();
+        if theirs.wants_answer {
+            return Ok(Some(self.answer(height.min(executed))?));
+        }
+        if height > executed {
+            return Ok(None);
+        }
+        let ours = self.results.digest_at(height)?;
+        let mut by_peer = self.by_peer.lock();
+        let bisection = by_peer.entry(peer).or_default();
+        if theirs.digest == ours[..] {
+            bisection.note_agreement(height);
         } else {
-            // The peer may have been restarted with another program.
-            *agree_at = if height > *agree_at { *agree_at } else { Height(0) };
-            *differ_at = Some(differ_at.map_or(height, |known| known.min(height)));
+            bisection.note_difference(height);
         }
-        let middle = Height(agree_at.0.midpoint((*differ_at)?.0));
-        Some(middle).filter(|middle| middle > agree_at)
+        let Some(next) = bisection.next_probe() else { return Ok(None) };
+        drop(by_peer);
+        Ok(Some(self.question(next)?))
     }
-}
 
-pub fn invite_comparison(shared: &Shared) {
-    send(shared, To::All, shared.execution.height(), true);
-}
-
-pub fn compare(shared: &Shared, peer: PublicKey, theirs: ExecutionMark) {
-    let (height, executed) = (Height(theirs.height), shared.execution.height());
-    if theirs.wants_answer {
-        return send(shared, To::One(peer), height.min(executed), false);
+    fn question(&self, height: Height) -> Result<ExecutionMark> {
+        Ok(ExecutionMark { wants_answer: true, ..self.answer(height)? })
     }
-    if height <= executed
-        && let Ok(ours) = shared.execution.results.digest_at(height)
-    {
-        let next =
-            shared.execution.comparisons.lock().record(peer, height, theirs.digest == ours[..]);
-        next.into_iter().for_each(|height| send(shared, To::One(peer), height, true));
-    }
-}
 
-fn send(shared: &Shared, to: To, height: Height, wants_answer: bool) {
-    match shared.execution.results.digest_at(height) {
-        Ok(digest) => {
-            let mark =
-                ExecutionMark { height: height.0, digest: digest.to_vec().into(), wants_answer };
-            shared.links.send_mark(to, mark);
-        }
-        Err(error) => shared.fail(error),
+    fn answer(&self, height: Height) -> Result<ExecutionMark> {
+        let digest = self.results.digest_at(height)?.to_vec().into();
+        Ok(ExecutionMark { height: height.0, digest, wants_answer: false })
     }
 }

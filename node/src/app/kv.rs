@@ -7,11 +7,15 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use rocksdb::WriteBatch;
 use suprabft_chain::GenesisDigest;
-use suprabft_client::kv::{Command, Reply};
+use suprabft_client::{
+    Block, Outcome,
+    kv::{Command, Reply},
+};
 use suprabft_crypto::codec::Codec;
 use suprabft_storage::{Database, Result};
 
-use crate::{Application, Block, Fault, Outcome};
+use super::application::Application;
+use crate::error::Fault;
 
 const HEIGHT: &[u8] = b"h";
 /// Followed by the key.
@@ -74,28 +78,36 @@ impl KvStore {
 
 impl Application for KvStore {
     fn check(&self, transaction: &Bytes) -> std::result::Result<(), String> {
-        Command::from_transaction(transaction).transpose().map(drop)
+        match Command::from_transaction(transaction) {
+            Some(Err(malformed)) => Err(malformed),
+            Some(Ok(_)) | None => Ok(()),
+        }
     }
 
     fn execute(&self, block: &Block) -> std::result::Result<Vec<Outcome>, Fault> {
-        let (mut changes, mut read) = (self.changes.write(), 0);
+        let mut changes = self.changes.write();
         changes.height = block.height;
-        let run = |transaction: &crate::Transaction| {
-            Ok(match Command::from_transaction(&transaction.data) {
+        let mut read_bytes = 0;
+        let mut outcomes = Vec::with_capacity(block.transactions.len());
+        for transaction in &block.transactions {
+            let has_read_all = read_bytes > READ_BYTES_PER_BLOCK;
+            outcomes.push(match Command::from_transaction(&transaction.data) {
                 None => Ok(Bytes::new()),
                 Some(Err(malformed)) => Err(malformed),
-                Some(Ok(command))
-                    if read > READ_BYTES_PER_BLOCK && !matches!(command, Command::Put(..)) =>
-                {
+                Some(Ok(command)) if has_read_all && !matches!(command, Command::Put(..)) => {
                     Err("its block has read all that one block may; try again".into())
                 }
                 Some(Ok(command)) => match self.apply(&mut changes, command)? {
                     Reply::Written => Ok(written()),
-                    found => Ok(Bytes::from(found.encode())).inspect(|reply| read += reply.len()),
+                    found => {
+                        let layout = found.encode();
+                        read_bytes += layout.len();
+                        Ok(layout.into())
+                    }
                 },
-            })
-        };
-        block.transactions.iter().map(run).collect()
+            });
+        }
+        Ok(outcomes)
     }
 
     /// Synced, since a power cut could otherwise lose one commit and keep a later one.

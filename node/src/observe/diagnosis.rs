@@ -1,18 +1,18 @@
-//! A replica's status, with what is wrong in plain words.
+//! What is wrong with a replica, in plain words.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{cmp::Reverse, time::Duration};
 
-use suprabft_chain::{Committee, Height};
-use suprabft_crypto::PublicKey;
-use suprabft_proto::{
-    GetStatusResponse, PeerStatus, {self as proto},
-};
+use suprabft_chain::Height;
 
-use crate::{pipeline::driver::View, shared::Shared};
+use super::snapshot::{Snapshot, name_of};
+use crate::error::DRAINING;
 
 /// A replica this many blocks behind is catching up, and not merely a moment late.
 const BEHIND: u64 = 64;
-pub const DRAINING: &str = "this replica is draining, and takes no new transactions";
+/// The chain has stalled if it has had work and not grown for this many round timeouts. If it is
+/// idle it gets this many idle intervals on top, enough for an empty block to commit.
+const STALLED_TIMEOUTS: u32 = 5;
+const STALLED_IDLE_INTERVALS: u32 = 4;
 /// A write that takes this long is stuck, and not merely behind a flush.
 const STUCK_WRITE: Duration = Duration::from_secs(5);
 const STUCK_READ: Duration = Duration::from_secs(10);
@@ -22,223 +22,180 @@ const STUCK_TIMEOUTS: u32 = 10;
 const STUCK_TRANSACTIONS: Duration = Duration::from_secs(10);
 const NOTABLE_SKEW: Duration = Duration::from_secs(2);
 
-pub fn name_of(committee: &Committee, key: &PublicKey) -> String {
-    let validator = committee.seat_of(key).and_then(|seat| committee.get(seat));
-    validator.map_or_else(|| format!("{key:.8}"), |validator| validator.name.clone())
+/// Why the replica cannot serve as it should. Of several reasons it gives the gravest.
+pub fn problem(snapshot: &Snapshot) -> Option<String> {
+    let gravest_first = [
+        diverged,
+        stuck_disk,
+        no_quorum,
+        behind_or_stalled,
+        draining,
+        slow_application,
+        stuck_transactions,
+    ];
+    gravest_first.into_iter().find_map(|check| check(snapshot))
 }
 
-pub fn status(shared: &Shared, view: &View) -> GetStatusResponse {
-    let (committee, parameters) = (&view.epoch.committee, view.epoch.parameters);
-    let evidence = shared.chain.store.evidence().map_err(|error| shared.fail(error));
-    let accused: BTreeSet<_> =
-        evidence.iter().flatten().map(|e| name_of(committee, &e.offender)).collect();
-    let peers = peers(shared, view);
-    let (problem, mut warnings) = (problem(shared, view, &peers), warnings(shared, view, &peers));
+/// What an operator should look into, although the replica may serve.
+pub fn warnings(snapshot: &Snapshot) -> Vec<String> {
+    let mut warnings = absences(snapshot);
+    warnings.extend(skews(snapshot));
+    for (key, height) in &snapshot.parted {
+        let name = name_of(snapshot.committee(), key);
+        warnings.push(format!("the application of {name} differs from ours from height {height}"));
+    }
+    if snapshot.view.rejoining {
+        let silent =
+            "this replica signs nothing until the chain has passed all that it may have signed";
+        warnings.push(silent.into());
+    }
+    for name in &snapshot.accused {
+        warnings.push(format!("there is evidence that {name} signed twice"));
+    }
+    warnings.extend_from_slice(&snapshot.reloads.complaints);
+    if snapshot.reloads.looked_at.elapsed() > STUCK_READ {
+        let hangs = "no change to the settings or tokens applies, since a read of the home hangs";
+        warnings.push(hangs.into());
+    }
     warnings
-        .extend(accused.iter().map(|name| format!("there is evidence that {name} signed twice")));
-    warnings.extend(shared.complaints.lock().iter().cloned());
-    if shared.reloader_seen.lock().elapsed() > STUCK_READ {
-        warnings.push(
-            "no change to the settings or tokens applies, since a read of the home hangs".into(),
+}
+
+fn diverged(snapshot: &Snapshot) -> Option<String> {
+    let committee = snapshot.committee();
+    if committee.weigh_keys(snapshot.parted.keys().copied()) < committee.weak_quorum() {
+        return None;
+    }
+    let height = snapshot.parted.values().max()?;
+    Some(format!(
+        "this replica's application has diverged from the others at height {height}; fix it, and \
+         remove its state so that it is rebuilt"
+    ))
+}
+
+fn stuck_disk(snapshot: &Snapshot) -> Option<String> {
+    if snapshot.writing_for <= STUCK_WRITE {
+        return None;
+    }
+    let seconds = snapshot.writing_for.as_secs();
+    Some(format!("this replica's disk has not finished a write in {seconds}s"))
+}
+
+fn no_quorum(snapshot: &Snapshot) -> Option<String> {
+    let committee = snapshot.committee();
+    let present_peers = snapshot.peers.iter().filter(|peer| peer.absence.is_none());
+    let mut present: u64 = present_peers.map(|peer| peer.status.weight).sum();
+    if snapshot.view.status.voting {
+        present += committee.weigh_keys([snapshot.me]).0;
+    }
+    let quorum = committee.quorum().0;
+    if present >= quorum {
+        return None;
+    }
+    let mut causes = absences(snapshot);
+    if snapshot.view.rejoining {
+        causes.push("this replica is rejoining".into());
+    }
+    Some(format!(
+        "there is no quorum: {}; that leaves weight {present} of {}, {} short of the {quorum} needed",
+        causes.join(", "),
+        committee.total_weight(),
+        quorum - present
+    ))
+}
+
+fn behind_or_stalled(snapshot: &Snapshot) -> Option<String> {
+    let Snapshot { view, timing, height, .. } = snapshot;
+    let patience = STALLED_TIMEOUTS * timing.round_timeout;
+    let idle_patience = patience + STALLED_IDLE_INTERVALS * timing.idle_interval;
+    let is_stalled = view.stuck_for > patience || view.unchanged_for > idle_patience;
+    // A chain that has grown elsewhere has not stalled.
+    let known = view.proved_height.max(vouched_height(snapshot));
+    if known > height.plus(BEHIND) || (is_stalled && known > *height) {
+        return Some(format!("this replica is catching up, at height {height} of {known}"));
+    }
+    if !is_stalled {
+        return None;
+    }
+    let mut causes = absences(snapshot);
+    causes.extend(skews(snapshot));
+    if causes.is_empty() {
+        causes.push(
+            "validators may be unable to reach each other, or too slow for round_timeout".into(),
         );
     }
-    let pending_change = view.pending_change.as_ref().map(|signed| proto::PendingChange {
-        epoch: signed.change.epoch.0,
-        digest: signed.change.digest().into(),
-    });
-    let role = match (committee.seat_of(&shared.signer.public()), view.rejoining) {
-        (None, _) => "observer",
-        (Some(_), true) => "rejoining",
-        (Some(_), false) => "validator",
-    };
-    let validator = |v: &suprabft_chain::Validator| proto::Validator {
-        name: v.name.clone(),
-        key: v.key.into(),
-        weight: v.weight.0,
-    };
-    GetStatusResponse {
-        chain_id: shared.chain.store.genesis().chain_id.clone(),
-        genesis: view.epoch.genesis.into(),
-        key: shared.signer.public().into(),
-        role: role.into(),
-        epoch: view.status.epoch.0,
-        round: view.status.round.0,
-        executed_height: shared.execution.height().0,
-        height: shared.chain.height().0,
-        pending: shared.intake.pending() as u64,
-        committee: committee.validators().iter().map(validator).collect(),
-        parameters: Some(proto::Parameters {
-            max_transaction_bytes: parameters.max_transaction_bytes,
-            max_block_bytes: parameters.max_block_bytes,
-            max_clock_drift_ms: parameters.max_clock_drift_ms,
-        }),
-        peers: peers.into_iter().map(|peer| peer.status).collect(),
-        accused: accused.into_iter().collect(),
-        problem: problem.unwrap_or_default(),
-        warnings,
-        pending_change,
+    Some(format!("the chain has stalled at height {height}: {}", causes.join(", ")))
+}
+
+fn draining(snapshot: &Snapshot) -> Option<String> {
+    snapshot.is_draining.then(|| DRAINING.into())
+}
+
+fn slow_application(snapshot: &Snapshot) -> Option<String> {
+    let Snapshot { application_lags, executed, height, .. } = snapshot;
+    application_lags.then(|| format!("the application is at height {executed} of {height}"))
+}
+
+fn stuck_transactions(snapshot: &Snapshot) -> Option<String> {
+    if snapshot.pending_for
+        <= STUCK_TRANSACTIONS.max(STUCK_TIMEOUTS * snapshot.timing.round_timeout)
+    {
+        return None;
     }
+    Some(format!(
+        "none of this replica's transactions has committed in {}s; its links may be too slow for \
+         them",
+        snapshot.pending_for.as_secs()
+    ))
 }
 
-struct Peer {
-    status: PeerStatus,
-    /// Why it cannot help to a quorum just now, as the end of a sentence.
-    absence: Option<String>,
+/// The greatest height that a weak quorum of peers claims.
+fn vouched_height(snapshot: &Snapshot) -> Height {
+    let mut claims: Vec<_> = snapshot.peers.iter().map(|peer| &peer.status).collect();
+    claims.sort_unstable_by_key(|claim| Reverse(claim.height));
+    let mut weight = 0;
+    for claim in claims {
+        weight += claim.weight;
+        if weight >= snapshot.committee().weak_quorum().0 {
+            return Height(claim.height);
+        }
+    }
+    Height(0)
 }
 
-fn peers(shared: &Shared, view: &View) -> Vec<Peer> {
-    let committee = &view.epoch.committee;
-    let describe = |(key, trouble): (PublicKey, Option<String>)| {
-        let seen = view.peers.get(&key);
-        let claimed = seen.and_then(|seen| seen.status);
-        let connected = seen.is_some_and(|seen| view.now < seen.absent_from);
-        let weight = committee.weigh(committee.seat_of(&key)).0;
-        let absence = match (connected, trouble) {
-            (false, None) => Some("is unreachable".to_owned()),
-            (false, Some(why)) => Some(format!("is unreachable ({why})")),
-            (true, Some(why)) => Some(format!("is heard but cannot be dialled ({why})")),
-            _ if weight > 0
-                && claimed.is_some_and(|c| c.epoch == view.status.epoch && !c.voting) =>
-            {
-                Some("is rejoining".to_owned())
-            }
-            _ => None,
-        };
-        let claimed = claimed.unwrap_or_default();
-        let status = PeerStatus {
-            name: name_of(committee, &key),
-            key: key.into(),
-            weight,
-            connected,
-            epoch: claimed.epoch.0,
-            round: claimed.round.0,
-            height: claimed.height.0,
-            clock_offset_ms: seen.map_or(0, |seen| seen.clock_offset / 1000),
-        };
-        Peer { status, absence }
-    };
-    let mut peers: Vec<_> = shared.links.admitted().into_iter().map(describe).collect();
-    peers.sort_by(|a, b| a.status.name.cmp(&b.status.name));
-    peers
-}
-
-fn absences(peers: &[Peer]) -> impl Iterator<Item = String> {
-    let validators = peers.iter().filter(|peer| peer.status.weight > 0);
-    validators.filter_map(|peer| Some(format!("{} {}", peer.status.name, peer.absence.as_ref()?)))
+/// A phrase for each validator that cannot help to a quorum.
+fn absences(snapshot: &Snapshot) -> Vec<String> {
+    let mut phrases = Vec::new();
+    for peer in snapshot.peers.iter().filter(|peer| peer.status.weight > 0) {
+        if let Some(absence) = &peer.absence {
+            phrases.push(format!("{} {absence}", peer.status.name));
+        }
+    }
+    phrases
 }
 
 /// If peers with a weak quorum say that our clock is off, it is; otherwise theirs are.
-fn skews(committee: &Committee, peers: &[Peer]) -> Vec<String> {
-    let is_off =
-        |p: &&PeerStatus| p.clock_offset_ms.unsigned_abs() > NOTABLE_SKEW.as_millis() as u64;
-    let off: Vec<_> =
-        peers.iter().map(|p| &p.status).filter(|p| p.connected).filter(is_off).collect();
-    let by = |offset_ms: i64| {
-        let amount = Duration::from_secs((offset_ms.unsigned_abs() + 500) / 1000);
-        format!(
-            "{} {}",
-            humantime::format_duration(amount),
-            if offset_ms > 0 { "ahead" } else { "behind" }
-        )
-    };
-    if off.iter().map(|peer| peer.weight).sum::<u64>() >= committee.weak_quorum().0 {
-        return vec![format!(
-            "this replica's clock is {}",
-            by(off[0].clock_offset_ms.saturating_neg())
-        )];
-    }
-    off.iter()
-        .map(|peer| format!("the clock of {} is {}", peer.name, by(peer.clock_offset_ms)))
-        .collect()
-}
-
-fn problem(shared: &Shared, view: &View, peers: &[Peer]) -> Option<String> {
-    let committee = &view.epoch.committee;
-    let parted = shared.execution.comparisons.lock().parted();
-    let against = committee.weigh(parted.keys().filter_map(|key| committee.seat_of(key)));
-    if against >= committee.weak_quorum()
-        && let Some(height) = parted.values().max()
-    {
-        return Some(format!(
-            "this replica's application has diverged from the others at height {height}; fix it, \
-             and remove its state so that it is rebuilt"
-        ));
-    }
-    if let Some(began) = *shared.writing_since.lock()
-        && began.elapsed() > STUCK_WRITE
-    {
-        let seconds = began.elapsed().as_secs();
-        return Some(format!("this replica's disk has not finished a write in {seconds}s"));
-    }
-    let own =
-        committee.weigh(committee.seat_of(&shared.signer.public()).filter(|_| view.status.voting));
-    let present =
-        own.0 + peers.iter().filter(|p| p.absence.is_none()).map(|p| p.status.weight).sum::<u64>();
-    let (quorum, total) = (committee.quorum().0, committee.total_weight());
-    if present < quorum {
-        let rejoining = view.rejoining.then(|| "this replica is rejoining".to_owned());
-        let causes = absences(peers).chain(rejoining).collect::<Vec<_>>().join(", ");
-        return Some(format!(
-            "there is no quorum: {causes}; that leaves weight {present} of {total}, {} short of \
-             the {quorum} needed",
-            quorum - present
-        ));
-    }
-    let (height, known) = (shared.chain.height(), known_height(view, peers));
-    let patience = 5 * shared.config.round_timeout;
-    let is_stalled = view.stuck_for > patience
-        || view.unchanged_for > patience + 4 * shared.config.idle_interval;
-    // A chain that has grown elsewhere has not stalled.
-    if known > height.plus(BEHIND) || is_stalled && known > height {
-        return Some(format!("this replica is catching up, at height {height} of {known}"));
-    }
-    if is_stalled {
-        let causes: Vec<_> = absences(peers).chain(skews(committee, peers)).collect();
-        let unexplained =
-            "validators may be unable to reach each other, or too slow for round_timeout";
-        let causes = if causes.is_empty() { unexplained.to_owned() } else { causes.join(", ") };
-        return Some(format!("the chain has stalled at height {height}: {causes}"));
-    }
-    if shared.intake.is_draining() {
-        return Some(DRAINING.into());
-    }
-    if shared.execution.lags(shared) {
-        let executed = shared.execution.height();
-        return Some(format!("the application is at height {executed} of {height}"));
-    }
-    let waited = shared.intake.waited();
-    if waited > STUCK_TRANSACTIONS.max(STUCK_TIMEOUTS * shared.config.round_timeout) {
-        return Some(format!(
-            "none of this replica's transactions has committed in {}s; its links may be too slow \
-             for them",
-            waited.as_secs()
-        ));
-    }
-    None
-}
-
-/// The height that is proved, or that a weak quorum claims.
-fn known_height(view: &View, peers: &[Peer]) -> Height {
-    let mut claims: Vec<_> = peers.iter().map(|p| (p.status.height, p.status.weight)).collect();
-    claims.sort_unstable();
-    let mut weight = 0;
-    let vouched = claims.into_iter().rev().find(|claim| {
-        weight += claim.1;
-        weight >= view.epoch.committee.weak_quorum().0
+fn skews(snapshot: &Snapshot) -> Vec<String> {
+    let mut off: Vec<_> = snapshot.peers.iter().map(|peer| &peer.status).collect();
+    off.retain(|peer| {
+        peer.connected && Duration::from_millis(peer.clock_offset_ms.unsigned_abs()) > NOTABLE_SKEW
     });
-    view.proved_height.max(Height(vouched.map_or(0, |(height, _)| height)))
+    if off.iter().map(|peer| peer.weight).sum::<u64>() >= snapshot.committee().weak_quorum().0 {
+        let ours = off[0].clock_offset_ms.saturating_neg();
+        return vec![format!("this replica's clock is {}", offset_in_words(ours))];
+    }
+    let mut phrases = Vec::new();
+    for peer in off {
+        phrases.push(format!(
+            "the clock of {} is {}",
+            peer.name,
+            offset_in_words(peer.clock_offset_ms)
+        ));
+    }
+    phrases
 }
 
-fn warnings(shared: &Shared, view: &View, peers: &[Peer]) -> Vec<String> {
-    let committee = &view.epoch.committee;
-    let parted = shared.execution.comparisons.lock().parted().into_iter().map(|(key, height)| {
-        format!(
-            "the application of {} differs from ours from height {height}",
-            name_of(committee, &key)
-        )
-    });
-    let rejoining =
-        "this replica signs nothing until the chain has passed all that it may have signed";
-    let rejoining = view.rejoining.then(|| rejoining.to_owned());
-    absences(peers).chain(skews(committee, peers)).chain(parted).chain(rejoining).collect()
+fn offset_in_words(milliseconds: i64) -> String {
+    let nearest_second = Duration::from_secs((milliseconds.unsigned_abs() + 500) / 1000);
+    let direction = if milliseconds > 0 { "ahead" } else { "behind" };
+    format!("{} {direction}", humantime::format_duration(nearest_second))
 }

@@ -12,84 +12,120 @@ use serde_json::{Value, json};
 use suprabft_chain::{BlockDigest, Height, TxId};
 use suprabft_crypto::parse_hex;
 use suprabft_files::printable;
+use suprabft_storage::Position;
 
-use super::port::{Refusal, view};
-use crate::{observe::diagnosis, shared::Shared};
+use super::{inspector::Inspector, status::status};
+use crate::{
+    chain::{Chain, Reader},
+    error::Unavailable,
+    pipeline::telemetry::Telemetry,
+};
 
 const SHOWN_TRANSACTIONS: usize = 100;
 const SHOWN_BYTES: usize = 512;
 
-pub fn routes() -> Router<Arc<Shared>> {
-    Router::new()
-        .route("/", asset("text/html; charset=utf-8", include_str!("explorer/index.html")))
-        .route("/explorer.css", asset("text/css", include_str!("explorer/explorer.css")))
-        .route("/explorer.js", asset("text/javascript", include_str!("explorer/explorer.js")))
-        .route("/api/live", get(live))
-        .route("/api/find/{what}", get(find))
+pub struct Explorer {
+    pub inspector: Arc<Inspector>,
+    pub telemetry: Arc<Telemetry>,
+    /// `None` if only clients with a token may see transactions.
+    pub reader: Option<Reader>,
 }
 
-fn asset(kind: &'static str, body: &'static str) -> MethodRouter<Arc<Shared>> {
+impl Explorer {
+    pub(super) fn routes(self) -> Router {
+        Router::new()
+            .route("/", asset("text/html; charset=utf-8", include_str!("explorer/index.html")))
+            .route("/explorer.css", asset("text/css", include_str!("explorer/explorer.css")))
+            .route("/explorer.js", asset("text/javascript", include_str!("explorer/explorer.js")))
+            .route("/api/live", get(live))
+            .route("/api/find/{what}", get(find))
+            .with_state(Arc::new(self))
+    }
+}
+
+fn asset(kind: &'static str, body: &'static str) -> MethodRouter<Arc<Explorer>> {
     let policy = "default-src 'self'; img-src data:; frame-ancestors 'none'";
     get(async move || {
         ([(header::CONTENT_TYPE, kind), (header::CONTENT_SECURITY_POLICY, policy)], body)
     })
 }
 
-async fn live(State(shared): State<Arc<Shared>>) -> Result<Json<Value>, Refusal> {
-    let view = view(&shared).await?;
-    let status = suprabft_client::Status::from_proto(diagnosis::status(&shared, &view)).ok();
-    let rounds = shared.telemetry.rounds().into_iter().map(|story| {
-        let leader =
-            view.epoch.committee.get(story.leader).filter(|_| story.epoch == view.epoch.number);
+async fn live(State(explorer): State<Arc<Explorer>>) -> Result<Json<Value>, Unavailable> {
+    let snapshot = explorer.inspector.snapshot().await?;
+    let mut rounds = Vec::new();
+    for story in explorer.telemetry.rounds() {
         let mut entry = json!(story);
-        entry["leader"] = json!(leader.map(|leader| &leader.name));
-        entry
-    });
-    let delivered = shared.telemetry.metrics.transactions.get();
-    Ok(Json(
-        json!({ "status": status, "rounds": rounds.collect::<Vec<_>>(), "delivered": delivered }),
-    ))
+        entry["leader"] = match snapshot.committee().get(story.leader) {
+            Some(leader) if story.epoch == snapshot.view.epoch.number => json!(leader.name),
+            _ => Value::Null,
+        };
+        rounds.push(entry);
+    }
+    Ok(Json(json!({
+        "status": suprabft_client::Status::from_proto(status(&snapshot)).ok(),
+        "rounds": rounds,
+        "delivered": explorer.telemetry.transactions.get(),
+    })))
 }
 
 async fn find(
-    State(shared): State<Arc<Shared>>,
+    State(explorer): State<Arc<Explorer>>,
     Path(what): Path<String>,
-) -> Result<Json<Value>, Refusal> {
-    if shared.config.client_tokens.is_some() {
+) -> Result<Json<Value>, (StatusCode, &'static str)> {
+    let Some(reader) = &explorer.reader else {
         let why = "This replica shows transactions only to clients with a token.";
-        return Err((StatusCode::FORBIDDEN, why.into()));
-    }
+        return Err((StatusCode::FORBIDDEN, why));
+    };
     let unknown = "No committed block or transaction has that height, digest or id.";
-    match shared.for_client(move |shared| look_up(shared, what.trim())).await {
-        Ok(found) => found.map(Json).ok_or((StatusCode::NOT_FOUND, unknown.into())),
-        Err(error) => {
-            shared.fail(error);
-            Err((StatusCode::INTERNAL_SERVER_ERROR, "This replica's storage has failed.".into()))
-        }
+    match reader.read(move |chain| look_up(chain, what.trim())).await {
+        Ok(Some(found)) => Ok(Json(found)),
+        Ok(None) => Err((StatusCode::NOT_FOUND, unknown)),
+        Err(_) => Err((StatusCode::INTERNAL_SERVER_ERROR, "This replica's storage has failed.")),
     }
 }
 
-fn look_up(shared: &Shared, what: &str) -> suprabft_storage::Result<Option<Value>> {
-    let chain = &shared.chain;
-    let (height, only) = match parse_hex(what) {
-        Ok(digest) => match chain.index.position(&TxId(digest))? {
-            Some(position) => (Some(position.height), Some(position.index as usize)),
-            None => (chain.store.height_of(&BlockDigest(digest))?, None),
-        },
-        Err(_) => (what.parse().ok().map(Height), None),
+/// `what` is a transaction's id, or a block's digest or height.
+fn look_up(chain: &Chain, what: &str) -> suprabft_storage::Result<Option<Value>> {
+    let height = match parse_hex(what) {
+        Ok(digest) => {
+            if let Some(Position { height, index }) = chain.index.position(&TxId(digest))? {
+                return describe(chain, height, index as usize, 1).map(Some);
+            }
+            chain.store.height_of(&BlockDigest(digest))?
+        }
+        Err(_) => what.parse().ok().map(Height),
     };
-    let Some(height) = height.filter(|height| *height <= chain.height()) else { return Ok(None) };
+    match height {
+        Some(height) if height <= chain.height() => {
+            describe(chain, height, 0, SHOWN_TRANSACTIONS).map(Some)
+        }
+        _ => Ok(None),
+    }
+}
+
+/// A block, with `count` of its transactions from the index `first` on.
+fn describe(
+    chain: &Chain,
+    height: Height,
+    first: usize,
+    count: usize,
+) -> suprabft_storage::Result<Value> {
     let block = chain.block(height)?;
-    let (header, all) = (&block.block.header, block.transactions(&chain.store)?);
-    let shown =
-        all.iter().enumerate().skip(only.unwrap_or(0)).take(only.map_or(SHOWN_TRANSACTIONS, |_| 1));
-    let shown = shown.map(|(index, (id, data))| {
+    let header = &block.block.header;
+    let all = block.transactions(&chain.store)?;
+    let mut shown = Vec::new();
+    for (index, (id, data)) in all.iter().enumerate().skip(first).take(count) {
         let text = printable(&data[..data.len().min(SHOWN_BYTES)]);
-        json!({ "index": index, "id": id, "bytes": data.len(), "text": text })
-    });
-    Ok(Some(json!({
-        "height": height, "epoch": header.epoch, "round": header.round, "time": header.time,
-        "digest": header.digest(), "parent": header.parent,
-        "count": all.len(), "transactions": shown.collect::<Vec<_>>(),
-    })))
+        shown.push(json!({ "index": index, "id": id, "bytes": data.len(), "text": text }));
+    }
+    Ok(json!({
+        "height": height,
+        "epoch": header.epoch,
+        "round": header.round,
+        "time": header.time,
+        "digest": header.digest(),
+        "parent": header.parent,
+        "count": all.len(),
+        "transactions": shown,
+    }))
 }

@@ -1,5 +1,21 @@
-pub mod diagnosis;
-pub mod explorer;
-pub mod metrics;
+//! What a replica says about itself: its status, metrics, checks and explorer.
+//!
+//! All of it only reads what the other parts publish.
+
+mod counters;
+mod diagnosis;
+mod explorer;
+mod inspector;
+mod metrics;
 pub mod monitor;
-pub mod port;
+mod port;
+mod snapshot;
+mod status;
+
+pub use counters::Counters;
+pub use diagnosis::problem;
+pub use explorer::Explorer;
+pub use inspector::Inspector;
+pub use metrics::Metrics;
+pub use port::serve;
+pub use status::status;

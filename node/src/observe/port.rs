@@ -14,42 +14,43 @@ use axum::{
 };
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
+use prometheus_client::metrics::counter::Counter;
 use tokio::net::{TcpListener, TcpStream};
 use tower::ServiceExt;
 
+use super::{diagnosis, explorer::Explorer, inspector::Inspector, metrics::Metrics};
 use crate::{
+    error::Unavailable,
     net::{
-        listener::{
-            Places, Port, {self},
-        },
+        listener::{self, Places, Port},
         socket::Socket,
     },
-    observe::{diagnosis, explorer, metrics},
-    pipeline::driver::View,
-    shared::Shared,
 };
 
 const CONNECTIONS: usize = 64;
 /// Longer than the usual time between two scrapes, so that a connection can be kept for the next.
 const LONGEST_SILENCE: Duration = Duration::from_secs(120);
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-pub type Refusal = (StatusCode, String);
-
-pub async fn serve(shared: Arc<Shared>, listener: TcpListener) {
+pub async fn serve(
+    listener: TcpListener,
+    inspector: Arc<Inspector>,
+    metrics: Metrics,
+    explorer: Explorer,
+    dropped: Counter,
+) {
+    let metrics = Arc::new(metrics);
     let mut router = Router::new()
-        .route("/metrics", get(metrics))
-        .route(
-            "/healthz",
-            get(async |State(s): State<Arc<Shared>>| view(&s).await.map(|_| "alive\n")),
-        )
+        .route("/metrics", get(move |State(inspector)| scrape(inspector, metrics)))
+        .route("/healthz", get(liveness))
         .route("/readyz", get(readiness))
-        .merge(explorer::routes());
-    if shared.config.http_listen.ip().is_loopback() {
+        .with_state(inspector)
+        .merge(explorer.routes());
+    if listener.local_addr().is_ok_and(|address| address.ip().is_loopback()) {
         router = router.layer(middleware::from_fn(refuse_other_names));
     }
-    let dropped = shared.telemetry.metrics.dropped.connections.clone();
     let places = Places::new(CONNECTIONS, dropped.clone());
-    listener::run(listener, HttpPort { places, router: router.with_state(shared) }, dropped).await;
+    listener::run(listener, HttpPort { places, router }, dropped).await;
 }
 
 struct HttpPort {
@@ -88,22 +89,19 @@ async fn refuse_other_names(request: Request, next: Next) -> Response {
     (StatusCode::FORBIDDEN, "use localhost or an IP address\n").into_response()
 }
 
-pub async fn view(shared: &Shared) -> Result<View, Refusal> {
-    let view = shared.driver.view().await;
-    view.ok_or((StatusCode::SERVICE_UNAVAILABLE, "the consensus loop does not answer\n".into()))
+async fn liveness(State(inspector): State<Arc<Inspector>>) -> Result<&'static str, Unavailable> {
+    inspector.check_alive().await?;
+    Ok("alive\n")
 }
 
-async fn readiness(State(shared): State<Arc<Shared>>) -> Result<&'static str, Refusal> {
-    match diagnosis::status(&shared, &view(&shared).await?).problem {
-        problem if problem.is_empty() => Ok("ready\n"),
-        problem => Err((StatusCode::SERVICE_UNAVAILABLE, problem + "\n")),
-    }
+async fn readiness(State(inspector): State<Arc<Inspector>>) -> Result<Response, Unavailable> {
+    Ok(match diagnosis::problem(&inspector.snapshot().await?) {
+        None => "ready\n".into_response(),
+        Some(problem) => (StatusCode::SERVICE_UNAVAILABLE, problem + "\n").into_response(),
+    })
 }
 
-async fn metrics(State(shared): State<Arc<Shared>>) -> Result<impl IntoResponse, Refusal> {
-    let text = metrics::render(&shared, &view(&shared).await?);
-    Ok((
-        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-        text,
-    ))
+async fn scrape(inspector: Arc<Inspector>, metrics: Arc<Metrics>) -> Result<Response, Unavailable> {
+    let text = metrics.render(&inspector.snapshot().await?);
+    Ok(([(header::CONTENT_TYPE, OPEN_METRICS)], text).into_response())
 }

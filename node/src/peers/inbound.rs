@@ -1,4 +1,4 @@
-//! Receiving from peers. Each call has a task of its own, which decodes and verifies what it reads.
+//! The peer port. Each call has a task of its own, which reads what the peer sends.
 
 use std::{
     net::SocketAddr,
@@ -10,11 +10,9 @@ use std::{
 };
 
 use axum::Router;
-use bytes::Bytes;
 use futures::{Stream, StreamExt, stream::BoxStream};
-use suprabft_consensus::{Input, Message};
-use suprabft_crypto::{PublicKey, codec::Codec};
-use suprabft_proto::{Closing, Envelope, envelope::Content, peer_server};
+use prometheus_client::metrics::counter::Counter;
+use suprabft_proto::{Closing, Envelope, peer_server};
 use tokio::{
     net::{TcpListener, TcpStream},
     task::JoinHandle,
@@ -23,22 +21,25 @@ use tokio::{
 use tokio_rustls::server::TlsStream;
 use tonic::{Request, Response, Status, Streaming, service::Routes};
 
-use super::{LONGEST_SILENCE, Lane, Link, PING_INTERVAL};
+use super::{
+    lane::{LONGEST_SILENCE, Lane, PING_INTERVAL},
+    link::Link,
+    links::Links,
+    receiver::Receiver,
+    tls::Identity,
+};
 use crate::{
-    app,
     net::{
         grpc,
-        listener::{
-            Port, {self},
-        },
+        listener::{self, Port},
         socket::Socket,
     },
     setup::config::is_address,
-    shared::Shared,
 };
 
 /// Enough for 40 MB/s over a round trip of 200 ms. HTTP/2's default would allow 0.3 MB/s.
 const WINDOW: u32 = 8 << 20;
+const FRAME_BYTES: u32 = 1 << 20;
 const ACK_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
@@ -48,22 +49,29 @@ struct Caller {
     bytes_read: Arc<AtomicU64>,
 }
 
-pub async fn serve(shared: Arc<Shared>, listener: TcpListener) {
-    let service = peer_server::PeerServer::new(Service(shared.clone()))
+pub async fn serve(
+    listener: TcpListener,
+    identity: Arc<Identity>,
+    links: Arc<Links>,
+    receiver: Receiver,
+    dropped: Counter,
+) {
+    let service = peer_server::PeerServer::new(Service(Arc::new(receiver)))
         .max_decoding_message_size(Lane::Bulk.max_message_bytes());
     let mut settings = grpc::settings(PING_INTERVAL);
     settings
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
-        .max_frame_size(1 << 20)
+        .max_frame_size(FRAME_BYTES)
         .max_concurrent_streams(1);
-    let dropped = shared.telemetry.metrics.dropped.connections.clone();
-    let port = PeerPort { shared, settings, routes: Routes::new(service).into_axum_router() };
+    let port =
+        PeerPort { identity, links, settings, routes: Routes::new(service).into_axum_router() };
     listener::run(listener, port, dropped).await;
 }
 
 struct PeerPort {
-    shared: Arc<Shared>,
+    identity: Arc<Identity>,
+    links: Arc<Links>,
     settings: grpc::Settings,
     routes: Router,
 }
@@ -72,11 +80,11 @@ impl Port for PeerPort {
     type Connection = (TlsStream<Socket>, Caller);
 
     async fn handshake(&self, tcp: TcpStream, from: SocketAddr) -> Option<Self::Connection> {
-        let (links, shared) = (&self.shared.links, self.shared.clone());
+        let links = self.links.clone();
         let socket = Socket::new(tcp, LONGEST_SILENCE);
         let bytes_read = socket.bytes_read();
-        match links.identity.answer(socket, move |key| shared.links.get(key).is_some()).await {
-            Ok((key, tls)) => Some((tls, Caller { link: links.get(&key)?, from, bytes_read })),
+        match self.identity.answer(socket, move |key| links.get(key).is_some()).await {
+            Ok((key, tls)) => Some((tls, Caller { link: self.links.get(&key)?, from, bytes_read })),
             Err(error) => {
                 tracing::debug!(%from, %error, "refused a connection");
                 None
@@ -91,7 +99,7 @@ impl Port for PeerPort {
     }
 }
 
-struct Service(Arc<Shared>);
+struct Service(Arc<Receiver>);
 
 #[tonic::async_trait]
 impl peer_server::Peer for Service {
@@ -109,19 +117,28 @@ impl peer_server::Peer for Service {
         let wants_acks = metadata("acks").is_some();
         link.called.notify_waiters();
 
-        let replaced = link.dismissed.child_token();
-        *link.inbound[lane as usize].lock() = Some(replaced.clone().drop_guard());
-        let (shared, received) = (self.0.clone(), Arc::new(AtomicU64::new(0)));
+        let received = Arc::new(AtomicU64::new(0));
         let progress = Progress { bytes_read, received: received.clone() };
+        let replaced = link.replace_inbound(lane);
+        let receiver = self.0.clone();
         let reader = tokio::spawn(async move {
-            let reading = read(&shared, link.key, lane, request.into_inner(), &received);
-            if replaced.run_until_cancelled(reading).await.is_some() && lane == Lane::Votes {
-                shared.driver.urgent(Input::Lost(link.key)).await;
+            let mut envelopes = request.into_inner();
+            let read_all = async {
+                while let Ok(Some(envelope)) = envelopes.message().await {
+                    received.fetch_add(1, Relaxed);
+                    receiver.receive(link.key, lane, envelope).await;
+                    // A peer with much to say must not keep the thread from the others.
+                    tokio::task::consume_budget().await;
+                }
+            };
+            if replaced.run_until_cancelled(read_all).await.is_some() {
+                receiver.hung_up(link.key, lane).await;
             }
         });
         if wants_acks {
             return Ok(Response::new(progress.acks(reader).boxed()));
         }
+        // A caller of release 1 wants no answer but the end of the call.
         Ok(Response::new(futures::stream::once(reader).filter_map(|_| async { None }).boxed()))
     }
 }
@@ -139,8 +156,10 @@ impl Progress {
         async_stream::stream! {
             let mut reported = None;
             loop {
-                let (bytes, received) = (self.bytes_read.load(Relaxed), self.received.load(Relaxed));
-                if reported.replace((bytes, received)) != Some((bytes, received)) {
+                let bytes = self.bytes_read.load(Relaxed);
+                let received = self.received.load(Relaxed);
+                if reported != Some((bytes, received)) {
+                    reported = Some((bytes, received));
                     yield Ok(Closing { received });
                 }
                 if timeout(ACK_INTERVAL, &mut reader).await.is_ok() {
@@ -159,60 +178,4 @@ fn reachable(announced: &str, from: SocketAddr) -> Option<String> {
         }
         _ => is_address(announced).then(|| announced.to_owned()),
     }
-}
-
-async fn read(
-    shared: &Arc<Shared>,
-    peer: PublicKey,
-    lane: Lane,
-    mut stream: Streaming<Envelope>,
-    received: &AtomicU64,
-) {
-    while let Ok(Some(envelope)) = stream.message().await {
-        received.fetch_add(1, Relaxed);
-        match envelope.content {
-            Some(Content::Moonshot(layout)) => {
-                if let Err(why) = receive(shared, peer, lane, layout).await {
-                    shared.telemetry.metrics.refused_messages.inc();
-                    tracing::debug!(?peer, "refused a message: {why}");
-                }
-            }
-            Some(Content::Execution(mark)) => {
-                shared.aside(move |s| app::compare(s, peer, mark)).await
-            }
-            // From a later version.
-            None => {}
-        }
-        // A peer with much to say must not keep the thread from the others.
-        tokio::task::consume_budget().await;
-    }
-}
-
-async fn receive(
-    shared: &Arc<Shared>,
-    peer: PublicKey,
-    lane: Lane,
-    layout: Bytes,
-) -> Result<(), String> {
-    let bytes = layout.len();
-    if bytes > lane.max_message_bytes() {
-        return Err("it is too large for its lane".into());
-    }
-    let verify = move |shared: &Shared| {
-        let message = Message::decode(layout).map_err(|error| error.to_string())?;
-        let verifier = shared.verifier.read().clone();
-        if Lane::of(&message) != lane {
-            Err("it is in the wrong lane".to_owned())
-        } else if verifier.can_skip(&message) {
-            Ok(None)
-        } else {
-            verifier.verify(message).map(Some).map_err(|invalid| invalid.to_string())
-        }
-    };
-    match (shared.weighing(bytes, verify).await?.map(|m| Input::Message(peer, m)), lane) {
-        (None, _) => {}
-        (Some(input), Lane::Votes) => shared.driver.urgent(input).await,
-        (input, Lane::Bulk) => shared.driver.bulk(input, bytes, Vec::new()).await,
-    }
-    Ok(())
 }

@@ -6,6 +6,7 @@ use futures::Stream;
 use hyper_util::rt::TokioIo;
 use suprabft_client::Resolver;
 use suprabft_consensus::Input;
+use suprabft_crypto::PublicKey;
 use suprabft_proto::{Closing, Envelope, peer_client::PeerClient};
 use tokio::{
     net::TcpStream,
@@ -14,10 +15,16 @@ use tokio::{
 use tonic::{Streaming, metadata::MetadataValue, transport::Endpoint};
 use tower::ServiceExt;
 
-use super::{LONGEST_SILENCE, Lane, Link, PING_INTERVAL, proxy, queue::Queue};
+use super::{
+    lane::{LONGEST_SILENCE, Lane, PING_INTERVAL},
+    link::Link,
+    proxy::{self, Trouble},
+    queue::Queue,
+    tls::Identity,
+};
 use crate::{
     net::socket::{NO_PING_TIMEOUT, Socket},
-    shared::Shared,
+    pipeline::inbox::DriverHandle,
 };
 
 const DIAL_TIME: Duration = Duration::from_secs(2);
@@ -26,32 +33,49 @@ const LONG_DIAL_TIME: Duration = Duration::from_secs(8);
 const LONG_DIAL_EVERY: u64 = 16;
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const MAX_PAUSE: Duration = Duration::from_millis(500);
+const MAX_TROUBLE_CHARACTERS: usize = 200;
 
-pub type Trouble = Box<dyn Error + Send + Sync>;
+#[derive(Clone)]
+pub struct Dialler {
+    pub me: PublicKey,
+    pub identity: Arc<Identity>,
+    /// An HTTP proxy through which to reach every peer.
+    pub proxy: Option<String>,
+    /// Where peers can dial this replica.
+    pub advertised: String,
+    pub driver: DriverHandle,
+}
 
-pub async fn keep_dialled(shared: Arc<Shared>, link: Arc<Link>, lane: Lane) {
-    let (queue, mut configured) = (&link.queues[lane as usize], link.configured.subscribe());
-    let dialler =
-        Dialler { shared: shared.clone(), link: link.clone(), lane, resolver: Resolver::default() };
-    let mut pause = FIRST_PAUSE;
-    for attempt in 1_u64.. {
-        let called = link.called.notified();
-        let dialled = dialler.dial(attempt).await;
-        if lane == Lane::Votes {
-            *link.trouble.lock() = dialled.as_ref().err().map(|error| explain(&**error));
-        }
-        if let Ok(acks) = dialled {
-            pause = FIRST_PAUSE;
-            shared.driver.urgent(Input::Connected(link.key)).await;
-            tokio::select! {
-                ended = follow(acks, queue) => tracing::debug!(peer = ?link.key, ?lane, ?ended, "link down"),
-                _ = configured.changed() => {}
+impl Dialler {
+    pub(super) async fn keep_dialled(self, link: Arc<Link>, lane: Lane) {
+        let queue = link.queue(lane);
+        let resolver = Resolver::default();
+        let mut configured = link.configured.subscribe();
+        let mut pause = FIRST_PAUSE;
+        for number in 1_u64.. {
+            let called = link.called.notified();
+            let attempt =
+                Attempt { dialler: &self, link: &link, lane, resolver: &resolver, number };
+            let dialled = attempt.dial().await;
+            if lane == Lane::Votes {
+                *link.trouble.lock() = dialled.as_ref().err().map(|error| explain(&**error));
             }
+            if let Ok(acks) = dialled {
+                pause = FIRST_PAUSE;
+                self.driver.urgent(Input::Connected(link.key)).await;
+                tokio::select! {
+                    ended = follow(acks, queue) => {
+                        tracing::debug!(peer = ?link.key, ?lane, ?ended, "link down");
+                    }
+                    _ = configured.changed() => {}
+                }
+            }
+            queue.reset(None);
+            // A call from the peer ends the pause, but not its first part.
+            sleep(FIRST_PAUSE).await;
+            _ = timeout(pause - FIRST_PAUSE, called).await;
+            pause = MAX_PAUSE.min(pause * 2);
         }
-        queue.reset(None);
-        sleep(FIRST_PAUSE).await;
-        _ = timeout(pause - FIRST_PAUSE, called).await;
-        pause = MAX_PAUSE.min(pause * 2);
     }
 }
 
@@ -63,20 +87,21 @@ async fn follow(mut acks: Streaming<Closing>, queue: &Queue) -> Result<(), tonic
     Ok(())
 }
 
-struct Dialler {
-    shared: Arc<Shared>,
-    link: Arc<Link>,
+struct Attempt<'a> {
+    dialler: &'a Dialler,
+    link: &'a Arc<Link>,
     lane: Lane,
-    resolver: Resolver,
+    resolver: &'a Resolver,
+    number: u64,
 }
 
-impl Dialler {
-    async fn dial(&self, attempt: u64) -> Result<Streaming<Closing>, Trouble> {
-        let is_long = attempt.is_multiple_of(LONG_DIAL_EVERY);
+impl Attempt<'_> {
+    async fn dial(&self) -> Result<Streaming<Closing>, Trouble> {
+        let is_long = self.number.is_multiple_of(LONG_DIAL_EVERY);
         let limit = if is_long { LONG_DIAL_TIME } else { DIAL_TIME };
         let dial = async {
             let tcp = self.connect(limit / 2).await?;
-            self.call(tcp, attempt).await
+            self.call(tcp).await
         };
         match timeout(limit, dial).await {
             Ok(dialled) => dialled,
@@ -89,18 +114,19 @@ impl Dialler {
     async fn connect(&self, limit: Duration) -> Result<TcpStream, Trouble> {
         let unknown = "no address is known for it; add it to config.toml";
         let address = self.link.address().ok_or(unknown)?;
-        let proxy = self.shared.config.peer_proxy.as_ref();
+        let proxy = self.dialler.proxy.as_ref();
         let first_hop = format!("tcp://{}", proxy.unwrap_or(&address)).parse()?;
         let tcp = self.resolver.connector(limit).oneshot(first_hop).await?.into_inner();
         match proxy {
-            Some(_) => proxy::tunnel(tcp, &address, self.shared.signer.public()).await,
+            Some(_) => proxy::tunnel(tcp, &address, self.dialler.me).await,
             None => Ok(tcp),
         }
     }
 
-    async fn call(&self, tcp: TcpStream, attempt: u64) -> Result<Streaming<Closing>, Trouble> {
-        let (shared, link, lane) = (&self.shared, &self.link, self.lane);
-        let tls = shared.links.identity.dial(link.key, Socket::new(tcp, LONGEST_SILENCE)).await?;
+    async fn call(&self, tcp: TcpStream) -> Result<Streaming<Closing>, Trouble> {
+        let Self { dialler, link, lane, number, .. } = *self;
+        let tls = dialler.identity.dial(link.key, Socket::new(tcp, LONGEST_SILENCE)).await?;
+        // tonic would reconnect by itself, so its connector gives out this connection and no other.
         let mut tls = Some(TokioIo::new(tls));
         let once = tower::service_fn(move |_| {
             let lost = || io::Error::other("the connection was lost");
@@ -112,12 +138,10 @@ impl Dialler {
             .connect_with_connector(once)
             .await?;
 
-        link.queues[lane as usize].reset(Some(attempt));
-        let mut request = tonic::Request::new(envelopes(link.clone(), lane, attempt));
-        let listening =
-            shared.config.advertise.clone().unwrap_or(shared.config.peer_listen.to_string());
+        link.queue(lane).reset(Some(number));
+        let mut request = tonic::Request::new(envelopes(link.clone(), lane, number));
         request.metadata_mut().insert("lane", lane.name().parse()?);
-        request.metadata_mut().insert("address", listening.parse()?);
+        request.metadata_mut().insert("address", dialler.advertised.parse()?);
         request.metadata_mut().insert("acks", MetadataValue::from_static("1"));
         Ok(PeerClient::new(channel).send(request).await?.into_inner())
     }
@@ -126,7 +150,7 @@ impl Dialler {
 /// What is queued for the peer, until the connection of this `attempt` is given up.
 fn envelopes(link: Arc<Link>, lane: Lane, attempt: u64) -> impl Stream<Item = Envelope> + Send {
     async_stream::stream! {
-        while let Some(envelope) = link.queues[lane as usize].pop(attempt).await {
+        while let Some(envelope) = link.queue(lane).pop(attempt).await {
             yield envelope;
         }
     }
@@ -144,5 +168,8 @@ fn explain(mut error: &(dyn Error + 'static)) -> String {
         ("deadline has elapsed", "it does not answer"),
     ];
     let meaning = known.iter().find(|(sign, _)| text.contains(sign)).map(|(_, meaning)| *meaning);
-    suprabft_files::printable(meaning.unwrap_or(&text).as_bytes()).chars().take(200).collect()
+    suprabft_files::printable(meaning.unwrap_or(&text).as_bytes())
+        .chars()
+        .take(MAX_TROUBLE_CHARACTERS)
+        .collect()
 }

@@ -14,7 +14,7 @@ use hyper_util::rt::TokioIo;
 use suprabft_crypto::PublicKey;
 use tokio::net::TcpStream;
 
-use super::outbound::Trouble;
+pub type Trouble = Box<dyn std::error::Error + Send + Sync>;
 
 /// Turns a connection to a proxy into one to `address`.
 pub async fn tunnel(proxy: TcpStream, address: &str, me: PublicKey) -> Result<TcpStream, Trouble> {

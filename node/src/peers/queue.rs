@@ -6,6 +6,8 @@ use foldhash::HashSet;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_chain::BatchDigest;
+use suprabft_consensus::Message;
+use suprabft_crypto::codec::Codec;
 use suprabft_proto::{Envelope, envelope::Content};
 use tokio::sync::Notify;
 
@@ -37,6 +39,10 @@ pub struct Queue {
     dropped: Counter,
 }
 
+pub fn envelope(message: &Message) -> Envelope {
+    Envelope { content: Some(Content::Moonshot(message.encode().into())) }
+}
+
 pub fn size(envelope: &Envelope) -> usize {
     match &envelope.content {
         Some(Content::Moonshot(layout)) => layout.len() + OVERHEAD,
@@ -46,8 +52,13 @@ pub fn size(envelope: &Envelope) -> usize {
 
 impl Queue {
     pub fn new(limit: usize, dropped: Counter) -> Self {
-        let (filled, drained) = (Notify::new(), Notify::new());
-        Self { limit, state: Mutex::default(), filled, drained, dropped }
+        Self {
+            limit,
+            state: Mutex::default(),
+            filled: Notify::new(),
+            drained: Notify::new(),
+            dropped,
+        }
     }
 
     /// Empties the queue, and from now on serves `connection` alone.
@@ -61,7 +72,8 @@ impl Queue {
 
     /// `batch` names the batch that the last of `envelopes` carries, if it carries one.
     pub fn push(&self, envelopes: &[Envelope], batch: Option<BatchDigest>) {
-        let (mut state, bytes) = (self.state.lock(), envelopes.iter().map(size).sum::<usize>());
+        let bytes: usize = envelopes.iter().map(size).sum();
+        let mut state = self.state.lock();
         if state.connection.is_none() || state.bytes + bytes > self.limit {
             self.dropped.inc_by(envelopes.len() as u64);
             return;

@@ -26,16 +26,11 @@ use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
+use crate::net::tls::provider;
+
 /// The DER that precedes an Ed25519 public key, and an Ed25519 seed (RFC 8410).
 const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 const SECRET_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
-
-/// `ring` has no post-quantum key exchange, which rustls flags. The keys that matter here are
-/// Ed25519 anyway, and `ring` builds in a fraction of the time of the alternative.
-#[allow(deprecated)]
-pub fn provider() -> CryptoProvider {
-    ring::default_provider()
-}
 
 pub struct Identity {
     key: Arc<CertifiedKey>,
@@ -100,10 +95,11 @@ impl Identity {
         config.send_tls13_tickets = 0;
         let stream = TlsAcceptor::from(Arc::new(config)).accept(tcp).await?;
         let session = stream.get_ref().1;
-        let key = session.peer_certificates().and_then(|keys| key_in(keys.first()?));
-        // A caller that names no protocol at all gets through the handshake.
-        let key = key.filter(|_| session.alpn_protocol().is_some());
-        Ok((key.ok_or_else(|| io::Error::other("it names no chain"))?, stream))
+        match session.peer_certificates().and_then(|keys| key_in(keys.first()?)) {
+            // A caller that names no protocol at all gets through the handshake.
+            Some(key) if session.alpn_protocol().is_some() => Ok((key, stream)),
+            _ => Err(io::Error::other("it names no chain")),
+        }
     }
 }
 
@@ -126,8 +122,10 @@ type Verdict<T> = Result<T, rustls::Error>;
 
 impl Pinned {
     fn check(&self, der: &[u8]) -> Verdict<()> {
-        let admitted = key_in(der).filter(&self.admits).map(drop);
-        admitted.ok_or(CertificateError::ApplicationVerificationFailure.into())
+        match key_in(der) {
+            Some(key) if (self.admits)(&key) => Ok(()),
+            _ => Err(CertificateError::ApplicationVerificationFailure.into()),
+        }
     }
 }
 

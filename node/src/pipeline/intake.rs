@@ -1,310 +1,219 @@
 //! This replica's own transactions, from a client's call until their block is delivered.
 
-use std::{
-    collections::hash_map::Entry,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{collections::hash_map::Entry, sync::Arc};
 
 use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use suprabft_chain::{
-    BatchDigest, HashedBatch, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES,
-    Origin, Saved, TxId,
-};
-use suprabft_consensus::{
-    Input, VotingState,
-    supply::{MAX_OWN_BYTES, MIN_BATCH_CHARGE},
-};
+use suprabft_chain::{HeldBatch, Origin, TxId};
 use suprabft_crypto::PublicKey;
 use suprabft_storage::{DeliveredBlock, Index, Position, Result, Store};
-use tokio::{
-    sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc, oneshot},
-    time::{Instant, sleep_until},
-};
+use tokio::sync::{mpsc, oneshot, watch};
 
-use crate::{setup::config::Config, shared::Shared};
+use super::backlog::{Backlog, Room};
+use crate::app::Progress;
 
 /// What a transaction costs in memory besides its bytes.
-const OVERHEAD: usize = 128;
-/// A batch is sealed at once if it is the round's first. Later ones wait for the next round, this
-/// size or this time.
-const BATCH_BYTES: usize = 256 << 10;
-const LINGER: Duration = Duration::from_millis(10);
+pub const OVERHEAD: usize = 128;
 
-/// Where some of one call's transactions were delivered, each with the call's number for it.
-pub type Landed = Vec<(Position, u64)>;
-pub type Inbox = Arc<mpsc::UnboundedSender<Landed>>;
+pub fn charge(data: &[u8]) -> usize {
+    data.len() + OVERHEAD
+}
 
+/// A transaction that the index does not know, with its call's number for it.
 pub struct Offer {
     pub number: u64,
     pub id: TxId,
     pub data: Bytes,
 }
 
+/// Where a transaction was delivered, with its call's number for it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Located {
+    pub position: Position,
+    pub number: u64,
+}
+
+/// How a call is told of its transactions, a block at a time.
+pub type Waiter = Arc<mpsc::UnboundedSender<Vec<Located>>>;
+
+/// What a call waits for.
 pub enum Await {
-    Commit(Inbox),
+    Commit(Waiter),
     Sync(oneshot::Sender<()>),
 }
 
+/// What the sealer is given.
 pub struct Submission {
-    transactions: Vec<(TxId, Bytes)>,
-    room: OwnedSemaphorePermit,
-    on_sync: Option<oneshot::Sender<()>>,
+    pub transactions: Vec<(TxId, Bytes)>,
+    /// At least the [`charge`] of each.
+    pub room: Room,
+    pub on_sync: Option<oneshot::Sender<()>>,
 }
 
 #[derive(Default)]
 struct Pending {
-    waiters: Vec<(Inbox, u64)>,
+    /// Each with its number for the transaction.
+    waiters: Vec<(Waiter, u64)>,
     /// Pays for the waiters after the first, who added no transaction.
-    room: Option<OwnedSemaphorePermit>,
+    room: Option<Room>,
+}
+
+impl Pending {
+    fn add_waiter(&mut self, waiter: Waiter, number: u64) {
+        if self.waiters.is_empty() {
+            // Nearly all have just one, and a `Vec` would start with room for four.
+            self.waiters.reserve_exact(1);
+        }
+        self.waiters.push((waiter, number));
+    }
+
+    fn pay_for_waiter(&mut self, room: &mut Room) {
+        let Some(more) = room.split(OVERHEAD) else { return };
+        match &mut self.room {
+            Some(held) => held.merge(more),
+            None => self.room = Some(more),
+        }
+    }
 }
 
 pub struct Intake {
-    room: Arc<Semaphore>,
-    batch_slots: Arc<Semaphore>,
     pending: Mutex<HashMap<TxId, Pending>>,
-    /// What each uncommitted batch of ours holds of the two limits above.
-    batches: Mutex<HashMap<BatchDigest, Vec<OwnedSemaphorePermit>>>,
-    /// When one of those last committed, or the first came after there were none.
-    waiting_since: Mutex<Instant>,
-    submissions: mpsc::UnboundedSender<Submission>,
+    backlog: Arc<Backlog>,
+    application: Progress,
     /// No new transactions are taken, so that the pending ones can run out.
-    pub draining: AtomicBool,
-    round_is_fresh: AtomicBool,
-    round_began: Notify,
-}
-
-pub fn charge(data: &[u8]) -> usize {
-    data.len() + OVERHEAD
+    draining: watch::Receiver<bool>,
+    sealer: mpsc::UnboundedSender<Submission>,
 }
 
 impl Intake {
-    /// Counts the batches that were waiting when the replica last stopped.
     pub fn new(
-        config: &Config,
-        store: &Store,
-        saved: &Saved<VotingState>,
-        me: PublicKey,
-    ) -> Result<(Self, mpsc::UnboundedReceiver<Submission>)> {
-        let (submissions, queue) = mpsc::unbounded_channel();
-        let intake = Self {
-            room: Arc::new(Semaphore::new(config.max_pool_bytes)),
-            batch_slots: Arc::new(Semaphore::new(MAX_OWN_BYTES / MIN_BATCH_CHARGE)),
-            pending: Mutex::default(),
-            batches: Mutex::default(),
-            waiting_since: Mutex::new(Instant::now()),
-            submissions,
-            draining: config.drain.into(),
-            round_is_fresh: true.into(),
-            round_began: Notify::new(),
-        };
-        for held in saved
-            .batches
-            .iter()
-            .filter(|held| held.origin == Origin::Offered && held.header.author == me)
-        {
-            let digest = held.header.digest();
-            let ids = store.summary(&digest)?.ids;
-            let bytes = held.header.size as usize + OVERHEAD * ids.len();
-            let room = intake.try_reserve(bytes.min(intake.free_bytes()));
-            let slot = intake.batch_slots.clone().try_acquire_owned().ok();
-            intake.batches.lock().insert(digest, room.into_iter().chain(slot).collect());
-            intake.pending.lock().extend(ids.into_iter().map(|id| (id, Pending::default())));
-        }
-        Ok((intake, queue))
+        backlog: Arc<Backlog>,
+        application: Progress,
+        draining: watch::Receiver<bool>,
+        sealer: mpsc::UnboundedSender<Submission>,
+    ) -> Self {
+        Self { pending: Mutex::default(), backlog, application, draining, sealer }
     }
 
-    pub fn free_bytes(&self) -> usize {
-        self.room.available_permits()
+    /// Counts those of the `held` batches that were `me`'s own when the replica last stopped.
+    pub fn restore(&self, store: &Store, held: &[HeldBatch], me: PublicKey) -> Result<()> {
+        for HeldBatch { header, origin } in held {
+            if header.author != me || *origin != Origin::Offered {
+                continue;
+            }
+            let ids = store.summary(&header.digest())?.ids;
+            self.backlog.restore(header.digest(), header.size as usize + OVERHEAD * ids.len());
+            self.pending.lock().extend(ids.into_iter().map(|id| (id, Pending::default())));
+        }
+        Ok(())
     }
 
     pub fn pending(&self) -> usize {
         self.pending.lock().len()
     }
 
-    pub fn can_seal(&self) -> bool {
-        self.batch_slots.available_permits() > 0
-    }
-
-    /// Waits until [`Self::can_seal`] has held.
-    pub async fn until_can_seal(&self) {
-        _ = self.batch_slots.acquire().await;
-    }
-
-    /// For how long there have been batches of ours, with none of them committing.
-    pub fn waited(&self) -> Duration {
-        let batches = self.batches.lock();
-        if batches.is_empty() { Duration::ZERO } else { self.waiting_since.lock().elapsed() }
-    }
-
-    fn hold_batch(&self, digest: BatchDigest, held: Vec<OwnedSemaphorePermit>) {
-        let mut batches = self.batches.lock();
-        if batches.is_empty() {
-            *self.waiting_since.lock() = Instant::now();
-        }
-        batches.insert(digest, held);
-    }
-
-    pub fn is_draining(&self) -> bool {
-        self.draining.load(Relaxed)
-    }
-
     pub fn is_pending(&self, id: &TxId) -> bool {
         self.pending.lock().contains_key(id)
     }
 
-    pub fn try_reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
-        self.room.clone().try_acquire_many_owned(bytes as u32).ok()
+    pub fn is_draining(&self) -> bool {
+        *self.draining.borrow()
     }
 
-    pub async fn reserve(&self, bytes: usize) -> OwnedSemaphorePermit {
-        self.room.clone().acquire_many_owned(bytes as u32).await.expect("it is never closed")
+    /// Takes `offers` if there is room now, and the application keeps up. Returns whether it did.
+    pub fn try_admit(&self, offers: Vec<Offer>, wait: Await) -> bool {
+        if self.application.lags() {
+            return false;
+        }
+        let Some(room) = self.backlog.try_reserve(charge_of_all(&offers)) else { return false };
+        self.take(offers, room, wait);
+        true
     }
 
-    /// Takes transactions that the index does not know, with `room` for the [`charge`] of each.
-    ///
+    /// Takes `offers` once there is room, and the application has caught up.
+    pub async fn admit(&self, offers: Vec<Offer>, wait: Await) {
+        self.application.catch_up().await;
+        let room = self.backlog.reserve(charge_of_all(&offers)).await;
+        self.take(offers, room, wait);
+    }
+
     /// One that is delivered just now is sealed all the same, and is then settled as a repeat.
-    pub fn admit(&self, offers: Vec<Offer>, mut room: OwnedSemaphorePermit, wait: Await) {
-        let (inbox, on_sync) = match wait {
-            Await::Commit(inbox) => (Some(inbox), None),
+    fn take(&self, offers: Vec<Offer>, mut room: Room, wait: Await) {
+        let (waiter, on_sync) = match wait {
+            Await::Commit(waiter) => (Some(waiter), None),
             Await::Sync(on_sync) => (None, Some(on_sync)),
         };
-        let (mut transactions, mut needed) = (Vec::with_capacity(offers.len()), 0);
+        let mut transactions = Vec::with_capacity(offers.len());
+        let mut needed = 0;
         let mut pending = self.pending.lock();
         if self.is_draining() {
             // Unanswered, so the client sends them elsewhere.
             return;
         }
         for Offer { number, id, data } in offers {
-            let entry = match pending.entry(id) {
-                Entry::Vacant(vacant) => {
-                    needed += charge(&data);
-                    transactions.push((id, data));
-                    vacant.insert(Pending::default())
+            let entry = pending.entry(id);
+            let is_new = matches!(entry, Entry::Vacant(_));
+            let entry = entry.or_default();
+            if is_new {
+                needed += charge(&data);
+                transactions.push((id, data));
+            }
+            if let Some(waiter) = &waiter {
+                if !is_new {
+                    entry.pay_for_waiter(&mut room);
                 }
-                Entry::Occupied(occupied) => occupied.into_mut().charged(&mut room, &inbox),
-            };
-            if let Some(inbox) = &inbox {
-                entry.waiters.reserve_exact(usize::from(entry.waiters.is_empty()));
-                entry.waiters.push((inbox.clone(), number));
+                entry.add_waiter(waiter.clone(), number);
             }
         }
-        // A sync for nothing but repeats takes room too, or such calls could queue without end.
-        let needed = if on_sync.is_some() { needed.max(OVERHEAD) } else { needed };
-        let room = room.split(needed).expect("the caller reserved enough");
+        if on_sync.is_some() {
+            // A sync for nothing but repeats takes room too, or such calls could queue without end.
+            needed = needed.max(OVERHEAD);
+        }
+        let room = room.split(needed).expect("there is room for every offer");
         // Under the lock, so that a sync asked for by a second caller comes after the first's batch.
-        _ = self.submissions.send(Submission { transactions, room, on_sync });
-    }
-
-    pub fn new_round(&self) {
-        self.round_is_fresh.store(true, Relaxed);
-        self.round_began.notify_waiters();
+        _ = self.sealer.send(Submission { transactions, room, on_sync });
     }
 
     /// Tells the waiters where their transactions are, and frees the room of our batches.
     pub fn settle(&self, block: &DeliveredBlock, index: &Index) -> Result<()> {
         let height = block.block.header.height;
-        let mut found = Vec::new();
-        let mut pending = self.pending.lock();
-        if !pending.is_empty() {
-            let entries =
-                (0..).zip(block.ids()).filter_map(|(at, id)| Some((at, id, pending.remove(id)?)));
-            found.extend(entries);
-        }
-        drop(pending);
-
-        let mut calls = HashMap::<usize, (Inbox, Landed)>::default();
-        for (at, id, Pending { waiters, .. }) in found {
+        // By the waiter's address, so that each call gets one message for the block.
+        let mut calls = HashMap::<_, (Waiter, Vec<Located>)>::default();
+        for (at, id, Pending { waiters, .. }) in self.take_pending_in(block) {
             let position = match block.delivery.index_at(at) {
                 Some(index) => Position { height, index },
                 None => index.position(id)?.expect("a repeat is in the index"),
             };
-            for (inbox, number) in waiters {
-                let call = calls.entry(Arc::as_ptr(&inbox).addr()).or_insert((inbox, Vec::new()));
-                call.1.push((position, number));
+            for (waiter, number) in waiters {
+                let (_, located) =
+                    calls.entry(Arc::as_ptr(&waiter)).or_insert((waiter, Vec::new()));
+                located.push(Located { position, number });
             }
         }
-        calls.into_values().for_each(|(inbox, landed)| _ = inbox.send(landed));
-        let mut batches = self.batches.lock();
-        for digest in &block.block.batches {
-            if batches.remove(digest).is_some() {
-                *self.waiting_since.lock() = Instant::now();
-            }
+        for (waiter, located) in calls.into_values() {
+            _ = waiter.send(located);
         }
+        self.backlog.release(&block.block.batches);
         Ok(())
     }
-}
 
-impl Pending {
-    fn charged(&mut self, room: &mut OwnedSemaphorePermit, waiter: &Option<Inbox>) -> &mut Self {
-        match (&mut self.room, waiter.as_ref().and_then(|_| room.split(OVERHEAD))) {
-            (Some(held), Some(more)) => held.merge(more),
-            (held @ None, more) => *held = more,
-            (Some(_), None) => {}
+    /// Each with its position among all of the block's transactions.
+    fn take_pending_in<'a>(&self, block: &'a DeliveredBlock) -> Vec<(u32, &'a TxId, Pending)> {
+        let mut pending = self.pending.lock();
+        let mut found = Vec::new();
+        if pending.is_empty() {
+            return found;
         }
-        self
+        for (at, id) in (0..).zip(block.ids()) {
+            if let Some(entry) = pending.remove(id) {
+                found.push((at, id, entry));
+            }
+        }
+        found
     }
 }
 
-/// Seals submissions into batches, and hands those to the driver.
-pub async fn seal(shared: Arc<Shared>, mut queue: mpsc::UnboundedReceiver<Submission>) {
-    while let Some(first) = queue.recv().await {
-        let Submission { mut transactions, mut room, on_sync } = first;
-        let (mut on_sync, deadline) = (Vec::from_iter(on_sync), Instant::now() + LINGER);
-        while room.num_permits() < BATCH_BYTES {
-            let round_began = shared.intake.round_began.notified();
-            let mut next = tokio::select! {
-                biased;
-                Some(next) = queue.recv() => next,
-                () = std::future::ready(()), if shared.intake.round_is_fresh.load(Relaxed) => break,
-                () = round_began => break,
-                () = sleep_until(deadline) => break,
-            };
-            transactions.append(&mut next.transactions);
-            room.merge(next.room);
-            on_sync.extend(next.on_sync);
-        }
-        shared.intake.round_is_fresh.fetch_and(transactions.is_empty(), Relaxed);
-        while !transactions.is_empty() {
-            let rest = transactions.split_off(batch_length(&transactions));
-            seal_one(&shared, std::mem::replace(&mut transactions, rest), &mut room).await;
-        }
-        if !on_sync.is_empty() {
-            shared.driver.bulk(None, 0, on_sync).await;
-        }
-    }
-}
-
-/// How many of `transactions` go into the next batch. Charges overstate both limits of a batch.
-fn batch_length(transactions: &[(TxId, Bytes)]) -> usize {
-    const _: () = assert!(2 * BATCH_BYTES + MAX_TRANSACTION_BYTES + OVERHEAD <= MAX_BATCH_BYTES);
-    const _: () = assert!(MAX_BATCH_BYTES / OVERHEAD <= MAX_BATCH_TRANSACTIONS);
-    let mut bytes = 0;
-    let is_full = |(_, data): &(_, Bytes)| {
-        bytes += charge(data);
-        bytes >= 2 * BATCH_BYTES
-    };
-    transactions.iter().position(is_full).map_or(transactions.len(), |last| last + 1)
-}
-
-async fn seal_one(
-    shared: &Arc<Shared>,
-    transactions: Vec<(TxId, Bytes)>,
-    room: &mut OwnedSemaphorePermit,
-) {
-    let bytes = transactions.iter().map(|(_, data)| charge(data)).sum();
-    let slot = shared.intake.batch_slots.clone().acquire_owned().await.ok();
-    let seal = move |shared: &Shared| {
-        let epoch = shared.verifier.read().epoch().clone();
-        HashedBatch::seal(&*shared.signer, &epoch, shared.now().wall, &transactions)
-    };
-    let batch = shared.weighing(bytes, seal).await;
-    let held = room.split(bytes).into_iter().chain(slot).collect();
-    shared.intake.hold_batch(batch.digest(), held);
-    shared.driver.bulk(Some(Input::Sealed(batch)), bytes, Vec::new()).await;
+fn charge_of_all(offers: &[Offer]) -> usize {
+    offers.iter().map(|offer| charge(&offer.data)).sum()
 }

@@ -1,4 +1,23 @@
+//! The way of a transaction through a replica, from the top of this list to the bottom.
+//!
+//! 1. [`screener`] sorts a client's transactions into the committed, the refused and the new.
+//! 2. [`intake`] takes the new ones, within the pool's limit, and remembers who waits for each.
+//! 3. [`sealer`] gathers them into a signed batch.
+//! 4. [`driver`] runs the protocol, which spreads the batch and in time commits a block with it.
+//! 5. [`writer`] syncs what the protocol writes, and then sends the votes that waited for that.
+//! 6. [`deliverer`] indexes each synced block, and has the intake tell those who wait.
+//!
+//! The application's executor follows the deliverer. The other modules are what lies between the
+//! stages: [`backlog`] counts our uncommitted batches, [`inbox`] is the way into the driver,
+//! [`network`] the way out to peers, and [`telemetry`] what the stages publish about their work.
+
+pub mod backlog;
+pub mod deliverer;
 pub mod driver;
+pub mod inbox;
 pub mod intake;
+pub mod network;
+pub mod screener;
+pub mod sealer;
 pub mod telemetry;
 pub mod writer;

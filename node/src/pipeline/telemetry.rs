@@ -1,14 +1,22 @@
-//! Turns the protocol's events into counts, and into the story of the latest rounds.
+//! What the pipeline publishes about its work: counts, timings, and the story of the latest rounds.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
+use prometheus_client::metrics::{
+    counter::Counter,
+    family::Family,
+    histogram::{Histogram, exponential_buckets},
+};
 use serde::Serialize;
 use suprabft_chain::{Epoch, EpochInfo, Round, Seat};
 use suprabft_consensus::{EnteredOn, Event, TimeoutCause};
 use suprabft_storage::DeliveredBlock;
 
-use crate::{observe::metrics::Metrics, shared::wall_clock};
+use crate::runtime::clock::wall_clock;
 
 const ROUNDS: usize = 64;
 
@@ -36,20 +44,56 @@ pub struct RoundStory {
     pub commit_ms: Option<f64>,
 }
 
-#[derive(Default)]
 pub struct Telemetry {
-    pub metrics: Metrics,
+    pub rounds_entered: Counter,
+    /// By cause.
+    pub timeouts: Family<[(&'static str, &'static str); 1], Counter>,
+    pub transactions: Counter,
+    pub fetches: Counter,
+    pub commit_seconds: Histogram,
+    pub sync_seconds: Histogram,
+    /// When the write that is under way began.
+    writing_since: Mutex<Option<Instant>>,
     rounds: Mutex<BTreeMap<(Epoch, Round), RoundStory>>,
 }
 
+impl Default for Telemetry {
+    fn default() -> Self {
+        Self {
+            rounds_entered: Counter::default(),
+            timeouts: Family::default(),
+            transactions: Counter::default(),
+            fetches: Counter::default(),
+            commit_seconds: Histogram::new(exponential_buckets(0.001, 2.0, 15)),
+            sync_seconds: Histogram::new(exponential_buckets(0.000_125, 2.0, 15)),
+            writing_since: Mutex::default(),
+            rounds: Mutex::default(),
+        }
+    }
+}
+
 impl Telemetry {
-    pub fn observe(&self, events: &[Event], epoch: &EpochInfo) {
+    /// Runs `write`, and returns its result with the time that it took.
+    pub(super) fn time_write<T>(&self, write: impl FnOnce() -> T) -> (T, Duration) {
+        let began = Instant::now();
+        *self.writing_since.lock() = Some(began);
+        let result = write();
+        *self.writing_since.lock() = None;
+        (result, began.elapsed())
+    }
+
+    /// For how long the present write has been under way; zero if there is none.
+    pub fn writing_for(&self) -> Duration {
+        self.writing_since.lock().map_or(Duration::ZERO, |began| began.elapsed())
+    }
+
+    pub(super) fn observe(&self, events: &[Event], epoch: &EpochInfo) {
         // What comes before a change of epoch belongs to the old one.
         let current = events.iter().rposition(|event| matches!(event, Event::NewEpoch(_)));
         for event in &events[current.unwrap_or(0)..] {
             match event {
                 Event::Entered(round, certificate) => {
-                    self.metrics.rounds.inc();
+                    self.rounds_entered.inc();
                     self.tell(epoch, *round, Stage::Open);
                     if *certificate == EnteredOn::Tc {
                         self.tell(epoch, round.minus(1), Stage::TimedOut);
@@ -58,21 +102,21 @@ impl Telemetry {
                 Event::Saw(header) => self.tell(epoch, header.round, Stage::Proposed),
                 Event::Certified(_, header) => self.tell(epoch, header.round, Stage::Certified),
                 Event::TimedOut(round, cause) => {
-                    self.metrics.timeouts.get_or_create(&[("cause", label(*cause))]).inc();
+                    self.timeouts.get_or_create(&[("cause", label(*cause))]).inc();
                     self.tell(epoch, *round, Stage::TimedOut);
                 }
-                Event::Asked(_) => _ = self.metrics.fetches.inc(),
+                Event::Asked(_) => _ = self.fetches.inc(),
                 _ => {}
             }
         }
     }
 
     fn tell(&self, info: &EpochInfo, round: Round, stage: Stage) {
-        let (epoch, leader) = (info.number, info.committee.leader(round));
+        let epoch = info.number;
         let new = RoundStory {
             epoch,
             round,
-            leader,
+            leader: info.committee.leader(round),
             stage,
             height: None,
             transactions: 0,
@@ -86,16 +130,20 @@ impl Telemetry {
         }
     }
 
-    pub fn delivered(&self, block: &DeliveredBlock) {
-        let (header, count) = (&block.block.header, block.count() - block.delivery.skipped.len());
-        let seconds = (count > 0).then(|| wall_clock().minus(header.time.0).0 as f64 / 1e6);
-        self.metrics.transactions.inc_by(count as u64);
+    pub(super) fn delivered(&self, block: &DeliveredBlock) {
+        let header = &block.block.header;
+        let count = block.count() - block.delivery.skipped.len();
+        self.transactions.inc_by(count as u64);
+        let mut rounds = self.rounds.lock();
         // A block that was fetched to catch up has no story, and says nothing about latency.
-        if let Some(story) = self.rounds.lock().get_mut(&(header.epoch, header.round)) {
-            (story.stage, story.height, story.transactions) =
-                (Stage::Committed, Some(header.height.0), count);
-            story.commit_ms = seconds.map(|seconds| seconds * 1e3);
-            seconds.inspect(|seconds| self.metrics.commit_seconds.observe(*seconds));
+        let Some(story) = rounds.get_mut(&(header.epoch, header.round)) else { return };
+        story.stage = Stage::Committed;
+        story.height = Some(header.height.0);
+        story.transactions = count;
+        if count > 0 {
+            let latency = Duration::from_micros(wall_clock().minus(header.time.0).0);
+            story.commit_ms = Some(latency.as_secs_f64() * 1e3);
+            self.commit_seconds.observe(latency.as_secs_f64());
         }
     }
 

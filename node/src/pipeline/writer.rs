@@ -1,16 +1,20 @@
 //! The thread that persists the driver's writes, and sends the votes that waited for them.
 
-use std::{sync::mpsc::Receiver, time::Instant};
+use std::sync::{Arc, mpsc::Receiver};
 
+use suprabft_chain::Height;
 use suprabft_consensus::{Message, Request, Synced, Write};
 use suprabft_crypto::PublicKey;
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
+use suprabft_storage::Store;
+use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 
-use crate::{Error, setup::watermark::Watermark, shared::Shared};
+use super::{inbox::DriverHandle, network::Network, telemetry::Telemetry};
+use crate::{error::Error, setup::watermark::Watermark};
 
 #[derive(Default)]
 pub struct Job {
     pub write: Write,
+    /// They need no sync, but share a packet with the votes that do.
     pub broadcasts: Vec<Message>,
     /// Answered after the write, which may hold what they ask for.
     pub requests: Vec<(PublicKey, Request)>,
@@ -27,58 +31,81 @@ impl Job {
             && self.on_sync.is_empty()
     }
 
-    fn merge(mut self, mut later: Self) -> Self {
+    fn merge(&mut self, mut later: Self) {
         self.write.merge(later.write);
         self.broadcasts.append(&mut later.broadcasts);
         self.requests.append(&mut later.requests);
         self.on_sync.append(&mut later.on_sync);
         self.room.append(&mut later.room);
-        self
     }
 }
 
-/// Runs until the driver is gone, or a write fails.
-pub fn run(shared: &Shared, watermark: &mut Watermark, jobs: &Receiver<Job>) -> Result<(), Error> {
-    while let Ok(first) = jobs.recv() {
-        // One sync covers all that queued up during the last.
-        let Job { mut write, broadcasts, requests, on_sync, room } =
-            jobs.try_iter().fold(first, Job::merge);
+pub struct Writer {
+    pub jobs: Receiver<Job>,
+    pub store: Arc<Store>,
+    pub watermark: Watermark,
+    pub network: Arc<dyn Network>,
+    pub driver: DriverHandle,
+    /// The height of the chain on disk.
+    pub synced: watch::Sender<Height>,
+    pub telemetry: Arc<Telemetry>,
+}
+
+impl Writer {
+    /// Runs until the driver is gone, or a write fails.
+    pub fn run(mut self) -> Result<(), Error> {
+        while let Ok(mut job) = self.jobs.recv() {
+            // One sync covers all that queued up during the last.
+            for later in self.jobs.try_iter() {
+                job.merge(later);
+            }
+            self.carry_out(job)?;
+        }
+        Ok(())
+    }
+
+    fn carry_out(&mut self, job: Job) -> Result<(), Error> {
+        let Job { mut write, mut broadcasts, requests, on_sync, room } = job;
         if !on_sync.is_empty() {
             write.demand_sync();
         }
-        let synced = if write.is_empty() { None } else { persist(shared, watermark, write)? };
-        shared.links.broadcast(broadcasts.iter().chain(synced.iter().flat_map(Synced::messages)));
-        if let Some(synced) = synced {
+        if let Some(synced) = self.persist(write)? {
+            broadcasts.extend_from_slice(synced.messages());
+            self.network.broadcast(&broadcasts);
             let height = synced.height();
-            shared.driver.synced(synced);
-            height.into_iter().for_each(|height| _ = shared.chain.synced.send_replace(height));
+            self.driver.synced(synced);
+            if let Some(height) = height {
+                self.synced.send_replace(height);
+            }
+        } else {
+            self.network.broadcast(&broadcasts);
         }
         drop(room);
-        on_sync.into_iter().for_each(|waiting| _ = waiting.send(()));
-        for (peer, request) in requests {
-            shared.links.requested(&peer, request);
+        for waiter in on_sync {
+            _ = waiter.send(());
         }
+        for (peer, request) in requests {
+            self.network.answer(&peer, request);
+        }
+        Ok(())
     }
-    Ok(())
-}
 
-/// `None` if the write needed no sync.
-fn persist(
-    shared: &Shared,
-    watermark: &mut Watermark,
-    write: Write,
-) -> Result<Option<Synced>, Error> {
-    let voting = write.state().cloned();
-    let (syncs, began) = (write.will_sync(), Instant::now());
-    *shared.writing_since.lock() = Some(began);
-    let synced = write.persist(&mut &shared.chain.store)?;
-    *shared.writing_since.lock() = None;
-    if !syncs {
-        return Ok(None);
+    /// `None` if the write needed no sync.
+    fn persist(&mut self, write: Write) -> Result<Option<Synced>, Error> {
+        if write.is_empty() {
+            return Ok(None);
+        }
+        let will_sync = write.will_sync();
+        let voting = write.state().cloned();
+        let (written, took) = self.telemetry.time_write(|| write.persist(&mut &*self.store));
+        let synced = written?;
+        if !will_sync {
+            return Ok(None);
+        }
+        self.telemetry.sync_seconds.observe(took.as_secs_f64());
+        if let Some(state) = voting {
+            self.watermark.follow(&state)?;
+        }
+        Ok(Some(synced))
     }
-    shared.telemetry.metrics.sync_seconds.observe(began.elapsed().as_secs_f64());
-    if let Some(state) = voting {
-        watermark.follow(&state)?;
-    }
-    Ok(Some(synced))
 }

@@ -21,12 +21,13 @@ use suprabft_storage::{Database, Index, Store};
 
 use crate::{
     Error,
+    chain::Chain,
     error::at,
+    runtime::shutdown::Shutdown,
     setup::{
         home::{Home, sync_folder},
         recovery::RESTORED,
     },
-    shared::Shared,
 };
 
 const REQUEST: &str = "backup.request";
@@ -40,9 +41,13 @@ const CHECKPOINT_TIME: Duration = Duration::from_secs(600);
 /// `target` must not exist. To restore it, put it in place of `data`.
 pub fn back_up(home: &Home, target: &Path) -> Result<(), Error> {
     let target = std::path::absolute(target).map_err(at(target))?;
-    let (Some(parent), false) = (target.parent(), target.symlink_metadata().is_ok()) else {
-        let target = target.display();
-        return Err(Error::Setup(format!("{target} already exists; choose a new folder")));
+    let is_taken = target.symlink_metadata().is_ok();
+    let parent = match target.parent() {
+        Some(parent) if !is_taken => parent,
+        _ => {
+            let target = target.display();
+            return Err(Error::Setup(format!("{target} already exists; choose a new folder")));
+        }
     };
     home.require_data()?;
     let data = std::path::absolute(home.data()).map_err(at(&home.data()))?;
@@ -56,7 +61,8 @@ pub fn back_up(home: &Home, target: &Path) -> Result<(), Error> {
     _ = fs::remove_dir_all(&staging);
     let outcome = stage(home, &data, &staging).and_then(|()| deliver(home, &staging, &target));
     _ = fs::remove_dir_all(&staging);
-    outcome.and_then(|()| sync_folder(parent))
+    outcome?;
+    sync_folder(parent)
 }
 
 fn stage(home: &Home, data: &Path, staging: &Path) -> Result<(), Error> {
@@ -130,16 +136,17 @@ fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
 }
 
 /// The replica's side: answers requests until it stops.
-pub fn serve(shared: &Shared) -> Result<(), Error> {
-    let (data, chain) = (shared.home.data(), &shared.chain);
-    while !shared.stop.is_cancelled() {
+pub fn serve(data: &Path, chain: &Chain, shutdown: &Shutdown) -> Result<(), Error> {
+    while !shutdown.has_begun() {
         if let Ok(asked) = fs::read_to_string(data.join(REQUEST)) {
             _ = fs::remove_file(data.join(REQUEST));
             // The command may know the data folder by another path, as from outside a container.
             // That of release 1 names the final target instead.
             let target = if asked.ends_with(STAGING) { data.join(STAGING) } else { asked.into() };
-            let problem = checkpoint(&chain.store, &chain.index, &target).err();
-            let problem = problem.map(|error| error.to_string()).unwrap_or_default();
+            let problem = match checkpoint(&chain.store, &chain.index, &target) {
+                Ok(()) => String::new(),
+                Err(error) => error.to_string(),
+            };
             if let Err(error) = replace(&data.join(ANSWER), &problem) {
                 tracing::warn!("cannot answer a request for a backup: {error}");
             }

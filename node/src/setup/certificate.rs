@@ -11,7 +11,7 @@ use suprabft_files::{FileError, read_bytes, read_text};
 use tokio_rustls::TlsAcceptor;
 use x509_parser::{parse_x509_certificate, time::ASN1Time};
 
-use crate::peers::provider;
+use crate::net::tls::provider;
 
 /// The first byte of any certificate or key in DER.
 const DER_SEQUENCE: u8 = 0x30;

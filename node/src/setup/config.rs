@@ -16,6 +16,8 @@ use crate::{
     setup::variables::{Variable, Variables},
 };
 
+/// Room for the largest request, of 4 MiB, with the charges of its transactions.
+const MIN_POOL_BYTES: usize = 8 << 20;
 /// A running replica takes up changes to these.
 const LIVE_SETTINGS: [&str; 3] = ["peers", "drain", "log"];
 /// And to these, unless they are set where they were not, or the reverse.
@@ -137,8 +139,9 @@ impl Config {
         let (wanted, mut names) = (wanted.by_name(), Vec::new());
         for (name, old) in self.by_name() {
             let new = &wanted[&name];
+            let stays_set = !old.is_null() && !new.is_null();
             let is_live = LIVE_SETTINGS.contains(&name.as_str())
-                || LIVE_FILES.contains(&name.as_str()) && !old.is_null() && !new.is_null();
+                || (LIVE_FILES.contains(&name.as_str()) && stays_set);
             if *new != old && !is_live {
                 names.push(name);
             }
@@ -168,7 +171,7 @@ impl Config {
         }
         let ordered = self.round_timeout <= self.max_round_timeout;
         require(ordered, "max_round_timeout must be at least round_timeout")?;
-        let pool_fits = (8 << 20..=MAX_OWN_BYTES).contains(&self.max_pool_bytes);
+        let pool_fits = (MIN_POOL_BYTES..=MAX_OWN_BYTES).contains(&self.max_pool_bytes);
         require(pool_fits, "max_pool_bytes must be between 8388608 and 67108864")?;
         let serves = self.max_client_connections > 0 && self.max_client_streams > 0;
         require(serves, "max_client_connections and max_client_streams must be at least 1")?;
@@ -177,7 +180,8 @@ impl Config {
             tls == self.client_tls_key.is_some(),
             "client_tls_cert and client_tls_key go together",
         )?;
-        let guarded = self.client_listen.ip().is_loopback() || tls && self.client_tokens.is_some();
+        let guarded =
+            self.client_listen.ip().is_loopback() || (tls && self.client_tokens.is_some());
         require(
             guarded || self.allow_insecure_clients,
             "client_listen is not on loopback; set client_tls_cert, client_tls_key and \

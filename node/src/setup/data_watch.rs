@@ -4,7 +4,7 @@ use std::{path::Path, thread, time::Duration};
 
 use suprabft_storage::{Presence, Store};
 
-use crate::{Error, error::at, shared::Shared};
+use crate::{Error, error::at, runtime::shutdown::Shutdown};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -13,7 +13,7 @@ pub struct DataWatch {
 }
 
 impl DataWatch {
-    /// Call once the databases are open.
+    /// Call once the databases are open. An application of the user's own has none in `data`.
     pub fn new(data: &Path, has_key_value_store: bool) -> Result<Self, Error> {
         let mut names = vec!["chain", "index", "results"];
         if has_key_value_store {
@@ -26,10 +26,10 @@ impl DataWatch {
         Ok(Self { databases: names.iter().map(watch).collect::<Result<_, _>>()? })
     }
 
-    pub fn run(mut self, shared: &Shared) -> Result<(), Error> {
+    pub fn run(mut self, store: &Store, shutdown: &Shutdown) -> Result<(), Error> {
         let mut suspicion = None;
-        while !shared.stop.is_cancelled() {
-            let trouble = self.look(&shared.chain.store).err();
+        while !shutdown.has_begun() {
+            let trouble = self.look(store).err();
             // RocksDB removes files itself, so one look can be misled.
             if let Some(trouble) = &trouble
                 && suspicion.as_ref() == Some(trouble)

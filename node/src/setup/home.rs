@@ -103,7 +103,10 @@ impl Home {
     pub(crate) fn give_data_to_owner(&self) {
         self.give_to_owner(&self.data());
         for database in ["chain", "index", "results", "kv"] {
-            self.give_to_owner(&self.data().join(database));
+            let folder = self.data().join(database);
+            if folder.is_symlink() {
+                self.give_to_owner(&folder);
+            }
         }
     }
 

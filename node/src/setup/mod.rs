@@ -1,5 +1,8 @@
+//! What the operator gives a replica, and looking after it: the home, its settings and credentials,
+//! the record of the key's use, and the limits of the process.
+
 pub mod backup;
-pub mod certificate;
+mod certificate;
 pub mod config;
 pub mod data_watch;
 pub mod guard;
@@ -8,5 +11,5 @@ pub mod log;
 pub mod recovery;
 pub mod reload;
 pub mod system;
-pub mod variables;
+mod variables;
 pub mod watermark;

@@ -13,6 +13,7 @@ use suprabft_storage::{
 use crate::{
     Error,
     error::at,
+    runtime::shutdown::Shutdown,
     setup::{
         home::{Home, sync_folder},
         watermark,
@@ -131,6 +132,23 @@ pub fn open_index(home: &Home, genesis: GenesisDigest, tip: Height) -> Result<In
     let open = |path: &Path| Index::open(path, genesis);
     let objection = |index: &Index| (index.height() > tip).then_some("it is ahead of the chain");
     open_or_rebuild(&home.data().join("index"), open, objection)
+}
+
+/// Brings the index up to `tip`, so that a restart never shows clients a shorter chain.
+pub fn catch_up_index(
+    index: &Index,
+    store: &Store,
+    tip: Height,
+    shutdown: &Shutdown,
+) -> Result<(), Error> {
+    const BLOCKS_PER_LOG_LINE: u64 = 100_000;
+    while index.height() < tip && !shutdown.has_begun() {
+        index.deliver_next(store)?;
+        if index.height().0.is_multiple_of(BLOCKS_PER_LOG_LINE) {
+            tracing::info!("indexing block {} of {tip}", index.height());
+        }
+    }
+    Ok(())
 }
 
 pub fn open_results(home: &Home, genesis: GenesisDigest) -> Result<Results, Error> {

@@ -14,6 +14,11 @@ use crate::{
 
 /// Opening the databases starts this many at once.
 const ROCKSDB_THREADS: usize = 24;
+const DATABASES: u64 = 4;
+/// Two lanes, in each direction.
+const SOCKETS_PER_PEER: u64 = 4;
+/// For handshakes, the HTTP port and the small files.
+const SPARE_FILES: u64 = 256;
 
 /// Call before any thread is started.
 pub fn prepare(config: &Config) -> Result<(), Error> {
@@ -41,14 +46,18 @@ fn share_malloc_arenas() {}
 /// Running out of files later would stop the replica at its busiest.
 fn raise_file_limit(config: &Config) -> Result<(), Error> {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    let sockets = u64::from(config.max_client_connections) + 4 * config.peers.len() as u64 + 256;
-    let needed = 4 * MAX_OPEN_FILES as u64 + sockets;
-    match maximum.filter(|allowed| *allowed < needed) {
-        None => setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).or(Ok(())),
-        Some(allowed) => Err(Error::Setup(format!(
+    let sockets =
+        u64::from(config.max_client_connections) + SOCKETS_PER_PEER * config.peers.len() as u64;
+    let needed = DATABASES * MAX_OPEN_FILES as u64 + sockets + SPARE_FILES;
+    if let Some(allowed) = maximum
+        && allowed < needed
+    {
+        return Err(Error::Setup(format!(
             "this process may open {allowed} files and needs {needed}; raise `ulimit -n`"
-        ))),
+        )));
     }
+    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    Ok(())
 }
 
 /// RocksDB aborts the process when it cannot start a thread, so this tries first.

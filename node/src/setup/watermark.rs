@@ -12,40 +12,49 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use suprabft_chain::Round;
 use suprabft_consensus::{VotingState, moonshot::Signed};
 
 use crate::{Error, error::at};
 
-/// The epoch, and a sum that grows with every vote in it.
-type Mark = (u64, u64);
-
-const UNUSED: Mark = (0, 0);
-/// No database is that far, so only one that knows it is rejoining will do.
-const REJOINING: Mark = (u64::MAX, u64::MAX);
-
-fn mark_of(state: &VotingState) -> Mark {
-    let rounds = |Signed { optimistic, main }: &Signed| {
-        let headers = optimistic.iter().chain(main.iter().map(|(_, header)| header));
-        headers.map(|header| header.round).collect::<Vec<_>>()
-    };
-    let own = [state.round().minus(1), state.lock.round(), state.timeout_round];
-    let all = [&own[..], &rounds(&state.prepared), &rounds(&state.proposed)].concat();
-    (state.lock.epoch.0, all.into_iter().fold(Round(0), |sum, round| sum.plus(round.0)).0)
+/// How far a key has been used. It grows with every vote.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Level {
+    epoch: u64,
+    /// Of all the rounds in the voting state.
+    sum: u64,
 }
 
-/// Always of one length, so that each write covers the last.
-fn text((epoch, sum): Mark) -> String {
-    format!("{epoch:020} {sum:020}\n")
+impl Level {
+    const UNUSED: Self = Self { epoch: 0, sum: 0 };
+    /// No database is that far, so only one that knows it is rejoining will do.
+    const REJOINING: Self = Self { epoch: u64::MAX, sum: u64::MAX };
+
+    fn of(state: &VotingState) -> Self {
+        let mut sum = state.round().minus(1).plus(state.lock.round().0).plus(state.timeout_round.0);
+        for Signed { optimistic, main } in [&state.prepared, &state.proposed] {
+            if let Some(header) = optimistic {
+                sum = sum.plus(header.round.0);
+            }
+            if let Some((_, header)) = main {
+                sum = sum.plus(header.round.0);
+            }
+        }
+        Self { epoch: state.lock.epoch.0, sum: sum.0 }
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let mut words = text.split_whitespace();
+        Some(Self { epoch: words.next()?.parse().ok()?, sum: words.next()?.parse().ok()? })
+    }
+
+    /// Always of one length, so that each write covers the last.
+    fn text(self) -> String {
+        format!("{:020} {:020}\n", self.epoch, self.sum)
+    }
 }
 
 pub fn unused() -> String {
-    text(UNUSED)
-}
-
-fn parse(text: &str) -> Option<Mark> {
-    let mut numbers = text.split_whitespace().map(str::parse);
-    Some((numbers.next()?.ok()?, numbers.next()?.ok()?))
+    Level::UNUSED.text()
 }
 
 /// Whether the key may have signed more than `state` records.
@@ -56,11 +65,11 @@ pub fn is_ahead_of(path: &Path, state: &VotingState) -> Result<bool, Error> {
     };
     // A power cut may leave zeros in a file that was never synced.
     if bytes.iter().any(|byte| *byte != 0) {
-        let recorded = parse(&String::from_utf8_lossy(&bytes));
-        return Ok(recorded.is_none_or(|recorded| recorded > mark_of(state)));
+        let recorded = Level::parse(&String::from_utf8_lossy(&bytes));
+        return Ok(recorded.is_none_or(|recorded| recorded > Level::of(state)));
     }
     // A key with neither a mark nor votes was brought here from elsewhere.
-    if mark_of(state) == UNUSED {
+    if Level::of(state) == Level::UNUSED {
         return Ok(true);
     }
     // Where only the data is on a volume, each restart loses the mark. If the replica then
@@ -91,7 +100,7 @@ impl Watermark {
             self.file.set_len(0).map_err(at(&self.path))?;
             tracing::warn!("{} was removed or replaced, and is written anew", self.path.display());
         }
-        let mark = if state.rejoining { REJOINING } else { mark_of(state) };
-        self.file.write_all_at(text(mark).as_bytes(), 0).map_err(at(&self.path))
+        let level = if state.rejoining { Level::REJOINING } else { Level::of(state) };
+        self.file.write_all_at(level.text().as_bytes(), 0).map_err(at(&self.path))
     }
 }

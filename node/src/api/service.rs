@@ -1,0 +1,212 @@
+//! The methods of the `Chain` service. Each reads its request, and calls whatever does the work.
+
+use std::sync::Arc;
+
+use futures::StreamExt;
+use suprabft_chain::{Archive, Epoch, Height};
+use suprabft_crypto::codec::Codec;
+use suprabft_proto::{
+    BlockPart, Evidence, GetBlockRequest, GetBlocksRequest, GetCommitProofRequest,
+    GetEpochProofsRequest, GetEvidenceRequest, GetOutcomesRequest, GetOutcomesResponse,
+    GetReceiptsRequest, GetStatusRequest, GetStatusResponse, GetTransactionProofRequest,
+    GetTransactionProofResponse, GetTransactionRequest, GetTransactionResponse, Outcome, Proof,
+    QueryRequest, QueryResponse, SubmitChangeRequest, SubmitChangeResponse, SubmitRequest,
+    SubmitResponse, SubmitStreamRequest, SubmitStreamResponse, SubscribeRequest, TransactionStatus,
+    chain_server, get_block_request::Block as Which, submit_stream_response,
+};
+use suprabft_storage::StoredOutcome;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::{
+    blocks,
+    change::Changes,
+    outcomes::Outcomes,
+    receipts,
+    request::{digest, transaction_id, transaction_ids},
+    streams::{Replies, Reply, StreamLimits, connection_of},
+    submit::Submitter,
+};
+use crate::{
+    app::Calls,
+    chain::Reader,
+    observe::{Inspector, status},
+};
+
+pub struct Service {
+    pub submitter: Submitter,
+    pub changes: Changes,
+    pub outcomes: Outcomes,
+    pub reader: Reader,
+    pub application: Calls,
+    pub inspector: Arc<Inspector>,
+    pub streams: StreamLimits,
+}
+
+impl Service {
+    fn latest(&self) -> Height {
+        self.reader.chain().height()
+    }
+
+    fn reached(&self, height: u64) -> Result<Height, Status> {
+        let latest = self.latest();
+        if height > latest.0 {
+            let early = format!("height {height} is not yet reached; the latest is {latest}");
+            return Err(Status::out_of_range(early));
+        }
+        Ok(Height(height))
+    }
+
+    async fn height_of(&self, block: &[u8]) -> Result<Height, Status> {
+        let digest = digest("a block digest", block)?;
+        let height = self.reader.read(move |chain| chain.store.height_of(&digest)).await?;
+        let unknown = || format!("no committed block has the digest {digest}");
+        height.ok_or_else(|| Status::not_found(unknown()))
+    }
+}
+
+#[tonic::async_trait]
+impl chain_server::Chain for Service {
+    async fn submit(&self, request: Request<SubmitRequest>) -> Reply<SubmitResponse> {
+        self.submitter.one(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn submit_stream(
+        &self,
+        request: Request<Streaming<SubmitStreamRequest>>,
+    ) -> Reply<Replies<SubmitStreamResponse>> {
+        let connection = connection_of(&request);
+        self.streams.submitters.admit(connection, self.submitter.many(request.into_inner()))
+    }
+
+    async fn get_transaction(
+        &self,
+        request: Request<GetTransactionRequest>,
+    ) -> Reply<GetTransactionResponse> {
+        let GetTransactionRequest { id, prove } = request.into_inner();
+        let id = transaction_id(&id)?;
+        // In this order, since a transaction stops being pending only once it is in the index.
+        let is_pending = self.submitter.intake.is_pending(&id);
+        let receipt = receipts::find(&self.reader, id, prove).await?.map(|(_, receipt)| receipt);
+        let status = match receipt {
+            Some(_) => TransactionStatus::Committed,
+            None if is_pending => TransactionStatus::Pending,
+            None => TransactionStatus::Unknown,
+        };
+        Ok(Response::new(GetTransactionResponse { status: status.into(), receipt }))
+    }
+
+    async fn get_receipts(
+        &self,
+        request: Request<GetReceiptsRequest>,
+    ) -> Reply<Replies<submit_stream_response::Committed>> {
+        let connection = connection_of(&request);
+        let GetReceiptsRequest { ids, prove } = request.into_inner();
+        let found = receipts::find_many(self.reader.clone(), transaction_ids(&ids)?, prove);
+        self.streams.readers.admit(connection, found)
+    }
+
+    async fn get_block(&self, request: Request<GetBlockRequest>) -> Reply<Replies<BlockPart>> {
+        let connection = connection_of(&request);
+        let GetBlockRequest { block, prove } = request.into_inner();
+        let Height(height) = match block {
+            None => self.latest(),
+            Some(Which::Height(height)) => self.reached(height)?,
+            Some(Which::Digest(digest)) => self.height_of(&digest).await?,
+        };
+        let parts = blocks::range(self.reader.clone(), height..=height, prove);
+        self.streams.readers.admit(connection, parts)
+    }
+
+    async fn get_blocks(&self, request: Request<GetBlocksRequest>) -> Reply<Replies<BlockPart>> {
+        let connection = connection_of(&request);
+        let GetBlocksRequest { from, to, prove } = request.into_inner();
+        if to < from {
+            return Err(Status::invalid_argument("the range ends before it begins"));
+        }
+        let heights = self.reached(from)?.0..=to.min(self.latest().0);
+        self.streams.readers.admit(connection, blocks::range(self.reader.clone(), heights, prove))
+    }
+
+    async fn subscribe(&self, request: Request<SubscribeRequest>) -> Reply<Replies<BlockPart>> {
+        let connection = connection_of(&request);
+        let SubscribeRequest { from, prove } = request.into_inner();
+        let parts = blocks::range(self.reader.clone(), from..=u64::MAX, prove);
+        self.streams.subscribers.admit(connection, parts)
+    }
+
+    async fn get_status(&self, _: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
+        Ok(Response::new(status(&self.inspector.snapshot().await?)))
+    }
+
+    async fn get_evidence(&self, request: Request<GetEvidenceRequest>) -> Reply<Replies<Evidence>> {
+        let connection = connection_of(&request);
+        let all = self.reader.read(|chain| chain.store.evidence()).await?;
+        let messages = futures::stream::iter(all).map(|evidence| {
+            Ok(Evidence {
+                offender: evidence.offender.into(),
+                act: evidence.act.to_string(),
+                epoch: evidence.first.header.epoch.0,
+                round: evidence.first.header.round.0,
+                proof: Some(Proof::moonshot(evidence.encode())),
+            })
+        });
+        self.streams.readers.admit(connection, messages)
+    }
+
+    async fn get_commit_proof(&self, request: Request<GetCommitProofRequest>) -> Reply<Proof> {
+        let height = self.reached(request.into_inner().height)?;
+        match self.reader.read(move |chain| chain.store.commit_proof(height)).await? {
+            Some(proof) => Ok(Response::new(Proof::moonshot(proof.encode()))),
+            None => {
+                Err(Status::invalid_argument("block 0 derives from the genesis and has no proof"))
+            }
+        }
+    }
+
+    async fn get_transaction_proof(
+        &self,
+        request: Request<GetTransactionProofRequest>,
+    ) -> Reply<GetTransactionProofResponse> {
+        let id = transaction_id(&request.into_inner().id)?;
+        let unknown = || Status::not_found(format!("the transaction {id} has not committed"));
+        let (epoch, receipt) = receipts::find(&self.reader, id, true).await?.ok_or_else(unknown)?;
+        Ok(Response::new(GetTransactionProofResponse { epoch: epoch.0, receipt: Some(receipt) }))
+    }
+
+    async fn get_epoch_proofs(
+        &self,
+        request: Request<GetEpochProofsRequest>,
+    ) -> Reply<Replies<Proof>> {
+        let connection = connection_of(&request);
+        let reader = self.reader.clone();
+        let mut epoch = Epoch(request.into_inner().from);
+        let proofs = async_stream::try_stream! {
+            while let Some(proof) = reader.read(move |chain| chain.store.epoch_proof(epoch)).await? {
+                yield Proof::moonshot(proof.encode());
+                epoch = epoch.next();
+            }
+        };
+        self.streams.readers.admit(connection, proofs)
+    }
+
+    async fn submit_change(
+        &self,
+        request: Request<SubmitChangeRequest>,
+    ) -> Reply<SubmitChangeResponse> {
+        let height = self.changes.submit(request.into_inner()).await?;
+        Ok(Response::new(SubmitChangeResponse { height: height.0 }))
+    }
+
+    async fn get_outcomes(
+        &self,
+        request: Request<GetOutcomesRequest>,
+    ) -> Reply<GetOutcomesResponse> {
+        self.outcomes.signed(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn query(&self, request: Request<QueryRequest>) -> Reply<QueryResponse> {
+        let outcome = self.application.query(request.into_inner().query).await?;
+        let StoredOutcome { failed, data } = outcome.into();
+        Ok(Response::new(QueryResponse { outcome: Some(Outcome { failed, data }) }))
+    }
+}

@@ -1,0 +1,43 @@
+//! What a program implements in order to be replicated.
+
+use bytes::Bytes;
+use suprabft_client::{Block, Outcome};
+
+use crate::error::Fault;
+
+const MAX_OUTCOME_BYTES: usize = 1 << 20;
+
+/// A deterministic program that every replica runs on the same blocks.
+///
+/// One thread calls [`execute`](Self::execute) and [`commit`](Self::commit). Others call
+/// [`check`](Self::check) and [`query`](Self::query) at the same time.
+pub trait Application: Send + Sync + 'static {
+    /// Decides whether to take a transaction from a client. It should be quick.
+    fn check(&self, _transaction: &Bytes) -> Result<(), String> {
+        Ok(())
+    }
+
+    /// Applies the next block, and returns one outcome of at most 1 MiB for each transaction.
+    ///
+    /// A faulty validator can put any bytes into a block, so a bad transaction must give an `Err`
+    /// outcome. A [`Fault`] or a panic would stop every replica.
+    fn execute(&self, block: &Block) -> Result<Vec<Outcome>, Fault>;
+
+    /// Stores the state together with the height of the last block executed, all or nothing.
+    /// Nothing may be stored before this call. An application that lives in memory needs none.
+    fn commit(&self) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    /// The height stored by the last commit, or 0. On a start, execution goes on from the next.
+    fn applied_height(&self) -> u64;
+
+    /// Answers from this replica's state, which may lag.
+    fn query(&self, query: &Bytes) -> Outcome;
+}
+
+/// An outcome that is too large becomes the same failure on every replica.
+pub(super) fn bounded(outcome: Outcome) -> Outcome {
+    let bytes = outcome.as_ref().map_or_else(String::len, Bytes::len);
+    if bytes > MAX_OUTCOME_BYTES { Err("the outcome is larger than 1 MiB".into()) } else { outcome }
+}

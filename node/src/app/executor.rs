@@ -1,0 +1,76 @@
+//! The thread that gives each delivered block to the application, and stores the outcomes.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use suprabft_chain::Height;
+use suprabft_client::Block;
+use suprabft_storage::{BlockResults, Results, StoredOutcome};
+use tokio::sync::watch;
+
+use super::application::{Application, bounded};
+use crate::{chain::Chain, error::Error, runtime::shutdown::Shutdown};
+
+/// These bound what a restart executes again.
+const COMMIT_INTERVAL: Duration = Duration::from_secs(1);
+const COMMIT_BYTES: usize = 8 << 20;
+
+pub struct Executor {
+    pub application: Arc<dyn Application>,
+    pub chain: Arc<Chain>,
+    pub results: Arc<Results>,
+    pub executed: watch::Sender<Height>,
+}
+
+impl Executor {
+    pub fn run(self, shutdown: &Shutdown) -> Result<(), Error> {
+        let mut committed_at = Instant::now();
+        let mut uncommitted_bytes = 0;
+        while self.chain.delivered.wait_above(self.height(), shutdown) {
+            uncommitted_bytes += self.execute(self.height().next())?;
+            if uncommitted_bytes >= COMMIT_BYTES || committed_at.elapsed() >= COMMIT_INTERVAL {
+                self.commit()?;
+                committed_at = Instant::now();
+                uncommitted_bytes = 0;
+            }
+        }
+        self.commit()
+    }
+
+    fn height(&self) -> Height {
+        *self.executed.borrow()
+    }
+
+    /// Returns the size of the transactions that left a result.
+    fn execute(&self, height: Height) -> Result<usize, Error> {
+        let delivered = self.chain.block(height)?;
+        let block = Block::new(&delivered.block.header, delivered.transactions(&self.chain.store)?);
+        let outcomes = self.application.execute(&block).map_err(Error::Application)?;
+        if outcomes.len() != block.transactions.len() {
+            return Err(Error::Application("it must give one outcome for each transaction".into()));
+        }
+        let mut results = BlockResults::default();
+        let mut bytes = 0;
+        for (index, outcome) in outcomes.into_iter().enumerate() {
+            if outcome.as_ref().is_ok_and(Bytes::is_empty) {
+                continue;
+            }
+            results.entries.push((index as u32, StoredOutcome::from(bounded(outcome))));
+            bytes += block.transactions[index].data.len();
+        }
+        if !results.entries.is_empty() {
+            self.results.put(height, &results)?;
+        }
+        self.executed.send_replace(height);
+        Ok(bytes)
+    }
+
+    /// Results go to disk first, since no block below the application's height is executed again.
+    fn commit(&self) -> Result<(), Error> {
+        self.results.sync(self.height())?;
+        self.application.commit().map_err(Error::Application)
+    }
+}

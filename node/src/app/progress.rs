@@ -1,0 +1,30 @@
+//! How far the application has got, and whether that is too far behind the chain.
+
+use std::sync::Arc;
+
+use suprabft_chain::Height;
+
+use crate::{chain::Chain, runtime::height::HeightWatch};
+
+#[derive(Clone)]
+pub struct Progress {
+    pub executed: HeightWatch,
+    pub chain: Arc<Chain>,
+    /// In blocks.
+    pub max_lag: u64,
+}
+
+impl Progress {
+    /// While this holds, the replica takes no transactions. It still votes.
+    pub fn lags(&self) -> bool {
+        self.executed.get() < self.least_height()
+    }
+
+    pub async fn catch_up(&self) {
+        self.executed.reach(self.least_height()).await;
+    }
+
+    fn least_height(&self) -> Height {
+        self.chain.height().minus(self.max_lag)
+    }
+}

@@ -1,0 +1,142 @@
+//! A replica as a program sees it: one call that runs it until it stops.
+
+use std::{path::PathBuf, time::Duration};
+
+use futures::FutureExt;
+use tokio::{task::spawn_blocking, time::sleep};
+
+use crate::{
+    app::{APPLICATION_THREADS, Application},
+    chain::READER_THREADS,
+    daemon::{self, Launch},
+    error::{Error, no_threads},
+    runtime::{parts::STOP_TIME, shutdown::Shutdown, signals},
+    setup::{
+        config::{Config, LogFormat},
+        home::Home,
+        log,
+        recovery::{self, Freshness},
+        system,
+    },
+};
+
+/// Tokio's blocking threads: so many that clients and the application always leave some to peers.
+const BLOCKING_THREADS: usize = READER_THREADS + APPLICATION_THREADS + PEER_THREADS;
+const PEER_THREADS: usize = 4;
+/// For what is left on those threads when the replica has stopped.
+const SHUTDOWN_TIME: Duration = Duration::from_millis(300);
+
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    /// Settings that override both the file and the environment.
+    pub flags: Vec<(String, String)>,
+    pub rejoin: bool,
+    /// The operator's word that the key has signed nothing that the data does not record.
+    pub assume_current: bool,
+}
+
+impl Options {
+    fn freshness(&self) -> Freshness {
+        if self.assume_current {
+            Freshness::Current
+        } else if self.rejoin {
+            Freshness::Stale
+        } else {
+            Freshness::Unknown
+        }
+    }
+}
+
+/// One replica, run from a home that `suprabft init` has set up.
+pub struct Node {
+    home: Home,
+    options: Options,
+    application: Option<Box<dyn Application>>,
+}
+
+impl Node {
+    pub fn new(home: impl Into<PathBuf>) -> Self {
+        Self { home: Home(home.into()), options: Options::default(), application: None }
+    }
+
+    /// Runs `application` in place of the key-value store.
+    pub fn application(self, application: impl Application) -> Self {
+        Self { application: Some(Box::new(application)), ..self }
+    }
+
+    /// Signs nothing until the chain has passed all that this key may have signed before.
+    pub fn rejoin(mut self) -> Self {
+        self.options.rejoin = true;
+        self
+    }
+
+    #[doc(hidden)]
+    pub fn options(self, options: Options) -> Self {
+        Self { options, ..self }
+    }
+
+    /// Runs until SIGTERM, SIGINT or a failure, on a Tokio runtime of its own; so do not call it
+    /// from async code. SIGHUP makes it reread its files. It logs to stderr, unless a `tracing`
+    /// subscriber is already set. After an error, exit with [`Error::exit_status`].
+    pub fn run(self) -> Result<(), Error> {
+        let outcome = self.run_on_own_runtime();
+        log::flush();
+        outcome
+    }
+
+    fn run_on_own_runtime(self) -> Result<(), Error> {
+        let config = Config::read(&self.home.config(), &self.options.flags)?;
+        system::prepare(&config)?;
+        system::check_threads()?;
+        let home = self.home.clone();
+        let log_format = config.log_format;
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .max_blocking_threads(BLOCKING_THREADS)
+            .enable_all()
+            .build()
+            .map_err(no_threads)?;
+        let outcome = runtime.block_on(self.serve(config));
+        runtime.shutdown_timeout(SHUTDOWN_TIME);
+        home.give_data_to_owner();
+        // What reads such a log may drop the line of plain text that the caller prints.
+        if let Err(error) = &outcome
+            && log_format == LogFormat::Json
+        {
+            tracing::error!("{error}");
+        }
+        outcome
+    }
+
+    async fn serve(self, config: Config) -> Result<(), Error> {
+        let Self { home, options, application } = self;
+        let shutdown = Shutdown::default();
+        // Before the start, which may take long.
+        let reloads = signals::listen(shutdown.token())?;
+        let given_up = shutdown.token().clone().cancelled_owned().then(|()| sleep(STOP_TIME));
+        let launch = Launch {
+            home: home.clone(),
+            config,
+            freshness: options.freshness(),
+            flags: options.flags,
+            application,
+            reloads,
+            shutdown,
+        };
+        let parts = tokio::select! {
+            started = spawn_blocking(move || daemon::start(launch)) => {
+                started.map_err(|_| Error::Internal("the start panicked".into()))??
+            }
+            () = given_up => {
+                tracing::warn!("stopped before the start had ended");
+                return Ok(());
+            }
+        };
+        let outcome = parts.finish().await;
+        match &outcome {
+            Ok(()) => tracing::info!("stopped"),
+            Err(Error::Halted(cause)) => recovery::record_halt(&home, cause),
+            Err(_) => {}
+        }
+        outcome
+    }
+}

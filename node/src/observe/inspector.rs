@@ -1,0 +1,70 @@
+//! Gathering a [`Snapshot`] from what each part publishes.
+
+use std::sync::Arc;
+
+use suprabft_consensus::Timing;
+use suprabft_crypto::PublicKey;
+use tokio::sync::watch;
+
+use super::snapshot::{Peer, Snapshot, name_of};
+use crate::{
+    app::{Comparisons, Progress},
+    chain::Reader,
+    error::Unavailable,
+    peers::Links,
+    pipeline::{backlog::Backlog, inbox::DriverHandle, intake::Intake, telemetry::Telemetry},
+    setup::reload,
+};
+
+pub struct Inspector {
+    pub me: PublicKey,
+    pub timing: Timing,
+    pub driver: DriverHandle,
+    pub reader: Reader,
+    pub application: Progress,
+    pub comparisons: Arc<Comparisons>,
+    pub intake: Arc<Intake>,
+    pub backlog: Arc<Backlog>,
+    pub telemetry: Arc<Telemetry>,
+    pub links: Arc<Links>,
+    pub reloads: watch::Receiver<reload::Report>,
+}
+
+impl Inspector {
+    /// Passes if the consensus loop answers.
+    pub async fn check_alive(&self) -> Result<(), Unavailable> {
+        self.driver.view().await?;
+        Ok(())
+    }
+
+    pub async fn snapshot(&self) -> Result<Snapshot, Unavailable> {
+        let view = self.driver.view().await?;
+        let chain = self.reader.chain();
+        let evidence = self.reader.or_stop(chain.store.evidence())?;
+        let accused = evidence.iter().map(|found| name_of(&view.epoch.committee, &found.offender));
+        let mut peers = Vec::new();
+        for (key, trouble) in self.links.admitted() {
+            peers.push(Peer::new(key, trouble, &view));
+        }
+        peers.sort_by(|a, b| a.status.name.cmp(&b.status.name));
+        Ok(Snapshot {
+            chain_id: chain.store.genesis().chain_id.clone(),
+            me: self.me,
+            timing: self.timing,
+            // Before the chain's height, so that it cannot seem to be ahead of that.
+            executed: self.application.executed.get(),
+            height: chain.height(),
+            application_lags: self.application.lags(),
+            parted: self.comparisons.parted(),
+            pending: self.intake.pending(),
+            pending_bytes: self.backlog.used_bytes(),
+            pending_for: self.backlog.waited(),
+            is_draining: self.intake.is_draining(),
+            writing_for: self.telemetry.writing_for(),
+            peers,
+            accused: accused.collect(),
+            reloads: self.reloads.borrow().clone(),
+            view,
+        })
+    }
+}

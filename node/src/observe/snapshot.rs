@@ -1,0 +1,89 @@
+//! The facts about a replica at one moment, before anything is made of them.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use suprabft_chain::{Committee, Height};
+use suprabft_consensus::Timing;
+use suprabft_crypto::PublicKey;
+use suprabft_proto::PeerStatus;
+
+use crate::{pipeline::inbox::View, setup::reload};
+
+pub struct Snapshot {
+    pub chain_id: String,
+    pub me: PublicKey,
+    pub timing: Timing,
+    pub view: View,
+    pub height: Height,
+    pub executed: Height,
+    pub application_lags: bool,
+    /// The peers whose results differ from ours, each with the first height at which they do.
+    pub parted: BTreeMap<PublicKey, Height>,
+    /// Of this replica's own transactions: their number and charge, and how long none has committed.
+    pub pending: usize,
+    pub pending_bytes: usize,
+    pub pending_for: Duration,
+    pub is_draining: bool,
+    /// For how long the present write has been under way.
+    pub writing_for: Duration,
+    /// In order of name.
+    pub peers: Vec<Peer>,
+    /// The names of those against whom there is evidence.
+    pub accused: BTreeSet<String>,
+    pub reloads: reload::Report,
+}
+
+impl Snapshot {
+    pub fn committee(&self) -> &Committee {
+        &self.view.epoch.committee
+    }
+}
+
+pub struct Peer {
+    pub status: PeerStatus,
+    /// Why it cannot help to a quorum just now, as the end of a sentence.
+    pub absence: Option<String>,
+}
+
+impl Peer {
+    /// `trouble` is why dialling it fails, if it does.
+    pub fn new(key: PublicKey, trouble: Option<String>, view: &View) -> Self {
+        let committee = &view.epoch.committee;
+        let seen = view.peers.get(&key);
+        let claimed = seen.and_then(|seen| seen.status);
+        let connected = seen.is_some_and(|seen| view.now < seen.absent_from);
+        let weight = committee.weigh_keys([key]).0;
+        let is_rejoining = weight > 0
+            && claimed.is_some_and(|theirs| theirs.epoch == view.status.epoch && !theirs.voting);
+        let absence = match trouble {
+            Some(why) if connected => Some(format!("is heard but cannot be dialled ({why})")),
+            Some(why) => Some(format!("is unreachable ({why})")),
+            None if !connected => Some("is unreachable".to_owned()),
+            None if is_rejoining => Some("is rejoining".to_owned()),
+            None => None,
+        };
+        let claimed = claimed.unwrap_or_default();
+        let status = PeerStatus {
+            name: name_of(committee, &key),
+            key: key.into(),
+            weight,
+            connected,
+            epoch: claimed.epoch.0,
+            round: claimed.round.0,
+            height: claimed.height.0,
+            clock_offset_ms: seen.map_or(0, |seen| seen.clock_offset / 1000),
+        };
+        Self { status, absence }
+    }
+}
+
+/// An observer has no name, and goes by the start of its key.
+pub fn name_of(committee: &Committee, key: &PublicKey) -> String {
+    match committee.validators().iter().find(|validator| validator.key == *key) {
+        Some(validator) => validator.name.clone(),
+        None => format!("{key:.8}"),
+    }
+}

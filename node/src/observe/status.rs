@@ -1,0 +1,46 @@
+//! The answer to `GetStatus`.
+
+use suprabft_chain::Validator;
+use suprabft_proto::{self as proto, GetStatusResponse};
+
+use super::{diagnosis, snapshot::Snapshot};
+
+pub fn status(snapshot: &Snapshot) -> GetStatusResponse {
+    let view = &snapshot.view;
+    let parameters = view.epoch.parameters;
+    let role = match snapshot.committee().seat_of(&snapshot.me) {
+        None => "observer",
+        Some(_) if view.rejoining => "rejoining",
+        Some(_) => "validator",
+    };
+    let validator = |Validator { name, key, weight }: &Validator| proto::Validator {
+        name: name.clone(),
+        key: (*key).into(),
+        weight: weight.0,
+    };
+    GetStatusResponse {
+        chain_id: snapshot.chain_id.clone(),
+        genesis: view.epoch.genesis.into(),
+        key: snapshot.me.into(),
+        role: role.into(),
+        epoch: view.status.epoch.0,
+        round: view.status.round.0,
+        executed_height: snapshot.executed.0,
+        height: snapshot.height.0,
+        pending: snapshot.pending as u64,
+        committee: snapshot.committee().validators().iter().map(validator).collect(),
+        parameters: Some(proto::Parameters {
+            max_transaction_bytes: parameters.max_transaction_bytes,
+            max_block_bytes: parameters.max_block_bytes,
+            max_clock_drift_ms: parameters.max_clock_drift_ms,
+        }),
+        peers: snapshot.peers.iter().map(|peer| peer.status.clone()).collect(),
+        accused: snapshot.accused.iter().cloned().collect(),
+        problem: diagnosis::problem(snapshot).unwrap_or_default(),
+        warnings: diagnosis::warnings(snapshot),
+        pending_change: view.pending_change.as_ref().map(|signed| proto::PendingChange {
+            epoch: signed.change.epoch.0,
+            digest: signed.change.digest().into(),
+        }),
+    }
+}

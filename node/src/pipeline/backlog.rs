@@ -1,0 +1,108 @@
+//! This replica's own uncommitted batches, and the limits on their bytes and their number.
+
+use std::{sync::Arc, time::Duration};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use suprabft_chain::BatchDigest;
+use suprabft_consensus::supply::{MAX_OWN_BYTES, MIN_BATCH_CHARGE};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::Instant,
+};
+
+/// Peers charge a small batch more than its size, and these must fit their quota all the same.
+const MAX_BATCHES: usize = MAX_OWN_BYTES / MIN_BATCH_CHARGE;
+
+/// Bytes of `max_pool_bytes`. They are free again once it is dropped.
+pub type Room = OwnedSemaphorePermit;
+/// The right to one more batch.
+pub type Slot = OwnedSemaphorePermit;
+
+/// What one batch holds of the two limits. One from before a restart may have found none free.
+struct Held {
+    _room: Option<Room>,
+    _slot: Option<Slot>,
+}
+
+struct Waiting {
+    batches: HashMap<BatchDigest, Held>,
+    /// When one of them last committed, or the first came after there were none.
+    since: Instant,
+}
+
+pub struct Backlog {
+    max_bytes: usize,
+    room: Arc<Semaphore>,
+    slots: Arc<Semaphore>,
+    waiting: Mutex<Waiting>,
+}
+
+impl Backlog {
+    pub fn new(max_bytes: usize) -> Self {
+        Self {
+            max_bytes,
+            room: Arc::new(Semaphore::new(max_bytes)),
+            slots: Arc::new(Semaphore::new(MAX_BATCHES)),
+            waiting: Mutex::new(Waiting { batches: HashMap::default(), since: Instant::now() }),
+        }
+    }
+
+    pub fn used_bytes(&self) -> usize {
+        self.max_bytes - self.room.available_permits()
+    }
+
+    /// For how long there have been batches, with none of them committing.
+    pub fn waited(&self) -> Duration {
+        let waiting = self.waiting.lock();
+        if waiting.batches.is_empty() { Duration::ZERO } else { waiting.since.elapsed() }
+    }
+
+    /// `None` also if no further batch could be sealed.
+    pub fn try_reserve(&self, bytes: usize) -> Option<Room> {
+        if self.slots.available_permits() == 0 {
+            return None;
+        }
+        self.room.clone().try_acquire_many_owned(bytes as u32).ok()
+    }
+
+    /// Waits until a further batch could be sealed, and then for the room.
+    pub async fn reserve(&self, bytes: usize) -> Room {
+        drop(self.take_slot().await);
+        self.room.clone().acquire_many_owned(bytes as u32).await.expect("it is never closed")
+    }
+
+    pub async fn take_slot(&self) -> Slot {
+        self.slots.clone().acquire_owned().await.expect("it is never closed")
+    }
+
+    pub fn add(&self, batch: BatchDigest, room: Room, slot: Slot) {
+        self.hold(batch, Held { _room: Some(room), _slot: Some(slot) });
+    }
+
+    /// Counts a batch that was waiting when the replica last stopped, as far as the limits go.
+    pub fn restore(&self, batch: BatchDigest, bytes: usize) {
+        let bytes = bytes.min(self.room.available_permits());
+        let room = self.room.clone().try_acquire_many_owned(bytes as u32).ok();
+        let slot = self.slots.clone().try_acquire_owned().ok();
+        self.hold(batch, Held { _room: room, _slot: slot });
+    }
+
+    fn hold(&self, batch: BatchDigest, held: Held) {
+        let mut waiting = self.waiting.lock();
+        if waiting.batches.is_empty() {
+            waiting.since = Instant::now();
+        }
+        waiting.batches.insert(batch, held);
+    }
+
+    /// Frees the room of those of `committed` that are ours.
+    pub fn release(&self, committed: &[BatchDigest]) {
+        let mut waiting = self.waiting.lock();
+        for batch in committed {
+            if waiting.batches.remove(batch).is_some() {
+                waiting.since = Instant::now();
+            }
+        }
+    }
+}

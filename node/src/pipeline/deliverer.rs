@@ -1,0 +1,35 @@
+//! The thread that puts each synced block into the index, and tells those who wait for it.
+
+use std::sync::Arc;
+
+use suprabft_chain::Height;
+use tokio::sync::watch;
+
+use super::{intake::Intake, telemetry::Telemetry};
+use crate::{
+    chain::Chain,
+    error::Error,
+    runtime::{height::HeightWatch, shutdown::Shutdown},
+};
+
+pub struct Deliverer {
+    pub synced: HeightWatch,
+    pub chain: Arc<Chain>,
+    pub intake: Arc<Intake>,
+    pub delivered: watch::Sender<Height>,
+    pub telemetry: Arc<Telemetry>,
+}
+
+impl Deliverer {
+    pub fn run(self, shutdown: &Shutdown) -> Result<(), Error> {
+        let chain = &self.chain;
+        while self.synced.wait_above(chain.height(), shutdown) {
+            let block = Arc::new(chain.index.deliver_next(&chain.store)?);
+            chain.cache(block.clone());
+            self.intake.settle(&block, &chain.index)?;
+            self.delivered.send_replace(block.block.header.height);
+            self.telemetry.delivered(&block);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,112 @@
+//! The ways into the driver's loop.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use suprabft_chain::{EpochInfo, Height, SignedChange};
+use suprabft_consensus::{Input, Status, Synced, supply::PeerView};
+use suprabft_crypto::PublicKey;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+
+use crate::error::Unavailable;
+
+const QUEUED_URGENT_INPUTS: usize = 256;
+/// The most bulk data between the network and the disk.
+const BULK_BYTES: usize = 16 << 20;
+/// Each piece counts as at least this much, so that their number is bounded too.
+const MIN_BULK_CHARGE: usize = 4 << 10;
+/// A loop that does not answer within this is not alive.
+const LIVENESS: Duration = Duration::from_secs(5);
+
+/// Where the replica stands.
+pub struct View {
+    pub now: Duration,
+    pub status: Status,
+    pub epoch: Arc<EpochInfo>,
+    pub rejoining: bool,
+    pub pending_change: Option<Arc<SignedChange>>,
+    pub proved_height: Height,
+    pub peers: BTreeMap<PublicKey, PeerView>,
+    pub uncommitted_batches: usize,
+    /// For how long the chain has not grown; and for how much of that there was work to do.
+    pub unchanged_for: Duration,
+    pub stuck_for: Duration,
+}
+
+#[expect(clippy::large_enum_variant, reason = "nearly all are inputs, which a box would only slow")]
+pub(super) enum Urgent {
+    Input(Input),
+    View(oneshot::Sender<View>),
+}
+
+#[expect(clippy::large_enum_variant, reason = "nearly all are inputs, which a box would only slow")]
+pub(super) enum Bulk {
+    Input(Input),
+    /// These are told once all that came before is synced.
+    Sync(Vec<oneshot::Sender<()>>),
+}
+
+/// The driver's end.
+pub struct Inbox {
+    pub(super) synced: mpsc::UnboundedReceiver<Synced>,
+    pub(super) urgent: mpsc::Receiver<Urgent>,
+    /// Each with its share of [`BULK_BYTES`], to be held until it is written.
+    pub(super) bulk: mpsc::UnboundedReceiver<(Bulk, OwnedSemaphorePermit)>,
+}
+
+/// Everyone else's end. A send fails only when the replica is stopping, and so is not reported.
+#[derive(Clone)]
+pub struct DriverHandle {
+    /// Unbounded, so that the writer never waits; it holds one entry for each write.
+    synced: mpsc::UnboundedSender<Synced>,
+    urgent: mpsc::Sender<Urgent>,
+    bulk: mpsc::UnboundedSender<(Bulk, OwnedSemaphorePermit)>,
+    bulk_room: Arc<Semaphore>,
+}
+
+impl DriverHandle {
+    pub fn channel() -> (Self, Inbox) {
+        let (synced, synced_receiver) = mpsc::unbounded_channel();
+        let (urgent, urgent_receiver) = mpsc::channel(QUEUED_URGENT_INPUTS);
+        let (bulk, bulk_receiver) = mpsc::unbounded_channel();
+        let handle = Self { synced, urgent, bulk, bulk_room: Arc::new(Semaphore::new(BULK_BYTES)) };
+        (handle, Inbox { synced: synced_receiver, urgent: urgent_receiver, bulk: bulk_receiver })
+    }
+
+    pub fn synced(&self, synced: Synced) {
+        _ = self.synced.send(synced);
+    }
+
+    /// For what is small, and must not wait behind bulk data.
+    pub async fn urgent(&self, input: Input) {
+        _ = self.urgent.send(Urgent::Input(input)).await;
+    }
+
+    /// Waits while the disk is behind.
+    pub async fn bulk(&self, input: Input, bytes: usize) {
+        self.send_bulk(Bulk::Input(input), bytes).await;
+    }
+
+    /// Has `waiters` told once all the bulk data that was given so far is synced.
+    pub async fn sync(&self, waiters: Vec<oneshot::Sender<()>>) {
+        self.send_bulk(Bulk::Sync(waiters), 0).await;
+    }
+
+    async fn send_bulk(&self, bulk: Bulk, bytes: usize) {
+        let charge = bytes.clamp(MIN_BULK_CHARGE, BULK_BYTES) as u32;
+        let room = self.bulk_room.clone().acquire_many_owned(charge).await;
+        _ = self.bulk.send((bulk, room.expect("it is never closed")));
+    }
+
+    /// Fails if the loop is stuck, or the replica is stopping.
+    pub async fn view(&self) -> Result<View, Unavailable> {
+        let (reply, view) = oneshot::channel();
+        let ask = async {
+            _ = self.urgent.send(Urgent::View(reply)).await;
+            view.await
+        };
+        match tokio::time::timeout(LIVENESS, ask).await {
+            Ok(Ok(view)) => Ok(view),
+            _ => Err(Unavailable::Driver),
+        }
+    }
+}

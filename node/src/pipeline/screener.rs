@@ -1,0 +1,88 @@
+//! Sorting a client's transactions by what must be done with them.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use suprabft_chain::{EpochInfo, TxId};
+use suprabft_storage::{self as storage, Index};
+use tokio::sync::watch;
+
+use super::intake::{Located, Offer, charge};
+use crate::{
+    app::{Calls, Check},
+    chain::Reader,
+    error::Unavailable,
+};
+
+/// Each transaction has the number that its call gave it.
+#[derive(Default)]
+pub struct Screened {
+    /// They have committed before, and only need their receipts.
+    pub committed: Vec<Located>,
+    /// Each with the reason.
+    pub refused: Vec<(u64, String)>,
+    pub offers: Vec<Offer>,
+}
+
+#[derive(Clone)]
+pub struct Screener {
+    pub reader: Reader,
+    pub application: Calls,
+    pub epoch: watch::Receiver<Arc<EpochInfo>>,
+}
+
+impl Screener {
+    /// Numbers the transactions from `first` on.
+    pub async fn screen(
+        &self,
+        first: u64,
+        transactions: Vec<Bytes>,
+    ) -> Result<Screened, Unavailable> {
+        let bytes = transactions.iter().map(|data| charge(data)).sum();
+        let size_limit = self.epoch.borrow().parameters.max_transaction_bytes as usize;
+        let chain = self.reader.chain().clone();
+        let work = move |check: Check| {
+            let rules = Rules { index: &chain.index, size_limit, check };
+            rules.sort(first, transactions)
+        };
+        self.reader.or_stop(self.application.with_check(bytes, work).await?)
+    }
+}
+
+struct Rules<'a> {
+    index: &'a Index,
+    size_limit: usize,
+    check: Check<'a>,
+}
+
+impl Rules<'_> {
+    fn sort(&self, first: u64, transactions: Vec<Bytes>) -> storage::Result<Screened> {
+        let ids: Vec<_> = transactions.iter().map(|data| TxId::of(data)).collect();
+        let positions = self.index.positions(&ids)?;
+        let mut screened = Screened::default();
+        for (at, data) in transactions.into_iter().enumerate() {
+            let number = first + at as u64;
+            if let Some(position) = positions[at] {
+                screened.committed.push(Located { position, number });
+            } else if let Err(reason) = self.allow(&data) {
+                screened.refused.push((number, reason));
+            } else {
+                // A copy, since a slice would keep its whole request in memory.
+                let data = Bytes::copy_from_slice(&data);
+                screened.offers.push(Offer { number, id: ids[at], data });
+            }
+        }
+        Ok(screened)
+    }
+
+    fn allow(&self, data: &Bytes) -> Result<(), String> {
+        let limit = self.size_limit;
+        match data.len() {
+            0 => Err("the transaction is empty; it must have at least 1 byte".to_owned()),
+            bytes if bytes > limit => {
+                Err(format!("the transaction has {bytes} bytes, and the limit is {limit}"))
+            }
+            _ => (self.check)(data),
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! The task that gathers submissions into signed batches, and hands those to the driver.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use suprabft_chain::{
+    EpochInfo, HashedBatch, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES, TxId,
+};
+use suprabft_consensus::Input;
+use suprabft_crypto::Signer;
+use tokio::{
+    sync::{mpsc, oneshot, watch},
+    time::{Instant, sleep_until},
+};
+
+use super::{
+    backlog::{Backlog, Room},
+    inbox::DriverHandle,
+    intake::{OVERHEAD, Submission, charge},
+};
+use crate::runtime::{blocking::spawn_blocking_if_large, clock::wall_clock};
+
+/// A batch is sealed at once if it is the round's first. Later ones wait for the next round, this
+/// size or this time.
+const BATCH_BYTES: usize = 256 << 10;
+const LINGER: Duration = Duration::from_millis(10);
+/// What has gathered is cut into batches, each at the transaction that takes it to this charge.
+const CUT_BYTES: usize = 2 * BATCH_BYTES;
+
+// Charges overstate both limits of a batch, so such a cut keeps within them.
+const _: () = assert!(CUT_BYTES + MAX_TRANSACTION_BYTES + OVERHEAD <= MAX_BATCH_BYTES);
+const _: () = assert!(MAX_BATCH_BYTES / OVERHEAD <= MAX_BATCH_TRANSACTIONS);
+
+struct Gathered {
+    transactions: Vec<(TxId, Bytes)>,
+    room: Room,
+    on_sync: Vec<oneshot::Sender<()>>,
+}
+
+pub struct Sealer {
+    pub submissions: mpsc::UnboundedReceiver<Submission>,
+    /// It counts as changed until this round's first batch is sealed.
+    pub rounds: watch::Receiver<()>,
+    pub epoch: watch::Receiver<Arc<EpochInfo>>,
+    pub signer: Arc<dyn Signer>,
+    pub backlog: Arc<Backlog>,
+    pub driver: DriverHandle,
+}
+
+impl Sealer {
+    pub async fn run(mut self) {
+        self.rounds.mark_changed();
+        while let Some(first) = self.submissions.recv().await {
+            let Gathered { mut transactions, mut room, on_sync } = self.gather(first).await;
+            if !transactions.is_empty() {
+                self.rounds.mark_unchanged();
+            }
+            while !transactions.is_empty() {
+                let rest = transactions.split_off(batch_length(&transactions));
+                self.seal(transactions, &mut room).await;
+                transactions = rest;
+            }
+            if !on_sync.is_empty() {
+                self.driver.sync(on_sync).await;
+            }
+        }
+    }
+
+    async fn gather(&mut self, first: Submission) -> Gathered {
+        let Submission { transactions, room, on_sync } = first;
+        let mut gathered = Gathered { transactions, room, on_sync: Vec::from_iter(on_sync) };
+        let deadline = Instant::now() + LINGER;
+        // A copy, since waiting on it marks it as seen.
+        let mut rounds = self.rounds.clone();
+        while gathered.room.num_permits() < BATCH_BYTES {
+            let mut next = tokio::select! {
+                biased;
+                Some(next) = self.submissions.recv() => next,
+                _ = rounds.changed() => break,
+                () = sleep_until(deadline) => break,
+            };
+            gathered.transactions.append(&mut next.transactions);
+            gathered.room.merge(next.room);
+            gathered.on_sync.extend(next.on_sync);
+        }
+        gathered
+    }
+
+    /// The batch takes its share of `room` with it.
+    async fn seal(&self, transactions: Vec<(TxId, Bytes)>, room: &mut Room) {
+        let bytes = transactions.iter().map(|(_, data)| charge(data)).sum();
+        let slot = self.backlog.take_slot().await;
+        let signer = self.signer.clone();
+        let epoch = self.epoch.borrow().clone();
+        let seal = move || HashedBatch::seal(&*signer, &epoch, wall_clock(), &transactions);
+        let batch = spawn_blocking_if_large(bytes, seal).await;
+        let room = room.split(bytes).expect("a submission has room for its transactions");
+        self.backlog.add(batch.digest(), room, slot);
+        self.driver.bulk(Input::Sealed(batch), bytes).await;
+    }
+}
+
+/// How many of `transactions` go into the next batch.
+fn batch_length(transactions: &[(TxId, Bytes)]) -> usize {
+    let mut bytes = 0;
+    for (at, (_, data)) in transactions.iter().enumerate() {
+        bytes += charge(data);
+        if bytes >= CUT_BYTES {
+            return at + 1;
+        }
+    }
+    transactions.len()
+}
