@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr};
 
 use ed25519_dalek::{Signer as _, SigningKey};
 
-use crate::{HexError, Signer, hex_type, parse_hex};
+use crate::{HexError, hex_type, parse_hex};
 
 hex_type!(
     /// An Ed25519 public key: the identity of a replica.
@@ -16,6 +16,11 @@ hex_type!(
     Signature,
     64
 );
+
+pub trait Signer: Send + Sync {
+    fn public(&self) -> PublicKey;
+    fn sign(&self, message: &[u8]) -> Signature;
+}
 
 /// An Ed25519 secret key. It has no `Display`, and its `Debug` shows the public half only.
 #[derive(Clone)]

@@ -11,8 +11,8 @@ pub mod merkle;
 mod scheme;
 
 pub use digest::{Hash, HexError, parse_hex, sha256, tagged};
-pub use keys::{PublicKey, SecretKey, Signature};
-pub use scheme::{Ed25519, Scheme, Signer};
+pub use keys::{PublicKey, SecretKey, Signature, Signer};
+pub use scheme::{Ed25519, Scheme};
 
 pub mod reexport {
     //! What this crate's macros expand to.

@@ -5,12 +5,7 @@ use std::{collections::HashMap, hash::Hash, sync::Arc};
 use ed25519_dalek::VerifyingKey;
 use parking_lot::Mutex;
 
-use crate::{PublicKey, SecretKey, Signature};
-
-pub trait Signer: Send + Sync {
-    fn public(&self) -> PublicKey;
-    fn sign(&self, message: &[u8]) -> Signature;
-}
+use crate::{PublicKey, SecretKey, Signature, Signer};
 
 pub trait Scheme: Send + Sync {
     fn verify(&self, key: &PublicKey, message: &[u8], signature: &Signature) -> bool;

@@ -5,10 +5,11 @@ use std::{fs, io, path::Path};
 use rocksdb::Options;
 use suprabft_chain::GenesisDigest;
 
-use crate::{Database, Error, Result};
+use crate::{
+    Database, Error, Result,
+    error::{DAMAGED, mark_for_rebuilding},
+};
 
-/// A database with this file is rebuilt at the next start.
-const DAMAGED: &str = "DAMAGED";
 /// Opening reads this much to find damage early. The rest is found when it is used.
 const SKIMMED_BYTES: usize = 16 << 20;
 
@@ -52,13 +53,4 @@ impl Database {
         folder.sync_all()?;
         fs::remove_file(path.join(DAMAGED))
     }
-}
-
-pub(crate) fn mark_for_rebuilding(error: Error) -> Error {
-    let (Error::Damaged { path, detail } | Error::DamagedLog { path, detail }) = error else {
-        return error;
-    };
-    // If the mark cannot be written, the damage is found again.
-    _ = fs::write(path.join(DAMAGED), &detail);
-    Error::Rebuildable { path, detail }
 }

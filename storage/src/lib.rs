@@ -10,6 +10,7 @@ mod check;
 mod database;
 mod delivered;
 mod derived;
+mod error;
 mod index;
 mod presence;
 mod results;
@@ -18,8 +19,9 @@ mod store;
 mod wal;
 
 pub use check::{Checked, check};
-pub use database::{Database, Error, MAX_OPEN_FILES, Result};
+pub use database::{Database, MAX_OPEN_FILES};
 pub use delivered::DeliveredBlock;
+pub use error::{Error, Result};
 pub use index::{Index, Position};
 pub use presence::Presence;
 pub use results::{BlockResults, Results, StoredOutcome};
