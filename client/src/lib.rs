@@ -14,31 +14,33 @@
 //! # }
 //! ```
 
-mod authority;
-mod blocks;
+mod block;
+mod calls;
 mod client;
+mod connection;
 mod error;
-mod failover;
+mod genesis;
 pub mod kv;
-mod outcomes;
 mod proof;
-mod replica;
-mod resolver;
+mod receipt;
 mod status;
-mod stream;
 mod trust;
 
-pub use blocks::{Block, BlockRef, Transaction};
+pub use block::{Block, BlockRef, Transaction};
 pub use bytes::Bytes;
-pub use client::{Builder, Client, Receipt, TransactionStatus};
+#[doc(hidden)]
+pub use calls::outcomes::outcomes_statement;
+pub use calls::{
+    outcomes::Outcome,
+    stream::{Answer, Verdict, Wait},
+};
+pub use client::{Builder, Client};
+#[doc(hidden)]
+pub use connection::resolver::Resolver;
 pub use error::{Error, Lie};
-pub use outcomes::Outcome;
-#[doc(hidden)]
-pub use outcomes::outcomes_statement;
-pub use proof::{Genesis, Proof, Proven};
-#[doc(hidden)]
-pub use resolver::Resolver;
+pub use genesis::Genesis;
+pub use proof::{Proof, Proven};
+pub use receipt::{Receipt, TransactionStatus};
 pub use status::{Evidence, Peer, PendingChange, Status, Validator};
-pub use stream::{Answer, Verdict, Wait};
 pub use suprabft_chain::{BlockDigest, TxId};
 pub use suprabft_crypto::PublicKey;

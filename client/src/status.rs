@@ -1,12 +1,11 @@
 //! What a replica says about itself. None of it is proved.
 
 use bytes::Bytes;
-use futures::TryStreamExt;
 use serde::Serialize;
 use suprabft_files::printable;
 use suprabft_proto as proto;
 
-use crate::{Client, Error, PublicKey, error::Failure, replica::Replica};
+use crate::{PublicKey, connection::replica::Replica, error::Failure};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -75,7 +74,7 @@ pub struct Evidence {
     pub epoch: u64,
     pub round: u64,
     /// Both signatures with what they cover, in the documented layout.
-    #[serde(serialize_with = "crate::blocks::as_hex")]
+    #[serde(serialize_with = "crate::block::as_hex")]
     pub layout: Bytes,
 }
 
@@ -132,32 +131,4 @@ impl Status {
 pub(crate) async fn fetch(replica: &Replica) -> Result<Status, Failure> {
     let response = replica.rpc().get_status(proto::GetStatusRequest {}).await?;
     Ok(Status::from_proto(response.into_inner())?)
-}
-
-impl Client {
-    /// The status of the first replica that answers.
-    pub async fn status(&self) -> Result<Status, Error> {
-        self.on_any(fetch).await
-    }
-
-    /// The evidence that the first replica to answer holds. Given the genesis, it is verified.
-    pub async fn evidence(&self) -> Result<Vec<Evidence>, Error> {
-        self.on_any(async |replica| {
-            let stream = replica.rpc().get_evidence(proto::GetEvidenceRequest {}).await?;
-            let (mut stream, mut all) = (stream.into_inner(), Vec::<Evidence>::new());
-            while let Some(item) = stream.try_next().await? {
-                let layout = item.proof.clone().unwrap_or_default().into_moonshot();
-                let found: suprabft_chain::Evidence = crate::trust::open(item.proof)?;
-                let (offender, header) = (found.offender, &found.first.header);
-                if let Some(trust) = &self.0.trust {
-                    let verifier = self.verifier(trust, replica, header.epoch).await?;
-                    crate::error::believe(found.convicts(&verifier), "its evidence shows nothing")?;
-                }
-                let (act, epoch, round) = (found.act.to_string(), header.epoch.0, header.round.0);
-                all.push(Evidence { offender, act, epoch, round, layout });
-            }
-            Ok(all)
-        })
-        .await
-    }
 }

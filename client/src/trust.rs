@@ -4,19 +4,19 @@ use std::time::Duration;
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use suprabft_chain::{CommitProof, Epoch, EpochInfo, EpochProof, Header, ReceiptsProof, Verifier};
+use suprabft_chain::{CommitProof, Epoch, EpochProof, Header, ReceiptsProof, Verifier};
 use suprabft_crypto::codec::{Codec, DecodeError};
 use suprabft_proto as proto;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
 use crate::{
     Client, Error, Genesis, Receipt, TxId,
+    connection::replica::Replica,
     error::{Failure, believe},
-    replica::Replica,
 };
 
 /// A survey waits this long for all replicas, and up to the longer time for most of them.
-const SURVEY: Duration = Duration::from_millis(250);
+pub(crate) const SURVEY: Duration = Duration::from_millis(250);
 const LONG_SURVEY: Duration = Duration::from_millis(1500);
 const SURVEY_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -159,15 +159,5 @@ impl Client {
         let proto::Receipt { height, index, block, proof } = receipt;
         self.check_receipts(replica, &[id], (height, &block), proof).await?;
         Ok(Receipt { id, height, index, block: block[..].try_into()? })
-    }
-
-    /// The latest epoch that any replica can prove.
-    #[doc(hidden)]
-    pub async fn current_epoch(&self) -> Result<EpochInfo, Error> {
-        let trust = self.trust("reading the committee")?;
-        self.on_any(|replica| trust.learn_from(replica)).await?;
-        let all = self.0.replicas.all.iter().map(|r| timeout(SURVEY, trust.learn_from(r)));
-        futures::future::join_all(all).await;
-        Ok(EpochInfo::clone(trust.latest().epoch()))
     }
 }

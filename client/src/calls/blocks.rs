@@ -2,89 +2,25 @@
 
 use std::collections::HashSet;
 
-use bytes::Bytes;
 use futures::Stream;
-use serde::{Serialize, Serializer};
-use suprabft_chain::{BatchHeader, CommitProof, Header, MAX_BATCH_TRANSACTIONS, PayloadDigest};
+use suprabft_chain::{BatchHeader, CommitProof, MAX_BATCH_TRANSACTIONS, PayloadDigest};
 use suprabft_crypto::{codec::Codec, merkle};
 use suprabft_proto::{self as proto, get_block_request};
 use tokio::time::{timeout, timeout_at};
 use tonic::Streaming;
 
 use crate::{
-    BlockDigest, Client, Error, TxId,
+    Block, BlockRef, Client, Error, Transaction, TxId,
+    connection::{
+        failover::{PATIENCE, Purpose, Tour},
+        replica::Replica,
+    },
     error::{Failure, believe},
-    failover::{PATIENCE, Purpose, Tour},
-    replica::Replica,
     trust::{Trust, open},
 };
 
 /// More than any block can need, with an id for each of its transactions.
 const MAX_BLOCK_MEMORY: usize = 1 << 30;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Block {
-    pub height: u64,
-    pub epoch: u64,
-    pub round: u64,
-    pub digest: BlockDigest,
-    pub parent: BlockDigest,
-    /// Microseconds since 1970, by the proposer's clock.
-    pub time: u64,
-    /// What the block delivered: its transactions, less those that were delivered before.
-    pub transactions: Vec<Transaction>,
-}
-
-impl Block {
-    #[doc(hidden)]
-    pub fn new(header: &Header, transactions: impl IntoIterator<Item = (TxId, Bytes)>) -> Self {
-        Self {
-            height: header.height.0,
-            epoch: header.epoch.0,
-            round: header.round.0,
-            digest: header.digest(),
-            parent: header.parent,
-            time: header.time.0,
-            transactions: transactions
-                .into_iter()
-                .map(|(id, data)| Transaction { id, data })
-                .collect(),
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Transaction {
-    pub id: TxId,
-    #[serde(serialize_with = "as_hex")]
-    pub data: Bytes,
-}
-
-pub(crate) fn as_hex<S: Serializer>(data: &Bytes, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(&hex::encode(data))
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum BlockRef {
-    Height(u64),
-    Digest(BlockDigest),
-    /// The latest that the answering replica has. No proof can show that none is later.
-    Latest,
-}
-
-impl BlockRef {
-    fn check(self, block: Block) -> Result<Block, Failure> {
-        let matches = match self {
-            Self::Height(height) => block.height == height,
-            Self::Digest(digest) => block.digest == digest,
-            Self::Latest => true,
-        };
-        believe(matches, "it sent another block than the one asked for").map(|()| block)
-    }
-}
 
 impl Client {
     pub async fn block(&self, which: BlockRef) -> Result<Block, Error> {

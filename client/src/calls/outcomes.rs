@@ -14,9 +14,9 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
     Client, Error, PublicKey, Receipt, TxId,
+    connection::replica::Replica,
     error::{Failure, believe},
-    proof::SCHEME,
-    replica::Replica,
+    genesis::SCHEME,
     trust::Trust,
 };
 

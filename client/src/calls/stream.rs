@@ -13,10 +13,12 @@ use tokio_stream::wrappers::{ReceiverStream, UnboundedReceiverStream};
 
 use crate::{
     Client, Error, Receipt, TxId,
-    client::check_size,
+    calls::submit::check_size,
+    connection::{
+        failover::{Purpose, Tour},
+        replica::Replica,
+    },
     error::{Failure, believe},
-    failover::{Purpose, Tour},
-    replica::Replica,
 };
 
 /// What may be unanswered at once, and is therefore kept to be sent again.

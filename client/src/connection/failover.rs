@@ -7,7 +7,7 @@ use std::{
 
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::{Client, Error, Lie, error::Failure, replica::Replica};
+use crate::{Client, Error, Lie, connection::replica::Replica, error::Failure};
 
 /// How long one replica may at first keep a request while there are others to try.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(2);

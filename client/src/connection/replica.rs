@@ -13,7 +13,7 @@ use tonic::{
     transport::{Channel, ClientTlsConfig, Endpoint},
 };
 
-use crate::{Error, Lie, Resolver, authority::Authority};
+use crate::{Error, Lie, Resolver, connection::authority::Authority};
 
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 const PING_INTERVAL: Duration = Duration::from_secs(2);

@@ -1,0 +1,29 @@
+//! The root of a client's trust.
+
+use std::{
+    path::Path,
+    sync::{Arc, LazyLock},
+};
+
+use suprabft_chain::{self as consensus, Verifier};
+use suprabft_crypto::Ed25519;
+
+use crate::Error;
+
+/// Shared by all clients of a process, so that a signature which several receive is checked once.
+pub(crate) static SCHEME: LazyLock<Arc<Ed25519>> = LazyLock::new(Arc::default);
+
+/// A chain's `genesis.toml`: all that is needed to verify what its replicas say.
+#[derive(Clone, Debug)]
+pub struct Genesis(#[doc(hidden)] pub consensus::Genesis);
+
+impl Genesis {
+    pub fn read(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let genesis = suprabft_files::read_genesis(path.as_ref());
+        genesis.map(Self).map_err(|error| Error::Setup(error.to_string()))
+    }
+
+    pub(crate) fn verifier(&self) -> Verifier {
+        Verifier::new(self.0.first_epoch(), SCHEME.clone())
+    }
+}
