@@ -1,25 +1,20 @@
 //! A cluster's folder: its genesis, a home for each replica, and `cluster.json` with their ports.
 
 use std::{
-    fs, io,
-    net::{Ipv4Addr, SocketAddr, TcpListener},
+    fs,
+    net::SocketAddr,
     ops::Range,
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 use suprabft_chain::{Genesis, Parameters, Validator, Weight};
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use suprabft_files::{check_genesis, create, genesis_to_toml, read_text, replace};
 use suprabft_node::internal::{Config, Home, Peer};
-use tokio::net::TcpSocket;
 
-const DEFAULT_BASE_PORT: u16 = 7100;
-/// Below the ports that Linux gives to outgoing connections, one of which could take a stopped
-/// replica's. A cluster claims whole blocks, and its relay holds a port in them while it is up.
-const FREE_PORTS: Range<u16> = 10_240..30_720;
-const PORT_BLOCK: u16 = 64;
+use crate::ports::{check_free, choose_base, loopback};
 
 /// What a new cluster should be like.
 #[derive(Clone, Debug, Default)]
@@ -44,10 +39,6 @@ pub struct Member {
     /// It has left the cluster, and is not started again.
     #[serde(default)]
     pub removed: bool,
-}
-
-pub fn loopback(port: u16) -> SocketAddr {
-    (Ipv4Addr::LOCALHOST, port).into()
 }
 
 impl Member {
@@ -80,44 +71,6 @@ pub fn home(dir: &Path, index: usize) -> Home {
 
 pub fn manifest(dir: &Path) -> PathBuf {
     dir.join("cluster.json")
-}
-
-/// It binds without listening. A process that another thread starts holds a copy of each socket
-/// until it has loaded its program, and a copy that listened would keep the port in use.
-fn try_port(port: u16) -> io::Result<()> {
-    let socket = TcpSocket::new_v4()?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(loopback(port))
-}
-
-pub fn check_free(mut ports: Range<u16>) -> Result<()> {
-    match ports.find(|port| try_port(*port).is_err()) {
-        Some(port) => bail!(
-            "port {port} is in use; stop what holds it, or make a new cluster with --base-port 0"
-        ),
-        None => Ok(()),
-    }
-}
-
-fn choose_base(asked: Option<u16>, count: u16) -> Result<u16> {
-    let base = asked.unwrap_or(DEFAULT_BASE_PORT);
-    if base != 0 {
-        check_free(
-            base..base
-                .checked_add(count)
-                .context("the ports would pass 65535; lower --base-port")?,
-        )?;
-        return Ok(base);
-    }
-    let blocks = std::iter::repeat_with(|| fastrand::u16(FREE_PORTS) / PORT_BLOCK * PORT_BLOCK);
-    // The last port stays bound for as long as this process runs. Otherwise another cluster could
-    // choose the same block while this one is not yet up, or is down.
-    let claim = |base: &u16| {
-        let last = base + (count + 1).next_multiple_of(PORT_BLOCK) - 1;
-        let held = TcpListener::bind(loopback(last)).ok();
-        held.filter(|_| check_free(*base..last).is_ok()).map(std::mem::forget).is_some()
-    };
-    blocks.take(1000).find(claim).context("no free ports were found; give --base-port")
 }
 
 impl Layout {
@@ -206,34 +159,4 @@ impl Layout {
 
 pub fn validator(index: usize, key: PublicKey, weight: u64) -> Validator {
     Validator { name: format!("node-{index}"), key, weight: Weight(weight) }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::{net::TcpListener, process::Command, thread};
-
-    use super::{PORT_BLOCK, check_free, choose_base, loopback};
-
-    #[test]
-    fn a_port_that_was_found_free_is_free_while_other_threads_start_processes() {
-        let port = choose_base(Some(0), 1).unwrap();
-        let starter = thread::spawn(|| {
-            for _ in 0..200 {
-                Command::new("true").status().unwrap();
-            }
-        });
-        while !starter.is_finished() {
-            check_free(port..port + 1).unwrap();
-        }
-        starter.join().unwrap();
-
-        let _holder = TcpListener::bind(loopback(port)).unwrap();
-        assert!(check_free(port..port + 1).is_err());
-    }
-
-    #[test]
-    fn a_block_of_ports_is_claimed_before_anything_listens_in_it() {
-        let base = choose_base(Some(0), 1).unwrap();
-        assert!(check_free(base..base + PORT_BLOCK).is_err());
-    }
 }

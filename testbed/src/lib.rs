@@ -9,7 +9,7 @@ mod chart;
 mod cluster;
 mod layout;
 mod links;
-mod membership;
+mod ports;
 mod process;
 pub mod relay;
 pub mod web;

@@ -1,11 +1,9 @@
 //! Faults on the links between replicas. They are kept in `links.json`, and the relay applies them.
 
-use std::{collections::BTreeSet, fmt, path::Path, str::FromStr, time::Duration};
+use std::{collections::BTreeSet, fmt, path::Path, str::FromStr};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
-
-use crate::{Cluster, layout::loopback, relay::RELOAD, web};
 
 /// Groups of replicas, as in `0,1/2,3`. A replica may be in several, which makes it a bridge.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,55 +51,5 @@ impl LinkFaults {
 
     pub(crate) fn write(&self, dir: &Path) -> Result<()> {
         Ok(suprabft_files::replace(&dir.join("links.json"), &serde_json::to_string(self)?)?)
-    }
-}
-
-impl Cluster {
-    /// Replaces any earlier partition. Replicas in no group form a last one.
-    pub async fn partition(&self, Partition(groups): &Partition, cut: Cut) -> Result<LinkFaults> {
-        groups.iter().flatten().try_for_each(|index| self.member(*index).map(drop))?;
-        let rest =
-            self.indexes().into_iter().filter(|i| !groups.iter().any(|g| g.contains(i))).collect();
-        let groups = [&groups[..], &[rest]].concat();
-        let mut blocked = BTreeSet::new();
-        for (at, earlier) in groups.iter().enumerate() {
-            for (a, b) in earlier
-                .iter()
-                .flat_map(|a| groups[at + 1..].iter().flatten().map(move |b| (*a, *b)))
-            {
-                if !groups.iter().any(|group| group.contains(&a) && group.contains(&b)) {
-                    blocked.extend([(a, b), (b, a)].into_iter().take(if cut.one_way {
-                        1
-                    } else {
-                        2
-                    }));
-                }
-            }
-        }
-        ensure!(!blocked.is_empty(), "that partition separates nobody; try one like 0,1/2,3");
-        self.alter(|faults| LinkFaults { blocked, silent: cut.silent, ..faults }).await
-    }
-
-    pub async fn delay(&self, delay: Duration) -> Result<LinkFaults> {
-        ensure!(delay <= Duration::from_secs(60), "a delay is at most 60s");
-        self.alter(|faults| LinkFaults { delay_ms: delay.as_millis() as u64, ..faults }).await
-    }
-
-    pub async fn heal(&self) -> Result<LinkFaults> {
-        self.alter(|_| LinkFaults::default()).await
-    }
-
-    async fn alter(&self, change: impl FnOnce(LinkFaults) -> LinkFaults) -> Result<LinkFaults> {
-        ensure!(self.is_up(), "the cluster is not up; run `suprabft cluster up`");
-        let faults = change(LinkFaults::read(&self.dir)?);
-        faults.write(&self.dir)?;
-        self.notify_relay().await.map(|()| faults)
-    }
-
-    /// Returns once the relay acts on what is now in the folder.
-    pub(crate) async fn notify_relay(&self) -> Result<()> {
-        let answer = web::exchange(loopback(self.layout.relay_port), RELOAD).await?;
-        ensure!(answer == "ok", "the relay could not read the cluster's folder: {answer}");
-        Ok(())
     }
 }

@@ -18,8 +18,8 @@ use tokio::{
 };
 
 use crate::{
-    Cluster, LinkFaults, State,
-    layout::{self, loopback},
+    Cluster, LinkFaults, State, layout,
+    ports::loopback,
     process::{Process, stop_all},
 };
 

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use suprabft_chain::Round;
 use tokio::time::sleep;
 
-use super::RECOVERY_LIMIT;
+use super::judge::RECOVERY_LIMIT;
 use crate::{Cluster, Cut, Partition, layout::validator};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,11 +1,17 @@
 //! Judges a history, knowing nothing of how the replicas work.
 
-use std::collections::{HashMap, HashSet};
+use std::{
+    collections::{HashMap, HashSet},
+    time::Duration,
+};
 
 use serde::Serialize;
 use suprabft_client::TxId;
 
 use super::{Answer, History, Link, Submission, linearizability};
+
+/// A cluster that takes longer than this to commit after a heal has failed.
+pub(super) const RECOVERY_LIMIT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Verdict {

@@ -20,7 +20,7 @@ use suprabft_client::{
 use suprabft_crypto::codec::Codec;
 use tokio::{task::JoinSet, time::sleep};
 
-use super::{Answer, History, Operation, RECOVERY_LIMIT, Submission};
+use super::{Answer, History, Operation, Submission, judge::RECOVERY_LIMIT};
 use crate::Cluster;
 
 pub struct Recorder {

@@ -16,7 +16,8 @@ use suprabft_node::internal::Home;
 
 use crate::{
     LinkFaults,
-    layout::{self, Layout, Member, Plan, check_free, loopback},
+    layout::{self, Layout, Member, Plan},
+    ports::{check_free, loopback},
     process::{Process, State, Usage, stop_all},
 };
 
@@ -329,40 +330,4 @@ impl Cluster {
 fn last_line(log: &Path) -> String {
     let text = fs::read_to_string(log).unwrap_or_default();
     text.lines().last().unwrap_or("it left no message").to_owned()
-}
-
-/// A cluster in a temporary folder, which is stopped and deleted with this value.
-pub struct Scratch {
-    pub cluster: Cluster,
-    folder: tempfile::TempDir,
-}
-
-impl Scratch {
-    pub fn new(plan: &Plan) -> Result<Self> {
-        let folder = tempfile::Builder::new().prefix("suprabft-").tempdir()?;
-        Ok(Self {
-            cluster: Cluster { tied: true, ..Cluster::create_or_open(folder.path(), plan)? },
-            folder,
-        })
-    }
-
-    /// Leaves the folder behind, for a look at the logs.
-    pub fn keep(&mut self) {
-        self.folder.disable_cleanup(true);
-    }
-}
-
-impl std::ops::Deref for Scratch {
-    type Target = Cluster;
-
-    fn deref(&self) -> &Cluster {
-        &self.cluster
-    }
-}
-
-impl Drop for Scratch {
-    fn drop(&mut self) {
-        // From the folder, which also knows of nodes that another command has added.
-        Cluster::open(&self.dir).as_ref().unwrap_or(&self.cluster).down();
-    }
 }

@@ -1,0 +1,166 @@
+//! The course of one run: clients, faults one after another, and a reading of every chain.
+
+use std::{
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use futures::{StreamExt, TryStreamExt, future::join_all};
+
+use super::{
+    Fault, History, Link, Sample, Scenario, Verdict, judge,
+    judge::RECOVERY_LIMIT,
+    workload::{self, Recorder},
+};
+use crate::{Cluster, Plan, Scratch, State};
+
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(250);
+
+pub struct Options {
+    pub seed: u64,
+    pub nodes: usize,
+    pub duration: Duration,
+    /// Empty means all.
+    pub scenarios: Vec<Scenario>,
+}
+
+pub struct Run {
+    pub history: History,
+    pub verdict: Verdict,
+    /// The cluster's folder, which is kept if there is a violation.
+    pub logs: Option<PathBuf>,
+}
+
+/// `progress` is given a line for each step.
+pub async fn run(options: &Options, progress: &dyn Fn(String)) -> Result<Run> {
+    let mut scratch = Scratch::new(&Plan::on_free_ports(options.nodes))?;
+    scratch.up().await?;
+    let recorder = Arc::new(Recorder::default());
+    let clients = workload::start(&scratch, &recorder, options.seed)?;
+    let sampler = sample(&scratch, &recorder);
+    let schedule = async {
+        let applied = apply_faults(&scratch, &recorder, options, progress).await;
+        recorder.finish();
+        clients.join_all().await;
+        applied
+    };
+    let outcome = tokio::select! { outcome = schedule => outcome, never = sampler => never };
+    progress("reading every replica's chain".into());
+    let outcome = outcome.and(inspect(&scratch, &recorder).await);
+
+    let mut history = std::mem::take(&mut *recorder.history.lock());
+    history.incidents.extend(outcome.err().map(|error| format!("{error:#}")));
+    let verdict = judge(&history);
+    let logs = (!verdict.ok).then(|| scratch.dir.clone()).inspect(|_| scratch.keep());
+    Ok(Run { history, verdict, logs })
+}
+
+async fn apply_faults(
+    cluster: &Cluster,
+    recorder: &Recorder,
+    options: &Options,
+    progress: &dyn Fn(String),
+) -> Result<()> {
+    let (mut rng, mut deck) = (fastrand::Rng::with_seed(options.seed), Vec::new());
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    loop {
+        // Dealt from a shuffled deck, so that every scenario comes up before any repeats.
+        if deck.is_empty() {
+            deck = if options.scenarios.is_empty() {
+                Scenario::ALL.to_vec()
+            } else {
+                options.scenarios.clone()
+            };
+            rng.shuffle(&mut deck);
+        }
+        let (scenario, began) = (deck.remove(0), recorder.now());
+        let description = scenario.inflict(cluster, &mut rng).await?;
+        let healed = recorder.now();
+        let (resumed, all_serve) = probe(cluster, recorder).await?;
+        let (recovery, caught_up) = (resumed - healed, all_serve - healed);
+        progress(format!(
+            "{:>5.0}s  {description}; commits {} ms after the heal",
+            began.as_secs_f64(),
+            recovery.as_millis()
+        ));
+        recorder.history.lock().faults.push(Fault {
+            description,
+            began,
+            healed,
+            recovery,
+            caught_up,
+        });
+        tokio::time::sleep(Duration::from_millis(rng.u64(300..1200))).await;
+        check_alive(cluster)?;
+        if recorder.now() >= options.duration {
+            return Ok(());
+        }
+    }
+}
+
+fn check_alive(cluster: &Cluster) -> Result<()> {
+    match cluster.indexes().into_iter().find(|index| cluster.state(*index) == State::Stopped) {
+        Some(index) => anyhow::bail!("node {index} exited by itself"),
+        None => Ok(()),
+    }
+}
+
+/// Sends each replica a new transaction. Returns when the first committed, and when the last did.
+async fn probe(cluster: &Cluster, recorder: &Recorder) -> Result<(Duration, Duration)> {
+    let commit_at = async |index: usize| {
+        let client = cluster.client_of(&[index])?.timeout(RECOVERY_LIMIT).build()?;
+        let committed = recorder.submit(&client, recorder.fresh(32)).await;
+        committed.map_err(|error| anyhow::anyhow!("node {index} did not recover: {error}"))?;
+        Ok(recorder.now())
+    };
+    let times = join_all(cluster.indexes().into_iter().map(commit_at)).await;
+    check_alive(cluster)?;
+    let times = times.into_iter().collect::<Result<Vec<_>>>()?;
+    Ok((
+        times.iter().copied().min().unwrap_or_default(),
+        times.into_iter().max().unwrap_or_default(),
+    ))
+}
+
+async fn sample(cluster: &Cluster, recorder: &Recorder) -> Result<()> {
+    let follow = async |node: usize| loop {
+        let next = Instant::now() + SAMPLE_INTERVAL;
+        if let Some((status, usage)) = cluster.ask(node).await.zip(cluster.usage(node)) {
+            let (at, height, rss_mb) = (recorder.now(), status.height, usage.peak_rss_mb);
+            recorder.history.lock().samples.push(Sample { at, node, height, rss_mb });
+        }
+        tokio::time::sleep_until(next.into()).await;
+    };
+    join_all(cluster.indexes().into_iter().map(follow)).await;
+    Ok(())
+}
+
+/// Reads every replica's whole chain, once none has anything pending.
+async fn inspect(cluster: &Cluster, recorder: &Recorder) -> Result<()> {
+    let mut top = 0;
+    for index in cluster.indexes() {
+        top = cluster
+            .await_node(index, "commit what it accepted", |s| s.pending == 0)
+            .await?
+            .height
+            .max(top);
+    }
+    for index in cluster.indexes() {
+        let status = cluster.await_node(index, "catch up", |status| status.height >= top).await?;
+        let client = cluster.client_of(&[index])?.timeout(RECOVERY_LIMIT).build()?;
+        let blocks = client.subscribe(1).take(top as usize).map_ok(|block| Link {
+            digest: block.digest,
+            ids: block.transactions.iter().map(|transaction| transaction.id).collect(),
+        });
+        let chain = blocks.try_collect().await?;
+        let mut history = recorder.history.lock();
+        history.chains.push(chain);
+        history.accused.extend(status.accused);
+        let diverged =
+            status.warnings.into_iter().filter(|warning| warning.contains("application"));
+        history.incidents.extend(diverged);
+    }
+    check_alive(cluster)
+}
