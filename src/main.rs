@@ -2,14 +2,18 @@
 
 mod args;
 mod commands;
+mod context;
 mod failure;
 mod output;
+mod signals;
+mod target;
 
 use std::{process::ExitCode, sync::mpsc, thread, time::Duration};
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use commands::{bench, chain, chaos, cluster, committee, kv, proof, replica, sim, submit};
+use context::Context;
 use failure::Kind;
 use output::Output;
 
@@ -68,12 +72,6 @@ enum Command {
     Completions {
         shell: clap_complete::Shell,
     },
-}
-
-/// What every command is given.
-pub struct Context {
-    pub dir: std::path::PathBuf,
-    pub out: Output,
 }
 
 fn main() -> ExitCode {

@@ -7,9 +7,11 @@ use suprabft_client::Client;
 use suprabft_testbed::bench::{self, Load, Measurement, Target};
 
 use crate::{
-    Context, args,
+    args,
+    context::Context,
     failure::Kind,
     output::{note, or_dash},
+    signals, target,
 };
 
 const EXAMPLES: &str = "\
@@ -49,7 +51,7 @@ pub struct Bench {
     #[arg(long, value_name = "F")]
     plot: Option<PathBuf>,
     #[command(flatten)]
-    target: args::Target,
+    target: target::Target,
 }
 
 impl Bench {
@@ -78,7 +80,7 @@ impl Bench {
                 note(headline(trial));
                 trials.push(trial.clone());
             };
-            show(cx, &args::interruptible(bench::find_highest(&target, load, each)).await?)?;
+            show(cx, &signals::interruptible(bench::find_highest(&target, load, each)).await?)?;
         }
         for rate in self.rate {
             note(format!(
@@ -86,7 +88,7 @@ impl Bench {
                 humantime::format_duration(self.duration)
             ));
             let measurement =
-                args::interruptible(bench::measure(&target, Load { rate, ..load })).await?;
+                signals::interruptible(bench::measure(&target, Load { rate, ..load })).await?;
             show(cx, &measurement)?;
             trials.push(measurement);
         }

@@ -11,7 +11,7 @@ use serde_json::json;
 use suprabft_client::{BlockRef, PendingChange, TransactionStatus, TxId};
 use suprabft_files::printable;
 
-use crate::{Context, args::Target, failure::Kind, output::table};
+use crate::{context::Context, failure::Kind, output::table, target::Target};
 
 const SHOWN_BYTES: usize = 64;
 

@@ -7,7 +7,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::json;
 use suprabft_testbed::chaos::{self, Fault, Options, Scenario, Verdict};
 
-use crate::{Context, args, failure::Kind, output::note};
+use crate::{args, context::Context, failure::Kind, output::note, signals};
 
 /// Inflict random faults on real processes under load, and then give a verdict
 #[derive(clap::Args)]
@@ -47,7 +47,7 @@ impl Chaos {
             duration: self.duration,
             scenarios: self.scenario,
         };
-        let run = args::interruptible(chaos::run(&options, &|line| note(line))).await?;
+        let run = signals::interruptible(chaos::run(&options, &|line| note(line))).await?;
         if let Some(mut page) = page {
             page.write_all(chaos::report(&run, seed)?.as_bytes())?;
         }

@@ -8,10 +8,12 @@ use suprabft_files::printable;
 use suprabft_testbed::{Cluster, Cut, LinkFaults, Partition, Plan, relay};
 
 use crate::{
-    Context, args,
+    args,
     commands::committee::change_failed,
+    context::Context,
     failure::Kind,
     output::{note, or_dash, table},
+    signals,
 };
 
 #[derive(clap::Subcommand)]
@@ -104,7 +106,7 @@ pub struct Up {
 
 impl Up {
     async fn run(self, cx: &Context) -> Result<()> {
-        let (began, interrupted) = (Instant::now(), args::interruption()?);
+        let (began, interrupted) = (Instant::now(), signals::interruption()?);
         let weights = self.nodes.map_or(self.weights, |nodes| vec![1; nodes.into()]);
         let plan = Plan { weights, base_port: self.base_port, settings: self.set };
         let mut cluster = Cluster::create_or_open(&cx.dir, &plan)?;

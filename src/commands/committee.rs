@@ -9,10 +9,11 @@ use suprabft_crypto::{Ed25519, Scheme, Signer};
 use suprabft_files::{ChangeFile, create, read_key, replace};
 
 use crate::{
-    Context,
-    args::{self, Target},
+    args,
+    context::Context,
     failure::{Kind, after_sending},
     output::table,
+    target::Target,
 };
 
 const EXAMPLES: &str = "\

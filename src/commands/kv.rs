@@ -13,9 +13,9 @@ use suprabft_files::printable;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::{
-    Context,
-    args::Target,
+    context::Context,
     failure::{Kind, after_sending},
+    target::Target,
 };
 
 /// Use the built-in key-value store

@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde_json::json;
 use suprabft_client::{Genesis, Proof, Proven, TxId};
 
-use crate::{Context, args::Target, failure::Kind, output::print};
+use crate::{context::Context, failure::Kind, output::print, target::Target};
 
 /// Write a proof to stdout, for anyone with the genesis file to check
 #[derive(clap::Args)]

@@ -13,7 +13,7 @@ use suprabft_node::{
     internal::{Config, Home, Options, Peer, back_up},
 };
 
-use crate::{Context, args, failure::Kind, output::progress};
+use crate::{args, context::Context, failure::Kind, output::progress};
 
 #[derive(clap::Args)]
 struct HomeArg {

@@ -5,7 +5,7 @@ use serde_json::json;
 use suprabft_sim::{Campaign, Cost, cost_per_block, run_seed};
 
 use crate::{
-    Context,
+    context::Context,
     failure::Kind,
     output::{note, progress, table},
 };

@@ -19,10 +19,10 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
 use crate::{
-    Context,
-    args::Target,
+    context::Context,
     failure::{Failure, Kind, after_sending},
     output::note,
+    target::Target,
 };
 
 /// Submit a transaction and wait until it commits
