@@ -69,6 +69,7 @@ impl BlockRef {
             Self::Digest(digest) => block.digest == digest,
             Self::Latest => true,
         };
-        believe(matches, "it sent another block than the one asked for").map(|()| block)
+        believe(matches, "it sent another block than the one asked for")?;
+        Ok(block)
     }
 }

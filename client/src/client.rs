@@ -2,26 +2,25 @@
 
 use std::{sync::Arc, time::Duration};
 
+use suprabft_proto as proto;
+
 use crate::{
-    Error, Genesis, Lie,
-    connection::{
-        failover::Replicas,
-        replica::{Bearer, Replica},
-    },
-    trust::Trust,
+    Error, Genesis, Lie, Receipt, TxId,
+    connection::{Replica, Replicas, Settings},
+    error::Failure,
+    trust::{ClaimedBlock, Trust},
 };
 
-type OnLie = Box<dyn Fn(&Lie) + Send + Sync>;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+/// A longer one could overflow when it is added to the clock.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(u32::MAX as u64);
 
 /// The settings of a [`Client`].
 pub struct Builder {
     endpoints: Vec<String>,
     witnesses: Vec<String>,
     genesis: Option<Genesis>,
-    timeout: Duration,
-    token: Option<String>,
-    authority: Option<Vec<u8>>,
-    on_lie: OnLie,
+    settings: Settings,
 }
 
 impl Builder {
@@ -32,8 +31,9 @@ impl Builder {
 
     /// How long a call may take with all its retries, or a stream go without progress. The default
     /// is 10 s.
-    pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout: timeout.min(Duration::from_secs(u32::MAX.into())), ..self }
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.settings.timeout = timeout.min(LONGEST_TIMEOUT);
+        self
     }
 
     /// Further replicas, which are asked only to confirm outcomes and the committee.
@@ -42,52 +42,38 @@ impl Builder {
     }
 
     /// A bearer token, sent to every replica.
-    pub fn token(self, token: impl Into<String>) -> Self {
-        Self { token: Some(token.into()), ..self }
+    pub fn token(mut self, token: impl Into<String>) -> Self {
+        self.settings.token = Some(token.into());
+        self
     }
 
     /// The PEM certificates to trust for `https` endpoints, in place of the system's.
-    pub fn authority(self, pem: impl Into<Vec<u8>>) -> Self {
-        Self { authority: Some(pem.into()), ..self }
+    pub fn authority(mut self, pem: impl Into<Vec<u8>>) -> Self {
+        self.settings.authority = Some(pem.into());
+        self
     }
 
     /// Called once for each replica that is caught lying. The default logs through `tracing`.
-    pub fn on_lie(self, report: impl Fn(&Lie) + Send + Sync + 'static) -> Self {
-        Self { on_lie: Box::new(report), ..self }
+    pub fn on_lie(mut self, report: impl Fn(&Lie) + Send + Sync + 'static) -> Self {
+        self.settings.on_lie = Arc::new(report);
+        self
     }
 
     /// Must be called within a Tokio runtime. Connections are made on first use.
     pub fn build(self) -> Result<Client, Error> {
-        if self.endpoints.is_empty() {
-            return Err(Error::Setup("a client needs at least one endpoint".into()));
-        }
-        let header = self.token.map(|token| format!("Bearer {}", token.trim()).parse()).transpose();
-        let mut bearer = Bearer(header.map_err(|_| Error::Setup("a token must be ASCII".into()))?);
-        bearer.0.iter_mut().for_each(|value| value.set_sensitive(true));
-        let witnesses = self.witnesses.iter().filter(|url| !self.endpoints.contains(url));
-        let connect = |url: &String| {
-            Replica::new(url, bearer.clone(), self.authority.as_deref(), self.timeout)
-        };
-        let all = self.endpoints.iter().chain(witnesses).map(connect).collect::<Result<_, _>>()?;
-        Ok(Client(Arc::new(Shared {
-            replicas: Replicas { all, in_use: self.endpoints.len(), current: 0.into() },
-            trust: self.genesis.map(Trust::new),
-            timeout: self.timeout,
-            on_lie: self.on_lie,
-        })))
+        let replicas = Arc::new(Replicas::new(&self.endpoints, &self.witnesses, &self.settings)?);
+        let trust = self.genesis.map(|genesis| Arc::new(Trust::new(genesis, replicas.clone())));
+        Ok(Client { replicas, trust })
     }
-}
-
-pub(crate) struct Shared {
-    pub replicas: Replicas,
-    pub trust: Option<Trust>,
-    pub timeout: Duration,
-    pub on_lie: OnLie,
 }
 
 /// A handle to a chain. Clones share their connections.
 #[derive(Clone)]
-pub struct Client(pub(crate) Arc<Shared>);
+pub struct Client {
+    pub(crate) replicas: Arc<Replicas>,
+    /// `None` if the replicas are believed.
+    pub(crate) trust: Option<Arc<Trust>>,
+}
 
 impl Client {
     /// Endpoints are like `http://host:port` or `https://host:port`, and are tried in this order.
@@ -96,14 +82,37 @@ impl Client {
             endpoints: endpoints.into_iter().map(Into::into).collect(),
             witnesses: Vec::new(),
             genesis: None,
-            timeout: Duration::from_secs(10),
-            token: None,
-            authority: None,
-            on_lie: Box::new(|lie| tracing::warn!("{lie}")),
+            settings: Settings {
+                token: None,
+                authority: None,
+                timeout: DEFAULT_TIMEOUT,
+                on_lie: Arc::new(|lie| tracing::warn!("{lie}")),
+            },
         }
     }
 
     pub(crate) fn verifies(&self) -> bool {
-        self.0.trust.is_some()
+        self.trust.is_some()
+    }
+
+    /// For a call that cannot do without the genesis. `purpose` names it in the error.
+    pub(crate) fn require_trust(&self, purpose: &str) -> Result<&Trust, Error> {
+        let missing = || Error::Setup(format!("{purpose} needs the chain's genesis file"));
+        self.trust.as_deref().ok_or_else(missing)
+    }
+
+    /// Checks the receipt's proof, if this client verifies.
+    pub(crate) async fn accept_receipt(
+        &self,
+        replica: &Replica,
+        id: TxId,
+        receipt: proto::Receipt,
+    ) -> Result<Receipt, Failure> {
+        let proto::Receipt { height, index, block, proof } = receipt;
+        if let Some(trust) = &self.trust {
+            let claimed = ClaimedBlock { height, digest: &block };
+            trust.check_receipts(replica, &[id], claimed, proof).await?;
+        }
+        Ok(Receipt { id, height, index, block: block[..].try_into()? })
     }
 }

@@ -5,7 +5,7 @@ use std::{
     sync::{Arc, LazyLock},
 };
 
-use suprabft_chain::{self as consensus, Verifier};
+use suprabft_chain::Verifier;
 use suprabft_crypto::Ed25519;
 
 use crate::Error;
@@ -15,7 +15,7 @@ pub(crate) static SCHEME: LazyLock<Arc<Ed25519>> = LazyLock::new(Arc::default);
 
 /// A chain's `genesis.toml`: all that is needed to verify what its replicas say.
 #[derive(Clone, Debug)]
-pub struct Genesis(#[doc(hidden)] pub consensus::Genesis);
+pub struct Genesis(#[doc(hidden)] pub suprabft_chain::Genesis);
 
 impl Genesis {
     pub fn read(path: impl AsRef<Path>) -> Result<Self, Error> {

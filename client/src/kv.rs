@@ -48,12 +48,17 @@ impl Command {
 
     /// `None` if the transaction is not for the store.
     pub fn from_transaction(data: &Bytes) -> Option<Result<Self, String>> {
-        data.starts_with(PREFIX).then(|| {
-            let decoded = <([u8; 16], Self)>::decode(data.slice(PREFIX.len()..));
-            let (_, command) =
-                decoded.map_err(|why| format!("it is no key-value command: {why}"))?;
-            command.check().map(|()| command)
-        })
+        if !data.starts_with(PREFIX) {
+            return None;
+        }
+        Some(Self::after_prefix(data.slice(PREFIX.len()..)))
+    }
+
+    fn after_prefix(layout: Bytes) -> Result<Self, String> {
+        let (_nonce, command) = <([u8; 16], Self)>::decode(layout)
+            .map_err(|why| format!("it is no key-value command: {why}"))?;
+        command.check()?;
+        Ok(command)
     }
 
     pub fn check(&self) -> Result<(), String> {
@@ -65,10 +70,12 @@ impl Command {
         if !(1..=MAX_KEY_BYTES).contains(&key.len()) {
             return Err(format!("a key has 1 to {MAX_KEY_BYTES} bytes, not {}", key.len()));
         }
-        match values.into_iter().flatten().map(Bytes::len).find(|n| *n > MAX_VALUE_BYTES) {
-            Some(n) => Err(format!("a value has at most {MAX_VALUE_BYTES} bytes, not {n}")),
-            None => Ok(()),
+        for length in values.into_iter().flatten().map(Bytes::len) {
+            if length > MAX_VALUE_BYTES {
+                return Err(format!("a value has at most {MAX_VALUE_BYTES} bytes, not {length}"));
+            }
         }
+        Ok(())
     }
 }
 
@@ -139,6 +146,7 @@ impl Kv {
 
     async fn run(&self, command: Command) -> Result<Reply, Error> {
         command.check().map_err(Error::Refused)?;
-        reply(self.0.execute(command.to_transaction()).await?.1)
+        let (_receipt, outcome) = self.0.execute(command.to_transaction()).await?;
+        reply(outcome)
     }
 }

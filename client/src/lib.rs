@@ -28,19 +28,16 @@ mod trust;
 
 pub use block::{Block, BlockRef, Transaction};
 pub use bytes::Bytes;
+pub use calls::Outcome;
 #[doc(hidden)]
-pub use calls::outcomes::outcomes_statement;
-pub use calls::{
-    outcomes::Outcome,
-    stream::{Answer, Verdict, Wait},
-};
+pub use calls::outcomes_statement;
 pub use client::{Builder, Client};
 #[doc(hidden)]
-pub use connection::resolver::Resolver;
+pub use connection::Resolver;
 pub use error::{Error, Lie};
 pub use genesis::Genesis;
 pub use proof::{Proof, Proven};
-pub use receipt::{Receipt, TransactionStatus};
+pub use receipt::{Answer, Receipt, TransactionStatus, Verdict, Wait};
 pub use status::{Evidence, Peer, PendingChange, Status, Validator};
 pub use suprabft_chain::{BlockDigest, TxId};
 pub use suprabft_crypto::PublicKey;

@@ -3,14 +3,14 @@
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
-use suprabft_chain::{self as consensus, CommitProof, EpochProof, Header, Invalid, Verifier};
+use suprabft_chain::{CommitProof, EpochProof, Header, Invalid, ReceiptsProof, Verifier};
 use suprabft_crypto::{codec::Codec, enum_codec, parse_hex};
 
 use crate::{BlockDigest, Error, Genesis, TxId};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Claim {
-    Transaction(TxId, consensus::ReceiptsProof),
+    Transaction(TxId, ReceiptsProof),
     Commit(CommitProof),
     Epoch(EpochProof),
 }
@@ -43,8 +43,10 @@ impl Proof {
         Ok(self.claimed())
     }
 
-    fn check(&self, first: Verifier) -> Result<(), Invalid> {
-        let verifier = self.epochs.iter().try_fold(first, |v, proof| proof.verify(&v))?;
+    fn check(&self, mut verifier: Verifier) -> Result<(), Invalid> {
+        for proof in &self.epochs {
+            verifier = proof.verify(&verifier)?;
+        }
         match &self.claim {
             Claim::Transaction(id, proof) => proof.verify(&[*id], &verifier),
             Claim::Commit(proof) => proof.verify(&verifier),
@@ -83,14 +85,17 @@ impl FromStr for Proof {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let read = || -> Result<Self, Box<dyn std::error::Error>> {
-            let file: ProofFile = serde_json::from_str(text)?;
-            let (epochs, claim) = Codec::decode(parse_hex::<Vec<u8>>(&file.moonshot)?)?;
-            let proof = Self { epochs, claim };
-            let Proven { id, height, .. } = proof.claimed();
-            let matches = (id, height) == (file.id, file.height);
-            Ok(Some(proof).filter(|_| matches).ok_or("its id or height is not the one proved")?)
-        };
-        read().map_err(|why| Error::InvalidProof(why.to_string()))
+        parse(text).map_err(|why| Error::InvalidProof(why.to_string()))
     }
+}
+
+fn parse(text: &str) -> Result<Proof, Box<dyn std::error::Error>> {
+    let file: ProofFile = serde_json::from_str(text)?;
+    let (epochs, claim) = Codec::decode(parse_hex::<Vec<u8>>(&file.moonshot)?)?;
+    let proof = Proof { epochs, claim };
+    let claimed = proof.claimed();
+    if claimed.id != file.id || claimed.height != file.height {
+        return Err("its id or height is not the one proved".into());
+    }
+    Ok(proof)
 }

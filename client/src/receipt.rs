@@ -23,3 +23,27 @@ pub enum TransactionStatus {
     Pending,
     Committed(Receipt),
 }
+
+/// What to wait for before a transaction is answered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Wait {
+    Committed,
+    /// Until one replica has synced it. That replica then offers it until it commits.
+    Accepted,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Verdict {
+    Committed(Receipt),
+    Accepted,
+    Refused(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Answer {
+    pub id: TxId,
+    pub verdict: Verdict,
+}

@@ -1,11 +1,13 @@
 //! What a replica says about itself. None of it is proved.
 
+use std::array::TryFromSliceError;
+
 use bytes::Bytes;
 use serde::Serialize;
 use suprabft_files::printable;
 use suprabft_proto as proto;
 
-use crate::{PublicKey, connection::replica::Replica, error::Failure};
+use crate::PublicKey;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -85,42 +87,22 @@ fn text(words: &str) -> String {
 
 impl Status {
     #[doc(hidden)]
-    pub fn from_proto(s: proto::GetStatusResponse) -> Result<Self, std::array::TryFromSliceError> {
-        let validator = |v: &proto::Validator| {
-            v.key[..].try_into().map(|key| Validator { name: text(&v.name), key, weight: v.weight })
-        };
-        let peer = |p: &proto::PeerStatus| {
-            let proto::PeerStatus {
-                weight, connected, epoch, round, height, clock_offset_ms, ..
-            } = *p;
-            let name = text(&p.name);
-            let key = p.key[..].try_into();
-            key.map(|key| Peer {
-                name,
-                key,
-                weight,
-                connected,
-                epoch,
-                round,
-                height,
-                clock_offset_ms,
-            })
-        };
+    pub fn from_proto(status: proto::GetStatusResponse) -> Result<Self, TryFromSliceError> {
         Ok(Self {
-            chain_id: text(&s.chain_id),
-            key: s.key[..].try_into()?,
-            role: text(&s.role),
-            epoch: s.epoch,
-            round: s.round,
-            height: s.height,
-            executed_height: s.executed_height,
-            pending: s.pending,
-            committee: s.committee.iter().map(validator).collect::<Result<_, _>>()?,
-            peers: s.peers.iter().map(peer).collect::<Result<_, _>>()?,
-            accused: s.accused.iter().map(|name| text(name)).collect(),
-            problem: Some(text(&s.problem)).filter(|problem| !problem.is_empty()),
-            warnings: s.warnings.iter().map(|warning| text(warning)).collect(),
-            pending_change: s.pending_change.map(|change| PendingChange {
+            chain_id: text(&status.chain_id),
+            key: status.key[..].try_into()?,
+            role: text(&status.role),
+            epoch: status.epoch,
+            round: status.round,
+            height: status.height,
+            executed_height: status.executed_height,
+            pending: status.pending,
+            committee: status.committee.iter().map(validator).collect::<Result<_, _>>()?,
+            peers: status.peers.iter().map(peer).collect::<Result<_, _>>()?,
+            accused: status.accused.iter().map(|name| text(name)).collect(),
+            problem: if status.problem.is_empty() { None } else { Some(text(&status.problem)) },
+            warnings: status.warnings.iter().map(|warning| text(warning)).collect(),
+            pending_change: status.pending_change.map(|change| PendingChange {
                 epoch: change.epoch,
                 digest: hex::encode(change.digest),
             }),
@@ -128,7 +110,23 @@ impl Status {
     }
 }
 
-pub(crate) async fn fetch(replica: &Replica) -> Result<Status, Failure> {
-    let response = replica.rpc().get_status(proto::GetStatusRequest {}).await?;
-    Ok(Status::from_proto(response.into_inner())?)
+fn validator(validator: &proto::Validator) -> Result<Validator, TryFromSliceError> {
+    Ok(Validator {
+        name: text(&validator.name),
+        key: validator.key[..].try_into()?,
+        weight: validator.weight,
+    })
+}
+
+fn peer(peer: &proto::PeerStatus) -> Result<Peer, TryFromSliceError> {
+    Ok(Peer {
+        name: text(&peer.name),
+        key: peer.key[..].try_into()?,
+        weight: peer.weight,
+        connected: peer.connected,
+        epoch: peer.epoch,
+        round: peer.round,
+        height: peer.height,
+        clock_offset_ms: peer.clock_offset_ms,
+    })
 }

@@ -1,9 +1,13 @@
 //! The methods of the client, by what they are about.
 
+mod block_check;
 mod blocks;
 mod committee;
-pub mod outcomes;
+mod outcomes;
 mod proofs;
 mod status;
-pub mod stream;
+mod stream;
 mod submit;
+mod window;
+
+pub use outcomes::{Outcome, outcomes_statement};

@@ -7,14 +7,14 @@ use std::{collections::HashMap, time::Duration};
 
 use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
-use suprabft_chain::{Epoch, Statement};
+use suprabft_chain::{Committee, Epoch, Statement};
 use suprabft_crypto::{Scheme, codec::Codec, sha256, tagged};
 use suprabft_proto as proto;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
     Client, Error, PublicKey, Receipt, TxId,
-    connection::replica::Replica,
+    connection::Replica,
     error::{Failure, believe},
     genesis::SCHEME,
     trust::Trust,
@@ -23,7 +23,11 @@ use crate::{
 /// The application's answer to a transaction or query, or its reason for failing it.
 pub type Outcome = Result<Bytes, String>;
 
+/// In one request.
 const MAX_IDS: usize = 16_384;
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const NO_AGREEMENT: &str = "the transaction committed, but validators with a third of the weight \
+    did not agree on its outcome; give the client the endpoints of more of them";
 
 /// What a replica signs with its answer.
 pub fn outcomes_statement(ids: &[TxId], outcomes: &[proto::Outcome]) -> Statement {
@@ -43,16 +47,18 @@ impl Client {
     /// sent if the client has too few endpoints for that. After [`Error::TimedOut`] it may have
     /// taken effect, and the error names its id.
     pub async fn execute(&self, data: impl Into<Bytes>) -> Result<(Receipt, Outcome), Error> {
-        let (data, trust) = (data.into(), self.trust("agreeing on an outcome")?);
-        self.check_endpoints(trust).await?;
+        let data = data.into();
+        self.check_endpoints(self.require_trust("agreeing on an outcome")?).await?;
         let began = Instant::now();
-        let receipt = self.submit(data.clone()).await.map_err(|error| match error {
-            Error::TimedOut { waited, reason } => {
+        let receipt = match self.submit(data.clone()).await {
+            Ok(receipt) => receipt,
+            Err(Error::TimedOut { waited, reason }) => {
                 let reason = format!("{reason}; the transaction is {}", TxId::of(&data));
-                Error::TimedOut { waited, reason }
+                return Err(Error::TimedOut { waited, reason });
             }
-            other => other,
-        })?;
+            Err(other) => return Err(other),
+        };
+        // It has committed, so no error from here on may suggest that it had no effect.
         let (waited, reason) = match self.outcomes(&[receipt]).await {
             Ok(mut outcomes) => return Ok((receipt, outcomes.remove(0))),
             Err(Error::TimedOut { waited, reason }) => (waited, reason),
@@ -61,21 +67,15 @@ impl Client {
         Err(Error::TimedOut { waited, reason: format!("{reason}; its id is {}", receipt.id) })
     }
 
-    /// Fails if the endpoints would be too few even if they were those of the heaviest validators.
     async fn check_endpoints(&self, trust: &Trust) -> Result<(), Error> {
-        let could_agree = || {
-            let committee = trust.latest().epoch().committee.clone();
-            let mut weights: Vec<_> = committee.validators().iter().map(|v| v.weight.0).collect();
-            weights.sort_unstable();
-            let heaviest = weights.iter().rev().take(self.0.replicas.all.len());
-            heaviest.sum::<u64>() >= committee.weak_quorum().0
-        };
-        self.survey(trust).await;
-        if !could_agree() {
-            // The committee may have shrunk since it was last read.
-            self.current_epoch().await?;
+        let endpoints = self.replicas.with_witnesses().len();
+        trust.survey().await;
+        if could_agree(&trust.latest().epoch().committee, endpoints) {
+            return Ok(());
         }
-        if could_agree() {
+        // The committee may have shrunk since it was last read.
+        trust.refresh().await?;
+        if could_agree(&trust.latest().epoch().committee, endpoints) {
             return Ok(());
         }
         Err(Error::Setup(
@@ -87,8 +87,8 @@ impl Client {
 
     /// The agreed outcome of each of these committed transactions.
     pub async fn outcomes(&self, mut receipts: &[Receipt]) -> Result<Vec<Outcome>, Error> {
-        let trust = self.trust("agreeing on an outcome")?;
-        self.survey(trust).await;
+        let trust = self.require_trust("agreeing on an outcome")?;
+        trust.survey().await;
         let mut outcomes = Vec::new();
         while !receipts.is_empty() {
             let agreed = self.agree(trust, &receipts[..receipts.len().min(MAX_IDS)]).await?;
@@ -101,11 +101,12 @@ impl Client {
     /// Asks one replica's application. That is quick, but may be stale and is not verified.
     pub async fn query(&self, query: impl Into<Bytes>) -> Result<Outcome, Error> {
         let request = proto::QueryRequest { query: query.into() };
-        self.on_any(async |replica| {
-            let response = replica.rpc().query(request.clone()).await?.into_inner();
-            Ok(from_proto(response.outcome.unwrap_or_default()))
-        })
-        .await
+        self.replicas
+            .read(async |replica| {
+                let response = replica.rpc().query(request.clone()).await?.into_inner();
+                Ok(from_proto(response.outcome.unwrap_or_default()))
+            })
+            .await
     }
 
     /// Honest replicas cut a long answer at the same place, so whole answers can be compared.
@@ -114,61 +115,81 @@ impl Client {
         trust: &Trust,
         receipts: &[Receipt],
     ) -> Result<Vec<proto::Outcome>, Error> {
-        let ask = |replica| async move {
-            loop {
-                match self.signed_outcomes(trust, replica, receipts).await {
-                    Ok(answer) => return Some(answer),
-                    Err(Failure::Lied(why)) => {
-                        self.catch(replica, why);
-                        return None;
-                    }
-                    Err(_) => sleep(Duration::from_millis(100)).await,
-                }
-            }
-        };
-        let honest = self.0.replicas.all.iter().filter(|replica| !replica.has_lied());
-        let mut answers: FuturesUnordered<_> = honest.map(ask).collect();
+        let honest = self.replicas.with_witnesses().iter().filter(|replica| !replica.has_lied());
+        let mut answers: FuturesUnordered<_> =
+            honest.map(|replica| ask_until_answered(trust, replica, receipts)).collect();
         let mut signers = HashMap::<_, Vec<PublicKey>>::new();
         let gather = async {
             while let Some(answer) = answers.next().await {
-                let Some((key, outcomes)) = answer else { continue };
-                let keys = signers.entry(outcomes.clone()).or_default();
-                keys.push(key);
-                let verifier = trust.latest();
-                let committee = &verifier.epoch().committee;
-                let agreeing = committee.validators().iter().filter(|v| keys.contains(&v.key));
-                if agreeing.map(|v| v.weight.0).sum::<u64>() >= committee.weak_quorum().0 {
-                    return Some(outcomes);
+                let Some(SignedOutcomes { signer, outcomes }) = answer else { continue };
+                let agreeing = signers.entry(outcomes.clone()).or_default();
+                agreeing.push(signer);
+                if is_weak_quorum(&trust.latest().epoch().committee, agreeing) {
+                    return Ok(outcomes);
                 }
             }
-            None
+            Err(Error::Setup(NO_AGREEMENT.into()))
         };
-        let reason = "the transaction committed, but validators with a third of the weight did not \
-                      agree on its outcome; give the client the endpoints of more of them";
-        match timeout(self.0.timeout, gather).await {
-            Ok(agreed) => agreed.ok_or_else(|| Error::Setup(reason.into())),
-            Err(_) => Err(Error::TimedOut { waited: self.0.timeout, reason: reason.into() }),
+        let waited = self.replicas.timeout();
+        match timeout(waited, gather).await {
+            Ok(agreed) => agreed,
+            Err(_) => Err(Error::TimedOut { waited, reason: NO_AGREEMENT.into() }),
         }
     }
+}
 
-    async fn signed_outcomes(
-        &self,
-        trust: &Trust,
-        replica: &Replica,
-        receipts: &[Receipt],
-    ) -> Result<(PublicKey, Vec<proto::Outcome>), Failure> {
-        let ids: Vec<_> = receipts.iter().map(|receipt| receipt.id).collect();
-        let request = proto::GetOutcomesRequest {
-            height: receipts.iter().map(|receipt| receipt.height).max().unwrap_or_default(),
-            ids: ids.iter().map(|id| (*id).into()).collect(),
-        };
-        let proto::GetOutcomesResponse { outcomes, key, epoch, signature } =
-            replica.rpc().get_outcomes(request).await?.into_inner();
-        believe((1..=ids.len()).contains(&outcomes.len()), "it sent the wrong number of outcomes")?;
-        let verifier = self.verifier(trust, replica, Epoch(epoch)).await?;
-        let bytes = verifier.epoch().signed_bytes(outcomes_statement(&ids, &outcomes));
-        let (key, signature) = (key[..].try_into()?, signature[..].try_into()?);
-        believe(SCHEME.verify(&key, &bytes, &signature), "its signature is wrong")?;
-        Ok((key, outcomes))
+/// Whether this many endpoints would be enough if they were those of the heaviest validators.
+fn could_agree(committee: &Committee, endpoints: usize) -> bool {
+    let mut weights: Vec<_> = committee.validators().iter().map(|member| member.weight.0).collect();
+    weights.sort_unstable();
+    weights.iter().rev().take(endpoints).sum::<u64>() >= committee.weak_quorum().0
+}
+
+fn is_weak_quorum(committee: &Committee, keys: &[PublicKey]) -> bool {
+    let members = committee.validators().iter().filter(|member| keys.contains(&member.key));
+    members.map(|member| member.weight.0).sum::<u64>() >= committee.weak_quorum().0
+}
+
+struct SignedOutcomes {
+    signer: PublicKey,
+    outcomes: Vec<proto::Outcome>,
+}
+
+/// `None` if the replica lies.
+async fn ask_until_answered(
+    trust: &Trust,
+    replica: &Replica,
+    receipts: &[Receipt],
+) -> Option<SignedOutcomes> {
+    loop {
+        match ask(trust, replica, receipts).await {
+            Ok(answer) => return Some(answer),
+            Err(Failure::Lied(why)) => {
+                replica.mark_as_liar(why);
+                return None;
+            }
+            Err(_) => sleep(RETRY_PAUSE).await,
+        }
     }
+}
+
+async fn ask(
+    trust: &Trust,
+    replica: &Replica,
+    receipts: &[Receipt],
+) -> Result<SignedOutcomes, Failure> {
+    let ids: Vec<_> = receipts.iter().map(|receipt| receipt.id).collect();
+    let request = proto::GetOutcomesRequest {
+        height: receipts.iter().map(|receipt| receipt.height).max().unwrap_or_default(),
+        ids: ids.iter().map(|id| (*id).into()).collect(),
+    };
+    let proto::GetOutcomesResponse { outcomes, key, epoch, signature } =
+        replica.rpc().get_outcomes(request).await?.into_inner();
+    believe((1..=ids.len()).contains(&outcomes.len()), "it sent the wrong number of outcomes")?;
+    let verifier = trust.verifier(replica, Epoch(epoch)).await?;
+    let bytes = verifier.epoch().signed_bytes(outcomes_statement(&ids, &outcomes));
+    let signer = key[..].try_into()?;
+    let signature = signature[..].try_into()?;
+    believe(SCHEME.verify(&signer, &bytes, &signature), "its signature is wrong")?;
+    Ok(SignedOutcomes { signer, outcomes })
 }

@@ -11,80 +11,71 @@ use tokio::{
 };
 use tokio_stream::wrappers::{ReceiverStream, UnboundedReceiverStream};
 
+use super::window::Window;
 use crate::{
-    Client, Error, Receipt, TxId,
-    calls::submit::check_size,
-    connection::{
-        failover::{Purpose, Tour},
-        replica::Replica,
-    },
+    Answer, Client, Error, Receipt, Verdict, Wait,
+    connection::{Purpose, Replica, Tour},
     error::{Failure, believe},
+    trust::ClaimedBlock,
 };
 
-/// What may be unanswered at once, and is therefore kept to be sent again.
-const WINDOW_BYTES: usize = 24 << 20;
-const SLOT_BYTES: usize = 256;
 const MESSAGE_BYTES: usize = 256 << 10;
+/// What a transaction counts for in a message besides its bytes.
+const TRANSACTION_OVERHEAD: usize = 32;
+/// The most transactions that are taken from the input in one step.
+const INPUT_CHUNK: usize = 256;
+/// How many lists of answers may wait for the caller.
+const OUTPUT_QUEUE: usize = 16;
 
-/// What to wait for before a transaction is answered.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Wait {
-    Committed,
-    /// Until one replica has synced it. That replica then offers it until it commits.
-    Accepted,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Verdict {
-    Committed(Receipt),
-    Accepted,
-    Refused(String),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Answer {
-    pub id: TxId,
-    pub verdict: Verdict,
-}
-
-struct Slot {
-    id: TxId,
-    data: Bytes,
-    verdict: Option<Verdict>,
-}
-
-/// The transactions that are not yet passed on to the caller, in order.
-#[derive(Default)]
-struct Window {
-    slots: VecDeque<Slot>,
-    /// How many have left the front.
-    passed: u64,
-    bytes: usize,
+impl Client {
+    /// Submits every transaction of `input`, and yields one answer for each, in the same order. What
+    /// a failed replica left unanswered is sent to the next. An error ends the stream.
+    pub fn submit_stream(
+        &self,
+        input: impl Stream<Item = Bytes> + Send + 'static,
+        wait: Wait,
+    ) -> Pin<Box<dyn Stream<Item = Result<Answer, Error>> + Send>> {
+        let (output, answers) = mpsc::channel(OUTPUT_QUEUE);
+        let submission = Submission {
+            client: self.clone(),
+            wait,
+            input: input.ready_chunks(INPUT_CHUNK).boxed().fuse(),
+            output: output.clone(),
+            window: Window::default(),
+        };
+        tokio::spawn(async move {
+            tokio::select! {
+                () = submission.run() => {}
+                () = output.closed() => {}
+            }
+        });
+        ReceiverStream::new(answers).flat_map(futures::stream::iter).boxed()
+    }
 }
 
 /// One call to one replica, which numbers what it is sent from 0.
 struct Call {
     requests: mpsc::UnboundedSender<proto::SubmitStreamRequest>,
+    /// A request without transactions.
     template: proto::SubmitStreamRequest,
-    /// The input number of each transaction that was sent and is still in the window.
-    sent: VecDeque<u64>,
-    forgotten: u64,
+    /// The place in the window of each transaction that was sent and is still there.
+    places: VecDeque<u64>,
+    /// The replica's number for the first of those.
+    first_number: u64,
 }
 
 impl Call {
-    /// Sends the unanswered transactions from slot `from` on.
-    fn send(&mut self, window: &Window, from: usize) {
-        let (mut message, mut bytes) = (self.template.clone(), 0);
-        let numbered = (window.passed + from as u64..).zip(window.slots.range(from..));
-        for (number, slot) in numbered.filter(|(_, slot)| slot.verdict.is_none()) {
-            self.sent.push_back(number);
+    /// Sends the unanswered transactions from the place `first` on.
+    fn send(&mut self, window: &Window, first: u64) {
+        let mut message = self.template.clone();
+        let mut bytes = 0;
+        for (place, slot) in window.unanswered_from(first) {
+            self.places.push_back(place);
             message.transactions.push(slot.data.clone());
-            bytes += slot.data.len() + 32;
+            bytes += slot.data.len() + TRANSACTION_OVERHEAD;
             if bytes >= MESSAGE_BYTES {
-                _ = self.requests.send(std::mem::replace(&mut message, self.template.clone()));
+                _ = self.requests.send(message);
+                message = self.template.clone();
                 bytes = 0;
             }
         }
@@ -93,12 +84,23 @@ impl Call {
         }
     }
 
-    /// The place in the window of what this call knows as `number`.
-    fn slot(&self, window: &Window, number: u64) -> Result<usize, Failure> {
-        let input = number.checked_sub(self.forgotten).and_then(|at| self.sent.get(at as usize));
-        let at = input.and_then(|input| input.checked_sub(window.passed)).map(|at| at as usize);
-        let open = at.filter(|at| window.slots[*at].verdict.is_none());
-        open.ok_or_else(|| Failure::Lied("it answered a transaction twice, or one not sent".into()))
+    /// The place of the unanswered transaction that the replica knows as `number`.
+    fn place(&self, window: &Window, number: u64) -> Result<u64, Failure> {
+        let offset = number.checked_sub(self.first_number);
+        match offset.and_then(|offset| self.places.get(offset as usize)) {
+            Some(place) if window.is_unanswered(*place) => Ok(*place),
+            _ => Err(Failure::Lied("it answered a transaction twice, or one not sent".into())),
+        }
+    }
+
+    fn places(&self, window: &Window, numbers: &[u64]) -> Result<Vec<u64>, Failure> {
+        numbers.iter().map(|number| self.place(window, *number)).collect()
+    }
+
+    fn forget_before(&mut self, start: u64) {
+        while self.places.pop_front_if(|place| *place < start).is_some() {
+            self.first_number += 1;
+        }
     }
 }
 
@@ -110,37 +112,14 @@ struct Submission {
     window: Window,
 }
 
-impl Client {
-    /// Submits every transaction of `input`, and yields one answer for each, in the same order. What
-    /// a failed replica left unanswered is sent to the next. An error ends the stream.
-    pub fn submit_stream(
-        &self,
-        input: impl Stream<Item = Bytes> + Send + 'static,
-        wait: Wait,
-    ) -> Pin<Box<dyn Stream<Item = Result<Answer, Error>> + Send>> {
-        let (output, answers) = mpsc::channel(16);
-        let input = input.ready_chunks(256).boxed().fuse();
-        let window = Window::default();
-        let submission =
-            Submission { client: self.clone(), wait, input, output: output.clone(), window };
-        tokio::spawn(async move {
-            tokio::select! {
-                () = submission.run() => {}
-                () = output.closed() => {}
-            }
-        });
-        ReceiverStream::new(answers).flat_map(futures::stream::iter).boxed()
-    }
-}
-
 impl Submission {
     async fn run(mut self) {
-        let client = self.client.clone();
-        let mut tour = Tour::new(&client, Purpose::Write { bytes: 0 });
+        let replicas = self.client.replicas.clone();
+        let mut tour = Tour::new(&replicas, Purpose::Write { bytes: 0 });
         while let Err(failure) = self.submit_to(&mut tour).await {
             let failure = match failure {
                 // Nothing was on its way.
-                Failure::Lost(why) if self.window.slots.is_empty() => Failure::Unreachable(why),
+                Failure::Lost(why) if self.window.is_empty() => Failure::Unreachable(why),
                 failure => failure,
             };
             if let Err(error) = tour.failed(failure).await {
@@ -150,21 +129,25 @@ impl Submission {
         }
     }
 
+    /// Goes on with the tour's present replica until it fails, or all is answered.
     async fn submit_to(&mut self, tour: &mut Tour<'_>) -> Result<(), Failure> {
         let replica = tour.replica();
         let (requests, outgoing) = mpsc::unbounded_channel();
-        let (no_wait, prove) = (self.wait == Wait::Accepted, self.client.verifies());
-        let template = proto::SubmitStreamRequest { transactions: Vec::new(), no_wait, prove };
-        let mut call = Call { requests, template, sent: VecDeque::new(), forgotten: 0 };
-        call.send(&self.window, 0);
+        let template = proto::SubmitStreamRequest {
+            transactions: Vec::new(),
+            no_wait: self.wait == Wait::Accepted,
+            prove: self.client.verifies(),
+        };
+        let mut call = Call { requests, template, places: VecDeque::new(), first_number: 0 };
+        call.send(&self.window, self.window.start());
 
-        let (mut rpc, mut patience) = (replica.rpc(), tour.patience_ends());
-        let opened =
-            timeout_at(patience, rpc.submit_stream(UnboundedReceiverStream::new(outgoing)));
-        let mut responses = opened.await??.into_inner();
-        while !(self.input.is_done() && self.window.slots.is_empty()) {
-            let was_idle = self.window.slots.is_empty();
-            let has_room = !self.input.is_done() && self.window.bytes < WINDOW_BYTES;
+        let mut deadline = tour.patience_ends();
+        let mut rpc = replica.rpc();
+        let opening = rpc.submit_stream(UnboundedReceiverStream::new(outgoing));
+        let mut responses = timeout_at(deadline, opening).await??.into_inner();
+        while !(self.input.is_done() && self.window.is_empty()) {
+            let was_idle = self.window.is_empty();
+            let takes_input = !self.input.is_done() && self.window.has_room();
             let mut progressed = was_idle;
             tokio::select! {
                 biased;
@@ -173,19 +156,23 @@ impl Submission {
                         tour.succeeded();
                     }
                     let answer = response?.ok_or(Failure::Slow)?.answer;
-                    let recorded = timeout_at(tour.patience_ends(), self.record(replica, &call, answer));
-                    progressed |= recorded.await??;
+                    let recording = self.record(replica, &call, answer);
+                    progressed |= timeout_at(tour.patience_ends(), recording).await??;
                 }
-                chunk = self.input.next(), if has_room => {
-                    let from = self.window.slots.len();
-                    chunk.into_iter().flatten().for_each(|data| self.window.push(data));
-                    call.send(&self.window, from);
+                chunk = self.input.next(), if takes_input => {
+                    let first = self.window.end();
+                    for data in chunk.unwrap_or_default() {
+                        self.window.push(data);
+                    }
+                    call.send(&self.window, first);
                 }
-                () = sleep_until(patience), if !was_idle => return Err(Failure::Slow),
+                () = sleep_until(deadline), if !was_idle => return Err(Failure::Slow),
             }
-            if self.pass_on(&mut call).await || progressed {
+            progressed |= self.pass_on().await;
+            call.forget_before(self.window.start());
+            if progressed {
                 tour.succeeded();
-                patience = tour.patience_ends();
+                deadline = tour.patience_ends();
             }
         }
         Ok(())
@@ -198,53 +185,61 @@ impl Submission {
         call: &Call,
         answer: Option<response::Answer>,
     ) -> Result<bool, Failure> {
-        let window = &mut self.window;
-        let slots = |window: &Window, numbers: &[u64]| -> Result<Vec<_>, _> {
-            numbers.iter().map(|number| call.slot(window, *number)).collect()
-        };
         match answer {
             Some(response::Answer::Committed(committed)) => {
-                let response::Committed { height, block, numbers, indexes, proof } = committed;
-                believe(numbers.len() == indexes.len(), "its receipts lack their indexes")?;
-                let slots = slots(window, &numbers)?;
-                let mut ids: Vec<_> = slots.iter().map(|at| window.slots[*at].id).collect();
-                ids.dedup();
-                self.client.check_receipts(replica, &ids, (height, &block), proof).await?;
-                let block = block[..].try_into()?;
-                for (at, index) in slots.into_iter().zip(indexes) {
-                    let slot = &mut window.slots[at];
-                    let receipt = Receipt { id: slot.id, height, index, block };
-                    slot.verdict = Some(Verdict::Committed(receipt));
-                }
-                Ok(!ids.is_empty())
+                let has_any = !committed.numbers.is_empty();
+                self.record_receipts(replica, call, committed).await?;
+                Ok(has_any)
             }
             Some(response::Answer::Accepted(response::Accepted { numbers })) => {
                 believe(self.wait == Wait::Accepted, "it sent no receipt")?;
-                for at in slots(window, &numbers)? {
-                    window.slots[at].verdict = Some(Verdict::Accepted);
+                for place in call.places(&self.window, &numbers)? {
+                    self.window.slot(place).verdict = Some(Verdict::Accepted);
                 }
                 Ok(!numbers.is_empty())
             }
             Some(response::Answer::Refused(response::Refused { number, reason })) => {
-                let at = call.slot(window, number)?;
-                let (reason, data) =
-                    (suprabft_files::printable(reason.as_bytes()), window.slots[at].data.clone());
-                window.slots[at].verdict = Some(match self.client.0.replicas.in_use {
-                    1 => Verdict::Refused(reason),
+                let slot = self.window.slot(call.place(&self.window, number)?);
+                let verdict = match self.client.replicas.in_use().len() {
+                    1 => Verdict::Refused(suprabft_files::printable(reason.as_bytes())),
                     // A refusal has no proof, so the others are asked too.
-                    _ => second_opinion(&self.client, data, self.wait).await?,
-                });
+                    _ => second_opinion(&self.client, slot.data.clone(), self.wait).await?,
+                };
+                slot.verdict = Some(verdict);
                 Ok(true)
             }
             None => Ok(false),
         }
     }
 
+    async fn record_receipts(
+        &mut self,
+        replica: &Replica,
+        call: &Call,
+        committed: response::Committed,
+    ) -> Result<(), Failure> {
+        let response::Committed { height, block, numbers, indexes, proof } = committed;
+        believe(numbers.len() == indexes.len(), "its receipts lack their indexes")?;
+        let places = call.places(&self.window, &numbers)?;
+        if let Some(trust) = &self.client.trust {
+            let mut ids: Vec<_> = places.iter().map(|place| self.window.slot(*place).id).collect();
+            ids.dedup();
+            let claimed = ClaimedBlock { height, digest: &block };
+            trust.check_receipts(replica, &ids, claimed, proof).await?;
+        }
+        let block = block[..].try_into()?;
+        for (place, index) in places.into_iter().zip(indexes) {
+            let slot = self.window.slot(place);
+            slot.verdict = Some(Verdict::Committed(Receipt { id: slot.id, height, index, block }));
+        }
+        Ok(())
+    }
+
     /// Hands the answered front of the window to the caller. Returns whether there was any.
-    async fn pass_on(&mut self, call: &mut Call) -> bool {
-        let answers: Vec<_> = std::iter::from_fn(|| self.window.pop()).map(Ok).collect();
-        while call.sent.pop_front_if(|number| *number < self.window.passed).is_some() {
-            call.forgotten += 1;
+    async fn pass_on(&mut self) -> bool {
+        let mut answers = Vec::new();
+        while let Some(answer) = self.window.pop() {
+            answers.push(Ok(answer));
         }
         !answers.is_empty() && self.output.send(answers).await.is_ok()
     }
@@ -255,23 +250,9 @@ async fn second_opinion(client: &Client, data: Bytes, wait: Wait) -> Result<Verd
         Wait::Committed => client.submit(data).await.map(Verdict::Committed),
         Wait::Accepted => client.submit_no_wait(data).await.map(|_| Verdict::Accepted),
     };
-    answer.or_else(|error| match error {
-        Error::Refused(reason) => Ok(Verdict::Refused(reason)),
-        other => Err(Failure::Busy(other.to_string())),
-    })
-}
-
-impl Window {
-    fn push(&mut self, data: Bytes) {
-        let verdict = check_size(&data).err().map(Verdict::Refused);
-        self.bytes += data.len() + SLOT_BYTES;
-        self.slots.push_back(Slot { id: TxId::of(&data), data, verdict });
-    }
-
-    fn pop(&mut self) -> Option<Answer> {
-        let Slot { id, data, verdict } = self.slots.pop_front_if(|slot| slot.verdict.is_some())?;
-        self.bytes -= data.len() + SLOT_BYTES;
-        self.passed += 1;
-        verdict.map(|verdict| Answer { id, verdict })
+    match answer {
+        Ok(verdict) => Ok(verdict),
+        Err(Error::Refused(reason)) => Ok(Verdict::Refused(reason)),
+        Err(other) => Err(Failure::Busy(other.to_string())),
     }
 }

@@ -6,13 +6,13 @@ use suprabft_chain::MAX_TRANSACTION_BYTES;
 use suprabft_proto as proto;
 
 use crate::{
-    Client, Error, Receipt, TransactionStatus, TxId,
-    connection::{failover::Purpose, replica::Replica},
+    Client, Error, Receipt, TransactionStatus, TxId, Wait,
+    connection::{Purpose, Replica},
     error::Failure,
 };
 
 /// Spares the network a transaction that no chain would take.
-pub(crate) fn check_size(data: &[u8]) -> Result<(), String> {
+pub fn check_size(data: &[u8]) -> Result<(), String> {
     match data.len() {
         1..=MAX_TRANSACTION_BYTES => Ok(()),
         0 => Err("the transaction is empty; it must have at least 1 byte".into()),
@@ -28,11 +28,12 @@ impl Client {
     pub async fn submit(&self, data: impl Into<Bytes>) -> Result<Receipt, Error> {
         let data = data.into();
         check_size(&data).map_err(Error::Refused)?;
-        self.tour(Purpose::Write { bytes: data.len() }, async |replica| {
-            let receipt = self.submit_to(replica, data.clone(), false).await?;
-            receipt.ok_or_else(|| Failure::Lied("it sent no receipt".into()))
-        })
-        .await
+        self.replicas
+            .try_each(Purpose::Write { bytes: data.len() }, async |replica| {
+                let receipt = self.submit_to(replica, data.clone(), Wait::Committed).await?;
+                receipt.ok_or_else(|| Failure::Lied("it sent no receipt".into()))
+            })
+            .await
     }
 
     /// Returns once one replica has synced the transaction, which it then offers until it commits.
@@ -40,8 +41,8 @@ impl Client {
     pub async fn submit_no_wait(&self, data: impl Into<Bytes>) -> Result<TransactionStatus, Error> {
         let data = data.into();
         check_size(&data).map_err(Error::Refused)?;
-        let submit = |replica| self.submit_to(replica, data.clone(), true);
-        let receipt = self.tour(Purpose::Write { bytes: data.len() }, submit).await?;
+        let submit = |replica| self.submit_to(replica, data.clone(), Wait::Accepted);
+        let receipt = self.replicas.try_each(Purpose::Write { bytes: data.len() }, submit).await?;
         Ok(receipt.map_or(TransactionStatus::Pending, TransactionStatus::Committed))
     }
 
@@ -49,12 +50,13 @@ impl Client {
         &self,
         replica: &Replica,
         data: Bytes,
-        no_wait: bool,
+        wait: Wait,
     ) -> Result<Option<Receipt>, Failure> {
         let id = TxId::of(&data);
-        let request = proto::SubmitRequest { data, no_wait, prove: self.verifies() };
+        let request =
+            proto::SubmitRequest { data, no_wait: wait == Wait::Accepted, prove: self.verifies() };
         match replica.rpc().submit(request).await?.into_inner().receipt {
-            Some(receipt) => self.check_receipt(replica, id, receipt).await.map(Some),
+            Some(receipt) => self.accept_receipt(replica, id, receipt).await.map(Some),
             None => Ok(None),
         }
     }
@@ -62,7 +64,7 @@ impl Client {
     /// Asks replica after replica until one has a receipt, since only that can be proved.
     pub async fn transaction(&self, id: TxId) -> Result<TransactionStatus, Error> {
         let best = Mutex::new(TransactionStatus::Unknown);
-        let found = self.on_any(async |replica| {
+        let found = self.replicas.read(async |replica| {
             let request = proto::GetTransactionRequest { id: id.into(), prove: self.verifies() };
             let response = replica.rpc().get_transaction(request).await?.into_inner();
             if response.status() == proto::TransactionStatus::Pending {
@@ -70,7 +72,7 @@ impl Client {
             }
             let receipt =
                 response.receipt.ok_or(Failure::Denied(Error::NotFound(String::new())))?;
-            self.check_receipt(replica, id, receipt).await
+            self.accept_receipt(replica, id, receipt).await
         });
         match found.await {
             Err(Error::NotFound(_)) => Ok(*best.lock()),

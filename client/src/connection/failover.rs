@@ -5,14 +5,20 @@ use std::{
     time::Duration,
 };
 
+use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::{Client, Error, Lie, connection::replica::Replica, error::Failure};
+use super::replica::{Replica, Settings};
+use crate::{Error, error::Failure};
 
 /// How long one replica may at first keep a request while there are others to try.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(2);
 /// A request gets this much more time for each byte, as if over a link of 250 kB/s.
 const TIME_PER_BYTE: Duration = Duration::from_micros(4);
+/// A call's time is shared among at most this many replicas, so that two may be stuck.
+const TIME_SHARES: usize = 3;
+/// How long the replicas have to say what is wrong, once a call has timed out.
+const DIAGNOSIS_TIME: Duration = Duration::from_millis(500);
 /// Between one pass over the replicas and the next.
 const PAUSE: Duration = Duration::from_millis(100);
 
@@ -25,15 +31,76 @@ pub(crate) enum Purpose {
 
 pub(crate) struct Replicas {
     /// Those in use, and after them the witnesses.
-    pub all: Vec<Replica>,
-    pub in_use: usize,
+    all: Vec<Replica>,
+    in_use: usize,
     /// The last one that served well.
-    pub current: AtomicUsize,
+    current: AtomicUsize,
+    timeout: Duration,
+}
+
+impl Replicas {
+    pub fn new(
+        endpoints: &[String],
+        witnesses: &[String],
+        settings: &Settings,
+    ) -> Result<Self, Error> {
+        if endpoints.is_empty() {
+            return Err(Error::Setup("a client needs at least one endpoint".into()));
+        }
+        let only_witnesses = witnesses.iter().filter(|url| !endpoints.contains(url));
+        let mut all = Vec::new();
+        for url in endpoints.iter().chain(only_witnesses) {
+            all.push(Replica::new(url, settings)?);
+        }
+        Ok(Self { all, in_use: endpoints.len(), current: 0.into(), timeout: settings.timeout })
+    }
+
+    pub fn with_witnesses(&self) -> &[Replica] {
+        &self.all
+    }
+
+    pub fn in_use(&self) -> &[Replica] {
+        &self.all[..self.in_use]
+    }
+
+    /// How long a call may take with all its retries.
+    pub fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    /// For a request that changes nothing.
+    pub async fn read<'a, T, F>(&'a self, call: impl Fn(&'a Replica) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Failure>>,
+    {
+        self.try_each(Purpose::Read, call).await
+    }
+
+    pub async fn try_each<'a, T, F>(
+        &'a self,
+        purpose: Purpose,
+        call: impl Fn(&'a Replica) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Failure>>,
+    {
+        let mut tour = Tour::new(self, purpose);
+        loop {
+            let result = timeout_at(tour.patience_ends(), call(tour.replica())).await;
+            match result.unwrap_or(Err(Failure::Slow)) {
+                Ok(value) => {
+                    tour.succeeded();
+                    return Ok(value);
+                }
+                Err(failure) => tour.failed(failure).await?,
+            }
+        }
+    }
 }
 
 /// One request's way through the replicas, until one serves it or the time is up.
 pub(crate) struct Tour<'a> {
-    client: &'a Client,
+    replicas: &'a Replicas,
     purpose: Purpose,
     began: Instant,
     at: usize,
@@ -61,18 +128,17 @@ struct Pass {
 }
 
 impl<'a> Tour<'a> {
-    pub fn new(client: &'a Client, purpose: Purpose) -> Self {
-        // There is time for three, so that two may be stuck.
-        let share = client.0.timeout / client.0.replicas.in_use.min(3) as u32;
+    pub fn new(replicas: &'a Replicas, purpose: Purpose) -> Self {
+        let share = replicas.timeout / replicas.in_use.min(TIME_SHARES) as u32;
         let sending = match purpose {
             Purpose::Read => Duration::ZERO,
             Purpose::Write { bytes } => TIME_PER_BYTE * bytes as u32,
         };
         Self {
-            client,
+            replicas,
             purpose,
             began: Instant::now(),
-            at: client.0.replicas.current.load(Relaxed),
+            at: replicas.current.load(Relaxed),
             patience: PATIENCE.min(share) + sending,
             pass: Pass::default(),
             busy: None,
@@ -83,16 +149,16 @@ impl<'a> Tour<'a> {
     }
 
     fn deadline(&self) -> Instant {
-        self.began + self.client.0.timeout
+        self.began + self.replicas.timeout
     }
 
     pub fn replica(&self) -> &'a Replica {
-        &self.client.0.replicas.all[self.at]
+        &self.replicas.all[self.at]
     }
 
     /// When to give up on the present replica.
     pub fn patience_ends(&self) -> Instant {
-        match self.client.0.replicas.in_use {
+        match self.replicas.in_use {
             1 => self.deadline(),
             _ => self.deadline().min(Instant::now() + self.patience),
         }
@@ -100,18 +166,17 @@ impl<'a> Tour<'a> {
 
     /// The present replica has served, so the time starts again.
     pub fn succeeded(&mut self) {
-        self.client.0.replicas.current.store(self.at, Relaxed);
-        *self = Self { at: self.at, ..Self::new(self.client, self.purpose) };
+        self.replicas.current.store(self.at, Relaxed);
+        *self = Self { at: self.at, ..Self::new(self.replicas, self.purpose) };
     }
 
     /// Moves on to the next replica, or says why there is no point.
     pub async fn failed(&mut self, failure: Failure) -> Result<(), Error> {
         let replica = self.replica();
         self.note(replica, failure);
-        let Replicas { all, in_use, .. } = &self.client.0.replicas;
-        let honest = all[..*in_use].iter().filter(|replica| !replica.has_lied()).count();
+        let honest = self.replicas.in_use().iter().filter(|replica| !replica.has_lied()).count();
         if honest == 0
-            && let Some(lie) = replica.lie.get()
+            && let Some(lie) = replica.lie()
         {
             return Err(Error::Lied(lie.clone()));
         }
@@ -153,7 +218,7 @@ impl<'a> Tour<'a> {
                 self.pass.denial.get_or_insert(Error::Refused(why));
                 self.pass.doubt -= 1;
             }
-            Failure::Lied(reason) => return self.client.catch(replica, reason),
+            Failure::Lied(reason) => return replica.mark_as_liar(reason),
         }
         self.pass.failures += 1;
     }
@@ -169,7 +234,7 @@ impl<'a> Tour<'a> {
     fn end_pass(&mut self) -> Result<(), Error> {
         let Pass { denial, objections, doubt, was_slow, .. } = std::mem::take(&mut self.pass);
         if was_slow {
-            self.patience = self.client.0.timeout.min(2 * self.patience);
+            self.patience = self.replicas.timeout.min(2 * self.patience);
         }
         match (denial, &self.unanswered) {
             (None, _) => Ok(()),
@@ -186,9 +251,9 @@ impl<'a> Tour<'a> {
     }
 
     pub fn move_on(&mut self) {
-        let Replicas { all, in_use, .. } = &self.client.0.replicas;
-        let mut others = (1..=*in_use).map(|step| (self.at + step) % in_use);
-        self.at = others.find(|at| !all[*at].has_lied()).unwrap_or(self.at);
+        let replicas = self.replicas.in_use();
+        let mut others = (1..=replicas.len()).map(|step| (self.at + step) % replicas.len());
+        self.at = others.find(|at| !replicas[*at].has_lied()).unwrap_or(self.at);
     }
 
     /// Asks the replicas what is wrong, since a timeout alone tells the user nothing.
@@ -196,54 +261,15 @@ impl<'a> Tour<'a> {
         let Some(busy) = self.busy.take().or(self.unanswered.take()) else {
             return Error::Unreachable(self.unreachable.take().unwrap_or_default());
         };
-        let Replicas { all, in_use, .. } = &self.client.0.replicas;
-        let ask = |replica| async move {
-            let status = timeout(PATIENCE / 4, crate::status::fetch(replica)).await;
-            status.ok()?.ok()?.problem
-        };
-        let problems = futures::future::join_all(all[..*in_use].iter().map(ask)).await;
+        let problems = join_all(self.replicas.in_use().iter().map(problem_of)).await;
         let reason = problems.into_iter().flatten().next().unwrap_or(busy);
-        Error::TimedOut { waited: self.client.0.timeout, reason }
+        Error::TimedOut { waited: self.replicas.timeout, reason }
     }
 }
 
-impl Client {
-    /// For a request that changes nothing.
-    pub(crate) async fn on_any<'a, T, F>(
-        &'a self,
-        call: impl Fn(&'a Replica) -> F,
-    ) -> Result<T, Error>
-    where
-        F: Future<Output = Result<T, Failure>>,
-    {
-        self.tour(Purpose::Read, call).await
-    }
-
-    pub(crate) async fn tour<'a, T, F>(
-        &'a self,
-        purpose: Purpose,
-        call: impl Fn(&'a Replica) -> F,
-    ) -> Result<T, Error>
-    where
-        F: Future<Output = Result<T, Failure>>,
-    {
-        let mut tour = Tour::new(self, purpose);
-        loop {
-            let result = timeout_at(tour.patience_ends(), call(tour.replica())).await;
-            match result.unwrap_or(Err(Failure::Slow)) {
-                Ok(value) => {
-                    tour.succeeded();
-                    return Ok(value);
-                }
-                Err(failure) => tour.failed(failure).await?,
-            }
-        }
-    }
-
-    pub(crate) fn catch(&self, replica: &Replica, reason: String) {
-        let lie = Lie { endpoint: replica.url.clone(), reason };
-        if replica.lie.set(lie.clone()).is_ok() {
-            (self.0.on_lie)(&lie);
-        }
+async fn problem_of(replica: &Replica) -> Option<String> {
+    match timeout(DIAGNOSIS_TIME, replica.status()).await {
+        Ok(Ok(status)) => status.problem,
+        _ => None,
     }
 }

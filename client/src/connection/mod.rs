@@ -1,6 +1,10 @@
 //! Reaching the replicas, and choosing which to ask.
 
 mod authority;
-pub mod failover;
-pub mod replica;
-pub mod resolver;
+mod failover;
+mod replica;
+mod resolver;
+
+pub(crate) use failover::{PATIENCE, Purpose, Replicas, Tour};
+pub(crate) use replica::{Replica, Settings};
+pub use resolver::Resolver;

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use suprabft_proto::chain_client::ChainClient;
+use suprabft_proto::{self as proto, chain_client::ChainClient};
 use tonic::{
     Request,
     metadata::AsciiMetadataValue,
@@ -13,14 +13,40 @@ use tonic::{
     transport::{Channel, ClientTlsConfig, Endpoint},
 };
 
-use crate::{Error, Lie, Resolver, connection::authority::Authority};
+use super::{authority::Authority, resolver::Resolver};
+use crate::{Error, Lie, Status, error::Failure};
 
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const SHORTEST_PING_TIMEOUT: Duration = Duration::from_secs(4);
+const STREAM_WINDOW_BYTES: u32 = 4 << 20;
+const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
 
+/// What is the same for all of a client's replicas.
+pub(crate) struct Settings {
+    pub token: Option<String>,
+    /// The certificates to trust, as PEM.
+    pub authority: Option<Vec<u8>>,
+    /// Of a whole call, with its retries.
+    pub timeout: Duration,
+    pub on_lie: Arc<dyn Fn(&Lie) + Send + Sync>,
+}
+
+/// Adds the token, if there is one, to each request.
 #[derive(Clone)]
-pub(crate) struct Bearer(pub Option<AsciiMetadataValue>);
+pub(crate) struct Bearer(Option<AsciiMetadataValue>);
+
+impl Bearer {
+    fn new(token: Option<&str>) -> Result<Self, Error> {
+        let Some(token) = token else { return Ok(Self(None)) };
+        let Ok(mut header) = format!("Bearer {}", token.trim()).parse::<AsciiMetadataValue>()
+        else {
+            return Err(Error::Setup("a token must be ASCII".into()));
+        };
+        header.set_sensitive(true);
+        Ok(Self(Some(header)))
+    }
+}
 
 impl Interceptor for Bearer {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, tonic::Status> {
@@ -37,46 +63,67 @@ pub(crate) struct Replica {
     pub url: String,
     rpc: Rpc,
     /// A replica that has lied once is not asked again.
-    pub lie: OnceLock<Lie>,
+    lie: OnceLock<Lie>,
+    on_lie: Arc<dyn Fn(&Lie) + Send + Sync>,
 }
 
 impl Replica {
-    /// `authority` is PEM, and `timeout` is that of the client's calls.
-    pub fn new(
-        url: &str,
-        bearer: Bearer,
-        authority: Option<&[u8]>,
-        timeout: Duration,
-    ) -> Result<Self, Error> {
+    pub fn new(url: &str, settings: &Settings) -> Result<Self, Error> {
+        let bearer = Bearer::new(settings.token.as_deref())?;
         let url = url.trim();
         let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
-        let bad = |why: &dyn std::fmt::Display| {
-            Error::Setup(format!("the endpoint {url:?} is not like http://host:port ({why})"))
-        };
-        let endpoint = Endpoint::from_shared(url.clone())
-            .map_err(|error| bad(&error))?
-            .connect_timeout(2 * CONNECT_TIME)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            // A ping waits behind what is being sent, which on a slow link may take long.
-            .keep_alive_timeout(SHORTEST_PING_TIMEOUT.max(timeout / 2))
-            .initial_stream_window_size(4 << 20)
-            .initial_connection_window_size(16 << 20);
-        let endpoint = match endpoint.uri().scheme_str() {
-            Some("http") => endpoint,
-            Some("https") => with_tls(endpoint, authority)?,
-            _ => return Err(bad(&"unknown scheme")),
-        };
         let connector = Resolver::default().connector(CONNECT_TIME);
-        let channel = endpoint.connect_with_connector_lazy(connector);
-        Ok(Self { url, rpc: ChainClient::with_interceptor(channel, bearer), lie: OnceLock::new() })
+        let channel = endpoint(&url, settings)?.connect_with_connector_lazy(connector);
+        Ok(Self {
+            url,
+            rpc: ChainClient::with_interceptor(channel, bearer),
+            lie: OnceLock::new(),
+            on_lie: settings.on_lie.clone(),
+        })
     }
 
     pub fn rpc(&self) -> Rpc {
         self.rpc.clone()
     }
 
+    pub async fn status(&self) -> Result<Status, Failure> {
+        let response = self.rpc().get_status(proto::GetStatusRequest {}).await?;
+        Ok(Status::from_proto(response.into_inner())?)
+    }
+
+    pub fn lie(&self) -> Option<&Lie> {
+        self.lie.get()
+    }
+
     pub fn has_lied(&self) -> bool {
-        self.lie.get().is_some()
+        self.lie().is_some()
+    }
+
+    /// Only its first lie is reported.
+    pub fn mark_as_liar(&self, reason: String) {
+        let lie = Lie { endpoint: self.url.clone(), reason };
+        if self.lie.set(lie.clone()).is_ok() {
+            (self.on_lie)(&lie);
+        }
+    }
+}
+
+fn endpoint(url: &str, settings: &Settings) -> Result<Endpoint, Error> {
+    let malformed = |why: &dyn std::fmt::Display| {
+        Error::Setup(format!("the endpoint {url:?} is not like http://host:port ({why})"))
+    };
+    let endpoint = Endpoint::from_shared(url.to_owned())
+        .map_err(|error| malformed(&error))?
+        .connect_timeout(2 * CONNECT_TIME)
+        .http2_keep_alive_interval(PING_INTERVAL)
+        // A ping waits behind what is being sent, which on a slow link may take long.
+        .keep_alive_timeout(SHORTEST_PING_TIMEOUT.max(settings.timeout / 2))
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
+    match endpoint.uri().scheme_str() {
+        Some("http") => Ok(endpoint),
+        Some("https") => with_tls(endpoint, settings.authority.as_deref()),
+        _ => Err(malformed(&"unknown scheme")),
     }
 }
 

@@ -71,8 +71,8 @@ impl Resolver {
 
     async fn resolve(self, name: Name) -> io::Result<vec::IntoIter<SocketAddr>> {
         let lookup = self.start(name)?;
-        let (mut changes, has_addresses) =
-            (lookup.subscribe(), !lookup.borrow().addresses.is_empty());
+        let mut changes = lookup.subscribe();
+        let has_addresses = !lookup.borrow().addresses.is_empty();
         let patience = if has_addresses { REFRESH_TIME } else { Duration::MAX };
         _ = timeout(patience, changes.wait_for(|lookup| !lookup.is_running)).await;
 

@@ -1,0 +1,110 @@
+//! Checking that a block which a replica has sent is the one that committed, with nothing left out.
+
+use std::collections::HashSet;
+
+use bytes::Bytes;
+use suprabft_chain::{BatchHeader, CommitProof, Header, MAX_BATCH_TRANSACTIONS, PayloadDigest};
+use suprabft_crypto::{codec::Codec, merkle};
+use suprabft_proto as proto;
+
+use crate::{
+    Block, Transaction, TxId,
+    connection::Replica,
+    error::{Failure, believe},
+    trust::{ClaimedBlock, Trust, decode_proof},
+};
+
+const MISMATCH: &str = "its transactions are not those that the block commits to";
+const HIDDEN: &str = "it left out a transaction that is no repeat";
+
+/// `support` has the proof, the batch headers and the repeats that came with the block.
+pub async fn check_block(
+    trust: &Trust,
+    replica: &Replica,
+    block: &Block,
+    support: proto::BlockPart,
+) -> Result<(), Failure> {
+    let header = if block.height == 0 {
+        trust.genesis.0.block().header
+    } else {
+        let proof: CommitProof = decode_proof(support.proof)?;
+        trust.check_commit(replica, &proof).await?;
+        proof.header
+    };
+    let described = Block { transactions: Vec::new(), ..*block };
+    believe(described == Block::new(&header, []), "its block is not the one that it proved")?;
+
+    let ids = merge_repeats(&block.transactions, &support.repeats)?;
+    check_payload(&header, support.batches, &ids.all)?;
+    for earlier in ids.from_earlier_blocks.chunks(MAX_BATCH_TRANSACTIONS) {
+        check_repeats(trust, replica, earlier, block.height).await?;
+    }
+    Ok(())
+}
+
+#[derive(Default)]
+struct Ids {
+    /// Of all the block's batches, in order.
+    all: Vec<TxId>,
+    /// The repeats that this block does not itself deliver first.
+    from_earlier_blocks: Vec<TxId>,
+}
+
+/// Puts each repeat back in its place among the delivered transactions.
+fn merge_repeats(delivered: &[Transaction], repeats: &[proto::Repeat]) -> Result<Ids, Failure> {
+    let mut delivered = delivered.iter();
+    let mut repeats = repeats.iter().peekable();
+    let mut ids = Ids::default();
+    let mut seen = HashSet::new();
+    loop {
+        if let Some(repeat) = repeats.next_if(|repeat| repeat.position as usize == ids.all.len()) {
+            let id = repeat.id[..].try_into()?;
+            if seen.insert(id) {
+                ids.from_earlier_blocks.push(id);
+            }
+            ids.all.push(id);
+        } else if let Some(Transaction { id, data }) = delivered.next() {
+            believe(TxId::of(data) == *id && seen.insert(*id), MISMATCH)?;
+            ids.all.push(*id);
+        } else {
+            believe(repeats.next().is_none(), MISMATCH)?;
+            return Ok(ids);
+        }
+    }
+}
+
+fn check_payload(header: &Header, batches: Vec<Bytes>, mut ids: &[TxId]) -> Result<(), Failure> {
+    let mut digests = Vec::new();
+    for layout in batches {
+        let batch = BatchHeader::decode(layout)?;
+        let in_batch = ids.split_off(..batch.count as usize).unwrap_or_default();
+        believe(merkle::root(in_batch.iter().map(|id| id.0)) == batch.root, MISMATCH)?;
+        digests.push(batch.digest());
+    }
+    believe(ids.is_empty() && PayloadDigest::of(&digests) == header.payload, MISMATCH)
+}
+
+/// Each of `ids` must have a receipt below `height`. Otherwise a replica could hide any transaction
+/// by calling it a repeat.
+async fn check_repeats(
+    trust: &Trust,
+    replica: &Replica,
+    ids: &[TxId],
+    height: u64,
+) -> Result<(), Failure> {
+    let request =
+        proto::GetReceiptsRequest { ids: ids.iter().map(|id| (*id).into()).collect(), prove: true };
+    let mut receipts = replica.rpc().get_receipts(request).await?.into_inner();
+    let mut unproved: Vec<_> = ids.iter().copied().map(Some).collect();
+    while let Some(earlier) = receipts.message().await? {
+        let mut proved = Vec::new();
+        for number in earlier.numbers {
+            let id = unproved.get_mut(number as usize).and_then(Option::take);
+            proved.push(id.ok_or_else(|| Failure::Lied(HIDDEN.into()))?);
+        }
+        believe(!proved.is_empty() && earlier.height < height, HIDDEN)?;
+        let block = ClaimedBlock { height: earlier.height, digest: &earlier.block };
+        trust.check_receipts(replica, &proved, block, earlier.proof).await?;
+    }
+    believe(unproved.iter().all(Option::is_none), HIDDEN)
+}

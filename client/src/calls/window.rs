@@ -1,0 +1,78 @@
+//! The transactions of a stream that the caller has yet to get an answer for.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+
+use super::submit::check_size;
+use crate::{Answer, TxId, Verdict};
+
+/// What may be unanswered at once, and is therefore kept to be sent again.
+const WINDOW_BYTES: usize = 24 << 20;
+/// What a slot takes in memory besides its transaction.
+const SLOT_BYTES: usize = 256;
+
+pub struct Slot {
+    pub id: TxId,
+    pub data: Bytes,
+    pub verdict: Option<Verdict>,
+}
+
+/// A transaction is known here by its place in the whole input, from 0.
+#[derive(Default)]
+pub struct Window {
+    slots: VecDeque<Slot>,
+    /// The place of the first slot.
+    start: u64,
+    bytes: usize,
+}
+
+impl Window {
+    pub fn start(&self) -> u64 {
+        self.start
+    }
+
+    /// The place that the next transaction will have.
+    pub fn end(&self) -> u64 {
+        self.start + self.slots.len() as u64
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.slots.is_empty()
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.bytes < WINDOW_BYTES
+    }
+
+    pub fn push(&mut self, data: Bytes) {
+        let verdict = check_size(&data).err().map(Verdict::Refused);
+        self.bytes += data.len() + SLOT_BYTES;
+        self.slots.push_back(Slot { id: TxId::of(&data), data, verdict });
+    }
+
+    /// `place` must be in the window.
+    pub fn slot(&mut self, place: u64) -> &mut Slot {
+        &mut self.slots[(place - self.start) as usize]
+    }
+
+    pub fn is_unanswered(&self, place: u64) -> bool {
+        let Some(offset) = place.checked_sub(self.start) else { return false };
+        self.slots.get(offset as usize).is_some_and(|slot| slot.verdict.is_none())
+    }
+
+    /// Each with its place.
+    pub fn unanswered_from(&self, first: u64) -> impl Iterator<Item = (u64, &Slot)> {
+        let slots = self.slots.range((first - self.start) as usize..);
+        (first..).zip(slots).filter(|(_, slot)| slot.verdict.is_none())
+    }
+
+    /// Takes out the first transaction, if it is answered.
+    pub fn pop(&mut self) -> Option<Answer> {
+        let verdict = self.slots.front_mut()?.verdict.take()?;
+        let Slot { id, data, .. } = self.slots.pop_front()?;
+        self.bytes -= data.len() + SLOT_BYTES;
+        self.start += 1;
+        Some(Answer { id, verdict })
+    }
+}
