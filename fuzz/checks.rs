@@ -8,8 +8,8 @@ use std::{
 
 use bytes::Bytes;
 use suprabft_chain::{
-    Block, Committed, Delivery, Disk, Evidence, HeldBatch, ReceiptsProof, Record, Round, Saved,
-    Timestamp, TxId, Verifier,
+    Block, Committed, Delivery, Disk, Durability, Evidence, HeldBatch, ReceiptsProof, Record,
+    Round, Saved, Timestamp, TxId, Verifier,
 };
 use suprabft_client::{Proof, kv::Command};
 use suprabft_consensus::{Input, Message, Now, Replica, Timing, VotingState};
@@ -47,7 +47,12 @@ impl Signer for Gullible {
 impl Disk<VotingState> for Gullible {
     type Error = Infallible;
 
-    fn write(&mut self, _: &[Record], _: Option<&VotingState>, _: bool) -> Result<(), Infallible> {
+    fn write(
+        &mut self,
+        _: &[Record],
+        _: Option<&VotingState>,
+        _: Durability,
+    ) -> Result<(), Infallible> {
         Ok(())
     }
 }

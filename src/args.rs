@@ -5,8 +5,10 @@ use std::time::Duration;
 use suprabft_chain::{Validator, Weight};
 
 pub fn duration(text: &str) -> Result<Duration, String> {
-    let parsed = humantime::parse_duration(text).ok().filter(|d| d.as_secs() <= u32::MAX.into());
-    parsed.ok_or_else(|| "expected a duration with its unit, like 50ms or 10s".into())
+    match humantime::parse_duration(text) {
+        Ok(duration) if duration.as_secs() <= u32::MAX.into() => Ok(duration),
+        _ => Err("expected a duration with its unit, like 50ms or 10s".into()),
+    }
 }
 
 pub fn pair(text: &str) -> Result<(String, String), String> {
@@ -19,9 +21,6 @@ pub fn validator(text: &str) -> Result<Validator, String> {
     let (name, rest) = pair(text).map_err(|_| "expected NAME=KEY or NAME=KEY:WEIGHT")?;
     let (key, weight) = rest.split_once(':').unwrap_or((&rest, "1"));
     let key = key.parse().map_err(|error| format!("in the key, {error}"))?;
-    Ok(Validator {
-        name,
-        key,
-        weight: Weight(weight.parse().map_err(|_| "the weight is not a whole number")?),
-    })
+    let weight = Weight(weight.parse().map_err(|_| "the weight is not a whole number")?);
+    Ok(Validator { name, key, weight })
 }

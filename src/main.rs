@@ -8,12 +8,18 @@ mod output;
 mod signals;
 mod target;
 
-use std::{process::ExitCode, sync::mpsc, thread, time::Duration};
+use std::{
+    path::PathBuf,
+    process::ExitCode,
+    sync::{Arc, mpsc},
+    thread,
+    time::Duration,
+};
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use commands::{bench, chain, chaos, cluster, committee, kv, proof, replica, sim, submit};
-use context::Context;
+use context::{Context, DEFAULT_DIR};
 use failure::Kind;
 use output::Output;
 
@@ -36,8 +42,8 @@ struct Cli {
     #[arg(long, global = true)]
     json: bool,
     /// The local cluster's folder
-    #[arg(long, global = true, default_value = ".suprabft")]
-    dir: std::path::PathBuf,
+    #[arg(long, global = true, default_value = DEFAULT_DIR)]
+    dir: PathBuf,
     #[command(subcommand)]
     command: Command,
 }
@@ -76,8 +82,8 @@ enum Command {
 
 fn main() -> ExitCode {
     let Cli { json, dir, command } = Cli::try_parse().unwrap_or_else(|error| exit_unparsed(&error));
-    let (cx, is_replica) =
-        (Context { dir, out: Output { json } }, matches!(command, Command::Run(_)));
+    let cx = Context { dir, out: Output { json } };
+    let is_replica = matches!(command, Command::Run(_));
     let error = match dispatch(command, &cx) {
         Err(error) if !error.is::<output::Closed>() => error,
         _ => return ExitCode::SUCCESS,
@@ -107,7 +113,8 @@ fn exit_unparsed(error: &clap::Error) -> ! {
 
 /// A replica must exit, and be restarted, even if whatever reads its log is stuck.
 fn report_or_give_up(error: anyhow::Error, out: Output) {
-    let (error, (written, done)) = (std::sync::Arc::new(error), mpsc::channel());
+    let (written, done) = mpsc::channel();
+    let error = Arc::new(error);
     let copy = error.clone();
     let writer = thread::Builder::new().spawn(move || {
         failure::report(&copy, &out);

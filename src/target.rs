@@ -5,7 +5,6 @@ use std::{path::PathBuf, time::Duration};
 use anyhow::Result;
 use suprabft_client::{Builder, Client, Genesis};
 use suprabft_files::read_text;
-use suprabft_testbed::Cluster;
 
 use crate::{args::duration, context::Context, failure::Kind, output::note};
 
@@ -38,10 +37,11 @@ impl Target {
         if !self.endpoint.is_empty() {
             return self.finish(Client::builder(&self.endpoint));
         }
-        let local = Cluster::open(&cx.dir).and_then(|cluster| match self.node {
+        let cluster = cx.cluster()?;
+        let local = match self.node {
             Some(node) => cluster.client_of(&[node]),
             None => cluster.client(),
-        });
+        };
         self.finish(local.map_err(|error| Kind::Setup.because(format!("{error:#}")))?)
     }
 

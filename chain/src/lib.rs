@@ -47,6 +47,6 @@ pub use moonshot::{Act, CommitProof, Evidence, Exhibit, Qc};
 pub use numbers::{Epoch, Height, Round, Seat, Timestamp, Weight};
 pub use parameters::{ParameterError, Parameters};
 pub use proof::{EpochProof, Inclusion, ReceiptsProof};
-pub use record::{Disk, EngineState, HeldBatch, Origin, Record, Saved};
+pub use record::{Disk, Durability, EngineState, HeldBatch, Origin, Record, Saved};
 pub use statement::{Kind, Statement};
 pub use verifier::Verifier;

@@ -49,17 +49,23 @@ pub enum Record {
     Evidence(Evidence),
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Durability {
+    /// The write returns only once it, and all that was written before, would survive a power cut.
+    Synced,
+    Buffered,
+}
+
 /// Where records go, and with them the state `S` of an engine.
 pub trait Disk<S> {
     type Error;
 
-    /// Writes all of `records` and `state`, or nothing. With `sync`, returns only once they and all
-    /// that was written before would survive a power cut.
+    /// Writes all of `records` and `state`, or nothing.
     fn write(
         &mut self,
         records: &[Record],
         state: Option<&S>,
-        sync: bool,
+        durability: Durability,
     ) -> Result<(), Self::Error>;
 }
 

@@ -3,7 +3,7 @@
 //! A vote is born [`Unsynced`], can only go into a [`Write`], and comes out only of
 //! [`Write::persist`], once the disk has synced. `M` is a message, and `S` an engine's state.
 
-use suprabft_chain::{Disk, Height, Record};
+use suprabft_chain::{Disk, Durability, Height, Record};
 
 /// A signed message whose voting state is not yet on disk.
 #[must_use]
@@ -76,7 +76,8 @@ impl<M, S> Write<M, S> {
 
     /// After an error the driver must stop: what the disk holds is then unknown.
     pub fn persist<D: Disk<S>>(self, disk: &mut D) -> Result<Synced<M>, D::Error> {
-        disk.write(&self.records, self.state.as_ref(), self.sync)?;
+        let durability = if self.sync { Durability::Synced } else { Durability::Buffered };
+        disk.write(&self.records, self.state.as_ref(), durability)?;
         let height = self.records.iter().rev().find_map(|record| match record {
             Record::Commit(committed) => Some(committed.block.header.height),
             _ => None,

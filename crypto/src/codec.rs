@@ -160,7 +160,9 @@ impl Codec for String {
 impl<T: Codec> Codec for Vec<T> {
     fn put(&self, out: &mut Vec<u8>) {
         put_length(self.len(), out);
-        self.iter().for_each(|item| item.put(out));
+        for item in self {
+            item.put(out);
+        }
     }
 
     fn take(input: &mut Bytes) -> Result<Self, DecodeError> {
@@ -171,11 +173,14 @@ impl<T: Codec> Codec for Vec<T> {
 impl<T: Codec> Codec for Option<T> {
     fn put(&self, out: &mut Vec<u8>) {
         self.is_some().put(out);
-        self.iter().for_each(|value| value.put(out));
+        if let Some(value) = self {
+            value.put(out);
+        }
     }
 
     fn take(input: &mut Bytes) -> Result<Self, DecodeError> {
-        bool::take(input)?.then(|| T::take(input)).transpose()
+        let is_some = bool::take(input)?;
+        if is_some { T::take(input).map(Some) } else { Ok(None) }
     }
 }
 

@@ -46,6 +46,7 @@ pub fn parse_hex<T: TryFrom<Vec<u8>>>(text: &str) -> Result<T, HexError> {
     let wrong_length = HexError::Length { expected: 2 * size_of::<T>(), found };
     match hex::decode(digits) {
         Ok(bytes) => T::try_from(bytes).map_err(|_| wrong_length),
+        // A type that can be empty has no fixed length.
         Err(_) if T::try_from(Vec::new()).is_ok() => Err(HexError::Odd(found)),
         Err(_) => Err(wrong_length),
     }

@@ -17,7 +17,10 @@ fn node_hash(left: &Hash, right: &Hash) -> Hash {
 
 /// A node without a sibling moves up unchanged, which gives the RFC's shape.
 fn parents(level: &[Hash]) -> Vec<Hash> {
-    let parent = |pair: &[Hash]| pair.get(1).map_or(pair[0], |right| node_hash(&pair[0], right));
+    let parent = |family: &[Hash]| match family {
+        [left, right] => node_hash(left, right),
+        only => only[0],
+    };
     level.chunks(2).map(parent).collect()
 }
 
@@ -40,7 +43,8 @@ impl Tree {
     }
 
     pub fn root(&self) -> Hash {
-        self.levels.last().and_then(|top| top.first()).copied().unwrap_or_else(|| sha256(&[]))
+        let top = self.levels.last().expect("a tree has a level of leaves");
+        top.first().copied().unwrap_or_else(|| sha256(&[]))
     }
 
     /// The path for the leaves at `positions`, which must ascend and lie in the tree.
@@ -49,11 +53,15 @@ impl Tree {
         let mut known = positions.clone();
         for level in &self.levels {
             for family in known.chunk_by(|a, b| a / 2 == b / 2) {
-                if let [only] = family {
-                    siblings.extend(level.get((only ^ 1) as usize));
+                if let [only] = family
+                    && let Some(sibling) = level.get((only ^ 1) as usize)
+                {
+                    siblings.push(*sibling);
                 }
             }
-            known.iter_mut().for_each(|position| *position /= 2);
+            for position in &mut known {
+                *position /= 2;
+            }
             known.dedup();
         }
         Path { width: self.levels[0].len() as u32, positions, siblings }
@@ -80,10 +88,8 @@ impl Path {
     /// The root that `leaves` lead to, one for each position; `None` if the path is malformed.
     pub fn root(&self, leaves: impl ExactSizeIterator<Item = Hash>) -> Option<Hash> {
         let in_order = self.positions.is_sorted_by(|a, b| a < b);
-        if !in_order
-            || *self.positions.last()? >= self.width
-            || leaves.len() != self.positions.len()
-        {
+        let in_tree = self.positions.last().is_some_and(|last| *last < self.width);
+        if !in_order || !in_tree || leaves.len() != self.positions.len() {
             return None;
         }
         let mut siblings = self.siblings.iter();
@@ -104,6 +110,7 @@ impl Path {
             known = known.chunk_by(|a, b| a.0 / 2 == b.0 / 2).map(parent).collect::<Option<_>>()?;
             width = width.div_ceil(2);
         }
-        siblings.next().is_none().then_some(known[0].1)
+        let (_, root) = known[0];
+        if siblings.next().is_none() { Some(root) } else { None }
     }
 }

@@ -42,20 +42,25 @@ impl Ed25519 {
 
 impl Scheme for Ed25519 {
     fn verify(&self, key: &PublicKey, message: &[u8], signature: &Signature) -> bool {
-        if self.good.lock().get(signature).is_some_and(|(k, m)| k == key && m == message) {
+        if let Some((signer, signed)) = self.good.lock().get(signature)
+            && signer == key
+            && signed == message
+        {
             return true;
         }
+        let Some(point) = self.decompress(key) else { return false };
         let parsed = ed25519_dalek::Signature::from_bytes(&signature.0);
-        let good = self.decompress(key).is_some_and(|k| k.verify_strict(message, &parsed).is_ok());
-        if good {
-            self.good.lock().insert(*signature, (*key, message.to_vec()));
+        if point.verify_strict(message, &parsed).is_err() {
+            return false;
         }
-        good
+        self.good.lock().insert(*signature, (*key, message.to_vec()));
+        true
     }
 
     /// Libraries disagree on signatures by keys with a small-order part, so none is admitted.
     fn is_sound(&self, key: &PublicKey) -> bool {
-        self.decompress(key).is_some_and(|k| !k.is_weak() && k.to_edwards().is_torsion_free())
+        let Some(point) = self.decompress(key) else { return false };
+        !point.is_weak() && point.to_edwards().is_torsion_free()
     }
 }
 

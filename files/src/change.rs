@@ -8,7 +8,11 @@ use suprabft_chain::{
 };
 use suprabft_crypto::{PublicKey, Signature, Signer};
 
-use crate::{FileError, genesis::check_terms, read_toml};
+use crate::{
+    FileError,
+    genesis::{Problem, check_terms},
+    read_toml,
+};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -41,7 +45,7 @@ impl ChangeFile {
         epoch: Epoch,
         validators: Vec<Validator>,
         parameters: Parameters,
-    ) -> Result<Self, crate::genesis::Problem> {
+    ) -> Result<Self, Problem> {
         let committee = check_terms(validators, &parameters)?;
         let change = EpochChange { epoch, committee, parameters };
         Ok(Self { genesis, change, approvals: Vec::new() })
@@ -49,8 +53,9 @@ impl ChangeFile {
 
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let Layout { genesis, epoch, parameters, validators, signatures } = read_toml(path)?;
-        let draft = Self::draft(genesis, epoch, validators, parameters);
-        Ok(Self { approvals: signatures, ..draft.map_err(|e| FileError::new(path, e))? })
+        let draft = Self::draft(genesis, epoch, validators, parameters)
+            .map_err(|problem| FileError::new(path, problem))?;
+        Ok(Self { approvals: signatures, ..draft })
     }
 
     pub fn to_toml(&self) -> String {
@@ -78,8 +83,12 @@ impl ChangeFile {
 
     /// The change with the signatures of those who sit in `outgoing`.
     pub fn seated(&self, outgoing: &Committee) -> SignedChange {
-        let seated = |a: &Approval| Some((outgoing.seat_of(&a.key)?, a.signature));
-        let signatures: BTreeMap<_, _> = self.approvals.iter().filter_map(seated).collect();
+        let mut signatures = BTreeMap::new();
+        for approval in &self.approvals {
+            if let Some(seat) = outgoing.seat_of(&approval.key) {
+                signatures.insert(seat, approval.signature);
+            }
+        }
         SignedChange { change: self.change.clone(), signatures: signatures.into_iter().collect() }
     }
 }

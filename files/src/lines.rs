@@ -28,20 +28,22 @@ impl Lines {
         while line.len() <= self.max_bytes {
             let buffer = self.reader.fill_buf()?;
             if buffer.is_empty() {
-                return Ok(Some(line).filter(|line| !line.is_empty()));
+                return Ok(if line.is_empty() { None } else { Some(line) });
             }
             if std::mem::take(&mut self.after_carriage_return) && buffer[0] == b'\n' {
                 self.reader.consume(1);
                 continue;
             }
-            let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
-            line.extend_from_slice(&buffer[..end.unwrap_or(buffer.len())]);
-            self.after_carriage_return = end.is_some_and(|end| buffer[end] == b'\r');
-            let used = end.map_or(buffer.len(), |end| end + 1);
-            self.reader.consume(used);
-            if end.is_some() {
-                break;
-            }
+            let Some(end) = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r')) else {
+                let length = buffer.len();
+                line.extend_from_slice(buffer);
+                self.reader.consume(length);
+                continue;
+            };
+            line.extend_from_slice(&buffer[..end]);
+            self.after_carriage_return = buffer[end] == b'\r';
+            self.reader.consume(end + 1);
+            break;
         }
         Ok(Some(line))
     }
@@ -68,7 +70,10 @@ impl Iterator for Lines {
     type Item = Result<(u64, String), String>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let text = self.next_text().map_err(|problem| format!("line {}: {problem}", self.number));
-        text.map(|text| text.map(|text| (self.number, text))).transpose()
+        match self.next_text() {
+            Ok(Some(text)) => Some(Ok((self.number, text))),
+            Ok(None) => None,
+            Err(problem) => Some(Err(format!("line {}: {problem}", self.number))),
+        }
     }
 }

@@ -14,6 +14,7 @@ use crate::FileError;
 const MAX_FILE_BYTES: u64 = 64 << 20;
 pub(crate) const NO_MARK: &str =
     "it holds zero bytes, so it is binary, or UTF-16 without a byte-order mark";
+const NO_BREAK_SPACE: char = '\u{a0}';
 
 /// Reads a small file as it is.
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>, FileError> {
@@ -32,13 +33,15 @@ pub fn read_bytes(path: &Path) -> Result<Vec<u8>, FileError> {
 /// Reads a settings, key or proof file. Its lines come back ending in `\n`.
 pub fn read_text(path: &Path) -> Result<String, FileError> {
     let bytes = read_bytes(path)?;
-    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or((encoding_rs::UTF_8, 0));
-    match encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]) {
-        Some(text) if text.contains('\0') => Err(format!("{NO_MARK}; save it as UTF-8")),
-        Some(text) => Ok(text.replace("\r\n", "\n").replace('\r', "\n").replace('\u{a0}', " ")),
-        None => Err(format!("it is not valid {}; save it as UTF-8", encoding.name())),
+    let (encoding, mark_length) = Encoding::for_bom(&bytes).unwrap_or((encoding_rs::UTF_8, 0));
+    let refuse = |why: &str| Err(FileError::new(path, format!("{why}; save it as UTF-8")));
+    match encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark_length..]) {
+        None => refuse(&format!("it is not valid {}", encoding.name())),
+        Some(text) if text.contains('\0') => refuse(NO_MARK),
+        Some(text) => {
+            Ok(text.replace("\r\n", "\n").replace('\r', "\n").replace(NO_BREAK_SPACE, " "))
+        }
     }
-    .map_err(|problem| FileError::new(path, problem))
 }
 
 /// Parses a TOML file. The error is one line, with the line number.

@@ -1,4 +1,4 @@
-//! Writing a small file so that a crash leaves all of it or none.
+//! Writing a small file, and syncing it.
 
 use std::{
     fs,
@@ -11,9 +11,12 @@ use crate::FileError;
 
 /// Writes and syncs a file that must not exist yet.
 pub fn create(path: &Path, text: &str, mode: u32) -> Result<(), FileError> {
-    let file = fs::OpenOptions::new().write(true).create_new(true).mode(mode).open(path);
-    let written = file.and_then(|mut f| f.write_all(text.as_bytes()).and_then(|()| f.sync_all()));
-    written.map_err(|error| match error.kind() {
+    let write = || {
+        let mut file = fs::OpenOptions::new().write(true).create_new(true).mode(mode).open(path)?;
+        file.write_all(text.as_bytes())?;
+        file.sync_all()
+    };
+    write().map_err(|error| match error.kind() {
         std::io::ErrorKind::AlreadyExists => {
             FileError::new(path, "it already exists; move it away or choose another path")
         }

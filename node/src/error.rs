@@ -1,9 +1,7 @@
 //! Why a replica does not start, stops, or cannot serve a call.
 
 use std::{
-    io::{
-        ErrorKind, {self},
-    },
+    io::{self, ErrorKind},
     path::Path,
 };
 

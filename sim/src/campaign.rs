@@ -53,7 +53,7 @@ impl Campaign {
                 return;
             }
             let seed = first.wrapping_add(number);
-            let outcome = run_seed(seed, nodes, false);
+            let outcome = run_seed(seed, nodes);
             ran_one();
             let mut total = total.lock().expect("adding cannot panic");
             total.add(seed, nodes, outcome);

@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, convert::Infallible};
 
 use suprabft_chain::{
-    Archive, Batch, BatchDigest, Block, BlockDigest, Committed, Disk, EpochInfo, Genesis,
-    HashedBatch, Height, HeldBatch, Record, Saved,
+    Archive, Batch, BatchDigest, Block, BlockDigest, Committed, Disk, Durability, EpochInfo,
+    Genesis, HashedBatch, Height, HeldBatch, Record, Saved,
 };
 use suprabft_consensus::VotingState;
 
@@ -120,10 +120,10 @@ impl Disk<VotingState> for SimDisk {
         &mut self,
         records: &[Record],
         voting: Option<&VotingState>,
-        sync: bool,
+        durability: Durability,
     ) -> Result<(), Infallible> {
         self.unsynced.push(UnsyncedWrite { records: records.to_vec(), voting: voting.cloned() });
-        if sync && !self.failing {
+        if durability == Durability::Synced && !self.failing {
             self.settle(self.unsynced.len());
         }
         Ok(())

@@ -28,7 +28,7 @@ pub use byzantine::Vice;
 pub use campaign::{Campaign, Failure};
 pub use network::Weather;
 pub use scale::{Cost, cost_per_block};
-pub use scenario::{Outcome, run_seed};
+pub use scenario::{Outcome, run_seed, trace_seed};
 pub use setup::Setup;
 pub use trace::Entry;
 pub use world::World;

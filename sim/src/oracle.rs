@@ -260,7 +260,8 @@ impl Oracle {
     }
 
     pub fn delivered(&mut self, node: usize, block: &Block, ids: &[TxId], delivery: &Delivery) {
-        let (header, height) = (&block.header, block.header.height);
+        let header = &block.header;
+        let height = header.height;
         if height.0 == self.chain.len() as u64 {
             self.extend_chain(block, ids);
         }

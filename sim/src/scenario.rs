@@ -65,7 +65,23 @@ fn recovery_limit(faulty_turns: u64) -> Duration {
     Timing::default().round_timeout * (10 * (faulty_turns as u32 + 2))
 }
 
-pub fn run_seed(seed: u64, nodes: Option<usize>, trace: bool) -> Outcome {
+pub fn run_seed(seed: u64, nodes: Option<usize>) -> Outcome {
+    run(seed, nodes, Tracing::Off)
+}
+
+/// Every step of the run of `seed`, in words.
+pub fn trace_seed(seed: u64, nodes: Option<usize>) -> Vec<String> {
+    run(seed, nodes, Tracing::On).trace
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Tracing {
+    On,
+    Off,
+}
+
+fn run(seed: u64, nodes: Option<usize>, tracing: Tracing) -> Outcome {
+    let trace = tracing == Tracing::On;
     let mut scenario = Scenario::new(seed, nodes, trace);
     let played = panic::catch_unwind(panic::AssertUnwindSafe(|| scenario.play()));
     let world = &mut scenario.world;

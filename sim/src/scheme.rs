@@ -29,9 +29,10 @@ impl Signer for StandInKey {
     }
 
     fn sign(&self, message: &[u8]) -> Signature {
-        let (mut hasher, mut signature) = (DefaultHasher::new(), [0; 64]);
+        let mut hasher = DefaultHasher::new();
         hasher.write(&self.0.0[..8]);
         hasher.write(message);
+        let mut signature = [0; 64];
         signature[..8].copy_from_slice(&hasher.finish().to_be_bytes());
         Signature(signature)
     }

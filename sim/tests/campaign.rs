@@ -1,6 +1,6 @@
 //! Random runs.
 
-use suprabft_sim::{Campaign, run_seed};
+use suprabft_sim::{Campaign, run_seed, trace_seed};
 
 fn assert_ok(campaign: &Campaign) {
     assert!(campaign.ok, "{:#?}; never fired: {:?}", campaign.failures, campaign.never_fired);
@@ -19,9 +19,10 @@ fn a_committee_of_fifty_is_safe_and_live() {
 #[test]
 fn one_seed_gives_one_run() {
     for seed in 190..=210 {
-        assert_eq!(run_seed(seed, None, true), run_seed(seed, None, true));
+        assert_eq!(run_seed(seed, None), run_seed(seed, None));
+        assert_eq!(trace_seed(seed, None), trace_seed(seed, None));
     }
-    assert_ne!(run_seed(1, None, true).trace, run_seed(2, None, true).trace);
+    assert_ne!(trace_seed(1, None), trace_seed(2, None));
 }
 
 #[test]
@@ -33,6 +34,6 @@ fn seeds_that_once_failed_pass() {
         1486, 1564,
     ];
     for seed in seeds {
-        assert_eq!(run_seed(seed, None, false).violation, None, "seed {seed}");
+        assert_eq!(run_seed(seed, None).violation, None, "seed {seed}");
     }
 }

@@ -60,18 +60,7 @@ impl Bench {
             self.duration >= Duration::from_secs(1),
             Kind::Usage.because("--duration must be at least 1s")
         );
-        let all = &self.target.endpoint;
-        let clients = all
-            .iter()
-            .map(|endpoint| self.target.finish(Client::builder([endpoint]).witnesses(all)));
-        let target = match clients.collect::<Result<Vec<_>>>()? {
-            none if none.is_empty() => Target::Fresh {
-                nodes: self.nodes.into(),
-                down: self.down.into(),
-                delay: self.delay,
-            },
-            clients => Target::Existing(clients),
-        };
+        let target = self.target()?;
         let load = Load { rate: 0, size: self.size as usize, duration: self.duration, kv: self.kv };
         let mut trials = Vec::new();
         if self.rate.is_empty() {
@@ -83,10 +72,8 @@ impl Bench {
             show(cx, &signals::interruptible(bench::find_highest(&target, load, each)).await?)?;
         }
         for rate in self.rate {
-            note(format!(
-                "Offering {rate} transactions a second for {}.",
-                humantime::format_duration(self.duration)
-            ));
+            let duration = humantime::format_duration(self.duration);
+            note(format!("Offering {rate} transactions a second for {duration}."));
             let measurement =
                 signals::interruptible(bench::measure(&target, Load { rate, ..load })).await?;
             show(cx, &measurement)?;
@@ -98,28 +85,49 @@ impl Bench {
         }
         Ok(())
     }
+
+    fn target(&self) -> Result<Target> {
+        let endpoints = &self.target.endpoint;
+        if endpoints.is_empty() {
+            return Ok(Target::Fresh {
+                nodes: self.nodes.into(),
+                down: self.down.into(),
+                delay: self.delay,
+            });
+        }
+        let mut clients = Vec::new();
+        for endpoint in endpoints {
+            clients.push(self.target.finish(Client::builder([endpoint]).witnesses(endpoints))?);
+        }
+        Ok(Target::Existing(clients))
+    }
 }
 
-fn headline(m: &Measurement) -> String {
-    let verdict = if m.sustained { "sustained" } else { "not sustained" };
+fn headline(measurement: &Measurement) -> String {
+    let Measurement { tps, rate, sustained, p50_ms, p99_ms, max_ms, .. } = measurement;
+    let verdict = if *sustained { "sustained" } else { "not sustained" };
     format!(
-        "{} tx/s of {} offered, {verdict}; latency p50 {} ms, p99 {} ms, worst {} ms",
-        m.tps, m.rate, m.p50_ms, m.p99_ms, m.max_ms
+        "{tps} tx/s of {rate} offered, {verdict}; \
+         latency p50 {p50_ms} ms, p99 {p99_ms} ms, worst {max_ms} ms"
     )
 }
 
-fn show(cx: &Context, m: &Measurement) -> Result<()> {
-    cx.out.result(m, || {
-        let [commit, cpu, memory, written, restart] =
-            [m.commit_p50_ms, m.cpu_cores, m.max_rss_mb, m.written_mb, m.restart_ms].map(or_dash);
-        let catch_up =
-            m.catch_up_tps.map(|tps| format!(", catch-up at {tps} tx/s")).unwrap_or_default();
-        format!(
-            "{}\na block every {} ms, {commit} ms from proposal to commit\n\
-             replicas used {cpu} cores, at most {memory} MB each, and wrote {written} MB; \
-             restart in {restart} ms{catch_up}",
-            headline(m),
-            m.block_period_ms
-        )
+fn show(cx: &Context, measurement: &Measurement) -> Result<()> {
+    cx.out.result(measurement, || {
+        let mut text = format!(
+            "{}\na block every {} ms, {} ms from proposal to commit\n\
+             replicas used {} cores, at most {} MB each, and wrote {} MB; restart in {} ms",
+            headline(measurement),
+            measurement.block_period_ms,
+            or_dash(measurement.commit_p50_ms),
+            or_dash(measurement.cpu_cores),
+            or_dash(measurement.max_rss_mb),
+            or_dash(measurement.written_mb),
+            or_dash(measurement.restart_ms),
+        );
+        if let Some(tps) = measurement.catch_up_tps {
+            text += &format!(", catch-up at {tps} tx/s");
+        }
+        text
     })
 }

@@ -14,6 +14,8 @@ use suprabft_files::printable;
 use crate::{context::Context, failure::Kind, output::table, target::Target};
 
 const SHOWN_BYTES: usize = 64;
+/// The format of times ends with the year 9999.
+const LATEST_MICROS: u64 = 253_402_300_799_000_000;
 
 /// Say whether a transaction is committed, pending or unknown
 #[derive(clap::Args)]
@@ -26,8 +28,8 @@ pub struct Tx {
 
 impl Tx {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let (id, client) = (self.id, self.target.client(cx)?);
-        let status = match client.transaction(id).await? {
+        let id = self.id;
+        let status = match self.target.client(cx)?.transaction(id).await? {
             TransactionStatus::Committed(receipt) => return super::submit::committed(cx, receipt),
             TransactionStatus::Pending => "pending",
             _ => "unknown",
@@ -48,10 +50,15 @@ pub struct Block {
 }
 
 fn block_ref(text: &str) -> Result<BlockRef, &'static str> {
-    let latest = text.trim().eq_ignore_ascii_case("latest").then_some(BlockRef::Latest);
-    let named =
-        || text.parse().map(BlockRef::Digest).or(text.trim().parse().map(BlockRef::Height)).ok();
-    latest.or_else(named).ok_or("expected a height, a digest of 64 hex digits, or `latest`")
+    if text.trim().eq_ignore_ascii_case("latest") {
+        Ok(BlockRef::Latest)
+    } else if let Ok(digest) = text.parse() {
+        Ok(BlockRef::Digest(digest))
+    } else if let Ok(height) = text.trim().parse() {
+        Ok(BlockRef::Height(height))
+    } else {
+        Err("expected a height, a digest of 64 hex digits, or `latest`")
+    }
 }
 
 impl Block {
@@ -61,32 +68,25 @@ impl Block {
 }
 
 fn show(cx: &Context, block: &suprabft_client::Block) -> Result<()> {
-    cx.out.result(block, || {
-        let suprabft_client::Block {
-            height, epoch, round, digest, parent, time, transactions, ..
-        } = block;
-        // The format ends with the year 9999.
-        let time =
-            SystemTime::UNIX_EPOCH + Duration::from_micros(*time.min(&253_402_300_799_000_000));
-        let mut text = format!(
-            "block {height}, epoch {epoch}, round {round}, {}\n  \
-             digest {digest}\n  parent {parent}",
-            humantime::format_rfc3339_millis(time)
-        );
-        for (index, transaction) in transactions.iter().enumerate() {
-            let (id, data) = (transaction.id, &transaction.data);
-            let more = if data.len() > SHOWN_BYTES {
-                format!("... ({} bytes)", data.len())
-            } else {
-                String::new()
-            };
-            text += &format!(
-                "\n  {index:>6} {id} {}{more}",
-                printable(&data[..data.len().min(SHOWN_BYTES)])
-            );
+    cx.out.result(block, || describe_block(block))
+}
+
+fn describe_block(block: &suprabft_client::Block) -> String {
+    let suprabft_client::Block { height, epoch, round, digest, parent, .. } = block;
+    let time = SystemTime::UNIX_EPOCH + Duration::from_micros(block.time.min(LATEST_MICROS));
+    let time = humantime::format_rfc3339_millis(time);
+    let mut text = format!(
+        "block {height}, epoch {epoch}, round {round}, {time}\n  digest {digest}\n  parent {parent}"
+    );
+    for (index, transaction) in block.transactions.iter().enumerate() {
+        let length = transaction.data.len();
+        let beginning = printable(&transaction.data[..length.min(SHOWN_BYTES)]);
+        text += &format!("\n  {index:>6} {} {beginning}", transaction.id);
+        if length > SHOWN_BYTES {
+            text += &format!("... ({length} bytes)");
         }
-        text
-    })
+    }
+    text
 }
 
 /// Print every block in order, and then each new one
@@ -129,41 +129,45 @@ pub struct Status {
 
 impl Status {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let s = self.target.client(cx)?.status().await?;
-        cx.out.result(&s, || {
-            let me = s.committee.iter().find(|validator| validator.key == s.key);
-            let name =
-                me.map_or_else(|| format!("{:.8}", s.key), |validator| validator.name.clone());
-            let rows = s.peers.iter().map(|p| {
-                let link = if p.connected { "up" } else { "down" };
-                [
-                    p.name.clone(),
-                    p.weight.to_string(),
-                    link.into(),
-                    p.height.to_string(),
-                    format!("{:+} ms", p.clock_offset_ms),
-                ]
-            });
-            let mut lines = vec![
-                format!("{name}, {} of chain {}", s.role, s.chain_id),
-                format!(
-                    "height {}, executed {}, epoch {}, round {}, pending {}",
-                    s.height, s.executed_height, s.epoch, s.round, s.pending
-                ),
-                table(["peer", "weight", "link", "height", "clock"], rows),
-            ];
-            if let Some(PendingChange { epoch, digest, .. }) = &s.pending_change {
-                lines.push(format!("pending change {digest}, to epoch {epoch}"));
-            }
-            lines.extend(s.warnings.iter().map(|warning| format!("warning: {warning}")));
-            lines.push(
-                s.problem
-                    .as_ref()
-                    .map_or("ready".into(), |problem| format!("not ready: {problem}")),
-            );
-            lines.join("\n")
-        })
+        let status = self.target.client(cx)?.status().await?;
+        cx.out.result(&status, || describe_status(&status))
     }
+}
+
+fn describe_status(status: &suprabft_client::Status) -> String {
+    let suprabft_client::Status { height, executed_height, epoch, round, pending, .. } = status;
+    let name = match status.committee.iter().find(|validator| validator.key == status.key) {
+        Some(validator) => validator.name.clone(),
+        None => format!("{:.8}", status.key),
+    };
+    let rows = status.peers.iter().map(|peer| {
+        [
+            peer.name.clone(),
+            peer.weight.to_string(),
+            if peer.connected { "up".into() } else { "down".into() },
+            peer.height.to_string(),
+            format!("{:+} ms", peer.clock_offset_ms),
+        ]
+    });
+    let mut lines = vec![
+        format!("{name}, {} of chain {}", status.role, status.chain_id),
+        format!(
+            "height {height}, executed {executed_height}, epoch {epoch}, round {round}, \
+             pending {pending}"
+        ),
+        table(["peer", "weight", "link", "height", "clock"], rows),
+    ];
+    if let Some(PendingChange { epoch, digest, .. }) = &status.pending_change {
+        lines.push(format!("pending change {digest}, to epoch {epoch}"));
+    }
+    for warning in &status.warnings {
+        lines.push(format!("warning: {warning}"));
+    }
+    match &status.problem {
+        Some(problem) => lines.push(format!("not ready: {problem}")),
+        None => lines.push("ready".into()),
+    }
+    lines.join("\n")
 }
 
 /// Show the evidence that a replica holds of validators signing twice

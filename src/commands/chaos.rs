@@ -3,8 +3,7 @@
 use std::{fs::File, io::Write, path::PathBuf, time::Duration};
 
 use anyhow::{Context as _, Result};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
-use serde_json::json;
+use serde_json::{Value, json};
 use suprabft_testbed::chaos::{self, Fault, Options, Scenario, Verdict};
 
 use crate::{args, context::Context, failure::Kind, output::note, signals};
@@ -26,7 +25,6 @@ pub struct Chaos {
     nodes: u8,
     /// Use only this kind of fault; repeat it for several
     #[arg(long)]
-    #[arg(value_parser = PossibleValuesParser::new(Scenario::NAMES).try_map(|name| name.parse::<Scenario>()))]
     scenario: Vec<Scenario>,
     /// Write an HTML page about the run
     #[arg(long, value_name = "F")]
@@ -51,19 +49,25 @@ impl Chaos {
         if let Some(mut page) = page {
             page.write_all(chaos::report(&run, seed)?.as_bytes())?;
         }
-        let (v, mut value) = (&run.verdict, json!(run.verdict));
-        let recovery = |f: &Fault| {
-            let [ms, all_ms] = [f.recovery, f.caught_up].map(|time| time.as_millis() as u64);
-            json!({ "fault": f.description, "ms": ms, "all_ms": all_ms })
-        };
+        let verdict = &run.verdict;
+        let mut value = json!(verdict);
         value["seed"] = json!(seed);
         value["logs"] = json!(run.logs);
         value["recoveries"] = run.history.faults.iter().map(recovery).collect();
-        let Some(logs) = &run.logs else { return cx.out.result(&value, || summary(v)) };
-        cx.out.text_only(|| summary(v));
-        let message = format!("{}; the logs are in {}", v.violations.join("; "), logs.display());
+        let Some(logs) = &run.logs else { return cx.out.result(&value, || summary(verdict)) };
+        cx.out.text_only(|| summary(verdict));
+        let violations = verdict.violations.join("; ");
+        let message = format!("{violations}; the logs are in {}", logs.display());
         Err(Kind::Violation.because(message).with_result(value).into())
     }
+}
+
+fn recovery(fault: &Fault) -> Value {
+    json!({
+        "fault": fault.description,
+        "ms": fault.recovery.as_millis() as u64,
+        "all_ms": fault.caught_up.as_millis() as u64,
+    })
 }
 
 fn summary(verdict: &Verdict) -> String {

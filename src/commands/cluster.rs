@@ -5,16 +5,18 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use serde_json::json;
 use suprabft_files::printable;
-use suprabft_testbed::{Cluster, Cut, LinkFaults, Partition, Plan, relay};
+use suprabft_testbed::{Cluster, Cut, LinkFaults, NodeStatus, Partition, Plan, relay};
 
 use crate::{
     args,
     commands::committee::change_failed,
-    context::Context,
-    failure::Kind,
+    context::{Context, DEFAULT_DIR},
     output::{note, or_dash, table},
     signals,
 };
+
+/// How often a cluster in the foreground checks whether another command has stopped it.
+const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -106,119 +108,143 @@ pub struct Up {
 
 impl Up {
     async fn run(self, cx: &Context) -> Result<()> {
-        let (began, interrupted) = (Instant::now(), signals::interruption()?);
-        let weights = self.nodes.map_or(self.weights, |nodes| vec![1; nodes.into()]);
-        let plan = Plan { weights, base_port: self.base_port, settings: self.set };
+        let began = Instant::now();
+        let interrupted = signals::interruption()?;
+        let weights = match self.nodes {
+            Some(nodes) => vec![1; nodes.into()],
+            None => self.weights.clone(),
+        };
+        let plan = Plan { weights, base_port: self.base_port, settings: self.set.clone() };
         let mut cluster = Cluster::create_or_open(&cx.dir, &plan)?;
         cluster.tied = !self.detach;
         cluster.up().await?;
         let ready = began.elapsed();
         show(cx, &cluster).await?;
-        let dir = if cx.dir.as_os_str() == ".suprabft" {
+        note(format!("\nReady in {ready:.2?}. {}", self.advice(cx)));
+        if !self.detach {
+            let ended_elsewhere = async {
+                while cluster.is_up() {
+                    tokio::time::sleep(CHECK_INTERVAL).await;
+                }
+            };
+            tokio::select! {
+                _ = interrupted => {}
+                () = ended_elsewhere => {}
+            }
+            // The folder also knows of nodes that another command has added.
+            cx.cluster().unwrap_or(cluster).down();
+        }
+        Ok(())
+    }
+
+    fn advice(&self, cx: &Context) -> String {
+        let program = std::env::args().next().unwrap_or_else(|| "suprabft".into());
+        let dir = if cx.dir.as_os_str() == DEFAULT_DIR {
             String::new()
         } else {
             format!(" --dir {}", cx.dir.display())
         };
-        let program = std::env::args().next().unwrap_or_else(|| "suprabft".into());
-        let (place, stop) = match self.detach {
-            true => ("", format!("Stop it with `{program} cluster down{dir}`.")),
-            false => (" in another terminal", "Ctrl-C stops the cluster.".into()),
+        let (place, how_to_stop) = if self.detach {
+            ("", format!("Stop it with `{program} cluster down{dir}`."))
+        } else {
+            (" in another terminal", "Ctrl-C stops the cluster.".into())
         };
-        note(format!(
-            "\nReady in {ready:.2?}. Open an explorer in a browser, or try{place}:\n  {program} submit hello{dir}\n  \
-             {program} block latest{dir}\n  {program} cluster kill 0{dir}\n{stop}"
-        ));
-        if !self.detach {
-            let ended_elsewhere = async {
-                while cluster.is_up() {
-                    tokio::time::sleep(Duration::from_millis(250)).await;
-                }
-            };
-            tokio::select! { () = interrupted => {}, () = ended_elsewhere => {} }
-            Cluster::open(&cx.dir).unwrap_or(cluster).down();
-        }
-        Ok(())
+        format!(
+            "Open an explorer in a browser, or try{place}:\n  \
+             {program} submit hello{dir}\n  \
+             {program} block latest{dir}\n  \
+             {program} cluster kill 0{dir}\n\
+             {how_to_stop}"
+        )
     }
 }
 
 impl Command {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let open = || match Cluster::open(&cx.dir) {
-            Ok(cluster) => anyhow::Ok(cluster),
-            Err(why) => Err(Kind::Setup.because(format!("{why:#}")).into()),
-        };
         let mends = matches!(self, Self::Start { .. } | Self::Resume { .. } | Self::Heal);
         match self {
             Self::Up(up) => return up.run(cx).await,
             Self::Relay { owner } => return relay::run(&cx.dir, owner).await,
-            Self::Logs { index } => return logs(cx, &open()?, index),
+            Self::Logs { index } => return logs(cx, index),
             Self::Status => {}
-            Self::Down => open()?.down(),
-            Self::Kill { index } => open()?.kill(index)?,
-            Self::Start { index } => open()?.start(index).await?,
-            Self::Pause { index } => open()?.pause(index)?,
-            Self::Resume { index } => open()?.resume(index)?,
+            Self::Down => cx.cluster()?.down(),
+            Self::Kill { index } => cx.cluster()?.kill(index)?,
+            Self::Start { index } => cx.cluster()?.start(index).await?,
+            Self::Pause { index } => cx.cluster()?.pause(index)?,
+            Self::Resume { index } => cx.cluster()?.resume(index)?,
             Self::Partition { groups, one_way, silent } => {
-                drop(open()?.partition(&groups, Cut { one_way, silent }).await?)
+                cx.cluster()?.partition(&groups, Cut { one_way, silent }).await?;
             }
-            Self::Delay { delay } => drop(open()?.delay(delay).await?),
-            Self::Heal => drop(open()?.heal().await?),
+            Self::Delay { delay } => _ = cx.cluster()?.delay(delay).await?,
+            Self::Heal => _ = cx.cluster()?.heal().await?,
             Self::Add { weight, observer } => {
                 note("Starting a new replica and waiting for it to catch up.");
-                let added = open()?.add((!observer).then_some(weight)).await;
-                note(format!("Added node {}.", added.map_err(change_failed)?));
+                let weight = if observer { None } else { Some(weight) };
+                let index = cx.cluster()?.add(weight).await.map_err(change_failed)?;
+                note(format!("Added node {index}."));
             }
-            Self::Remove { index } => open()?.remove(index).await.map_err(change_failed)?,
+            Self::Remove { index } => cx.cluster()?.remove(index).await.map_err(change_failed)?,
         }
+        let cluster = cx.cluster()?;
         if mends {
-            open()?.await_links().await;
+            cluster.await_links().await;
         }
-        show(cx, &open()?).await
+        show(cx, &cluster).await
     }
 }
 
 async fn show(cx: &Context, cluster: &Cluster) -> Result<()> {
     let nodes = cluster.status().await;
-    let links = LinkFaults::read(&cluster.dir).ok().filter(|_| cluster.is_up()).unwrap_or_default();
-    cx.out.result(&json!({ "nodes": nodes, "links": links }), || {
-        let rows = nodes.iter().map(|n| {
-            let state = format!("{:?}", n.state).to_lowercase();
-            [
-                n.index.to_string(),
-                state,
-                or_dash(n.role.as_ref()),
-                or_dash(n.height),
-                or_dash(n.pid),
-                n.endpoint.clone(),
-                n.http.clone(),
-            ]
-        });
-        let mut lines =
-            vec![table(["node", "state", "role", "height", "pid", "endpoint", "explorer"], rows)];
-        if !links.blocked.is_empty() {
-            let cut: Vec<_> =
-                links.blocked.iter().map(|(from, to)| format!("{from}>{to}")).collect();
-            lines.push(format!("links cut: {}", cut.join(" ")));
-        }
-        lines.extend(
-            (links.delay_ms > 0).then(|| format!("links delayed by {} ms", links.delay_ms)),
-        );
-        lines.extend(
-            nodes.iter().filter_map(|n| Some(format!("node {}: {}", n.index, n.problem.as_ref()?))),
-        );
-        lines.join("\n")
-    })
+    let links = match LinkFaults::read(&cluster.dir) {
+        Ok(links) if cluster.is_up() => links,
+        _ => LinkFaults::default(),
+    };
+    cx.out.result(&json!({ "nodes": nodes, "links": links }), || describe(&nodes, &links))
 }
 
-fn logs(cx: &Context, cluster: &Cluster, only: Option<usize>) -> Result<()> {
-    only.map(|index| cluster.member(index)).transpose()?;
-    for index in only.map_or_else(|| cluster.indexes(), |index| vec![index]) {
+fn describe(nodes: &[NodeStatus], links: &LinkFaults) -> String {
+    let rows = nodes.iter().map(|node| {
+        [
+            node.index.to_string(),
+            format!("{:?}", node.state).to_lowercase(),
+            or_dash(node.role.as_ref()),
+            or_dash(node.height),
+            or_dash(node.pid),
+            node.endpoint.clone(),
+            node.http.clone(),
+        ]
+    });
+    let mut lines =
+        vec![table(["node", "state", "role", "height", "pid", "endpoint", "explorer"], rows)];
+    if !links.blocked.is_empty() {
+        let cut: Vec<_> = links.blocked.iter().map(|(from, to)| format!("{from}>{to}")).collect();
+        lines.push(format!("links cut: {}", cut.join(" ")));
+    }
+    if links.delay_ms > 0 {
+        lines.push(format!("links delayed by {} ms", links.delay_ms));
+    }
+    for node in nodes {
+        if let Some(problem) = &node.problem {
+            lines.push(format!("node {}: {problem}", node.index));
+        }
+    }
+    lines.join("\n")
+}
+
+fn logs(cx: &Context, only: Option<usize>) -> Result<()> {
+    let cluster = cx.cluster()?;
+    let mut indexes = cluster.indexes();
+    if let Some(index) = only {
+        cluster.member(index)?;
+        indexes = vec![index];
+    }
+    for index in indexes {
+        let prefix = if only.is_some() { String::new() } else { format!("node {index} | ") };
         let log = std::fs::read(cluster.log(index)).unwrap_or_default();
-        for line in log.split(|byte| *byte == b'\n').filter(|line| !line.is_empty()).map(printable)
-        {
-            let text =
-                || if only.is_some() { line.clone() } else { format!("node {index} | {line}") };
-            cx.out.result(&json!({ "index": index, "line": line }), text)?;
+        for line in log.split(|byte| *byte == b'\n').filter(|line| !line.is_empty()) {
+            let line = printable(line);
+            cx.out
+                .result(&json!({ "index": index, "line": line }), || format!("{prefix}{line}"))?;
         }
     }
     Ok(())

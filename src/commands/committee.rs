@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use serde_json::json;
 use suprabft_chain::{EpochChange, EpochInfo, Parameters, Validator, Weight};
+use suprabft_client::Client;
 use suprabft_crypto::{Ed25519, Scheme, Signer};
 use suprabft_files::{ChangeFile, create, read_key, replace};
 
@@ -73,8 +74,7 @@ struct Propose {
 
 impl Propose {
     fn draft(&self, now: &EpochInfo) -> Result<ChangeFile> {
-        let (mut validators, mut parameters) =
-            (now.committee.validators().to_vec(), json!(now.parameters));
+        let mut validators = now.committee.validators().to_vec();
         let find = |all: &[Validator], name: &str| {
             all.iter().position(|v| v.name == name).with_context(|| {
                 format!("no validator is named {name}; see `suprabft committee show`")
@@ -82,11 +82,8 @@ impl Propose {
         };
         for (name, weight) in &self.reweight {
             let at = find(&validators, name)?;
-            validators[at].weight = Weight(
-                weight
-                    .parse()
-                    .with_context(|| format!("the weight of {name} is not a whole number"))?,
-            );
+            let not_a_number = || format!("the weight of {name} is not a whole number");
+            validators[at].weight = Weight(weight.parse().with_context(not_a_number)?);
         }
         for (name, key) in &self.replace_key {
             let at = find(&validators, name)?;
@@ -96,19 +93,14 @@ impl Propose {
             validators.remove(find(&validators, name)?);
         }
         validators.extend(self.add.iter().cloned());
+        let mut parameters = json!(now.parameters);
         for (name, value) in &self.set {
-            parameters[name] = value
-                .parse::<u64>()
-                .with_context(|| format!("{name} is not a whole number"))?
-                .into();
+            let not_a_number = || format!("{name} is not a whole number");
+            parameters[name] = value.parse::<u64>().with_context(not_a_number)?.into();
         }
-        let draft = ChangeFile::draft(
-            now.genesis,
-            now.number.next(),
-            validators,
-            serde_json::from_value(parameters)?,
-        );
-        let draft = draft.map_err(|problem| anyhow!(problem))?;
+        let parameters = serde_json::from_value(parameters)?;
+        let draft = ChangeFile::draft(now.genesis, now.number.next(), validators, parameters)
+            .map_err(|problem| anyhow!(problem))?;
         ensure!(
             !differences(now, &draft.change).is_empty(),
             "that changes nothing; see `suprabft committee propose --help`"
@@ -121,27 +113,7 @@ impl Committee {
     pub async fn run(self, cx: &Context) -> Result<()> {
         let current = async || anyhow::Ok(self.target.client(cx)?.current_epoch().await?);
         match &self.step {
-            Step::Show { file: None } => {
-                let now = current().await?;
-                let value = json!({
-                    "epoch": now.number,
-                    "quorum": now.committee.quorum(),
-                    "validators": now.committee.validators(),
-                    "parameters": now.parameters,
-                });
-                let quorum = format!(
-                    "a quorum is weight {} of {}",
-                    now.committee.quorum(),
-                    now.committee.total_weight()
-                );
-                cx.out.result(&value, || {
-                    format!(
-                        "epoch {}; {quorum}\n{}",
-                        now.number,
-                        terms(now.committee.validators(), now.parameters)
-                    )
-                })
-            }
+            Step::Show { file: None } => show(cx, &current().await?),
             Step::Show { file: Some(path) } => {
                 review(cx, &current().await?, &ChangeFile::read(path)?)
             }
@@ -153,21 +125,44 @@ impl Committee {
                 review(cx, &now, &draft)
             }
             Step::Sign { file, key } => sign(cx, file, key),
-            Step::Submit { files } => {
-                let (now, file) = (current().await?, merge(files)?);
-                ensure!(
-                    file.genesis == now.genesis,
-                    Kind::Refused.because("the change is for another chain")
-                );
-                let (client, change) = (self.target.client(cx)?, file.seated(&now.committee));
-                let height = client.submit_change(&change).await.map_err(change_failed)?;
-                let epoch = file.change.epoch;
-                cx.out.result(&json!({ "epoch": epoch, "height": height }), || {
-                    format!("epoch {epoch} began after height {height}")
-                })
-            }
+            Step::Submit { files } => submit(cx, &self.target.client(cx)?, files).await,
         }
     }
+}
+
+fn show(cx: &Context, now: &EpochInfo) -> Result<()> {
+    let committee = &now.committee;
+    let value = json!({
+        "epoch": now.number,
+        "quorum": committee.quorum(),
+        "validators": committee.validators(),
+        "parameters": now.parameters,
+    });
+    cx.out.result(&value, || {
+        format!(
+            "epoch {}; a quorum is weight {} of {}\n{}",
+            now.number,
+            committee.quorum(),
+            committee.total_weight(),
+            terms(committee.validators(), now.parameters)
+        )
+    })
+}
+
+async fn submit(cx: &Context, client: &Client, paths: &[PathBuf]) -> Result<()> {
+    let now = client.current_epoch().await?;
+    let file = merge(paths)?;
+    check_chain(&now, &file)?;
+    let height = client.submit_change(&file.seated(&now.committee)).await.map_err(change_failed)?;
+    let epoch = file.change.epoch;
+    cx.out.result(&json!({ "epoch": epoch, "height": height }), || {
+        format!("epoch {epoch} began after height {height}")
+    })
+}
+
+fn check_chain(now: &EpochInfo, file: &ChangeFile) -> Result<()> {
+    ensure!(file.genesis == now.genesis, Kind::Refused.because("the change is for another chain"));
+    Ok(())
 }
 
 pub fn change_failed(error: impl Into<anyhow::Error>) -> anyhow::Error {
@@ -187,7 +182,8 @@ fn named(parameters: Parameters) -> impl Iterator<Item = (String, serde_json::Va
 }
 
 fn differences(now: &EpochInfo, change: &EpochChange) -> Vec<String> {
-    let (old, new) = (now.committee.validators(), change.committee.validators());
+    let old = now.committee.validators();
+    let new = change.committee.validators();
     let gone = old.iter().filter(|v| new.iter().all(|n| n.name != v.name));
     let mut lines: Vec<_> = gone.map(|v| format!("remove {}", v.name)).collect();
     for Validator { name, key, weight } in new {
@@ -195,20 +191,25 @@ fn differences(now: &EpochInfo, change: &EpochChange) -> Vec<String> {
             lines.push(format!("add {name} with weight {weight} and key {key}"));
             continue;
         };
-        lines.extend(
-            (was.weight != *weight)
-                .then(|| format!("reweight {name} from {} to {weight}", was.weight)),
-        );
-        lines.extend((was.key != *key).then(|| format!("replace the key of {name} with {key}")));
+        if was.weight != *weight {
+            lines.push(format!("reweight {name} from {} to {weight}", was.weight));
+        }
+        if was.key != *key {
+            lines.push(format!("replace the key of {name} with {key}"));
+        }
     }
-    let altered = named(now.parameters).zip(named(change.parameters)).filter(|(was, is)| was != is);
-    lines.extend(altered.map(|((name, was), (_, is))| format!("set {name} from {was} to {is}")));
+    for ((name, was), (_, is)) in named(now.parameters).zip(named(change.parameters)) {
+        if was != is {
+            lines.push(format!("set {name} from {was} to {is}"));
+        }
+    }
     lines
 }
 
 fn review(cx: &Context, now: &EpochInfo, file: &ChangeFile) -> Result<()> {
-    let (epoch, next) = (file.change.epoch, now.number.next());
-    ensure!(file.genesis == now.genesis, Kind::Refused.because("the change is for another chain"));
+    check_chain(now, file)?;
+    let epoch = file.change.epoch;
+    let next = now.number.next();
     ensure!(
         epoch <= next,
         Kind::NotFound.because(format!(
@@ -223,15 +224,17 @@ fn review(cx: &Context, now: &EpochInfo, file: &ChangeFile) -> Result<()> {
             "the change is stale: it is for epoch {epoch}, and the next is {next}; draft it again"
         ))
     );
-    let (scheme, bytes) = (Ed25519::default(), file.signed_bytes());
+    let scheme = Ed25519::default();
+    let bytes = file.signed_bytes();
     let has_signed = |v: &&Validator| {
         file.approvals.iter().any(|a| a.key == v.key && scheme.verify(&a.key, &bytes, &a.signature))
     };
     let signers: Vec<_> = now.committee.validators().iter().filter(has_signed).collect();
-    let (names, weight): (Vec<_>, u64) =
-        (signers.iter().map(|v| &v.name[..]).collect(), signers.iter().map(|v| v.weight.0).sum());
-    let (changes, quorum, digest) =
-        (differences(now, &file.change), now.committee.quorum(), file.change.digest());
+    let names: Vec<_> = signers.iter().map(|signer| &signer.name[..]).collect();
+    let weight: u64 = signers.iter().map(|signer| signer.weight.0).sum();
+    let changes = differences(now, &file.change);
+    let quorum = now.committee.quorum();
+    let digest = file.change.digest();
     let value = json!({
         "epoch": epoch,
         "digest": digest,
@@ -241,19 +244,23 @@ fn review(cx: &Context, now: &EpochInfo, file: &ChangeFile) -> Result<()> {
         "quorum": quorum,
     });
     cx.out.result(&value, || {
-        let (changes, names) = (changes.join("\n  "), names.join(", "));
-        let signed = format!("signed by weight {weight} of the {quorum} needed: {names}");
-        let signed = signed.trim_end_matches(": ");
+        let changes = changes.join("\n  ");
+        let mut signed = format!("signed by weight {weight} of the {quorum} needed");
+        if !names.is_empty() {
+            signed += &format!(": {}", names.join(", "));
+        }
         format!("change {digest}, to epoch {epoch}:\n  {changes}\n{signed}")
     })
 }
 
 fn sign(cx: &Context, path: &Path, key: &Path) -> Result<()> {
-    let (mut file, key) = (ChangeFile::read(path)?, read_key(key)?);
+    let mut file = ChangeFile::read(path)?;
+    let key = read_key(key)?;
     file.sign(&key);
     replace(path, &file.to_toml())?;
     let EpochChange { epoch, committee, parameters } = &file.change;
-    let (digest, terms) = (file.change.digest(), terms(committee.validators(), *parameters));
+    let digest = file.change.digest();
+    let terms = terms(committee.validators(), *parameters);
     let value = json!({
         "epoch": epoch,
         "digest": digest,

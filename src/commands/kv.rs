@@ -10,11 +10,12 @@ use suprabft_client::{
     kv::{Command, Reply, reply},
 };
 use suprabft_files::printable;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::SignalKind;
 
 use crate::{
     context::Context,
     failure::{Kind, after_sending},
+    signals,
     target::Target,
 };
 
@@ -63,7 +64,8 @@ impl Kv {
                 store.write(Command::Put(bytes(key)?, bytes(value)?)).await
             }
             Operation::Get { key, local } => {
-                let (kv, key) = (store.client.kv(), bytes(key)?);
+                let kv = store.client.kv();
+                let key = bytes(key)?;
                 let value =
                     if local { kv.get_local(key.clone()).await } else { kv.get(key.clone()).await };
                 store.show_value(&key, value?)
@@ -78,6 +80,14 @@ impl Kv {
             Operation::Outcome { id } => store.outcome(id).await,
         }
     }
+}
+
+fn success(value: Option<&Bytes>) -> Value {
+    fields(true, value)
+}
+
+fn failure(value: Option<&Bytes>) -> Value {
+    fields(false, value)
 }
 
 fn fields(ok: bool, value: Option<&Bytes>) -> Value {
@@ -117,19 +127,16 @@ impl Store<'_> {
         let id = TxId::of(&transaction);
         let advice =
             format!("It may have taken effect, or yet do so: see `suprabft kv outcome {id}`");
-        let (mut interrupt, mut terminate) =
-            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-        let stopped_by = |kind| {
-            let failure = Kind::UnknownOutcome.because(format!("interrupted. {advice}"));
-            failure.with_id(id).after_signal(kind)
-        };
-        let (_, outcome) = tokio::select! {
+        let interrupted = signals::first_of(&[SignalKind::interrupt(), SignalKind::terminate()])?;
+        let (_receipt, outcome) = tokio::select! {
             biased;
             executed = self.client.execute(transaction) => {
                 executed.map_err(|error| after_sending(error, Some(id), &advice))?
             }
-            _ = interrupt.recv() => bail!(stopped_by(SignalKind::interrupt())),
-            _ = terminate.recv() => bail!(stopped_by(SignalKind::terminate())),
+            signal = interrupted => {
+                let failure = Kind::UnknownOutcome.because(format!("interrupted. {advice}"));
+                bail!(failure.with_id(id).after_signal(signal));
+            }
         };
         self.show(command, reply(outcome)?)
     }
@@ -156,22 +163,19 @@ impl Store<'_> {
         };
         match command {
             Command::Get(key) => self.show_value(&key, found),
-            Command::Delete(_) => {
-                self.cx.out.result(&fields(true, found.as_ref()), || match &found {
-                    Some(value) => format!("deleted {}", self.readable(value)),
-                    None => "it had no value".into(),
-                })
-            }
+            Command::Delete(_) => self.cx.out.result(&success(found.as_ref()), || match &found {
+                Some(value) => format!("deleted {}", self.readable(value)),
+                None => "it had no value".into(),
+            }),
             Command::Swap(key, ..) if !is_written => {
-                let (key, has) = (self.readable(&key), self.describe(found.as_ref()));
+                let key = self.readable(&key);
+                let has = self.describe(found.as_ref());
                 let message =
                     format!("the compare failed: the key {key} has {has}, and was left alone");
-                bail!(
-                    Kind::CompareFailed.because(message).with_result(fields(false, found.as_ref()))
-                )
+                bail!(Kind::CompareFailed.because(message).with_result(failure(found.as_ref())))
             }
             Command::Put(_, value) | Command::Swap(_, _, value) => {
-                self.cx.out.result(&fields(true, Some(&value)), || "ok")
+                self.cx.out.result(&success(Some(&value)), || "ok")
             }
         }
     }
@@ -179,8 +183,8 @@ impl Store<'_> {
     fn show_value(&self, key: &Bytes, value: Option<Bytes>) -> Result<()> {
         let Some(value) = value else {
             let message = format!("the key {} has no value", self.readable(key));
-            bail!(Kind::NotFound.because(message).with_result(fields(false, None)));
+            bail!(Kind::NotFound.because(message).with_result(failure(None)));
         };
-        self.cx.out.result(&fields(true, Some(&value)), || self.readable(&value))
+        self.cx.out.result(&success(Some(&value)), || self.readable(&value))
     }
 }

@@ -59,10 +59,8 @@ impl Verify {
     pub fn run(self, cx: &Context) -> Result<()> {
         let genesis = Genesis::read(self.genesis.unwrap_or_else(|| cx.dir.join("genesis.toml")))?;
         let file = if self.file.as_os_str() == "-" { "/dev/stdin".into() } else { self.file };
-        match suprabft_files::read_text(&file)?
-            .parse()
-            .and_then(|proof: Proof| proof.verify(&genesis))
-        {
+        let proof = suprabft_files::read_text(&file)?.parse::<Proof>();
+        match proof.and_then(|proof| proof.verify(&genesis)) {
             Ok(Proven { id, height, epoch, block, .. }) => {
                 let value = json!({
                     "valid": true,

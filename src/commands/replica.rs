@@ -4,9 +4,9 @@ use std::{net::SocketAddr, path::PathBuf};
 
 use anyhow::{Context as _, Result};
 use serde_json::json;
-use suprabft_chain::{Parameters, Validator};
+use suprabft_chain::{Committee, Parameters, Validator};
 use suprabft_consensus::VotingState;
-use suprabft_crypto::{SecretKey, Signer};
+use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use suprabft_files::{check_genesis, create, genesis_to_toml, read_genesis, read_key, write_key};
 use suprabft_node::{
     Node,
@@ -67,12 +67,9 @@ pub struct Genesis {
 impl Genesis {
     pub fn run(self, cx: &Context) -> Result<()> {
         if let Some(chain_id) = self.chain_id {
-            let genesis = check_genesis(chain_id, self.validator, Parameters::default());
-            create(
-                &self.out,
-                &genesis_to_toml(&genesis.map_err(|problem| Kind::Refused.because(problem))?),
-                0o644,
-            )?;
+            let genesis = check_genesis(chain_id, self.validator, Parameters::default())
+                .map_err(|problem| Kind::Refused.because(problem))?;
+            create(&self.out, &genesis_to_toml(&genesis), 0o644)?;
         }
         let genesis = read_genesis(&self.show.unwrap_or(self.out))?;
         cx.out.result(&json!({ "digest": genesis.digest(), "chain_id": genesis.chain_id }), || {
@@ -107,20 +104,17 @@ pub struct Init {
 
 impl Init {
     pub fn run(self, cx: &Context) -> Result<()> {
-        let (genesis, key, home) =
-            (read_genesis(&self.genesis)?, read_key(&self.key)?, Home(self.home.home));
-        let peer = |(name, address): (String, String)| {
-            let named =
-                genesis.committee.validators().iter().find(|v| v.name == name).map(|v| v.key);
-            let key = named.or(name.parse().ok()).with_context(|| {
-                format!("the peer {name} is neither a name in the genesis file nor a key")
-            })?;
-            Ok(Peer { key, address: Some(address) })
-        };
-        let peers = self.peer.into_iter().map(peer).collect::<Result<_>>()?;
-        let config = Config { peers, observer: self.observer, ..Config::default() };
-        let config =
-            self.set.iter().try_fold(config, |config, (name, value)| config.with(name, value))?;
+        let genesis = read_genesis(&self.genesis)?;
+        let key = read_key(&self.key)?;
+        let mut config = Config { observer: self.observer, ..Config::default() };
+        for (name, address) in self.peer {
+            let key = peer_key(&genesis.committee, &name)?;
+            config.peers.push(Peer { key, address: Some(address) });
+        }
+        for (name, value) in &self.set {
+            config = config.with(name, value)?;
+        }
+        let home = Home(self.home.home);
         home.init(&genesis, &key, &config)?;
         let path = home.0.display().to_string();
         let value = json!({ "home": path, "key": key.public(), "genesis": genesis.digest() });
@@ -128,6 +122,15 @@ impl Init {
             format!("{path} is set up; start it with `suprabft run --home {path}`")
         })
     }
+}
+
+fn peer_key(committee: &Committee, name: &str) -> Result<PublicKey> {
+    if let Some(validator) = committee.validators().iter().find(|validator| validator.name == name)
+    {
+        return Ok(validator.key);
+    }
+    let unknown = || format!("the peer {name} is neither a name in the genesis file nor a key");
+    name.parse().ok().with_context(unknown)
 }
 
 /// Run one replica until SIGTERM or Ctrl-C; SIGHUP makes it reread its files

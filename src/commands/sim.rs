@@ -2,11 +2,11 @@
 
 use anyhow::Result;
 use serde_json::json;
-use suprabft_sim::{Campaign, Cost, cost_per_block, run_seed};
+use suprabft_sim::{Campaign, Cost, cost_per_block, trace_seed};
 
 use crate::{
     context::Context,
-    failure::Kind,
+    failure::{Failure, Kind},
     output::{note, progress, table},
 };
 
@@ -39,50 +39,61 @@ pub struct Sim {
 impl Sim {
     pub fn run(self, cx: &Context) -> Result<()> {
         let nodes = self.nodes.map(usize::from);
-        if let Some(cost) = nodes.filter(|_| self.cost).map(cost_per_block) {
-            let Cost { messages_sent, bytes_sent, signature_checks, .. } = cost;
-            let text = || {
-                format!(
-                    "for each block, a validator sends {messages_sent} messages with {bytes_sent} \
-                     bytes, and checks {signature_checks} signatures"
-                )
-            };
-            return cx.out.result(&cost, text);
+        if self.cost
+            && let Some(nodes) = nodes
+        {
+            return show_cost(cx, nodes);
         }
         if self.trace {
-            note(run_seed(self.seed, nodes, true).trace.join("\n"));
+            note(trace_seed(self.seed, nodes).join("\n"));
         }
         let bar = progress(self.runs, "runs");
         let campaign = Campaign::run(self.seed, self.runs, nodes, || bar.inc(1));
         drop(bar);
-        let summary = || {
-            let Campaign { ok, runs, blocks, max_recovery_timeouts: slowest, coverage, .. } =
-                &campaign;
-            let fired = table(
-                ["fired", "rule or path"],
-                coverage.iter().map(|(path, n)| [n.to_string(), path.to_string()]),
-            );
-            let verdict = if *ok { "ok" } else { "FAILED" };
-            let totals = format!("{runs} runs, {blocks} blocks");
-            format!("{fired}\n{verdict}: {totals}, slowest recovery {slowest} timeouts")
-        };
         if campaign.ok {
-            return cx.out.result(&campaign, summary);
+            return cx.out.result(&campaign, || summary(&campaign));
         }
-        cx.out.text_only(summary);
-        let failure = if let Some(first) = campaign.failures.first() {
-            let trace =
-                if self.trace { Vec::new() } else { run_seed(first.seed, nodes, true).trace };
-            trace[trace.len().saturating_sub(TRACE_TAIL)..].iter().for_each(note);
-            campaign.failures[1..]
-                .iter()
-                .for_each(|other| note(format!("also seed {}: {}", other.seed, other.violation)));
-            Kind::Violation
-                .because(format!("{}; replay it with `{}`", first.violation, first.replay))
-        } else {
-            let never_fired = campaign.never_fired.join(", ");
-            Kind::Failed.because(format!("these never fired: {never_fired}; run more seeds"))
-        };
-        Err(failure.with_result(json!(campaign)).into())
+        cx.out.text_only(|| summary(&campaign));
+        Err(self.explain(&campaign).with_result(json!(campaign)).into())
     }
+
+    fn explain(&self, campaign: &Campaign) -> Failure {
+        let Some((first, others)) = campaign.failures.split_first() else {
+            let never_fired = campaign.never_fired.join(", ");
+            return Kind::Failed
+                .because(format!("these never fired: {never_fired}; run more seeds"));
+        };
+        if !self.trace {
+            let trace = trace_seed(first.seed, self.nodes.map(usize::from));
+            for line in &trace[trace.len().saturating_sub(TRACE_TAIL)..] {
+                note(line);
+            }
+        }
+        for other in others {
+            note(format!("also seed {}: {}", other.seed, other.violation));
+        }
+        Kind::Violation.because(format!("{}; replay it with `{}`", first.violation, first.replay))
+    }
+}
+
+fn show_cost(cx: &Context, nodes: usize) -> Result<()> {
+    let cost = cost_per_block(nodes);
+    let Cost { messages_sent, bytes_sent, signature_checks, .. } = cost;
+    cx.out.result(&cost, || {
+        format!(
+            "for each block, a validator sends {messages_sent} messages with {bytes_sent} bytes, \
+             and checks {signature_checks} signatures"
+        )
+    })
+}
+
+fn summary(campaign: &Campaign) -> String {
+    let Campaign { ok, runs, blocks, max_recovery_timeouts, coverage, .. } = campaign;
+    let rows = coverage.iter().map(|(path, count)| [count.to_string(), path.to_string()]);
+    let fired = table(["fired", "rule or path"], rows);
+    let verdict = if *ok { "ok" } else { "FAILED" };
+    format!(
+        "{fired}\n{verdict}: {runs} runs, {blocks} blocks, \
+         slowest recovery {max_recovery_timeouts} timeouts"
+    )
 }

@@ -21,9 +21,12 @@ use tokio_stream::wrappers::ReceiverStream;
 use crate::{
     context::Context,
     failure::{Failure, Kind, after_sending},
-    output::note,
+    output::{Closed, note},
     target::Target,
 };
+
+/// How many lines are read before the client takes them.
+const LINES_AHEAD: usize = 64;
 
 /// Submit a transaction and wait until it commits
 #[derive(clap::Args)]
@@ -72,7 +75,7 @@ fn unreadable(path: &Path, error: &std::io::Error) -> Failure {
 }
 
 /// Reads one byte past the limit, which is enough to be refused.
-pub fn read_bytes(path: &Path) -> Result<Bytes> {
+fn read_bytes(path: &Path) -> Result<Bytes> {
     let mut data = Vec::new();
     let read = open(path)?.take(MAX_TRANSACTION_BYTES as u64 + 1).read_to_end(&mut data);
     read.map_err(|error| unreadable(path, &error))?;
@@ -84,7 +87,8 @@ impl Submit {
         let client = self.target.client(cx)?;
         let data = match self.source {
             Source { lines: Some(path), .. } => {
-                return lines(cx, &client, &path, self.no_wait).await;
+                let wait = if self.no_wait { Wait::Accepted } else { Wait::Committed };
+                return lines(cx, &client, &path, wait).await;
             }
             Source { file: Some(path), .. } => read_bytes(&path)?,
             Source { text: Some(text), .. } if text == "-" => read_bytes(text.as_ref())?,
@@ -116,10 +120,10 @@ fn accepted(cx: &Context, id: TxId) -> Result<()> {
     cx.out.result(&json!({ "status": "accepted", "id": id }), || format!("accepted {id}"))
 }
 
-async fn lines(cx: &Context, client: &Client, path: &Path, no_wait: bool) -> Result<()> {
+async fn lines(cx: &Context, client: &Client, path: &Path, wait: Wait) -> Result<()> {
     let lines = Lines::new(open(path)?, MAX_TRANSACTION_BYTES);
-    let ((transactions, input), (numbers, numbered)) =
-        (mpsc::channel(64), std::sync::mpsc::channel());
+    let (transactions, input) = mpsc::channel(LINES_AHEAD);
+    let (numbers, numbered) = std::sync::mpsc::channel();
     let reader = std::thread::spawn(move || {
         for line in lines {
             let (number, text) = line?;
@@ -131,8 +135,8 @@ async fn lines(cx: &Context, client: &Client, path: &Path, no_wait: bool) -> Res
         }
         Ok::<_, String>(())
     });
-    let wait = if no_wait { Wait::Accepted } else { Wait::Committed };
-    let (mut answers, mut refused) = (client.submit_stream(ReceiverStream::new(input), wait), 0);
+    let mut answers = client.submit_stream(ReceiverStream::new(input), wait);
+    let mut refused = 0;
     while let Some(answer) = answers.next().await {
         let advice =
             "The lines without an answer may still commit, and submitting all again is safe";
@@ -151,7 +155,11 @@ async fn lines(cx: &Context, client: &Client, path: &Path, no_wait: bool) -> Res
             _ => accepted(cx, answer.id),
         };
         // The remaining lines are still to be submitted, whether or not anyone reads their receipts.
-        shown.or_else(|error| error.downcast::<crate::output::Closed>().map(drop))?;
+        if let Err(error) = shown
+            && !error.is::<Closed>()
+        {
+            return Err(error);
+        }
     }
     if let Ok(Err(problem)) = reader.join() {
         let path = path.display();

@@ -28,7 +28,8 @@ pub fn check<S: EngineState>(
         return Err(fault(index.height(), "it is in the index, but not in the chain".into()));
     }
     let mut verifier = Verifier::new(store.genesis().first_epoch(), Arc::new(Ed25519::default()));
-    let (mut parent, mut transactions) = (store.genesis().block().header, 0);
+    let mut parent = store.genesis().block().header;
+    let mut transactions = 0;
     for height in (1..=tip.0).map(Height) {
         let committed = store.block_at(height)?;
         let Block { header, change, .. } = &committed.block;
@@ -77,13 +78,19 @@ fn is_indexed(index: &Index, block: &DeliveredBlock) -> Result<bool> {
     let height = block.block.header.height;
     let ids: Vec<_> = block.ids().copied().collect();
     let mut next = Position { height, index: 0 };
-    Ok((0..).zip(index.positions(&ids)?).all(|(at, found)| match block.delivery.index_at(at) {
-        Some(index) => {
-            next.index = index + 1;
-            found == Some(Position { height, index })
+    for (at, found) in (0..).zip(index.positions(&ids)?) {
+        let is_right = match block.delivery.index_at(at) {
+            Some(index) => {
+                next.index = index + 1;
+                found == Some(Position { height, index })
+            }
+            None => found.is_some_and(|earlier| earlier < next),
+        };
+        if !is_right {
+            return Ok(false);
         }
-        None => found.is_some_and(|earlier| earlier < next),
-    }))
+    }
+    Ok(true)
 }
 
 fn check_uncommitted(

@@ -5,13 +5,14 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use bytes::Bytes;
 use rocksdb::{
     BlockBasedOptions, Cache, DB, DBCompressionType, DBPinnableSlice, DBRecoveryMode,
     DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, Direction, Env, IteratorMode, LogLevel, Options,
     WriteBatch, WriteOptions, checkpoint::Checkpoint,
 };
 use rustix::fs::{FlockOperation, Mode, OFlags};
-use suprabft_chain::GenesisDigest;
+use suprabft_chain::{Durability, GenesisDigest};
 use suprabft_crypto::codec::Codec;
 
 use crate::{
@@ -22,6 +23,10 @@ use crate::{
 const STAMP_KEY: &[u8] = b"\0stamp";
 /// For each database.
 pub const MAX_OPEN_FILES: i32 = 256;
+/// The databases of a process share these, and each merges on one at a time. With fewer, a long
+/// merge of the index would hold up the chain's, and then its writes.
+const MERGE_THREADS: i32 = 4;
+const BLOOM_BITS_PER_KEY: f64 = 12.0;
 
 pub struct Database {
     pub(crate) db: DB,
@@ -41,7 +46,7 @@ impl Database {
     pub fn options(cache_bytes: usize, write_buffer_bytes: usize) -> Options {
         let mut table = BlockBasedOptions::default();
         table.set_block_cache(&Cache::new_lru_cache(cache_bytes));
-        table.set_bloom_filter(12.0, false);
+        table.set_bloom_filter(BLOOM_BITS_PER_KEY, false);
         table.set_cache_index_and_filter_blocks(true);
         table.set_index_type(rocksdb::BlockBasedIndexType::TwoLevelIndexSearch);
         table.set_partition_filters(true);
@@ -102,24 +107,35 @@ impl Database {
             let detail = "its file CURRENT is missing".into();
             return Err(Error::Damaged { path: path.to_owned(), detail });
         }
-        // The databases of a process share these threads, and each merges on one at a time. With
-        // fewer, a long merge of the index would hold up the chain's, and then its writes.
-        Env::new().map_err(|error| classify(path, error))?.set_low_priority_background_threads(4);
+        let mut environment = Env::new().map_err(|error| classify(path, error))?;
+        environment.set_low_priority_background_threads(MERGE_THREADS);
         let db = DB::open_cf_with_opts(options, path, [(DEFAULT_FAMILY, options.clone())]);
         let db = db.map_err(|error| classify_opening(path, error))?;
         let database = Self { db, is_derived: false };
-        let Some(stamp) = database.get_bytes(STAMP_KEY)? else {
-            let mut batch = WriteBatch::default();
-            batch.put(STAMP_KEY, (FORMAT, genesis).encode());
-            return database.write(batch, true).map(|()| database);
-        };
-        let (path, mut stamp) = (path.to_owned(), bytes::Bytes::from(stamp));
-        match u32::take(&mut stamp).map(|format| (format, GenesisDigest::decode(stamp))) {
-            Ok((found, _)) if found > FORMAT => Err(Error::Newer { path, found }),
-            Ok((_, Ok(found))) if found == genesis => Ok(database),
-            Ok((_, Ok(found))) => Err(Error::Foreign { path, found, expected: genesis }),
-            _ => Err(database.damaged("its format stamp is unreadable")),
+        match database.get_bytes(STAMP_KEY)? {
+            Some(stamp) => database.check_stamp(stamp.into(), genesis)?,
+            None => {
+                let mut batch = WriteBatch::default();
+                batch.put(STAMP_KEY, (FORMAT, genesis).encode());
+                database.write(batch, Durability::Synced)?;
+            }
         }
+        Ok(database)
+    }
+
+    /// The format is checked first, since a newer one may lay out the rest of the stamp otherwise.
+    fn check_stamp(&self, mut stamp: Bytes, expected: GenesisDigest) -> Result<()> {
+        let unreadable = |_| self.damaged("its format stamp is unreadable");
+        let path = self.db.path().to_owned();
+        let format = u32::take(&mut stamp).map_err(unreadable)?;
+        if format > FORMAT {
+            return Err(Error::Newer { path, found: format });
+        }
+        let found = GenesisDigest::decode(stamp).map_err(unreadable)?;
+        if found != expected {
+            return Err(Error::Foreign { path, found, expected });
+        }
+        Ok(())
     }
 
     pub fn get_bytes(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -139,9 +155,9 @@ impl Database {
         self.db.batched_multi_get_cf(family, keys, false).into_iter().map(decode).collect()
     }
 
-    pub fn write(&self, batch: WriteBatch, sync: bool) -> Result<()> {
+    pub fn write(&self, batch: WriteBatch, durability: Durability) -> Result<()> {
         let mut options = WriteOptions::default();
-        options.set_sync(sync);
+        options.set_sync(durability == Durability::Synced);
         self.db.write_opt(batch, &options).map_err(|error| self.error(error))
     }
 
@@ -175,9 +191,13 @@ impl Database {
 
     fn iterate<T: Codec>(&self, from: Vec<u8>, way: Direction) -> impl Iterator<Item = Result<T>> {
         let mut options = rocksdb::ReadOptions::default();
-        options.set_iterate_range(vec![from[0]]..vec![from[0] + 1]);
+        let kind = from[0];
+        options.set_iterate_range(vec![kind]..vec![kind + 1]);
         let entries = self.db.iterator_opt(IteratorMode::From(&from, way), options);
-        entries.map(|entry| self.decode(entry.map_err(|error| self.error(error))?.1.into_vec()))
+        entries.map(|entry| {
+            let (_key, value) = entry.map_err(|error| self.error(error))?;
+            self.decode(value.into_vec())
+        })
     }
 
     fn decode<T: Codec>(&self, value: Vec<u8>) -> Result<T> {
@@ -185,14 +205,17 @@ impl Database {
     }
 
     pub(crate) fn error(&self, error: rocksdb::Error) -> Error {
-        self.noted(classify(self.db.path(), error))
+        self.mark_if_derived(classify(self.db.path(), error))
     }
 
     pub(crate) fn damaged(&self, detail: impl ToString) -> Error {
-        self.noted(Error::Damaged { path: self.db.path().to_owned(), detail: detail.to_string() })
+        self.mark_if_derived(Error::Damaged {
+            path: self.db.path().to_owned(),
+            detail: detail.to_string(),
+        })
     }
 
-    fn noted(&self, error: Error) -> Error {
+    fn mark_if_derived(&self, error: Error) -> Error {
         if self.is_derived { mark_for_rebuilding(error) } else { error }
     }
 }

@@ -22,7 +22,11 @@ impl DeliveredBlock {
     pub(crate) fn load(store: &Store, height: Height) -> Result<Self> {
         let Committed { block, proof } = store.block_at(height)?;
         Ok(Self {
-            batches: block.batches.iter().map(|d| store.summary(d)).collect::<Result<_>>()?,
+            batches: block
+                .batches
+                .iter()
+                .map(|digest| store.summary(digest))
+                .collect::<Result<_>>()?,
             trees: block.batches.iter().map(|_| OnceLock::new()).collect(),
             payload_tree: OnceLock::new(),
             delivery: Delivery::default(),
@@ -43,19 +47,27 @@ impl DeliveredBlock {
 
     /// The ids that the block delivers, in order.
     pub fn delivered_ids(&self) -> impl Iterator<Item = &TxId> {
-        (0..).zip(self.ids()).filter_map(|(at, id)| self.delivery.index_at(at).map(|_| id))
+        (0..).zip(self.ids()).filter(|(at, _)| self.delivers(*at)).map(|(_, id)| id)
+    }
+
+    fn delivers(&self, position: u32) -> bool {
+        self.delivery.index_at(position).is_some()
     }
 
     /// The transactions that the block delivers, in order.
     pub fn transactions(&self, store: &Store) -> Result<Vec<(TxId, Bytes)>> {
-        let mut all = Vec::with_capacity(self.count());
+        let mut delivered = Vec::with_capacity(self.count());
+        let mut position = 0;
         for (digest, summary) in self.block.batches.iter().zip(&self.batches) {
             let data = store.with_body(digest, summary)?.transactions();
-            all.extend(summary.ids.iter().copied().zip(data));
+            for transaction in summary.ids.iter().copied().zip(data) {
+                if self.delivers(position) {
+                    delivered.push(transaction);
+                }
+                position += 1;
+            }
         }
-        let mut positions = 0..;
-        all.retain(|_| positions.next().and_then(|at| self.delivery.index_at(at)).is_some());
-        Ok(all)
+        Ok(delivered)
     }
 
     /// `None` for genesis.
@@ -69,11 +81,14 @@ impl DeliveredBlock {
     /// The paths for the transactions delivered at `indexes`, which ascend.
     pub fn inclusions(&self, indexes: impl Iterator<Item = u32>) -> Vec<Inclusion> {
         let mut positions = indexes.map(|index| self.delivery.position_of(index)).peekable();
-        let (mut inclusions, mut start) = (Vec::new(), 0);
+        let mut inclusions = Vec::new();
+        let mut start = 0;
         for (number, (batch, tree)) in (0..).zip(self.batches.iter().zip(&self.trees)) {
             let end = start + batch.header.count;
-            let inside = std::iter::from_fn(|| positions.next_if(|position| *position < end));
-            let mut leaves: Vec<_> = inside.map(|position| position - start).collect();
+            let mut leaves = Vec::new();
+            while let Some(position) = positions.next_if(|position| *position < end) {
+                leaves.push(position - start);
+            }
             leaves.dedup();
             start = end;
             let in_batch = match leaves.len() {

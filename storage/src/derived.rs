@@ -27,8 +27,9 @@ impl Database {
     }
 
     fn skim(&self) -> Result<()> {
-        let (mut entries, mut bytes) = (self.db.raw_iterator(), 0);
+        let mut entries = self.db.raw_iterator();
         entries.seek_to_first();
+        let mut bytes = 0;
         while bytes < SKIMMED_BYTES
             && let Some((key, value)) = entries.item()
         {

@@ -51,7 +51,8 @@ pub enum Error {
 pub(crate) fn classify(path: &Path, error: rocksdb::Error) -> Error {
     const DENIALS: [&str; 3] =
         ["Permission denied", "Read-only file system", "Operation not permitted"];
-    let (path, detail) = (path.to_owned(), error.to_string());
+    let path = path.to_owned();
+    let detail = error.to_string();
     if DENIALS.iter().any(|words| detail.contains(words)) {
         Error::Denied { path, detail }
     } else if error.kind() == ErrorKind::Corruption || detail.contains("No such file") {

@@ -34,6 +34,12 @@ const REACHED: u8 = b'z';
 const LAYER_TRANSACTIONS: usize = 190_000;
 const LAYER_BLOCKS: u64 = 8192;
 
+/// All replicas merge at the same height, so at full speed it would stall the whole chain.
+const MERGE_BYTES_PER_SECOND: i64 = 24 << 20;
+/// RocksDB's defaults for its rate limiter.
+const REFILL_MICROS: i64 = 100_000;
+const FAIRNESS: i32 = 10;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position {
     pub height: Height,
@@ -65,11 +71,23 @@ impl Memory {
     }
 }
 
+/// Fills the sieve after a start, until it is done or `wanted` is dropped.
+struct Filler {
+    wanted: mpsc::Sender<()>,
+    thread: JoinHandle<()>,
+}
+
+impl Filler {
+    fn start(database: Arc<Database>, sieve: Arc<Sieve>) -> Self {
+        let (wanted, still_wanted) = mpsc::channel();
+        Self { wanted, thread: thread::spawn(move || fill(&database, &sieve, &still_wanted)) }
+    }
+}
+
 pub struct Index {
     database: Arc<Database>,
     sieve: Arc<Sieve>,
-    /// Fills the sieve after a start, until it is done or the sender is dropped.
-    filler: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+    filler: Option<Filler>,
     memory: RwLock<Memory>,
     /// Held while a block is delivered, and holds the thread that writes the old layer.
     writer: Mutex<Option<JoinHandle<Result<()>>>>,
@@ -80,15 +98,13 @@ impl Index {
         let mut options = Database::options(24 << 20, 4 << 20);
         options.set_compaction_style(DBCompactionStyle::Universal);
         options.set_level_zero_file_num_compaction_trigger(12);
-        // All replicas merge at the same height, so at full speed it would stall the whole chain.
-        options.set_auto_tuned_ratelimiter(24 << 20, 100_000, 10);
+        options.set_auto_tuned_ratelimiter(MERGE_BYTES_PER_SECOND, REFILL_MICROS, FAIRNESS);
         Database::bypass_page_cache(&mut options, path);
         let database = Arc::new(Database::open_derived(path, &options, genesis)?);
         let height = database.get(&[REACHED])?.unwrap_or_default();
         let memory = RwLock::new(Memory { height, ..Memory::default() });
-        let (sieve, (wanted, still_wanted)) = (Arc::new(Sieve::new()), mpsc::channel());
-        let (source, target) = (database.clone(), sieve.clone());
-        let filler = Some((wanted, thread::spawn(move || fill(&source, &target, &still_wanted))));
+        let sieve = Arc::new(Sieve::new());
+        let filler = Some(Filler::start(database.clone(), sieve.clone()));
         Ok(Self { database, sieve, filler, memory, writer: Mutex::new(None) })
     }
 
@@ -103,15 +119,20 @@ impl Index {
 
     /// A layer leaves memory only once it is on disk, so looking in that order cannot miss.
     pub fn positions(&self, ids: &[TxId]) -> Result<Vec<Option<Position>>> {
-        let (mut positions, mut suspects) = (vec![None; ids.len()], self.sieve.suspects(ids));
+        let mut positions = vec![None; ids.len()];
+        let mut suspects = self.sieve.suspects(ids);
         let memory = self.memory.read();
-        suspects.iter().for_each(|at| positions[*at] = memory.position(&ids[*at]));
+        for at in &suspects {
+            positions[*at] = memory.position(&ids[*at]);
+        }
         drop(memory);
         suspects.retain(|at| positions[*at].is_none());
         if !suspects.is_empty() {
             let keys: Vec<_> = suspects.iter().map(|at| position_key(&ids[*at])).collect();
             let stored = self.database.get_many(&keys)?;
-            suspects.into_iter().zip(stored).for_each(|(at, found)| positions[at] = found);
+            for (at, found) in suspects.into_iter().zip(stored) {
+                positions[at] = found;
+            }
         }
         Ok(positions)
     }
@@ -141,14 +162,17 @@ impl Index {
         let mut block = DeliveredBlock::load(store, height)?;
         let ids: Vec<_> = block.ids().copied().collect();
         let mut earlier = self.positions(&ids)?.into_iter();
-        ids.iter().for_each(|id| self.sieve.insert(id));
+        for id in &ids {
+            self.sieve.insert(id);
+        }
 
         let mut guard = self.memory.write();
         let young = &mut guard.young;
         block.delivery = Delivery::decide(&ids, |id, index| {
             let position = Position { height, index };
-            earlier.next().flatten().is_none()
-                && *young.positions.entry(*id).or_insert(position) == position
+            let is_in_earlier_block = earlier.next().flatten().is_some();
+            // If this block has had the id already, the entry keeps that first position.
+            !is_in_earlier_block && *young.positions.entry(*id).or_insert(position) == position
         });
         if !block.delivery.skipped.is_empty() {
             young.repeats.insert(height, block.delivery.clone());
@@ -178,24 +202,29 @@ impl Index {
         let mut young = Layer::default();
         young.positions.reserve(memory.young.positions.len());
         memory.old = Arc::new(std::mem::replace(&mut memory.young, young));
-        let (database, layer, height) = (self.database.clone(), memory.old.clone(), memory.height);
+        let database = self.database.clone();
+        let layer = memory.old.clone();
+        let height = memory.height;
         *writer = Some(thread::spawn(move || write_layer(&database, &layer, height)));
         Ok(())
     }
 
     /// How many ids are on disk. It reads them all.
     pub(crate) fn count_stored(&self) -> Result<u64> {
-        self.database
-            .scan::<Position>(POSITION)
-            .try_fold(0, |count, entry| entry.map(|_| count + 1))
+        let mut count = 0;
+        for entry in self.database.scan::<Position>(POSITION) {
+            entry?;
+            count += 1;
+        }
+        Ok(count)
     }
 }
 
 impl Drop for Index {
     fn drop(&mut self) {
-        if let Some((wanted, filler)) = self.filler.take() {
+        if let Some(Filler { wanted, thread }) = self.filler.take() {
             drop(wanted);
-            _ = filler.join();
+            _ = thread.join();
         }
         // A layer that failed to reach the disk is made again at the next start.
         _ = finish(self.writer.get_mut());
@@ -203,7 +232,10 @@ impl Drop for Index {
 }
 
 fn finish(writer: &mut Option<JoinHandle<Result<()>>>) -> Result<()> {
-    writer.take().map_or(Ok(()), |thread| thread.join().expect("the index writer does not panic"))
+    match writer.take() {
+        Some(thread) => thread.join().expect("the index writer does not panic"),
+        None => Ok(()),
+    }
 }
 
 /// After an error the sieve stays incomplete, and look-ups meet that error themselves.
@@ -216,12 +248,11 @@ fn fill(database: &Database, sieve: &Sieve, wanted: &mpsc::Receiver<()>) {
     entries.seek_to_first();
     let is_useful = estimate.is_ok_and(|keys| keys < Some(USEFUL_IDS));
     while let Some(key) = entries.key() {
-        match TxId::try_from(&key[1..]) {
-            Ok(id) if is_useful && wanted.try_recv() == Err(mpsc::TryRecvError::Empty) => {
-                sieve.insert(&id)
-            }
-            _ => return,
+        if !is_useful || wanted.try_recv() == Err(mpsc::TryRecvError::Disconnected) {
+            return;
         }
+        let Ok(id) = TxId::try_from(&key[1..]) else { return };
+        sieve.insert(&id);
         entries.next();
     }
     if entries.status().is_ok() {

@@ -86,7 +86,8 @@ fn look(database: &Path) -> io::Result<Sighting> {
 impl Store {
     /// Says which tables or blob files are not on disk in full. A merge may just have removed one.
     pub fn check_tables(&self) -> Result<(), String> {
-        let (db, folder) = (&self.database.db, self.database.db.path());
+        let db = &self.database.db;
+        let folder = db.path();
         for table in db.live_files().unwrap_or_default() {
             let path = folder.join(table.name.trim_start_matches('/'));
             if !path.metadata().is_ok_and(|file| file.len() >= table.size as u64) {

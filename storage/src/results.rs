@@ -4,7 +4,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 use rocksdb::WriteBatch;
-use suprabft_chain::{GenesisDigest, Height};
+use suprabft_chain::{Durability, GenesisDigest, Height};
 use suprabft_crypto::{Hash, codec::Codec, sha256, struct_codec, tagged};
 
 use crate::{Database, Result, database::key};
@@ -76,7 +76,7 @@ impl Results {
         let mut batch = WriteBatch::default();
         batch.put(key(DIGEST, &height), sha256(&tagged("results", &link)));
         batch.put(key(RESULTS, &height), layout);
-        self.database.write(batch, false)
+        self.database.write(batch, Durability::Buffered)
     }
 
     /// Forgets the results above `height`, which are about to be worked out again.
@@ -86,14 +86,14 @@ impl Results {
             batch.delete_range(key(kind, &height.next()), vec![kind + 1]);
         }
         batch.put([REACHED], height.encode());
-        self.database.write(batch, false)
+        self.database.write(batch, Durability::Buffered)
     }
 
     /// Call once the results up to `height` are all stored.
     pub fn sync(&self, height: Height) -> Result<()> {
         let mut batch = WriteBatch::default();
         batch.put([REACHED], height.encode());
-        self.database.write(batch, true)
+        self.database.write(batch, Durability::Synced)
     }
 
     pub fn get(&self, height: Height) -> Result<BlockResults> {

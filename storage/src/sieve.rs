@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use suprabft_chain::TxId;
 
 const WORDS: usize = 4 << 20;
+const BITS_PER_ID: usize = 5;
 /// With more ids than this, filling the sieve after a start is not worth the reading.
 pub const USEFUL_IDS: u64 = 16 * WORDS as u64;
 
@@ -26,10 +27,16 @@ impl Sieve {
         self.complete.store(true, SeqCst);
     }
 
-    /// Ids are hashes already. Grinding them to collide here gains only a look-up.
+    /// An id's word, and its bits in that. Ids are hashes already.
+    /// Grinding them to collide here gains only a look-up.
     fn place(&self, TxId(id): &TxId) -> (&AtomicU64, u64) {
-        let word = u32::from_be_bytes([0, id[0], id[1], id[2]]) as usize / ((1 << 24) / WORDS);
-        (&self.words[word], id[4..9].iter().fold(0, |mask, byte| mask | 1 << (byte % 64)))
+        let first_24_bits = u32::from_be_bytes([0, id[0], id[1], id[2]]) as usize;
+        let word = &self.words[first_24_bits / ((1 << 24) / WORDS)];
+        let mut mask = 0;
+        for byte in &id[4..4 + BITS_PER_ID] {
+            mask |= 1 << (byte % 64);
+        }
+        (word, mask)
     }
 
     pub fn insert(&self, id: &TxId) {

@@ -4,9 +4,9 @@ use std::{collections::HashSet, path::Path};
 
 use rocksdb::WriteBatch;
 use suprabft_chain::{
-    Archive, Batch, BatchDigest, BatchHeader, Block, BlockDigest, Committed, Disk, EngineState,
-    Epoch, EpochProof, Evidence, Genesis, HashedBatch, Header, Height, HeldBatch, Origin, Record,
-    Saved, TxId,
+    Archive, Batch, BatchDigest, BatchHeader, Block, BlockDigest, Committed, Disk, Durability,
+    EngineState, Epoch, EpochProof, Evidence, Genesis, HashedBatch, Header, Height, HeldBatch,
+    Origin, Record, Saved, TxId,
 };
 use suprabft_crypto::{Signature, codec::Codec, struct_codec};
 
@@ -66,7 +66,7 @@ impl Store {
         if store.committed(Height(0))?.is_none() {
             let mut out = WriteBatch::default();
             put_committed(&mut out, &Committed { block: genesis.block(), proof: None });
-            store.database.write(out, true)?;
+            store.database.write(out, Durability::Synced)?;
         }
         Ok(store)
     }
@@ -157,7 +157,8 @@ fn size_hint(record: &Record) -> usize {
 }
 
 fn put_batch(out: &mut WriteBatch, hashed: &HashedBatch, origin: Origin) {
-    let (digest, Batch { header, signature, body }) = (hashed.digest(), hashed.batch());
+    let digest = hashed.digest();
+    let Batch { header, signature, body } = hashed.batch();
     let summary =
         BatchSummary { header: *header, signature: *signature, ids: hashed.ids().to_vec() };
     out.put(key(kind::PENDING_BATCH, &digest), HeldBatch { header: *header, origin }.encode());
@@ -182,12 +183,19 @@ fn put_committed(out: &mut WriteBatch, committed: &Committed) {
 impl<S: Codec> Disk<S> for &Store {
     type Error = Error;
 
-    fn write(&mut self, records: &[Record], state: Option<&S>, sync: bool) -> Result<()> {
+    fn write(
+        &mut self,
+        records: &[Record],
+        state: Option<&S>,
+        durability: Durability,
+    ) -> Result<()> {
         let mut out = WriteBatch::with_capacity_bytes(records.iter().map(size_hint).sum());
         let mut just_committed = HashSet::<&BatchDigest>::new();
         for record in records {
             match record {
-                Record::Block(b) => out.put(key(kind::PENDING_BLOCK, &b.digest()), b.encode()),
+                Record::Block(block) => {
+                    out.put(key(kind::PENDING_BLOCK, &block.digest()), block.encode())
+                }
                 Record::DropBlock(digest) => out.delete(key(kind::PENDING_BLOCK, digest)),
                 Record::Batch(batch, origin) => put_batch(&mut out, batch, *origin),
                 Record::DropBatch(digest) => {
@@ -203,15 +211,16 @@ impl<S: Codec> Disk<S> for &Store {
                     put_committed(&mut out, committed);
                     just_committed.extend(&committed.block.batches);
                 }
-                Record::Evidence(e) => {
-                    out.put(key(kind::EVIDENCE, &(e.offender, e.act)), e.encode())
+                Record::Evidence(evidence) => {
+                    let name = (evidence.offender, evidence.act);
+                    out.put(key(kind::EVIDENCE, &name), evidence.encode());
                 }
             }
         }
         if let Some(state) = state {
             out.put([kind::VOTING], state.encode());
         }
-        self.database.write(out, sync)
+        self.database.write(out, durability)
     }
 }
 
@@ -227,17 +236,18 @@ impl Archive for Store {
         if let Some(pending) = self.database.get(&key(kind::PENDING_BLOCK, digest))? {
             return Ok(Some(pending));
         }
-        self.height_of(digest)?.map(|height| Ok(self.block_at(height)?.block)).transpose()
+        match self.height_of(digest)? {
+            Some(height) => Ok(Some(self.block_at(height)?.block)),
+            None => Ok(None),
+        }
     }
 
     fn batch(&self, digest: &BatchDigest) -> Result<Option<Batch>> {
         let summary = self.database.get::<BatchSummary>(&key(kind::SUMMARY, digest))?;
         let body = self.database.get_bytes(&key(kind::BODY, digest))?;
-        let join = |(s, body): (BatchSummary, Vec<u8>)| Batch {
-            header: s.header,
-            signature: s.signature,
-            body: body.into(),
+        let (Some(BatchSummary { header, signature, .. }), Some(body)) = (summary, body) else {
+            return Ok(None);
         };
-        Ok(summary.zip(body).map(join))
+        Ok(Some(Batch { header, signature, body: body.into() }))
     }
 }

@@ -35,23 +35,25 @@ impl LogDamage {
     /// `None` also if there is no database, or it is in use. This process must not have it open.
     pub fn find(database: &Path) -> io::Result<Option<Self>> {
         let Some(lock) = lock(database) else { return Ok(None) };
-        let mut found: Option<Self> = None;
-        let mut lock = Some(lock);
-        for (_, log) in logs_in(database)? {
+        let mut logs = logs_in(database)?.into_iter().map(|(_number, path)| path);
+        while let Some(log) = logs.next() {
             let Scan { first_damage, last_record } = scan(&fs::read(&log)?);
-            if let Some(damage) = &mut found {
-                damage.is_in_last_record &= last_record.is_none();
-                damage.logs.push(log);
-            } else if let Some(offset) = first_damage {
-                found = lock.take().map(|lock| Self {
-                    logs: vec![log],
-                    offset: offset as u64,
-                    is_in_last_record: last_record < first_damage,
-                    _lock: lock,
-                });
+            let Some(offset) = first_damage else { continue };
+            let mut damage = Self {
+                logs: vec![log],
+                offset: offset as u64,
+                is_in_last_record: last_record.is_none_or(|last| last < offset),
+                _lock: lock,
+            };
+            for later in logs {
+                if scan(&fs::read(&later)?).last_record.is_some() {
+                    damage.is_in_last_record = false;
+                }
+                damage.logs.push(later);
             }
+            return Ok(Some(damage));
         }
-        Ok(found)
+        Ok(None)
     }
 
     /// Leaves the database as it was just before the damaged record was written.

@@ -15,12 +15,15 @@ const COLOURS: [RGBColor; 7] = [
     RGBColor(70, 70, 70),
 ];
 
+/// Its name in the legend, and its points.
+pub type Line = (String, Vec<(f64, f64)>);
+
 #[derive(Default)]
 pub struct Chart<'a> {
     pub x: &'a str,
     pub y: &'a str,
     pub height: u32,
-    pub lines: Vec<(String, Vec<(f64, f64)>)>,
+    pub lines: Vec<Line>,
     /// Stretches of the x axis to shade, each with a short label.
     pub shaded: Vec<(Range<f64>, String)>,
 }

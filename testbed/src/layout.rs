@@ -14,7 +14,13 @@ use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use suprabft_files::{check_genesis, create, genesis_to_toml, read_text, replace};
 use suprabft_node::internal::{Config, Home, Peer};
 
-use crate::ports::{check_free, choose_base, loopback};
+use crate::{
+    ports::{ANY_PORTS, check_free, choose_base, loopback},
+    process::Process,
+};
+
+const PORTS_PER_MEMBER: u16 = 3;
+const DEFAULT_WEIGHTS: &[u64] = &[1; 4];
 
 /// What a new cluster should be like.
 #[derive(Clone, Debug, Default)]
@@ -27,7 +33,7 @@ pub struct Plan {
 
 impl Plan {
     pub fn on_free_ports(nodes: usize) -> Self {
-        Self { weights: vec![1; nodes], base_port: Some(0), settings: Vec::new() }
+        Self { weights: vec![1; nodes], base_port: Some(ANY_PORTS), settings: Vec::new() }
     }
 }
 
@@ -55,7 +61,7 @@ impl Member {
     }
 
     pub(crate) fn ports(&self) -> Range<u16> {
-        self.port..self.port + 3
+        self.port..self.port + PORTS_PER_MEMBER
     }
 }
 
@@ -69,13 +75,18 @@ pub fn home(dir: &Path, index: usize) -> Home {
     Home(dir.join(format!("node-{index}")))
 }
 
+pub fn pid_file(dir: &Path, index: usize) -> PathBuf {
+    home(dir, index).0.join("pid")
+}
+
 pub fn manifest(dir: &Path) -> PathBuf {
     dir.join("cluster.json")
 }
 
 impl Layout {
     pub fn read(dir: &Path) -> Result<Self> {
-        let (path, folder) = (manifest(dir), dir.display());
+        let path = manifest(dir);
+        let folder = dir.display();
         ensure!(
             path.exists(),
             "there is no cluster in {folder}; run `suprabft cluster up`, or give --dir or --endpoint"
@@ -90,30 +101,39 @@ impl Layout {
 
     /// Everything is checked before anything is written.
     pub fn create(dir: &Path, plan: &Plan) -> Result<Self> {
-        let weights = if plan.weights.is_empty() { &[1; 4][..] } else { &plan.weights };
-        let keys: Vec<_> = weights.iter().map(|_| SecretKey::generate()).collect();
-        let validators =
-            keys.iter().zip(weights).enumerate().map(|(i, (k, w))| validator(i, k.public(), *w));
-        let genesis = check_genesis("local".into(), validators.collect(), Parameters::default());
-        let genesis = genesis.map_err(|problem| anyhow!(problem))?;
-        let settings = plan
-            .settings
-            .iter()
-            .try_fold(Config::default(), |c, (key, value)| c.with(key, value))?;
+        let weights = if plan.weights.is_empty() { DEFAULT_WEIGHTS } else { &plan.weights };
+        let mut keys = Vec::new();
+        let mut validators = Vec::new();
+        for (index, weight) in weights.iter().enumerate() {
+            let key = SecretKey::generate();
+            validators.push(validator(index, key.public(), *weight));
+            keys.push(key);
+        }
+        let genesis = check_genesis("local".into(), validators, Parameters::default())
+            .map_err(|problem| anyhow!(problem))?;
+
+        let mut settings = Config::default();
+        for (name, value) in &plan.settings {
+            settings = settings.with(name, value)?;
+        }
         settings.check().map_err(|problem| anyhow!(problem))?;
-        let ports = 3 * keys.len() as u16;
-        let base = choose_base(plan.base_port, ports + 1)?;
-        let member =
-            |(key, port): (&SecretKey, u16)| Member { key: key.public(), port, removed: false };
-        let members = keys.iter().zip((base..base + ports).step_by(3)).map(member).collect();
-        let layout = Self { relay_port: base + ports, members };
+
+        // The relay has the port after the members'.
+        let mut port = choose_base(plan.base_port, PORTS_PER_MEMBER * keys.len() as u16 + 1)?;
+        let mut members = Vec::new();
+        for key in &keys {
+            members.push(Member { key: key.public(), port, removed: false });
+            port += PORTS_PER_MEMBER;
+        }
+        let layout = Self { relay_port: port, members };
 
         fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
         create(&dir.join("genesis.toml"), &genesis_to_toml(&genesis), 0o644)?;
         for (index, key) in keys.iter().enumerate() {
             layout.init_home(dir, index, &genesis, key, &settings)?;
         }
-        layout.write(dir).map(|()| layout)
+        layout.write(dir)?;
+        Ok(layout)
     }
 
     pub fn init_home(
@@ -139,7 +159,10 @@ impl Layout {
     pub fn peers_of(&self, index: usize) -> Vec<Peer> {
         let others = self.present().filter(|(other, _)| *other != index);
         others
-            .map(|(_, m)| Peer { key: m.key, address: Some(m.peer_address().to_string()) })
+            .map(|(_, member)| Peer {
+                key: member.key,
+                address: Some(member.peer_address().to_string()),
+            })
             .collect()
     }
 
@@ -148,12 +171,16 @@ impl Layout {
         self.members.iter().enumerate().filter(|(_, member)| !member.removed)
     }
 
+    /// Of the replicas that are running or paused.
+    pub fn processes(&self, dir: &Path) -> Vec<Process> {
+        (0..self.members.len()).filter_map(|index| Process::read(&pid_file(dir, index))).collect()
+    }
+
     pub fn next_free_port(&self) -> Result<u16> {
-        let first =
-            self.members.iter().map(|member| member.port + 3).fold(self.relay_port + 1, u16::max);
-        (first..u16::MAX - 3)
-            .find(|port| check_free(*port..port + 3).is_ok())
-            .context("no port is free")
+        let ends = self.members.iter().map(|member| member.ports().end);
+        let first = ends.fold(self.relay_port + 1, u16::max);
+        let is_free = |port: &u16| check_free(*port..port + PORTS_PER_MEMBER).is_ok();
+        (first..u16::MAX - PORTS_PER_MEMBER).find(is_free).context("no port is free")
     }
 }
 

@@ -9,6 +9,33 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Partition(pub Vec<Vec<usize>>);
 
+impl Partition {
+    /// Each sender with a receiver that it cannot reach. Those of `all` in no group form a last one.
+    pub(crate) fn blocked_links(&self, all: &[usize], cut: Cut) -> BTreeSet<(usize, usize)> {
+        let mut groups = self.0.clone();
+        let is_in_no_group = |node: &usize| !self.0.iter().any(|group| group.contains(node));
+        groups.push(all.iter().copied().filter(is_in_no_group).collect());
+        let share_a_group =
+            |a, b| groups.iter().any(|group| group.contains(a) && group.contains(b));
+
+        let mut blocked = BTreeSet::new();
+        for (at, group) in groups.iter().enumerate() {
+            for earlier in group {
+                for later in groups[at + 1..].iter().flatten() {
+                    if share_a_group(earlier, later) {
+                        continue;
+                    }
+                    blocked.insert((*earlier, *later));
+                    if !cut.one_way {
+                        blocked.insert((*later, *earlier));
+                    }
+                }
+            }
+        }
+        blocked
+    }
+}
+
 impl FromStr for Partition {
     type Err = String;
 

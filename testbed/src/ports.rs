@@ -10,10 +10,13 @@ use anyhow::{Context, Result, bail};
 use tokio::net::TcpSocket;
 
 const DEFAULT_BASE_PORT: u16 = 7100;
+/// As a base port, it asks for any that are free.
+pub const ANY_PORTS: u16 = 0;
 /// Below the ports that Linux gives to outgoing connections, one of which could take a stopped
 /// replica's. A cluster claims whole blocks, and its relay holds a port in them while it is up.
 const FREE_PORTS: Range<u16> = 10_240..30_720;
 const PORT_BLOCK: u16 = 64;
+const BLOCKS_TO_TRY: usize = 1000;
 
 pub fn loopback(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
@@ -38,23 +41,25 @@ pub fn check_free(mut ports: Range<u16>) -> Result<()> {
 
 pub fn choose_base(asked: Option<u16>, count: u16) -> Result<u16> {
     let base = asked.unwrap_or(DEFAULT_BASE_PORT);
-    if base != 0 {
-        check_free(
-            base..base
-                .checked_add(count)
-                .context("the ports would pass 65535; lower --base-port")?,
-        )?;
+    if base != ANY_PORTS {
+        let end =
+            base.checked_add(count).context("the ports would pass 65535; lower --base-port")?;
+        check_free(base..end)?;
         return Ok(base);
     }
-    let blocks = std::iter::repeat_with(|| fastrand::u16(FREE_PORTS) / PORT_BLOCK * PORT_BLOCK);
-    // The last port stays bound for as long as this process runs. Otherwise another cluster could
-    // choose the same block while this one is not yet up, or is down.
-    let claim = |base: &u16| {
+    for _ in 0..BLOCKS_TO_TRY {
+        let base = fastrand::u16(FREE_PORTS) / PORT_BLOCK * PORT_BLOCK;
         let last = base + (count + 1).next_multiple_of(PORT_BLOCK) - 1;
-        let held = TcpListener::bind(loopback(last)).ok();
-        held.filter(|_| check_free(*base..last).is_ok()).map(std::mem::forget).is_some()
-    };
-    blocks.take(1000).find(claim).context("no free ports were found; give --base-port")
+        if let Ok(claim) = TcpListener::bind(loopback(last))
+            && check_free(base..last).is_ok()
+        {
+            // The last port stays bound for as long as this process runs. Otherwise another
+            // cluster could choose the same block while this one is not yet up, or is down.
+            std::mem::forget(claim);
+            return Ok(base);
+        }
+    }
+    bail!("no free ports were found; give --base-port")
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ use std::{
     os::unix::process::CommandExt,
     path::Path,
     process::{Command, Stdio},
+    str::FromStr,
     time::{Duration, Instant},
 };
 
@@ -27,15 +28,37 @@ pub struct Process {
     started: u64,
 }
 
-/// Field `number` of `/proc/PID/stat`, counted as in its manual page.
-fn stat(pid: u32, number: usize) -> Option<String> {
+/// How long a process has to stop before it is killed, and then to be gone.
+const STOP_TIME: Duration = Duration::from_secs(5);
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
+
+/// Fields of `/proc/PID/stat`, numbered as in its manual page.
+#[derive(Clone, Copy)]
+enum Stat {
+    State = 3,
+    UserTicks = 14,
+    SystemTicks = 15,
+    Threads = 20,
+    StartTime = 22,
+}
+
+fn stat<T: FromStr>(pid: u32, field: Stat) -> Option<T> {
     let line = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-    Some(line.rsplit_once(") ")?.1.split(' ').nth(number - 3)?.to_owned())
+    // The name may hold spaces. The state is the first field after it.
+    let (_, after_name) = line.rsplit_once(") ")?;
+    after_name.split(' ').nth(field as usize - Stat::State as usize)?.parse().ok()
+}
+
+/// The number after `label` in `/proc/PID/FILE`.
+fn labelled_number(pid: u32, file: &str, label: &str) -> Option<f64> {
+    let text = fs::read_to_string(format!("/proc/{pid}/{file}")).ok()?;
+    let after_label = text.lines().find_map(|line| line.strip_prefix(label))?;
+    after_label.split_whitespace().next()?.parse().ok()
 }
 
 impl Process {
     pub fn with_id(pid: u32) -> Option<Self> {
-        Some(Self { pid, started: stat(pid, 22)?.parse().ok()? })
+        Some(Self { pid, started: stat(pid, Stat::StartTime)? })
     }
 
     /// Starts `command` in a group of its own, appending to `log`, and notes it in `pid_file`.
@@ -55,24 +78,27 @@ impl Process {
         let text = fs::read_to_string(pid_file).ok()?;
         let (pid, started) = text.trim().split_once(' ')?;
         let process = Self { pid: pid.parse().ok()?, started: started.parse().ok()? };
-        Some(process).filter(|process| process.state() != State::Stopped)
+        if process.state() == State::Stopped { None } else { Some(process) }
     }
 
     pub fn state(self) -> State {
-        let threads = stat(self.pid, 20);
-        match stat(self.pid, 3).filter(|_| Self::with_id(self.pid) == Some(self)).as_deref() {
+        let threads = stat(self.pid, Stat::Threads).unwrap_or(0);
+        let state = stat(self.pid, Stat::State);
+        if Self::with_id(self.pid) != Some(self) {
+            return State::Stopped;
+        }
+        match state {
             None => State::Stopped,
-            // Its files stay open until its last thread has ended.
-            Some("Z" | "X") if threads.as_ref().is_none_or(|n| n == "1" || n == "0") => {
-                State::Stopped
-            }
-            Some("T" | "t") => State::Paused,
+            // A zombie's files stay open until its last thread has ended.
+            Some('Z' | 'X') if threads <= 1 => State::Stopped,
+            Some('T' | 't') => State::Paused,
             Some(_) => State::Running,
         }
     }
 
     pub fn signal(self, signal: Signal) {
-        if let Some(pid) = Pid::from_raw(self.pid as i32).filter(|_| self.state() != State::Stopped)
+        if let Some(pid) = Pid::from_raw(self.pid as i32)
+            && self.state() != State::Stopped
         {
             _ = kill_process(pid, signal);
         }
@@ -82,28 +108,21 @@ impl Process {
     pub fn reaches(self, state: State, limit: Duration) -> bool {
         let began = Instant::now();
         while self.state() != state && began.elapsed() < limit {
-            std::thread::sleep(Duration::from_millis(2));
+            std::thread::sleep(POLL_INTERVAL);
         }
         self.state() == state
     }
 
     pub fn usage(self) -> Option<Usage> {
-        let field = |file: &str, name: &str| -> Option<u64> {
-            let text = fs::read_to_string(format!("/proc/{}/{file}", self.pid)).ok()?;
-            text.lines()
-                .find_map(|line| line.strip_prefix(name))?
-                .split_whitespace()
-                .next()?
-                .parse()
-                .ok()
-        };
-        let ticks = |number| stat(self.pid, number)?.parse::<u64>().ok();
+        let user_ticks: f64 = stat(self.pid, Stat::UserTicks)?;
+        let system_ticks: f64 = stat(self.pid, Stat::SystemTicks)?;
+        let memory_mb = |label| Some(labelled_number(self.pid, "status", label)? * 1024.0 / 1e6);
         Some(Usage {
-            cpu_seconds: (ticks(14)? + ticks(15)?) as f64
+            cpu_seconds: (user_ticks + system_ticks)
                 / rustix::param::clock_ticks_per_second() as f64,
-            rss_mb: field("status", "VmRSS:")? as f64 * 1024.0 / 1e6,
-            peak_rss_mb: field("status", "VmHWM:")? as f64 * 1024.0 / 1e6,
-            written_mb: field("io", "write_bytes:").unwrap_or(0) as f64 / 1e6,
+            rss_mb: memory_mb("VmRSS:")?,
+            peak_rss_mb: memory_mb("VmHWM:")?,
+            written_mb: labelled_number(self.pid, "io", "write_bytes:").unwrap_or(0.0) / 1e6,
         })
     }
 }
@@ -119,12 +138,14 @@ pub struct Usage {
 /// Asks them all to stop, and kills those that have not after a while.
 pub fn stop_all(processes: &[Process]) {
     for signal in [Signal::TERM, Signal::CONT] {
-        processes.iter().for_each(|process| process.signal(signal));
+        for process in processes {
+            process.signal(signal);
+        }
     }
     for process in processes {
-        if !process.reaches(State::Stopped, Duration::from_secs(5)) {
+        if !process.reaches(State::Stopped, STOP_TIME) {
             process.signal(Signal::KILL);
-            process.reaches(State::Stopped, Duration::from_secs(5));
+            process.reaches(State::Stopped, STOP_TIME);
         }
     }
 }

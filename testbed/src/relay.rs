@@ -3,12 +3,15 @@
 //! It is the HTTP proxy through which replicas dial each other, so it can cut and delay their real
 //! connections without root. It also stops them if the cluster's owner or folder disappears.
 
-use std::{path::Path, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::{Context, Result, bail};
 use bytes::{Bytes, BytesMut};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::{AsyncReadExt, AsyncWriteExt, copy, sink},
     net::{
         TcpListener, TcpStream,
         tcp::{ReadHalf, WriteHalf},
@@ -18,99 +21,167 @@ use tokio::{
 };
 
 use crate::{
-    Cluster, LinkFaults, State, layout,
+    LinkFaults, State,
+    layout::{self, Layout},
     ports::loopback,
     process::{Process, stop_all},
 };
 
 pub(crate) const RELOAD: &str = "POST /reload HTTP/1.0\r\n\r\n";
+const MAX_HEAD_BYTES: usize = 1024;
 const CHUNK_BYTES: usize = 64 << 10;
 /// Chunks in flight in one direction of one connection.
 const IN_FLIGHT: usize = 1024;
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
-type Rules = watch::Sender<(Cluster, LinkFaults)>;
-
-fn load(dir: &Path) -> Result<(Cluster, LinkFaults)> {
-    Ok((Cluster::open(dir)?, LinkFaults::read(dir)?))
+/// What the cluster's folder says.
+struct Rules {
+    dir: PathBuf,
+    layout: Layout,
+    faults: LinkFaults,
 }
 
-pub async fn run(dir: &Path, owner: Option<u32>) -> Result<()> {
-    let rules = Rules::new(load(dir)?);
-    let address = loopback(rules.borrow().0.layout.relay_port);
-    let listener =
-        TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
-    let owner = owner.map(Process::with_id);
-    let (mut replicas, mut check) = (Vec::new(), tokio::time::interval(Duration::from_millis(500)));
-    loop {
-        tokio::select! {
-            accepted = listener.accept() => drop(tokio::spawn(serve(accepted?.0, rules.clone()))),
-            _ = check.tick() => {
-                // Remembered, since the ids go when the folder does.
-                replicas.retain(|replica: &Process| replica.state() != State::Stopped);
-                let running = rules.borrow().0.processes();
-                replicas.extend(running.into_iter().filter(|p| !replicas.contains(p)).collect::<Vec<_>>());
-                let orphaned = owner.is_some_and(|owner| owner.is_none_or(|o| o.state() == State::Stopped));
-                if orphaned || !layout::manifest(dir).exists() {
-                    stop_all(&replicas);
-                    return Ok(());
-                }
-            }
-        }
+impl Rules {
+    fn read(dir: &Path) -> Result<Self> {
+        Ok(Self { layout: Layout::read(dir)?, faults: LinkFaults::read(dir)?, dir: dir.to_owned() })
+    }
+
+    /// The caller and the callee of a request. Only the cluster's own peer ports can be reached.
+    fn link_of(&self, head: &str) -> Option<(usize, usize)> {
+        let members = &self.layout.members;
+        let from = members
+            .iter()
+            .position(|member| head.contains(&format!("\r\nFrom: {}\r\n", member.key)))?;
+        let to = members
+            .iter()
+            .position(|member| head.starts_with(&format!("CONNECT {} ", member.peer_address())))?;
+        Some((from, to))
+    }
+
+    fn blocks(&self, link: (usize, usize)) -> bool {
+        self.faults.blocked.contains(&link)
     }
 }
 
-async fn serve(mut caller: TcpStream, rules: Rules) -> Result<()> {
+pub async fn run(dir: &Path, owner: Option<u32>) -> Result<()> {
+    let rules = watch::Sender::new(Rules::read(dir)?);
+    let address = loopback(rules.borrow().layout.relay_port);
+    let listener =
+        TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+    let accept = async {
+        loop {
+            let (caller, _) = listener.accept().await?;
+            tokio::spawn(serve(caller, rules.clone()));
+        }
+    };
+    tokio::select! {
+        failed = accept => failed,
+        () = stop_when_abandoned(dir, owner, &rules) => Ok(()),
+    }
+}
+
+async fn stop_when_abandoned(dir: &Path, owner: Option<u32>, rules: &watch::Sender<Rules>) {
+    let owner_process = owner.and_then(Process::with_id);
+    // They are remembered, since their ids go when the folder does.
+    let mut replicas: Vec<Process> = Vec::new();
+    loop {
+        replicas.retain(|replica| replica.state() != State::Stopped);
+        for replica in rules.borrow().layout.processes(dir) {
+            if !replicas.contains(&replica) {
+                replicas.push(replica);
+            }
+        }
+        let owner_lives = owner_process.is_some_and(|owner| owner.state() != State::Stopped);
+        if (owner.is_some() && !owner_lives) || !layout::manifest(dir).exists() {
+            return stop_all(&replicas);
+        }
+        tokio::time::sleep(CHECK_INTERVAL).await;
+    }
+}
+
+async fn serve(mut caller: TcpStream, rules: watch::Sender<Rules>) -> Result<()> {
     let mut head = Vec::new();
-    while !head.ends_with(b"\r\n\r\n") && head.len() < 1024 {
+    while !head.ends_with(b"\r\n\r\n") && head.len() < MAX_HEAD_BYTES {
         head.push(caller.read_u8().await?);
     }
     let head = String::from_utf8(head)?;
     if head == RELOAD {
-        let dir = rules.borrow().0.dir.clone();
-        let reloaded = load(&dir).map(|loaded| rules.send_replace(loaded));
-        let answer = reloaded.map_or_else(|error| error.to_string(), |_| "ok".into());
-        return Ok(caller.write_all(answer.as_bytes()).await?);
+        return Ok(caller.write_all(reload(&rules).as_bytes()).await?);
     }
-    // Only the cluster's own peer ports can be reached through here.
-    let members = rules.borrow().0.layout.members.clone();
-    let from = members.iter().position(|m| head.contains(&format!("\r\nFrom: {}\r\n", m.key)));
-    let to =
-        members.iter().position(|m| head.starts_with(&format!("CONNECT {} ", m.peer_address())));
-    let link = from.zip(to).context("not a link of this cluster")?;
-
-    let mut changes = rules.subscribe();
-    // Like a SYN that is sent again until it gets through.
-    let passable =
-        changes.wait_for(|(_, faults)| !(faults.silent && faults.blocked.contains(&link)));
-    let refused = tokio::select! {
-        rules = passable => rules?.1.blocked.contains(&link),
-        _ = caller.read_u8() => true,
-    };
-    let callee =
-        if refused { None } else { TcpStream::connect(members[link.1].peer_address()).await.ok() };
-    let Some(mut callee) = callee else {
+    let link = rules.borrow().link_of(&head).context("not a link of this cluster")?;
+    let Some(callee) = dial(&mut caller, link, rules.subscribe()).await else {
         return Ok(caller.write_all(b"HTTP/1.1 502 Bad Gateway\r\n\r\n").await?);
     };
     caller.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await?;
-    caller.set_nodelay(true).and(callee.set_nodelay(true))?;
-    let ((caller_in, caller_out), (callee_in, callee_out)) = (caller.split(), callee.split());
-    let silent = tokio::select! {
-        blocked = changes.wait_for(|(_, faults)| faults.blocked.contains(&link)) => blocked?.1.silent,
-        ended = pump(caller_in, callee_out, &rules) => return ended,
-        ended = pump(callee_in, caller_out, &rules) => return ended,
+    carry(caller, callee, link, rules.subscribe()).await
+}
+
+/// Returns the answer for whoever asked.
+fn reload(rules: &watch::Sender<Rules>) -> String {
+    let dir = rules.borrow().dir.clone();
+    match Rules::read(&dir) {
+        Ok(reread) => {
+            rules.send_replace(reread);
+            "ok".into()
+        }
+        Err(error) => error.to_string(),
+    }
+}
+
+async fn dial(
+    caller: &mut TcpStream,
+    link: (usize, usize),
+    mut rules: watch::Receiver<Rules>,
+) -> Option<TcpStream> {
+    // On a silent cut it waits, like a SYN that is sent again until it gets through.
+    let gets_an_answer = |rules: &Rules| !(rules.faults.silent && rules.blocks(link));
+    let address = tokio::select! {
+        rules = rules.wait_for(gets_an_answer) => {
+            let rules = rules.ok()?;
+            if rules.blocks(link) {
+                return None;
+            }
+            let (_, callee) = link;
+            rules.layout.members[callee].peer_address()
+        }
+        _hung_up = caller.read_u8() => return None,
     };
-    if silent {
+    TcpStream::connect(address).await.ok()
+}
+
+/// Passes bytes both ways, until an end closes or the link is cut.
+async fn carry(
+    mut caller: TcpStream,
+    mut callee: TcpStream,
+    link: (usize, usize),
+    rules: watch::Receiver<Rules>,
+) -> Result<()> {
+    caller.set_nodelay(true)?;
+    callee.set_nodelay(true)?;
+    let (from_caller, to_caller) = caller.split();
+    let (from_callee, to_callee) = callee.split();
+    let mut changes = rules.clone();
+    let is_silent = tokio::select! {
+        cut = changes.wait_for(|rules| rules.blocks(link)) => cut?.faults.silent,
+        ended = pump(from_caller, to_callee, &rules) => return ended,
+        ended = pump(from_callee, to_caller, &rules) => return ended,
+    };
+    if is_silent {
         // It stays dead after a heal too, as behind a router that has forgotten it.
-        let (mut a, mut b) = (tokio::io::sink(), tokio::io::sink());
-        _ = tokio::join!(
-            tokio::io::copy(&mut caller, &mut a),
-            tokio::io::copy(&mut callee, &mut b)
-        );
+        tokio::join!(swallow(caller), swallow(callee));
     }
     Ok(())
 }
 
-async fn pump(mut from: ReadHalf<'_>, mut to: WriteHalf<'_>, rules: &Rules) -> Result<()> {
+async fn swallow(mut connection: TcpStream) {
+    _ = copy(&mut connection, &mut sink()).await;
+}
+
+async fn pump(
+    mut from: ReadHalf<'_>,
+    mut to: WriteHalf<'_>,
+    rules: &watch::Receiver<Rules>,
+) -> Result<()> {
     let (sender, mut in_flight) = mpsc::channel::<(Option<Instant>, Bytes)>(IN_FLIGHT);
     let read = async move {
         let mut buffer = BytesMut::new();
@@ -119,8 +190,10 @@ async fn pump(mut from: ReadHalf<'_>, mut to: WriteHalf<'_>, rules: &Rules) -> R
                 buffer.reserve(CHUNK_BYTES);
             }
             let length = from.read_buf(&mut buffer).await.unwrap_or(0);
-            let delay = Some(rules.borrow().1.delay_ms).filter(|delay| *delay > 0);
-            let due = delay.map(|delay| Instant::now() + Duration::from_millis(delay));
+            let due = match rules.borrow().faults.delay_ms {
+                0 => None,
+                delay => Some(Instant::now() + Duration::from_millis(delay)),
+            };
             if length == 0 || sender.send((due, buffer.split().freeze())).await.is_err() {
                 return Ok(());
             }

@@ -6,7 +6,7 @@ use suprabft_client::{
     BlockDigest, TxId,
     kv::{Command, Reply},
 };
-use suprabft_testbed::chaos::*;
+use suprabft_testbed::chaos::{Answer, History, Link, Operation, Submission, judge};
 
 fn id(n: u8) -> TxId {
     TxId::of(&[n])

@@ -1,7 +1,7 @@
 //! Clients and peers that ask too much, or stop dead.
 
 use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
-use suprabft_chain::{Disk, HashedBatch, Origin, Record, Timestamp, TxId};
+use suprabft_chain::{Disk, Durability, HashedBatch, Origin, Record, Timestamp, TxId};
 use suprabft_client::TransactionStatus;
 use suprabft_consensus::{
     VotingState,
@@ -60,8 +60,10 @@ async fn a_replica_with_all_the_batches_that_it_may_have_takes_nothing_by_call_o
         Record::Batch(batch, Origin::Offered)
     };
     let records: Vec<_> = (0..BATCHES).map(|_| waiting(fresh(16))).collect();
-    home.with_databases(|mut store, _| Ok(store.write(&records, None::<&VotingState>, true)?))
-        .unwrap();
+    home.with_databases(|mut store, _| {
+        Ok(store.write(&records, None::<&VotingState>, Durability::Synced)?)
+    })
+    .unwrap();
     net.start(0).await.unwrap();
 
     let mut rpc = net.rpc(0).await;

@@ -5,7 +5,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use suprabft_chain::{Committed, Disk, HashedBatch, Height, Origin, Record, Timestamp, TxId};
+use suprabft_chain::{
+    Committed, Disk, Durability, HashedBatch, Height, Origin, Record, Timestamp, TxId,
+};
 use suprabft_client::kv::Command;
 use suprabft_consensus::VotingState;
 use suprabft_storage::{Index, Store};
@@ -65,8 +67,10 @@ async fn a_spoilt_last_record_that_held_no_vote_is_dropped_without_a_rejoin() {
     let data = fresh(100);
     let batch = HashedBatch::seal(&key, &epoch, Timestamp(1), &[(TxId::of(&data), data)]);
     let unsynced = [Record::Batch(batch, Origin::Offered)];
-    home.with_databases(|mut store, _| Ok(store.write(&unsynced, None::<&VotingState>, false)?))
-        .unwrap();
+    home.with_databases(|mut store, _| {
+        Ok(store.write(&unsynced, None::<&VotingState>, Durability::Buffered)?)
+    })
+    .unwrap();
     let log = files_in(&home.data().join("chain"), "log").max().unwrap();
     flip_byte(&log, |bytes| bytes.len() - 1);
 
@@ -87,7 +91,7 @@ async fn a_spoilt_last_record_that_held_a_vote_makes_it_rejoin() {
     let write_timeout = |mut store: &Store, _: &Index| {
         let mut voting = store.load::<VotingState>()?.voting;
         voting.timeout_round = voting.round().plus(1000);
-        Ok(store.write(&[], Some(&voting), true)?)
+        Ok(store.write(&[], Some(&voting), Durability::Synced)?)
     };
     home.with_databases(write_timeout).unwrap();
     let mark = fs::read_to_string(home.0.join("key.used")).unwrap();
@@ -277,7 +281,7 @@ async fn the_offline_check_passes_a_sound_database_and_finds_a_forged_certificat
         Ok(store.write(
             &[Record::Commit(Committed { block, proof })],
             None::<&VotingState>,
-            true,
+            Durability::Synced,
         )?)
     };
     net.home(0).with_databases(forge).unwrap();

@@ -5,6 +5,7 @@ use std::{collections::BTreeSet, fs, path::Path};
 use prost::Message;
 use prost_types::{DescriptorProto, EnumDescriptorProto, FileDescriptorSet};
 use serde_json::{Value, json};
+use suprabft_chain::Durability;
 use suprabft_testbed::Plan;
 
 use crate::support::{Net, command, copy_folder, run};
@@ -88,7 +89,7 @@ fn a_newer_format_is_refused() {
     };
     let mut batch = rocksdb::WriteBatch::default();
     batch.put(b"\0stamp", u32::MAX.to_be_bytes());
-    open().unwrap().write(batch, true).unwrap();
+    open().unwrap().write(batch, Durability::Synced).unwrap();
     assert!(open().is_err_and(|error| error.to_string().contains("upgrade suprabft")));
 }
 

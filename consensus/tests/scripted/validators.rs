@@ -3,9 +3,9 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    BatchDigest, Block, Committee, Disk, EpochInfo, FORMAT_VERSION, Genesis, Header, HeaderFields,
-    Kind, Mark, Parameters, PayloadDigest, Qc, Record, Round, Seat, Statement, Timestamp,
-    Validator, Weight,
+    BatchDigest, Block, Committee, Disk, Durability, EpochInfo, FORMAT_VERSION, Genesis, Header,
+    HeaderFields, Kind, Mark, Parameters, PayloadDigest, Qc, Record, Round, Seat, Statement,
+    Timestamp, Validator, Weight,
 };
 use suprabft_consensus::{
     Now, VotingState,
@@ -31,7 +31,12 @@ pub struct NoDisk;
 impl Disk<VotingState> for NoDisk {
     type Error = Infallible;
 
-    fn write(&mut self, _: &[Record], _: Option<&VotingState>, _: bool) -> Result<(), Infallible> {
+    fn write(
+        &mut self,
+        _: &[Record],
+        _: Option<&VotingState>,
+        _: Durability,
+    ) -> Result<(), Infallible> {
         Ok(())
     }
 }

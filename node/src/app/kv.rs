@@ -6,7 +6,7 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::RwLock;
 use rocksdb::WriteBatch;
-use suprabft_chain::GenesisDigest;
+use suprabft_chain::{Durability, GenesisDigest};
 use suprabft_client::{
     Block, Outcome,
     kv::{Command, Reply},
@@ -112,7 +112,8 @@ impl Application for KvStore {
 
     /// Synced, since a power cut could otherwise lose one commit and keep a later one.
     fn commit(&self) -> std::result::Result<(), Fault> {
-        let (changes, mut batch) = (self.changes.read(), WriteBatch::default());
+        let changes = self.changes.read();
+        let mut batch = WriteBatch::default();
         let mut sorted: Vec<_> = changes.values.iter().collect();
         sorted.sort_unstable_by_key(|(key, _)| *key);
         for (key, value) in sorted {
@@ -122,7 +123,7 @@ impl Application for KvStore {
             }
         }
         batch.put(HEIGHT, changes.height.encode());
-        self.database.write(batch, true)?;
+        self.database.write(batch, Durability::Synced)?;
         drop(changes);
         self.changes.write().values.clear();
         Ok(())

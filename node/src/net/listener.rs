@@ -70,7 +70,8 @@ pub trait Port: Send + Sync + 'static {
 /// Gives each connection a task. When too many handshakes are under way the oldest is ended, so
 /// that strangers who open sockets and say nothing cannot keep others out.
 pub async fn run(listener: TcpListener, port: impl Port, dropped: Counter) {
-    let (port, handshakes) = (Arc::new(port), Places::new(HANDSHAKES, dropped));
+    let port = Arc::new(port);
+    let handshakes = Places::new(HANDSHAKES, dropped);
     loop {
         let (tcp, from) = accept(&listener).await;
         let Some(place) = handshakes.admit() else { continue };

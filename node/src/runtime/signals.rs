@@ -42,7 +42,8 @@ pub fn listen(stop: &CancellationToken) -> Result<Receiver<()>, Error> {
     for (number, name, response) in RESPONSES {
         let mut arrivals = signal(SignalKind::from_raw(number))
             .map_err(|error| Error::Setup(format!("cannot handle {name}: {error}")))?;
-        let (stop, ask_for_reload) = (stop.clone(), ask_for_reload.clone());
+        let stop = stop.clone();
+        let ask_for_reload = ask_for_reload.clone();
         tokio::spawn(async move {
             while arrivals.recv().await.is_some() {
                 tracing::debug!("received {name}");

@@ -6,9 +6,7 @@
 //! command then moves the copy to where it is wanted.
 
 use std::{
-    fs::{
-        File, {self},
-    },
+    fs::{self, File},
     io,
     os::unix::fs::PermissionsExt,
     path::Path,
@@ -74,7 +72,8 @@ fn stage(home: &Home, data: &Path, staging: &Path) -> Result<(), Error> {
 }
 
 fn ask_replica(data: &Path, staging: &Path, is_running: impl Fn() -> bool) -> Result<(), Error> {
-    let (request, answer) = (data.join(REQUEST), data.join(ANSWER));
+    let request = data.join(REQUEST);
+    let answer = data.join(ANSWER);
     _ = fs::remove_file(&answer);
     replace(&request, &staging.to_string_lossy())?;
     // The replica may be another user, and must read it whatever our umask is.

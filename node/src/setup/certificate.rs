@@ -26,7 +26,8 @@ pub struct Certificate {
 impl Certificate {
     /// The two paths may be of one PEM file that holds both.
     pub fn read(chain_path: &Path, key_path: &Path) -> Result<Self, FileError> {
-        let (chain, key) = (read_chain(chain_path)?, read_key(key_path)?);
+        let chain = read_chain(chain_path)?;
+        let key = read_key(key_path)?;
         let public = key.public_key().map(|public| public.to_vec()).unwrap_or_default();
         // The leaf may stand anywhere, and a renewal may have been added to the one before it.
         let (leaves, issuers): (Vec<_>, Vec<_>) =
@@ -97,7 +98,8 @@ fn read_chain(path: &Path) -> Result<Vec<Link>, FileError> {
     if all.is_empty() {
         return Err(FileError::new(path, "it holds no PEM certificate"));
     }
-    let (mut chain, mut unread) = (Vec::new(), &all[..]);
+    let mut chain = Vec::new();
+    let mut unread = &all[..];
     while !unread.is_empty() {
         let Ok((rest, certificate)) = parse_x509_certificate(unread) else {
             let number = chain.len() + 1;

@@ -136,7 +136,8 @@ impl Config {
 
     /// The settings of `wanted` that a replica which started with these cannot take up.
     pub(crate) fn changes_that_need_a_restart(&self, wanted: &Self) -> Vec<String> {
-        let (wanted, mut names) = (wanted.by_name(), Vec::new());
+        let wanted = wanted.by_name();
+        let mut names = Vec::new();
         for (name, old) in self.by_name() {
             let new = &wanted[&name];
             let stays_set = !old.is_null() && !new.is_null();
@@ -205,7 +206,8 @@ impl Config {
     /// The addresses, and whatever else differs from its default.
     pub fn to_toml(&self) -> String {
         let table = |config: &Self| toml::Table::try_from(config).expect("settings all fit TOML");
-        let (mut ours, defaults) = (table(self), table(&Self::default()));
+        let defaults = table(&Self::default());
+        let mut ours = table(self);
         ours.retain(|key, value| key.ends_with("_listen") || defaults.get(key) != Some(value));
         ours.to_string()
     }

@@ -2,9 +2,7 @@
 
 use std::{
     ffi::OsStr,
-    fs::{
-        File, Metadata, {self},
-    },
+    fs::{self, File, Metadata},
     os::{
         fd::{AsFd, BorrowedFd},
         unix::{
@@ -90,7 +88,8 @@ impl Home {
         work: impl FnOnce(&Store, &Index) -> Result<T, Error>,
     ) -> Result<T, Error> {
         self.require_data()?;
-        let (genesis, data) = (read_genesis(&self.genesis())?, self.data());
+        let genesis = read_genesis(&self.genesis())?;
+        let data = self.data();
         let open_and_work = || {
             let store = Store::open(&data.join("chain"), &genesis)?;
             work(&store, &Index::open(&data.join("index"), genesis.digest())?)

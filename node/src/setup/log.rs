@@ -1,9 +1,7 @@
 //! The log. A thread of its own writes it to stderr, so a reader that stalls only loses lines.
 
 use std::{
-    io::{
-        IsTerminal, Write, {self},
-    },
+    io::{self, IsTerminal, Write},
     sync::{
         Arc, OnceLock,
         atomic::{AtomicUsize, Ordering::SeqCst},
@@ -63,7 +61,8 @@ impl Sink {
     fn start() -> io::Result<Self> {
         let (lines, queued) = mpsc::channel::<Vec<u8>>();
         let sink = Self { lines, queued_bytes: Arc::default(), dropped: Counter::default() };
-        let (queued_bytes, dropped) = (sink.queued_bytes.clone(), sink.dropped.clone());
+        let queued_bytes = sink.queued_bytes.clone();
+        let dropped = sink.dropped.clone();
         thread::Builder::new().name("log".into()).spawn(move || {
             for line in queued {
                 if io::stderr().write_all(&line).is_err() {

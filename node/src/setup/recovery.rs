@@ -2,13 +2,11 @@
 
 use std::{fs, path::Path};
 
-use suprabft_chain::{Disk, Genesis, GenesisDigest, Height};
+use suprabft_chain::{Disk, Durability, Genesis, GenesisDigest, Height};
 use suprabft_consensus::VotingState;
 use suprabft_crypto::PublicKey;
 use suprabft_files::{read_text, replace};
-use suprabft_storage::{
-    Database, Index, LogDamage, Results, Store, {self as storage},
-};
+use suprabft_storage::{self as storage, Database, Index, LogDamage, Results, Store};
 
 use crate::{
     Error,
@@ -52,13 +50,15 @@ fn write_mark(data: &Path, name: &str, text: &str) -> Result<(), Error> {
 }
 
 pub fn open_chain(home: &Home, genesis: &Genesis) -> Result<Store, Error> {
-    let (data, halted) = (home.data(), home.data().join(HALTED));
+    let data = home.data();
+    let halted = data.join(HALTED);
     if halted.symlink_metadata().is_ok() {
         let unknown = |error| format!("of a cause that cannot be read ({error})");
         let cause = fs::read_to_string(&halted).unwrap_or_else(unknown);
-        let (cause, halted) = (cause.trim(), halted.display());
         return Err(Error::Halted(format!(
-            "this replica has halted, because {cause}; it starts again once {halted} is removed"
+            "this replica has halted, because {}; it starts again once {} is removed",
+            cause.trim(),
+            halted.display()
         )));
     }
     home.create_data()?;
@@ -97,8 +97,10 @@ pub fn judge_votes(
     key: PublicKey,
     freshness: Freshness,
 ) -> Result<(), Error> {
-    let (data, key) = (home.data(), key.to_string());
-    let (restored, signer) = (data.join(RESTORED), read_text(&data.join(SIGNER)).ok());
+    let data = home.data();
+    let key = key.to_string();
+    let restored = data.join(RESTORED);
+    let signer = read_text(&data.join(SIGNER)).ok();
     let signer = signer.as_deref().map(str::trim).filter(|signer| !signer.is_empty());
     let rejoining = match freshness {
         Freshness::Stale => true,
@@ -117,7 +119,7 @@ pub fn judge_votes(
     }
     if rejoining != voting.rejoining {
         voting.rejoining = rejoining;
-        store.write(&[], Some(voting), true)?;
+        store.write(&[], Some(voting), Durability::Synced)?;
     }
     if restored.exists() {
         fs::remove_file(&restored).map_err(at(&restored))?;

@@ -26,9 +26,9 @@ impl Variables {
     pub fn read(known: &[String]) -> Result<Self, Error> {
         let mut variables = Self::default();
         for (name, value) in std::env::vars_os() {
-            let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
+            let name = name.to_string_lossy().into_owned();
             let Some(setting) = name.strip_prefix(PREFIX).map(str::to_lowercase) else { continue };
-            let (name, value) = (name.into_owned(), value.trim().to_owned());
+            let value = value.to_string_lossy().trim().to_owned();
             // Compose files and charts leave a variable empty when they are given no value for it.
             if value.is_empty() || COMMAND_LINE.contains(&setting.as_str()) {
                 continue;

@@ -4,9 +4,7 @@
 //! synced itself, so it may trail the database but cannot lead it, unless the database went back.
 
 use std::{
-    fs::{
-        File, {self},
-    },
+    fs::{self, File},
     io::ErrorKind,
     os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},

@@ -11,6 +11,13 @@ use tokio::sync::watch;
 
 /// The pacer wakes at most this often, and releases all that has fallen due.
 const TICK: Duration = Duration::from_millis(1);
+/// What is still unsent this long after the end is given up.
+const GRACE: Duration = Duration::from_secs(1);
+/// Transactions are made in chunks of at most this many, and about this size.
+const CHUNK_TRANSACTIONS: usize = 256;
+const CHUNK_BYTES: usize = 1 << 20;
+const ANSWERS_AT_ONCE: usize = 16_384;
+const KEYS: u32 = 1_000_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Load {
@@ -43,10 +50,10 @@ impl Load {
         Duration::from_secs_f64(number as f64 / self.rate as f64)
     }
 
-    /// Transaction `n` goes through client `n % clients.len()`. What is still unsent a second after
-    /// the end is given up.
+    /// Transaction `n` goes through client `n % clients.len()`.
     pub async fn apply(self, clients: &[Client]) -> Result<Tally> {
-        let (start, lanes) = (Instant::now(), clients.len() as u64);
+        let start = Instant::now();
+        let lanes = clients.len() as u64;
         let (gates, released): (Vec<_>, Vec<_>) = clients.iter().map(|_| watch::channel(0)).unzip();
         // A thread, since Tokio's timers round up to the millisecond, which would count as latency.
         std::thread::spawn(move || self.pace(start, &gates));
@@ -64,13 +71,15 @@ impl Load {
         Ok(sum)
     }
 
+    /// Each gate says how many of its client's transactions have fallen due.
     fn pace(self, start: Instant, gates: &[watch::Sender<u64>]) {
-        let (mut released, lanes) = (0, gates.len() as u64);
+        let lanes = gates.len() as u64;
+        let mut released = 0;
         while released < self.total() && !gates[0].is_closed() {
             let wait = self.due(released).saturating_sub(start.elapsed());
             std::thread::sleep(if self.due(1) < TICK { TICK } else { wait });
-            released =
-                self.total().min((start.elapsed().as_secs_f64() * self.rate as f64) as u64 + 1);
+            let due = (start.elapsed().as_secs_f64() * self.rate as f64) as u64 + 1;
+            released = due.min(self.total());
             for (lane, gate) in (0..).zip(gates) {
                 let share = (released + lanes - 1 - lane) / lanes;
                 gate.send_if_modified(|old| std::mem::replace(old, share) != share);
@@ -81,35 +90,40 @@ impl Load {
     fn transactions(
         self,
         start: Instant,
-        released: watch::Receiver<u64>,
+        mut released: watch::Receiver<u64>,
     ) -> impl Stream<Item = Bytes> + use<> {
-        let next = move |(mut released, made, mut rng): (
-            watch::Receiver<u64>,
-            u64,
-            fastrand::Rng,
-        )| async move {
-            let due = *released.wait_for(|due| *due > made).await.ok()?;
-            let count = (due - made).min(256.min(1 + (1 << 20) / self.size as u64));
-            let mut random = vec![0; count as usize * self.size];
-            rng.fill(&mut random);
-            let random = Bytes::from(random);
-            let chunk: Vec<_> = (0..count as usize)
-                .map(|at| self.shape(random.slice(at * self.size..(at + 1) * self.size), &mut rng))
-                .collect();
-            let in_time = start.elapsed() < self.duration + Duration::from_secs(1);
-            in_time.then(|| (futures::stream::iter(chunk), (released, made + count, rng)))
+        let largest_chunk = CHUNK_TRANSACTIONS.min(1 + CHUNK_BYTES / self.size) as u64;
+        let chunks = async_stream::stream! {
+            let mut rng = fastrand::Rng::new();
+            let mut made = 0;
+            while let Ok(due) = released.wait_for(|due| *due > made).await.map(|due| *due) {
+                if start.elapsed() >= self.duration + GRACE {
+                    break;
+                }
+                let count = (due - made).min(largest_chunk);
+                made += count;
+                yield self.make(count as usize, &mut rng);
+            }
         };
-        futures::stream::unfold((released, 0, fastrand::Rng::new()), next).flatten()
+        chunks.flat_map(futures::stream::iter)
+    }
+
+    fn make(&self, count: usize, rng: &mut fastrand::Rng) -> Vec<Bytes> {
+        let mut random = vec![0; count * self.size];
+        rng.fill(&mut random);
+        let mut random = Bytes::from(random);
+        (0..count).map(|_| self.shape(random.split_to(self.size), rng)).collect()
     }
 
     fn shape(&self, random: Bytes, rng: &mut fastrand::Rng) -> Bytes {
         if !self.kv {
             return random;
         }
-        let key = format!("bench-{}", rng.u32(..1_000_000));
+        let key = format!("bench-{}", rng.u32(..KEYS));
         Command::Put(key.into(), random).with_nonce(rng.u128(..).to_le_bytes())
     }
 
+    /// The client's transactions are those from `number` on, in steps of `lanes`.
     async fn collect(
         self,
         client: Client,
@@ -118,7 +132,8 @@ impl Load {
         mut number: u64,
         lanes: u64,
     ) -> Result<Tally> {
-        let mut answers = client.submit_stream(input, Wait::Committed).ready_chunks(16_384);
+        let mut answers =
+            client.submit_stream(input, Wait::Committed).ready_chunks(ANSWERS_AT_ONCE);
         let latencies = Histogram::new(3)?;
         let mut tally =
             Tally { latencies, by_second: vec![], in_time: 0, positions: vec![], last_height: 0 };
@@ -129,10 +144,8 @@ impl Load {
             });
             let receipts = receipts.collect::<Result<Vec<Receipt>>>()?;
             if self.kv {
-                ensure!(
-                    client.outcomes(&receipts).await?.iter().all(Result::is_ok),
-                    "a put failed"
-                );
+                let outcomes = client.outcomes(&receipts).await?;
+                ensure!(outcomes.iter().all(Result::is_ok), "a put failed");
             }
             let now = start.elapsed();
             for Receipt { height, index, .. } in receipts {
@@ -140,7 +153,8 @@ impl Load {
                 tally.positions.push((height as u32, index));
                 tally.count(now.as_secs() as usize, 1);
                 if now <= self.duration {
-                    (tally.in_time, tally.last_height) = (tally.in_time + 1, height);
+                    tally.in_time += 1;
+                    tally.last_height = height;
                 }
                 number += lanes;
             }
@@ -156,11 +170,9 @@ impl Tally {
     }
 
     fn merge(&mut self, mut other: Self) -> Result<()> {
-        other
-            .by_second
-            .iter()
-            .enumerate()
-            .for_each(|(second, receipts)| self.count(second, *receipts));
+        for (second, receipts) in other.by_second.iter().enumerate() {
+            self.count(second, *receipts);
+        }
         self.in_time += other.in_time;
         self.last_height = self.last_height.max(other.last_height);
         self.positions.append(&mut other.positions);

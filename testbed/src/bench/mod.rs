@@ -7,10 +7,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use futures::future::try_join_all;
 pub use load::Load;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use suprabft_client::Client;
 
 use crate::{Cluster, Plan, Scratch, chart::Chart, process::Usage, web};
@@ -18,6 +18,11 @@ use crate::{Cluster, Plan, Scratch, chart::Chart, process::Usage, web};
 /// A rate is sustained if all of it commits with the 99th percentile below this.
 const SUSTAINED_P99_MS: f64 = 1000.0;
 const TRIAL: Duration = Duration::from_secs(6);
+/// A search begins with this load, and counts no transaction as smaller than the usual one.
+const FIRST_BYTES_PER_SECOND: u64 = 10 << 20;
+const USUAL_SIZE: usize = 512;
+/// A search ends when it knows the rate to one part in this many.
+const PRECISION: u64 = 12;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub enum Target {
@@ -59,6 +64,10 @@ fn tenths(value: f64) -> f64 {
     (value * 10.0).round() / 10.0
 }
 
+fn hundredths(value: f64) -> f64 {
+    (value * 100.0).round() / 100.0
+}
+
 pub async fn measure(target: &Target, load: Load) -> Result<Measurement> {
     let (nodes, down, delay) = match *target {
         Target::Existing(ref clients) => return apply(clients, load).await,
@@ -75,15 +84,16 @@ pub async fn measure(target: &Target, load: Load) -> Result<Measurement> {
     let client = |index: &usize| Ok(scratch.client_of(&[*index])?.timeout(PATIENCE).build()?);
     let clients = up.iter().map(client).collect::<Result<Vec<_>>>()?;
 
-    let (began, mut watched) = (Instant::now(), Watched::default());
+    let began = Instant::now();
+    let mut watched = Watched::default();
     let mut measurement = tokio::select! {
         measured = apply(&clients, load) => measured?,
         failed = watched.follow(&scratch, up) => return Err(failed),
     };
     let usages: Vec<_> = up.iter().filter_map(|index| scratch.usage(*index)).collect();
     let sum = |of: fn(&Usage) -> f64| usages.iter().map(of).sum::<f64>();
-    measurement.cpu_cores =
-        Some((sum(|u| u.cpu_seconds) / began.elapsed().as_secs_f64() * 100.0).round() / 100.0);
+    let cores = sum(|usage| usage.cpu_seconds) / began.elapsed().as_secs_f64();
+    measurement.cpu_cores = Some(hundredths(cores));
     measurement.written_mb = Some(sum(|usage| usage.written_mb).round());
     measurement.max_rss_mb =
         Some(usages.iter().map(|usage| usage.peak_rss_mb).fold(0.0, f64::max).round());
@@ -102,7 +112,9 @@ async fn apply(clients: &[Client], load: Load) -> Result<Measurement> {
     let first_height = try_join_all(warm_ups).await?.iter().map(|r| r.height).max().unwrap_or(0);
     let tally = load.apply(clients).await?;
     let at = |quantile| tenths(tally.latencies.value_at_quantile(quantile) as f64 / 1e3);
-    let (seconds, committed) = (load.duration.as_secs_f64(), tally.positions.len() as u64);
+    let seconds = load.duration.as_secs_f64();
+    let committed = tally.positions.len() as u64;
+    let blocks = tally.last_height.saturating_sub(first_height).max(1);
     Ok(Measurement {
         rate: load.rate,
         sustained: committed == load.total() && at(0.99) < SUSTAINED_P99_MS,
@@ -112,9 +124,7 @@ async fn apply(clients: &[Client], load: Load) -> Result<Measurement> {
         p90_ms: at(0.9),
         p99_ms: at(0.99),
         max_ms: at(1.0),
-        block_period_ms: tenths(
-            seconds * 1e3 / tally.last_height.saturating_sub(first_height).max(1) as f64,
-        ),
+        block_period_ms: tenths(seconds * 1e3 / blocks as f64),
         tps_by_second: tally.by_second,
         ..Measurement::default()
     })
@@ -132,22 +142,38 @@ impl Watched {
         let mut second = tokio::time::interval(Duration::from_secs(1));
         loop {
             second.tick().await;
-            let Some(usages) =
-                up.iter().map(|index| cluster.usage(*index)).collect::<Option<Vec<_>>>()
-            else {
-                return anyhow::anyhow!(
-                    "a replica stopped under load; check that the disk has room"
-                );
-            };
-            self.rss_mb.extend(usages.iter().map(|usage| usage.rss_mb as u64).max());
-            let live = web::get(cluster.layout.members[0].http_address(), "/api/live").await;
-            let live: serde_json::Value =
-                live.ok().and_then(|l| serde_json::from_str(&l.1).ok()).unwrap_or_default();
-            let rounds = live["rounds"].as_array().into_iter().flatten();
-            self.commit_ms
-                .extend(rounds.filter_map(|r| r["round"].as_u64().zip(r["commit_ms"].as_f64())));
+            let mut largest_mb = 0;
+            for index in up {
+                let Some(usage) = cluster.usage(*index) else {
+                    return anyhow!("a replica stopped under load; check that the disk has room");
+                };
+                largest_mb = largest_mb.max(usage.rss_mb as u64);
+            }
+            self.rss_mb.push(largest_mb);
+            for round in latest_rounds(cluster).await.unwrap_or_default() {
+                if let Some(ms) = round.commit_ms {
+                    self.commit_ms.insert(round.round, ms);
+                }
+            }
         }
     }
+}
+
+/// What is needed here of the explorer's data.
+#[derive(Deserialize)]
+struct Live {
+    rounds: Vec<LiveRound>,
+}
+
+#[derive(Deserialize)]
+struct LiveRound {
+    round: u64,
+    commit_ms: Option<f64>,
+}
+
+async fn latest_rounds(cluster: &Cluster) -> Result<Vec<LiveRound>> {
+    let (_, body) = web::get(cluster.member(0)?.http_address(), "/api/live").await?;
+    Ok(serde_json::from_str::<Live>(&body)?.rounds)
 }
 
 /// Checks the count of delivered transactions, and times a catch-up and a restart.
@@ -188,8 +214,11 @@ pub async fn find_highest(
     let mut trial = async |rate, duration| {
         measure(target, Load { rate, duration, ..load }).await.inspect(&mut each)
     };
-    let (mut holds, mut fails, mut rate) = (0, None, (10 << 20) / load.size.max(512) as u64);
-    while fails.is_none_or(|fails| fails - holds > 1.max(fails / 12)) {
+    let mut rate = FIRST_BYTES_PER_SECOND / load.size.max(USUAL_SIZE) as u64;
+    // The highest rate that has held, and the lowest that has not.
+    let mut holds = 0;
+    let mut fails: Option<u64> = None;
+    while fails.is_none_or(|fails| fails - holds > (fails / PRECISION).max(1)) {
         if trial(rate, TRIAL.min(load.duration)).await?.sustained {
             holds = rate;
         } else {
@@ -198,8 +227,8 @@ pub async fn find_highest(
         rate = fails.map_or(2 * rate, |fails| holds.midpoint(fails));
     }
     loop {
-        let rate = Some(holds).filter(|rate| *rate > 0).context("no rate is sustained")?;
-        let measurement = trial(rate, load.duration).await?;
+        ensure!(holds > 0, "no rate is sustained");
+        let measurement = trial(holds, load.duration).await?;
         if measurement.sustained {
             return Ok(measurement);
         }

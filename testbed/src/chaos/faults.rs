@@ -1,8 +1,9 @@
 //! The faults that a chaos run draws from. Each is healed before the next begins.
 
-use std::{fmt, str::FromStr, time::Duration};
+use std::{fmt, time::Duration};
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 use fastrand::Rng;
 use suprabft_chain::Round;
 use tokio::time::sleep;
@@ -10,7 +11,7 @@ use tokio::time::sleep;
 use super::judge::RECOVERY_LIMIT;
 use crate::{Cluster, Cut, Partition, layout::validator};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Scenario {
     KillOne,
     KillLeader,
@@ -25,81 +26,49 @@ pub enum Scenario {
     EpochChange,
 }
 
-use Scenario::*;
+impl fmt::Display for Scenario {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.to_possible_value().expect("no scenario is hidden").get_name())
+    }
+}
 
 impl Scenario {
-    pub const ALL: [Self; 11] = [
-        KillOne,
-        KillLeader,
-        KillAll,
-        Pause,
-        Minority,
-        Even,
-        Bridge,
-        OneWay,
-        Delay,
-        RollingRestart,
-        EpochChange,
-    ];
-    pub const NAMES: [&str; 11] = [
-        "kill-one",
-        "kill-leader",
-        "kill-all",
-        "pause",
-        "minority",
-        "even",
-        "bridge",
-        "one-way",
-        "delay",
-        "rolling-restart",
-        "epoch-change",
-    ];
-
     /// Applies the fault, holds it, and heals it. Returns what was done.
     pub(super) async fn inflict(self, cluster: &Cluster, rng: &mut Rng) -> Result<String> {
         let mut nodes = cluster.indexes();
         rng.shuffle(&mut nodes);
-        let (n, hold) = (nodes.len(), Duration::from_millis(rng.u64(500..4000)));
-        let cut = Cut { one_way: self == OneWay, silent: rng.bool() };
-        let split = |first: usize, second: usize| {
-            Partition(vec![nodes[..first].to_vec(), nodes[second..].to_vec()])
-        };
+        let hold = Duration::from_millis(rng.u64(500..4000));
+        let cut = Cut { one_way: self == Self::OneWay, silent: rng.bool() };
+        let half = nodes.len() / 2;
         let detail = match self {
-            KillOne => kill(cluster, &nodes[..1], hold).await?,
-            KillLeader => kill(cluster, &[leader(cluster).await?], hold).await?,
-            KillAll => kill(cluster, &cluster.indexes(), hold / 4).await?,
-            Pause => {
-                cluster.pause(nodes[0])?;
-                sleep(hold).await;
-                cluster.resume(nodes[0]).map(|()| format!("node {}", nodes[0]))?
+            Self::KillOne => kill(cluster, &nodes[..1], hold).await?,
+            Self::KillLeader => kill(cluster, &[leader(cluster).await?], hold).await?,
+            Self::KillAll => kill(cluster, &cluster.indexes(), hold / 4).await?,
+            Self::Pause => pause(cluster, nodes[0], hold).await?,
+            Self::Minority => {
+                let tolerated = ((nodes.len() - 1) / 3).max(1);
+                partition(cluster, split(&nodes, tolerated), cut, hold).await?
             }
-            Minority => {
-                partition(cluster, split((n - 1).max(3) / 3, (n - 1).max(3) / 3), cut, hold).await?
+            Self::Even => partition(cluster, split(&nodes, half), cut, hold).await?,
+            Self::Bridge => {
+                let overlapping = Partition(vec![nodes[..=half].to_vec(), nodes[half..].to_vec()]);
+                partition(cluster, overlapping, cut, hold).await?
             }
-            Even => partition(cluster, split(n / 2, n / 2), cut, hold).await?,
-            Bridge => partition(cluster, split(n / 2 + 1, n / 2), cut, hold).await?,
-            OneWay => {
-                let senders = rng.usize(1..n);
-                partition(cluster, split(senders, senders), cut, hold).await?
+            Self::OneWay => {
+                let senders = rng.usize(1..nodes.len());
+                partition(cluster, split(&nodes, senders), cut, hold).await?
             }
-            Delay => {
-                let delay = Duration::from_millis(rng.u64(20..300));
-                cluster.delay(delay).await?;
-                sleep(hold).await;
-                cluster.heal().await.map(|_| format!("{delay:?}"))?
-            }
-            RollingRestart => {
-                for node in &nodes {
-                    cluster.stop(*node);
-                    cluster.start(*node).await?;
-                    sleep(hold / 8).await;
-                }
-                format!("nodes {nodes:?}")
-            }
-            EpochChange => rival_changes(cluster, &nodes, hold / 2, rng).await?,
+            Self::Delay => delay(cluster, Duration::from_millis(rng.u64(20..300)), hold).await?,
+            Self::RollingRestart => restart_in_turn(cluster, &nodes, hold / 8).await?,
+            Self::EpochChange => rival_changes(cluster, &nodes, hold / 2, rng).await?,
         };
         Ok(format!("{self}: {detail}"))
     }
+}
+
+/// The first `count` against the rest.
+fn split(nodes: &[usize], count: usize) -> Partition {
+    Partition(vec![nodes[..count].to_vec(), nodes[count..].to_vec()])
 }
 
 async fn kill(cluster: &Cluster, nodes: &[usize], hold: Duration) -> Result<String> {
@@ -107,6 +76,13 @@ async fn kill(cluster: &Cluster, nodes: &[usize], hold: Duration) -> Result<Stri
     sleep(hold).await;
     cluster.start_all(nodes).await?;
     Ok(if let [node] = nodes { format!("node {node}") } else { format!("nodes {nodes:?}") })
+}
+
+async fn pause(cluster: &Cluster, node: usize, hold: Duration) -> Result<String> {
+    cluster.pause(node)?;
+    sleep(hold).await;
+    cluster.resume(node)?;
+    Ok(format!("node {node}"))
 }
 
 async fn partition(
@@ -121,16 +97,28 @@ async fn partition(
     Ok(format!("{groups}{}", if cut.silent { ", silently" } else { "" }))
 }
 
+async fn delay(cluster: &Cluster, delay: Duration, hold: Duration) -> Result<String> {
+    cluster.delay(delay).await?;
+    sleep(hold).await;
+    cluster.heal().await?;
+    Ok(format!("{delay:?}"))
+}
+
+async fn restart_in_turn(cluster: &Cluster, nodes: &[usize], pause: Duration) -> Result<String> {
+    for node in nodes {
+        cluster.stop(*node);
+        cluster.start(*node).await?;
+        sleep(pause).await;
+    }
+    Ok(format!("nodes {nodes:?}"))
+}
+
 async fn leader(cluster: &Cluster) -> Result<usize> {
     let client = cluster.client()?.build()?;
-    let (epoch, status) = (client.current_epoch().await?, client.status().await?);
-    let key = epoch.committee.leader_key(Round(status.round));
-    cluster
-        .layout
-        .members
-        .iter()
-        .position(|member| member.key == key)
-        .context("the leader is a stranger")
+    let committee = client.current_epoch().await?.committee;
+    let key = committee.leader_key(Round(client.status().await?.round));
+    let members = &cluster.layout.members;
+    members.iter().position(|member| member.key == key).context("the leader is a stranger")
 }
 
 /// Two changes race through different replicas, while a third fault lands on the boundary.
@@ -140,32 +128,28 @@ async fn rival_changes(
     hold: Duration,
     rng: &mut Rng,
 ) -> Result<String> {
-    let everyone = |heavy: usize| {
-        let seat = move |i: &usize| {
-            validator(*i, cluster.layout.members[*i].key, 2 + u64::from(*i == heavy))
+    let committee = |seated: &[usize], heavy: usize| {
+        let seat = |node: &usize| {
+            let weight = if *node == heavy { 3 } else { 2 };
+            validator(*node, cluster.layout.members[*node].key, weight)
         };
-        nodes.iter().map(seat).collect::<Vec<_>>()
+        seated.iter().map(seat).collect()
     };
-    let reweight = cluster.draft(|validators| *validators = everyone(nodes[0])).await?;
-    let unseat = cluster.draft(|validators| *validators = everyone(nodes[1]).split_off(1)).await?;
+    let reweight = cluster.draft(|validators| *validators = committee(nodes, nodes[0])).await?;
+    let unseat = cluster.draft(|validators| *validators = committee(&nodes[1..], nodes[1])).await?;
     let submit = async |change, node: usize| {
         let client = cluster.client_of(&[node])?.timeout(RECOVERY_LIMIT).build()?;
         anyhow::Ok(client.submit_change(change).await?)
     };
-    let (lead, crash) = (Duration::from_millis(rng.u64(0..12)), rng.bool());
+    let head_start = Duration::from_millis(rng.u64(0..12));
+    let is_crash = rng.bool();
     let strike = async {
-        sleep(lead).await;
-        match crash {
-            true => kill(cluster, &nodes[2..3], hold).await.map(|whom| format!("killing {whom}")),
-            false => {
-                let halves = Partition(vec![
-                    nodes[..nodes.len() / 2].to_vec(),
-                    nodes[nodes.len() / 2..].to_vec(),
-                ]);
-                partition(cluster, halves, Cut::default(), hold)
-                    .await
-                    .map(|how| format!("cutting {how}"))
-            }
+        sleep(head_start).await;
+        if is_crash {
+            anyhow::Ok(format!("killing {}", kill(cluster, &[nodes[2]], hold).await?))
+        } else {
+            let halves = split(nodes, nodes.len() / 2);
+            Ok(format!("cutting {}", partition(cluster, halves, Cut::default(), hold).await?))
         }
     };
     let (first, second, strike) =
@@ -176,19 +160,4 @@ async fn rival_changes(
     );
     let winner = if first.is_ok() { "reweighted" } else { "unseated" };
     Ok(format!("node {} {winner} while {}", nodes[0], strike?))
-}
-
-impl fmt::Display for Scenario {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(Self::NAMES[*self as usize])
-    }
-}
-
-impl FromStr for Scenario {
-    type Err = String;
-
-    fn from_str(name: &str) -> Result<Self, String> {
-        let known = Self::ALL.into_iter().find(|scenario| scenario.to_string() == name);
-        known.ok_or_else(|| format!("the scenarios are {}", Self::NAMES.join(", ")))
-    }
 }

@@ -30,6 +30,12 @@ pub struct Submission {
     pub answer: Answer,
 }
 
+impl Submission {
+    pub fn is_committed(&self) -> bool {
+        matches!(self.answer, Answer::Committed { .. })
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Answer {
     /// The transaction may or may not commit.

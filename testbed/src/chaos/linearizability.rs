@@ -8,6 +8,8 @@ use suprabft_client::kv::{Command, Reply};
 
 use super::Operation;
 
+const TIME_FOR_A_KEY: Duration = Duration::from_secs(60);
+
 #[derive(Clone, Debug)]
 struct Register;
 
@@ -48,7 +50,7 @@ pub fn first_failure(operations: &[Operation]) -> Option<String> {
         });
     }
     by_key.into_iter().find_map(|(key, history)| {
-        match check_operations_timeout(&history, Duration::from_secs(60)) {
+        match check_operations_timeout(&history, TIME_FOR_A_KEY) {
             CheckResult::Ok => None,
             CheckResult::Illegal => {
                 Some(format!("the operations on the key {key:?} are not linearizable"))

@@ -4,83 +4,118 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use super::{Answer, History, Run};
-use crate::chart::Chart;
+use super::{Fault, History, Run, Verdict};
+use crate::chart::{Chart, Line};
 
 const STYLE: &str = "body{font:15px/1.45 system-ui,sans-serif;max-width:1000px;margin:1.5rem auto;\
     color:#1b1f24;background:#fff}svg{display:block;width:100%;height:auto}h1{font-size:1.4rem}\
     table{border-collapse:collapse;width:100%}th,td{text-align:left;padding:.15rem .8rem .15rem 0}\
     .ok{color:#14743a}.failed{color:#b3261e}";
 
+const CHART_HEIGHT: u32 = 220;
+/// Commits are counted in intervals of about this length, unless that gives too many.
+const INTERVAL_SECONDS: f64 = 0.5;
+const MAX_INTERVALS: usize = 400;
+
 fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
-pub fn report(Run { history, verdict: v, .. }: &Run, seed: u64) -> Result<String> {
-    let (class, word) = if v.ok { ("ok", "no violation") } else { ("failed", "FAILED") };
+pub fn report(run: &Run, seed: u64) -> Result<String> {
+    let Run { history, verdict, .. } = run;
+    let Verdict { faults, acknowledged, lost, duplicated, forks, .. } = verdict;
+    let (class, word) = if verdict.ok { ("ok", "no violation") } else { ("failed", "FAILED") };
+    let replicas = history.chains.len();
     let violations: String =
-        v.violations.iter().map(|text| format!("<li>{}</li>", escape(text))).collect();
-    let faults = (1..).zip(&history.faults).map(|(number, fault)| {
-        let (began, held) = (fault.began.as_secs_f64(), (fault.healed - fault.began).as_secs_f64());
-        let (recovery, caught_up) = (fault.recovery.as_millis(), fault.caught_up.as_millis());
-        let what = escape(&fault.description);
-        format!("<tr><td>{number}<td>{began:.1} s<td>{what}<td>{held:.1} s<td>{recovery} ms<td>{caught_up} ms")
-    });
+        verdict.violations.iter().map(|text| format!("<li>{}</li>", escape(text))).collect();
+    let charts = charts(history)?;
+    let rows: String =
+        (1..).zip(&history.faults).map(|(number, fault)| row(number, fault)).collect();
     Ok(format!(
-        "<!doctype html><html lang=en><meta charset=utf-8><title>suprabft chaos, seed {seed}</title>\
-         <style>{STYLE}</style><h1>Chaos with seed {seed}: <span class={class}>{word}</span></h1>\
-         <p>{} faults on {} replicas; {} transactions acknowledged, {} lost, {} duplicated; {} forks. \
-         Faults are shaded, and numbered as in the table.</p><ul class=failed>{violations}</ul>{}\
-         <table><tr><th>#<th>At<th>Fault<th>Held<th>Heal to commit<th>At every replica{}</table></html>\n",
-        v.faults,
-        history.chains.len(),
-        v.acknowledged,
-        v.lost,
-        v.duplicated,
-        v.forks,
-        charts(history)?,
-        faults.collect::<String>(),
+        "<!doctype html><html lang=en><meta charset=utf-8>\
+         <title>suprabft chaos, seed {seed}</title><style>{STYLE}</style>\
+         <h1>Chaos with seed {seed}: <span class={class}>{word}</span></h1>\
+         <p>{faults} faults on {replicas} replicas; {acknowledged} transactions acknowledged, \
+         {lost} lost, {duplicated} duplicated; {forks} forks. \
+         Faults are shaded, and numbered as in the table.</p>\
+         <ul class=failed>{violations}</ul>{charts}\
+         <table><tr><th>#<th>At<th>Fault<th>Held<th>Heal to commit<th>At every replica\
+         {rows}</table></html>\n"
     ))
 }
 
+fn row(number: usize, fault: &Fault) -> String {
+    format!(
+        "<tr><td>{number}<td>{:.1} s<td>{}<td>{:.1} s<td>{} ms<td>{} ms",
+        fault.began.as_secs_f64(),
+        escape(&fault.description),
+        (fault.healed - fault.began).as_secs_f64(),
+        fault.recovery.as_millis(),
+        fault.caught_up.as_millis(),
+    )
+}
+
 fn charts(history: &History) -> Result<String> {
-    let mut heights = BTreeMap::<_, Vec<_>>::new();
+    let intervals = Intervals::of(history);
+    let throughput = vec![intervals.line("", |ms| Some(ms.len() as f64 / intervals.seconds))];
+    let latency = vec![
+        intervals.line("median", |ms| ms.get(ms.len() / 2).copied()),
+        intervals.line("worst", |ms| ms.last().copied()),
+    ];
+    let mut shaded = Vec::new();
+    for (number, fault) in (1..).zip(&history.faults) {
+        shaded.push((fault.began.as_secs_f64()..fault.healed.as_secs_f64(), format!("{number}")));
+    }
+    let mut svg = String::new();
+    for (y, lines) in
+        [("height", heights(history)), ("commits a second", throughput), ("latency, ms", latency)]
+    {
+        let chart = Chart { x: "seconds", y, height: CHART_HEIGHT, lines, shaded: shaded.clone() };
+        svg += &chart.to_svg()?;
+    }
+    Ok(svg)
+}
+
+fn heights(history: &History) -> Vec<Line> {
+    let mut lines = BTreeMap::<_, Vec<_>>::new();
     for sample in &history.samples {
         let point = (sample.at.as_secs_f64(), sample.height as f64);
-        heights.entry(format!("node {}", sample.node)).or_default().push(point);
+        lines.entry(format!("node {}", sample.node)).or_default().push(point);
     }
-    let end = history.samples.last().map_or(1.0, |sample| sample.at.as_secs_f64());
-    let buckets = ((end * 2.0) as usize).clamp(1, 400);
-    let (width, mut latencies) = (end / buckets as f64, vec![Vec::new(); buckets]);
-    for done in history.submissions.iter().filter(|s| matches!(s.answer, Answer::Committed { .. }))
-    {
-        let bucket = ((done.ended.as_secs_f64() / width) as usize).min(buckets - 1);
-        latencies[bucket].push((done.ended - done.began).as_secs_f64() * 1e3);
+    lines.into_iter().collect()
+}
+
+/// The run, cut into equal intervals.
+struct Intervals {
+    seconds: f64,
+    /// For each, the latencies of what was acknowledged in it, sorted.
+    latencies_ms: Vec<Vec<f64>>,
+}
+
+impl Intervals {
+    fn of(history: &History) -> Self {
+        let end = history.samples.last().map_or(1.0, |sample| sample.at.as_secs_f64());
+        let count = ((end / INTERVAL_SECONDS) as usize).clamp(1, MAX_INTERVALS);
+        let seconds = end / count as f64;
+        let mut latencies_ms = vec![Vec::new(); count];
+        for done in history.submissions.iter().filter(|submission| submission.is_committed()) {
+            let interval = ((done.ended.as_secs_f64() / seconds) as usize).min(count - 1);
+            latencies_ms[interval].push((done.ended - done.began).as_secs_f64() * 1e3);
+        }
+        for latencies in &mut latencies_ms {
+            latencies.sort_by(f64::total_cmp);
+        }
+        Self { seconds, latencies_ms }
     }
-    latencies.iter_mut().for_each(|bucket| bucket.sort_by(f64::total_cmp));
-    let line = |name: &str, value: &dyn Fn(&[f64]) -> Option<f64>| {
-        let points = (1..)
-            .zip(&latencies)
-            .filter_map(|(n, bucket)| Some((f64::from(n) * width, value(bucket)?)));
-        (name.to_owned(), points.collect())
-    };
-    let throughput = vec![line("", &|bucket| Some(bucket.len() as f64 / width))];
-    let latency = vec![
-        line("median", &|b| b.get(b.len() / 2).copied()),
-        line("worst", &|b| b.last().copied()),
-    ];
-    let shaded = (1..)
-        .zip(&history.faults)
-        .map(|(n, f)| (f.began.as_secs_f64()..f.healed.as_secs_f64(), format!("{n}")));
-    let shaded: Vec<_> = shaded.collect();
-    [
-        ("height", heights.into_iter().collect()),
-        ("commits a second", throughput),
-        ("latency, ms", latency),
-    ]
-    .into_iter()
-    .map(|(y, lines)| {
-        Chart { x: "seconds", y, height: 220, lines, shaded: shaded.clone() }.to_svg()
-    })
-    .collect()
+
+    /// It has a point at the end of each interval for which there is a value.
+    fn line(&self, name: &str, value: impl Fn(&[f64]) -> Option<f64>) -> Line {
+        let mut points = Vec::new();
+        for (number, latencies) in (1..).zip(&self.latencies_ms) {
+            if let Some(value) = value(latencies) {
+                points.push((f64::from(number) * self.seconds, value));
+            }
+        }
+        (name.to_owned(), points)
+    }
 }

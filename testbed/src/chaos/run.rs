@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::Result;
+use clap::ValueEnum;
 use futures::{StreamExt, TryStreamExt, future::join_all};
 
 use super::{
@@ -51,9 +52,15 @@ pub async fn run(options: &Options, progress: &dyn Fn(String)) -> Result<Run> {
     let outcome = outcome.and(inspect(&scratch, &recorder).await);
 
     let mut history = std::mem::take(&mut *recorder.history.lock());
-    history.incidents.extend(outcome.err().map(|error| format!("{error:#}")));
+    if let Err(error) = outcome {
+        history.incidents.push(format!("{error:#}"));
+    }
     let verdict = judge(&history);
-    let logs = (!verdict.ok).then(|| scratch.dir.clone()).inspect(|_| scratch.keep());
+    let mut logs = None;
+    if !verdict.ok {
+        scratch.keep();
+        logs = Some(scratch.dir.clone());
+    }
     Ok(Run { history, verdict, logs })
 }
 
@@ -63,23 +70,25 @@ async fn apply_faults(
     options: &Options,
     progress: &dyn Fn(String),
 ) -> Result<()> {
-    let (mut rng, mut deck) = (fastrand::Rng::with_seed(options.seed), Vec::new());
+    let mut rng = fastrand::Rng::with_seed(options.seed);
+    let mut deck = Vec::new();
     tokio::time::sleep(Duration::from_secs(1)).await;
     loop {
         // Dealt from a shuffled deck, so that every scenario comes up before any repeats.
         if deck.is_empty() {
             deck = if options.scenarios.is_empty() {
-                Scenario::ALL.to_vec()
+                Scenario::value_variants().to_vec()
             } else {
                 options.scenarios.clone()
             };
             rng.shuffle(&mut deck);
         }
-        let (scenario, began) = (deck.remove(0), recorder.now());
-        let description = scenario.inflict(cluster, &mut rng).await?;
+        let began = recorder.now();
+        let description = deck.remove(0).inflict(cluster, &mut rng).await?;
         let healed = recorder.now();
         let (resumed, all_serve) = probe(cluster, recorder).await?;
-        let (recovery, caught_up) = (resumed - healed, all_serve - healed);
+        let recovery = resumed - healed;
+        let caught_up = all_serve - healed;
         progress(format!(
             "{:>5.0}s  {description}; commits {} ms after the heal",
             began.as_secs_f64(),
@@ -117,19 +126,24 @@ async fn probe(cluster: &Cluster, recorder: &Recorder) -> Result<(Duration, Dura
     };
     let times = join_all(cluster.indexes().into_iter().map(commit_at)).await;
     check_alive(cluster)?;
-    let times = times.into_iter().collect::<Result<Vec<_>>>()?;
-    Ok((
-        times.iter().copied().min().unwrap_or_default(),
-        times.into_iter().max().unwrap_or_default(),
-    ))
+    let mut times = times.into_iter().collect::<Result<Vec<_>>>()?;
+    times.sort();
+    Ok((times[0], times[times.len() - 1]))
 }
 
 async fn sample(cluster: &Cluster, recorder: &Recorder) -> Result<()> {
     let follow = async |node: usize| loop {
         let next = Instant::now() + SAMPLE_INTERVAL;
-        if let Some((status, usage)) = cluster.ask(node).await.zip(cluster.usage(node)) {
-            let (at, height, rss_mb) = (recorder.now(), status.height, usage.peak_rss_mb);
-            recorder.history.lock().samples.push(Sample { at, node, height, rss_mb });
+        if let Some(status) = cluster.ask(node).await
+            && let Some(usage) = cluster.usage(node)
+        {
+            let sample = Sample {
+                at: recorder.now(),
+                node,
+                height: status.height,
+                rss_mb: usage.peak_rss_mb,
+            };
+            recorder.history.lock().samples.push(sample);
         }
         tokio::time::sleep_until(next.into()).await;
     };
@@ -141,11 +155,10 @@ async fn sample(cluster: &Cluster, recorder: &Recorder) -> Result<()> {
 async fn inspect(cluster: &Cluster, recorder: &Recorder) -> Result<()> {
     let mut top = 0;
     for index in cluster.indexes() {
-        top = cluster
-            .await_node(index, "commit what it accepted", |s| s.pending == 0)
-            .await?
-            .height
-            .max(top);
+        let status = cluster
+            .await_node(index, "commit what it accepted", |status| status.pending == 0)
+            .await?;
+        top = top.max(status.height);
     }
     for index in cluster.indexes() {
         let status = cluster.await_node(index, "catch up", |status| status.height >= top).await?;

@@ -65,29 +65,33 @@ impl Recorder {
     }
 
     pub async fn submit(&self, client: &Client, data: Bytes) -> Result<Receipt, Error> {
-        let (id, began) = (TxId::of(&data), self.now());
+        let id = TxId::of(&data);
+        let began = self.now();
         let result = client.submit(data).await;
         self.record(id, began, result.clone().map_or(Answer::None, committed));
         result
     }
 
     async fn submit_no_wait(&self, client: &Client) {
-        let (data, began) = (self.fresh(200), self.now());
+        let data = self.fresh(200);
+        let began = self.now();
         let answer =
             client.submit_no_wait(data.clone()).await.map_or(Answer::None, |_| Answer::Accepted);
         self.record(TxId::of(&data), began, answer);
     }
 
     async fn stream(&self, client: &Client) {
-        let (all, began): (Vec<_>, _) = ((0..100).map(|_| self.fresh(512)).collect(), self.now());
+        let all: Vec<_> = (0..100).map(|_| self.fresh(512)).collect();
+        let began = self.now();
         let mut answers = client.submit_stream(futures::stream::iter(all.clone()), Wait::Committed);
         for data in all {
-            match answers.next().await.and_then(Result::ok).map(|answer| answer.verdict) {
-                Some(Verdict::Committed(receipt)) => {
-                    self.record(TxId::of(&data), began, committed(receipt))
-                }
-                _ => self.record(TxId::of(&data), began, Answer::None),
-            }
+            let answer = match answers.next().await {
+                Some(Ok(suprabft_client::Answer {
+                    verdict: Verdict::Committed(receipt), ..
+                })) => committed(receipt),
+                _ => Answer::None,
+            };
+            self.record(TxId::of(&data), began, answer);
         }
     }
 
@@ -101,23 +105,22 @@ impl Recorder {
     async fn operate(&self, client: &Client, rng: &mut Rng) {
         let began = self.now();
         let key = Bytes::from(format!("{}-{}", began.as_secs() / 10, rng.u8(..2)));
-        let [old, new] = [(); 2].map(|()| Bytes::from(rng.u8(..5).to_string()));
+        let old = Bytes::from(rng.u8(..5).to_string());
+        let new = Bytes::from(rng.u8(..5).to_string());
         let command = match rng.u8(..8) {
             0..2 => Command::Put(key, new),
             2..5 => Command::Get(key),
             5..7 => Command::Swap(key, Some(old), new),
             _ => Command::Delete(key),
         };
-        let outcome = match self.submit(client, command.to_transaction()).await {
-            Ok(receipt) => {
-                client.outcomes(&[receipt]).await.ok().and_then(|mut all| all.pop()?.ok())
-            }
-            Err(_) => None,
-        };
-        let reply = outcome
-            .and_then(|outcome| Reply::decode(outcome).ok())
-            .map(|reply| (self.now(), reply));
+        let reply = self.execute(client, &command).await.map(|reply| (self.now(), reply));
         self.history.lock().operations.push(Operation { command, began, reply });
+    }
+
+    async fn execute(&self, client: &Client, command: &Command) -> Option<Reply> {
+        let receipt = self.submit(client, command.to_transaction()).await.ok()?;
+        let outcome = client.outcomes(&[receipt]).await.ok()?.pop()?;
+        Reply::decode(outcome.ok()?).ok()
     }
 }
 
@@ -130,36 +133,43 @@ enum Job {
     Kv,
 }
 
-pub fn start(cluster: &Cluster, recorder: &Arc<Recorder>, seed: u64) -> Result<JoinSet<()>> {
-    use Job::*;
-    let (mut tasks, mut nodes) = (JoinSet::new(), cluster.indexes());
-    for (number, job) in
-        (0..).zip([Submit, Submit, Submit, Submit, NoWait, Stream, Read, Kv, Kv, Kv])
-    {
-        nodes.rotate_left(1);
-        let (recorder, listener) = (recorder.clone(), recorder.clone());
-        let builder = cluster.client_of(&nodes)?.timeout(RECOVERY_LIMIT);
-        let client = builder
-            .on_lie(move |lie| listener.history.lock().incidents.push(lie.to_string()))
-            .build()?;
-        let mut rng = Rng::with_seed(seed.wrapping_add(number));
-        tasks.spawn(async move {
-            while !recorder.finished.load(Relaxed) {
-                match job {
-                    Submit => {
-                        drop(recorder.submit(&client, recorder.fresh(rng.usize(16..2000))).await)
-                    }
-                    NoWait => recorder.submit_no_wait(&client).await,
-                    Stream => recorder.stream(&client).await,
-                    Read => recorder.read(&client).await,
-                    Kv => recorder.operate(&client, &mut rng).await,
+/// Each job, with how many clients do it.
+const CLIENTS: [(Job, usize); 5] =
+    [(Job::Submit, 4), (Job::NoWait, 1), (Job::Stream, 1), (Job::Read, 1), (Job::Kv, 3)];
+
+impl Job {
+    async fn repeat(self, client: Client, recorder: Arc<Recorder>, mut rng: Rng) {
+        let longest_pause_ms = if matches!(self, Self::Stream) { 200 } else { 40 };
+        while !recorder.finished.load(Relaxed) {
+            match self {
+                Self::Submit => {
+                    _ = recorder.submit(&client, recorder.fresh(rng.usize(16..2000))).await
                 }
-                sleep(Duration::from_millis(
-                    rng.u64(..if matches!(job, Stream) { 200 } else { 40 }),
-                ))
-                .await;
+                Self::NoWait => recorder.submit_no_wait(&client).await,
+                Self::Stream => recorder.stream(&client).await,
+                Self::Read => recorder.read(&client).await,
+                Self::Kv => recorder.operate(&client, &mut rng).await,
             }
-        });
+            sleep(Duration::from_millis(rng.u64(..longest_pause_ms))).await;
+        }
+    }
+}
+
+pub fn start(cluster: &Cluster, recorder: &Arc<Recorder>, seed: u64) -> Result<JoinSet<()>> {
+    let mut tasks = JoinSet::new();
+    let mut nodes = cluster.indexes();
+    for (job, count) in CLIENTS {
+        for _ in 0..count {
+            nodes.rotate_left(1);
+            let listener = recorder.clone();
+            let client = cluster
+                .client_of(&nodes)?
+                .timeout(RECOVERY_LIMIT)
+                .on_lie(move |lie| listener.history.lock().incidents.push(lie.to_string()))
+                .build()?;
+            let rng = Rng::with_seed(seed.wrapping_add(tasks.len() as u64));
+            tasks.spawn(job.repeat(client, recorder.clone(), rng));
+        }
     }
     Ok(tasks)
 }

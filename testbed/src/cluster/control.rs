@@ -17,13 +17,16 @@ use suprabft_node::internal::Home;
 use crate::{
     LinkFaults,
     layout::{self, Layout, Member, Plan},
-    ports::{check_free, loopback},
+    ports::{ANY_PORTS, check_free, loopback},
     process::{Process, State, Usage, stop_all},
+    web,
 };
 
 const START_TIME: Duration = Duration::from_secs(60);
 const LINK_TIME: Duration = Duration::from_secs(1);
 const SIGNAL_TIME: Duration = Duration::from_secs(30);
+const STATUS_TIME: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Debug, Serialize)]
 pub struct NodeStatus {
@@ -53,11 +56,10 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn open(dir: &Path) -> Result<Self> {
-        let (layout, program) = (Layout::read(dir)?, std::env::current_exe()?);
         Ok(Self {
+            layout: Layout::read(dir)?,
             dir: dir.canonicalize()?,
-            layout,
-            program,
+            program: std::env::current_exe()?,
             replica_program: None,
             tied: false,
             direct: false,
@@ -70,12 +72,14 @@ impl Cluster {
             Layout::create(dir, plan)?;
             return Self::open(dir);
         }
-        let (cluster, folder) = (Self::open(dir)?, dir.display());
-        let (nodes, base) = (cluster.indexes().len(), cluster.layout.members[0].port);
-        let fits = [0, nodes].contains(&plan.weights.len())
-            && [0, base].contains(&plan.base_port.unwrap_or(0));
+        let cluster = Self::open(dir)?;
+        let folder = dir.display();
+        let nodes = cluster.indexes().len();
+        let base = cluster.layout.members[0].port;
+        let size_fits = plan.weights.is_empty() || plan.weights.len() == nodes;
+        let ports_fit = plan.base_port.is_none_or(|asked| asked == ANY_PORTS || asked == base);
         ensure!(
-            fits,
+            size_fits && ports_fit,
             "{folder} holds a cluster of {nodes} from port {base}; give another --dir, or delete that folder"
         );
         ensure!(
@@ -127,11 +131,11 @@ impl Cluster {
     }
 
     pub(crate) fn process(&self, index: usize) -> Option<Process> {
-        Process::read(&self.home(index).0.join("pid"))
+        Process::read(&layout::pid_file(&self.dir, index))
     }
 
     pub(crate) fn processes(&self) -> Vec<Process> {
-        (0..self.layout.members.len()).filter_map(|index| self.process(index)).collect()
+        self.layout.processes(&self.dir)
     }
 
     pub(crate) fn relay(&self) -> Option<Process> {
@@ -153,15 +157,20 @@ impl Cluster {
     /// Starts whatever is not running, and waits until every replica answers.
     pub async fn up(&self) -> Result<()> {
         let was_down = !self.is_up() && self.processes().is_empty();
-        let started = self.start_all(&self.indexes()).await;
-        started.inspect_err(|_| _ = was_down.then(|| self.down()))?;
+        if let Err(error) = self.start_all(&self.indexes()).await {
+            if was_down {
+                self.down();
+            }
+            return Err(error);
+        }
         self.await_links().await;
         Ok(())
     }
 
     /// Gives the running replicas a moment to hear each other. If they do not, the status says why.
     pub async fn await_links(&self) {
-        let (began, mut running) = (Instant::now(), self.indexes());
+        let began = Instant::now();
+        let mut running = self.indexes();
         running.retain(|index| self.state(*index) == State::Running);
         let is_linked = |status: Status| {
             let heard = status.peers.iter().filter(|peer| peer.connected).count();
@@ -169,7 +178,7 @@ impl Cluster {
         };
         for index in &running {
             while !self.ask(*index).await.is_some_and(is_linked) && began.elapsed() < LINK_TIME {
-                tokio::time::sleep(Duration::from_millis(5)).await;
+                tokio::time::sleep(POLL_INTERVAL).await;
             }
         }
     }
@@ -184,8 +193,8 @@ impl Cluster {
         self.start_relay().await?;
         let processes: Result<Vec<_>> = nodes.iter().map(|index| self.launch(*index)).collect();
         lock.unlock()?;
-        try_join_all(nodes.iter().zip(processes?).map(|(index, p)| self.await_answer(*index, p)))
-            .await?;
+        let launched = nodes.iter().zip(processes?);
+        try_join_all(launched.map(|(index, process)| self.await_answer(*index, process))).await?;
         Ok(())
     }
 
@@ -218,7 +227,7 @@ impl Cluster {
                 "the relay did not start: {}",
                 last_line(&log)
             );
-            tokio::time::sleep(Duration::from_millis(2)).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
         Ok(())
     }
@@ -228,19 +237,19 @@ impl Cluster {
             process.signal(Signal::CONT);
             return Ok(process);
         }
-        let home = self.home(index).0;
         let mut command = Command::new(self.replica_program.as_ref().unwrap_or(&self.program));
-        command.args(["run", "--home"]).arg(&home);
+        command.args(["run", "--home"]).arg(self.home(index).0);
         if !self.direct {
             command.env("SUPRABFT_PEER_PROXY", loopback(self.layout.relay_port).to_string());
         }
-        Process::spawn(&mut command, &self.log(index), &home.join("pid"))
+        Process::spawn(&mut command, &self.log(index), &layout::pid_file(&self.dir, index))
     }
 
     async fn await_answer(&self, index: usize, process: Process) -> Result<()> {
-        let (began, member) = (Instant::now(), self.member(index)?);
-        while crate::web::get(member.http_address(), "/healthz").await.is_err() {
-            let log = self.log(index);
+        let began = Instant::now();
+        let address = self.member(index)?.http_address();
+        let log = self.log(index);
+        while web::get(address, "/healthz").await.is_err() {
             if process.state() == State::Stopped {
                 bail!(
                     "node {index} did not start: {}",
@@ -252,7 +261,7 @@ impl Cluster {
                 "node {index} does not answer; see {}",
                 log.display()
             );
-            tokio::time::sleep(Duration::from_millis(5)).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
         Ok(())
     }
@@ -285,8 +294,13 @@ impl Cluster {
 
     /// All at the same moment, as nearly as signals allow.
     pub fn kill_all(&self, nodes: &[usize]) -> Result<()> {
-        nodes.iter().filter_map(|index| self.process(*index)).for_each(|p| p.signal(Signal::KILL));
-        nodes.iter().try_for_each(|index| self.kill(*index))
+        for process in nodes.iter().filter_map(|index| self.process(*index)) {
+            process.signal(Signal::KILL);
+        }
+        for index in nodes {
+            self.kill(*index)?;
+        }
+        Ok(())
     }
 
     pub fn stop(&self, index: usize) {
@@ -303,15 +317,18 @@ impl Cluster {
 
     /// `None` unless the replica is running and answers promptly.
     pub async fn ask(&self, index: usize) -> Option<Status> {
-        let member = self.member(index).ok().filter(|_| self.state(index) == State::Running)?;
-        let client =
-            Client::builder([member.endpoint()]).timeout(Duration::from_secs(2)).build().ok()?;
+        if self.state(index) != State::Running {
+            return None;
+        }
+        let endpoint = self.member(index).ok()?.endpoint();
+        let client = Client::builder([endpoint]).timeout(STATUS_TIME).build().ok()?;
         client.status().await.ok()
     }
 
     pub async fn status(&self) -> Vec<NodeStatus> {
         let describe = |index: usize| async move {
-            let (member, status) = (&self.layout.members[index], self.ask(index).await);
+            let member = &self.layout.members[index];
+            let status = self.ask(index).await;
             NodeStatus {
                 index,
                 pid: self.process(index).map(|process| process.pid),

@@ -12,12 +12,14 @@ use suprabft_node::internal::{Config, DRAINING};
 use crate::{Cluster, Member, layout::validator};
 
 const PATIENCE: Duration = Duration::from_secs(30);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 impl Cluster {
     /// Starts a new replica as an observer. With a weight, it joins the committee once caught up.
     pub async fn add(&mut self, weight: Option<u64>) -> Result<usize> {
         ensure!(self.is_up(), "the cluster is not up; run `suprabft cluster up`");
-        let (index, key) = (self.layout.members.len(), SecretKey::generate());
+        let index = self.layout.members.len();
+        let key = SecretKey::generate();
         let seat = weight.map(|weight| validator(index, key.public(), weight));
         let change = self.draft(|validators| validators.extend(seat.clone())).await?;
         let height = self.client()?.build()?.status().await?.height;
@@ -26,13 +28,8 @@ impl Cluster {
         let member =
             Member { key: key.public(), port: self.layout.next_free_port()?, removed: false };
         self.layout.members.push(member);
-        self.layout.init_home(
-            &self.dir,
-            index,
-            &read_genesis(&self.genesis_path())?,
-            &key,
-            &settings,
-        )?;
+        let genesis = read_genesis(&self.genesis_path())?;
+        self.layout.init_home(&self.dir, index, &genesis, &key, &settings)?;
         self.publish_layout().await?;
         self.start(index).await?;
         self.await_node(index, "catch up", |s| s.height >= height && s.problem.is_none()).await?;
@@ -46,9 +43,10 @@ impl Cluster {
     /// Takes a replica out of the committee, lets it hand on what it has pending, and stops it.
     pub async fn remove(&mut self, index: usize) -> Result<()> {
         let key = self.member(index)?.key;
-        if self.client()?.build()?.current_epoch().await?.committee.seat_of(&key).is_some() {
-            self.enact(&self.draft(|validators| validators.retain(|v| v.key != key)).await?)
-                .await?;
+        let epoch = self.client()?.build()?.current_epoch().await?;
+        if epoch.committee.seat_of(&key).is_some() {
+            let change = self.draft(|validators| validators.retain(|v| v.key != key)).await?;
+            self.enact(&change).await?;
         }
         if self.ask(index).await.is_some() {
             let path = self.home(index).config();
@@ -84,42 +82,42 @@ impl Cluster {
         self.layout.write(&self.dir)?;
         for index in self.indexes() {
             let path = self.home(index).config();
-            replace(
-                &path,
-                &Config { peers: self.layout.peers_of(index), ..read_toml(&path)? }.to_toml(),
-            )?;
+            let config = Config { peers: self.layout.peers_of(index), ..read_toml(&path)? };
+            replace(&path, &config.to_toml())?;
         }
         self.notify_relay().await
     }
 
-    /// Waits until the replica's status satisfies `done`.
+    /// Waits until the replica's status satisfies `done`. One that is catching up has as long as its
+    /// height grows.
     pub async fn await_node(
         &self,
         index: usize,
         goal: &str,
         done: impl Fn(&Status) -> bool,
     ) -> Result<Status> {
-        let (mut progressed, mut height) = (Instant::now(), None);
-        let began = progressed;
+        let began = Instant::now();
+        let mut progressed = began;
+        let mut height = None;
         loop {
-            let status = self.ask(index).await;
-            if let Some(status) = status.clone().filter(&done) {
-                return Ok(status);
-            }
-            let catching_up = status
-                .as_ref()
-                .filter(|s| s.problem.as_ref().is_some_and(|p| p.contains("catching up")));
-            if let Some(status) = catching_up.filter(|status| Some(status.height) > height) {
-                (progressed, height) = (Instant::now(), Some(status.height));
-            }
-            let why = status.map_or(Some("it does not answer".into()), |status| status.problem);
-            let why = why.unwrap_or_else(|| "see its log".into());
+            let why = match self.ask(index).await {
+                None => "it does not answer".into(),
+                Some(status) if done(&status) => return Ok(status),
+                Some(status) => {
+                    let why = status.problem.unwrap_or_else(|| "see its log".into());
+                    if why.contains("catching up") && Some(status.height) > height {
+                        progressed = Instant::now();
+                        height = Some(status.height);
+                    }
+                    why
+                }
+            };
             let waited = began.elapsed().as_secs();
             ensure!(
                 progressed.elapsed() < PATIENCE,
                 "node {index} did not {goal} in {waited}s: {why}"
             );
-            tokio::time::sleep(Duration::from_millis(20)).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 }

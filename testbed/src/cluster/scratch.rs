@@ -13,10 +13,9 @@ pub struct Scratch {
 impl Scratch {
     pub fn new(plan: &Plan) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("suprabft-").tempdir()?;
-        Ok(Self {
-            cluster: Cluster { tied: true, ..Cluster::create_or_open(folder.path(), plan)? },
-            folder,
-        })
+        let mut cluster = Cluster::create_or_open(folder.path(), plan)?;
+        cluster.tied = true;
+        Ok(Self { cluster, folder })
     }
 
     /// Leaves the folder behind, for a look at the logs.
