@@ -1,9 +1,13 @@
 //! A local cluster, and what can be done to it.
 
-mod control;
+mod handle;
 mod membership;
 mod network;
 mod scratch;
+mod signals;
+mod start;
+mod status;
 
-pub use control::{Cluster, NodeStatus};
+pub use handle::Cluster;
 pub use scratch::Scratch;
+pub use status::NodeStatus;
