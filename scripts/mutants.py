@@ -90,7 +90,11 @@ MUTANTS = [
         MODEL,
         [
             (SAFETY, "&& tc.qc.round() >= tc.highest_lock_round()", ""),
-            ("consensus/src/moonshot/verify.rs", "tc.qc.round() >= tc.highest_lock_round()", "true"),
+            (
+                "consensus/src/moonshot/verify.rs",
+                "tc.qc.round() >= tc.highest_lock_round()",
+                "true",
+            ),
         ],
     ),
     Mutant(
@@ -98,7 +102,11 @@ MUTANTS = [
         MODEL,
         [("chain/src/moonshot/commit.rs", "&& self.round == parent.round.next()", "")],
     ),
-    Mutant("forget the lock on restart", SIMULATOR, [forgetting("lock: suprabft_chain::Qc::of_root(epoch)")]),
+    Mutant(
+        "forget the lock on restart",
+        SIMULATOR,
+        [forgetting("lock: suprabft_chain::Qc::of_root(epoch)")],
+    ),
     Mutant(
         "send before sync",
         SIMULATOR,

@@ -112,7 +112,7 @@ impl MessageVerifier {
     pub fn verify(&self, message: Message) -> Result<Verified, Invalid> {
         let message = match message {
             Message::Moonshot(message) => {
-                message.verify(&self.verifier)?;
+                moonshot::verify(&message, &self.verifier)?;
                 Message::Moonshot(message)
             }
             Message::Status(status) => Message::Status(status),

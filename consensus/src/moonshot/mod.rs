@@ -18,4 +18,4 @@ mod voter;
 pub use machine::Moonshot;
 pub use message::{Justification, Message, Prepare, Proposal, Tc, TcVote, Timeout};
 pub use safety::{Safety, Signed, VotingState};
-pub(crate) use verify::Frontier;
+pub(crate) use verify::{Frontier, verify};

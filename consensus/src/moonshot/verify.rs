@@ -8,15 +8,13 @@ use super::{
     tally::WINDOW,
 };
 
-impl Message {
-    pub fn verify(&self, verifier: &Verifier) -> Result<(), Invalid> {
-        match self {
-            Self::Proposal(proposal) => verify_proposal(proposal, verifier),
-            Self::Prepare(prepare) => verify_prepare(prepare, verifier),
-            Self::Timeout(timeout) => verify_timeout(timeout, verifier),
-            Self::Qc(qc) => qc.verify(verifier),
-            Self::Tc(tc) => verify_tc(tc, verifier),
-        }
+pub fn verify(message: &Message, verifier: &Verifier) -> Result<(), Invalid> {
+    match message {
+        Message::Proposal(proposal) => verify_proposal(proposal, verifier),
+        Message::Prepare(prepare) => verify_prepare(prepare, verifier),
+        Message::Timeout(timeout) => verify_timeout(timeout, verifier),
+        Message::Qc(qc) => qc.verify(verifier),
+        Message::Tc(tc) => verify_tc(tc, verifier),
     }
 }
 
