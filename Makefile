@@ -32,7 +32,7 @@ install: build
 dist: build
 	rm -rf dist/$(RELEASE) && mkdir -p dist/$(RELEASE)/proto
 	install -s $(SUPRABFT) dist/$(RELEASE)/
-	cp -R README.md LICENSE docs deploy dist/$(RELEASE)/
+	cp -R README.md CONTRIBUTING.md LICENSE docs deploy dist/$(RELEASE)/
 	cp -R proto/suprabft dist/$(RELEASE)/proto/
 	tar -C dist -czf dist/$(RELEASE).tar.gz $(RELEASE)
 
