@@ -17,7 +17,8 @@ use suprabft_crypto::codec::Codec;
 
 use crate::{
     Error, Result,
-    error::{FORMAT, classify, classify_opening, mark_for_rebuilding},
+    error::{classify, classify_opening, mark_for_rebuilding},
+    format::FORMAT,
 };
 
 const STAMP_KEY: &[u8] = b"\0stamp";

@@ -8,10 +8,8 @@ use std::{
 use rocksdb::ErrorKind;
 use suprabft_chain::GenesisDigest;
 
-use crate::LogDamage;
+use crate::{LogDamage, format::FORMAT};
 
-/// The layout of keys and values. A change to it needs a migration and a new number.
-pub(crate) const FORMAT: u32 = 1;
 /// A database with this file is rebuilt at the next start.
 pub(crate) const DAMAGED: &str = "DAMAGED";
 

@@ -11,6 +11,7 @@ mod database;
 mod delivered;
 mod derived;
 mod error;
+mod format;
 mod index;
 mod presence;
 mod results;
