@@ -19,11 +19,14 @@ use crate::{
     error::Error,
     net::listener::bind,
     observe::{self, Counters, Explorer, Inspector, Metrics, monitor},
-    peers::{self, Admission, Answerer, Comparer, Dialler, Dropped, Identity, Links, Receiver},
+    peers::{
+        self, Admission, Answerer, Comparer, Dialler, Dropped, Identity, Links, Receiver, Roster,
+    },
     pipeline::{
         backlog::Backlog,
         deliverer::Deliverer,
         driver::{Driver, Outlets, Published},
+        gauges::Gauges,
         inbox::{DriverHandle, Inbox},
         intake::Intake,
         screener::Screener,
@@ -314,18 +317,16 @@ fn start_observing(
     config: &Config,
     live: &Live,
 ) -> Arc<Inspector> {
-    let Handles { reader, telemetry, counters, .. } = handles;
+    let Handles { driver, intake, backlog, reader, telemetry, counters, .. } = handles;
     let inspector = Arc::new(Inspector {
         me: handles.signer.public(),
         timing: config.timing(),
-        driver: handles.driver.clone(),
+        pipeline: Gauges::new(driver.clone(), intake.clone(), backlog.clone()),
         reader: reader.clone(),
         application: handles.progress.clone(),
         comparisons: handles.comparisons.clone(),
-        intake: handles.intake.clone(),
-        backlog: handles.backlog.clone(),
         telemetry: telemetry.clone(),
-        links: handles.links.clone(),
+        roster: Roster::new(handles.links.clone()),
         reloads: live.report.subscribe(),
     });
     let metrics = Metrics { telemetry: telemetry.clone(), counters: counters.clone() };

@@ -169,7 +169,9 @@ impl chain_server::Chain for Service {
     ) -> Reply<GetTransactionProofResponse> {
         let id = transaction_id(&request.into_inner().id)?;
         let unknown = || Status::not_found(format!("the transaction {id} has not committed"));
-        let (epoch, receipt) = receipts::find(&self.reader, id, true).await?.ok_or_else(unknown)?;
+        let prove = true;
+        let (epoch, receipt) =
+            receipts::find(&self.reader, id, prove).await?.ok_or_else(unknown)?;
         Ok(Response::new(GetTransactionProofResponse { epoch: epoch.0, receipt: Some(receipt) }))
     }
 

@@ -127,7 +127,7 @@ fn behind_or_stalled(snapshot: &Snapshot) -> Option<String> {
 }
 
 fn draining(snapshot: &Snapshot) -> Option<String> {
-    snapshot.is_draining.then(|| DRAINING.into())
+    snapshot.own_pool.is_draining.then(|| DRAINING.into())
 }
 
 fn slow_application(snapshot: &Snapshot) -> Option<String> {
@@ -136,7 +136,7 @@ fn slow_application(snapshot: &Snapshot) -> Option<String> {
 }
 
 fn stuck_transactions(snapshot: &Snapshot) -> Option<String> {
-    if snapshot.pending_for
+    if snapshot.own_pool.waited
         <= STUCK_TRANSACTIONS.max(STUCK_TIMEOUTS * snapshot.timing.round_timeout)
     {
         return None;
@@ -144,7 +144,7 @@ fn stuck_transactions(snapshot: &Snapshot) -> Option<String> {
     Some(format!(
         "none of this replica's transactions has committed in {}s; its links may be too slow for \
          them",
-        snapshot.pending_for.as_secs()
+        snapshot.own_pool.waited.as_secs()
     ))
 }
 

@@ -11,39 +11,37 @@ use crate::{
     app::{Comparisons, Progress},
     chain::Reader,
     error::Unavailable,
-    peers::Links,
-    pipeline::{backlog::Backlog, inbox::DriverHandle, intake::Intake, telemetry::Telemetry},
+    peers::Roster,
+    pipeline::{gauges::Gauges, telemetry::Telemetry},
     setup::reload,
 };
 
 pub struct Inspector {
     pub me: PublicKey,
     pub timing: Timing,
-    pub driver: DriverHandle,
+    pub pipeline: Gauges,
     pub reader: Reader,
     pub application: Progress,
     pub comparisons: Arc<Comparisons>,
-    pub intake: Arc<Intake>,
-    pub backlog: Arc<Backlog>,
     pub telemetry: Arc<Telemetry>,
-    pub links: Arc<Links>,
+    pub roster: Roster,
     pub reloads: watch::Receiver<reload::Report>,
 }
 
 impl Inspector {
     /// Passes if the consensus loop answers.
     pub async fn check_alive(&self) -> Result<(), Unavailable> {
-        self.driver.view().await?;
+        self.pipeline.view().await?;
         Ok(())
     }
 
     pub async fn snapshot(&self) -> Result<Snapshot, Unavailable> {
-        let view = self.driver.view().await?;
+        let view = self.pipeline.view().await?;
         let chain = self.reader.chain();
         let evidence = self.reader.or_stop(chain.store.evidence())?;
         let accused = evidence.iter().map(|found| name_of(&view.epoch.committee, &found.offender));
         let mut peers = Vec::new();
-        for (key, trouble) in self.links.admitted() {
+        for (key, trouble) in self.roster.admitted() {
             peers.push(Peer::new(key, trouble, &view));
         }
         peers.sort_by(|a, b| a.status.name.cmp(&b.status.name));
@@ -56,10 +54,7 @@ impl Inspector {
             height: chain.height(),
             application_lags: self.application.lags(),
             parted: self.comparisons.parted(),
-            pending: self.intake.pending(),
-            pending_bytes: self.backlog.used_bytes(),
-            pending_for: self.backlog.waited(),
-            is_draining: self.intake.is_draining(),
+            own_pool: self.pipeline.own_pool(),
             writing_for: self.telemetry.writing_for(),
             peers,
             accused: accused.collect(),

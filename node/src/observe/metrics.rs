@@ -96,9 +96,9 @@ fn register_gauges(registry: &mut Registry, snapshot: &Snapshot) {
     gauge(
         "pool_transactions",
         "Uncommitted transactions of this replica's clients",
-        snapshot.pending as u64,
+        snapshot.own_pool.transactions as u64,
     );
-    gauge("pool_bytes", "What those take of max_pool_bytes", snapshot.pending_bytes as u64);
+    gauge("pool_bytes", "What those take of max_pool_bytes", snapshot.own_pool.bytes as u64);
     gauge("pool_batches", "Uncommitted batches of all authors", view.uncommitted_batches as u64);
     gauge(
         "evidence_validators",

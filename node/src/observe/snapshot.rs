@@ -10,7 +10,10 @@ use suprabft_consensus::Timing;
 use suprabft_crypto::PublicKey;
 use suprabft_proto::PeerStatus;
 
-use crate::{pipeline::inbox::View, setup::reload};
+use crate::{
+    pipeline::{gauges::OwnPool, inbox::View},
+    setup::reload,
+};
 
 pub struct Snapshot {
     pub chain_id: String,
@@ -22,11 +25,7 @@ pub struct Snapshot {
     pub application_lags: bool,
     /// The peers whose results differ from ours, each with the first height at which they do.
     pub parted: BTreeMap<PublicKey, Height>,
-    /// Of this replica's own transactions: their number and charge, and how long none has committed.
-    pub pending: usize,
-    pub pending_bytes: usize,
-    pub pending_for: Duration,
-    pub is_draining: bool,
+    pub own_pool: OwnPool,
     /// For how long the present write has been under way.
     pub writing_for: Duration,
     /// In order of name.

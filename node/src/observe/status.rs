@@ -27,7 +27,7 @@ pub fn status(snapshot: &Snapshot) -> GetStatusResponse {
         round: view.status.round.0,
         executed_height: snapshot.executed.0,
         height: snapshot.height.0,
-        pending: snapshot.pending as u64,
+        pending: snapshot.own_pool.transactions as u64,
         committee: snapshot.committee().validators().iter().map(validator).collect(),
         parameters: Some(proto::Parameters {
             max_transaction_bytes: parameters.max_transaction_bytes,

@@ -14,12 +14,22 @@ use crate::pipeline::network::Network;
 #[derive(Default)]
 pub struct Links(RwLock<BTreeMap<PublicKey, Arc<Link>>>);
 
-impl Links {
-    /// Everyone admitted, and why dialling each fails, if it does.
-    pub fn admitted(&self) -> BTreeMap<PublicKey, Option<String>> {
-        self.0.read().values().map(|link| (link.key, link.trouble.lock().clone())).collect()
+/// A handle on the links that can only read.
+pub struct Roster(Arc<Links>);
+
+impl Roster {
+    pub fn new(links: Arc<Links>) -> Self {
+        Self(links)
     }
 
+    /// Everyone admitted, and why dialling each fails, if it does.
+    pub fn admitted(&self) -> BTreeMap<PublicKey, Option<String>> {
+        let Links(links) = &*self.0;
+        links.read().values().map(|link| (link.key, link.trouble.lock().clone())).collect()
+    }
+}
+
+impl Links {
     pub(super) fn get(&self, peer: &PublicKey) -> Option<Arc<Link>> {
         self.0.read().get(peer).cloned()
     }

@@ -23,7 +23,7 @@ pub use comparing::Comparer;
 pub use inbound::serve;
 pub use lane::Lane;
 pub use link::Dropped;
-pub use links::Links;
+pub use links::{Links, Roster};
 pub use outbound::Dialler;
 pub use receiver::Receiver;
 pub use tls::Identity;

@@ -9,11 +9,12 @@
 //!
 //! The application's executor follows the deliverer. The other modules are what lies between the
 //! stages: [`backlog`] counts our uncommitted batches, [`inbox`] is the way into the driver,
-//! [`network`] the way out to peers, and [`telemetry`] what the stages publish about their work.
+//! [`network`] the way out to peers, and [`telemetry`] and [`gauges`] what others may read of it all.
 
 pub mod backlog;
 pub mod deliverer;
 pub mod driver;
+pub mod gauges;
 pub mod inbox;
 pub mod intake;
 pub mod network;
