@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use fastrand::Rng;
+use strum::VariantArray;
 use suprabft_chain::{
     Batch, Block, Committed, EpochInfo, HashedBatch, Header, HeaderFields, Kind, Mark,
     PayloadDigest, Qc, Round, Statement, Timestamp, TxId,
@@ -21,7 +22,7 @@ const CLAIMED_LEAD: u64 = 1000;
 /// A flood signs for this many rounds that are near, and then for as many that are ever further off.
 const FLOOD_CYCLE: u64 = 64;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray)]
 pub enum Vice {
     /// Proposes one block to even nodes and another to odd ones.
     Equivocate,
@@ -41,18 +42,16 @@ pub enum Vice {
     Spoil,
 }
 
-impl Vice {
-    pub const ALL: [Self; 8] = [
-        Self::Equivocate,
-        Self::BadBlocks,
-        Self::VoteForAll,
-        Self::Withhold,
-        Self::UnderstateLock,
-        Self::FalseCatchUp,
-        Self::Flood,
-        Self::Spoil,
-    ];
+#[derive(Clone, Copy)]
+enum BlockFlaw {
+    FarFuture,
+    WrongMark,
+    OldParent,
 }
+
+/// Each is as likely as it is frequent here.
+const FLAWS: [BlockFlaw; 4] =
+    [BlockFlaw::FarFuture, BlockFlaw::WrongMark, BlockFlaw::OldParent, BlockFlaw::OldParent];
 
 pub struct Traitor {
     signer: Arc<dyn Signer>,
@@ -165,13 +164,14 @@ impl Traitor {
 
     /// It chooses by the block's time, so that all peers get the same one and could certify it.
     fn bad_proposal(&self, epoch: &EpochInfo, proposal: Proposal) -> Vec<Message> {
-        const FLAWS: u64 = 4;
         let Proposal { block, mut justification, .. } = proposal;
-        let choice = block.header.time.0 / 2;
-        let old_qc = self.qcs.get((choice / FLAWS) as usize % REMEMBERED_QCS);
-        let block = match (choice % FLAWS, old_qc) {
-            (0, _) => rebuilt(&block, |header| header.time = header.time.after(FAR_FUTURE)),
-            (2.., Some(qc)) if qc.epoch == epoch.number => {
+        let choice = (block.header.time.0 / 2) as usize;
+        let old_qc = self.qcs.get(choice / FLAWS.len() % REMEMBERED_QCS);
+        let block = match (FLAWS[choice % FLAWS.len()], old_qc) {
+            (BlockFlaw::FarFuture, _) => {
+                rebuilt(&block, |header| header.time = header.time.after(FAR_FUTURE))
+            }
+            (BlockFlaw::OldParent, Some(qc)) if qc.epoch == epoch.number => {
                 match &mut justification {
                     Justification::Optimistic => {}
                     Justification::Normal(carried) => *carried = qc.clone(),

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use suprabft_chain::{Block, Delivery, Genesis, Height, Timestamp, TxId};
 use suprabft_consensus::Now;
-use suprabft_crypto::{PublicKey, Signer};
+use suprabft_crypto::{PublicKey, Scheme, Signer};
 
 use crate::{byzantine::Traitor, disk::SimDisk, process::Process};
 
@@ -13,6 +13,7 @@ const WALL_ORIGIN: Timestamp = Timestamp(1 << 50);
 
 pub struct Node {
     pub signer: Arc<dyn Signer>,
+    pub scheme: Arc<dyn Scheme>,
     /// False for a Byzantine node, and for either of two twins.
     pub honest: bool,
     pub traitor: Option<Traitor>,
@@ -29,9 +30,10 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(signer: Arc<dyn Signer>, genesis: &Genesis) -> Self {
+    pub fn new(signer: Arc<dyn Signer>, scheme: Arc<dyn Scheme>, genesis: &Genesis) -> Self {
         Self {
             signer,
+            scheme,
             honest: true,
             traitor: None,
             disk: SimDisk::new(genesis),

@@ -136,9 +136,8 @@ impl Oracle {
                     self.fail(format!("node {node} saw two blocks proved at height {height}"))
                 }
                 Event::Certified(kind, header) if !self.has_quorum(*kind, header) => {
-                    self.fail(format!(
-"node {node} took {header:?} as certified without a quorum of {kind} prepares"
-));
+                    let taken = format!("node {node} took {header:?} as certified");
+                    self.fail(format!("{taken} without a quorum of {kind} prepares"));
                 }
                 _ => {}
             }

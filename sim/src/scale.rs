@@ -55,16 +55,14 @@ struct Totals {
 }
 
 pub fn cost_per_block(validators: usize) -> Cost {
+    let weights = vec![1; validators];
     let mut world =
-        World::new(Setup { weights: vec![1; validators], delay: DELAY, ..Setup::default() });
-    // After the keys are made, so that messages are laid out but signatures stay cheap.
-    world.setup.realistic = true;
-    let counting = Arc::new(Counting { scheme: world.scheme.clone(), seen: Mutex::default() });
+        World::new(Setup { weights, delay: DELAY, real_layouts: true, ..Setup::default() });
     // Only node 0 counts what it checks.
-    world.scheme = counting.clone();
-    world.apply(Action::Start(0));
-    world.scheme = counting.scheme.clone();
-    for node in 1..validators {
+    let scheme = &mut world.nodes[0].scheme;
+    let counting = Arc::new(Counting { scheme: scheme.clone(), seen: Mutex::default() });
+    *scheme = counting.clone();
+    for node in 0..validators {
         world.apply(Action::Start(node));
     }
 

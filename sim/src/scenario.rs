@@ -3,6 +3,7 @@
 use std::{panic, time::Duration};
 
 use fastrand::Rng;
+use strum::VariantArray;
 use suprabft_chain::TxId;
 use suprabft_consensus::Timing;
 
@@ -26,7 +27,6 @@ pub struct Outcome {
     /// From the calm until every honest node had delivered all that any had accepted.
     pub recovery: Duration,
     pub blocks: u64,
-    pub trace: Vec<String>,
 }
 
 /// What is wrong with a key for the whole run. Together such keys hold under a third of the weight.
@@ -66,40 +66,17 @@ fn recovery_limit(faulty_turns: u64) -> Duration {
 }
 
 pub fn run_seed(seed: u64, nodes: Option<usize>) -> Outcome {
-    run(seed, nodes, Tracing::Off)
+    Scenario::new(seed, nodes).run()
 }
 
 /// Every step of the run of `seed`, in words.
 pub fn trace_seed(seed: u64, nodes: Option<usize>) -> Vec<String> {
-    run(seed, nodes, Tracing::On).trace
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Tracing {
-    On,
-    Off,
-}
-
-fn run(seed: u64, nodes: Option<usize>, tracing: Tracing) -> Outcome {
-    let trace = tracing == Tracing::On;
-    let mut scenario = Scenario::new(seed, nodes, trace);
-    let played = panic::catch_unwind(panic::AssertUnwindSafe(|| scenario.play()));
-    let world = &mut scenario.world;
-    let recovery = played.unwrap_or_else(|_| {
-        world.oracle.fail("a replica panicked".into());
-        Duration::ZERO
-    });
-    let mut lines = world.trace.take_lines(|_| true);
-    if trace {
-        lines.insert(0, format!("{:?}", world.setup));
-    }
-    Outcome {
-        violation: world.oracle.violation.take(),
-        coverage: std::mem::take(&mut world.coverage),
-        recovery,
-        blocks: (0..world.nodes.len()).map(|node| world.height(node)).max().unwrap_or(0),
-        trace: lines,
-    }
+    let mut scenario = Scenario::new(seed, nodes);
+    scenario.world.trace.enable();
+    scenario.run();
+    let mut lines = vec![format!("{:?}", scenario.world.setup)];
+    lines.append(&mut scenario.world.trace.take_lines(|_| true));
+    lines
 }
 
 fn tolerates(weights: &[u64], flaws: &[(usize, Flaw)]) -> bool {
@@ -136,7 +113,7 @@ fn keys_with(flaw: Flaw, flaws: &[(usize, Flaw)]) -> Vec<usize> {
 }
 
 impl Scenario {
-    fn new(seed: u64, nodes: Option<usize>, trace: bool) -> Self {
+    fn new(seed: u64, nodes: Option<usize>) -> Self {
         let mut rng = Rng::with_seed(seed);
         let drawn = if one_in(3, &mut rng) { rng.usize(1..=10) } else { 4 };
         let validators = nodes.unwrap_or(drawn);
@@ -147,7 +124,8 @@ impl Scenario {
             weights.push(0);
         }
         let flaws = draw_flaws(&weights, validators, &mut rng);
-        let mut vices = || Vice::ALL.into_iter().filter(|_| rng.u8(..5) < 2).collect();
+        let mut vices = || Vice::VARIANTS.iter().copied().filter(|_| rng.u8(..5) < 2).collect();
+        let is_realistic = seed.is_multiple_of(REALISTIC_EVERY);
         let setup = Setup {
             seed,
             twins: keys_with(Flaw::Twins, &flaws),
@@ -158,10 +136,25 @@ impl Scenario {
             weights,
             delay: Duration::from_millis(rng.u64(10..=120)),
             disk_time: Duration::from_millis(pick(&[0, 2, 20, 60], &mut rng)),
-            realistic: seed.is_multiple_of(REALISTIC_EVERY),
-            trace,
+            real_signatures: is_realistic,
+            real_layouts: is_realistic,
         };
         Self { rng, world: World::new(setup), flaws, submitted: 0 }
+    }
+
+    fn run(&mut self) -> Outcome {
+        let played = panic::catch_unwind(panic::AssertUnwindSafe(|| self.play()));
+        let world = &mut self.world;
+        let recovery = played.unwrap_or_else(|_| {
+            world.oracle.fail("a replica panicked".into());
+            Duration::ZERO
+        });
+        Outcome {
+            violation: world.oracle.violation.take(),
+            coverage: std::mem::take(&mut world.coverage),
+            recovery,
+            blocks: (0..world.nodes.len()).map(|node| world.height(node)).max().unwrap_or(0),
+        }
     }
 
     fn everyone(&self) -> std::ops::Range<usize> {

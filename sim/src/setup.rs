@@ -20,9 +20,10 @@ pub struct Setup {
     pub delay: Duration,
     /// A write takes up to this long.
     pub disk_time: Duration,
-    /// Ed25519 in place of the stand-in, and every message through its byte layout.
-    pub realistic: bool,
-    pub trace: bool,
+    /// Ed25519 in place of the stand-in.
+    pub real_signatures: bool,
+    /// Every message goes through its byte layout.
+    pub real_layouts: bool,
 }
 
 /// Names sort as the keys do, so that in epoch 0 node `i` has seat `i`.

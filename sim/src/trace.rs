@@ -13,14 +13,16 @@ pub enum Entry {
     Event(usize, Event),
 }
 
+/// It keeps nothing until it is enabled.
+#[derive(Default)]
 pub struct Trace {
     enabled: bool,
     pub entries: Vec<(Duration, Entry)>,
 }
 
 impl Trace {
-    pub fn new(enabled: bool) -> Self {
-        Self { enabled, entries: Vec::new() }
+    pub fn enable(&mut self) {
+        self.enabled = true;
     }
 
     pub fn action(&mut self, now: Duration, action: &Action) {

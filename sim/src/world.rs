@@ -9,7 +9,7 @@ use suprabft_consensus::{
     Effects, Input, Message, Replica, Timing, To,
     supply::{self, Item},
 };
-use suprabft_crypto::{Scheme, Signer, codec::Codec};
+use suprabft_crypto::{Signer, codec::Codec};
 
 use crate::{
     action::{Action, Stop},
@@ -28,7 +28,7 @@ use crate::{
 #[derive(Clone, Copy, Default)]
 pub struct Traffic {
     pub messages: u64,
-    /// Counted only in a realistic run.
+    /// Counted only with real layouts.
     pub bytes: u64,
 }
 
@@ -36,8 +36,6 @@ pub struct World {
     pub now: Duration,
     pub trace: Trace,
     pub(crate) setup: Setup,
-    /// What a node verifies with, from its next start on.
-    pub(crate) scheme: Arc<dyn Scheme>,
     pub(crate) nodes: Vec<Node>,
     pub(crate) oracle: Oracle,
     pub(crate) coverage: Coverage,
@@ -52,7 +50,7 @@ pub struct World {
 impl World {
     /// No node is running yet.
     pub fn new(setup: Setup) -> Self {
-        let (scheme, signers) = scheme::keys(setup.weights.len(), setup.realistic);
+        let (scheme, signers) = scheme::keys(setup.weights.len(), setup.real_signatures);
         let committee = committee(&signers, &setup.weights);
         let genesis =
             Genesis { chain_id: "sim".into(), committee, parameters: Parameters::default() };
@@ -61,7 +59,11 @@ impl World {
             let vices = setup.traitors.iter().find(|(traitor, _)| *traitor == key);
             let traitor = vices.map(|(_, vices)| Traitor::new(signers[key].clone(), vices.clone()));
             let honest = traitor.is_none() && !setup.twins.contains(&key);
-            nodes.push(Node { honest, traitor, ..Node::new(signers[key].clone(), &genesis) });
+            nodes.push(Node {
+                honest,
+                traitor,
+                ..Node::new(signers[key].clone(), scheme.clone(), &genesis)
+            });
         }
         let byzantine = nodes.iter().filter(|node| !node.honest).map(Node::key);
         Self {
@@ -70,12 +72,11 @@ impl World {
             oracle: Oracle::new(&genesis, byzantine),
             network: Network::new(nodes.len(), setup.delay),
             coverage: Coverage::default(),
-            trace: Trace::new(setup.trace),
+            trace: Trace::default(),
             traffic: Traffic::default(),
             agenda: Agenda::default(),
             setup,
             genesis,
-            scheme,
             signers,
             nodes,
         }
@@ -163,7 +164,7 @@ impl World {
         let saved = node.disk.synced.saved();
         let now = node.clock(self.now);
         let replica =
-            Replica::new(node.signer.clone(), self.scheme.clone(), Timing::default(), saved, now);
+            Replica::new(node.signer.clone(), node.scheme.clone(), Timing::default(), saved, now);
         self.oracle.restarted(index, replica.voting(), node.disk.synced.height());
         node.process = Some(Process::new(replica));
         node.life += 1;
@@ -333,7 +334,7 @@ impl World {
 
     fn send(&mut self, from: usize, to: To, mut message: Message) {
         let mut bytes = 0;
-        if self.setup.realistic {
+        if self.setup.real_layouts {
             let layout = message.encode();
             bytes = layout.len() as u64;
             message = Message::decode(layout).expect("a layout decodes");

@@ -10,7 +10,8 @@ const DELTA: Duration = Duration::from_millis(50);
 const T: Duration = Duration::from_secs(1);
 
 fn start(setup: Setup) -> World {
-    let mut world = World::new(Setup { weights: vec![1; 4], delay: DELTA, trace: true, ..setup });
+    let mut world = World::new(Setup { weights: vec![1; 4], delay: DELTA, ..setup });
+    world.trace.enable();
     (0..4).for_each(|node| world.apply(Action::Start(node)));
     world.run_for(2 * DELTA);
     world

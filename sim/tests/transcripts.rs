@@ -5,6 +5,7 @@
 
 use std::{fs, time::Duration};
 
+use strum::VariantArray;
 use suprabft_consensus::{EnteredOn, Event};
 use suprabft_sim::{Action, Entry, Setup, Stop, Vice, World};
 
@@ -13,23 +14,23 @@ fn numbers<T: std::str::FromStr<Err: std::fmt::Debug>>(list: &str) -> Vec<T> {
 }
 
 fn cluster(words: &[&str]) -> World {
-    let mut setup = Setup {
-        weights: vec![1; 4],
-        delay: Duration::from_millis(50),
-        trace: true,
-        ..Setup::default()
-    };
+    let mut setup =
+        Setup { weights: vec![1; 4], delay: Duration::from_millis(50), ..Setup::default() };
     match words {
         [] => {}
         ["weights", weights] => setup.weights = numbers(weights),
         ["traitor", node, name] => {
-            let vice = Vice::ALL.into_iter().find(|vice| format!("{vice:?}") == *name).unwrap();
+            let vice = *Vice::VARIANTS.iter().find(|vice| format!("{vice:?}") == *name).unwrap();
             setup.traitors.push((node.parse().unwrap(), vec![vice]));
         }
         _ => panic!("unknown cluster {words:?}"),
     }
-    let (nodes, mut world) = (setup.weights.len(), World::new(setup));
-    (0..nodes).for_each(|node| world.apply(Action::Start(node)));
+    let nodes = setup.weights.len();
+    let mut world = World::new(setup);
+    world.trace.enable();
+    for node in 0..nodes {
+        world.apply(Action::Start(node));
+    }
     world.run_for(Duration::from_millis(100));
     world
 }

@@ -14,8 +14,7 @@ use suprabft_client::Status;
 
 use super::handle::Cluster;
 use crate::{
-    LinkFaults,
-    layout::{self},
+    LinkFaults, layout,
     ports::{check_free, loopback},
     process::{Process, State},
     web,
