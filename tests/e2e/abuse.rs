@@ -185,7 +185,9 @@ async fn a_frozen_peer_holds_nobody_up_and_later_fetches_hundreds_of_megabytes()
     }
     net.kill(1).unwrap();
     net.commit(3).await;
-    [0, 2, 3].into_iter().for_each(|node| net.assert_small(node));
+    for node in [0, 2, 3] {
+        net.assert_small(node);
+    }
 }
 
 #[tokio::test]
