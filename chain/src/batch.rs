@@ -113,6 +113,12 @@ impl HashedBatch {
         Some(Self { digest: batch.header.digest(), batch, ids })
     }
 
+    /// For the simulator, which charges for a body without making one. The batch's root stands for
+    /// all of its transactions.
+    pub fn hollow(batch: Batch) -> Self {
+        Self { digest: batch.header.digest(), ids: vec![TxId(batch.header.root)], batch }
+    }
+
     pub fn digest(&self) -> BatchDigest {
         self.digest
     }

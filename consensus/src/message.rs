@@ -109,6 +109,14 @@ impl MessageVerifier {
         matches!(message, Message::Moonshot(message) if self.frontier.is_past(message))
     }
 
+    /// A batch that is hashed needs no further check.
+    pub fn accept(&self, batch: HashedBatch) -> Verified {
+        Verified {
+            epoch: self.epoch().number,
+            message: Message::Supply(supply::Message::Batch(batch)),
+        }
+    }
+
     pub fn verify(&self, message: Message) -> Result<Verified, Invalid> {
         let message = match message {
             Message::Moonshot(message) => {

@@ -59,6 +59,10 @@ impl<M, S> Write<M, S> {
         self.sync
     }
 
+    pub fn records(&self) -> &[Record] {
+        &self.records
+    }
+
     /// The engine's state, if it has changed.
     pub fn state(&self) -> Option<&S> {
         self.state.as_ref()

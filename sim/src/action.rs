@@ -1,6 +1,9 @@
 //! What can be done to a simulated cluster from outside.
 
+use std::time::Duration;
+
 use bytes::Bytes;
+use suprabft_chain::TxId;
 
 use crate::network::Weather;
 
@@ -16,9 +19,18 @@ pub enum Stop {
     DiskLoss,
 }
 
+/// What one batch holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Load {
+    pub transactions: u32,
+    pub bytes_each: u32,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
     Submit(usize, Bytes),
+    /// In a metered run, has the node seal a batch that is known by this id.
+    SubmitMany(usize, TxId, Load),
     Stop(usize, Stop),
     /// Starts the node if it is stopped, and resumes it if it is paused.
     Start(usize),
@@ -35,6 +47,8 @@ pub enum Action {
         reconnect: bool,
     },
     Weather(Weather),
+    /// Sets how much longer than the others the node's links are.
+    Distance(usize, Duration),
     /// Sets how far the node's wall clock is ahead, in milliseconds.
     Skew(usize, i64),
     /// Gives the node a change to these weights, one for each key, signed by its whole committee.

@@ -3,7 +3,10 @@
 use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
 use bytes::Bytes;
+use suprabft_chain::TxId;
 use suprabft_consensus::Message;
+
+use crate::action::Load;
 
 const MAX_IN_FLIGHT: usize = 2_000_000;
 const MAX_STEPS: u64 = 200_000_000;
@@ -13,6 +16,7 @@ const MAX_STEPS: u64 = 200_000_000;
 pub enum Arrival {
     Message(usize, Rc<Message>),
     Transaction(Bytes),
+    Transactions(TxId, Load),
     Connected(usize),
     Lost(usize),
     /// These two are for one life of the node only.

@@ -6,15 +6,17 @@ use bytes::Bytes;
 use fastrand::Rng;
 use strum::VariantArray;
 use suprabft_chain::{
-    Batch, Block, Committed, EpochInfo, HashedBatch, Header, HeaderFields, Kind, Mark,
-    PayloadDigest, Qc, Round, Statement, Timestamp, TxId,
+    Batch, Block, Committed, EpochInfo, HashedBatch, Header, HeaderFields, Kind, Mark, Qc, Round,
+    Timestamp, TxId,
 };
 use suprabft_consensus::{
     Message, Status,
-    moonshot::{self, Justification, Prepare, Proposal, Timeout},
+    moonshot::{self, Justification, Proposal},
     supply,
 };
-use suprabft_crypto::{Signature, Signer};
+use suprabft_crypto::Signer;
+
+use crate::forger::{Forger, rebuilt};
 
 const REMEMBERED_QCS: usize = 8;
 const FAR_FUTURE: Duration = Duration::from_secs(3600);
@@ -54,7 +56,7 @@ const FLAWS: [BlockFlaw; 4] =
     [BlockFlaw::FarFuture, BlockFlaw::WrongMark, BlockFlaw::OldParent, BlockFlaw::OldParent];
 
 pub struct Traitor {
-    signer: Arc<dyn Signer>,
+    forger: Forger,
     vices: Vec<Vice>,
     /// The certificates that it has heard of, the latest first.
     qcs: Vec<Qc>,
@@ -63,7 +65,7 @@ pub struct Traitor {
 
 impl Traitor {
     pub fn new(signer: Arc<dyn Signer>, vices: Vec<Vice>) -> Self {
-        Self { signer, vices, qcs: Vec::new(), floods: 0 }
+        Self { forger: Forger { signer }, vices, qcs: Vec::new(), floods: 0 }
     }
 
     /// What to broadcast on hearing `message`.
@@ -118,10 +120,10 @@ impl Traitor {
         let header = &proposal.block.header;
         let mut replies = Vec::new();
         if self.has(Vice::VoteForAll) {
-            replies.extend(self.prepare_in_every_kind(epoch, header));
+            replies.extend(self.forger.prepare_in_every_kind(epoch, header));
         }
         if self.has(Vice::UnderstateLock) {
-            replies.extend(self.timeout(epoch, header.round));
+            replies.extend(self.forger.timeout(epoch, header.round));
         }
         if self.has(Vice::Spoil)
             && let Justification::Normal(qc) = &proposal.justification
@@ -138,7 +140,8 @@ impl Traitor {
     /// A batch of its own with the same transactions.
     fn plagiarise(&self, batch: &Batch, epoch: &EpochInfo) -> Message {
         let copies: Vec<_> = batch.transactions().map(|data| (TxId::of(&data), data)).collect();
-        let copy = HashedBatch::seal(&*self.signer, epoch, batch.header.time.next(), &copies);
+        let copy =
+            HashedBatch::seal(&*self.forger.signer, epoch, batch.header.time.next(), &copies);
         supply::Message::Batch(copy.batch().clone()).into()
     }
 
@@ -153,10 +156,10 @@ impl Traitor {
                 if self.has(Vice::Equivocate) =>
             {
                 let block = if peer.is_multiple_of(2) { block } else { rival_of(&block) };
-                self.propose(epoch, block, justification)
+                self.forger.propose(epoch, block, justification)
             }
             moonshot::Message::Timeout(timeout) if self.has(Vice::UnderstateLock) => {
-                Vec::from_iter(self.timeout(epoch, timeout.round))
+                Vec::from_iter(self.forger.timeout(epoch, timeout.round))
             }
             honest => vec![honest.into()],
         }
@@ -189,7 +192,7 @@ impl Traitor {
                 rebuilt(&bare, |header| header.mark = mark)
             }
         };
-        self.propose(epoch, block, justification)
+        self.forger.propose(epoch, block, justification)
     }
 
     fn flood(&mut self, epoch: &EpochInfo, status: Status) -> Vec<Message> {
@@ -205,15 +208,15 @@ impl Traitor {
             ..(*epoch.root).clone()
         });
         let mut messages = Vec::new();
-        messages.extend(self.prepare(epoch, Kind::Normal, &header));
-        messages.extend(self.timeout(epoch, round));
+        messages.extend(self.forger.prepare(epoch, Kind::Normal, &header));
+        messages.extend(self.forger.timeout(epoch, round));
         messages.push(Message::Status(status));
         messages
     }
 
     fn falsify(&self, message: supply::Message, rng: &mut Rng) -> supply::Message {
         match message {
-            supply::Message::Batch(batch) if batch.header.author != self.signer.public() => {
+            supply::Message::Batch(batch) if batch.header.author != self.forger.signer.public() => {
                 supply::Message::Batch(Batch { body: Bytes::from_static(b"\0\0\0\x01?"), ..batch })
             }
             supply::Message::Block(block) => supply::Message::Block(rival_of(&block)),
@@ -235,53 +238,6 @@ impl Traitor {
             other => other,
         }
     }
-
-    fn sign(&self, epoch: &EpochInfo, statement: Statement) -> Signature {
-        self.signer.sign(&epoch.signed_bytes(statement))
-    }
-
-    /// `None`, here and below, if it has no seat in the epoch.
-    fn prepare(&self, epoch: &EpochInfo, kind: Kind, header: &Header) -> Option<Message> {
-        let signer = epoch.committee.seat_of(&self.signer.public())?;
-        let signature = self.sign(epoch, Statement::Prepare(kind, header.digest()));
-        Some(
-            moonshot::Message::Prepare(Prepare { kind, header: header.clone(), signer, signature })
-                .into(),
-        )
-    }
-
-    fn timeout(&self, epoch: &EpochInfo, round: Round) -> Option<Message> {
-        let signer = epoch.committee.seat_of(&self.signer.public())?;
-        let signature = self.sign(epoch, Statement::Timeout { round, lock: Round(0) });
-        Some(
-            moonshot::Message::Timeout(Timeout {
-                round,
-                lock: Qc::of_root(epoch),
-                signer,
-                signature,
-            })
-            .into(),
-        )
-    }
-
-    fn prepare_in_every_kind(&self, epoch: &EpochInfo, header: &Header) -> Vec<Message> {
-        Kind::ALL.into_iter().filter_map(|kind| self.prepare(epoch, kind, header)).collect()
-    }
-
-    /// A proposal, and the traitor's own prepares for it.
-    fn propose(
-        &self,
-        epoch: &EpochInfo,
-        block: Block,
-        justification: Justification,
-    ) -> Vec<Message> {
-        let prepares = self.prepare_in_every_kind(epoch, &block.header);
-        let signature = self.sign(epoch, Statement::Proposal(justification.kind(), block.digest()));
-        let mut messages =
-            vec![moonshot::Message::Proposal(Proposal { block, justification, signature }).into()];
-        messages.extend(prepares);
-        messages
-    }
 }
 
 /// A coin that falls the same way for every peer.
@@ -291,11 +247,4 @@ fn is_even(time: Timestamp) -> bool {
 
 fn rival_of(block: &Block) -> Block {
     rebuilt(block, |header| header.time = header.time.next())
-}
-
-fn rebuilt(block: &Block, edit: impl FnOnce(&mut HeaderFields)) -> Block {
-    let mut fields =
-        HeaderFields { payload: PayloadDigest::of(&block.batches), ..(*block.header).clone() };
-    edit(&mut fields);
-    Block { header: Header::new(fields), ..block.clone() }
 }

@@ -1,19 +1,13 @@
 //! Many seeds, on all cores.
 
-use std::{
-    collections::BTreeMap,
-    sync::{
-        Mutex,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    thread,
-};
+use std::{collections::BTreeMap, sync::Mutex};
 
 use serde::Serialize;
 use suprabft_consensus::Timing;
 
 use crate::{
     coverage::Path,
+    parallel::for_each_number,
     scenario::{Outcome, run_seed},
 };
 
@@ -46,25 +40,13 @@ impl Campaign {
     pub fn run(first: u64, runs: u64, nodes: Option<usize>, ran_one: impl Fn() + Sync) -> Self {
         let coverage = Path::NAMES.iter().map(|name| (*name, 0)).collect();
         let total = Mutex::new(Self { seed: first, coverage, ..Self::default() });
-        let next = AtomicU64::new(0);
-        let work = || loop {
-            let number = next.fetch_add(1, Relaxed);
-            if number >= runs {
-                return;
-            }
+        for_each_number(runs, |number| {
             let seed = first.wrapping_add(number);
             let outcome = run_seed(seed, nodes);
             ran_one();
             let mut total = total.lock().expect("adding cannot panic");
             total.add(seed, nodes, outcome);
-            if total.failures.len() >= MAX_FAILURES {
-                return;
-            }
-        };
-        thread::scope(|scope| {
-            for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
-                scope.spawn(work);
-            }
+            total.failures.len() < MAX_FAILURES
         });
 
         let mut campaign = total.into_inner().expect("adding cannot panic");

@@ -1,6 +1,9 @@
 //! A disk that a power cut rolls back to any point since its last sync.
 
-use std::{collections::BTreeMap, convert::Infallible};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    convert::Infallible,
+};
 
 use suprabft_chain::{
     Archive, Batch, BatchDigest, Block, BlockDigest, Committed, Disk, Durability, EpochInfo,
@@ -16,6 +19,7 @@ pub struct Contents {
     pub chain: Vec<Committed>,
     pub blocks: BTreeMap<BlockDigest, Block>,
     pub batches: BTreeMap<BatchDigest, HashedBatch>,
+    pub committed_batches: BTreeSet<BatchDigest>,
     /// The uncommitted ones.
     pub held: BTreeMap<BatchDigest, HeldBatch>,
 }
@@ -36,14 +40,17 @@ impl Contents {
             }
             Record::DropBatch(digest) => {
                 self.held.remove(&digest);
-                if !self.chain.iter().any(|committed| committed.block.batches.contains(&digest)) {
+                if !self.committed_batches.contains(&digest) {
                     self.batches.remove(&digest);
                 }
             }
             Record::Commit(committed) => {
                 let Block { header, batches, change } = &committed.block;
                 self.blocks.remove(&header.digest());
-                self.held.retain(|digest, _| !batches.contains(digest));
+                for digest in batches {
+                    self.held.remove(digest);
+                    self.committed_batches.insert(*digest);
+                }
                 if let Some(signed) = change {
                     self.epoch = self.epoch.successor(header, &signed.change);
                 }
@@ -91,6 +98,7 @@ impl SimDisk {
             chain: vec![Committed { block: genesis.block(), proof: None }],
             blocks: BTreeMap::new(),
             batches: BTreeMap::new(),
+            committed_batches: BTreeSet::new(),
             held: BTreeMap::new(),
         };
         Self { synced, unsynced: Vec::new(), failing: false }

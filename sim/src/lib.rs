@@ -1,21 +1,27 @@
 //! Runs the real `consensus` crate on a simulated clock, network and disk. One seed gives one run.
 //!
 //! A [`World`] carries out [`Action`]s while an oracle watches. [`run_seed`] draws the actions at
-//! random, and a [`Campaign`] does that for many seeds.
+//! random, and a [`Campaign`] does that for many seeds. [`run_attacks`] measures how much faulty
+//! validators can slow the others.
 //!
 //! This crate is internal to suprabft; use it through `suprabft sim`.
 #![doc(hidden)]
 
 mod action;
 mod agenda;
+mod attacks;
 mod byzantine;
 mod campaign;
 mod coverage;
 mod disk;
+mod forger;
+mod meter;
 mod network;
 mod node;
 mod oracle;
+mod parallel;
 mod process;
+mod sabotage;
 mod scale;
 mod scenario;
 mod scheme;
@@ -23,10 +29,12 @@ mod setup;
 mod trace;
 mod world;
 
-pub use action::{Action, Stop};
+pub use action::{Action, Load, Stop};
+pub use attacks::{AttackResult, attack_names, run_attacks};
 pub use byzantine::Vice;
 pub use campaign::{Campaign, Failure};
 pub use network::Weather;
+pub use sabotage::Tactic;
 pub use scale::{Cost, cost_per_block};
 pub use scenario::{Outcome, run_seed, trace_seed};
 pub use setup::Setup;

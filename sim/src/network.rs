@@ -17,6 +17,8 @@ type Link = (usize, usize);
 
 pub struct Network {
     pub weather: Weather,
+    /// For each node, what its links take on top of the delay.
+    pub distances: Vec<Duration>,
     nodes: usize,
     delay: Duration,
     blocked: BTreeSet<Link>,
@@ -24,7 +26,13 @@ pub struct Network {
 
 impl Network {
     pub fn new(nodes: usize, delay: Duration) -> Self {
-        Self { weather: Weather::default(), nodes, delay, blocked: BTreeSet::new() }
+        Self {
+            weather: Weather::default(),
+            distances: vec![Duration::ZERO; nodes],
+            nodes,
+            delay,
+            blocked: BTreeSet::new(),
+        }
     }
 
     /// From now on nodes reach each other only if some group has both.
@@ -62,8 +70,9 @@ impl Network {
         let Weather { loss_percent, duplicate_percent, jitter } = self.weather;
         let lost = self.blocked.contains(&(from, to)) || rng.u8(..100) < loss_percent;
         let copies = if lost { 0 } else { 1 + usize::from(rng.u8(..100) < duplicate_percent) };
-        let first = self.delay + up_to(jitter, rng);
-        let second = self.delay + up_to(jitter, rng);
+        let delay = self.delay + self.distances[from] + self.distances[to];
+        let first = delay + up_to(jitter, rng);
+        let second = delay + up_to(jitter, rng);
         [first, second].into_iter().take(copies)
     }
 }

@@ -2,11 +2,16 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use suprabft_chain::{Block, Delivery, Genesis, Height, Timestamp, TxId};
+use bytes::Bytes;
+use suprabft_chain::{
+    Batch, BatchHeader, Block, Delivery, Genesis, HashedBatch, Height, Timestamp, TxId,
+};
 use suprabft_consensus::Now;
-use suprabft_crypto::{PublicKey, Scheme, Signer};
+use suprabft_crypto::{PublicKey, Scheme, Signature, Signer};
 
-use crate::{byzantine::Traitor, disk::SimDisk, process::Process};
+use crate::{
+    action::Load, byzantine::Traitor, disk::SimDisk, process::Process, sabotage::Saboteur,
+};
 
 /// Far enough from 1970 for a clock to be behind.
 const WALL_ORIGIN: Timestamp = Timestamp(1 << 50);
@@ -17,6 +22,7 @@ pub struct Node {
     /// False for a Byzantine node, and for either of two twins.
     pub honest: bool,
     pub traitor: Option<Traitor>,
+    pub saboteur: Option<Saboteur>,
     pub disk: SimDisk,
     pub process: Option<Process>,
     /// Counts starts, so that a timer or write of an earlier process is not taken for this one's.
@@ -27,6 +33,8 @@ pub struct Node {
     pub delivered: Height,
     /// The height and index at which each transaction was delivered.
     pub index: BTreeMap<TxId, (Height, u32)>,
+    /// In a metered run, when each block from height 1 on was delivered.
+    pub delivered_at: Vec<Duration>,
 }
 
 impl Node {
@@ -36,6 +44,7 @@ impl Node {
             scheme,
             honest: true,
             traitor: None,
+            saboteur: None,
             disk: SimDisk::new(genesis),
             process: None,
             life: 0,
@@ -43,6 +52,7 @@ impl Node {
             doomed: false,
             delivered: Height(0),
             index: BTreeMap::new(),
+            delivered_at: Vec::new(),
         }
     }
 
@@ -53,6 +63,25 @@ impl Node {
     pub fn clock(&self, elapsed: Duration) -> Now {
         let true_time = WALL_ORIGIN.after(elapsed);
         Now { elapsed, wall: Timestamp(true_time.0.saturating_add_signed(1000 * self.skew_ms)) }
+    }
+
+    /// `id` stands for all of the transactions, and nobody checks the signature.
+    pub fn seal_hollow(&self, id: TxId, load: Load, elapsed: Duration) -> HashedBatch {
+        let header = BatchHeader {
+            author: self.key(),
+            epoch: self.disk.synced.epoch.number,
+            time: self.clock(elapsed).wall,
+            count: load.transactions,
+            size: load.transactions * Batch::space_for(load.bytes_each as usize) as u32,
+            root: id.0,
+        };
+        HashedBatch::hollow(Batch { header, signature: Signature([0; 64]), body: Bytes::new() })
+    }
+
+    /// How many transactions must be looked up in the index to deliver `block`.
+    pub fn look_ups(&self, block: &Block) -> u32 {
+        let batches = block.batches.iter().map(|digest| &self.disk.synced.batches[digest]);
+        batches.map(|batch| batch.batch().header.count).sum()
     }
 
     pub fn pause(&mut self) {

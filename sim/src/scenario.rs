@@ -136,6 +136,8 @@ impl Scenario {
             weights,
             delay: Duration::from_millis(rng.u64(10..=120)),
             disk_time: Duration::from_millis(pick(&[0, 2, 20, 60], &mut rng)),
+            saboteurs: Vec::new(),
+            metered: false,
             real_signatures: is_realistic,
             real_layouts: is_realistic,
         };

@@ -7,7 +7,7 @@ use suprabft_chain::{
 };
 use suprabft_crypto::Signer;
 
-use crate::byzantine::Vice;
+use crate::{byzantine::Vice, sabotage::Tactic};
 
 #[derive(Clone, Debug, Default)]
 pub struct Setup {
@@ -17,9 +17,12 @@ pub struct Setup {
     /// Keys that a second node runs too. Those nodes are numbered after the others.
     pub twins: Vec<usize>,
     pub traitors: Vec<(usize, Vec<Vice>)>,
+    pub saboteurs: Vec<(usize, Vec<Tactic>)>,
     pub delay: Duration,
     /// A write takes up to this long.
     pub disk_time: Duration,
+    /// Bandwidth and work take time too, and batches are hollow.
+    pub metered: bool,
     /// Ed25519 in place of the stand-in.
     pub real_signatures: bool,
     /// Every message goes through its byte layout.

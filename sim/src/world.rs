@@ -9,17 +9,19 @@ use suprabft_consensus::{
     Effects, Input, Message, Replica, Timing, To,
     supply::{self, Item},
 };
-use suprabft_crypto::{Signer, codec::Codec};
+use suprabft_crypto::{PublicKey, Signer, codec::Codec};
 
 use crate::{
     action::{Action, Stop},
     agenda::{Agenda, Arrival},
     byzantine::Traitor,
     coverage::{Coverage, Path},
+    meter::{Bulk, Meter},
     network::{Network, up_to},
     node::Node,
     oracle::Oracle,
     process::{Job, Process},
+    sabotage::{Delayed, Saboteur, View},
     scheme,
     setup::{Setup, committee, signed_change},
     trace::Trace,
@@ -43,7 +45,10 @@ pub struct World {
     rng: Rng,
     genesis: Genesis,
     signers: Vec<Arc<dyn Signer>>,
+    /// The keys that nobody Byzantine has.
+    honest: Vec<PublicKey>,
     network: Network,
+    meter: Option<Meter>,
     agenda: Agenda,
 }
 
@@ -58,10 +63,14 @@ impl World {
         for key in (0..signers.len()).chain(setup.twins.iter().copied()) {
             let vices = setup.traitors.iter().find(|(traitor, _)| *traitor == key);
             let traitor = vices.map(|(_, vices)| Traitor::new(signers[key].clone(), vices.clone()));
-            let honest = traitor.is_none() && !setup.twins.contains(&key);
+            let tactics = setup.saboteurs.iter().find(|(saboteur, _)| *saboteur == key);
+            let saboteur =
+                tactics.map(|(_, tactics)| Saboteur::new(signers[key].clone(), tactics.clone()));
+            let honest = traitor.is_none() && saboteur.is_none() && !setup.twins.contains(&key);
             nodes.push(Node {
                 honest,
                 traitor,
+                saboteur,
                 ..Node::new(signers[key].clone(), scheme.clone(), &genesis)
             });
         }
@@ -71,6 +80,8 @@ impl World {
             rng: Rng::with_seed(setup.seed),
             oracle: Oracle::new(&genesis, byzantine),
             network: Network::new(nodes.len(), setup.delay),
+            meter: setup.metered.then(|| Meter::new(nodes.len())),
+            honest: nodes.iter().filter(|node| node.honest).map(Node::key).collect(),
             coverage: Coverage::default(),
             trace: Trace::default(),
             traffic: Traffic::default(),
@@ -93,6 +104,13 @@ impl World {
 
     pub fn has_delivered(&self, node: usize, id: &TxId) -> bool {
         self.nodes[node].index.contains_key(id)
+    }
+
+    /// In a metered run, when the node delivered or will have delivered the transaction.
+    pub fn delivery_time(&self, node: usize, id: &TxId) -> Option<Duration> {
+        let node = &self.nodes[node];
+        let (height, _) = node.index.get(id)?;
+        node.delivered_at.get(height.0 as usize - 1).copied()
     }
 
     /// The size of the node's chain in its byte layout, without the batches.
@@ -127,6 +145,9 @@ impl World {
         self.trace.action(self.now, &action);
         match action {
             Action::Submit(node, data) => self.arrive(node, Arrival::Transaction(data)),
+            Action::SubmitMany(node, id, load) => {
+                self.arrive(node, Arrival::Transactions(id, load))
+            }
             Action::Stop(node, Stop::PowerCutInSync) => self.nodes[node].doomed = true,
             Action::Stop(node, how) => self.stop(node, how),
             Action::Start(node) => self.start(node),
@@ -142,6 +163,7 @@ impl World {
                 }
             }
             Action::Weather(weather) => self.network.weather = weather,
+            Action::Distance(node, distance) => self.network.distances[node] = distance,
             Action::Skew(node, milliseconds) => self.nodes[node].skew_ms = milliseconds,
             Action::Change(node, weights) => {
                 let change =
@@ -171,8 +193,8 @@ impl World {
         self.deliver(index);
         self.turn(index);
         for peer in 0..self.nodes.len() {
-            self.transmit(index, peer, Arrival::Connected(index));
-            self.transmit(peer, index, Arrival::Connected(peer));
+            self.transmit(index, peer, Arrival::Connected(index), Duration::ZERO);
+            self.transmit(peer, index, Arrival::Connected(peer), Duration::ZERO);
         }
     }
 
@@ -191,7 +213,7 @@ impl World {
         }
         if how == Stop::Crash {
             for peer in 0..self.nodes.len() {
-                self.transmit(index, peer, Arrival::Lost(index));
+                self.transmit(index, peer, Arrival::Lost(index), Duration::ZERO);
             }
         }
     }
@@ -219,6 +241,10 @@ impl World {
             Arrival::Lost(peer) => self.handle(index, Input::Lost(self.nodes[peer].key())),
             Arrival::Message(from, message) => self.receive(index, from, &message),
             Arrival::Transaction(data) => self.seal(index, data),
+            Arrival::Transactions(id, load) => {
+                let batch = self.nodes[index].seal_hollow(id, load, self.now);
+                self.handle(index, Input::Sealed(batch));
+            }
         }
     }
 
@@ -249,10 +275,21 @@ impl World {
                 self.send(index, To::All, reply);
             }
         }
+        if let Some(saboteur) = &self.nodes[index].saboteur
+            && let Some(reply) = saboteur.hear(message)
+        {
+            self.send(index, To::One(self.nodes[from].key()), reply);
+        }
         if verifier.can_skip(message) {
             return;
         }
-        match verifier.verify(message.clone()) {
+        let checked = match message.clone() {
+            Message::Supply(supply::Message::Batch(batch)) if self.setup.metered => {
+                Ok(verifier.accept(HashedBatch::hollow(batch)))
+            }
+            other => verifier.verify(other),
+        };
+        match checked {
             Ok(verified) => self.handle(index, Input::Message(self.nodes[from].key(), verified)),
             Err(Invalid::Epoch | Invalid::Stale { .. }) => {}
             Err(why) if self.nodes[from].honest => {
@@ -290,7 +327,12 @@ impl World {
             self.send(index, to, message);
         }
         if self.process(index).begin_write() {
-            let done = self.now + up_to(self.setup.disk_time, &mut self.rng);
+            let mut done = self.now + up_to(self.setup.disk_time, &mut self.rng);
+            if self.setup.metered
+                && let Some(job) = &self.process(index).writing
+            {
+                done += Meter::writing_time(job.write.records());
+            }
             self.agenda.add(done, index, Arrival::Written { life: self.nodes[index].life });
         }
     }
@@ -329,6 +371,10 @@ impl World {
                 self.coverage.hit(Path::RepeatLeftOut);
             }
             self.oracle.delivered(index, &block, &ids, &delivery);
+            if let Some(meter) = &mut self.meter {
+                let node = &mut self.nodes[index];
+                node.delivered_at.push(meter.deliver(index, node.look_ups(&block), self.now));
+            }
         }
     }
 
@@ -350,24 +396,57 @@ impl World {
             }
             self.traffic.messages += 1;
             self.traffic.bytes += bytes;
-            if let Node { traitor: Some(traitor), process: Some(process), .. } =
-                &mut self.nodes[from]
-            {
-                for twisted in traitor.twist(&message, peer, process.replica.epoch(), &mut self.rng)
-                {
-                    self.transmit(from, peer, Arrival::Message(from, Rc::new(twisted)));
-                }
-            } else {
-                self.transmit(from, peer, Arrival::Message(from, message.clone()));
+            if self.nodes[from].honest {
+                self.transmit(from, peer, Arrival::Message(from, message.clone()), Duration::ZERO);
+                continue;
+            }
+            for (delay, twisted) in self.twist(from, peer, &message) {
+                self.transmit(from, peer, Arrival::Message(from, Rc::new(twisted)), delay);
             }
         }
     }
 
-    /// Twins have no link to each other.
-    fn transmit(&mut self, from: usize, to: usize, arrival: Arrival) {
-        if self.nodes[from].key() != self.nodes[to].key() {
-            for transit in self.network.transit(from, to, &mut self.rng) {
-                self.agenda.add(self.now + transit, to, arrival.clone());
+    /// What a Byzantine node sends to `peer` in place of `message`.
+    fn twist(&mut self, from: usize, peer: usize, message: &Message) -> Vec<Delayed> {
+        let peer_key = self.nodes[peer].key();
+        let is_suspected = self.nodes[from].saboteur.as_ref().is_some_and(Saboteur::lies_low)
+            && self.is_suspected(from);
+        let Node { traitor, saboteur, process, disk, .. } = &mut self.nodes[from];
+        let replica = &process.as_ref().expect("only a running node sends").replica;
+        let betrayed = match traitor {
+            Some(traitor) => traitor.twist(message, peer, replica.epoch(), &mut self.rng),
+            None => vec![message.clone()],
+        };
+        let view =
+            View { now: self.now, replica, disk: &disk.synced, honest: &self.honest, is_suspected };
+        let mut messages = Vec::new();
+        for message in betrayed {
+            match saboteur {
+                Some(saboteur) => messages.append(&mut saboteur.twist(message, peer_key, &view)),
+                None => messages.push((Duration::ZERO, message)),
+            }
+        }
+        messages
+    }
+
+    fn is_suspected(&self, _node: usize) -> bool {
+        false
+    }
+
+    /// The sender holds it back for `delay` first. Twins have no link to each other.
+    fn transmit(&mut self, from: usize, to: usize, arrival: Arrival, delay: Duration) {
+        if self.nodes[from].key() == self.nodes[to].key() {
+            return;
+        }
+        for transit in self.network.transit(from, to, &mut self.rng) {
+            let mut at = Some(self.now + transit);
+            if let (Some(meter), Arrival::Message(_, message)) = (&mut self.meter, &arrival)
+                && let Some(bulk) = Bulk::of(message)
+            {
+                at = meter.carry(from, to, bulk, self.now, transit);
+            }
+            if let Some(at) = at {
+                self.agenda.add(at + delay, to, arrival.clone());
             }
         }
     }

@@ -1,8 +1,10 @@
 //! `sim`.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde_json::json;
-use suprabft_sim::{Campaign, Cost, cost_per_block, trace_seed};
+use suprabft_sim::{
+    AttackResult, Campaign, Cost, attack_names, cost_per_block, run_attacks, trace_seed,
+};
 
 use crate::{
     context::Context,
@@ -12,11 +14,13 @@ use crate::{
 
 /// A failure is shown with this much of what led to it.
 const TRACE_TAIL: usize = 60;
+/// The first is the smallest committee that tolerates a fault.
+const ATTACKED_SIZES: [usize; 2] = [4, 10];
 
 /// Run the protocol in the deterministic simulator, with crashes, partitions and Byzantine replicas
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  suprabft sim --runs 10000\n  suprabft sim --seed 7 --runs 1 --trace"
+    after_help = "Examples:\n  suprabft sim --runs 10000\n  suprabft sim --seed 7 --runs 1 --trace\n  suprabft sim --attacks"
 )]
 pub struct Sim {
     /// The first seed; each seed always gives the same run
@@ -34,6 +38,9 @@ pub struct Sim {
     /// Count what a block costs in a healthy committee of --nodes, instead
     #[arg(long, requires = "nodes", conflicts_with_all = ["seed", "runs", "trace"])]
     cost: bool,
+    /// Measure how much each known attack slows honest clients, instead [default size: 4 and 10]
+    #[arg(long, conflicts_with_all = ["seed", "runs", "trace", "cost"])]
+    attacks: bool,
 }
 
 impl Sim {
@@ -43,6 +50,9 @@ impl Sim {
             && let Some(nodes) = nodes
         {
             return show_cost(cx, nodes);
+        }
+        if self.attacks {
+            return show_attacks(cx, nodes);
         }
         if self.trace {
             note(trace_seed(self.seed, nodes).join("\n"));
@@ -85,6 +95,44 @@ fn show_cost(cx: &Context, nodes: usize) -> Result<()> {
              and checks {signature_checks} signatures"
         )
     })
+}
+
+fn show_attacks(cx: &Context, nodes: Option<usize>) -> Result<()> {
+    let sizes = nodes.map_or(ATTACKED_SIZES.to_vec(), |nodes| vec![nodes]);
+    ensure!(
+        sizes[0] >= ATTACKED_SIZES[0],
+        Kind::Usage.because("--attacks needs --nodes of 4 or more")
+    );
+    let names: Vec<_> = attack_names().collect();
+    let bar = progress((names.len() * sizes.len()) as u64, "attacks");
+    let results = run_attacks(&names, &sizes, || bar.inc(1));
+    drop(bar);
+    let missed = results.iter().filter(|result| !result.ok).count();
+    let value = json!({ "ok": missed == 0, "attacks": results });
+    if missed == 0 {
+        return cx.out.result(&value, || attack_table(&results));
+    }
+    cx.out.text_only(|| attack_table(&results));
+    let message = format!("{missed} of {} attacks do more harm than they may", results.len());
+    Err(Kind::Violation.because(message).with_result(value).into())
+}
+
+fn attack_table(results: &[AttackResult]) -> String {
+    let rows = results.iter().map(|result| {
+        let verdict = if result.ok { "ok" } else { "FAILED" };
+        [
+            result.attack.to_owned(),
+            result.validators.to_string(),
+            format!("{:.2}", result.throughput_ratio),
+            format!("{:.2}", result.latency_ratio),
+            format!("{:.2}", result.worst_author_ratio),
+            result.violation.as_deref().unwrap_or(verdict).to_owned(),
+        ]
+    });
+    table(
+        ["attack", "validators", "throughput_ratio", "latency_ratio", "worst_author_ratio", ""],
+        rows,
+    )
 }
 
 fn summary(campaign: &Campaign) -> String {

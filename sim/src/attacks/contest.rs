@@ -1,0 +1,105 @@
+//! Every attack against its baseline, and the verdict on each.
+
+use std::sync::OnceLock;
+
+use serde::Serialize;
+
+use super::{
+    catalogue::{ATTACKS, Attack, Audience},
+    trial::{Service, Trial},
+};
+use crate::{action::Load, parallel::for_each_number};
+
+/// What the clients of honest replicas must keep, of the run with the faulty validators stopped.
+const LEAST_THROUGHPUT: f64 = 0.8;
+const MOST_LATENCY: f64 = 3.0;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct AttackResult {
+    pub attack: &'static str,
+    pub validators: usize,
+    pub ok: bool,
+    pub throughput_ratio: f64,
+    /// Of the median.
+    pub latency_ratio: f64,
+    /// The throughput ratio of the honest author that fared worst.
+    pub worst_author_ratio: f64,
+    pub violation: Option<String>,
+}
+
+/// What the attacks on a committee of one size share. Whoever first needs a part works it out.
+struct Arena {
+    validators: usize,
+    batch: OnceLock<Load>,
+    baseline: OnceLock<Service>,
+    latecomer_baseline: OnceLock<Service>,
+}
+
+impl Arena {
+    fn new(validators: usize) -> Self {
+        Self {
+            validators,
+            batch: OnceLock::new(),
+            baseline: OnceLock::new(),
+            latecomer_baseline: OnceLock::new(),
+        }
+    }
+
+    fn run(&self, audience: Audience, attack: Option<&Attack>) -> Service {
+        let measure = || Trial::new(self.validators, Audience::Validators, None).half_of_capacity();
+        Trial::new(self.validators, audience, attack).run(*self.batch.get_or_init(measure), attack)
+    }
+
+    fn judge(&self, attack: &Attack) -> AttackResult {
+        let attacked = self.run(attack.audience, Some(attack));
+        let baseline = match attack.audience {
+            Audience::Validators => &self.baseline,
+            Audience::Latecomer => &self.latecomer_baseline,
+        };
+        let baseline = baseline.get_or_init(|| self.run(attack.audience, None));
+
+        let total = |service: &Service| service.delivered.iter().sum::<usize>() as f64;
+        let throughput = total(&attacked) / total(baseline);
+        let latency = attacked.median_latency.div_duration_f64(baseline.median_latency);
+        let by_author = attacked.delivered.iter().zip(&baseline.delivered);
+        let worst_author =
+            by_author.map(|(kept, of)| *kept as f64 / *of as f64).fold(f64::MAX, f64::min);
+        let violation = attacked.violation.or(baseline.violation.clone());
+        AttackResult {
+            attack: attack.name,
+            validators: self.validators,
+            ok: worst_author >= LEAST_THROUGHPUT && latency <= MOST_LATENCY && violation.is_none(),
+            throughput_ratio: hundredths(throughput),
+            latency_ratio: hundredths(latency),
+            worst_author_ratio: hundredths(worst_author),
+            violation,
+        }
+    }
+}
+
+fn hundredths(ratio: f64) -> f64 {
+    (ratio * 100.0).round() / 100.0
+}
+
+pub fn attack_names() -> impl Iterator<Item = &'static str> {
+    ATTACKS.iter().map(|attack| attack.name)
+}
+
+/// Each attack that is named, on a committee of each of `sizes`.
+pub fn run_attacks(
+    names: &[&str],
+    sizes: &[usize],
+    ran_one: impl Fn() + Sync,
+) -> Vec<AttackResult> {
+    let attacks: Vec<_> = ATTACKS.iter().filter(|attack| names.contains(&attack.name)).collect();
+    let arenas: Vec<_> = sizes.iter().map(|validators| Arena::new(*validators)).collect();
+    let results = vec![OnceLock::new(); attacks.len() * sizes.len()];
+    for_each_number(results.len() as u64, |number| {
+        let number = number as usize;
+        let arena = &arenas[number % sizes.len()];
+        results[number].get_or_init(|| arena.judge(attacks[number / sizes.len()]));
+        ran_one();
+        true
+    });
+    results.into_iter().filter_map(OnceLock::into_inner).collect()
+}

@@ -1,0 +1,7 @@
+//! How much faulty validators can slow the others: each attack, beside the same run without them.
+
+mod catalogue;
+mod contest;
+mod trial;
+
+pub use contest::{AttackResult, attack_names, run_attacks};

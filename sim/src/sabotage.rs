@@ -1,0 +1,264 @@
+//! Attackers that break no rule, and only try to make the others slow.
+//!
+//! Each runs a real replica, and holds back, delays or pads what that sends.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use suprabft_chain::{
+    Batch, BatchDigest, Block, Committed, Height, MAX_BLOCK_BATCHES, MAX_SEGMENT_BLOCKS,
+};
+use suprabft_consensus::{
+    MAX_DIGESTS, Message, Replica, Request, Timing,
+    moonshot::{self, Proposal},
+    supply,
+};
+use suprabft_crypto::{PublicKey, Signer};
+
+use crate::{
+    disk::Contents,
+    forger::{Forger, rebuilt},
+};
+
+/// Just short of the time after which a server is given up for not answering.
+const SLOWEST_ANSWER: Duration = Duration::from_millis(450);
+/// A peer this far behind is catching up.
+const BEHIND: u64 = 16;
+/// About as many as the largest message holds.
+const PADDING_HEADERS: usize = 60_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tactic {
+    /// Proposes this much later than it could.
+    ProposeLate(Duration),
+    /// As leader, lists up to this many of its batches that have committed.
+    Relist(usize),
+    /// As leader, lists up to this many of its waiting batches, and nobody else's.
+    Stuff(usize),
+    /// Keeps its blocks from the next leader.
+    HideBlocks,
+    /// Sends its batches to the next leader and its accomplices alone.
+    Hoard,
+    /// Sends its batches to the next leader at once, and to the others this much later.
+    ShareLate(Duration),
+    /// Keeps each of its batches from one honest validator, and from each in turn.
+    Starve,
+    /// Sends no prepare, so that every honest one is needed.
+    Abstain,
+    /// Asks each leader for all the batches in its block, as if their authors had not sent them.
+    Beg,
+    /// Answers requests as slowly as it may.
+    ServeSlowly,
+    /// Sends those who are behind segments with the longest proofs that it can make.
+    Pad,
+    /// Behaves for as long as it is treated as slow.
+    LieLow,
+}
+
+/// What an attacker knows when it sends.
+pub struct View<'a> {
+    pub now: Duration,
+    pub replica: &'a Replica,
+    pub disk: &'a Contents,
+    pub honest: &'a [PublicKey],
+    /// Whether some honest replica's status names it as slow.
+    pub is_suspected: bool,
+}
+
+/// A message, and for how long it is held back.
+pub type Delayed = (Duration, Message);
+
+pub struct Saboteur {
+    forger: Forger,
+    tactics: Vec<Tactic>,
+    /// Its block as the replica made it, and as the others are shown it.
+    doctored: Option<(Block, Block)>,
+    /// When each peer's latest answer leaves.
+    answered_by: BTreeMap<PublicKey, Duration>,
+}
+
+impl Saboteur {
+    pub fn new(signer: Arc<dyn Signer>, tactics: Vec<Tactic>) -> Self {
+        Self { forger: Forger { signer }, tactics, doctored: None, answered_by: BTreeMap::new() }
+    }
+
+    pub fn lies_low(&self) -> bool {
+        self.tactics.contains(&Tactic::LieLow)
+    }
+
+    /// What it answers to the sender of `message`, besides what its replica does.
+    pub fn hear(&self, message: &Message) -> Option<Message> {
+        match message {
+            Message::Moonshot(moonshot::Message::Proposal(Proposal { block, .. }))
+                if self.tactics.contains(&Tactic::Beg) =>
+            {
+                let digests = block.batches.iter().copied().take(MAX_DIGESTS).collect();
+                Some(supply::Message::Request(Request::Batches(digests)).into())
+            }
+            _ => None,
+        }
+    }
+
+    /// What `peer` gets in place of `message`.
+    pub fn twist(&mut self, message: Message, peer: PublicKey, view: &View) -> Vec<Delayed> {
+        let mut messages = vec![(Duration::ZERO, message)];
+        if self.lies_low() && view.is_suspected {
+            return messages;
+        }
+        for tactic in self.tactics.clone() {
+            let mut twisted = Vec::new();
+            for (delay, message) in messages {
+                for (more, message) in self.apply(tactic, message, peer, view) {
+                    twisted.push((delay + more, message));
+                }
+            }
+            messages = twisted;
+        }
+        messages
+    }
+
+    fn apply(
+        &mut self,
+        tactic: Tactic,
+        message: Message,
+        peer: PublicKey,
+        view: &View,
+    ) -> Vec<Delayed> {
+        let at_once = |message| (Duration::ZERO, message);
+        match (tactic, &message) {
+            (
+                Tactic::Relist(_) | Tactic::Stuff(_),
+                Message::Moonshot(moonshot::Message::Proposal(proposal)),
+            ) => {
+                let block = self.doctor(tactic, &proposal.block, view);
+                let justification = proposal.justification.clone();
+                let forged = self.forger.propose(view.replica.epoch(), block, justification);
+                forged.into_iter().map(at_once).collect()
+            }
+            (Tactic::Pad, Message::Status(_)) => {
+                let mut messages = vec![at_once(message)];
+                let status = view.replica.supply().peers().get(&peer).and_then(|seen| seen.status);
+                if let Some(padded) =
+                    status.and_then(|status| padded_segment(status.height.next(), view.disk))
+                {
+                    messages.push(at_once(padded));
+                }
+                messages
+            }
+            (Tactic::Pad, Message::Supply(supply::Message::Segment(segment))) => {
+                let padded = padded_segment(segment[0].block.header.height, view.disk);
+                vec![at_once(padded.unwrap_or(message))]
+            }
+            _ => match self.delay_for(tactic, &message, peer, view) {
+                Some(delay) => vec![(delay, message)],
+                None => Vec::new(),
+            },
+        }
+    }
+
+    /// `None` if the message is held back for good.
+    fn delay_for(
+        &mut self,
+        tactic: Tactic,
+        message: &Message,
+        peer: PublicKey,
+        view: &View,
+    ) -> Option<Duration> {
+        let committee = &view.replica.epoch().committee;
+        let is_accomplice = !view.honest.contains(&peer);
+        // By the time that a batch arrives, this is the leader who picks next.
+        let is_next_leader = peer == committee.leader_key(view.replica.status().round.plus(2));
+        let is_favoured = is_accomplice || is_next_leader;
+        let is_hoarding = matches!(tactic, Tactic::Hoard | Tactic::Starve);
+        match (tactic, message) {
+            (Tactic::ProposeLate(delay), Message::Moonshot(moonshot::Message::Proposal(_))) => {
+                Some(delay)
+            }
+            (Tactic::HideBlocks, Message::Moonshot(moonshot::Message::Proposal(proposal)))
+                if peer == committee.leader_key(proposal.block.header.round.next()) =>
+            {
+                None
+            }
+            (Tactic::HideBlocks, Message::Supply(supply::Message::Block(_))) => None,
+            (Tactic::Abstain, Message::Moonshot(moonshot::Message::Prepare(_))) => None,
+            (Tactic::ServeSlowly, Message::Supply(data)) if self.is_answer(data) => {
+                self.trickle(peer, view.now)
+            }
+            (_, Message::Supply(supply::Message::Reminder(_))) if is_hoarding => None,
+            (_, Message::Supply(supply::Message::Batch(batch))) if self.is_own(batch) => {
+                match tactic {
+                    Tactic::Hoard if !is_favoured => None,
+                    Tactic::ShareLate(delay) if !is_favoured => Some(delay),
+                    Tactic::Starve if peer == victim_of(batch, view.honest) => None,
+                    _ => Some(Duration::ZERO),
+                }
+            }
+            _ => Some(Duration::ZERO),
+        }
+    }
+
+    fn is_own(&self, batch: &Batch) -> bool {
+        batch.header.author == self.forger.signer.public()
+    }
+
+    fn is_answer(&self, message: &supply::Message) -> bool {
+        match message {
+            supply::Message::Batch(batch) => !self.is_own(batch),
+            supply::Message::Block(_) | supply::Message::Segment(_) => true,
+            _ => false,
+        }
+    }
+
+    /// Sends one answer at a time, and drops those that nobody would still wait for.
+    fn trickle(&mut self, peer: PublicKey, now: Duration) -> Option<Duration> {
+        let answered_by = self.answered_by.entry(peer).or_default();
+        let delay = answered_by.saturating_sub(now) + SLOWEST_ANSWER;
+        if delay > Timing::default().max_round_timeout {
+            return None;
+        }
+        *answered_by = now + delay;
+        Some(delay)
+    }
+
+    /// Every peer is shown the same block, so that it can be certified.
+    fn doctor(&mut self, tactic: Tactic, block: &Block, view: &View) -> Block {
+        if let Some((made, shown)) = &self.doctored
+            && made == block
+        {
+            return shown.clone();
+        }
+        let me = self.forger.signer.public();
+        let is_own = |digest: &&BatchDigest| view.disk.batches[*digest].batch().header.author == me;
+        let (candidates, most): (Vec<_>, _) = match tactic {
+            Tactic::Stuff(most) => (view.disk.held.keys().collect(), most),
+            Tactic::Relist(most) => (view.disk.committed_batches.iter().collect(), most),
+            _ => return block.clone(),
+        };
+        let own = candidates.into_iter().filter(is_own).take(most.min(MAX_BLOCK_BATCHES));
+        let mut shown = block.clone();
+        if !block.header.closes(block.header.epoch) {
+            shown = rebuilt(&Block { batches: own.copied().collect(), ..shown }, |_| {});
+        }
+        self.doctored = Some((block.clone(), shown.clone()));
+        shown
+    }
+}
+
+fn victim_of(batch: &Batch, honest: &[PublicKey]) -> PublicKey {
+    honest[usize::from(batch.header.root[0]) % honest.len()]
+}
+
+/// Blocks from `from` on, each with a proof that runs all the way to the tip.
+fn padded_segment(from: Height, disk: &Contents) -> Option<Message> {
+    if from.plus(BEHIND) > disk.height() || from <= disk.epoch.root.height {
+        return None;
+    }
+    let (tip, below) = disk.chain[from.0 as usize..].split_last()?;
+    let length = (PADDING_HEADERS / below.len()).clamp(1, below.len().min(MAX_SEGMENT_BLOCKS));
+    let mut segment = Vec::new();
+    for (at, committed) in below.iter().enumerate().take(length) {
+        let headers = below[at..].iter().map(|above| above.block.header.clone()).collect();
+        let proof = tip.proof.clone()?.extend_down(headers);
+        segment.push(Committed { block: committed.block.clone(), proof: Some(proof) });
+    }
+    Some(supply::Message::Segment(segment).into())
+}
