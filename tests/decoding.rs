@@ -88,6 +88,8 @@ fn messages_about(store: &Store, Committed { block, proof }: Committed) -> Vec<M
     }
     messages.extend([
         supply::Message::Reminder(block.batches.clone()).into(),
+        supply::Message::Inquiry(block.batches.clone()).into(),
+        supply::Message::Holding(block.batches.clone()).into(),
         moonshot::Message::Proposal(proposal).into(),
         moonshot::Message::Prepare(prepare).into(),
         moonshot::Message::Timeout(Timeout { round, lock: qc.clone(), signer, signature }).into(),

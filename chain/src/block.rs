@@ -1,6 +1,10 @@
 //! Blocks and their headers.
 
-use std::{fmt, hash, ops::Deref, sync::Arc};
+use std::{
+    fmt, hash,
+    ops::Deref,
+    sync::{Arc, LazyLock},
+};
 
 use bytes::Bytes;
 use suprabft_crypto::{
@@ -76,6 +80,11 @@ impl Header {
     /// Whether this block's children in `epoch` must be marked after-last.
     pub fn closes(&self, epoch: Epoch) -> bool {
         self.epoch == epoch && self.mark != Mark::Open
+    }
+
+    pub fn lists_batches(&self) -> bool {
+        static NO_BATCHES: LazyLock<PayloadDigest> = LazyLock::new(|| PayloadDigest::of(&[]));
+        self.payload != *NO_BATCHES
     }
 
     pub fn is_child_of(&self, parent: &Header) -> bool {

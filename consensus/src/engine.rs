@@ -11,7 +11,7 @@ use suprabft_chain::{
 };
 use suprabft_crypto::PublicKey;
 
-use crate::{output::Output, status::Progress, timing::Now};
+use crate::{output::Output, status::Progress, suspect::Suspect, timing::Now};
 
 /// The rules by which a committee agrees on one chain.
 ///
@@ -70,6 +70,9 @@ pub trait Engine: Needs {
 
     /// Whether anyone was waiting for the chain to grow, as of the last turn.
     fn has_work(&self) -> bool;
+
+    /// The leaders that it treats as slow.
+    fn suspects(&self) -> Vec<Suspect>;
 }
 
 /// Which blocks an engine needs, and what it knows of who has them.
@@ -77,7 +80,7 @@ pub trait Needs {
     /// The highest block that it would extend. That and its ancestors may have to commit.
     fn head(&self) -> &Header;
 
-    /// The blocks that its rules let it vote for, once they are here in full.
+    /// The blocks that it would vote for, now or in its next step, once they are here in full.
     fn votable(&self) -> impl Iterator<Item = &Block>;
 
     /// All the blocks that it holds in proposals, the latest first.
@@ -85,6 +88,9 @@ pub trait Needs {
 
     /// Those whose votes show that they have the block, if it knows of any.
     fn signers_of(&self, block: BlockDigest) -> Option<Vec<Seat>>;
+
+    /// How long a block usually takes to get its votes, once that is known.
+    fn usual_round(&self) -> Option<Duration>;
 }
 
 /// What an engine may ask of the supply.
@@ -116,6 +122,9 @@ pub trait Blocks {
 pub enum Availability {
     /// All of the block's batches are here, and within the limits.
     Whole,
+    /// It is whole, but would leave too many of its leader's transactions to be delivered. It gets
+    /// a vote only if the chain cannot go on otherwise.
+    Heavy,
     /// Some have yet to arrive.
     Partial,
     /// It is too large, or there is no room for it. It gets no vote.

@@ -16,6 +16,8 @@ pub enum EnteredOn {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TimeoutCause {
     Timer,
+    /// The short timer of a leader that is being treated as slow.
+    SlowLeader,
     AbsentLeader,
     /// The leader's block is dated too far ahead to be prepared before the timer fires.
     FutureBlock,
@@ -56,6 +58,8 @@ pub enum Event {
     Asked(Request),
     /// Batches were asked for on their author's reminder.
     Reminded,
+    /// Peers were asked whether they hold the batches of an author that is being treated as slow.
+    Inquired,
     /// A batch was dropped, since this author has too many waiting.
     OverQuota(PublicKey),
     /// Votes from before a restart were sent again.

@@ -8,16 +8,19 @@
 //! This crate is internal to suprabft.
 #![doc(hidden)]
 
+mod debt;
 mod effects;
 mod engine;
 mod event;
 mod message;
 pub mod moonshot;
 mod output;
+mod quantile;
 mod replica;
 mod request;
 mod status;
 pub mod supply;
+mod suspect;
 mod timing;
 mod write;
 
@@ -31,5 +34,6 @@ pub use replica::{Input, Replica};
 pub use request::{MAX_DIGESTS, Request};
 pub use status::{Progress, Status};
 pub use supply::Supply;
+pub use suspect::{Slowness, Suspect};
 pub use timing::{Now, Timing};
 pub use write::Unsynced;

@@ -30,6 +30,11 @@ impl Message {
         matches!(self, Self::Supply(message) if message.is_bulk())
     }
 
+    /// Release 1 does not know these, so they go only to a peer that has said that it does.
+    pub fn is_about_holdings(&self) -> bool {
+        matches!(self, Self::Supply(supply::Message::Inquiry(_) | supply::Message::Holding(_)))
+    }
+
     /// Whether a synced vote is about to follow, with which this one could share a packet. A QC is
     /// broadcast on entering a round, and entering a round is always synced.
     pub fn precedes_a_vote(&self) -> bool {

@@ -12,13 +12,14 @@ use suprabft_crypto::{PublicKey, Scheme, Signer};
 
 use crate::{
     effects::{Effects, Synced},
-    engine::Engine,
+    engine::{Availability, Blocks, Engine, Needs},
     event::Event,
     message::{Message, MessageVerifier, Verified},
     moonshot::{Frontier, Moonshot, VotingState},
     output::To,
     status::{Progress, Status},
     supply::Supply,
+    suspect::Suspect,
     timing::{Interval, Now, Timing},
 };
 
@@ -28,6 +29,8 @@ pub enum Input {
     /// A batch of this replica's own.
     Sealed(HashedBatch),
     Synced(Synced),
+    /// The driver has delivered the blocks up to this height.
+    Delivered(Height),
     /// Messages to this peer get through again; earlier ones may have been lost.
     Connected(PublicKey),
     /// The link on which this peer's votes arrive is down.
@@ -84,6 +87,7 @@ impl Replica {
             Input::Message(from, verified) => self.on_message(from, verified),
             Input::Sealed(batch) => self.effects.add(self.supply.offer(batch)),
             Input::Synced(synced) => self.on_synced(synced),
+            Input::Delivered(height) => self.supply.on_delivered(height),
             Input::Connected(peer) => {
                 self.send_status(To::One(peer));
                 self.effects.add(self.engine.on_reconnected(peer));
@@ -97,11 +101,12 @@ impl Replica {
     pub fn turn(&mut self, now: Now) -> Effects {
         self.now = now;
         self.commit();
+        self.effects.add(self.supply.inquire(&self.engine, now));
         self.effects.add(self.engine.vote(&mut self.supply, now));
         self.effects.add(self.supply.fetch(&self.engine, now));
         if self.status_timer.tick(now.elapsed) {
             self.send_status(To::All);
-            self.effects.add(self.supply.sweep(&self.engine));
+            self.effects.add(self.supply.sweep(&self.engine, now));
         }
         self.effects.add(self.engine.end_turn(now));
         self.effects.add(self.supply.remind(now));
@@ -147,6 +152,16 @@ impl Replica {
 
     pub fn has_work(&self) -> bool {
         self.engine.has_work()
+    }
+
+    /// Those that it treats as slow. One may be there for several reasons.
+    pub fn suspects(&self) -> Vec<Suspect> {
+        [self.engine.suspects(), self.supply.suspects(self.now)].concat()
+    }
+
+    /// Whether a vote waits for [`Input::Delivered`]. At other times that calls for no turn.
+    pub fn awaits_delivery(&self) -> bool {
+        self.engine.votable().any(|block| self.supply.availability(block) == Availability::Heavy)
     }
 
     pub fn supply(&self) -> &Supply {

@@ -3,7 +3,7 @@
 use suprabft_chain::{BatchDigest, BlockDigest, Height};
 use suprabft_crypto::enum_codec;
 
-/// The most digests in one request or reminder.
+/// The most digests in one request, reminder or inquiry.
 pub const MAX_DIGESTS: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -47,10 +47,38 @@ impl Timing {
         self.round_timeout
     }
 
+    /// What a slow leader gets, where `usual` is how long rounds take. A round that follows a
+    /// failed one needs twice the usual.
+    pub(crate) fn short_timer(&self, usual: Duration) -> Duration {
+        usual * 3
+    }
+
+    /// The longest that a round takes without being late. The addition is for a busy machine.
+    pub(crate) fn allowance(&self, usual: Duration) -> Duration {
+        self.short_timer(usual) + self.round_timeout / 100
+    }
+
+    /// So much may be lost to a validator at once before it is treated as slow.
+    pub(crate) fn grace(&self) -> Duration {
+        self.round_timeout / 4
+    }
+
+    /// The most that a validator can owe, so that an outage is not held against it for long.
+    pub(crate) fn largest_debt(&self) -> Duration {
+        self.round_timeout
+    }
+
+    /// Once work has waited this long for a commit, no timer is short until there is one.
+    pub(crate) fn longest_stall(&self) -> Duration {
+        self.round_timeout * 2
+    }
+
     /// How long a leader waits for its optimistic block to be certified before it proposes it
-    /// again. That is enough on a fast network, and costs a slow one little.
-    pub(crate) fn reproposal_delay(&self) -> Duration {
-        self.round_timeout / 25
+    /// again. That is enough on a fast network, costs a slow one little, and leaves the round
+    /// within its allowance.
+    pub(crate) fn reproposal_delay(&self, usual: Option<Duration>) -> Duration {
+        let longest = self.round_timeout / 25;
+        usual.map_or(longest, |usual| longest.min(self.allowance(usual) / 2))
     }
 
     /// How long something that is probably on its way gets, before anyone is asked for it.
@@ -58,17 +86,34 @@ impl Timing {
         self.round_timeout / 10
     }
 
-    /// How long a peer gets to answer, so that a second one can be asked within the round.
+    /// The same for a batch that a round waits for. An author that sends just within it can at
+    /// most double the usual round.
+    pub(crate) fn batch_delay(&self, usual: Option<Duration>) -> Duration {
+        let longest = self.fetch_delay();
+        usual.map_or(longest, |usual| (usual / 2).clamp(self.shortest_batch_delay(), longest))
+    }
+
+    pub(crate) fn shortest_batch_delay(&self) -> Duration {
+        self.round_timeout / 200
+    }
+
+    /// How long a doubted author's batches wait for every validator to hold them, before a quorum
+    /// will do. A round then waits for their fetching at most this often.
+    pub(crate) fn longest_doubt(&self) -> Duration {
+        self.round_timeout / 2
+    }
+
+    /// The longest that an answer takes without being late, where `usual` is how long answers take.
+    pub(crate) fn timely_answer(&self, usual: Duration) -> Duration {
+        (usual * 3).max(self.round_timeout / 20)
+    }
+
+    /// The most that a silent peer is waited for, so that a second can be asked within the round.
     pub(crate) fn answer_time(&self) -> Duration {
         self.round_timeout / 2
     }
 
-    /// The most extra time for a peer that is working through a long request.
-    pub(crate) fn longest_answer(&self) -> Duration {
-        self.round_timeout * 4
-    }
-
-    /// For how long a peer that did not answer is asked last.
+    /// For how long a peer that answered late, or not at all, is asked last.
     pub(crate) fn shunning_time(&self) -> Duration {
         self.round_timeout * 5
     }

@@ -236,7 +236,7 @@ fn build_pipeline(
         dropped_requests: handles.counters.dropped_requests.clone(),
         shutdown: shutdown.clone(),
     };
-    let driver = Driver::new(replica, clock, outlets);
+    let driver = Driver::new(replica, clock, handles.chain.delivered.clone(), outlets);
     let writer = Writer {
         jobs,
         store,
@@ -244,6 +244,7 @@ fn build_pipeline(
         network: handles.links.clone(),
         driver: handles.driver.clone(),
         synced: raise_synced,
+        sync_delay: config.sync_delay,
         telemetry: handles.telemetry.clone(),
     };
     let deliverer = Deliverer {

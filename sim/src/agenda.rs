@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
 use bytes::Bytes;
-use suprabft_chain::TxId;
+use suprabft_chain::{Height, TxId};
 use suprabft_consensus::Message;
 
 use crate::action::Load;
@@ -17,6 +17,7 @@ pub enum Arrival {
     Message(usize, Rc<Message>),
     Transaction(Bytes),
     Transactions(TxId, Load),
+    Delivered(Height),
     Connected(usize),
     Lost(usize),
     /// These two are for one life of the node only.

@@ -14,7 +14,7 @@ use suprabft_consensus::{
     moonshot::{self, Justification, Proposal},
     supply,
 };
-use suprabft_crypto::Signer;
+use suprabft_crypto::{PublicKey, Signer};
 
 use crate::forger::{Forger, rebuilt};
 
@@ -69,14 +69,17 @@ impl Traitor {
     }
 
     /// What to broadcast on hearing `message`.
-    pub fn hear(&mut self, message: &Message, epoch: &EpochInfo) -> Vec<Message> {
+    pub fn hear(&mut self, from: PublicKey, message: &Message, epoch: &EpochInfo) -> Vec<Message> {
         match message {
             Message::Moonshot(moonshot::Message::Qc(qc)) if !self.qcs.contains(qc) => {
                 self.qcs.insert(0, qc.clone());
                 self.qcs.truncate(REMEMBERED_QCS);
                 Vec::new()
             }
-            Message::Moonshot(moonshot::Message::Proposal(proposal)) => {
+            // Not one that was passed on, or two traitors could answer each other without end.
+            Message::Moonshot(moonshot::Message::Proposal(proposal))
+                if from == epoch.committee.leader_key(proposal.block.header.round) =>
+            {
                 self.hear_proposal(proposal, epoch)
             }
             Message::Supply(supply::Message::Batch(batch))

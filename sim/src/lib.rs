@@ -30,7 +30,7 @@ mod trace;
 mod world;
 
 pub use action::{Action, Load, Stop};
-pub use attacks::{AttackResult, attack_names, run_attacks};
+pub use attacks::{AttackResult, attack_names, run_attacks, undefended_names};
 pub use byzantine::Vice;
 pub use campaign::{Campaign, Failure};
 pub use network::Weather;

@@ -18,6 +18,8 @@ const HASHING_A_TRANSACTION: Duration = Duration::from_nanos(400);
 const WRITING_A_BYTE: Duration = Duration::from_nanos(5);
 /// Finding out whether a transaction was delivered before, and entering it in the index.
 const A_LOOK_UP: Duration = Duration::from_nanos(1000);
+/// All that arrives within this time shares one turn, as it does in the daemon.
+pub const TURN_TIME: Duration = Duration::from_micros(500);
 /// What a link cannot send within this time is dropped, as by the daemon's queues.
 const LONGEST_QUEUE: Duration = Duration::from_secs(5);
 const ID_BYTES: u32 = 32;

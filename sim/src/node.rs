@@ -10,7 +10,11 @@ use suprabft_consensus::Now;
 use suprabft_crypto::{PublicKey, Scheme, Signature, Signer};
 
 use crate::{
-    action::Load, byzantine::Traitor, disk::SimDisk, process::Process, sabotage::Saboteur,
+    action::Load,
+    byzantine::Traitor,
+    disk::SimDisk,
+    process::Process,
+    sabotage::{Saboteur, Tactic},
 };
 
 /// Far enough from 1970 for a clock to be behind.
@@ -65,12 +69,25 @@ impl Node {
         Now { elapsed, wall: Timestamp(true_time.0.saturating_add_signed(1000 * self.skew_ms)) }
     }
 
+    pub fn uses(&self, tactic: Tactic) -> bool {
+        self.saboteur.as_ref().is_some_and(|saboteur| saboteur.uses(tactic))
+    }
+
+    /// The time that it puts on a batch.
+    pub fn sealing_time(&self, elapsed: Duration) -> Timestamp {
+        if self.uses(Tactic::Backdate) {
+            Timestamp(0).after(elapsed)
+        } else {
+            self.clock(elapsed).wall
+        }
+    }
+
     /// `id` stands for all of the transactions, and nobody checks the signature.
     pub fn seal_hollow(&self, id: TxId, load: Load, elapsed: Duration) -> HashedBatch {
         let header = BatchHeader {
             author: self.key(),
             epoch: self.disk.synced.epoch.number,
-            time: self.clock(elapsed).wall,
+            time: self.sealing_time(elapsed),
             count: load.transactions,
             size: load.transactions * Batch::space_for(load.bytes_each as usize) as u32,
             root: id.0,
@@ -78,10 +95,11 @@ impl Node {
         HashedBatch::hollow(Batch { header, signature: Signature([0; 64]), body: Bytes::new() })
     }
 
-    /// How many transactions must be looked up in the index to deliver `block`.
-    pub fn look_ups(&self, block: &Block) -> u32 {
-        let batches = block.batches.iter().map(|digest| &self.disk.synced.batches[digest]);
-        batches.map(|batch| batch.batch().header.count).sum()
+    /// How many transactions must be looked up in the index to deliver a block of hollow batches.
+    /// A batch that was delivered before is skipped whole.
+    pub fn look_ups(&self, block: &Block, delivery: &Delivery) -> u32 {
+        let new = (0..).zip(&block.batches).filter(|(at, _)| delivery.index_at(*at).is_some());
+        new.map(|(_, digest)| self.disk.synced.batches[digest].batch().header.count).sum()
     }
 
     pub fn pause(&mut self) {

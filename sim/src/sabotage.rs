@@ -42,10 +42,18 @@ pub enum Tactic {
     ShareLate(Duration),
     /// Keeps each of its batches from one honest validator, and from each in turn.
     Starve,
-    /// Sends no prepare, so that every honest one is needed.
+    /// Keeps all its batches from the same honest validator, which is too few to be believed.
+    StarveOne,
+    /// Dates its batches long ago, so that a voter cannot tell them from committed ones.
+    Backdate,
+    /// Sends no prepare and no QC, so that every honest prepare is needed.
     Abstain,
     /// Asks each leader for all the batches in its block, as if their authors had not sent them.
     Beg,
+    /// Says that it holds whatever it is asked about.
+    Vouch,
+    /// Says that it holds nothing, so that a doubted author needs every honest validator.
+    Deny,
     /// Answers requests as slowly as it may.
     ServeSlowly,
     /// Sends those who are behind segments with the longest proofs that it can make.
@@ -81,18 +89,21 @@ impl Saboteur {
         Self { forger: Forger { signer }, tactics, doctored: None, answered_by: BTreeMap::new() }
     }
 
-    pub fn lies_low(&self) -> bool {
-        self.tactics.contains(&Tactic::LieLow)
+    pub fn uses(&self, tactic: Tactic) -> bool {
+        self.tactics.contains(&tactic)
     }
 
     /// What it answers to the sender of `message`, besides what its replica does.
     pub fn hear(&self, message: &Message) -> Option<Message> {
         match message {
             Message::Moonshot(moonshot::Message::Proposal(Proposal { block, .. }))
-                if self.tactics.contains(&Tactic::Beg) =>
+                if self.uses(Tactic::Beg) =>
             {
                 let digests = block.batches.iter().copied().take(MAX_DIGESTS).collect();
                 Some(supply::Message::Request(Request::Batches(digests)).into())
+            }
+            Message::Supply(supply::Message::Inquiry(digests)) if self.uses(Tactic::Vouch) => {
+                Some(supply::Message::Holding(digests.clone()).into())
             }
             _ => None,
         }
@@ -101,7 +112,7 @@ impl Saboteur {
     /// What `peer` gets in place of `message`.
     pub fn twist(&mut self, message: Message, peer: PublicKey, view: &View) -> Vec<Delayed> {
         let mut messages = vec![(Duration::ZERO, message)];
-        if self.lies_low() && view.is_suspected {
+        if self.uses(Tactic::LieLow) && view.is_suspected {
             return messages;
         }
         for tactic in self.tactics.clone() {
@@ -133,6 +144,9 @@ impl Saboteur {
                 let justification = proposal.justification.clone();
                 let forged = self.forger.propose(view.replica.epoch(), block, justification);
                 forged.into_iter().map(at_once).collect()
+            }
+            (Tactic::Deny, Message::Supply(supply::Message::Holding(_))) => {
+                vec![at_once(supply::Message::Holding(Vec::new()).into())]
             }
             (Tactic::Pad, Message::Status(_)) => {
                 let mut messages = vec![at_once(message)];
@@ -168,7 +182,7 @@ impl Saboteur {
         // By the time that a batch arrives, this is the leader who picks next.
         let is_next_leader = peer == committee.leader_key(view.replica.status().round.plus(2));
         let is_favoured = is_accomplice || is_next_leader;
-        let is_hoarding = matches!(tactic, Tactic::Hoard | Tactic::Starve);
+        let is_hoarding = matches!(tactic, Tactic::Hoard | Tactic::Starve | Tactic::StarveOne);
         match (tactic, message) {
             (Tactic::ProposeLate(delay), Message::Moonshot(moonshot::Message::Proposal(_))) => {
                 Some(delay)
@@ -179,7 +193,10 @@ impl Saboteur {
                 None
             }
             (Tactic::HideBlocks, Message::Supply(supply::Message::Block(_))) => None,
-            (Tactic::Abstain, Message::Moonshot(moonshot::Message::Prepare(_))) => None,
+            (
+                Tactic::Abstain,
+                Message::Moonshot(moonshot::Message::Prepare(_) | moonshot::Message::Qc(_)),
+            ) => None,
             (Tactic::ServeSlowly, Message::Supply(data)) if self.is_answer(data) => {
                 self.trickle(peer, view.now)
             }
@@ -189,6 +206,7 @@ impl Saboteur {
                     Tactic::Hoard if !is_favoured => None,
                     Tactic::ShareLate(delay) if !is_favoured => Some(delay),
                     Tactic::Starve if peer == victim_of(batch, view.honest) => None,
+                    Tactic::StarveOne if peer == view.honest[0] => None,
                     _ => Some(Duration::ZERO),
                 }
             }

@@ -12,11 +12,14 @@ use crate::{
     byzantine::Vice,
     coverage::{Coverage, Path},
     network::{Weather, up_to},
+    sabotage::Tactic,
     setup::Setup,
     world::World,
 };
 
 const HOUR_MS: i64 = 3_600_000;
+/// A node stays this far away even in the calm, so a round must still fit into the timer.
+const LONGEST_DISTANCE: Duration = Duration::from_millis(150);
 /// One seed in this many runs with real signatures and layouts.
 const REALISTIC_EVERY: u64 = 200;
 
@@ -34,6 +37,9 @@ pub struct Outcome {
 enum Flaw {
     Twins,
     Traitor,
+    Saboteur,
+    /// A traitor that uses the saboteurs' tactics too.
+    Both,
     /// It is stopped when the calm begins, so that a bare quorum must do.
     StaysDown,
     LosesDisk,
@@ -41,12 +47,14 @@ enum Flaw {
 }
 
 /// Each is as likely as it is frequent here.
-const FLAWS: [Flaw; 8] = [
+const FLAWS: [Flaw; 10] = [
     Flaw::Twins,
     Flaw::Twins,
     Flaw::Traitor,
     Flaw::Traitor,
     Flaw::Traitor,
+    Flaw::Saboteur,
+    Flaw::Both,
     Flaw::StaysDown,
     Flaw::LosesDisk,
     Flaw::WildClock,
@@ -108,6 +116,33 @@ fn draw_flaws(weights: &[u64], validators: usize, rng: &mut Rng) -> Vec<(usize, 
     flaws
 }
 
+fn draw_vices(rng: &mut Rng) -> Vec<Vice> {
+    Vice::VARIANTS.iter().copied().filter(|_| rng.u8(..5) < 2).collect()
+}
+
+fn draw_tactics(rng: &mut Rng) -> Vec<Tactic> {
+    let timeout = Timing::default().round_timeout;
+    let all = [
+        Tactic::ProposeLate(up_to(timeout, rng)),
+        Tactic::Relist(rng.usize(1..20)),
+        Tactic::Stuff(rng.usize(1..20)),
+        Tactic::HideBlocks,
+        Tactic::Hoard,
+        Tactic::ShareLate(up_to(timeout, rng)),
+        Tactic::Starve,
+        Tactic::StarveOne,
+        Tactic::Backdate,
+        Tactic::Abstain,
+        Tactic::Beg,
+        Tactic::Vouch,
+        Tactic::Deny,
+        Tactic::ServeSlowly,
+        Tactic::Pad,
+        Tactic::LieLow,
+    ];
+    all.into_iter().filter(|_| one_in(3, rng)).collect()
+}
+
 fn keys_with(flaw: Flaw, flaws: &[(usize, Flaw)]) -> Vec<usize> {
     flaws.iter().filter(|(_, found)| *found == flaw).map(|(key, _)| *key).collect()
 }
@@ -124,19 +159,25 @@ impl Scenario {
             weights.push(0);
         }
         let flaws = draw_flaws(&weights, validators, &mut rng);
-        let mut vices = || Vice::VARIANTS.iter().copied().filter(|_| rng.u8(..5) < 2).collect();
+        let mut traitors = Vec::new();
+        let mut saboteurs = Vec::new();
+        for &(key, flaw) in &flaws {
+            if matches!(flaw, Flaw::Traitor | Flaw::Both) {
+                traitors.push((key, draw_vices(&mut rng)));
+            }
+            if matches!(flaw, Flaw::Saboteur | Flaw::Both) {
+                saboteurs.push((key, draw_tactics(&mut rng)));
+            }
+        }
         let is_realistic = seed.is_multiple_of(REALISTIC_EVERY);
         let setup = Setup {
             seed,
             twins: keys_with(Flaw::Twins, &flaws),
-            traitors: keys_with(Flaw::Traitor, &flaws)
-                .into_iter()
-                .map(|key| (key, vices()))
-                .collect(),
+            traitors,
+            saboteurs,
             weights,
             delay: Duration::from_millis(rng.u64(10..=120)),
             disk_time: Duration::from_millis(pick(&[0, 2, 20, 60], &mut rng)),
-            saboteurs: Vec::new(),
             metered: false,
             real_signatures: is_realistic,
             real_layouts: is_realistic,
@@ -231,6 +272,7 @@ impl Scenario {
             22 => vec![Action::Skew(node, self.rng.i64(-300..=300))],
             23 => self.changes(),
             24 => self.strike_the_flawed(),
+            25 => vec![Action::Distance(node, up_to(LONGEST_DISTANCE, &mut self.rng))],
             _ => self.everyone().map(Action::Start).collect(),
         }
     }

@@ -90,6 +90,7 @@ impl fmt::Display for Entry {
             Event::TimedOut(round, cause) => {
                 let why = match cause {
                     TimeoutCause::Timer => "the timer fired",
+                    TimeoutCause::SlowLeader => "its leader has been slow",
                     TimeoutCause::AbsentLeader => "its leader is absent",
                     TimeoutCause::FutureBlock => "its block is from the future",
                     TimeoutCause::Amplified => "a weak quorum did",
@@ -114,6 +115,7 @@ impl fmt::Display for Entry {
                 write!(f, "ask for the chain from height {from}")
             }
             Event::Reminded => write!(f, "ask for batches on a reminder"),
+            Event::Inquired => write!(f, "ask who holds a doubted author's batches"),
             Event::OverQuota(_) => write!(f, "refuse a batch past its author's quota"),
             Event::Recalled => write!(f, "send again the votes from before the restart"),
             Event::Rejoined => write!(f, "rejoin"),

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 use suprabft_chain::{Genesis, HashedBatch, Invalid, Parameters, TxId};
 use suprabft_consensus::{
-    Effects, Input, Message, Replica, Timing, To,
+    Effects, Input, Message, Replica, Slowness, Timing, To,
     supply::{self, Item},
 };
 use suprabft_crypto::{PublicKey, Signer, codec::Codec};
@@ -16,12 +16,12 @@ use crate::{
     agenda::{Agenda, Arrival},
     byzantine::Traitor,
     coverage::{Coverage, Path},
-    meter::{Bulk, Meter},
+    meter::{Bulk, Meter, TURN_TIME},
     network::{Network, up_to},
     node::Node,
     oracle::Oracle,
     process::{Job, Process},
-    sabotage::{Delayed, Saboteur, View},
+    sabotage::{Delayed, Saboteur, Tactic, View},
     scheme,
     setup::{Setup, committee, signed_change},
     trace::Trace,
@@ -111,6 +111,13 @@ impl World {
         let node = &self.nodes[node];
         let (height, _) = node.index.get(id)?;
         node.delivered_at.get(height.0 as usize - 1).copied()
+    }
+
+    /// In which ways `judge` treats `node` as slow.
+    pub fn slowness(&self, judge: usize, node: usize) -> impl Iterator<Item = Slowness> {
+        let suspects = self.nodes[judge].process.iter().flat_map(|up| up.replica.suspects());
+        let key = self.nodes[node].key();
+        suspects.filter(move |suspect| suspect.key == key).map(|suspect| suspect.slowness)
     }
 
     /// The size of the node's chain in its byte layout, without the batches.
@@ -235,6 +242,7 @@ impl World {
                 }
             }
             Arrival::Written { .. } => self.finish_write(index),
+            Arrival::Delivered(height) => self.handle(index, Input::Delivered(height)),
             Arrival::Connected(peer) => {
                 self.handle(index, Input::Connected(self.nodes[peer].key()))
             }
@@ -255,7 +263,21 @@ impl World {
     fn handle(&mut self, index: usize, input: Input) {
         let now = self.nodes[index].clock(self.now);
         self.process(index).replica.handle(now, input);
-        self.turn(index);
+        if self.setup.metered {
+            self.wake(index, self.now + TURN_TIME);
+        } else {
+            self.turn(index);
+        }
+    }
+
+    /// Has the node take a turn `at` that time, unless it takes one sooner.
+    fn wake(&mut self, index: usize, at: Duration) {
+        let process = self.process(index);
+        if process.alarm.is_none_or(|alarm| at < alarm) {
+            process.alarm = Some(at);
+            let life = self.nodes[index].life;
+            self.agenda.add(at.max(self.now), index, Arrival::Alarm { life });
+        }
     }
 
     fn seal(&mut self, index: usize, data: Bytes) {
@@ -263,22 +285,23 @@ impl World {
         let epoch = self.process(index).replica.epoch().clone();
         let node = &self.nodes[index];
         let batch =
-            HashedBatch::seal(&*node.signer, &epoch, node.clock(self.now).wall, &[(id, data)]);
+            HashedBatch::seal(&*node.signer, &epoch, node.sealing_time(self.now), &[(id, data)]);
         self.process(index).queued.accepted.push(id);
         self.handle(index, Input::Sealed(batch));
     }
 
     fn receive(&mut self, index: usize, from: usize, message: &Message) {
         let verifier = self.process(index).replica.verifier();
+        let sender = self.nodes[from].key();
         if let Some(traitor) = &mut self.nodes[index].traitor {
-            for reply in traitor.hear(message, verifier.epoch()) {
+            for reply in traitor.hear(sender, message, verifier.epoch()) {
                 self.send(index, To::All, reply);
             }
         }
         if let Some(saboteur) = &self.nodes[index].saboteur
             && let Some(reply) = saboteur.hear(message)
         {
-            self.send(index, To::One(self.nodes[from].key()), reply);
+            self.send(index, To::One(sender), reply);
         }
         if verifier.can_skip(message) {
             return;
@@ -290,7 +313,7 @@ impl World {
             other => verifier.verify(other),
         };
         match checked {
-            Ok(verified) => self.handle(index, Input::Message(self.nodes[from].key(), verified)),
+            Ok(verified) => self.handle(index, Input::Message(sender, verified)),
             Err(Invalid::Epoch | Invalid::Stale { .. }) => {}
             Err(why) if self.nodes[from].honest => {
                 self.oracle.fail(format!("node {from} sent {message:?}, but {why}"));
@@ -318,10 +341,7 @@ impl World {
                 self.coverage.note(event);
             }
         }
-        if process.alarm.is_none_or(|alarm| deadline < alarm) {
-            process.alarm = Some(deadline);
-            self.agenda.add(deadline.max(self.now), index, Arrival::Alarm { life: node.life });
-        }
+        self.wake(index, deadline);
         self.trace.events(self.now, index, events);
         for (to, message) in sends {
             self.send(index, to, message);
@@ -371,9 +391,15 @@ impl World {
                 self.coverage.hit(Path::RepeatLeftOut);
             }
             self.oracle.delivered(index, &block, &ids, &delivery);
+            let node = &mut self.nodes[index];
+            let height = block.header.height;
             if let Some(meter) = &mut self.meter {
-                let node = &mut self.nodes[index];
-                node.delivered_at.push(meter.deliver(index, node.look_ups(&block), self.now));
+                let done = meter.deliver(index, node.look_ups(&block, &delivery), self.now);
+                node.delivered_at.push(done);
+                self.agenda.add(done, index, Arrival::Delivered(height));
+            } else {
+                let now = node.clock(self.now);
+                self.process(index).replica.handle(now, Input::Delivered(height));
             }
         }
     }
@@ -409,8 +435,7 @@ impl World {
     /// What a Byzantine node sends to `peer` in place of `message`.
     fn twist(&mut self, from: usize, peer: usize, message: &Message) -> Vec<Delayed> {
         let peer_key = self.nodes[peer].key();
-        let is_suspected = self.nodes[from].saboteur.as_ref().is_some_and(Saboteur::lies_low)
-            && self.is_suspected(from);
+        let is_suspected = self.nodes[from].uses(Tactic::LieLow) && self.is_suspected(from);
         let Node { traitor, saboteur, process, disk, .. } = &mut self.nodes[from];
         let replica = &process.as_ref().expect("only a running node sends").replica;
         let betrayed = match traitor {
@@ -429,8 +454,9 @@ impl World {
         messages
     }
 
-    fn is_suspected(&self, _node: usize) -> bool {
-        false
+    fn is_suspected(&self, node: usize) -> bool {
+        let mut honest = (0..self.nodes.len()).filter(|judge| self.nodes[*judge].honest);
+        honest.any(|judge| self.slowness(judge, node).next().is_some())
     }
 
     /// The sender holds it back for `delay` first. Twins have no link to each other.

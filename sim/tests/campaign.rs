@@ -31,7 +31,8 @@ fn seeds_that_once_failed_pass() {
         // A rival is certified between a block and the descendant through which it commits.
         151, 232,
         // A leader times out its own round while it holds back the repeat of its optimistic block.
-        1486, 1564,
+        1486, 1564, // A validator that is a quorum by itself doubts an author.
+        47826, 227238,
     ];
     for seed in seeds {
         assert_eq!(run_seed(seed, None).violation, None, "seed {seed}");

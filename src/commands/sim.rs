@@ -1,15 +1,17 @@
 //! `sim`.
 
 use anyhow::{Result, ensure};
+use clap::builder::PossibleValuesParser;
 use serde_json::json;
 use suprabft_sim::{
     AttackResult, Campaign, Cost, attack_names, cost_per_block, run_attacks, trace_seed,
+    undefended_names,
 };
 
 use crate::{
     context::Context,
     failure::{Failure, Kind},
-    output::{note, progress, table},
+    output::{note, print, progress, table},
 };
 
 /// A failure is shown with this much of what led to it.
@@ -38,9 +40,11 @@ pub struct Sim {
     /// Count what a block costs in a healthy committee of --nodes, instead
     #[arg(long, requires = "nodes", conflicts_with_all = ["seed", "runs", "trace"])]
     cost: bool,
-    /// Measure how much each known attack slows honest clients, instead [default size: 4 and 10]
-    #[arg(long, conflicts_with_all = ["seed", "runs", "trace", "cost"])]
-    attacks: bool,
+    /// Measure how much these attacks slow honest clients, instead [default: all that are defended
+    /// against, on 4 and on 10 validators]
+    #[arg(long, value_name = "NAME", num_args = 0.., conflicts_with_all = ["seed", "runs", "trace", "cost"])]
+    #[arg(value_parser = PossibleValuesParser::new([attack_names(), undefended_names()].concat()))]
+    attacks: Option<Vec<String>>,
 }
 
 impl Sim {
@@ -51,8 +55,8 @@ impl Sim {
         {
             return show_cost(cx, nodes);
         }
-        if self.attacks {
-            return show_attacks(cx, nodes);
+        if let Some(names) = &self.attacks {
+            return show_attacks(cx, names, nodes);
         }
         if self.trace {
             note(trace_seed(self.seed, nodes).join("\n"));
@@ -97,24 +101,29 @@ fn show_cost(cx: &Context, nodes: usize) -> Result<()> {
     })
 }
 
-fn show_attacks(cx: &Context, nodes: Option<usize>) -> Result<()> {
+fn show_attacks(cx: &Context, chosen: &[String], nodes: Option<usize>) -> Result<()> {
     let sizes = nodes.map_or(ATTACKED_SIZES.to_vec(), |nodes| vec![nodes]);
     ensure!(
         sizes[0] >= ATTACKED_SIZES[0],
         Kind::Usage.because("--attacks needs --nodes of 4 or more")
     );
-    let names: Vec<_> = attack_names().collect();
+    let mut names: Vec<_> = chosen.iter().map(String::as_str).collect();
+    if names.is_empty() {
+        names = attack_names();
+    }
     let bar = progress((names.len() * sizes.len()) as u64, "attacks");
     let results = run_attacks(&names, &sizes, || bar.inc(1));
     drop(bar);
-    let missed = results.iter().filter(|result| !result.ok).count();
-    let value = json!({ "ok": missed == 0, "attacks": results });
-    if missed == 0 {
-        return cx.out.result(&value, || attack_table(&results));
-    }
     cx.out.text_only(|| attack_table(&results));
+    if cx.out.json {
+        for result in &results {
+            print(json!(result))?;
+        }
+    }
+    let missed = results.iter().filter(|result| !result.ok).count();
     let message = format!("{missed} of {} attacks do more harm than they may", results.len());
-    Err(Kind::Violation.because(message).with_result(value).into())
+    ensure!(missed == 0, Kind::Violation.because(message));
+    Ok(())
 }
 
 fn attack_table(results: &[AttackResult]) -> String {

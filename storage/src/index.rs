@@ -11,10 +11,10 @@ use std::{
     thread::{self, JoinHandle},
 };
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use parking_lot::{Mutex, RwLock};
 use rocksdb::{DBCompactionStyle, SstFileWriter};
-use suprabft_chain::{Delivery, GenesisDigest, Height, TxId};
+use suprabft_chain::{BatchDigest, Delivery, GenesisDigest, Height, TxId};
 use suprabft_crypto::{codec::Codec, struct_codec};
 
 use crate::{
@@ -52,6 +52,8 @@ struct_codec!(Position { height, index });
 struct Layer {
     positions: HashMap<TxId, Position>,
     repeats: BTreeMap<Height, Delivery>,
+    /// Those that have transactions, which bounds their number. They are not written to disk.
+    batches: HashSet<BatchDigest>,
     /// Counts repeats too, since a restart must read them as well.
     transactions: usize,
     blocks: u64,
@@ -68,6 +70,10 @@ struct Memory {
 impl Memory {
     fn position(&self, id: &TxId) -> Option<Position> {
         self.young.positions.get(id).or_else(|| self.old.positions.get(id)).copied()
+    }
+
+    fn has_batch(&self, digest: &BatchDigest) -> bool {
+        self.young.batches.contains(digest) || self.old.batches.contains(digest)
     }
 }
 
@@ -160,24 +166,24 @@ impl Index {
         let mut writer = self.writer.lock();
         let height = self.height().next();
         let mut block = DeliveredBlock::load(store, height)?;
-        let ids: Vec<_> = block.ids().copied().collect();
-        let mut earlier = self.positions(&ids)?.into_iter();
-        for id in &ids {
-            self.sieve.insert(id);
-        }
+        let mut earlier = self.delivered_before(&block)?.into_iter();
 
         let mut guard = self.memory.write();
         let young = &mut guard.young;
-        block.delivery = Delivery::decide(&ids, |id, index| {
+        block.delivery = Delivery::decide(block.ids(), |id, index| {
             let position = Position { height, index };
-            let is_in_earlier_block = earlier.next().flatten().is_some();
+            let is_in_earlier_block = earlier.next() == Some(true);
             // If this block has had the id already, the entry keeps that first position.
             !is_in_earlier_block && *young.positions.entry(*id).or_insert(position) == position
         });
         if !block.delivery.skipped.is_empty() {
             young.repeats.insert(height, block.delivery.clone());
         }
-        young.transactions += ids.len();
+        young.transactions += block.count();
+        let listed = block.block.batches.iter().zip(&block.batches);
+        young
+            .batches
+            .extend(listed.filter(|(_, batch)| !batch.ids.is_empty()).map(|(digest, _)| digest));
         young.blocks += 1;
         let is_full = young.transactions >= LAYER_TRANSACTIONS || young.blocks >= LAYER_BLOCKS;
         guard.height = height;
@@ -187,6 +193,23 @@ impl Index {
             self.retire_layer(&mut writer)?;
         }
         Ok(block)
+    }
+
+    /// For each of the block's ids, whether an earlier block had it. A batch that was delivered
+    /// lately needs no look-ups, so a faulty leader gains little by listing it again.
+    fn delivered_before(&self, block: &DeliveredBlock) -> Result<Vec<bool>> {
+        let mut answers = Vec::with_capacity(block.count());
+        for (digest, batch) in block.block.batches.iter().zip(&block.batches) {
+            if self.memory.read().has_batch(digest) {
+                answers.resize(answers.len() + batch.ids.len(), true);
+                continue;
+            }
+            answers.extend(self.positions(&batch.ids)?.iter().map(Option::is_some));
+            for id in &batch.ids {
+                self.sieve.insert(id);
+            }
+        }
+        Ok(answers)
     }
 
     /// Writes all that is in memory, and waits for it.

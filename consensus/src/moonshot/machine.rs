@@ -23,6 +23,7 @@ use crate::{
     event::{EnteredOn, Event, TimeoutCause},
     output::{Output, To},
     status::Progress,
+    suspect::Suspect,
     timing::{Now, Timing},
 };
 
@@ -46,16 +47,24 @@ impl Moonshot {
         now: Now,
     ) -> Self {
         let Saved { epoch, tip, voting, .. } = saved;
+        let me = signer.public();
+        let safety = Safety::new(Arc::new(epoch.clone()), signer, voting.clone());
         Self {
-            me: signer.public(),
+            me,
             timing,
-            safety: Safety::new(Arc::new(epoch.clone()), signer, voting.clone()),
             tally: Tally::new(epoch.committee.clone(), voting.round()),
             certificates: Certificates::new(tip.height),
-            pacemaker: Pacemaker::new(timing, now.elapsed),
+            pacemaker: Self::new_pacemaker(timing, &safety, &me, now),
             repeater: Repeater::new(timing, now.elapsed),
+            safety,
             out: Output::default(),
         }
+    }
+
+    fn new_pacemaker(timing: Timing, safety: &Safety, me: &PublicKey, now: Now) -> Pacemaker {
+        let committee = safety.epoch().committee.clone();
+        let seat = committee.seat_of(me);
+        Pacemaker::new(timing, committee, seat, safety.state().round(), now.elapsed)
     }
 
     fn round(&self) -> Round {
@@ -155,7 +164,7 @@ impl Moonshot {
         self.tally.enter_round(round);
         self.repeater.enter_round(round);
         self.out.report(Event::Entered(round, certificate));
-        if self.pacemaker.enter_round(round, now.elapsed) {
+        if self.pacemaker.enter_round(round, certificate, now.elapsed) {
             self.out.report(Event::BackedOff);
         }
     }
@@ -174,10 +183,19 @@ impl Moonshot {
     fn look_for_work(&mut self, blocks: &impl Blocks, now: Now) {
         let state = self.state();
         let newest = state.prepared.latest_in(self.round()).unwrap_or(&state.lock.header);
-        if blocks.has_work(newest) {
+        let has_work = blocks.has_work(newest);
+        // The leader knows of the lock as we do, and so that it has to commit.
+        let leader_has_work = has_work && state.lock.header.lists_batches();
+        if leader_has_work || self.tally.proposals(self.round()).next().is_some() {
+            self.pacemaker.note_under_way(now.elapsed);
+        }
+        if has_work {
             self.pacemaker.note_work(now.elapsed);
         } else {
             self.pacemaker.note_idle();
+        }
+        if self.pacemaker.has_short_timer() && self.voter(blocks, now).is_indispensable() {
+            self.pacemaker.forgo_short_timer();
         }
     }
 
@@ -292,7 +310,7 @@ impl Engine for Moonshot {
         self.safety = self.safety.succeed(epoch.clone());
         self.tally = Tally::new(epoch.committee.clone(), self.round());
         self.certificates = Certificates::new(epoch.root.height);
-        self.pacemaker = Pacemaker::new(self.timing, now.elapsed);
+        self.pacemaker = Self::new_pacemaker(self.timing, &self.safety, &self.me, now);
         self.repeater.enter_epoch();
         self.out.take()
     }
@@ -352,6 +370,10 @@ impl Engine for Moonshot {
     fn has_work(&self) -> bool {
         self.pacemaker.has_work()
     }
+
+    fn suspects(&self) -> Vec<Suspect> {
+        self.pacemaker.patience().suspects()
+    }
 }
 
 impl Needs for Moonshot {
@@ -360,7 +382,9 @@ impl Needs for Moonshot {
     }
 
     fn votable(&self) -> impl Iterator<Item = &Block> {
-        voter::allowed(&self.safety, &self.tally).map(|proposal| &proposal.block)
+        let is_voter = self.safety.seat().is_some();
+        let early = self.tally.proposals(self.round().next()).filter(move |_| is_voter);
+        voter::allowed(&self.safety, &self.tally).chain(early).map(|proposal| &proposal.block)
     }
 
     fn proposed(&self) -> impl Iterator<Item = &Block> {
@@ -370,5 +394,9 @@ impl Needs for Moonshot {
     fn signers_of(&self, block: BlockDigest) -> Option<Vec<Seat>> {
         let qc = self.certificates.qc_for(block)?;
         Some(qc.signatures.iter().map(|(seat, _)| *seat).collect())
+    }
+
+    fn usual_round(&self) -> Option<Duration> {
+        self.pacemaker.patience().usual()
     }
 }

@@ -9,6 +9,7 @@ mod leader;
 mod machine;
 mod message;
 mod pacemaker;
+mod patience;
 mod repeater;
 mod safety;
 mod tally;
@@ -17,5 +18,7 @@ mod voter;
 
 pub use machine::Moonshot;
 pub use message::{Justification, Message, Prepare, Proposal, Tc, TcVote, Timeout};
+pub use pacemaker::Pacemaker;
 pub use safety::{Safety, Signed, VotingState};
+pub use tally::{Tally, WINDOW};
 pub(crate) use verify::{Frontier, verify};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{Header, Round};
+use suprabft_chain::{Header, Round, Seat};
 
 use super::{message::Proposal, pacemaker::Pacemaker, safety::Safety, tally::Tally};
 use crate::{
@@ -32,8 +32,12 @@ impl<B: Blocks> Voter<'_, B> {
     /// For R6 to R8: a block that is here in full, and not from the future.
     pub fn ready_to_prepare(&self) -> Option<Proposal> {
         let is_ready = |proposal: &&Proposal| {
-            self.blocks.availability(&proposal.block) == Availability::Whole
-                && self.too_early_by(&proposal.block.header).is_zero()
+            let is_acceptable = match self.blocks.availability(&proposal.block) {
+                Availability::Whole => true,
+                Availability::Heavy => self.pacemaker.is_stalled(self.now.elapsed),
+                Availability::Partial | Availability::Refused => false,
+            };
+            is_acceptable && self.too_early_by(&proposal.block.header).is_zero()
         };
         allowed(self.safety, self.tally).find(is_ready).cloned()
     }
@@ -41,11 +45,11 @@ impl<B: Blocks> Voter<'_, B> {
     /// R9, and the reasons not to wait for the timer. Timing out early is always safe.
     pub fn reason_to_time_out(&self) -> Option<TimeoutCause> {
         let now = self.now.elapsed;
-        let expires = self.pacemaker.expires();
+        let (expires, timer) = self.pacemaker.expiry();
         if !self.has_timeout_to_sign() {
             None
         } else if now >= expires {
-            Some(TimeoutCause::Timer)
+            Some(timer)
         } else if self.safety.state().timeout_round > self.round() {
             Some(TimeoutCause::Amplified)
         } else if self.leader_absent_from().is_some_and(|from| now >= from) {
@@ -62,7 +66,7 @@ impl<B: Blocks> Voter<'_, B> {
         if !self.has_timeout_to_sign() {
             return None;
         }
-        let mut deadline = self.pacemaker.expires();
+        let (mut deadline, _) = self.pacemaker.expiry();
         if let Some(absent_from) = self.leader_absent_from() {
             deadline = deadline.min(absent_from);
         }
@@ -70,6 +74,21 @@ impl<B: Blocks> Voter<'_, B> {
             deadline = deadline.min(self.now.elapsed + wait);
         }
         Some(deadline)
+    }
+
+    /// Whether the round could get neither certificate if we alone gave up on it early: those
+    /// present are no quorum without us, and we are no weak quorum that they would follow.
+    pub fn is_indispensable(&self) -> bool {
+        let Some(me) = self.safety.seat() else { return false };
+        let committee = &self.safety.epoch().committee;
+        let mut others = Vec::new();
+        for (seat, validator) in (0..).map(Seat).zip(committee.validators()) {
+            if seat != me && self.now.elapsed < self.blocks.absent_from(&validator.key) {
+                others.push(seat);
+            }
+        }
+        committee.weigh(others) < committee.quorum()
+            && committee.weigh([me]) < committee.weak_quorum()
     }
 
     fn round(&self) -> Round {

@@ -2,14 +2,20 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use foldhash::HashMap;
 use suprabft_chain::{BatchDigest, BlockDigest, Committee, Height, Seat};
 use suprabft_crypto::PublicKey;
 
-use super::peers::Peers;
+use super::{peers::Peers, servers::Servers};
 use crate::{
     request::{MAX_DIGESTS, Request},
     timing::Timing,
 };
+
+/// So many batches in a row are asked of one peer, where several have them.
+const PORTION: usize = 16;
+/// A peer that keeps answering gets up to this many times the patience for one that is silent.
+const LONGEST_ANSWER: u32 = 8;
 
 /// What one message answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -32,45 +38,52 @@ impl Item {
 /// Who should have an item. Others are asked once these have failed.
 #[derive(Clone)]
 pub enum Holders {
+    /// The leader of the block that waits for our vote.
+    Proposer(Seat),
     /// Those that have signed for its block.
     Seats(Vec<Seat>),
     /// Those that claim a chain at least this high.
     Reached(Height),
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
-    /// The item is probably on its way, and worth a short wait.
-    Soon,
-    Now,
-}
-
 pub struct Want {
     pub item: Item,
     pub holders: Holders,
-    pub urgency: Urgency,
+    /// How long it gets to arrive by itself.
+    pub delay: Duration,
 }
 
 /// The search for one item.
+#[derive(Default)]
 struct Fetch {
+    /// Since when a vote has been waiting for it, if one is.
+    holds_up_since: Option<Duration>,
     /// When the last peer was asked, or else when the item was first wanted.
     since: Duration,
-    /// Those asked so far; the last one is being waited for.
-    asked: Vec<PublicKey>,
+    /// The peer that is being waited for, and whether it should have the item.
+    awaited: Option<(PublicKey, bool)>,
+    asked: BTreeMap<PublicKey, Asked>,
+    requests: u32,
 }
 
-/// How well a peer has been answering.
-#[derive(Clone, Copy, Default)]
-struct Responsiveness {
-    last_answer: Duration,
-    shunned_until: Duration,
+#[derive(Clone, Copy)]
+struct Asked {
+    first_at: Duration,
+    times: u32,
+}
+
+/// Who there is to ask.
+pub struct Company<'a> {
+    pub peers: &'a Peers,
+    pub committee: &'a Committee,
+    pub now: Duration,
 }
 
 pub struct Fetcher {
-    timing: Timing,
-    fetches: BTreeMap<Item, Fetch>,
-    servers: BTreeMap<PublicKey, Responsiveness>,
-    /// Spreads requests over peers, so that a slow one cannot set the pace of a catch-up.
+    /// Never iterated, so its order cannot show.
+    fetches: HashMap<Item, Fetch>,
+    servers: Servers,
+    /// Counts what has been asked for, to spread it over the peers.
     rotation: usize,
     deadline: Duration,
 }
@@ -78,9 +91,8 @@ pub struct Fetcher {
 impl Fetcher {
     pub fn new(timing: Timing) -> Self {
         Self {
-            timing,
-            fetches: BTreeMap::new(),
-            servers: BTreeMap::new(),
+            fetches: HashMap::default(),
+            servers: Servers::new(timing),
             rotation: 0,
             deadline: Duration::MAX,
         }
@@ -90,65 +102,73 @@ impl Fetcher {
         self.deadline
     }
 
+    pub fn servers(&self) -> &Servers {
+        &self.servers
+    }
+
+    /// How many requests for `item` have gone out, if one of them went to `peer`.
+    pub fn requests_if_asked(&self, item: Item, peer: &PublicKey) -> Option<u32> {
+        let fetch = self.fetches.get(&item)?;
+        fetch.asked.contains_key(peer).then_some(fetch.requests)
+    }
+
+    pub fn holds_up_vote_since(&self, item: Item) -> Option<Duration> {
+        self.fetches.get(&item)?.holds_up_since
+    }
+
     /// Returns whether `item` was wanted.
-    pub fn arrived(&mut self, item: Item, from: PublicKey, now: Duration) -> bool {
+    pub fn arrived(
+        &mut self,
+        item: Item,
+        from: PublicKey,
+        committee: &Committee,
+        now: Duration,
+    ) -> bool {
         let Some(fetch) = self.fetches.remove(&item) else { return false };
-        if fetch.asked.last() == Some(&from) {
-            self.servers.entry(from).or_default().last_answer = now;
+        if let Some(asked) = fetch.asked.get(&from) {
+            self.servers.note_answer(from, now - asked.first_at, committee, now);
         }
         true
     }
 
     /// Replaces what is wanted, and returns the requests that are due.
-    pub fn plan(
-        &mut self,
-        wants: Vec<Want>,
-        peers: &Peers,
-        committee: &Committee,
-        now: Duration,
-    ) -> Vec<(PublicKey, Request)> {
+    pub fn plan(&mut self, wants: Vec<Want>, company: &Company) -> Vec<(PublicKey, Request)> {
+        let now = company.now;
         let mut earlier = std::mem::take(&mut self.fetches);
+        self.fetches.reserve(wants.len());
         let mut requests = Vec::new();
         self.deadline = Duration::MAX;
-        for Want { item, holders, urgency } in wants {
+        for Want { item, holders, delay } in wants {
             if self.fetches.contains_key(&item) {
                 continue;
             }
-            let mut fetch = earlier.remove(&item).unwrap_or(Fetch { since: now, asked: vec![] });
-            if now >= self.due(&fetch, urgency)
-                && let Some(peer) = self.ask_next(&mut fetch, &holders, peers, committee, now)
+            let mut fetch =
+                earlier.remove(&item).unwrap_or(Fetch { since: now, ..Fetch::default() });
+            let is_for_vote = matches!(holders, Holders::Proposer(_));
+            fetch.holds_up_since = is_for_vote.then_some(fetch.holds_up_since.unwrap_or(now));
+            if now >= self.due(&fetch, delay)
+                && let Some(peer) = self.ask_next(&mut fetch, &holders, company)
             {
+                self.rotation += if matches!(item, Item::Batch(_)) { 1 } else { PORTION };
                 add_request(&mut requests, peer, item);
             }
             // If it is still due there is nobody to ask, and a peer's return wakes the replica.
-            let due = self.due(&fetch, urgency);
+            let due = self.due(&fetch, delay);
             if due > now {
                 self.deadline = self.deadline.min(due);
             }
             self.fetches.insert(item, fetch);
         }
-        if !requests.is_empty() {
-            self.rotation += 1;
-        }
         requests
     }
 
     /// When to ask the next peer.
-    fn due(&self, fetch: &Fetch, urgency: Urgency) -> Duration {
-        let Some(peer) = fetch.asked.last() else {
-            return match urgency {
-                Urgency::Now => fetch.since,
-                Urgency::Soon => fetch.since + self.timing.fetch_delay(),
-            };
-        };
+    fn due(&self, fetch: &Fetch, delay: Duration) -> Duration {
+        let Some((peer, _)) = fetch.awaited else { return fetch.since + delay };
         // A peer that is working through a long request gets more time, but not without end.
-        let last_answer = self.responsiveness(peer).last_answer;
-        let latest = fetch.since + self.timing.longest_answer();
-        last_answer.clamp(fetch.since, latest) + self.timing.answer_time()
-    }
-
-    fn responsiveness(&self, peer: &PublicKey) -> Responsiveness {
-        self.servers.get(peer).copied().unwrap_or_default()
+        let patience = self.servers.patience(fetch.requests - 1);
+        let latest = fetch.since + patience * LONGEST_ANSWER;
+        self.servers.last_answer(&peer).clamp(fetch.since, latest) + patience
     }
 
     /// Gives up on the peer that was asked last, and chooses another.
@@ -156,37 +176,34 @@ impl Fetcher {
         &mut self,
         fetch: &mut Fetch,
         holders: &Holders,
-        peers: &Peers,
-        committee: &Committee,
-        now: Duration,
+        company: &Company,
     ) -> Option<PublicKey> {
+        let Company { peers, committee, now } = *company;
         let mut present: Vec<_> = peers.present(now).collect();
         if present.is_empty() {
             return None;
         }
-        let first = self.rotation % present.len();
+        let first = self.rotation / PORTION % present.len();
         present.rotate_left(first);
-        if let Some(failed) = fetch.asked.last() {
-            self.servers.entry(*failed).or_default().shunned_until =
-                now + self.timing.shunning_time();
+        if let Some((failed, true)) = fetch.awaited {
+            self.servers.shun(failed, now);
         }
-        if present.iter().all(|(peer, _)| fetch.asked.contains(peer)) {
-            fetch.asked.clear();
-        }
-        // Best is one not yet asked; then one that should have it; then one that has been answering.
-        let (peer, _) = present.into_iter().min_by_key(|(peer, height)| {
-            let was_asked = fetch.asked.contains(peer);
-            let should_have = match holders {
-                Holders::Seats(seats) => {
-                    committee.seat_of(peer).is_some_and(|seat| seats.contains(&seat))
-                }
-                Holders::Reached(needed) => height >= needed,
-            };
-            let is_shunned = now < self.responsiveness(peer).shunned_until;
-            (was_asked, !should_have, is_shunned)
+        let candidates = present.into_iter().map(|(peer, height)| match holders {
+            Holders::Proposer(seat) => (peer, committee.seat_of(&peer) == Some(*seat)),
+            Holders::Seats(seats) => {
+                (peer, committee.seat_of(&peer).is_some_and(|seat| seats.contains(&seat)))
+            }
+            Holders::Reached(needed) => (peer, height >= *needed),
+        });
+        // Best is one asked least; then one that should have it; then one that has been answering.
+        let (peer, should_have) = candidates.min_by_key(|(peer, should_have)| {
+            let times = fetch.asked.get(peer).map_or(0, |asked| asked.times);
+            (times, !should_have, self.servers.is_shunned(peer, now))
         })?;
         fetch.since = now;
-        fetch.asked.push(peer);
+        fetch.awaited = Some((peer, should_have));
+        fetch.asked.entry(peer).or_insert(Asked { first_at: now, times: 0 }).times += 1;
+        fetch.requests += 1;
         Some(peer)
     }
 }

@@ -21,6 +21,9 @@ pub enum Message<B = Batch> {
     Block(Block),
     /// Consecutive blocks of one epoch, the last with its proof.
     Segment(Vec<Committed>),
+    /// The sender holds these batches, and asks which of them the receiver does.
+    Inquiry(Vec<BatchDigest>),
+    Holding(Vec<BatchDigest>),
 }
 enum_codec!(Message {
     6 => Change(change),
@@ -29,6 +32,8 @@ enum_codec!(Message {
     9 => Request(request),
     10 => Block(block),
     11 => Segment(segment),
+    12 => Inquiry(digests),
+    13 => Holding(digests),
 });
 
 impl<B> Message<B> {
@@ -38,7 +43,7 @@ impl<B> Message<B> {
 
     /// Whether it is still valid once the epoch in which it was verified has ended.
     pub(crate) fn outlives_epoch(&self) -> bool {
-        matches!(self, Self::Batch(_) | Self::Reminder(_) | Self::Request(_))
+        !matches!(self, Self::Change(_) | Self::Block(_) | Self::Segment(_))
     }
 }
 
@@ -50,16 +55,13 @@ impl Message {
                 Ok(Message::Change(change))
             }
             Self::Batch(batch) => Ok(Message::Batch(verifier.batch(batch)?)),
-            Self::Reminder(digests) => {
-                ensure(digests.len() <= MAX_DIGESTS, Invalid::Contents)?;
-                Ok(Message::Reminder(digests))
+            Self::Reminder(digests) => Ok(Message::Reminder(limited(digests)?)),
+            Self::Inquiry(digests) => Ok(Message::Inquiry(limited(digests)?)),
+            Self::Holding(digests) => Ok(Message::Holding(limited(digests)?)),
+            Self::Request(Request::Batches(digests)) => {
+                Ok(Message::Request(Request::Batches(limited(digests)?)))
             }
-            Self::Request(request) => {
-                if let Request::Batches(digests) = &request {
-                    ensure(digests.len() <= MAX_DIGESTS, Invalid::Contents)?;
-                }
-                Ok(Message::Request(request))
-            }
+            Self::Request(request) => Ok(Message::Request(request)),
             Self::Block(block) => {
                 verifier.block(&block)?;
                 Ok(Message::Block(block))
@@ -70,6 +72,11 @@ impl Message {
             }
         }
     }
+}
+
+fn limited(digests: Vec<BatchDigest>) -> Result<Vec<BatchDigest>, Invalid> {
+    ensure(digests.len() <= MAX_DIGESTS, Invalid::Contents)?;
+    Ok(digests)
 }
 
 fn verify_segment(segment: &[Committed], verifier: &Verifier) -> Result<(), Invalid> {

@@ -57,6 +57,10 @@ impl Peers {
         if is_rejoining { Duration::ZERO } else { view.absent_from }
     }
 
+    pub fn is_present(&self, peer: &PublicKey, now: Duration) -> bool {
+        self.views.get(peer).is_some_and(|view| now < view.absent_from)
+    }
+
     /// The peers that are not absent, with the height that each claims.
     pub fn present(&self, now: Duration) -> impl Iterator<Item = (PublicKey, Height)> + '_ {
         let present = self.views.iter().filter(move |(_, view)| now < view.absent_from);

@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use foldhash::HashMap;
 use suprabft_chain::{
-    BatchDigest, BatchHeader, Block, HeldBatch, MAX_BATCH_BYTES, MAX_BLOCK_BATCHES, Origin, Round,
-    Timestamp,
+    BatchDigest, BatchHeader, Block, HeldBatch, MAX_BATCH_BYTES, Origin, Timestamp,
 };
 use suprabft_crypto::PublicKey;
 
@@ -17,8 +17,32 @@ pub const MIN_BATCH_CHARGE: usize = 8 << 10;
 /// Committed batches are remembered for a while, so that a late copy is not ordered again.
 const REMEMBERED: usize = 16_384;
 
-fn charge(header: &BatchHeader) -> usize {
-    (header.size as usize).max(MIN_BATCH_CHARGE)
+/// A transaction counts as this much more than its bytes, for the hashing and indexing of its id.
+pub const TRANSACTION_CHARGE: usize = 128;
+
+/// What a batch takes of its author's quota, and of its share of a block.
+pub fn charge(header: &BatchHeader) -> usize {
+    (header.size as usize + TRANSACTION_CHARGE * header.count as usize).max(MIN_BATCH_CHARGE)
+}
+
+/// What some batches add up to.
+#[derive(Clone, Copy, Default)]
+pub struct Extent {
+    pub bytes: u64,
+    pub transactions: u64,
+}
+
+impl Extent {
+    pub fn of(header: &BatchHeader) -> Self {
+        Self { bytes: header.size.into(), transactions: header.count.into() }
+    }
+
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            bytes: self.bytes + other.bytes,
+            transactions: self.transactions + other.transactions,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -27,34 +51,58 @@ struct Queue {
     charged: usize,
 }
 
-#[derive(Default)]
 pub struct Pool {
-    held: BTreeMap<BatchDigest, BatchHeader>,
+    /// The two hash maps are never iterated, so their order cannot show.
+    held: HashMap<BatchDigest, BatchHeader>,
     /// The offered batches, by author. No queue is empty.
     queues: BTreeMap<PublicKey, Queue>,
     fetched: BTreeSet<BatchDigest>,
-    committed_sizes: BTreeMap<BatchDigest, u32>,
-    committed_order: VecDeque<BatchDigest>,
+    committed: HashMap<BatchDigest, Extent>,
+    /// Each with the time of its sealing.
+    committed_order: VecDeque<(BatchDigest, Timestamp)>,
+    /// A batch that was sealed until then may have committed, and been forgotten.
+    forgotten_until: Timestamp,
 }
 
 impl Pool {
-    /// The batch's size, if its bytes are on disk.
-    fn size_of(&self, digest: &BatchDigest) -> Option<u32> {
-        let held = self.held.get(digest).map(|header| header.size);
-        held.or_else(|| self.committed_sizes.get(digest).copied())
+    pub fn new(now: Timestamp) -> Self {
+        Self {
+            held: HashMap::default(),
+            queues: BTreeMap::new(),
+            fetched: BTreeSet::new(),
+            committed: HashMap::default(),
+            committed_order: VecDeque::new(),
+            forgotten_until: now,
+        }
+    }
+
+    /// Whether a batch that is not here can have committed all the same.
+    pub fn may_have_forgotten(&self, batch: &BatchHeader) -> bool {
+        batch.time < self.forgotten_until
+    }
+
+    /// The header of an uncommitted batch.
+    pub fn header(&self, digest: &BatchDigest) -> Option<&BatchHeader> {
+        self.held.get(digest)
+    }
+
+    /// `None` unless the batch's bytes are on disk.
+    fn extent_of(&self, digest: &BatchDigest) -> Option<Extent> {
+        self.header(digest).map(Extent::of).or_else(|| self.committed.get(digest).copied())
     }
 
     pub fn holds(&self, digest: &BatchDigest) -> bool {
-        self.size_of(digest).is_some()
+        self.extent_of(digest).is_some()
     }
 
     pub fn holds_all(&self, block: &Block) -> bool {
         block.batches.iter().all(|digest| self.holds(digest))
     }
 
-    /// The size of those of the block's batches that are here.
-    pub fn bytes_held_of(&self, block: &Block) -> u64 {
-        block.batches.iter().filter_map(|digest| self.size_of(digest)).map(u64::from).sum()
+    /// The sum of those of the block's batches that are here, committed ones included.
+    pub fn extent_held_of(&self, block: &Block) -> Extent {
+        let extents = block.batches.iter().filter_map(|digest| self.extent_of(digest));
+        extents.fold(Extent::default(), Extent::plus)
     }
 
     pub fn has_room_for(&self, author: &PublicKey) -> bool {
@@ -106,15 +154,20 @@ impl Pool {
                 self.queues.remove(&header.author);
             }
         }
-        self.committed_sizes.insert(*digest, header.size);
-        self.committed_order.push_back(*digest);
+        self.committed.insert(*digest, Extent::of(&header));
+        self.committed_order.push_back((*digest, header.time));
     }
 
     /// Forgets the oldest committed batches, and returns the fetched ones that no block needs.
-    pub fn sweep<'a>(&mut self, blocks: impl Iterator<Item = &'a Block>) -> Vec<BatchDigest> {
+    pub fn sweep<'a>(
+        &mut self,
+        blocks: impl Iterator<Item = &'a Block>,
+        now: Timestamp,
+    ) -> Vec<BatchDigest> {
         let excess = self.committed_order.len().saturating_sub(REMEMBERED);
-        for digest in self.committed_order.drain(..excess) {
-            self.committed_sizes.remove(&digest);
+        for (digest, sealed) in self.committed_order.drain(..excess) {
+            self.forgotten_until = self.forgotten_until.max(sealed.next().min(now));
+            self.committed.remove(&digest);
         }
         let mut unneeded = self.fetched.clone();
         if !unneeded.is_empty() {
@@ -135,28 +188,8 @@ impl Pool {
         queue.flat_map(|queue| queue.oldest_first.iter().map(|(_, digest)| *digest))
     }
 
-    /// A payload: from all authors in turn, oldest first. The first author changes with the round,
-    /// so that none is always the one left out of a full block.
-    pub fn select(&self, ancestors: &[&Block], mut room: u64, round: Round) -> Vec<BatchDigest> {
-        let ordered: BTreeSet<_> = ancestors.iter().flat_map(|block| &block.batches).collect();
-        let unordered = |author| self.offered_by(author).filter(|digest| !ordered.contains(digest));
-        let mut turns: VecDeque<_> = self.queues.keys().map(unordered).collect();
-        if !turns.is_empty() {
-            turns.rotate_left((round.0 % turns.len() as u64) as usize);
-        }
-        let mut payload = Vec::new();
-        while payload.len() < MAX_BLOCK_BATCHES
-            && let Some(mut queue) = turns.pop_front()
-        {
-            // An author whose next batch does not fit gets no further turn.
-            if let Some(digest) = queue.next()
-                && let Some(left) = room.checked_sub(self.held[&digest].size.into())
-            {
-                room = left;
-                payload.push(digest);
-                turns.push_back(queue);
-            }
-        }
-        payload
+    /// Those that have offered a batch.
+    pub fn authors(&self) -> impl Iterator<Item = &PublicKey> {
+        self.queues.keys()
     }
 }

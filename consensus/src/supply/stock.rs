@@ -7,17 +7,22 @@ use std::{
 };
 
 use suprabft_chain::{
-    BatchDigest, Block, CommitProof, Committed, EpochInfo, HashedBatch, Header, Height, HeldBatch,
-    Origin, Record, Round, Saved, SignedChange,
+    BatchDigest, BatchHeader, Block, CommitProof, Committed, EpochInfo, HashedBatch, Header,
+    Height, HeldBatch, Origin, Record, Round, Saved, SignedChange,
 };
 use suprabft_crypto::PublicKey;
 
 use super::{
-    fetcher::{Fetcher, Item},
+    fetcher::{Company, Fetcher, Item},
+    holdings::Holdings,
     message::Message,
     peers::{PeerView, Peers},
     pool::Pool,
+    segment,
+    selection::Selection,
+    standing::Standing,
     tree::{End, Tree},
+    undelivered::Undelivered,
     wants::Wants,
 };
 use crate::{
@@ -26,6 +31,7 @@ use crate::{
     output::{Output, To},
     request::{MAX_DIGESTS, Request},
     status::Status,
+    suspect::{Slowness, Suspect},
     timing::{Interval, Now, Timing},
 };
 
@@ -35,11 +41,15 @@ const MAX_BLOCKS_WHILE_BEHIND: usize = 2048;
 
 pub struct Supply {
     me: PublicKey,
+    timing: Timing,
     epoch: Arc<EpochInfo>,
     tree: Tree,
     pool: Pool,
     peers: Peers,
     fetcher: Fetcher,
+    standing: Standing,
+    holdings: Holdings,
+    undelivered: Undelivered,
     /// Offered to every leader until the epoch ends.
     change: Option<Arc<SignedChange>>,
     reminder_timer: Interval,
@@ -51,17 +61,21 @@ pub struct Supply {
 
 impl Supply {
     pub fn new<S>(me: PublicKey, timing: Timing, saved: Saved<S>, now: Now) -> Self {
-        let mut pool = Pool::default();
+        let mut pool = Pool::new(now.wall);
         for held in saved.batches {
             pool.insert(held.header.digest(), held);
         }
         Self {
             me,
+            timing,
             epoch: Arc::new(saved.epoch),
             tree: Tree::new(saved.tip, saved.blocks),
             pool,
             peers: Peers::new(timing.longest_silence(), now.elapsed),
             fetcher: Fetcher::new(timing),
+            standing: Standing::new(timing),
+            holdings: Holdings::new(me, timing, now.elapsed),
+            undelivered: Undelivered::default(),
             change: None,
             reminder_timer: Interval::new(timing.repeat_interval(), now.elapsed),
             were_waiting: BTreeSet::new(),
@@ -92,9 +106,17 @@ impl Supply {
         }
     }
 
+    /// The authors and servers that it treats as slow.
+    pub fn suspects(&self, now: Now) -> Vec<Suspect> {
+        let authors = self.standing.doubted().keys().map(|key| (*key, Slowness::Author));
+        let servers =
+            self.fetcher.servers().shunned(now.elapsed).map(|key| (key, Slowness::Server));
+        authors.chain(servers).map(|(key, slowness)| Suspect { key, slowness }).collect()
+    }
+
     /// When it next needs a turn, if nothing happens first.
     pub fn deadline(&self) -> Duration {
-        self.fetcher.deadline().min(self.reminder_timer.deadline())
+        self.fetcher.deadline().min(self.holdings.deadline()).min(self.reminder_timer.deadline())
     }
 
     /// Spreads a batch of this replica's own.
@@ -142,9 +164,11 @@ impl Supply {
             Message::Change(change) => self.on_change(change),
             Message::Batch(batch) => self.on_batch(from, batch, now),
             Message::Reminder(digests) => self.on_reminder(from, digests),
-            Message::Request(request) => self.out.requests.push((from, request)),
+            Message::Request(request) => self.on_request(from, request, now),
             Message::Block(block) => self.on_block(from, block, now),
             Message::Segment(segment) => proof = self.on_segment(from, segment, now),
+            Message::Inquiry(digests) => self.on_inquiry(from, digests),
+            Message::Holding(digests) => self.holdings.note_holder(from, &digests),
         }
         (self.out.take(), proof)
     }
@@ -157,6 +181,11 @@ impl Supply {
     pub fn on_epoch(&mut self, epoch: Arc<EpochInfo>) {
         self.epoch = epoch;
         self.change = None;
+        self.standing.enter_epoch();
+    }
+
+    pub fn on_delivered(&mut self, height: Height) {
+        self.undelivered.note_delivered(height);
     }
 
     /// Fills gaps from proposals that the engine saw but did not vote for.
@@ -171,8 +200,14 @@ impl Supply {
     /// them, and then calls [`Self::prune`].
     pub fn commit(&mut self) -> Option<Vec<Committed>> {
         let run = self.tree.commit(|block| self.pool.holds_all(block))?;
-        for digest in run.iter().flat_map(|committed| &committed.block.batches) {
-            self.pool.commit(digest);
+        if self.tree.is_far_behind() {
+            self.undelivered.note_catch_up(self.tree.proved_height());
+        }
+        for Committed { block, .. } in &run {
+            self.undelivered.add(block, &self.pool);
+            for digest in &block.batches {
+                self.pool.commit(digest);
+            }
         }
         Some(run)
     }
@@ -184,8 +219,8 @@ impl Supply {
     }
 
     /// Drops the fetched batches that no block lists any more.
-    pub fn sweep(&mut self, needs: &impl Needs) -> Output<Message> {
-        for digest in self.pool.sweep(self.tree.blocks().chain(needs.proposed())) {
+    pub fn sweep(&mut self, needs: &impl Needs, now: Now) -> Output<Message> {
+        for digest in self.pool.sweep(self.tree.blocks().chain(needs.proposed()), now.wall) {
             self.out.records.push(Record::DropBatch(digest));
         }
         self.out.take()
@@ -200,6 +235,8 @@ impl Supply {
             pool: &self.pool,
             peers: &self.peers,
             committee,
+            standing: &self.standing,
+            timing: &self.timing,
             now: now.elapsed,
         };
         let mut wants = missing.for_commits();
@@ -208,9 +245,22 @@ impl Supply {
                 wants.extend(missing.for_vote(block));
             }
         }
-        for (peer, request) in self.fetcher.plan(wants, &self.peers, committee, now.elapsed) {
+        let company = Company { peers: &self.peers, committee, now: now.elapsed };
+        for (peer, request) in self.fetcher.plan(wants, &company) {
             self.out.report(Event::Asked(request.clone()));
             self.out.send(To::One(peer), Message::Request(request));
+        }
+        self.out.take()
+    }
+
+    /// Asks who holds the batches of those authors that have kept our blocks waiting.
+    pub fn inquire(&mut self, needs: &impl Needs, now: Now) -> Output<Message> {
+        let committee = &self.epoch.committee;
+        self.standing.settle(needs.head().round_in(self.epoch.number), committee, now.elapsed);
+        let batches = self.holdings.inquire(self.standing.doubted(), &self.pool, now.elapsed);
+        for digests in batches.chunks(MAX_DIGESTS) {
+            self.out.report(Event::Inquired);
+            self.out.send(To::All, Message::Inquiry(digests.to_vec()));
         }
         self.out.take()
     }
@@ -247,8 +297,12 @@ impl Supply {
 
     fn on_batch(&mut self, from: PublicKey, batch: HashedBatch, now: Now) {
         let digest = batch.digest();
-        let is_from_author = batch.batch().header.author == from;
-        let was_wanted = self.fetcher.arrived(Item::Batch(digest), from, now.elapsed);
+        let header = batch.batch().header;
+        let is_from_author = header.author == from;
+        if !is_from_author {
+            self.blame_author(&header, digest, now);
+        }
+        let was_wanted = self.arrived(Item::Batch(digest), from, now);
         if self.pool.holds(&digest) {
             self.pool.promote(&digest, &from);
         } else if is_from_author && self.pool.has_room_for(&from) {
@@ -260,8 +314,31 @@ impl Supply {
         }
     }
 
+    /// Only for a new batch that a vote waited for. A faulty leader could list an old one to frame
+    /// its author, and what a catch-up fetches is nobody's fault.
+    fn blame_author(&mut self, batch: &BatchHeader, digest: BatchDigest, now: Now) {
+        if let Some(since) = self.fetcher.holds_up_vote_since(Item::Batch(digest))
+            && !self.pool.may_have_forgotten(batch)
+            && self.peers.views().contains_key(&batch.author)
+        {
+            self.standing.note_fetched(batch.author, since, &self.epoch.committee, now.elapsed);
+        }
+    }
+
+    /// Returns whether `item` was wanted.
+    fn arrived(&mut self, item: Item, from: PublicKey, now: Now) -> bool {
+        self.fetcher.arrived(item, from, &self.epoch.committee, now.elapsed)
+    }
+
     fn hold(&mut self, batch: HashedBatch, origin: Origin) {
-        self.pool.insert(batch.digest(), HeldBatch { header: batch.batch().header, origin });
+        let header = batch.batch().header;
+        self.pool.insert(batch.digest(), HeldBatch { header, origin });
+        if origin == Origin::Offered {
+            self.holdings.note_offer(&header.author, batch.digest());
+        }
+        for peer in self.holdings.take_inquirers(&batch.digest()) {
+            self.out.send(To::One(peer), Message::Holding(vec![batch.digest()]));
+        }
         self.out.records.push(Record::Batch(batch, origin));
     }
 
@@ -276,26 +353,45 @@ impl Supply {
         }
     }
 
+    fn on_request(&mut self, from: PublicKey, request: Request, now: Now) {
+        if let Request::Batches(digests) = &request {
+            // Whoever asks for what it has claimed to hold is no witness.
+            let lacking = self.holdings.unclaimed(&from, digests);
+            self.standing.note_request(from, &lacking, &self.epoch.committee, now.elapsed);
+        }
+        self.out.requests.push((from, request));
+    }
+
+    fn on_inquiry(&mut self, from: PublicKey, digests: Vec<BatchDigest>) {
+        self.holdings.note_holder(from, &digests);
+        let (held, lacking) = digests.into_iter().partition(|digest| self.pool.holds(digest));
+        self.holdings.owe_word(from, lacking);
+        self.out.send(To::One(from), Message::Holding(held));
+    }
+
     fn on_block(&mut self, from: PublicKey, block: Block, now: Now) {
-        if self.fetcher.arrived(Item::Block(block.digest()), from, now.elapsed) {
+        if self.arrived(Item::Block(block.digest()), from, now) {
             self.tree.insert(block);
         }
     }
 
-    /// Only a segment that covers the next height is taken, so that at most two are ever held.
+    /// A segment is taken only from a peer that was asked for the next height.
     fn on_segment(
         &mut self,
         from: PublicKey,
-        segment: Vec<Committed>,
+        mut segment: Vec<Committed>,
         now: Now,
     ) -> Option<CommitProof> {
         let next = self.tip().height.next();
-        let first = segment.iter().find(|committed| committed.block.header.height == next)?;
+        segment.retain(|committed| committed.block.header.height >= next);
+        let first = segment.first().filter(|first| first.block.header.height == next)?;
         if first.block.header.parent != self.tip().digest() {
             self.out.report(Event::Conflict(next));
             return None;
         }
-        self.fetcher.arrived(Item::Segment(next), from, now.elapsed);
+        let requests = self.fetcher.requests_if_asked(Item::Segment(next), &from)?;
+        let segment = segment::trimmed(segment, requests)?;
+        self.arrived(Item::Segment(next), from, now);
         let last_proof = segment.last()?.proof.clone();
         for Committed { block, proof } in segment {
             self.tree.insert(block);
@@ -315,17 +411,24 @@ impl Blocks for Supply {
     fn availability(&self, block: &Block) -> Availability {
         let is_swamped =
             self.tree.is_far_behind() && self.tree.blocks().len() > MAX_BLOCKS_WHILE_BEHIND;
-        if is_swamped || self.pool.bytes_held_of(block) > self.epoch.parameters.max_block_bytes {
+        let extent = self.pool.extent_held_of(block);
+        if is_swamped || extent.bytes > self.epoch.parameters.max_block_bytes {
             Availability::Refused
-        } else if self.pool.holds_all(block) {
-            Availability::Whole
-        } else {
+        } else if !self.pool.holds_all(block) {
             Availability::Partial
+        } else if extent.transactions > self.undelivered.room_for(block.header.proposer) {
+            Availability::Heavy
+        } else {
+            Availability::Whole
         }
     }
 
     fn keep(&mut self, block: &Block) -> Option<Record> {
-        self.tree.store(block)
+        let record = self.tree.store(block)?;
+        if self.epoch.committee.leader_key(block.header.round) == self.me {
+            self.standing.note_proposal(block, &self.pool);
+        }
+        Some(record)
     }
 
     fn has_work(&self, top: &Header) -> bool {
@@ -338,14 +441,21 @@ impl Blocks for Supply {
     }
 
     fn payload(&self, parent: &Header, round: Round) -> Payload {
-        let ancestors = self.tree.branch(parent);
-        // Without all the ancestors, there is no telling which batches they have ordered.
-        let batches = if ancestors.end == End::Tip {
-            self.pool.select(&ancestors.blocks, self.epoch.parameters.max_block_bytes, round)
-        } else {
-            Vec::new()
+        let change = self.change.clone();
+        let Some(ancestors) = self.tree.ancestors(parent) else {
+            return Payload { batches: Vec::new(), change };
         };
-        Payload { batches, change: self.change.clone() }
+        let selection = Selection {
+            epoch: &self.epoch,
+            pool: &self.pool,
+            peers: &self.peers,
+            standing: &self.standing,
+            holdings: &self.holdings,
+            undelivered: &self.undelivered,
+            ancestors: &ancestors,
+            round,
+        };
+        Payload { batches: selection.batches(), change }
     }
 
     fn proved_height(&self) -> Height {

@@ -106,6 +106,27 @@ impl Tree {
         }
     }
 
+    /// The block with this header, if it is here and the replica has not signed for it. Only then
+    /// may it lack batches.
+    pub fn unsigned(&self, header: &Header) -> Option<&Block> {
+        self.blocks.get(&Place::of(header)).filter(|held| !held.on_disk).map(|held| &held.block)
+    }
+
+    /// The blocks that a child of `parent` builds on. Below one that is missing, that may be any;
+    /// and what the missing one lists is listed again, which is harmless. `None` if too much is
+    /// missing to tell.
+    pub fn ancestors(&self, parent: &Header) -> Option<Vec<&Block>> {
+        let Branch { mut blocks, end } = self.branch(parent);
+        match end {
+            End::Tip => {}
+            End::Missing(gap) if !self.is_far_behind() => {
+                blocks.extend(self.blocks().filter(|block| block.header.height < gap.height));
+            }
+            End::Missing(_) | End::Elsewhere => return None,
+        }
+        Some(blocks)
+    }
+
     pub fn branch(&self, top: &Header) -> Branch<'_> {
         self.branch_above(top, Place::of(&self.tip))
     }

@@ -5,12 +5,16 @@ use std::time::Duration;
 use suprabft_chain::{Block, Committee, Height};
 
 use super::{
-    fetcher::{Holders, Item, Urgency, Want},
+    fetcher::{Holders, Item, Want},
     peers::Peers,
     pool::Pool,
+    standing::Standing,
     tree::Tree,
 };
-use crate::engine::{Needs, Place};
+use crate::{
+    engine::{Needs, Place},
+    timing::Timing,
+};
 
 /// The most batches being fetched for blocks that have committed.
 const FETCH_WINDOW: usize = 128;
@@ -23,6 +27,8 @@ pub struct Wants<'a, N> {
     pub pool: &'a Pool,
     pub peers: &'a Peers,
     pub committee: &'a Committee,
+    pub standing: &'a Standing,
+    pub timing: &'a Timing,
     pub now: Duration,
 }
 
@@ -32,27 +38,28 @@ impl<N: Needs> Wants<'_, N> {
         let tip = self.tree.tip().height;
         let claimed = self.peers.present(self.now).map(|(_, height)| height);
         let highest = claimed.fold(self.tree.proved_height(), Height::max);
-        let urgency = if highest > tip.plus(AHEAD) { Urgency::Now } else { Urgency::Soon };
+        let is_behind = highest > tip.plus(AHEAD);
 
         let mut wants = Vec::new();
         let mut proved = self.tree.proved_blocks().peekable();
         if proved.peek().is_none() && highest > tip {
             let holders = Holders::Reached(tip.next());
-            wants.push(Want { item: Item::Segment(tip.next()), holders, urgency });
+            let delay = if is_behind { Duration::ZERO } else { self.timing.fetch_delay() };
+            wants.push(Want { item: Item::Segment(tip.next()), holders, delay });
         }
         // Walking back block by block is for short gaps, and for those that no segment can fill.
         let by_segments = self.tree.is_far_behind() && self.is_surely_overtaken();
         if !by_segments {
+            // A block that is certified has long been sent, if it ever will be.
             for gap in self.tree.gaps(self.needs.head()) {
-                wants.push(Want {
-                    item: Item::Block(gap.digest),
-                    holders: self.holders(gap),
-                    urgency,
-                });
+                let holders = self.holders(gap);
+                wants.push(Want { item: Item::Block(gap.digest), holders, delay: Duration::ZERO });
             }
         }
-        let batches = proved.flat_map(|block| {
-            self.missing_batches(block, self.holders(Place::of(&block.header)), urgency)
+        let delay = if is_behind { Duration::ZERO } else { self.batch_delay() };
+        let certified = self.tree.unsigned(self.needs.head());
+        let batches = proved.chain(certified).flat_map(|block| {
+            self.missing_batches(block, self.holders(Place::of(&block.header)), delay)
         });
         wants.extend(batches.take(FETCH_WINDOW));
         wants
@@ -60,7 +67,14 @@ impl<N: Needs> Wants<'_, N> {
 
     /// All that `block` lacks for a vote, which cannot wait for a window at a time.
     pub fn for_vote(&self, block: &Block) -> impl Iterator<Item = Want> {
-        self.missing_batches(block, Holders::Seats(vec![block.header.proposer]), Urgency::Soon)
+        self.missing_batches(block, Holders::Proposer(block.header.proposer), self.batch_delay())
+    }
+
+    fn batch_delay(&self) -> Duration {
+        if self.standing.is_starved(self.now) {
+            return self.timing.shortest_batch_delay();
+        }
+        self.timing.batch_delay(self.needs.usual_round())
     }
 
     fn holders(&self, block: Place) -> Holders {
@@ -81,13 +95,13 @@ impl<N: Needs> Wants<'_, N> {
         &self,
         block: &Block,
         holders: Holders,
-        urgency: Urgency,
+        delay: Duration,
     ) -> impl Iterator<Item = Want> {
         let missing = block.batches.iter().filter(|digest| !self.pool.holds(digest));
         missing.map(move |digest| Want {
             item: Item::Batch(*digest),
             holders: holders.clone(),
-            urgency,
+            delay,
         })
     }
 }

@@ -3,16 +3,15 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    Act, BatchDigest, Block, Header, Height, Kind, Qc, Record, Round, Saved, Seat, Statement,
+    Act, BatchDigest, Block, Header, Height, Kind, Qc, Record, Round, Saved, Seat,
 };
 use suprabft_consensus::{
-    Availability, Blocks, Effects, Engine, Event, Message, Moonshot, Needs, Output, Payload, Place,
-    Progress, TimeoutCause, Timing, To,
-    moonshot::{self, Prepare},
+    Availability, Blocks, Engine, Event, Moonshot, Needs, Now, Output, Payload, Place, Progress,
+    TimeoutCause, Timing, To, moonshot,
 };
 use suprabft_crypto::{PublicKey, Signer};
 
-use crate::validators::{EQUAL_WEIGHTS, NoDisk, START, Validators, key};
+use crate::validators::{EQUAL_WEIGHTS, ROUND_TIMEOUT, START, Validators, key, sync};
 
 /// It leads round 4.
 const VOTER: Seat = Seat(0);
@@ -89,27 +88,13 @@ impl Alone {
     }
 
     fn receive_prepare(&mut self, signer: Seat, header: &Header) {
-        let kind = Kind::Normal;
-        let signature = self.validators.sign(signer, Statement::Prepare(kind, header.digest()));
-        let prepare = Prepare { kind, header: header.clone(), signer, signature };
+        let prepare = self.validators.prepare(signer, Kind::Normal, header);
         _ = self.receive(signer, moonshot::Message::Prepare(prepare));
     }
 
     fn vote(&mut self) -> Output<moonshot::Message> {
         self.engine.vote(&mut self.answers, START)
     }
-}
-
-/// The only way to see what was signed.
-fn sync(output: Output<moonshot::Message>) -> Vec<moonshot::Message> {
-    let mut effects = Effects::default();
-    effects.add(output);
-    let Ok(synced) = effects.write.persist(&mut NoDisk);
-    let vote = |message: &Message| match message {
-        Message::Moonshot(vote) => vote.clone(),
-        other => panic!("{other:?} is no vote"),
-    };
-    synced.messages().iter().map(vote).collect()
 }
 
 #[test]
@@ -218,4 +203,29 @@ fn a_validator_that_prepares_many_rivals_is_accused_once() {
     let records = alone.engine.end_turn(START).records;
     let [Record::Evidence(evidence)] = &records[..] else { panic!("{records:?}") };
     assert_eq!((evidence.offender, evidence.act), (key(OFFENDER).public(), Act::Prepare));
+}
+
+#[test]
+fn a_heavy_block_gets_a_prepare_only_once_commits_have_stopped() {
+    let mut alone = Alone::new(VOTER);
+    alone.answers.payload.batches = vec![BatchDigest([7; 32])];
+    alone.answers.availability = Availability::Heavy;
+    let block = alone.receive_first_proposal();
+    assert!(alone.vote().votes.is_empty());
+
+    let stalled = Now { elapsed: 2 * ROUND_TIMEOUT, ..START };
+    let events = alone.engine.vote(&mut alone.answers, stalled).events;
+    assert_eq!(events[0], Event::Prepared(Kind::Normal, block.header));
+}
+
+#[test]
+fn the_block_of_the_next_round_is_needed_before_that_round_begins() {
+    let mut alone = Alone::new(VOTER);
+    let first = alone.validators.child(&alone.validators.epoch.root, 1);
+    let second = alone.validators.child(&first.header, 2);
+    let justification = moonshot::Justification::Optimistic;
+    let normal = alone.validators.proposal(&second, alone.validators.qc(&first.header));
+    let early = moonshot::Proposal { justification, ..normal };
+    _ = alone.receive(second.header.proposer, moonshot::Message::Proposal(early));
+    assert_eq!(Vec::from_iter(alone.engine.votable()), [&second]);
 }

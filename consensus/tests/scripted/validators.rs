@@ -8,8 +8,8 @@ use suprabft_chain::{
     Timestamp, Validator, Weight,
 };
 use suprabft_consensus::{
-    Now, VotingState,
-    moonshot::{Justification, Proposal},
+    Effects, Message, Now, Output, VotingState,
+    moonshot::{self, Justification, Prepare, Proposal, Tc, TcVote, Timeout},
 };
 use suprabft_crypto::{SecretKey, Signature, Signer};
 
@@ -39,6 +39,18 @@ impl Disk<VotingState> for NoDisk {
     ) -> Result<(), Infallible> {
         Ok(())
     }
+}
+
+/// The only way to see what was signed.
+pub fn sync(output: Output<moonshot::Message>) -> Vec<moonshot::Message> {
+    let mut effects = Effects::default();
+    effects.add(output);
+    let Ok(synced) = effects.write.persist(&mut NoDisk);
+    let vote = |message: &Message| match message {
+        Message::Moonshot(vote) => vote.clone(),
+        other => panic!("{other:?} is no vote"),
+    };
+    synced.messages().iter().map(vote).collect()
 }
 
 pub struct Validators {
@@ -97,6 +109,35 @@ impl Validators {
         let seats = (0..self.epoch.committee.validators().len() as u16).map(Seat);
         let signatures = Arc::new(seats.map(|seat| (seat, self.sign(seat, statement))).collect());
         Qc { epoch: self.epoch.number, kind: Kind::Normal, header: header.clone(), signatures }
+    }
+
+    pub fn prepare(&self, signer: Seat, kind: Kind, header: &Header) -> Prepare {
+        let signature = self.sign(signer, Statement::Prepare(kind, header.digest()));
+        Prepare { kind, header: header.clone(), signer, signature }
+    }
+
+    pub fn timeout(&self, signer: Seat, round: Round, lock: Qc) -> Timeout {
+        let signature = self.sign(signer, Statement::Timeout { round, lock: lock.round() });
+        Timeout { round, lock, signer, signature }
+    }
+
+    /// Signed by three validators, all locked on `qc`.
+    pub fn tc(&self, round: Round, qc: Qc) -> Tc {
+        let vote = |signer| {
+            let Timeout { signature, .. } = self.timeout(signer, round, qc.clone());
+            TcVote { signer, lock_round: qc.round(), signature }
+        };
+        Tc { round, votes: Arc::new([Seat(1), Seat(2), Seat(3)].map(vote).to_vec()), qc }
+    }
+
+    /// An empty block.
+    pub fn child(&self, parent: &Header, round: u64) -> Block {
+        self.block(parent, Round(round), Vec::new())
+    }
+
+    /// Another block than [`Self::child`] gives.
+    pub fn rival(&self, parent: &Header, round: u64) -> Block {
+        self.block(parent, Round(round), vec![BatchDigest([1; 32])])
     }
 
     /// The normal proposal of `block` by its leader.

@@ -114,6 +114,7 @@ impl peer_server::Peer for Service {
         let lane = Lane::ALL.into_iter().find(|lane| metadata("lane") == Some(lane.name()));
         let lane = lane.ok_or_else(|| Status::invalid_argument("the lane is votes or bulk"))?;
         *link.announced.lock() = metadata("address").and_then(|address| reachable(address, from));
+        link.knows_holdings.store(metadata("holdings").is_some(), Relaxed);
         let wants_acks = metadata("acks").is_some();
         link.called.notify_waiters();
 

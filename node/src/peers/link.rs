@@ -1,5 +1,7 @@
 //! All that a replica keeps about one admitted peer.
 
+use std::sync::atomic::AtomicBool;
+
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_consensus::supply::MAX_OWN_BYTES;
@@ -29,6 +31,8 @@ pub struct Link {
     /// Its address by our settings, and by its own word.
     pub configured: watch::Sender<Option<String>>,
     pub announced: Mutex<Option<String>>,
+    /// Its last call said that it knows the messages about holdings.
+    pub knows_holdings: AtomicBool,
     pub requests: Requests,
     /// The peer has called us, which cuts short the pause between our attempts to dial it.
     pub called: Notify,
@@ -62,6 +66,7 @@ impl Link {
             key,
             configured: watch::Sender::new(address),
             announced: Mutex::default(),
+            knows_holdings: AtomicBool::new(false),
             requests: Requests::new(dropped.requests.clone()),
             called: Notify::new(),
             trouble: Mutex::default(),

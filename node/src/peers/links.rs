@@ -1,9 +1,11 @@
 //! The links to all admitted peers, and sending on them.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
 use parking_lot::RwLock;
-use suprabft_chain::BatchDigest;
 use suprabft_consensus::{Message, Request, To, supply};
 use suprabft_crypto::PublicKey;
 use suprabft_proto::{Envelope, ExecutionMark, envelope::Content};
@@ -45,20 +47,21 @@ impl Links {
     }
 
     pub(super) fn send_mark(&self, to: To, mark: ExecutionMark) {
-        self.post(to, Lane::Bulk, &[Envelope { content: Some(Content::Execution(mark)) }], None);
+        let envelopes = [Envelope { content: Some(Content::Execution(mark)) }];
+        self.with_each(to, |link| link.queue(Lane::Bulk).push(&envelopes, None));
     }
 
-    fn post(&self, to: To, lane: Lane, envelopes: &[Envelope], batch: Option<BatchDigest>) {
+    fn with_each(&self, to: To, post: impl Fn(&Link)) {
         let links = self.0.read();
         match to {
             To::All => {
                 for link in links.values() {
-                    link.queue(lane).push(envelopes, batch);
+                    post(link);
                 }
             }
             To::One(peer) => {
                 if let Some(link) = links.get(&peer) {
-                    link.queue(lane).push(envelopes, batch);
+                    post(link);
                 }
             }
         }
@@ -71,13 +74,18 @@ impl Network for Links {
             Message::Supply(supply::Message::Batch(batch)) => Some(batch.header.digest()),
             _ => None,
         };
-        self.post(to, Lane::of(message), &[envelope(message)], batch);
+        let envelopes = [envelope(message)];
+        self.with_each(to, |link| {
+            if !message.is_about_holdings() || link.knows_holdings.load(Relaxed) {
+                link.queue(Lane::of(message)).push(&envelopes, batch);
+            }
+        });
     }
 
     fn broadcast(&self, messages: &[Message]) {
         if !messages.is_empty() {
             let envelopes: Vec<_> = messages.iter().map(envelope).collect();
-            self.post(To::All, Lane::Votes, &envelopes, None);
+            self.with_each(To::All, |link| link.queue(Lane::Votes).push(&envelopes, None));
         }
     }
 

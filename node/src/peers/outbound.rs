@@ -143,6 +143,7 @@ impl Attempt<'_> {
         request.metadata_mut().insert("lane", lane.name().parse()?);
         request.metadata_mut().insert("address", dialler.advertised.parse()?);
         request.metadata_mut().insert("acks", MetadataValue::from_static("1"));
+        request.metadata_mut().insert("holdings", MetadataValue::from_static("1"));
         Ok(PeerClient::new(channel).send(request).await?.into_inner())
     }
 }

@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     error::Error,
-    runtime::{clock::Clock, shutdown::Shutdown},
+    runtime::{clock::Clock, height::HeightWatch, shutdown::Shutdown},
 };
 
 /// The most requests of peers, at up to 8 KiB each, that wait for a write.
@@ -60,6 +60,7 @@ pub struct Outlets {
 pub struct Driver {
     replica: Replica,
     clock: Clock,
+    delivered: HeightWatch,
     outlets: Outlets,
     /// What this turn has for the writer so far.
     job: Job,
@@ -69,10 +70,11 @@ pub struct Driver {
 }
 
 impl Driver {
-    pub fn new(replica: Replica, clock: Clock, outlets: Outlets) -> Self {
+    pub fn new(replica: Replica, clock: Clock, delivered: HeightWatch, outlets: Outlets) -> Self {
         Self {
             replica,
             clock,
+            delivered,
             outlets,
             job: Job::default(),
             request_room: Arc::new(Semaphore::new(QUEUED_REQUESTS)),
@@ -84,12 +86,14 @@ impl Driver {
     pub async fn run(mut self, mut inbox: Inbox) {
         let mut timer =
             std::pin::pin!(tokio::time::sleep_until(self.clock.instant(Duration::ZERO)));
+        let mut delivered = self.delivered.get();
         loop {
             tokio::select! {
                 biased;
                 Some(synced) = inbox.synced.recv() => self.handle(Input::Synced(synced)),
                 Some(urgent) = inbox.urgent.recv() => self.take_urgent(urgent),
                 Some((bulk, room)) = inbox.bulk.recv() => self.take_bulk(bulk, room),
+                () = self.delivered.reach(delivered.next()), if self.replica.awaits_delivery() => {}
                 () = &mut timer => {}
             }
             for _ in 0..INPUTS_PER_TURN {
@@ -97,6 +101,8 @@ impl Driver {
                     break;
                 }
             }
+            delivered = self.delivered.get();
+            self.handle(Input::Delivered(delivered));
             self.turn();
             let job = std::mem::take(&mut self.job);
             if !job.is_empty() && self.outlets.writer.send(job).is_err() {
@@ -228,6 +234,7 @@ impl Driver {
             pending_change: supply.pending_change().cloned(),
             proved_height: supply.proved_height(),
             peers: supply.peers().clone(),
+            suspects: self.replica.suspects(),
             uncommitted_batches: supply.uncommitted_batches(),
             unchanged_for: now - self.last_commit,
             stuck_for: now - self.last_commit.max(self.last_idle),

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use suprabft_chain::{EpochInfo, Height, SignedChange};
-use suprabft_consensus::{Input, Status, Synced, supply::PeerView};
+use suprabft_consensus::{Input, Status, Suspect, Synced, supply::PeerView};
 use suprabft_crypto::PublicKey;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
@@ -26,6 +26,7 @@ pub struct View {
     pub pending_change: Option<Arc<SignedChange>>,
     pub proved_height: Height,
     pub peers: BTreeMap<PublicKey, PeerView>,
+    pub suspects: Vec<Suspect>,
     pub uncommitted_batches: usize,
     /// For how long the chain has not grown; and for how much of that there was work to do.
     pub unchanged_for: Duration,

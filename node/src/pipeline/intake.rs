@@ -6,6 +6,7 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use suprabft_chain::{HeldBatch, Origin, TxId};
+use suprabft_consensus::supply::TRANSACTION_CHARGE;
 use suprabft_crypto::PublicKey;
 use suprabft_storage::{DeliveredBlock, Index, Position, Result, Store};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -13,8 +14,8 @@ use tokio::sync::{mpsc, oneshot, watch};
 use super::backlog::{Backlog, Room};
 use crate::app::Progress;
 
-/// What a transaction costs in memory besides its bytes.
-pub const OVERHEAD: usize = 128;
+/// What a transaction costs in memory besides its bytes. Peers charge it to our quota too.
+pub const OVERHEAD: usize = TRANSACTION_CHARGE;
 
 pub fn charge(data: &[u8]) -> usize {
     data.len() + OVERHEAD

@@ -156,6 +156,7 @@ impl Telemetry {
 fn label(cause: TimeoutCause) -> &'static str {
     match cause {
         TimeoutCause::Timer => "timer",
+        TimeoutCause::SlowLeader => "slow_leader",
         TimeoutCause::AbsentLeader => "absent_leader",
         TimeoutCause::FutureBlock => "future_block",
         TimeoutCause::Amplified | TimeoutCause::Certificate => "peers",

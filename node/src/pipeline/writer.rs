@@ -1,6 +1,10 @@
 //! The thread that persists the driver's writes, and sends the votes that waited for them.
 
-use std::sync::{Arc, mpsc::Receiver};
+use std::{
+    sync::{Arc, mpsc::Receiver},
+    thread,
+    time::Duration,
+};
 
 use suprabft_chain::Height;
 use suprabft_consensus::{Message, Request, Synced, Write};
@@ -48,6 +52,8 @@ pub struct Writer {
     pub driver: DriverHandle,
     /// The height of the chain on disk.
     pub synced: watch::Sender<Height>,
+    /// Imitates a slow disk.
+    pub sync_delay: Duration,
     pub telemetry: Arc<Telemetry>,
 }
 
@@ -97,7 +103,12 @@ impl Writer {
         }
         let will_sync = write.will_sync();
         let voting = write.state().cloned();
-        let (written, took) = self.telemetry.time_write(|| write.persist(&mut &*self.store));
+        let (written, took) = self.telemetry.time_write(|| {
+            if will_sync {
+                thread::sleep(self.sync_delay);
+            }
+            write.persist(&mut &*self.store)
+        });
         let synced = written?;
         if !will_sync {
             return Ok(None);

@@ -55,6 +55,8 @@ pub struct Config {
     pub max_round_timeout: Duration,
     #[serde(with = "humantime_serde")]
     pub idle_interval: Duration,
+    #[serde(with = "humantime_serde")]
+    pub sync_delay: Duration,
     pub client_tls_cert: Option<PathBuf>,
     pub client_tls_key: Option<PathBuf>,
     pub client_tokens: Option<PathBuf>,
@@ -83,6 +85,7 @@ impl Default for Config {
             round_timeout,
             max_round_timeout,
             idle_interval,
+            sync_delay: Duration::ZERO,
             client_tls_cert: None,
             client_tls_key: None,
             client_tokens: None,
@@ -172,6 +175,7 @@ impl Config {
         }
         let ordered = self.round_timeout <= self.max_round_timeout;
         require(ordered, "max_round_timeout must be at least round_timeout")?;
+        require(self.sync_delay <= Duration::from_secs(1), "sync_delay must be at most 1s")?;
         let pool_fits = (MIN_POOL_BYTES..=MAX_OWN_BYTES).contains(&self.max_pool_bytes);
         require(pool_fits, "max_pool_bytes must be between 8388608 and 67108864")?;
         let serves = self.max_client_connections > 0 && self.max_client_streams > 0;

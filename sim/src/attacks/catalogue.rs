@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use suprabft_chain::{MAX_BATCH_TRANSACTIONS, MAX_BLOCK_BATCHES, MAX_TRANSACTION_BYTES};
 
+use suprabft_consensus::supply::MAX_UNDELIVERED;
+
 use crate::{action::Load, byzantine::Vice, sabotage::Tactic};
 
 /// A batch, again and again.
@@ -37,7 +39,7 @@ const fn millis(count: u64) -> Duration {
 const ONE_BYTE_EACH: Load = Load { transactions: MAX_BATCH_TRANSACTIONS as u32, bytes_each: 1 };
 /// Enough for every block to have one.
 const TRICKLE: Stream =
-    Stream { batch: Load { transactions: 1, bytes_each: 512 }, every: millis(10) };
+    Stream { batch: Load { transactions: 1, bytes_each: 512 }, every: millis(20) };
 const SOME_DUST: Stream = Stream { batch: ONE_BYTE_EACH, every: millis(200) };
 /// These two fill the attacker's links.
 const ALL_DUST: Stream = Stream { batch: ONE_BYTE_EACH, every: millis(7) };
@@ -48,8 +50,10 @@ const LARGEST: Stream = Stream {
 
 /// Just before the round timer fires.
 const VERY_LATE: Tactic = Tactic::ProposeLate(millis(900));
-/// As many batches of [`ONE_BYTE_EACH`] as a block may hold, once each transaction is charged for.
-const FITTING_DUST: usize = 7;
+/// As many batches of [`ONE_BYTE_EACH`] as a block may hold and still get votes.
+const FITTING_DUST: usize = MAX_UNDELIVERED as usize / MAX_BATCH_TRANSACTIONS;
+/// As many as the default `max_block_bytes` allows.
+const MOST_DUST: usize = 200;
 
 const fn attack(name: &'static str, tactics: &'static [Tactic], stream: Option<Stream>) -> Attack {
     Attack { name, tactics, vices: &[], stream, audience: Audience::Validators }
@@ -65,11 +69,24 @@ pub const ATTACKS: &[Attack] = &[
     attack("largest-batches", &[], Some(LARGEST)),
     attack("tiny-transactions", &[], Some(ALL_DUST)),
     attack("stuffed-blocks", &[Tactic::Stuff(FITTING_DUST)], Some(ALL_DUST)),
+    attack("overstuffed-blocks", &[Tactic::Stuff(MOST_DUST)], Some(ALL_DUST)),
     attack("hoarded-batches", &[Tactic::Hoard], Some(TRICKLE)),
     attack("hoarded-when-trusted", &[Tactic::Hoard, Tactic::LieLow], Some(TRICKLE)),
+    attack("hoarded-large-batches", &[Tactic::Hoard, Tactic::Vouch], Some(LARGEST)),
+    attack("backdated-hoard", &[Tactic::Hoard, Tactic::Backdate], Some(TRICKLE)),
+    attack(
+        "backdated-starving",
+        &[Tactic::StarveOne, Tactic::Abstain, Tactic::Backdate],
+        Some(TRICKLE),
+    ),
     attack("late-batches", &[Tactic::ShareLate(millis(90))], Some(TRICKLE)),
-    attack("starved-voter", &[Tactic::Starve, Tactic::Abstain], Some(TRICKLE)),
-    attack("framed-authors", &[Tactic::Beg, Tactic::Hoard, Tactic::Abstain], Some(TRICKLE)),
+    attack("starved-voters", &[Tactic::Starve, Tactic::Abstain, Tactic::Vouch], Some(TRICKLE)),
+    attack("one-starved-voter", &[Tactic::StarveOne, Tactic::Abstain], Some(TRICKLE)),
+    attack(
+        "framed-authors",
+        &[Tactic::Beg, Tactic::Hoard, Tactic::Abstain, Tactic::Deny],
+        Some(TRICKLE),
+    ),
     Attack {
         vices: &[Vice::UnderstateLock],
         ..attack("framed-leaders", &[Tactic::Abstain, Tactic::HideBlocks], None)
@@ -87,4 +104,19 @@ pub const ATTACKS: &[Attack] = &[
     ),
     Attack { audience: Audience::Latecomer, ..attack("slow-server", &[Tactic::ServeSlowly], None) },
     Attack { audience: Audience::Latecomer, ..attack("padded-segments", &[Tactic::Pad], None) },
+];
+
+/// These miss the target. The validators that they starve are too few to be believed, are needed
+/// for each quorum, and must fetch about as much as their links have room for.
+pub const UNDEFENDED: &[Attack] = &[
+    attack(
+        "voters-starved-of-large-batches",
+        &[Tactic::Starve, Tactic::Abstain, Tactic::Vouch],
+        Some(LARGEST),
+    ),
+    attack(
+        "one-voter-starved-of-large-batches",
+        &[Tactic::StarveOne, Tactic::Abstain],
+        Some(LARGEST),
+    ),
 ];

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use serde::Serialize;
 
 use super::{
-    catalogue::{ATTACKS, Attack, Audience},
+    catalogue::{ATTACKS, Attack, Audience, UNDEFENDED},
     trial::{Service, Trial},
 };
 use crate::{action::Load, parallel::for_each_number};
@@ -58,12 +58,11 @@ impl Arena {
         };
         let baseline = baseline.get_or_init(|| self.run(attack.audience, None));
 
-        let total = |service: &Service| service.delivered.iter().sum::<usize>() as f64;
+        let total = |service: &Service| service.delivered.iter().sum::<f64>();
         let throughput = total(&attacked) / total(baseline);
         let latency = attacked.median_latency.div_duration_f64(baseline.median_latency);
         let by_author = attacked.delivered.iter().zip(&baseline.delivered);
-        let worst_author =
-            by_author.map(|(kept, of)| *kept as f64 / *of as f64).fold(f64::MAX, f64::min);
+        let worst_author = by_author.map(|(kept, of)| kept / of).fold(f64::MAX, f64::min);
         let violation = attacked.violation.or(baseline.violation.clone());
         AttackResult {
             attack: attack.name,
@@ -81,8 +80,13 @@ fn hundredths(ratio: f64) -> f64 {
     (ratio * 100.0).round() / 100.0
 }
 
-pub fn attack_names() -> impl Iterator<Item = &'static str> {
-    ATTACKS.iter().map(|attack| attack.name)
+pub fn attack_names() -> Vec<&'static str> {
+    ATTACKS.iter().map(|attack| attack.name).collect()
+}
+
+/// The attacks that show the limits of the defences.
+pub fn undefended_names() -> Vec<&'static str> {
+    UNDEFENDED.iter().map(|attack| attack.name).collect()
 }
 
 /// Each attack that is named, on a committee of each of `sizes`.
@@ -91,7 +95,8 @@ pub fn run_attacks(
     sizes: &[usize],
     ran_one: impl Fn() + Sync,
 ) -> Vec<AttackResult> {
-    let attacks: Vec<_> = ATTACKS.iter().filter(|attack| names.contains(&attack.name)).collect();
+    let attacks: Vec<_> =
+        ATTACKS.iter().chain(UNDEFENDED).filter(|attack| names.contains(&attack.name)).collect();
     let arenas: Vec<_> = sizes.iter().map(|validators| Arena::new(*validators)).collect();
     let results = vec![OnceLock::new(); attacks.len() * sizes.len()];
     for_each_number(results.len() as u64, |number| {

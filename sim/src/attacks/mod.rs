@@ -4,4 +4,4 @@ mod catalogue;
 mod contest;
 mod trial;
 
-pub use contest::{AttackResult, attack_names, run_attacks};
+pub use contest::{AttackResult, attack_names, run_attacks, undefended_names};

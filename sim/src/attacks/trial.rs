@@ -8,6 +8,7 @@ use super::catalogue::{Attack, Audience};
 use crate::{
     action::{Action, Load, Stop},
     meter::LINK_BYTES_PER_SECOND,
+    sabotage::Tactic,
     setup::Setup,
     world::World,
 };
@@ -20,8 +21,10 @@ const TRANSACTION_BYTES: u32 = 512;
 const SEALING_INTERVAL: Duration = DELAY;
 const TICK: Duration = Duration::from_millis(1);
 
+/// The first seconds, in which every attacker is still trusted, count like the others.
+const LENGTH: Duration = Duration::from_secs(24);
 /// Long enough for an attacker to lose its trust, to win it back, and to strike again.
-const LENGTH: Duration = Duration::from_secs(45);
+const LONG_LENGTH: Duration = Duration::from_secs(40);
 /// The latecomer starts at the beginning of this time, and its clients submit until the end.
 const LATECOMER_SUBMITS: Range<Duration> = Duration::from_secs(4)..Duration::from_secs(5);
 const LATECOMER_BATCH: Load = Load { transactions: 1, bytes_each: TRANSACTION_BYTES };
@@ -36,8 +39,8 @@ struct Submission {
 
 /// What the clients of the audience got. One batch stands for its transactions.
 pub struct Service {
-    /// For each node of the audience, how many of its batches it delivered in time.
-    pub delivered: Vec<usize>,
+    /// For each node of the audience, the part of its batches that it delivered in time.
+    pub delivered: Vec<f64>,
     /// What was not delivered counts as if it had been, at the end.
     pub median_latency: Duration,
     pub violation: Option<String>,
@@ -108,27 +111,30 @@ impl Trial {
     }
 
     pub fn run(mut self, batch: Load, attack: Option<&Attack>) -> Service {
-        while self.is_before(LENGTH) && !self.latecomer_is_served() {
+        let lies_low = attack.is_some_and(|attack| attack.tactics.contains(&Tactic::LieLow));
+        let length = if lies_low { LONG_LENGTH } else { LENGTH };
+        while self.is_before(length) && !self.latecomer_is_served() {
             self.tick(batch, attack);
         }
         let audience = match self.latecomer {
             Some(latecomer) => vec![latecomer],
             None => self.honest.clone(),
         };
-        let mut delivered = vec![0; audience.len()];
+        let mut delivered = vec![0.0; audience.len()];
+        let offered = self.submissions.iter().filter(|sent| sent.node == audience[0]).count();
         let mut latencies = Vec::new();
         for Submission { node, id, at } in &self.submissions {
             let Some(place) = audience.iter().position(|member| member == node) else { continue };
             let done = self.world.delivery_time(*node, id).unwrap_or(Duration::MAX);
-            if done <= LENGTH {
-                delivered[place] += 1;
+            if done <= length {
+                delivered[place] += 1.0 / offered as f64;
             }
-            latencies.push(done.min(LENGTH) - *at);
+            latencies.push(done.min(length) - *at);
         }
         latencies.sort();
         Service {
             delivered,
-            median_latency: latencies.get(latencies.len() / 2).copied().unwrap_or(LENGTH),
+            median_latency: latencies.get(latencies.len() / 2).copied().unwrap_or(length),
             violation: self.world.violation().map(str::to_owned),
         }
     }

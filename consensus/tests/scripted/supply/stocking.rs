@@ -1,100 +1,14 @@
-//! The supply alone. In place of an engine it has a list of needs that each test sets.
+//! What the supply holds, asks for and commits.
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use suprabft_chain::{
-    Block, BlockDigest, CommitProof, Committed, HashedBatch, Header, HeaderFields, Height,
-    MAX_TRANSACTION_BYTES, Record, Round, Saved, Seat, Timestamp, TxId,
+    Committed, Header, HeaderFields, Height, MAX_TRANSACTION_BYTES, Record, Round, Seat, Timestamp,
 };
-use suprabft_consensus::{
-    Availability, Blocks, Event, Needs, Now, Output, Place, Request, Supply, Timing, To,
-    VotingState, supply::Message,
-};
-use suprabft_crypto::{PublicKey, Signer};
+use suprabft_consensus::{Availability, Blocks, Event, Place, Request, To, supply::Message};
 
-use crate::validators::{EQUAL_WEIGHTS, ROUND_TIMEOUT, START, Validators, key};
-
-const ME: Seat = Seat(0);
-const PEERS: [Seat; 3] = [Seat(1), Seat(2), Seat(3)];
-/// Long enough for what is on its way to arrive, and too short for any peer to seem absent.
-const A_MOMENT: Duration = ROUND_TIMEOUT.checked_div(8).unwrap();
-
-fn public(seat: Seat) -> PublicKey {
-    key(seat).public()
-}
-
-struct Listed {
-    head: Header,
-    votable: Vec<Block>,
-    signers: Option<Vec<Seat>>,
-}
-
-impl Needs for Listed {
-    fn head(&self) -> &Header {
-        &self.head
-    }
-
-    fn votable(&self) -> impl Iterator<Item = &Block> {
-        self.votable.iter()
-    }
-
-    fn proposed(&self) -> impl Iterator<Item = &Block> {
-        self.votable.iter()
-    }
-
-    fn signers_of(&self, _: BlockDigest) -> Option<Vec<Seat>> {
-        self.signers.clone()
-    }
-}
-
-struct Alone {
-    supply: Supply,
-    needs: Listed,
-    validators: Validators,
-    now: Now,
-}
-
-impl Alone {
-    fn new() -> Self {
-        let validators = Validators::new(EQUAL_WEIGHTS);
-        let saved = Saved::<VotingState>::fresh(&validators.genesis);
-        let needs = Listed { head: saved.tip.clone(), votable: Vec::new(), signers: None };
-        let mut supply = Supply::new(public(ME), Timing::default(), saved, START);
-        for peer in PEERS {
-            supply.on_heard(public(peer), START);
-        }
-        Self { supply, needs, validators, now: START }
-    }
-
-    fn batch(&self, author: Seat, time: u64, bytes: usize) -> HashedBatch {
-        let data = Bytes::from(vec![b'.'; bytes]);
-        let transactions = [(TxId::of(&data), data)];
-        HashedBatch::seal(&key(author), &self.validators.epoch, Timestamp(time), &transactions)
-    }
-
-    /// The block of round 1, which seat 1 leads.
-    fn first_block(&self, batches: &[&HashedBatch]) -> Block {
-        let digests = batches.iter().map(|batch| batch.digest()).collect();
-        self.validators.block(&self.validators.epoch.root, Round(1), digests)
-    }
-
-    fn proof(&self, block: &Block) -> CommitProof {
-        let child = self.validators.block(&block.header, block.header.round.next(), Vec::new());
-        let qc = self.validators.qc(&child.header);
-        CommitProof { header: block.header.clone(), descendants: Vec::new(), qc }
-    }
-
-    fn receive(&mut self, from: Seat, message: Message<HashedBatch>) -> Output<Message> {
-        self.supply.on_message(public(from), message, self.now).0
-    }
-
-    /// Whom it asks for what, once `wait` has passed.
-    fn requests_after(&mut self, wait: Duration) -> Vec<(To, Message)> {
-        self.now.elapsed += wait;
-        self.supply.fetch(&self.needs, self.now).sends
-    }
-}
+use super::alone::{A_MOMENT, Alone, ME, public, seat_of};
+use crate::validators::{ROUND_TIMEOUT, START};
 
 #[test]
 fn a_payload_takes_from_each_author_in_turn_and_repeats_nothing_of_its_ancestors() {
@@ -106,8 +20,6 @@ fn a_payload_takes_from_each_author_in_turn_and_repeats_nothing_of_its_ancestors
         _ = alone.receive(author, Message::Batch(batch.clone()));
     }
     let parent = alone.first_block(&[&old]);
-    assert_eq!(alone.supply.payload(&parent.header, Round(2)).batches, [], "its parent is missing");
-
     assert!(alone.supply.keep(&parent).is_some());
     assert!(alone.supply.keep(&parent).is_none(), "it is written once");
     let mut batches = alone.supply.payload(&parent.header, Round(2)).batches;
@@ -153,10 +65,10 @@ fn a_fetched_batch_is_never_proposed_and_goes_once_no_block_lists_it() {
     alone.requests_after(Duration::ZERO);
     _ = alone.receive(Seat(1), Message::Batch(batch.clone()));
     assert_eq!(alone.supply.payload(&alone.validators.epoch.root, Round(1)).batches, []);
-    assert!(alone.supply.sweep(&alone.needs).records.is_empty());
+    assert!(alone.supply.sweep(&alone.needs, alone.now).records.is_empty());
 
     alone.needs.votable.clear();
-    let records = alone.supply.sweep(&alone.needs).records;
+    let records = alone.supply.sweep(&alone.needs, alone.now).records;
     assert!(matches!(records[..], [Record::DropBatch(digest)] if digest == batch.digest()));
 }
 
@@ -184,9 +96,8 @@ fn a_decided_block_is_fetched_from_its_signers_and_commits_once_it_is_whole() {
     let proof = alone.proof(&block);
     alone.needs.signers = Some(vec![SIGNER]);
     alone.supply.on_decision(proof.clone());
-    alone.requests_after(Duration::ZERO);
     let request = (To::One(public(SIGNER)), Message::Request(Request::Block(block.digest())));
-    assert!(alone.requests_after(A_MOMENT).contains(&request));
+    assert!(alone.requests_after(Duration::ZERO).contains(&request));
 
     _ = alone.receive(SIGNER, Message::Block(block.clone()));
     assert_eq!(alone.supply.get(Place::of(&block.header)), Some(&block));
@@ -204,10 +115,12 @@ fn a_segment_gives_the_engine_its_proof_and_one_of_another_chain_is_a_conflict()
     let mut alone = Alone::new();
     let root = alone.validators.epoch.root.clone();
     let other_root = Header::new(HeaderFields { time: Timestamp(1), ..HeaderFields::clone(&root) });
+    alone.peers_claim(100);
+    let server = public(seat_of(alone.requests_after(Duration::ZERO)[0].0));
     let mut take_child_of = |parent: &Header| {
         let block = alone.validators.block(parent, Round(1), Vec::new());
         let segment = vec![Committed { proof: Some(alone.proof(&block)), block }];
-        alone.supply.on_message(public(Seat(1)), Message::Segment(segment), START)
+        alone.supply.on_message(server, Message::Segment(segment), START)
     };
     let (output, proof) = take_child_of(&other_root);
     assert_eq!((output.events, proof), (vec![Event::Conflict(Height(1))], None));
@@ -225,4 +138,30 @@ fn peers_are_reminded_of_a_batch_once_it_has_waited_a_whole_period() {
     alone.now.elapsed += ROUND_TIMEOUT;
     let reminder = Message::Reminder(vec![batch.digest()]);
     assert_eq!(alone.supply.remind(alone.now).sends, [(To::All, reminder)]);
+}
+
+#[test]
+fn the_wait_for_a_missing_batch_is_half_a_usual_round_within_limits() {
+    for (usual_ms, delay_ms) in [(1, 5), (40, 20), (900, 100)] {
+        let mut alone = Alone::new();
+        alone.needs.usual_round = Some(Duration::from_millis(usual_ms));
+        alone.needs.votable.push(alone.first_block(&[&alone.batch(Seat(2), 1, 1)]));
+        alone.requests_after(Duration::ZERO);
+        assert_eq!(alone.requests_after(Duration::from_millis(delay_ms - 1)), []);
+        assert_eq!(alone.requests_after(Duration::from_millis(1)).len(), 1);
+    }
+}
+
+#[test]
+fn a_hidden_parent_is_asked_for_at_once_and_does_not_empty_the_next_block() {
+    let mut alone = Alone::new();
+    let [ordered, waiting] = [1, 2].map(|_| alone.offered(Seat(1), 1, 5));
+    let first = alone.validators.block(&alone.validators.epoch.root, Round(1), vec![ordered]);
+    _ = alone.supply.keep(&first);
+    let hidden = alone.validators.child(&first.header, 3);
+    alone.needs.head = hidden.header.clone();
+
+    let requests = alone.requests_after(Duration::ZERO);
+    assert_eq!(requests[0].1, Message::Request(Request::Block(hidden.digest())));
+    assert_eq!(alone.supply.payload(&hidden.header, Round(4)).batches, [waiting]);
 }

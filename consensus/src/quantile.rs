@@ -1,0 +1,22 @@
+//! What is usual, in a way that a faulty minority cannot sway.
+
+use std::time::Duration;
+
+use suprabft_chain::{Committee, Seat, Weight};
+
+/// The least time within which validators of the `needed` weight stay. Each has at most one entry.
+pub(crate) fn quantile(
+    mut times: Vec<(Duration, Seat)>,
+    needed: Weight,
+    committee: &Committee,
+) -> Option<Duration> {
+    times.sort_unstable();
+    let mut weight = Weight(0);
+    for (time, seat) in times {
+        weight = weight.plus(committee.weigh([seat]).0);
+        if weight >= needed {
+            return Some(time);
+        }
+    }
+    None
+}

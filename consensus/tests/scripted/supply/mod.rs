@@ -1,0 +1,7 @@
+//! The supply, without an engine.
+
+mod alone;
+mod catching_up;
+mod doubting;
+mod sharing;
+mod stocking;
