@@ -48,6 +48,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Rounds often wait for the timer. A leader is slow, or round_timeout is too short."
+      - alert: SlowValidator
+        expr: suprabft_peer_slow > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} treats {{ $labels.peer }} as slow: {{ $labels.reason }}."
       - alert: SlowDisk
         expr: histogram_quantile(0.99, rate(suprabft_sync_seconds_bucket[5m])) > 0.1
         for: 10m

@@ -23,10 +23,11 @@ expect.set_options(timeout=30_000)
 class Cluster:
     folder: Path
 
-    def run(self, *args: str, stdin: str = "") -> Any:
+    def run(self, *args: str, stdin: str = "", variables: dict[str, str] | None = None) -> Any:
         """Returns the last line of the output."""
         command = [BINARY, *args, "--json", "--dir", str(self.folder)]
-        output = subprocess.check_output(command, input=stdin, text=True, timeout=60)
+        env = os.environ | (variables or {})
+        output = subprocess.check_output(command, input=stdin, env=env, text=True, timeout=60)
         return json.loads(output.splitlines()[-1])
 
     def node(self, field: str) -> str:
@@ -95,6 +96,16 @@ def test_the_explorer_shows_faults_as_they_happen(cluster: Cluster, page: Page) 
     expect(page.locator("#health")).to_contain_text("there is no quorum")
     cluster.run("cluster", "kill", "0")
     expect(page.locator("#health")).to_contain_text("does not answer")
+
+
+def test_the_explorer_names_a_slow_validator(cluster: Cluster, page: Page) -> None:
+    cluster.run("cluster", "kill", "3")
+    cluster.run("cluster", "start", "3", variables={"SUPRABFT_SYNC_DELAY": "600ms"})
+    page.goto(cluster.node("http"))
+    for number in range(20):
+        cluster.run("submit", f"work {number}", "--node", "0")
+    expect(page.locator("#slow")).to_contain_text("node-3 is slow: it took")
+    expect(page.locator("#members tr", has_text="node-3")).to_contain_text("slow")
 
 
 def test_the_explorer_finds_transactions_and_shows_them_as_text(

@@ -31,6 +31,19 @@ pub struct Status {
     pub problem: Option<String>,
     pub warnings: Vec<String>,
     pub pending_change: Option<PendingChange>,
+    /// Those that the replica treats as slow. One may be here for several reasons.
+    pub slow: Vec<Slow>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Slow {
+    pub name: String,
+    pub key: PublicKey,
+    /// `late_rounds`, `withheld_batches` or `late_answers`.
+    pub reason: String,
+    /// What it does and how it is treated, in plain words.
+    pub detail: String,
 }
 
 /// An epoch change that a replica holds, and that takes effect as soon as it can commit.
@@ -102,6 +115,7 @@ impl Status {
             accused: status.accused.iter().map(|name| text(name)).collect(),
             problem: if status.problem.is_empty() { None } else { Some(text(&status.problem)) },
             warnings: status.warnings.iter().map(|warning| text(warning)).collect(),
+            slow: status.slow.iter().map(slow).collect::<Result<_, _>>()?,
             pending_change: status.pending_change.map(|change| PendingChange {
                 epoch: change.epoch,
                 digest: hex::encode(change.digest),
@@ -128,5 +142,14 @@ fn peer(peer: &proto::PeerStatus) -> Result<Peer, TryFromSliceError> {
         round: peer.round,
         height: peer.height,
         clock_offset_ms: peer.clock_offset_ms,
+    })
+}
+
+fn slow(slow: &proto::Slow) -> Result<Slow, TryFromSliceError> {
+    Ok(Slow {
+        name: text(&slow.name),
+        key: slow.key[..].try_into()?,
+        reason: text(&slow.reason),
+        detail: text(&slow.detail),
     })
 }

@@ -160,6 +160,9 @@ fn describe_status(status: &suprabft_client::Status) -> String {
     if let Some(PendingChange { epoch, digest, .. }) = &status.pending_change {
         lines.push(format!("pending change {digest}, to epoch {epoch}"));
     }
+    for slow in &status.slow {
+        lines.push(format!("slow: {}: {}", slow.name, slow.detail));
+    }
     for warning in &status.warnings {
         lines.push(format!("warning: {warning}"));
     }

@@ -11,7 +11,12 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::{counters::Counters, diagnosis, snapshot::Snapshot};
+use super::{
+    counters::Counters,
+    diagnosis,
+    slow::{REASONS, slow},
+    snapshot::Snapshot,
+};
 use crate::{pipeline::telemetry::Telemetry, setup::log};
 
 pub struct Metrics {
@@ -126,4 +131,20 @@ fn register_peers(registry: &mut Registry, snapshot: &Snapshot) {
         connected,
     );
     registry.register("peer_clock_offset_milliseconds", "How far its clock is ahead", clock_offset);
+
+    let is_slow = Family::<_, Gauge>::default();
+    let set = |peer: &str, reason: &str, value| {
+        is_slow
+            .get_or_create(&[("peer", peer.to_owned()), ("reason", reason.to_owned())])
+            .set(value);
+    };
+    for peer in &snapshot.peers {
+        for reason in REASONS {
+            set(&peer.status.name, reason, 0);
+        }
+    }
+    for entry in slow(snapshot) {
+        set(&entry.name, &entry.reason, 1);
+    }
+    registry.register("peer_slow", "1 while the peer is treated as slow, by reason", is_slow);
 }

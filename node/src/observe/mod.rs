@@ -9,6 +9,7 @@ mod inspector;
 mod metrics;
 pub mod monitor;
 mod port;
+mod slow;
 mod snapshot;
 mod status;
 

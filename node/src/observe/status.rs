@@ -3,7 +3,7 @@
 use suprabft_chain::Validator;
 use suprabft_proto::{self as proto, GetStatusResponse};
 
-use super::{diagnosis, snapshot::Snapshot};
+use super::{diagnosis, slow::slow, snapshot::Snapshot};
 
 pub fn status(snapshot: &Snapshot) -> GetStatusResponse {
     let view = &snapshot.view;
@@ -38,6 +38,7 @@ pub fn status(snapshot: &Snapshot) -> GetStatusResponse {
         accused: snapshot.accused.iter().cloned().collect(),
         problem: diagnosis::problem(snapshot).unwrap_or_default(),
         warnings: diagnosis::warnings(snapshot),
+        slow: slow(snapshot),
         pending_change: view.pending_change.as_ref().map(|signed| proto::PendingChange {
             epoch: signed.change.epoch.0,
             digest: signed.change.digest().into(),

@@ -3,9 +3,10 @@
 /**
  * @typedef {{name: string, key: string, weight: number}} Validator
  * @typedef {Validator & {connected: boolean, height: number, clock_offset_ms: number}} Peer
+ * @typedef {{name: string, key: string, detail: string}} Slow
  * @typedef {{chain_id: string, key: string, role: string, epoch: number, round: number,
  *   height: number, committee: Validator[], peers: Peer[], problem: ?string,
- *   warnings: string[]}} Status
+ *   warnings: string[], slow: Slow[]}} Status
  * @typedef {{round: number, leader: ?string, stage: string, height: ?number,
  *   transactions: number, commit_ms: ?number}} Round
  * @typedef {{status: Status, rounds: Round[], delivered: number}} Live
@@ -50,6 +51,13 @@ function showHealth(text, style) {
   Object.assign(byId("health"), { textContent: text, className: style });
 }
 
+/** @param {Peer} peer @param {Slow[]} slow */
+function linkState(peer, slow) {
+  if (!peer.connected) return element("span", ["down"], "bad");
+  if (slow.some(({ key }) => key === peer.key)) return element("span", ["slow"], "bad");
+  return element("span", ["up"], "good");
+}
+
 /** @param {Status} status */
 function showStatus(status) {
   const me = status.committee.find((validator) => validator.key === status.key);
@@ -65,11 +73,14 @@ function showStatus(status) {
       row([
         peer.name,
         peer.weight,
-        element("span", [peer.connected ? "up" : "down"], peer.connected ? "good" : "bad"),
+        linkState(peer, status.slow),
         peer.height,
         peer.connected ? `${peer.clock_offset_ms} ms` : "",
       ])
     ),
+  );
+  byId("slow").replaceChildren(
+    ...status.slow.map(({ name, detail }) => element("p", [`${name} is slow: ${detail}.`])),
   );
 }
 
