@@ -16,5 +16,5 @@ pub mod web;
 
 pub use cluster::{Cluster, NodeStatus, Scratch};
 pub use layout::{Member, Plan};
-pub use links::{Cut, LinkFaults, Partition};
+pub use links::{Cut, LinkFaults, Partition, SickLink};
 pub use process::State;

@@ -1,9 +1,12 @@
 //! Faults on the links between replicas. They are kept in `links.json`, and the relay applies them.
 
-use std::{collections::BTreeSet, fmt, path::Path, str::FromStr};
+use std::{collections::BTreeSet, fmt, path::Path, str::FromStr, time::Duration};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
+
+/// The least that Linux waits before it sends a segment again.
+const RETRANSMISSION_TIME: Duration = Duration::from_millis(200);
 
 /// Groups of replicas, as in `0,1/2,3`. A replica may be in several, which makes it a bridge.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,9 +72,32 @@ pub struct LinkFaults {
     pub silent: bool,
     /// One way, on every link.
     pub delay_ms: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sick: Option<SickLink>,
+}
+
+/// What is wrong with all the links of one replica, in both directions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SickLink {
+    pub node: usize,
+    pub delay_ms: u64,
+    pub loss_percent: u8,
 }
 
 impl LinkFaults {
+    /// How long some bytes between two replicas take. TCP turns a loss into a wait, which also
+    /// holds up all that follows.
+    pub(crate) fn transit(&self, (one, other): (usize, usize)) -> Duration {
+        let mut transit = Duration::from_millis(self.delay_ms);
+        if let Some(sick) = self.sick.filter(|sick| sick.node == one || sick.node == other) {
+            transit += Duration::from_millis(sick.delay_ms);
+            if fastrand::u8(..100) < sick.loss_percent {
+                transit += RETRANSMISSION_TIME;
+            }
+        }
+        transit
+    }
+
     pub fn read(dir: &Path) -> Result<Self> {
         Ok(serde_json::from_str(&suprabft_files::read_text(&dir.join("links.json"))?)?)
     }

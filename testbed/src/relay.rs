@@ -163,8 +163,8 @@ async fn carry(
     let mut changes = rules.clone();
     let is_silent = tokio::select! {
         cut = changes.wait_for(|rules| rules.blocks(link)) => cut?.faults.silent,
-        ended = pump(from_caller, to_callee, &rules) => return ended,
-        ended = pump(from_callee, to_caller, &rules) => return ended,
+        ended = pump(from_caller, to_callee, link, &rules) => return ended,
+        ended = pump(from_callee, to_caller, link, &rules) => return ended,
     };
     if is_silent {
         // It stays dead after a heal too, as behind a router that has forgotten it.
@@ -180,6 +180,7 @@ async fn swallow(mut connection: TcpStream) {
 async fn pump(
     mut from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
+    link: (usize, usize),
     rules: &watch::Receiver<Rules>,
 ) -> Result<()> {
     let (sender, mut in_flight) = mpsc::channel::<(Option<Instant>, Bytes)>(IN_FLIGHT);
@@ -190,10 +191,8 @@ async fn pump(
                 buffer.reserve(CHUNK_BYTES);
             }
             let length = from.read_buf(&mut buffer).await.unwrap_or(0);
-            let due = match rules.borrow().faults.delay_ms {
-                0 => None,
-                delay => Some(Instant::now() + Duration::from_millis(delay)),
-            };
+            let transit = rules.borrow().faults.transit(link);
+            let due = (!transit.is_zero()).then(|| Instant::now() + transit);
             if length == 0 || sender.send((due, buffer.split().freeze())).await.is_err() {
                 return Ok(());
             }

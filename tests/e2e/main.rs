@@ -19,6 +19,7 @@ mod operations;
 mod release;
 mod reload;
 mod slow_links;
+mod slowness;
 mod stalled_disk;
 mod start;
 mod stuck;

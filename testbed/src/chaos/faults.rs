@@ -8,7 +8,7 @@ use fastrand::Rng;
 use suprabft_chain::Round;
 use tokio::time::sleep;
 
-use super::judge::RECOVERY_LIMIT;
+use super::{history::Comparison, judge::RECOVERY_LIMIT, sickness::Sickness, workload::Recorder};
 use crate::{Cluster, Cut, Partition, layout::validator};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -24,6 +24,15 @@ pub enum Scenario {
     Delay,
     RollingRestart,
     EpochChange,
+    SlowCpu,
+    SlowDisk,
+    SlowLink,
+    LossyLink,
+}
+
+pub(super) struct Inflicted {
+    pub description: String,
+    pub comparison: Option<Comparison>,
 }
 
 impl fmt::Display for Scenario {
@@ -33,13 +42,27 @@ impl fmt::Display for Scenario {
 }
 
 impl Scenario {
-    /// Applies the fault, holds it, and heals it. Returns what was done.
-    pub(super) async fn inflict(self, cluster: &Cluster, rng: &mut Rng) -> Result<String> {
+    pub(super) fn is_sickness(self) -> bool {
+        matches!(self, Self::SlowCpu | Self::SlowDisk | Self::SlowLink | Self::LossyLink)
+    }
+
+    /// Applies the fault, holds it, and heals it.
+    pub(super) async fn inflict(
+        self,
+        cluster: &Cluster,
+        recorder: &Recorder,
+        rng: &mut Rng,
+    ) -> Result<Inflicted> {
         let mut nodes = cluster.indexes();
         rng.shuffle(&mut nodes);
         let hold = Duration::from_millis(rng.u64(500..4000));
         let cut = Cut { one_way: self == Self::OneWay, silent: rng.bool() };
         let half = nodes.len() / 2;
+        let mut comparison = None;
+        let mut sicken = async |sickness: Sickness| {
+            comparison = Some(sickness.inflict(nodes[0], cluster, recorder).await?);
+            anyhow::Ok(format!("node {} {}", nodes[0], sickness.describe()))
+        };
         let detail = match self {
             Self::KillOne => kill(cluster, &nodes[..1], hold).await?,
             Self::KillLeader => kill(cluster, &[leader(cluster).await?], hold).await?,
@@ -61,8 +84,19 @@ impl Scenario {
             Self::Delay => delay(cluster, Duration::from_millis(rng.u64(20..300)), hold).await?,
             Self::RollingRestart => restart_in_turn(cluster, &nodes, hold / 8).await?,
             Self::EpochChange => rival_changes(cluster, &nodes, hold / 2, rng).await?,
+            Self::SlowCpu => sicken(Sickness::Cpu { percent: rng.u32(5..25) }).await?,
+            Self::SlowDisk => {
+                sicken(Sickness::Disk { sync_delay: Duration::from_millis(rng.u64(50..400)) })
+                    .await?
+            }
+            Self::SlowLink => {
+                sicken(Sickness::Link { delay_ms: rng.u64(50..400), loss_percent: 0 }).await?
+            }
+            Self::LossyLink => {
+                sicken(Sickness::Link { delay_ms: 0, loss_percent: rng.u8(5..30) }).await?
+            }
         };
-        Ok(format!("{self}: {detail}"))
+        Ok(Inflicted { description: format!("{self}: {detail}"), comparison })
     }
 }
 

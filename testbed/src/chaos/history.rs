@@ -1,6 +1,6 @@
 //! All that the judge may know of a run. Times count from its start.
 
-use std::time::Duration;
+use std::{fmt, time::Duration};
 
 use suprabft_client::{
     BlockDigest, TxId,
@@ -70,6 +70,47 @@ pub struct Fault {
     /// From the heal until a new transaction committed; and until one had at every replica.
     pub recovery: Duration,
     pub caught_up: Duration,
+    /// If a replica was sick.
+    pub comparison: Option<Comparison>,
+}
+
+/// What the clients of the healthy replicas got while one was stopped, and while it was sick.
+#[derive(Clone, Copy, Debug)]
+pub struct Comparison {
+    pub stopped: Service,
+    pub sick: Service,
+    /// How many of the healthy replicas called it slow at the end.
+    pub named_by: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Service {
+    pub median_latency: Duration,
+    pub per_second: f64,
+}
+
+impl Comparison {
+    pub fn latency_ratio(&self) -> f64 {
+        self.sick.median_latency.div_duration_f64(self.stopped.median_latency)
+    }
+
+    pub fn throughput_ratio(&self) -> f64 {
+        // Nothing may have committed, if the stopped replica was needed for a quorum.
+        self.sick.per_second / self.stopped.per_second.max(1.0)
+    }
+}
+
+impl fmt::Display for Comparison {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "the others' median latency was {:.0?}, {:.2} times that with it stopped; \
+             {} of them called it slow",
+            self.sick.median_latency,
+            self.latency_ratio(),
+            self.named_by
+        )
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -6,10 +6,13 @@ mod judge;
 mod linearizability;
 mod report;
 mod run;
+mod sickness;
 mod workload;
 
 pub use faults::Scenario;
-pub use history::{Answer, Fault, History, Link, Operation, Sample, Submission};
+pub use history::{
+    Answer, Comparison, Fault, History, Link, Operation, Sample, Service, Submission,
+};
 pub use judge::{Verdict, judge};
 pub use report::report;
 pub use run::{Options, Run, run};

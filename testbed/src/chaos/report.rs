@@ -9,6 +9,7 @@ use crate::chart::{Chart, Line};
 
 const STYLE: &str = "body{font:15px/1.45 system-ui,sans-serif;max-width:1000px;margin:1.5rem auto;\
     color:#1b1f24;background:#fff}svg{display:block;width:100%;height:auto}h1{font-size:1.4rem}\
+    h2{font-size:1.1rem}\
     table{border-collapse:collapse;width:100%}th,td{text-align:left;padding:.15rem .8rem .15rem 0}\
     .ok{color:#14743a}.failed{color:#b3261e}";
 
@@ -31,6 +32,7 @@ pub fn report(run: &Run, seed: u64) -> Result<String> {
     let charts = charts(history)?;
     let rows: String =
         (1..).zip(&history.faults).map(|(number, fault)| row(number, fault)).collect();
+    let sicknesses = sicknesses(history);
     Ok(format!(
         "<!doctype html><html lang=en><meta charset=utf-8>\
          <title>suprabft chaos, seed {seed}</title><style>{STYLE}</style>\
@@ -40,7 +42,7 @@ pub fn report(run: &Run, seed: u64) -> Result<String> {
          Faults are shaded, and numbered as in the table.</p>\
          <ul class=failed>{violations}</ul>{charts}\
          <table><tr><th>#<th>At<th>Fault<th>Held<th>Heal to commit<th>At every replica\
-         {rows}</table></html>\n"
+         {rows}</table>{sicknesses}</html>\n"
     ))
 }
 
@@ -52,6 +54,32 @@ fn row(number: usize, fault: &Fault) -> String {
         (fault.healed - fault.began).as_secs_f64(),
         fault.recovery.as_millis(),
         fault.caught_up.as_millis(),
+    )
+}
+
+/// Empty if no replica was sick.
+fn sicknesses(history: &History) -> String {
+    let mut rows = String::new();
+    for (number, fault) in (1..).zip(&history.faults) {
+        let Some(comparison) = fault.comparison else { continue };
+        rows += &format!(
+            "<tr><td>{number}<td>{}<td>{} ms<td>{} ms<td>{:.2}<td>{:.2}<td>{}",
+            escape(&fault.description),
+            comparison.stopped.median_latency.as_millis(),
+            comparison.sick.median_latency.as_millis(),
+            comparison.latency_ratio(),
+            comparison.throughput_ratio(),
+            comparison.named_by,
+        );
+    }
+    if rows.is_empty() {
+        return rows;
+    }
+    format!(
+        "<h2>Latency while a replica was sick</h2>\
+         <p>The median for clients of the other replicas, first with that one stopped.</p>\
+         <table><tr><th>#<th>Fault<th>Stopped<th>Sick<th>Latency ratio<th>Throughput ratio\
+         <th>Called slow by{rows}</table>"
     )
 }
 

@@ -11,7 +11,9 @@ use clap::ValueEnum;
 use futures::{StreamExt, TryStreamExt, future::join_all};
 
 use super::{
-    Fault, History, Link, Sample, Scenario, Verdict, judge,
+    Fault, History, Link, Sample, Scenario, Verdict,
+    faults::Inflicted,
+    judge,
     judge::RECOVERY_LIMIT,
     workload::{self, Recorder},
 };
@@ -81,10 +83,11 @@ async fn apply_faults(
             } else {
                 options.scenarios.clone()
             };
-            rng.shuffle(&mut deck);
+            deal(&mut deck, &mut rng);
         }
         let began = recorder.now();
-        let description = deck.remove(0).inflict(cluster, &mut rng).await?;
+        let Inflicted { description, comparison } =
+            deck.remove(0).inflict(cluster, recorder, &mut rng).await?;
         let healed = recorder.now();
         let (resumed, all_serve) = probe(cluster, recorder).await?;
         let recovery = resumed - healed;
@@ -94,18 +97,30 @@ async fn apply_faults(
             began.as_secs_f64(),
             recovery.as_millis()
         ));
+        if let Some(comparison) = comparison {
+            progress(format!("        {comparison}"));
+        }
         recorder.history.lock().faults.push(Fault {
             description,
             began,
             healed,
             recovery,
             caught_up,
+            comparison,
         });
         tokio::time::sleep(Duration::from_millis(rng.u64(300..1200))).await;
         check_alive(cluster)?;
         if recorder.now() >= options.duration {
             return Ok(());
         }
+    }
+}
+
+/// The sicknesses take longest, and so come last: a short run then meets the most kinds of fault.
+fn deal(deck: &mut [Scenario], rng: &mut fastrand::Rng) {
+    deck.sort_by_key(|scenario| scenario.is_sickness());
+    for part in deck.chunk_by_mut(|a, b| a.is_sickness() == b.is_sickness()) {
+        rng.shuffle(part);
     }
 }
 

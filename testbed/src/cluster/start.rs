@@ -55,6 +55,15 @@ impl Cluster {
     }
 
     pub async fn start_all(&self, nodes: &[usize]) -> Result<()> {
+        self.start_with(nodes, &[]).await
+    }
+
+    /// Those that it starts get these environment variables.
+    pub(crate) async fn start_with(
+        &self,
+        nodes: &[usize],
+        variables: &[(&str, String)],
+    ) -> Result<()> {
         // Two commands at once must not both start the same replica.
         let lock = fs::File::open(self.genesis_path())?;
         lock.lock()?;
@@ -62,7 +71,8 @@ impl Cluster {
             check_free(self.member(*index)?.ports())?;
         }
         self.start_relay().await?;
-        let processes: Result<Vec<_>> = nodes.iter().map(|index| self.launch(*index)).collect();
+        let processes: Result<Vec<_>> =
+            nodes.iter().map(|index| self.launch(*index, variables)).collect();
         lock.unlock()?;
         let launched = nodes.iter().zip(processes?);
         try_join_all(launched.map(|(index, process)| self.await_answer(*index, process))).await?;
@@ -103,13 +113,13 @@ impl Cluster {
         Ok(())
     }
 
-    fn launch(&self, index: usize) -> Result<Process> {
+    fn launch(&self, index: usize, variables: &[(&str, String)]) -> Result<Process> {
         if let Some(process) = self.process(index) {
             process.signal(Signal::CONT);
             return Ok(process);
         }
         let mut command = Command::new(self.replica_program.as_ref().unwrap_or(&self.program));
-        command.args(["run", "--home"]).arg(self.home(index).0);
+        command.args(["run", "--home"]).arg(self.home(index).0).envs(variables.iter().cloned());
         if !self.direct {
             command.env("SUPRABFT_PEER_PROXY", loopback(self.layout.relay_port).to_string());
         }
