@@ -7,7 +7,7 @@ FUZZ_SECONDS ?= 180
 SOAK_RUNS ?= 30
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: build demo test test-upgrade soak install dist image mutants fuzz prepare
+.PHONY: build demo test test-upgrade soak install dist image mutants all-mutants fuzz prepare
 
 build: prepare
 	cargo build --release --locked --bin suprabft
@@ -41,6 +41,10 @@ image: dist
 
 mutants:
 	python3 scripts/mutants.py
+
+# Needs `cargo install cargo-mutants`.
+all-mutants:
+	scripts/all-mutants.sh
 
 # Needs `cargo install cargo-fuzz`. The property tests write the first corpus.
 fuzz: prepare
