@@ -62,6 +62,10 @@ impl Timestamp {
     pub fn after(self, duration: Duration) -> Self {
         self.plus(duration.as_micros().try_into().unwrap_or(u64::MAX))
     }
+
+    pub fn before(self, duration: Duration) -> Self {
+        self.minus(duration.as_micros().try_into().unwrap_or(u64::MAX))
+    }
 }
 
 /// A validator's position in the committee of one epoch.

@@ -116,6 +116,9 @@ pub trait Blocks {
 
     /// From when it is no use waiting for `validator` to sign.
     fn absent_from(&self, validator: &PublicKey) -> Duration;
+
+    /// How far its clock was behind ours when it last said, if it has. Zero if it was ahead.
+    fn clock_lag(&self, validator: &PublicKey) -> Option<Duration>;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

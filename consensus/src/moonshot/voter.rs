@@ -2,9 +2,14 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{Header, Round, Seat};
+use suprabft_chain::{Round, Seat};
 
-use super::{message::Proposal, pacemaker::Pacemaker, safety::Safety, tally::Tally};
+use super::{
+    message::{Justification, Proposal},
+    pacemaker::Pacemaker,
+    safety::Safety,
+    tally::Tally,
+};
 use crate::{
     engine::{Availability, Blocks},
     event::TimeoutCause,
@@ -37,7 +42,7 @@ impl<B: Blocks> Voter<'_, B> {
                 Availability::Heavy => self.pacemaker.is_stalled(self.now.elapsed),
                 Availability::Partial | Availability::Refused => false,
             };
-            is_acceptable && self.too_early_by(&proposal.block.header).is_zero()
+            is_acceptable && self.too_early_by(proposal).is_zero()
         };
         allowed(self.safety, self.tally).find(is_ready).cloned()
     }
@@ -119,11 +124,22 @@ impl<B: Blocks> Voter<'_, B> {
     fn waits_for_clock(&self) -> impl Iterator<Item = Duration> {
         allowed(self.safety, self.tally)
             .filter(|proposal| self.blocks.availability(&proposal.block) != Availability::Refused)
-            .map(|proposal| self.too_early_by(&proposal.block.header))
+            .map(|proposal| self.too_early_by(proposal))
             .filter(|wait| !wait.is_zero())
     }
 
-    fn too_early_by(&self, header: &Header) -> Duration {
+    /// The least step after a certified parent is never too early. Otherwise the chain would stand
+    /// still, once clocks that ran ahead are corrected, until they had caught up with it.
+    fn too_early_by(&self, proposal: &Proposal) -> Duration {
+        let header = &proposal.block.header;
+        let parent = match &proposal.justification {
+            Justification::Optimistic => &self.safety.state().lock.header,
+            Justification::Normal(qc) => &qc.header,
+            Justification::Fallback(tc) => &tc.qc.header,
+        };
+        if header.time == parent.time.next() {
+            return Duration::ZERO;
+        }
         let latest = self.now.wall.after(self.safety.epoch().parameters.max_clock_drift());
         Duration::from_micros(header.time.0.saturating_sub(latest.0))
     }

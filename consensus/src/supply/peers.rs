@@ -57,6 +57,11 @@ impl Peers {
         if is_rejoining { Duration::ZERO } else { view.absent_from }
     }
 
+    pub fn clock_lag(&self, peer: &PublicKey) -> Option<Duration> {
+        let view = self.views.get(peer).filter(|view| view.status.is_some())?;
+        Some(Duration::from_micros(view.clock_offset.min(0).unsigned_abs()))
+    }
+
     pub fn is_present(&self, peer: &PublicKey, now: Duration) -> bool {
         self.views.get(peer).is_some_and(|view| now < view.absent_from)
     }

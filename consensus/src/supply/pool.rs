@@ -164,6 +164,8 @@ impl Pool {
         blocks: impl Iterator<Item = &'a Block>,
         now: Timestamp,
     ) -> Vec<BatchDigest> {
+        // The clock may have been set back.
+        self.forgotten_until = self.forgotten_until.min(now);
         let excess = self.committed_order.len().saturating_sub(REMEMBERED);
         for (digest, sealed) in self.committed_order.drain(..excess) {
             self.forgotten_until = self.forgotten_until.max(sealed.next().min(now));

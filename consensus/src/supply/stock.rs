@@ -465,4 +465,8 @@ impl Blocks for Supply {
     fn absent_from(&self, validator: &PublicKey) -> Duration {
         self.peers.absent_from(validator, self.epoch.number)
     }
+
+    fn clock_lag(&self, validator: &PublicKey) -> Option<Duration> {
+        self.peers.clock_lag(validator)
+    }
 }

@@ -53,6 +53,10 @@ impl Blocks for Answers {
     fn absent_from(&self, _: &PublicKey) -> Duration {
         self.absent_from
     }
+
+    fn clock_lag(&self, _: &PublicKey) -> Option<Duration> {
+        None
+    }
 }
 
 struct Alone {
