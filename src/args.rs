@@ -1,8 +1,15 @@
 //! Parsers for the values that several commands take.
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use suprabft_chain::{Validator, Weight};
+
+#[derive(clap::Args)]
+pub struct HomeArg {
+    /// The replica's folder
+    #[arg(long, env = "SUPRABFT_HOME", value_name = "DIR")]
+    pub home: PathBuf,
+}
 
 pub fn duration(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text) {

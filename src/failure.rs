@@ -27,6 +27,7 @@ pub enum Kind {
     UnknownOutcome,
     FalseAnswer,
     InvalidProof,
+    Restarted,
     CompareFailed,
     NotReady,
     Storage,
@@ -71,6 +72,7 @@ impl Kind {
             Error::TimedOut { .. } => Self::TimedOut,
             Error::Lied(_) => Self::FalseAnswer,
             Error::InvalidProof(_) => Self::InvalidProof,
+            Error::Restarted(_) => Self::Restarted,
             _ => Self::Failed,
         }
     }

@@ -18,7 +18,9 @@ use std::{
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
-use commands::{bench, chain, chaos, cluster, committee, kv, proof, replica, sim, submit};
+use commands::{
+    backup, bench, chain, chaos, cluster, committee, kv, proof, recover, replica, sim, submit,
+};
 use context::{Context, DEFAULT_DIR};
 use failure::Kind;
 use output::Output;
@@ -67,7 +69,9 @@ enum Command {
     Init(replica::Init),
     Run(replica::Run),
     Check(replica::Check),
-    Backup(replica::Backup),
+    Backup(backup::Backup),
+    Restore(backup::Restore),
+    Recover(recover::Recover),
     Ready(replica::Ready),
     Committee(committee::Committee),
     Chaos(chaos::Chaos),
@@ -144,6 +148,8 @@ fn dispatch(command: Command, cx: &Context) -> Result<()> {
         Command::Run(command) => command.run(),
         Command::Check(command) => command.run(cx),
         Command::Backup(command) => command.run(cx),
+        Command::Restore(command) => command.run(cx),
+        Command::Recover(command) => command.run(cx),
         Command::Ready(command) => block_on(command.run(cx)),
         Command::Committee(command) => block_on(command.run(cx)),
         Command::Chaos(command) => block_on(command.run(cx)),

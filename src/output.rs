@@ -52,6 +52,10 @@ pub fn note(text: impl Display) {
     _ = writeln!(std::io::stderr(), "{text}");
 }
 
+pub fn warn(text: impl Display) {
+    note(format!("warning: {text}"));
+}
+
 pub fn table<const N: usize>(
     header: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,

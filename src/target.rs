@@ -6,7 +6,7 @@ use anyhow::Result;
 use suprabft_client::{Builder, Client, Genesis};
 use suprabft_files::read_text;
 
-use crate::{args::duration, context::Context, failure::Kind, output::note};
+use crate::{args::duration, context::Context, failure::Kind, output::warn};
 
 /// Which replicas a client command talks to.
 #[derive(clap::Args)]
@@ -60,6 +60,7 @@ impl Target {
         if let Some(token) = tokens.lines().find(|line| !line.trim().is_empty()) {
             builder = builder.token(token);
         }
-        Ok(builder.timeout(self.timeout).on_lie(|lie| note(format!("warning: {lie}"))).build()?)
+        let builder = builder.on_lie(|lie| warn(lie)).on_warning(|warning| warn(warning));
+        Ok(builder.timeout(self.timeout).build()?)
     }
 }

@@ -16,7 +16,7 @@ fn a_batch_that_is_listed_again_delivers_nothing_whether_or_not_the_index_rememb
     let key = SecretKey::from_seed([1; 32]);
     let validator = Validator { name: "v".into(), key: key.public(), weight: Weight(1) };
     let committee = Arc::new(Committee::new(vec![validator]).unwrap());
-    let genesis = Genesis { chain_id: "test".into(), committee, parameters: Parameters::default() };
+    let genesis = Genesis::new("test".into(), committee, Parameters::default());
     let [old, new] = [["a", "b"], ["b", "c"]].map(|words| {
         let transactions = words.map(|word| (TxId::of(word.as_bytes()), Bytes::from(word)));
         HashedBatch::seal(&key, &genesis.first_epoch(), Timestamp(1), &transactions)

@@ -18,6 +18,7 @@ fn the_documented_vectors_are_right() {
         chain_id: "test".into(),
         committee: Arc::new(committee.unwrap()),
         parameters: Parameters::default(),
+        recovery: None,
     };
     let epoch = genesis.first_epoch();
     let transactions = ["hello", "world"].map(|text| (TxId::of(text.as_bytes()), text.into()));

@@ -1,7 +1,8 @@
 //! Reading what was stored: blocks, batches, and the proofs that are put together from them.
 
 use crate::{
-    Batch, BatchDigest, Block, BlockDigest, CommitProof, Committed, Height, MAX_SEGMENT_BLOCKS,
+    Batch, BatchDigest, Block, BlockDigest, CommitProof, Committed, Epoch, EpochProof, Height,
+    MAX_SEGMENT_BLOCKS,
 };
 
 /// A segment ends at the first block that takes it past this many batches.
@@ -17,6 +18,9 @@ pub trait Archive {
 
     /// A batch, committed or not.
     fn batch(&self, digest: &BatchDigest) -> Result<Option<Batch>, Self::Error>;
+
+    /// The proof that ends `epoch`, if a change has ended it.
+    fn epoch_proof(&self, epoch: Epoch) -> Result<Option<EpochProof>, Self::Error>;
 
     /// `None` for genesis and for heights not yet reached.
     fn commit_proof(&self, mut height: Height) -> Result<Option<CommitProof>, Self::Error> {
@@ -37,9 +41,14 @@ pub trait Archive {
 
     /// Blocks from `from` on. A segment ends with its epoch, so its last proof is then the epoch's.
     fn segment(&self, from: Height) -> Result<Option<Vec<Committed>>, Self::Error> {
-        let mut segment = Vec::new();
+        let mut segment = Vec::<Committed>::new();
         let mut batches = 0;
         while let Some(committed) = self.committed(from.plus(segment.len() as u64))? {
+            // No change marks the end of an epoch that a recovery has ended.
+            let epoch = committed.block.header.epoch;
+            if segment.first().is_some_and(|first| first.block.header.epoch != epoch) {
+                break;
+            }
             batches += committed.block.batches.len();
             let ends_epoch = committed.block.change.is_some();
             segment.push(committed);

@@ -118,6 +118,17 @@ impl Committee {
         Weight(self.total.0.div_ceil(3))
     }
 
+    /// How many validators may fail, whichever they are.
+    pub fn faults_tolerated(&self) -> usize {
+        let mut weights: Vec<_> = self.validators.iter().map(|v| v.weight.0).collect();
+        weights.sort_unstable();
+        let mut left = self.total;
+        while let Some(heaviest) = weights.pop_if(|weight| left.minus(*weight) >= self.quorum()) {
+            left = left.minus(heaviest);
+        }
+        self.validators.len() - weights.len()
+    }
+
     pub fn leader(&self, round: Round) -> Seat {
         let schedule = self.schedule.get_or_init(|| self.schedule());
         schedule[(round.0 % schedule.len() as u64) as usize]

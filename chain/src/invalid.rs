@@ -30,6 +30,8 @@ pub enum Invalid {
     Path,
     #[error("it is for epoch {found}, but the next epoch is {next}")]
     Stale { found: Epoch, next: Epoch },
+    #[error("its block was given up when the chain was recovered")]
+    GivenUp,
     #[error(transparent)]
     Committee(#[from] CommitteeError),
     #[error(transparent)]

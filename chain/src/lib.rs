@@ -18,13 +18,16 @@ mod delivery;
 mod digests;
 mod epoch;
 mod genesis;
+mod history;
 mod invalid;
+mod kept;
 mod limits;
 mod moonshot;
 mod numbers;
 mod parameters;
 mod proof;
 mod record;
+mod recovery;
 mod statement;
 mod verifier;
 
@@ -37,8 +40,10 @@ pub use committee::{Committee, CommitteeError, Validator, is_plain_name};
 pub use delivery::Delivery;
 pub use digests::{BatchDigest, BlockDigest, ChangeDigest, GenesisDigest, PayloadDigest, TxId};
 pub use epoch::EpochInfo;
-pub use genesis::{Genesis, PROTOCOL};
+pub use genesis::{Genesis, PROTOCOL, Recovery};
+pub use history::History;
 pub use invalid::{Invalid, ensure};
+pub use kept::{Branch, Kept};
 pub use limits::{
     MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_BLOCK_BATCHES, MAX_SEGMENT_BLOCKS,
     MAX_TRANSACTION_BYTES,
@@ -48,5 +53,6 @@ pub use numbers::{Epoch, Height, Round, Seat, Timestamp, Weight};
 pub use parameters::{ParameterError, Parameters};
 pub use proof::{EpochProof, Inclusion, ReceiptsProof};
 pub use record::{Disk, Durability, EngineState, HeldBatch, Origin, Record, Saved};
+pub use recovery::{Adoption, Certified, Salvage};
 pub use statement::{Kind, Statement};
 pub use verifier::Verifier;

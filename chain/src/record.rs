@@ -4,13 +4,16 @@ use suprabft_crypto::{codec::Codec, enum_codec, struct_codec};
 
 use crate::{
     BatchDigest, BatchHeader, Block, BlockDigest, Committed, EpochInfo, Evidence, Genesis,
-    HashedBatch, Header, Invalid, Verifier,
+    HashedBatch, Header, Height, Invalid, Qc, Verifier,
 };
 
 /// What an engine must remember so as never to contradict itself. Storage does not look inside.
 pub trait EngineState: Codec {
     /// The state of a replica that has signed nothing in `epoch`.
     fn new(epoch: &EpochInfo) -> Self;
+
+    /// For the latest block that it knows to be certified.
+    fn highest_qc(&self) -> &Qc;
 
     /// Checks the certificates that the state rests on.
     fn verify(&self, verifier: &Verifier) -> Result<(), Invalid>;
@@ -82,7 +85,7 @@ pub struct Saved<S> {
 
 impl<S: EngineState> Saved<S> {
     pub fn fresh(genesis: &Genesis) -> Self {
-        let epoch = genesis.first_epoch();
+        let epoch = genesis.epoch_at(Height(0));
         Self {
             tip: epoch.root.clone(),
             voting: S::new(&epoch),

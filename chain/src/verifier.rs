@@ -5,8 +5,8 @@ use std::{collections::BTreeSet, sync::Arc};
 use suprabft_crypto::{PublicKey, Scheme, Signature};
 
 use crate::{
-    Batch, Block, EpochChange, EpochInfo, FORMAT_VERSION, HashedBatch, Header, Invalid,
-    MAX_BLOCK_BATCHES, Mark, PayloadDigest, Round, Seat, SignedChange, Statement, ensure,
+    Batch, Block, EpochChange, EpochInfo, FORMAT_VERSION, GenesisDigest, HashedBatch, Header,
+    Invalid, MAX_BLOCK_BATCHES, Mark, PayloadDigest, Round, Seat, SignedChange, Statement, ensure,
 };
 
 #[derive(Clone)]
@@ -22,7 +22,12 @@ impl Verifier {
 
     /// The verifier of the epoch that begins once `last`, which carries `change`, has committed.
     pub fn successor(&self, last: &Header, change: &EpochChange) -> Self {
-        Self::new(self.epoch.successor(last, change), self.scheme.clone())
+        self.of(self.epoch.successor(last, change))
+    }
+
+    /// The verifier of another epoch.
+    pub fn of(&self, epoch: EpochInfo) -> Self {
+        Self::new(epoch, self.scheme.clone())
     }
 
     pub fn epoch(&self) -> &Arc<EpochInfo> {
@@ -103,11 +108,18 @@ impl Verifier {
         Ok(())
     }
 
-    /// The batch may be of any epoch, and its author anyone.
+    /// The batch may be of any epoch, and its author anyone. It stays good across a recovery too,
+    /// so that what was accepted before one can commit after it.
     pub fn batch(&self, batch: Batch) -> Result<HashedBatch, Invalid> {
         let header = &batch.header;
-        let bytes = Statement::Batch(header.digest()).bytes(self.epoch.genesis, header.epoch);
-        self.signature(&header.author, &bytes, &batch.signature)?;
+        let statement = Statement::Batch(header.digest());
+        let is_signed_for = |genesis: &GenesisDigest| {
+            let bytes = statement.bytes(*genesis, header.epoch);
+            self.scheme.verify(&header.author, &bytes, &batch.signature)
+        };
+        let usual = &self.epoch.genesis;
+        let mut others = self.epoch.history.digests.iter().filter(|genesis| *genesis != usual);
+        ensure(is_signed_for(usual) || others.any(is_signed_for), Invalid::Signature)?;
         HashedBatch::check(batch).ok_or(Invalid::Contents)
     }
 

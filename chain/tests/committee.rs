@@ -21,6 +21,14 @@ fn equal_weights_lead_in_turn_and_need_more_than_two_thirds() {
     assert_eq!(quorums, [1, 2, 3, 3, 4, 5, 5]);
 }
 
+#[test]
+fn the_faults_tolerated_are_those_of_the_heaviest_validators() {
+    let equal: Vec<_> = (1..=7).map(|n| committee(&vec![1; n]).faults_tolerated()).collect();
+    assert_eq!(equal, [0, 0, 0, 1, 1, 1, 2]);
+    assert_eq!(committee(&[1, 1, 1, 2]).faults_tolerated(), 0);
+    assert_eq!(committee(&[1, 3, 1, 1, 1, 1, 1, 1]).faults_tolerated(), 1);
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::with_cases(2000) })]
 

@@ -19,14 +19,14 @@ const LONGEST_TIMEOUT: Duration = Duration::from_secs(u32::MAX as u64);
 pub struct Builder {
     endpoints: Vec<String>,
     witnesses: Vec<String>,
-    genesis: Option<Genesis>,
     settings: Settings,
 }
 
 impl Builder {
     /// Verifies receipts and blocks against this genesis. Without it, replicas are believed.
-    pub fn genesis(self, genesis: Genesis) -> Self {
-        Self { genesis: Some(genesis), ..self }
+    pub fn genesis(mut self, genesis: Genesis) -> Self {
+        self.settings.genesis = Some(genesis);
+        self
     }
 
     /// How long a call may take with all its retries, or a stream go without progress. The default
@@ -59,10 +59,17 @@ impl Builder {
         self
     }
 
+    #[doc(hidden)]
+    pub fn on_warning(mut self, report: impl Fn(&str) + Send + Sync + 'static) -> Self {
+        self.settings.on_warning = Arc::new(report);
+        self
+    }
+
     /// Must be called within a Tokio runtime. Connections are made on first use.
     pub fn build(self) -> Result<Client, Error> {
         let replicas = Arc::new(Replicas::new(&self.endpoints, &self.witnesses, &self.settings)?);
-        let trust = self.genesis.map(|genesis| Arc::new(Trust::new(genesis, replicas.clone())));
+        let trust =
+            self.settings.genesis.map(|genesis| Arc::new(Trust::new(genesis, replicas.clone())));
         Ok(Client { replicas, trust })
     }
 }
@@ -81,12 +88,13 @@ impl Client {
         Builder {
             endpoints: endpoints.into_iter().map(Into::into).collect(),
             witnesses: Vec::new(),
-            genesis: None,
             settings: Settings {
+                genesis: None,
                 token: None,
                 authority: None,
                 timeout: DEFAULT_TIMEOUT,
                 on_lie: Arc::new(|lie| tracing::warn!("{lie}")),
+                on_warning: Arc::new(|warning| tracing::warn!("{warning}")),
             },
         }
     }

@@ -3,6 +3,7 @@
 use std::{error::Error as _, fmt, time::Duration};
 
 use humantime::format_duration;
+use suprabft_proto::recovery;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -27,6 +28,10 @@ pub enum Error {
     Lied(Lie),
     #[error("the proof is not valid: {0}")]
     InvalidProof(String),
+    /// The operators have recovered the chain, and may have given up its latest blocks. A client goes
+    /// on only when it is given their new genesis file. What was to be submitted has not been taken.
+    #[error("{0}")]
+    Restarted(String),
 }
 
 /// An answer that failed verification.
@@ -58,6 +63,8 @@ pub(crate) enum Failure {
     Denied(Error),
     /// It does not let this client in, which says nothing of the request or of other replicas.
     Barred(String),
+    /// It says that this client's genesis file is from before a recovery. That cannot be proved.
+    Restarted(String),
     Lied(String),
 }
 
@@ -72,6 +79,11 @@ impl From<tonic::Status> for Failure {
             return if was_not_sent { Self::Unreachable(why) } else { Self::Lost(why) };
         }
         let message = suprabft_files::printable(status.message().as_bytes());
+        match status.metadata().get(recovery::OUTDATED) {
+            Some(outdated) if outdated == recovery::CLIENT => return Self::Restarted(message),
+            Some(_) => return Self::Barred(message),
+            None => {}
+        }
         match status.code() {
             Code::NotFound | Code::OutOfRange => Self::Denied(Error::NotFound(message)),
             Code::InvalidArgument | Code::FailedPrecondition => {

@@ -23,7 +23,8 @@ impl Genesis {
         genesis.map(Self).map_err(|error| Error::Setup(error.to_string()))
     }
 
-    pub(crate) fn verifier(&self) -> Verifier {
-        Verifier::new(self.0.first_epoch(), SCHEME.clone())
+    /// By epoch: that of epoch 0, and for a recovered chain all up to the latest recovery.
+    pub(crate) fn verifiers(&self) -> Vec<Verifier> {
+        self.0.verifiers(SCHEME.clone())
     }
 }

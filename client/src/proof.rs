@@ -39,18 +39,24 @@ pub struct Proven {
 impl Proof {
     /// Needs no network.
     pub fn verify(&self, genesis: &Genesis) -> Result<Proven, Error> {
-        self.check(genesis.verifier()).map_err(|why| Error::InvalidProof(why.to_string()))?;
+        self.check(genesis.verifiers()).map_err(|why| Error::InvalidProof(why.to_string()))?;
         Ok(self.claimed())
     }
 
-    fn check(&self, mut verifier: Verifier) -> Result<(), Invalid> {
+    /// What is of a past epoch is checked against the genesis file's record of that.
+    fn check(&self, mut past: Vec<Verifier>) -> Result<(), Invalid> {
+        let mut present = past.pop().ok_or(Invalid::Epoch)?;
         for proof in &self.epochs {
-            verifier = proof.verify(&verifier)?;
+            match past.get(proof.commit.header.epoch.0 as usize) {
+                Some(verifier) => _ = proof.verify(verifier)?,
+                None => present = proof.verify(&present)?,
+            }
         }
+        let verifier = past.get(self.claimed().epoch as usize).unwrap_or(&present);
         match &self.claim {
-            Claim::Transaction(id, proof) => proof.verify(&[*id], &verifier),
-            Claim::Commit(proof) => proof.verify(&verifier),
-            Claim::Epoch(proof) => proof.verify(&verifier).map(drop),
+            Claim::Transaction(id, proof) => proof.verify(&[*id], verifier),
+            Claim::Commit(proof) => proof.verify(verifier),
+            Claim::Epoch(proof) => proof.verify(verifier).map(drop),
         }
     }
 

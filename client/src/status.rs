@@ -77,6 +77,10 @@ pub struct Peer {
     pub height: u64,
     /// How far its clock is ahead of the answering replica's.
     pub clock_offset_ms: i64,
+    /// It has a seat, and says that it signs nothing for now.
+    pub rejoining: bool,
+    /// The answering replica fails to dial it, whether or not it hears from it.
+    pub cannot_dial: bool,
 }
 
 /// Two signatures that no honest validator makes.
@@ -142,6 +146,8 @@ fn peer(peer: &proto::PeerStatus) -> Result<Peer, TryFromSliceError> {
         round: peer.round,
         height: peer.height,
         clock_offset_ms: peer.clock_offset_ms,
+        rejoining: peer.rejoining,
+        cannot_dial: peer.cannot_dial,
     })
 }
 

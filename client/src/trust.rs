@@ -4,7 +4,9 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use suprabft_chain::{CommitProof, Epoch, EpochProof, Header, ReceiptsProof, Verifier};
+use suprabft_chain::{
+    CommitProof, Epoch, EpochProof, Header, Invalid, ReceiptsProof, Verifier, ensure,
+};
 use suprabft_crypto::codec::{Codec, DecodeError};
 use suprabft_proto as proto;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -36,7 +38,7 @@ pub(crate) struct ClaimedBlock<'a> {
 struct KnownEpochs {
     /// By the number of the epoch.
     verifiers: Vec<Verifier>,
-    /// Each leads from one epoch to the next.
+    /// Each leads from one epoch to the next. One that a recovery has ended has none.
     proofs: Vec<EpochProof>,
 }
 
@@ -49,7 +51,8 @@ pub(crate) struct Trust {
 
 impl Trust {
     pub fn new(genesis: Genesis, replicas: Arc<Replicas>) -> Self {
-        let known = KnownEpochs { verifiers: vec![genesis.verifier()], proofs: Vec::new() };
+        let known =
+            KnownEpochs { verifiers: genesis.verifiers(), proofs: genesis.0.epoch_proofs() };
         Self { genesis, replicas, known: Mutex::new(known), last_survey: Default::default() }
     }
 
@@ -101,8 +104,10 @@ impl Trust {
             return;
         }
         let ask = |replica| async move {
-            if let Err(Failure::Lied(why)) = self.learn_from(replica).await {
-                replica.mark_as_liar(why);
+            match self.learn_from(replica).await {
+                Err(Failure::Lied(why)) => replica.mark_as_liar(why),
+                Err(Failure::Restarted(why)) => self.replicas.report_restart(replica, &why),
+                _ => {}
             }
         };
         let all = self.replicas.with_witnesses();
@@ -131,6 +136,7 @@ impl Trust {
     /// The verifier for a block, unless that block is past the known end of its epoch.
     async fn verifier_of(&self, replica: &Replica, header: &Header) -> Result<Verifier, Failure> {
         let verifier = self.verifier(replica, header.epoch).await?;
+        ensure(!verifier.epoch().has_given_up(header), Invalid::GivenUp)?;
         if let Some(next) = self.known_verifier(header.epoch.next()) {
             let was_in_office = header.height <= next.epoch().root.height;
             believe(was_in_office, "its block is signed by a committee that had retired")?;

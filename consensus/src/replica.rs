@@ -237,11 +237,11 @@ impl Replica {
             self.engine.on_rejoined();
             self.effects.events.push(Event::Rejoined);
         }
-        if let Some(signed) = &block.change {
-            self.verifier = self.verifier.successor(&block.header, &signed.change);
+        if let Some(next) = self.epoch().after(block) {
+            self.verifier = self.verifier.of(next);
             self.effects.add(self.engine.on_epoch(self.verifier.epoch().clone(), self.now));
             self.supply.on_epoch(self.verifier.epoch().clone());
-            self.effects.events.push(Event::NewEpoch(signed.change.epoch));
+            self.effects.events.push(Event::NewEpoch(self.verifier.epoch().number));
         }
         self.effects.write.record(Record::Commit(committed));
     }

@@ -14,7 +14,7 @@ mod write;
 
 pub use change::{Approval, ChangeFile};
 pub use error::FileError;
-pub use genesis::{check_genesis, genesis_to_toml, read_genesis};
+pub use genesis::{check_genesis, check_recovery, genesis_to_toml, read_genesis};
 pub use key::{read_key, write_key};
 pub use lines::Lines;
 pub use printable::printable;

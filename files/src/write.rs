@@ -30,7 +30,7 @@ pub fn replace(path: &Path, text: &str) -> Result<(), FileError> {
     let path = &path.canonicalize().unwrap_or_else(|_| path.to_owned());
     let draft = path.with_extension(format!("new{}", std::process::id()));
     _ = fs::remove_file(&draft);
-    create(&draft, text, 0o644)?;
+    create(&draft, text, 0o644).inspect_err(|_| _ = fs::remove_file(&draft))?;
     if let Ok(old) = path.metadata() {
         _ = chown(&draft, Some(old.uid()), Some(old.gid()));
         _ = fs::set_permissions(&draft, old.permissions());

@@ -17,6 +17,7 @@ use crate::{
     app::{self, Application, Calls, Comparisons, Executor, Progress},
     chain::{Chain, Reader},
     error::Error,
+    maintenance::backup,
     net::listener::bind,
     observe::{self, Counters, Explorer, Inspector, Metrics, monitor},
     peers::{
@@ -36,12 +37,11 @@ use crate::{
     },
     runtime::{clock::Clock, height::HeightWatch, parts::Parts, shutdown::Shutdown},
     setup::{
-        backup,
         config::Config,
         data_watch::DataWatch,
         guard::Guard,
         home::{Home, not_seated},
-        recovery::{self, Freshness},
+        opening::{self, Freshness},
         reload::{Live, Reloader, Started},
         watermark::Watermark,
     },
@@ -72,14 +72,15 @@ pub fn start(launch: Launch) -> Result<Parts, Error> {
     let client_port = bind("client_listen", config.client_listen)?;
     let peer_port = bind("peer_listen", config.peer_listen)?;
     let http_port = bind("http_listen", config.http_listen)?;
-    let watermark = Watermark::open(home.watermark())?;
+    let watermark = Watermark::open(home.watermark(), &genesis)?;
 
+    let origin = genesis.origin().digest();
     let genesis = genesis.digest();
     let tip = saved.tip.height;
-    let index = recovery::open_index(&home, genesis, tip)?;
-    let application = app::open(&home, genesis, tip, application)?;
+    let index = opening::open_index(&home, origin, tip)?;
+    let application = app::open(&home, origin, tip, application)?;
     let data_watch = DataWatch::new(&home.data(), application.is_built_in)?;
-    recovery::catch_up_index(&index, &store, tip, &shutdown)?;
+    opening::catch_up_index(&index, &store, tip, &shutdown)?;
 
     let identity = Arc::new(Identity::new(&key, genesis));
     let live = Live::new(&config);
@@ -111,14 +112,14 @@ fn open_chain(
     me: PublicKey,
     freshness: Freshness,
 ) -> Result<(Arc<Store>, Saved<VotingState>), Error> {
-    let store = recovery::open_chain(home, genesis)?;
+    let store = opening::open_chain(home, genesis)?;
     let mut saved = store.load()?;
-    let is_known =
-        genesis.committee.seat_of(&me).is_some() || saved.epoch.committee.seat_of(&me).is_some();
+    let mut epochs = genesis.epochs().chain([saved.epoch.clone()]);
+    let is_known = epochs.any(|epoch| epoch.committee.seat_of(&me).is_some());
     if !is_known && !config.observer {
         return Err(not_seated(me));
     }
-    recovery::judge_votes(home, &store, &mut saved.voting, me, freshness)?;
+    opening::judge_votes(home, &store, &mut saved.voting, me, freshness)?;
     Ok((Arc::new(store), saved))
 }
 
@@ -366,7 +367,7 @@ fn start_api(
             results: handles.results.clone(),
             executed: handles.progress.executed.clone(),
             signer: signer.clone(),
-            genesis: epoch.borrow().genesis,
+            first_epoch: handles.chain.store.genesis().first_epoch().present(),
         },
         reader: reader.clone(),
         application: calls.clone(),

@@ -12,6 +12,7 @@ mod app;
 mod chain;
 mod daemon;
 mod error;
+mod maintenance;
 mod net;
 mod node;
 mod observe;
@@ -30,10 +31,16 @@ pub use suprabft_client::{Block, Bytes, Outcome, Transaction};
 pub mod internal {
     pub use crate::{
         error::DRAINING,
+        maintenance::{
+            adopt::{Adopter, GivenUp},
+            backup::back_up,
+            copy::{Verified, verify_backup},
+            restore::{Restored, restore},
+            salvage::{Offer, salvage},
+        },
         node::Options,
         peers::{Identity, Lane},
         setup::{
-            backup::back_up,
             config::{Config, Peer},
             home::Home,
         },

@@ -15,7 +15,7 @@ use crate::{
         config::{Config, LogFormat},
         home::Home,
         log,
-        recovery::{self, Freshness},
+        opening::{self, Freshness},
         system,
     },
 };
@@ -134,7 +134,7 @@ impl Node {
         let outcome = parts.finish().await;
         match &outcome {
             Ok(()) => tracing::info!("stopped"),
-            Err(Error::Halted(cause)) => recovery::record_halt(&home, cause),
+            Err(Error::Halted(cause)) => opening::record_halt(&home, cause),
             Err(_) => {}
         }
         outcome

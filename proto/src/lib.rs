@@ -20,3 +20,14 @@ impl Proof {
         self.protocol.map(|proof::Protocol::Moonshot(layout)| layout).unwrap_or_default()
     }
 }
+
+/// The metadata with which a client and a replica find that a recovery lies between their genesis
+/// files. `chain.proto` describes it.
+pub mod recovery {
+    pub const ORIGIN: &str = "suprabft-origin";
+    pub const GENESIS: &str = "suprabft-genesis";
+    pub const OUTDATED: &str = "suprabft-outdated";
+    /// The two values of [`OUTDATED`].
+    pub const CLIENT: &str = "client";
+    pub const REPLICA: &str = "replica";
+}

@@ -15,7 +15,7 @@ pub enum Stop {
     PowerCut,
     /// The same, but in the middle of the node's next sync.
     PowerCutInSync,
-    /// The whole disk is lost, so the node must rejoin.
+    /// The whole disk is lost, so the node must rejoin: from its backup, if it has one.
     DiskLoss,
 }
 
@@ -35,6 +35,7 @@ pub enum Action {
     /// Starts the node if it is stopped, and resumes it if it is paused.
     Start(usize),
     Pause(usize),
+    BackUp(usize),
     /// Nodes reach each other only if some group has both.
     Partition(Vec<Vec<usize>>),
     /// Adds a one-way cut.

@@ -54,6 +54,13 @@ paths! {
     WritesLost => "power cut lost writes",
     RepeatLeftOut => "repeat left out of a block",
     Twins => "twins ran",
+    ClocksJumped => "all clocks jumped and came back",
+    Recovered => "recovered",
+    RecoveredAgain => "recovered again",
+    CertifiedKept => "recovery kept a certified block",
+    GivenUp => "recovery gave up a committed block",
+    KeptFetched => "kept blocks fetched after a recovery",
+    FalseDraftRefused => "forged recovery refused",
 }
 
 /// By the name of the path.

@@ -6,8 +6,9 @@ use std::{
 };
 
 use suprabft_chain::{
-    Archive, Batch, BatchDigest, Block, BlockDigest, Committed, Disk, Durability, EpochInfo,
-    Genesis, HashedBatch, Height, HeldBatch, Record, Saved,
+    Adoption, Archive, Batch, BatchDigest, Block, BlockDigest, Committed, Disk, Durability,
+    EngineState, Epoch, EpochInfo, EpochProof, Genesis, HashedBatch, Height, HeldBatch, Record,
+    Saved, TxId,
 };
 use suprabft_consensus::VotingState;
 
@@ -45,19 +46,33 @@ impl Contents {
                 }
             }
             Record::Commit(committed) => {
-                let Block { header, batches, change } = &committed.block;
+                let Block { header, batches, .. } = &committed.block;
                 self.blocks.remove(&header.digest());
                 for digest in batches {
                     self.held.remove(digest);
                     self.committed_batches.insert(*digest);
                 }
-                if let Some(signed) = change {
-                    self.epoch = self.epoch.successor(header, &signed.change);
+                if let Some(next) = self.epoch.after(&committed.block) {
+                    self.epoch = next;
                 }
                 self.chain.push(committed);
             }
             Record::Evidence(_) => {}
         }
+    }
+
+    pub fn adopt(&mut self, adoption: &Adoption) {
+        self.chain.truncate(adoption.keeps.0 as usize);
+        for record in &adoption.records {
+            self.apply(record.clone());
+        }
+        self.epoch = adoption.epoch.clone();
+        self.voting = VotingState::new(&adoption.epoch);
+    }
+
+    /// Every id in the block's batches, repeats included.
+    pub fn ids_in(&self, block: &Block) -> Vec<TxId> {
+        block.batches.iter().flat_map(|digest| self.batches[digest].ids()).copied().collect()
     }
 
     pub fn height(&self) -> Height {
@@ -143,6 +158,11 @@ impl Archive for SimDisk {
 
     fn committed(&self, height: Height) -> Result<Option<Committed>, Infallible> {
         Ok(self.synced.chain.get(height.0 as usize).cloned())
+    }
+
+    fn epoch_proof(&self, epoch: Epoch) -> Result<Option<EpochProof>, Infallible> {
+        let of_epoch = |committed: &&Committed| committed.block.header.epoch == epoch;
+        Ok(self.synced.chain.iter().rfind(of_epoch).and_then(Committed::epoch_proof))
     }
 
     fn block(&self, digest: &BlockDigest) -> Result<Option<Block>, Infallible> {

@@ -12,7 +12,7 @@ use suprabft_crypto::{PublicKey, Scheme, Signature, Signer};
 use crate::{
     action::Load,
     byzantine::Traitor,
-    disk::SimDisk,
+    disk::{Contents, SimDisk},
     process::Process,
     sabotage::{Saboteur, Tactic},
 };
@@ -27,7 +27,11 @@ pub struct Node {
     pub honest: bool,
     pub traitor: Option<Traitor>,
     pub saboteur: Option<Saboteur>,
+    pub genesis: Genesis,
+    /// A recovery has left it out, and it goes on with the genesis that it had.
+    pub is_left_out: bool,
     pub disk: SimDisk,
+    pub backup: Option<Contents>,
     pub process: Option<Process>,
     /// Counts starts, so that a timer or write of an earlier process is not taken for this one's.
     pub life: u32,
@@ -49,7 +53,10 @@ impl Node {
             honest: true,
             traitor: None,
             saboteur: None,
+            genesis: genesis.clone(),
+            is_left_out: false,
             disk: SimDisk::new(genesis),
+            backup: None,
             process: None,
             life: 0,
             skew_ms: 0,
@@ -62,6 +69,11 @@ impl Node {
 
     pub fn key(&self) -> PublicKey {
         self.signer.public()
+    }
+
+    /// Whether the oracle holds it to the rules of the chain.
+    pub fn is_watched(&self) -> bool {
+        self.honest && !self.is_left_out
     }
 
     pub fn clock(&self, elapsed: Duration) -> Now {
@@ -120,10 +132,18 @@ impl Node {
         self.doomed = false;
     }
 
-    /// Its operator knows of the loss, and so the next start rejoins.
-    pub fn lose_disk(&mut self, genesis: &Genesis) {
-        self.disk = SimDisk::new(genesis);
+    /// Puts the backup, or else nothing, in the disk's place. The next start rejoins.
+    pub fn lose_disk(&mut self) {
+        self.disk = SimDisk::new(&self.genesis);
+        if let Some(backup) = self.backup.take() {
+            self.disk.synced = backup;
+        }
         self.disk.synced.voting.rejoining = true;
+        self.drop_index();
+    }
+
+    /// It is rebuilt from the chain at the next start.
+    pub fn drop_index(&mut self) {
         self.delivered = Height(0);
         self.index.clear();
     }
@@ -133,8 +153,7 @@ impl Node {
         let contents = &self.disk.synced;
         let height = self.delivered.next();
         let block = contents.chain.get(height.0 as usize)?.block.clone();
-        let batches = block.batches.iter().map(|digest| &contents.batches[digest]);
-        let ids: Vec<_> = batches.flat_map(|batch| batch.ids()).copied().collect();
+        let ids = contents.ids_in(&block);
         let delivery = Delivery::decide(&ids, |id, index| {
             let first_position = *self.index.entry(*id).or_insert((height, index));
             first_position == (height, index)

@@ -7,8 +7,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use suprabft_chain::{
-    Act, Block, BlockDigest, Delivery, Epoch, Genesis, Header, HeaderFields, Height, Kind, Mark,
-    Round, Seat, TxId, Validator,
+    Act, Block, BlockDigest, Committed, Delivery, Epoch, Genesis, Header, HeaderFields, Height,
+    Kind, Mark, Round, Seat, TxId, Validator,
 };
 use suprabft_consensus::{
     Event, Message, VotingState,
@@ -99,6 +99,41 @@ impl Oracle {
     /// The node has lost its disk. What it signed still counts against it.
     pub fn forget(&mut self, node: usize) {
         self.nodes.remove(&node);
+    }
+
+    /// The blocks that have committed anywhere, by height.
+    pub fn chain(&self) -> &[Header] {
+        &self.chain
+    }
+
+    pub fn is_certified(&self, header: &Header) -> bool {
+        self.certified.get(&(header.epoch, header.round)) == Some(header)
+    }
+
+    pub fn committee(&self, epoch: Epoch) -> &[Validator] {
+        &self.committees[epoch.0 as usize]
+    }
+
+    /// Starts afresh from the chain on `disk`, which a recovery has kept, with a new committee.
+    /// `accepted` is what each node has accepted and not given up.
+    pub fn recovered(
+        &mut self,
+        disk: &Contents,
+        committee: &[Validator],
+        accepted: BTreeMap<usize, Vec<TxId>>,
+    ) {
+        let before = std::mem::take(self);
+        self.violation = before.violation;
+        self.byzantine = before.byzantine;
+        for Committed { block, .. } in &disk.chain {
+            self.append(&block.header, &disk.ids_in(block));
+        }
+        self.committees = before.committees;
+        self.committees.truncate(self.chain[self.chain.len() - 1].epoch.0 as usize + 1);
+        self.committees.push(committee.to_vec());
+        for (node, accepted) in accepted {
+            self.nodes.insert(node, Watched { accepted, ..Watched::default() });
+        }
     }
 
     pub fn restarted(&mut self, node: usize, state: &VotingState, height: Height) {
@@ -302,13 +337,17 @@ impl Oracle {
         self.require(follows && in_office && decided, || {
             format!("{header:?} committed, and does not belong in the chain")
         });
+        if let Some(signed) = change {
+            self.committees.push(signed.change.committee.validators().to_vec());
+        }
+        self.append(header, ids);
+    }
+
+    fn append(&mut self, header: &Header, ids: &[TxId]) {
         let first = self.positions.len();
         for id in ids {
             let index = (self.positions.len() - first) as u32;
             self.positions.entry(*id).or_insert((header.height, index));
-        }
-        if let Some(signed) = change {
-            self.committees.push(signed.change.committee.validators().to_vec());
         }
         self.chain.push(header.clone());
     }

@@ -34,6 +34,8 @@ pub enum Tactic {
     Relist(usize),
     /// As leader, lists up to this many of its waiting batches, and nobody else's.
     Stuff(usize),
+    /// Dates its blocks this much later than an honest leader would.
+    Postdate(Duration),
     /// Keeps its blocks from the next leader.
     HideBlocks,
     /// Sends its batches to the next leader and its accomplices alone.
@@ -141,6 +143,12 @@ impl Saboteur {
                 Message::Moonshot(moonshot::Message::Proposal(proposal)),
             ) => {
                 let block = self.doctor(tactic, &proposal.block, view);
+                let justification = proposal.justification.clone();
+                let forged = self.forger.propose(view.replica.epoch(), block, justification);
+                forged.into_iter().map(at_once).collect()
+            }
+            (Tactic::Postdate(by), Message::Moonshot(moonshot::Message::Proposal(proposal))) => {
+                let block = rebuilt(&proposal.block, |header| header.time = header.time.after(by));
                 let justification = proposal.justification.clone();
                 let forged = self.forger.propose(view.replica.epoch(), block, justification);
                 forged.into_iter().map(at_once).collect()

@@ -3,16 +3,15 @@
 use std::{panic, time::Duration};
 
 use fastrand::Rng;
-use strum::VariantArray;
 use suprabft_chain::TxId;
 use suprabft_consensus::Timing;
 
 use crate::{
     action::{Action, Stop},
-    byzantine::Vice,
     coverage::{Coverage, Path},
+    disaster,
+    flaws::{Flaw, draw_flaws, draw_tactics, draw_vices, keys_with, one_in, pick, tolerates},
     network::{Weather, up_to},
-    sabotage::Tactic,
     setup::Setup,
     world::World,
 };
@@ -22,6 +21,11 @@ const HOUR_MS: i64 = 3_600_000;
 const LONGEST_DISTANCE: Duration = Duration::from_millis(150);
 /// One seed in this many runs with real signatures and layouts.
 const REALISTIC_EVERY: u64 = 200;
+/// Of this many seeds, one has a disaster that needs a recovery, and one a jump of all clocks.
+const SPECIAL_EVERY: u64 = 9;
+const WITH_DISASTER: u64 = 5;
+const WITH_CLOCK_JUMP: u64 = 4;
+const CLOCK_JUMPS_MS: [i64; 4] = [1000, 60_000, 24 * HOUR_MS, 10 * 365 * 24 * HOUR_MS];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Outcome {
@@ -31,34 +35,6 @@ pub struct Outcome {
     pub recovery: Duration,
     pub blocks: u64,
 }
-
-/// What is wrong with a key for the whole run. Together such keys hold under a third of the weight.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Flaw {
-    Twins,
-    Traitor,
-    Saboteur,
-    /// A traitor that uses the saboteurs' tactics too.
-    Both,
-    /// It is stopped when the calm begins, so that a bare quorum must do.
-    StaysDown,
-    LosesDisk,
-    WildClock,
-}
-
-/// Each is as likely as it is frequent here.
-const FLAWS: [Flaw; 10] = [
-    Flaw::Twins,
-    Flaw::Twins,
-    Flaw::Traitor,
-    Flaw::Traitor,
-    Flaw::Traitor,
-    Flaw::Saboteur,
-    Flaw::Both,
-    Flaw::StaysDown,
-    Flaw::LosesDisk,
-    Flaw::WildClock,
-];
 
 struct Scenario {
     rng: Rng,
@@ -85,66 +61,6 @@ pub fn trace_seed(seed: u64, nodes: Option<usize>) -> Vec<String> {
     let mut lines = vec![format!("{:?}", scenario.world.setup)];
     lines.append(&mut scenario.world.trace.take_lines(|_| true));
     lines
-}
-
-fn tolerates(weights: &[u64], flaws: &[(usize, Flaw)]) -> bool {
-    3 * flaws.iter().map(|(key, _)| weights[*key]).sum::<u64>() < weights.iter().sum()
-}
-
-fn one_in(n: u8, rng: &mut Rng) -> bool {
-    rng.u8(..n) == 0
-}
-
-fn pick<T: Copy>(choices: &[T], rng: &mut Rng) -> T {
-    choices[rng.usize(..choices.len())]
-}
-
-/// Flaws for as many of the first `validators` keys as the committee tolerates, or for none.
-fn draw_flaws(weights: &[u64], validators: usize, rng: &mut Rng) -> Vec<(usize, Flaw)> {
-    let mut keys: Vec<_> = (0..validators).collect();
-    rng.shuffle(&mut keys);
-    let mut flaws = Vec::new();
-    if one_in(8, rng) {
-        return flaws;
-    }
-    for key in keys {
-        flaws.push((key, pick(&FLAWS, rng)));
-        if !tolerates(weights, &flaws) {
-            flaws.pop();
-        }
-    }
-    flaws
-}
-
-fn draw_vices(rng: &mut Rng) -> Vec<Vice> {
-    Vice::VARIANTS.iter().copied().filter(|_| rng.u8(..5) < 2).collect()
-}
-
-fn draw_tactics(rng: &mut Rng) -> Vec<Tactic> {
-    let timeout = Timing::default().round_timeout;
-    let all = [
-        Tactic::ProposeLate(up_to(timeout, rng)),
-        Tactic::Relist(rng.usize(1..20)),
-        Tactic::Stuff(rng.usize(1..20)),
-        Tactic::HideBlocks,
-        Tactic::Hoard,
-        Tactic::ShareLate(up_to(timeout, rng)),
-        Tactic::Starve,
-        Tactic::StarveOne,
-        Tactic::Backdate,
-        Tactic::Abstain,
-        Tactic::Beg,
-        Tactic::Vouch,
-        Tactic::Deny,
-        Tactic::ServeSlowly,
-        Tactic::Pad,
-        Tactic::LieLow,
-    ];
-    all.into_iter().filter(|_| one_in(3, rng)).collect()
-}
-
-fn keys_with(flaw: Flaw, flaws: &[(usize, Flaw)]) -> Vec<usize> {
-    flaws.iter().filter(|(_, found)| *found == flaw).map(|(key, _)| *key).collect()
 }
 
 impl Scenario {
@@ -216,6 +132,43 @@ impl Scenario {
         if !self.world.setup.twins.is_empty() {
             self.world.coverage.hit(Path::Twins);
         }
+        self.storm();
+        match self.world.setup.seed % SPECIAL_EVERY {
+            WITH_DISASTER => self.suffer_disasters(),
+            WITH_CLOCK_JUMP => self.jump_clocks(),
+            _ => {}
+        }
+        self.calm()
+    }
+
+    fn suffer_disasters(&mut self) {
+        for node in self.some() {
+            self.world.apply(Action::BackUp(node));
+        }
+        self.storm();
+        let is_sound = disaster::strike(&mut self.world, &self.flaws, &mut self.rng);
+        self.storm();
+        // Whoever drafts may alone hold some kept blocks. If it is faulty and does not serve them,
+        // the others have to recover again without it.
+        if !is_sound || self.rng.bool() {
+            disaster::strike_again(&mut self.world, &self.flaws, &mut self.rng);
+            self.storm();
+        }
+    }
+
+    fn jump_clocks(&mut self) {
+        self.world.coverage.hit(Path::ClocksJumped);
+        let jump = pick(&CLOCK_JUMPS_MS, &mut self.rng);
+        for node in self.everyone() {
+            self.world.apply(Action::Skew(node, jump));
+        }
+        self.storm();
+        for node in self.everyone() {
+            self.world.apply(Action::Skew(node, 0));
+        }
+    }
+
+    fn storm(&mut self) {
         for node in self.everyone() {
             self.world.apply(Action::Start(node));
         }
@@ -234,7 +187,6 @@ impl Scenario {
             };
             self.world.run_for(up_to(longest, &mut self.rng));
         }
-        self.calm()
     }
 
     fn submit(&mut self) {
@@ -294,8 +246,10 @@ impl Scenario {
     fn changes(&mut self) -> Vec<Action> {
         let mut changes = Vec::new();
         for _ in 0..self.rng.u8(1..=2) {
-            let weights: Vec<_> =
-                self.world.setup.weights.iter().map(|_| self.rng.u64(..=3)).collect();
+            let mut weights = Vec::new();
+            for node in &self.world.nodes[..self.world.setup.weights.len()] {
+                weights.push(if node.is_left_out { 0 } else { self.rng.u64(..=3) });
+            }
             if tolerates(&weights, &self.flaws) {
                 changes.push(Action::Change(self.anyone(), weights));
             }
@@ -314,7 +268,7 @@ impl Scenario {
                 continue;
             }
             self.world.apply(Action::Start(node));
-            if self.world.nodes[node].honest {
+            if self.world.nodes[node].is_watched() {
                 healthy.push(node);
             }
         }

@@ -43,13 +43,12 @@ pub struct World {
     pub(crate) coverage: Coverage,
     pub(crate) traffic: Traffic,
     rng: Rng,
-    genesis: Genesis,
-    signers: Vec<Arc<dyn Signer>>,
+    pub(crate) signers: Vec<Arc<dyn Signer>>,
     /// The keys that nobody Byzantine has.
     honest: Vec<PublicKey>,
     network: Network,
     meter: Option<Meter>,
-    agenda: Agenda,
+    pub(crate) agenda: Agenda,
 }
 
 impl World {
@@ -57,8 +56,7 @@ impl World {
     pub fn new(setup: Setup) -> Self {
         let (scheme, signers) = scheme::keys(setup.weights.len(), setup.real_signatures);
         let committee = committee(&signers, &setup.weights);
-        let genesis =
-            Genesis { chain_id: "sim".into(), committee, parameters: Parameters::default() };
+        let genesis = Genesis::new("sim".into(), committee, Parameters::default());
         let mut nodes = Vec::new();
         for key in (0..signers.len()).chain(setup.twins.iter().copied()) {
             let vices = setup.traitors.iter().find(|(traitor, _)| *traitor == key);
@@ -87,7 +85,6 @@ impl World {
             traffic: Traffic::default(),
             agenda: Agenda::default(),
             setup,
-            genesis,
             signers,
             nodes,
         }
@@ -159,6 +156,9 @@ impl World {
             Action::Stop(node, how) => self.stop(node, how),
             Action::Start(node) => self.start(node),
             Action::Pause(node) => self.nodes[node].pause(),
+            Action::BackUp(node) => {
+                self.nodes[node].backup = Some(self.nodes[node].disk.synced.clone());
+            }
             Action::Partition(groups) => self.network.partition(&groups),
             Action::Cut { from, to } => self.network.cut(&from, &to),
             Action::Heal { reconnect } => {
@@ -194,7 +194,9 @@ impl World {
         let now = node.clock(self.now);
         let replica =
             Replica::new(node.signer.clone(), node.scheme.clone(), Timing::default(), saved, now);
-        self.oracle.restarted(index, replica.voting(), node.disk.synced.height());
+        if !node.is_left_out {
+            self.oracle.restarted(index, replica.voting(), node.disk.synced.height());
+        }
         node.process = Some(Process::new(replica));
         node.life += 1;
         self.deliver(index);
@@ -215,7 +217,7 @@ impl World {
             self.coverage.hit(Path::WritesLost);
         }
         if how == Stop::DiskLoss {
-            node.lose_disk(&self.genesis);
+            node.lose_disk();
             self.oracle.forget(index);
         }
         if how == Stop::Crash {
@@ -315,7 +317,7 @@ impl World {
         match checked {
             Ok(verified) => self.handle(index, Input::Message(sender, verified)),
             Err(Invalid::Epoch | Invalid::Stale { .. }) => {}
-            Err(why) if self.nodes[from].honest => {
+            Err(why) if self.nodes[from].is_watched() && !self.nodes[index].is_left_out => {
                 self.oracle.fail(format!("node {from} sent {message:?}, but {why}"));
             }
             Err(_) => self.coverage.hit(Path::ForgeryRefused),
@@ -325,12 +327,13 @@ impl World {
     fn turn(&mut self, index: usize) {
         let node = &mut self.nodes[index];
         let now = node.clock(self.now);
+        let is_watched = node.is_watched();
         let process = node.process.as_mut().expect("only a running node takes turns");
         let Effects { sends, write, mut requests, events } = process.replica.turn(now);
         process.queued.write.merge(write);
         process.queued.requests.append(&mut requests);
         let deadline = process.replica.deadline();
-        if node.honest {
+        if is_watched {
             self.oracle.turned(index, process.replica.voting(), &events);
             if deadline <= self.now {
                 self.oracle.fail(format!(
@@ -368,7 +371,7 @@ impl World {
             self.process(index).writing.take().expect("it was begun");
         let node = &mut self.nodes[index];
         let Ok(synced) = write.persist(&mut node.disk);
-        if node.honest {
+        if node.is_watched() {
             self.oracle.synced(index, &node.disk.synced.voting, accepted);
         }
         self.deliver(index);
@@ -385,21 +388,26 @@ impl World {
         self.handle(index, Input::Synced(synced));
     }
 
-    fn deliver(&mut self, index: usize) {
+    /// All that is on its disk, whether it runs or not.
+    pub(crate) fn deliver(&mut self, index: usize) {
         while let Some((block, ids, delivery)) = self.nodes[index].deliver_next() {
             if !delivery.skipped.is_empty() {
                 self.coverage.hit(Path::RepeatLeftOut);
             }
-            self.oracle.delivered(index, &block, &ids, &delivery);
             let node = &mut self.nodes[index];
+            if !node.is_left_out {
+                self.oracle.delivered(index, &block, &ids, &delivery);
+            }
             let height = block.header.height;
             if let Some(meter) = &mut self.meter {
                 let done = meter.deliver(index, node.look_ups(&block, &delivery), self.now);
                 node.delivered_at.push(done);
                 self.agenda.add(done, index, Arrival::Delivered(height));
-            } else {
-                let now = node.clock(self.now);
-                self.process(index).replica.handle(now, Input::Delivered(height));
+                continue;
+            }
+            let now = node.clock(self.now);
+            if let Some(process) = &mut node.process {
+                process.replica.handle(now, Input::Delivered(height));
             }
         }
     }
@@ -411,7 +419,7 @@ impl World {
             bytes = layout.len() as u64;
             message = Message::decode(layout).expect("a layout decodes");
         }
-        if self.nodes[from].honest {
+        if self.nodes[from].is_watched() {
             self.oracle.sent(from, &message, &self.nodes[from].disk.synced);
         }
         let message = Rc::new(message);

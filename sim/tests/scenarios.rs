@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use suprabft_chain::{Kind, TxId};
 use suprabft_consensus::{Event, TimeoutCause};
-use suprabft_sim::{Action, Entry, Setup, Stop, Vice, Weather, World};
+use suprabft_sim::{Action, Entry, Setup, Stop, Tactic, Vice, Weather, World};
 
 const DELTA: Duration = Duration::from_millis(50);
 const T: Duration = Duration::from_secs(1);
@@ -158,16 +158,103 @@ fn a_clock_off_by_300_ms_has_no_effect_and_one_off_by_an_hour_stops_nothing() {
 
 #[test]
 fn a_long_run_of_certified_blocks_with_no_commit_stays_bounded_and_commits_in_the_end() {
-    let mut world = start(Setup::default());
+    let postdating = vec![(1, vec![Tactic::Postdate(3600 * T)])];
+    let mut world = start(Setup { saboteurs: postdating, ..Setup::default() });
     // Every second leader is skipped, so no two certified rounds are adjacent.
     world.apply(Action::Stop(3, Stop::Crash));
-    world.apply(Action::Skew(1, 3_600_000));
     load(&mut world, 1);
     world.run_for(600 * T);
     assert_eq!(world.height(0), 0);
-    world.apply(Action::Skew(1, 0));
     world.apply(Action::Start(3));
     commit(&mut world, "after");
     assert!((200..400).contains(&world.height(0)), "{}", world.height(0));
     assert!(world.run_until(world.now + 10 * T, |world| world.height(3) > 200));
+}
+
+fn set_all_clocks(world: &mut World, skew_ms: i64) {
+    for node in 0..4 {
+        world.apply(Action::Skew(node, skew_ms));
+    }
+}
+
+fn rounds_entered(world: &World) -> usize {
+    events(world)
+        .filter(|(_, node, event)| *node == 0 && matches!(event, Event::Entered(..)))
+        .count()
+}
+
+/// How far each block that node 0 committed was dated ahead of the first, less the time between.
+fn block_time_gains(world: &World) -> Vec<i64> {
+    let mut offsets = Vec::new();
+    for (at, node, event) in events(world) {
+        if let (0, Event::Committed { header, .. }) = (node, event) {
+            offsets.push(header.time.0 as i64 - at.as_micros() as i64);
+        }
+    }
+    offsets.iter().map(|offset| offset - offsets[0]).collect()
+}
+
+#[test]
+fn commits_go_on_without_spinning_after_all_clocks_jump_forward_and_back() {
+    const DAY_MS: i64 = 86_400_000;
+    for jump_ms in [1000, 11_000, DAY_MS, 3650 * DAY_MS, -3650 * DAY_MS] {
+        let mut world = start(Setup::default());
+        for skew_ms in [0, jump_ms, 0] {
+            set_all_clocks(&mut world, skew_ms);
+            let text = format!("{:?}", world.now);
+            let took = commit(&mut world, &text);
+            assert!(took < T, "{jump_ms} ms: {took:?}");
+        }
+        let before = rounds_entered(&world);
+        world.run_for(60 * T);
+        assert!(rounds_entered(&world) - before <= 15, "{jump_ms} ms");
+    }
+}
+
+#[test]
+fn commits_go_on_while_clocks_are_corrected_one_at_a_time_in_any_order() {
+    for order in [[0, 1, 2, 3], [0, 2, 1, 3], [3, 1, 0, 2]] {
+        let mut world = start(Setup::default());
+        for skew_ms in [86_400_000, 0] {
+            for node in order {
+                world.apply(Action::Skew(node, skew_ms));
+                let took = commit(&mut world, &format!("{node} {skew_ms}"));
+                assert!(took < 3 * T, "{order:?}, {node} at {skew_ms} ms: {took:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn clocks_that_all_differ_by_more_than_the_drift_stop_nothing() {
+    let mut world = start(Setup::default());
+    for (node, minutes) in [0, 3, 1, 2].into_iter().enumerate() {
+        world.apply(Action::Skew(node, minutes * 60_000));
+    }
+    world.run_for(T);
+    assert!((0..20).all(|n| commit(&mut world, &format!("{n}")) < T));
+}
+
+#[test]
+fn a_faulty_validator_moves_block_time_by_no_more_than_the_drift() {
+    const DRIFT: Duration = Duration::from_secs(10);
+    // Gains are seen at commits, and some blocks take longer to commit than others.
+    let bound = DRIFT + 2 * DELTA;
+    for by in [Duration::from_micros(1), DRIFT - DELTA, DRIFT + T / 2, 3600 * T] {
+        let postdating = vec![(3, vec![Tactic::Postdate(by)])];
+        let mut world = start(Setup { saboteurs: postdating, ..Setup::default() });
+        load(&mut world, 1000);
+        let gains = block_time_gains(&world);
+        let furthest = gains.iter().max().unwrap().unsigned_abs();
+        assert!(
+            gains.len() > 100 && Duration::from_micros(furthest) <= bound,
+            "{by:?}: {furthest}"
+        );
+    }
+    // Nor can it hold the time back, by a clock that it says is a day behind.
+    let mut world = start(Setup::default());
+    world.apply(Action::Skew(3, -86_400_000));
+    load(&mut world, 1000);
+    let furthest = block_time_gains(&world).into_iter().min().unwrap().unsigned_abs();
+    assert!(Duration::from_micros(furthest) < 2 * T, "{furthest}");
 }

@@ -4,12 +4,19 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use serde_json::json;
+use suprabft_chain::EpochChange;
+use suprabft_client::Client;
 use suprabft_files::printable;
+use suprabft_node::internal::GivenUp;
 use suprabft_testbed::{Cluster, Cut, LinkFaults, NodeStatus, Partition, Plan, relay};
 
 use crate::{
     args,
-    commands::committee::change_failed,
+    commands::{
+        change_review::Review,
+        committee::change_failed,
+        recover::{describe_given_up, summary},
+    },
     context::{Context, DEFAULT_DIR},
     output::{note, or_dash, table},
     signals,
@@ -73,10 +80,22 @@ pub enum Command {
         /// Let it follow the chain without a seat
         #[arg(long, conflicts_with = "weight")]
         observer: bool,
+        /// Even if the replicas that are running would then be no quorum
+        #[arg(long)]
+        force: bool,
     },
     /// Take a replica out of the committee and stop it
     Remove {
         index: usize,
+        /// Even if the replicas that are running would then be no quorum
+        #[arg(long)]
+        force: bool,
+    },
+    /// Go on with a new committee after the loss of a quorum: all the steps of `suprabft recover`
+    Recover {
+        /// The replicas to seat, like 0,1; the others are left out [default: all that have their keys]
+        #[arg(long, value_name = "I", value_delimiter = ',')]
+        keep: Vec<usize>,
     },
     #[command(hide = true)]
     Relay {
@@ -177,19 +196,40 @@ impl Command {
             }
             Self::Delay { delay } => _ = cx.cluster()?.delay(delay).await?,
             Self::Heal => _ = cx.cluster()?.heal().await?,
-            Self::Add { weight, observer } => {
+            Self::Add { weight, observer, force } => {
                 note("Starting a new replica and waiting for it to catch up.");
                 let weight = if observer { None } else { Some(weight) };
-                let index = cx.cluster()?.add(weight).await.map_err(change_failed)?;
+                let index =
+                    cx.cluster()?.add(weight, reviewer(force)).await.map_err(change_failed)?;
                 note(format!("Added node {index}."));
             }
-            Self::Remove { index } => cx.cluster()?.remove(index).await.map_err(change_failed)?,
+            Self::Remove { index, force } => {
+                cx.cluster()?.remove(index, reviewer(force)).await.map_err(change_failed)?;
+            }
+            Self::Recover { keep } => {
+                let genesis = cx.cluster()?.recover(&keep, list_given_up).await?;
+                note(format!("Recovered, with the new {}\n", summary(&genesis).1));
+            }
         }
         let cluster = cx.cluster()?;
         if mends {
             cluster.await_links().await;
         }
         show(cx, &cluster).await
+    }
+}
+
+fn reviewer(force: bool) -> impl AsyncFn(&Client, &EpochChange) -> Result<()> {
+    async move |client, change| {
+        let present = client.current_epoch().await?;
+        Review::of(client, &present.committee, change).await.decide(force)?;
+        Ok(())
+    }
+}
+
+fn list_given_up(index: usize, blocks: &[GivenUp]) {
+    if !blocks.is_empty() {
+        note(format!("Of node {index}, the recovery gives up {}", describe_given_up(blocks)));
     }
 }
 

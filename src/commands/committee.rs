@@ -11,6 +11,7 @@ use suprabft_files::{ChangeFile, create, read_key, replace};
 
 use crate::{
     args,
+    commands::change_review::Review,
     context::Context,
     failure::{Kind, after_sending},
     output::table,
@@ -51,6 +52,9 @@ enum Step {
     Submit {
         #[arg(required = true)]
         files: Vec<PathBuf>,
+        /// Even if the members that are running and caught up would be no quorum after it
+        #[arg(long)]
+        force: bool,
     },
 }
 
@@ -111,21 +115,25 @@ impl Propose {
 
 impl Committee {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let current = async || anyhow::Ok(self.target.client(cx)?.current_epoch().await?);
         match &self.step {
-            Step::Show { file: None } => show(cx, &current().await?),
+            Step::Show { file: None } => show(cx, &self.target.client(cx)?.current_epoch().await?),
             Step::Show { file: Some(path) } => {
-                review(cx, &current().await?, &ChangeFile::read(path)?)
+                let client = self.target.client(cx)?;
+                let now = client.current_epoch().await?;
+                review(cx, &client, &now, &ChangeFile::read(path)?).await
             }
             Step::Propose(propose) => {
-                let now = current().await?;
+                let client = self.target.client(cx)?;
+                let now = client.current_epoch().await?;
                 let draft =
                     propose.draft(&now).map_err(|why| Kind::Refused.because(format!("{why:#}")))?;
                 create(&propose.out, &draft.to_toml(), 0o644)?;
-                review(cx, &now, &draft)
+                review(cx, &client, &now, &draft).await
             }
             Step::Sign { file, key } => sign(cx, file, key),
-            Step::Submit { files } => submit(cx, &self.target.client(cx)?, files).await,
+            Step::Submit { files, force } => {
+                submit(cx, &self.target.client(cx)?, files, *force).await
+            }
         }
     }
 }
@@ -149,13 +157,18 @@ fn show(cx: &Context, now: &EpochInfo) -> Result<()> {
     })
 }
 
-async fn submit(cx: &Context, client: &Client, paths: &[PathBuf]) -> Result<()> {
+async fn submit(cx: &Context, client: &Client, paths: &[PathBuf], force: bool) -> Result<()> {
     let now = client.current_epoch().await?;
     let file = merge(paths)?;
     check_chain(&now, &file)?;
-    let height = client.submit_change(&file.seated(&now.committee)).await.map_err(change_failed)?;
     let epoch = file.change.epoch;
-    cx.out.result(&json!({ "epoch": epoch, "height": height }), || {
+    let mut warnings = Vec::new();
+    // An earlier one has taken effect already, or never can.
+    if epoch >= now.number.next() {
+        warnings = Review::of(client, &now.committee, &file.change).await.decide(force)?;
+    }
+    let height = client.submit_change(&file.seated(&now.committee)).await.map_err(change_failed)?;
+    cx.out.result(&json!({ "epoch": epoch, "height": height, "warnings": warnings }), || {
         format!("epoch {epoch} began after height {height}")
     })
 }
@@ -206,7 +219,7 @@ fn differences(now: &EpochInfo, change: &EpochChange) -> Vec<String> {
     lines
 }
 
-fn review(cx: &Context, now: &EpochInfo, file: &ChangeFile) -> Result<()> {
+async fn review(cx: &Context, client: &Client, now: &EpochInfo, file: &ChangeFile) -> Result<()> {
     check_chain(now, file)?;
     let epoch = file.change.epoch;
     let next = now.number.next();
@@ -242,6 +255,7 @@ fn review(cx: &Context, now: &EpochInfo, file: &ChangeFile) -> Result<()> {
         "signers": names,
         "weight": weight,
         "quorum": quorum,
+        "warnings": Review::of(client, &now.committee, &file.change).await.warn(),
     });
     cx.out.result(&value, || {
         let changes = changes.join("\n  ");

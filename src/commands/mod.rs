@@ -1,12 +1,15 @@
 //! One module for each family of commands.
 
+pub mod backup;
 pub mod bench;
 pub mod chain;
+pub mod change_review;
 pub mod chaos;
 pub mod cluster;
 pub mod committee;
 pub mod kv;
 pub mod proof;
+pub mod recover;
 pub mod replica;
 pub mod sim;
 pub mod submit;

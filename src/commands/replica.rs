@@ -10,17 +10,16 @@ use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use suprabft_files::{check_genesis, create, genesis_to_toml, read_genesis, read_key, write_key};
 use suprabft_node::{
     Node,
-    internal::{Config, Home, Options, Peer, back_up},
+    internal::{Config, Home, Options, Peer},
 };
 
-use crate::{args, context::Context, failure::Kind, output::progress};
-
-#[derive(clap::Args)]
-struct HomeArg {
-    /// The replica's folder
-    #[arg(long, env = "SUPRABFT_HOME", value_name = "DIR")]
-    home: PathBuf,
-}
+use crate::{
+    args::{self, HomeArg},
+    commands::recover::summary,
+    context::Context,
+    failure::Kind,
+    output::{note, progress},
+};
 
 /// Make a secret key, and print its public key
 #[derive(clap::Args)]
@@ -72,6 +71,9 @@ impl Genesis {
             create(&self.out, &genesis_to_toml(&genesis), 0o644)?;
         }
         let genesis = read_genesis(&self.show.unwrap_or(self.out))?;
+        if genesis.recovery.is_some() {
+            note(summary(&genesis).1);
+        }
         cx.out.result(&json!({ "digest": genesis.digest(), "chain_id": genesis.chain_id }), || {
             genesis.digest()
         })
@@ -178,25 +180,6 @@ impl Check {
         cx.out.result(&value, || {
             format!("sound: {height} blocks and {transactions} transactions, up to epoch {epoch}")
         })
-    }
-}
-
-/// Copy a replica's data, while it runs or not
-#[derive(clap::Args)]
-#[command(after_help = "Example:\n  suprabft backup --home alice --out /backups/monday")]
-pub struct Backup {
-    #[command(flatten)]
-    home: HomeArg,
-    /// A new folder; to restore it, put it in place of the home's data folder
-    #[arg(long, value_name = "DIR")]
-    out: PathBuf,
-}
-
-impl Backup {
-    pub fn run(self, cx: &Context) -> Result<()> {
-        back_up(&Home(self.home.home), &self.out)?;
-        let path = self.out.to_string_lossy();
-        cx.out.result(&json!({ "backup": path }), || format!("backed up to {path}"))
     }
 }
 

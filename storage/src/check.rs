@@ -1,11 +1,11 @@
 //! Checks a whole database against the genesis: links, certificates, batches and index.
 
-use std::sync::Arc;
+use std::{fmt::Display, sync::Arc};
 
 use suprabft_chain::{BatchDigest, Block, EngineState, Epoch, Height, Saved, Verifier};
 use suprabft_crypto::Ed25519;
 
-use crate::{DeliveredBlock, Index, Position, Result, Store};
+use crate::{DeliveredBlock, Error, Index, Position, Result, Store};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Checked {
@@ -21,50 +21,70 @@ pub fn check<S: EngineState>(
     index: &Index,
     mut progress: impl FnMut(Height),
 ) -> Result<Checked> {
-    let fault = |height, what: String| store.database.damaged(format!("block {height}: {what}"));
-    let saved = store.load::<S>()?;
-    let tip = saved.tip.height;
+    let tip = store.tip()?.height;
     if index.height() > tip {
-        return Err(fault(index.height(), "it is in the index, but not in the chain".into()));
+        return Err(fault(store, index.height(), "it is in the index, but not in the chain"));
     }
-    let mut verifier = Verifier::new(store.genesis().first_epoch(), Arc::new(Ed25519::default()));
-    let mut parent = store.genesis().block().header;
     let mut transactions = 0;
-    for height in (1..=tip.0).map(Height) {
-        let committed = store.block_at(height)?;
-        let Block { header, change, .. } = &committed.block;
-        committed.verify(&verifier).map_err(|invalid| fault(height, invalid.to_string()))?;
-        if !header.is_child_of(&parent) || store.height_of(&header.digest())? != Some(height) {
-            return Err(fault(height, "it is not linked to its parent or digest".into()));
-        }
-        if committed.proof.is_none() && (height == tip || change.is_some()) {
-            return Err(fault(height, "it lacks its commit proof".into()));
-        }
+    let epoch = check_chain::<S>(store, |height| {
         if index.height() < height {
             index.deliver_next(store)?;
         }
         let block = index.delivered(store, height)?;
-        for digest in &block.block.batches {
-            if !is_sound(store, &verifier, digest)? {
-                return Err(fault(height, format!("batch {digest} does not match its digest")));
-            }
-        }
         if !is_indexed(index, &block)? {
-            return Err(fault(height, "the index is wrong for one of its transactions".into()));
+            return Err(fault(store, height, "the index is wrong for one of its transactions"));
         }
         transactions += block.delivered_ids().count() as u64;
-        if let Some(signed) = change {
-            verifier = verifier.successor(header, &signed.change);
-        }
-        parent = header.clone();
         progress(height);
-    }
+        Ok(())
+    })?;
     index.flush()?;
     if index.count_stored()? != transactions {
-        return Err(fault(tip, "the index holds transactions that no block delivered".into()));
+        return Err(fault(store, tip, "the index holds transactions that no block delivered"));
+    }
+    Ok(Checked { height: tip, epoch, transactions })
+}
+
+/// The part of [`check`] that needs no index, and writes nothing. It calls `passed` for each sound
+/// block, and returns the epoch that the chain is in.
+pub fn check_chain<S: EngineState>(
+    store: &Store,
+    mut passed: impl FnMut(Height) -> Result<()>,
+) -> Result<Epoch> {
+    let saved = store.load::<S>()?;
+    let tip = saved.tip.height;
+    let first = store.genesis().epoch_at(Height(0));
+    let mut parent = first.root.clone();
+    let mut verifier = Verifier::new(first, Arc::new(Ed25519::default()));
+    for height in (1..=tip.0).map(Height) {
+        let committed = store.block_at(height)?;
+        let Block { header, batches, .. } = &committed.block;
+        committed.verify(&verifier).map_err(|invalid| fault(store, height, invalid))?;
+        if !header.is_child_of(&parent) || store.height_of(&header.digest())? != Some(height) {
+            return Err(fault(store, height, "it is not linked to its parent or digest"));
+        }
+        let next_epoch = verifier.epoch().after(&committed.block);
+        if committed.proof.is_none() && (height == tip || next_epoch.is_some()) {
+            return Err(fault(store, height, "it lacks its commit proof"));
+        }
+        for digest in batches {
+            if !is_sound(store, &verifier, digest)? {
+                let unsound = format!("batch {digest} does not match its digest");
+                return Err(fault(store, height, unsound));
+            }
+        }
+        passed(height)?;
+        if let Some(epoch) = next_epoch {
+            verifier = verifier.of(epoch);
+        }
+        parent = header.clone();
     }
     check_uncommitted(store, &verifier, &saved)?;
-    Ok(Checked { height: tip, epoch: verifier.epoch().number, transactions })
+    Ok(verifier.epoch().number)
+}
+
+fn fault(store: &Store, height: Height, what: impl Display) -> Error {
+    store.database.damaged(format!("block {height}: {what}"))
 }
 
 fn is_sound(store: &Store, verifier: &Verifier, digest: &BatchDigest) -> Result<bool> {

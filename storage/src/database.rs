@@ -114,29 +114,53 @@ impl Database {
         let db = db.map_err(|error| classify_opening(path, error))?;
         let database = Self { db, is_derived: false };
         match database.get_bytes(STAMP_KEY)? {
-            Some(stamp) => database.check_stamp(stamp.into(), genesis)?,
-            None => {
-                let mut batch = WriteBatch::default();
-                batch.put(STAMP_KEY, (FORMAT, genesis).encode());
-                database.write(batch, Durability::Synced)?;
-            }
+            Some(_) => database.require_genesis(genesis)?,
+            None => database.write_stamped(WriteBatch::default(), genesis)?,
         }
         Ok(database)
     }
 
-    /// The format is checked first, since a newer one may lay out the rest of the stamp otherwise.
-    fn check_stamp(&self, mut stamp: Bytes, expected: GenesisDigest) -> Result<()> {
+    /// Opens a copy that no replica uses, and leaves it as it is.
+    pub fn open_read_only(path: &Path) -> Result<Self> {
+        if !Self::exists(path).unwrap_or(true) {
+            return Err(Error::Damaged { path: path.to_owned(), detail: "it is empty".into() });
+        }
+        let options = Self::options(8 << 20, 1 << 20);
+        let db = DB::open_for_read_only(&options, path, false);
+        let database = Self { db: db.map_err(|error| classify(path, error))?, is_derived: false };
+        database.genesis()?;
+        Ok(database)
+    }
+
+    /// The digest that it is stamped with. The format is checked first, since a newer one may lay
+    /// out the rest of the stamp otherwise.
+    pub fn genesis(&self) -> Result<GenesisDigest> {
+        let stamp = self.get_bytes(STAMP_KEY)?.ok_or_else(|| self.damaged("it is empty"))?;
+        let mut stamp = Bytes::from(stamp);
         let unreadable = |_| self.damaged("its format stamp is unreadable");
-        let path = self.db.path().to_owned();
         let format = u32::take(&mut stamp).map_err(unreadable)?;
         if format > FORMAT {
-            return Err(Error::Newer { path, found: format });
+            return Err(Error::Newer { path: self.db.path().to_owned(), found: format });
         }
-        let found = GenesisDigest::decode(stamp).map_err(unreadable)?;
+        GenesisDigest::decode(stamp).map_err(unreadable)
+    }
+
+    pub fn require_genesis(&self, expected: GenesisDigest) -> Result<()> {
+        let found = self.genesis()?;
         if found != expected {
-            return Err(Error::Foreign { path, found, expected });
+            return Err(Error::Foreign { path: self.db.path().to_owned(), found, expected });
         }
         Ok(())
+    }
+
+    /// Writes `batch`, and with it makes this a database of `genesis`.
+    pub(crate) fn write_stamped(
+        &self,
+        mut batch: WriteBatch,
+        genesis: GenesisDigest,
+    ) -> Result<()> {
+        batch.put(STAMP_KEY, (FORMAT, genesis).encode());
+        self.write(batch, Durability::Synced)
     }
 
     pub fn get_bytes(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -171,13 +195,14 @@ impl Database {
         })
     }
 
-    /// Checks that this process can open the copy at `path`, and leaves it as it is.
-    pub fn check_copy(path: &Path) -> Result<()> {
-        let copy = DB::open_for_read_only(&Self::options(0, 1 << 20), path, false);
-        match copy.and_then(|copy| copy.get(STAMP_KEY)).map_err(|error| classify(path, error))? {
-            Some(_) => Ok(()),
-            None => Err(Error::Damaged { path: path.to_owned(), detail: "it is empty".into() }),
+    /// Reads every record, so that RocksDB checks it against its checksum.
+    pub fn read_all(&self) -> Result<()> {
+        let mut entries = self.db.raw_iterator();
+        entries.seek_to_first();
+        while entries.valid() {
+            entries.next();
         }
+        entries.status().map_err(|error| self.error(error))
     }
 
     /// The values of all records of one kind, in order of key.

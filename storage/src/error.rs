@@ -28,6 +28,10 @@ pub enum Error {
     )]
     Foreign { path: PathBuf, found: GenesisDigest, expected: GenesisDigest },
     #[error(
+        "the database {0} is from before the recovery in the genesis file; run `suprabft recover --adopt` with that file"
+    )]
+    Unrecovered(PathBuf),
+    #[error(
         "the database {path} is damaged ({detail}); move the data folder away and start with `suprabft run --rejoin`"
     )]
     Damaged { path: PathBuf, detail: String },

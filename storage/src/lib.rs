@@ -19,7 +19,7 @@ mod sieve;
 mod store;
 mod wal;
 
-pub use check::{Checked, check};
+pub use check::{Checked, check, check_chain};
 pub use database::{Database, MAX_OPEN_FILES};
 pub use delivered::DeliveredBlock;
 pub use error::{Error, Result};

@@ -1,14 +1,14 @@
 //! The chain, the batches and the voting state: all that consensus writes.
 
-use std::{collections::HashSet, path::Path};
+use std::{collections::HashSet, path::Path, sync::Arc};
 
 use rocksdb::WriteBatch;
 use suprabft_chain::{
-    Archive, Batch, BatchDigest, BatchHeader, Block, BlockDigest, Committed, Disk, Durability,
-    EngineState, Epoch, EpochProof, Evidence, Genesis, HashedBatch, Header, Height, HeldBatch,
-    Origin, Record, Saved, TxId,
+    Adoption, Archive, Batch, BatchDigest, BatchHeader, Block, BlockDigest, Committed, Disk,
+    Durability, EngineState, Epoch, EpochProof, Evidence, Genesis, HashedBatch, Header, Height,
+    HeldBatch, Origin, Record, Saved, TxId,
 };
-use suprabft_crypto::{Signature, codec::Codec, struct_codec};
+use suprabft_crypto::{Ed25519, Signature, codec::Codec, struct_codec};
 
 use crate::{Database, Error, Result, database::key};
 
@@ -61,7 +61,12 @@ impl Store {
         // A sync then has less to wait for when a flush is under way.
         options.set_bytes_per_sync(1 << 20);
         Database::bypass_page_cache(&mut options, path);
-        let database = Database::open(path, &options, genesis.digest())?;
+        let database = match Database::open(path, &options, genesis.digest()) {
+            Err(Error::Foreign { path, found, .. }) if genesis.find(found).is_some() => {
+                return Err(Error::Unrecovered(path));
+            }
+            opened => opened?,
+        };
         let store = Self { database, genesis: genesis.clone() };
         if store.committed(Height(0))?.is_none() {
             let mut out = WriteBatch::default();
@@ -69,6 +74,37 @@ impl Store {
             store.database.write(out, Durability::Synced)?;
         }
         Ok(store)
+    }
+
+    /// For a copy that was opened with [`Database::open_read_only`].
+    pub fn of_copy(database: Database, genesis: &Genesis) -> Result<Self> {
+        database.require_genesis(genesis.digest())?;
+        Ok(Self { database, genesis: genesis.clone() })
+    }
+
+    /// Makes this the chain of `genesis`, in one write. The batches of the blocks that are given up
+    /// stay, since a kept block may list them too.
+    pub fn adopt(self, genesis: &Genesis, adoption: &Adoption, state: &impl Codec) -> Result<()> {
+        let mut out = WriteBatch::default();
+        for height in (adoption.keeps.0 + 1..=self.tip()?.height.0).map(Height) {
+            let Block { header, change, .. } = self.block_at(height)?.block;
+            out.delete(key(kind::COMMITTED, &height));
+            out.delete(key(kind::HEIGHT_OF, &header.digest()));
+            if change.is_some() {
+                out.delete(key(kind::EPOCH_END, &header.epoch));
+            }
+        }
+        // Clients would take evidence from an epoch that is given up for a lie.
+        let verifiers = genesis.verifiers(Arc::new(Ed25519::default()));
+        for evidence in self.evidence()? {
+            let verifier = verifiers.get(evidence.first.header.epoch.0 as usize);
+            if !verifier.is_some_and(|verifier| evidence.convicts(verifier)) {
+                out.delete(key(kind::EVIDENCE, &(evidence.offender, evidence.act)));
+            }
+        }
+        self.put_records(&mut out, &adoption.records)?;
+        out.put([kind::VOTING], state.encode());
+        self.database.write_stamped(out, genesis.digest())
     }
 
     pub fn genesis(&self) -> &Genesis {
@@ -85,13 +121,16 @@ impl Store {
     }
 
     pub fn load<S: EngineState>(&self) -> Result<Saved<S>> {
-        let mut epoch = self.genesis.first_epoch();
-        if let Some(height) = self.database.last_up_to(key(kind::EPOCH_END, &u64::MAX))? {
+        let tip = self.tip()?;
+        let mut epoch = self.genesis.epoch_at(tip.height);
+        if let Some(height) = self.database.last_up_to(key(kind::EPOCH_END, &u64::MAX))?
+            && height > epoch.root.height
+        {
             let EpochProof { change, commit } = self.epoch_proof_at(height)?;
             epoch = epoch.successor(&commit.header, &change);
         }
         Ok(Saved {
-            tip: self.tip()?,
+            tip,
             voting: self.database.get(&[kind::VOTING])?.unwrap_or_else(|| S::new(&epoch)),
             blocks: self.database.scan(kind::PENDING_BLOCK).collect::<Result<_>>()?,
             batches: self.database.scan(kind::PENDING_BATCH).collect::<Result<_>>()?,
@@ -114,6 +153,11 @@ impl Store {
         self.database.get(&key(kind::SUMMARY, batch))?.ok_or_else(|| self.lacks(batch))
     }
 
+    pub fn batch_header(&self, batch: &BatchDigest) -> Result<Option<BatchHeader>> {
+        let summary = self.database.get::<BatchSummary>(&key(kind::SUMMARY, batch))?;
+        Ok(summary.map(|summary| summary.header))
+    }
+
     /// A batch that must be there.
     pub fn with_body(&self, digest: &BatchDigest, summary: &BatchSummary) -> Result<Batch> {
         let body = self.database.get_bytes(&key(kind::BODY, digest))?;
@@ -121,23 +165,44 @@ impl Store {
         Ok(Batch { header: summary.header, signature: summary.signature, body })
     }
 
-    /// The proof that ends `epoch`, if it has ended.
-    pub fn epoch_proof(&self, epoch: Epoch) -> Result<Option<EpochProof>> {
-        let height = self.database.get(&key(kind::EPOCH_END, &epoch))?;
-        height.map(|height| self.epoch_proof_at(height)).transpose()
-    }
-
     pub fn evidence(&self) -> Result<Vec<Evidence>> {
         self.database.scan(kind::EVIDENCE).collect()
     }
 
     fn epoch_proof_at(&self, height: Height) -> Result<EpochProof> {
-        match self.block_at(height)? {
-            Committed { block: Block { change: Some(signed), .. }, proof: Some(commit) } => {
-                Ok(EpochProof { change: signed.change.clone(), commit })
+        let unfit = || self.database.damaged(format!("block {height} does not end an epoch"));
+        self.block_at(height)?.epoch_proof().ok_or_else(unfit)
+    }
+
+    fn put_records(&self, out: &mut WriteBatch, records: &[Record]) -> Result<()> {
+        let mut just_committed = HashSet::<&BatchDigest>::new();
+        for record in records {
+            match record {
+                Record::Block(block) => {
+                    out.put(key(kind::PENDING_BLOCK, &block.digest()), block.encode())
+                }
+                Record::DropBlock(digest) => out.delete(key(kind::PENDING_BLOCK, digest)),
+                Record::Batch(batch, origin) => put_batch(out, batch, *origin),
+                Record::DropBatch(digest) => {
+                    out.delete(key(kind::PENDING_BATCH, digest));
+                    // A faulty leader can make us fetch a batch that committed long ago.
+                    let marker = self.database.get_bytes(&key(kind::COMMITTED_BATCH, digest))?;
+                    if marker.is_none() && !just_committed.contains(digest) {
+                        out.delete(key(kind::SUMMARY, digest));
+                        out.delete(key(kind::BODY, digest));
+                    }
+                }
+                Record::Commit(committed) => {
+                    put_committed(out, committed);
+                    just_committed.extend(&committed.block.batches);
+                }
+                Record::Evidence(evidence) => {
+                    let name = (evidence.offender, evidence.act);
+                    out.put(key(kind::EVIDENCE, &name), evidence.encode());
+                }
             }
-            _ => Err(self.database.damaged(format!("block {height} does not end an epoch"))),
         }
+        Ok(())
     }
 
     fn lacks(&self, batch: &BatchDigest) -> Error {
@@ -190,33 +255,7 @@ impl<S: Codec> Disk<S> for &Store {
         durability: Durability,
     ) -> Result<()> {
         let mut out = WriteBatch::with_capacity_bytes(records.iter().map(size_hint).sum());
-        let mut just_committed = HashSet::<&BatchDigest>::new();
-        for record in records {
-            match record {
-                Record::Block(block) => {
-                    out.put(key(kind::PENDING_BLOCK, &block.digest()), block.encode())
-                }
-                Record::DropBlock(digest) => out.delete(key(kind::PENDING_BLOCK, digest)),
-                Record::Batch(batch, origin) => put_batch(&mut out, batch, *origin),
-                Record::DropBatch(digest) => {
-                    out.delete(key(kind::PENDING_BATCH, digest));
-                    // A faulty leader can make us fetch a batch that committed long ago.
-                    let marker = self.database.get_bytes(&key(kind::COMMITTED_BATCH, digest))?;
-                    if marker.is_none() && !just_committed.contains(digest) {
-                        out.delete(key(kind::SUMMARY, digest));
-                        out.delete(key(kind::BODY, digest));
-                    }
-                }
-                Record::Commit(committed) => {
-                    put_committed(&mut out, committed);
-                    just_committed.extend(&committed.block.batches);
-                }
-                Record::Evidence(evidence) => {
-                    let name = (evidence.offender, evidence.act);
-                    out.put(key(kind::EVIDENCE, &name), evidence.encode());
-                }
-            }
-        }
+        self.put_records(&mut out, records)?;
         if let Some(state) = state {
             out.put([kind::VOTING], state.encode());
         }
@@ -229,6 +268,15 @@ impl Archive for Store {
 
     fn committed(&self, height: Height) -> Result<Option<Committed>> {
         self.database.get(&key(kind::COMMITTED, &height))
+    }
+
+    fn epoch_proof(&self, epoch: Epoch) -> Result<Option<EpochProof>> {
+        // Its last block may carry a change all the same, which has never taken effect.
+        if self.genesis.recovered_from(epoch).is_some() {
+            return Ok(None);
+        }
+        let height = self.database.get(&key(kind::EPOCH_END, &epoch))?;
+        height.map(|height| self.epoch_proof_at(height)).transpose()
     }
 
     /// A block moves from pending to committed, so looking in that order cannot miss it.

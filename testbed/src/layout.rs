@@ -45,9 +45,16 @@ pub struct Member {
     /// It has left the cluster, and is not started again.
     #[serde(default)]
     pub removed: bool,
+    /// A recovery has gone on without it. It is started only when it is asked for by its index.
+    #[serde(default)]
+    pub left_out: bool,
 }
 
 impl Member {
+    pub(crate) fn new(key: PublicKey, port: u16) -> Self {
+        Self { key, port, removed: false, left_out: false }
+    }
+
     pub fn endpoint(&self) -> String {
         format!("http://{}", loopback(self.port))
     }
@@ -122,7 +129,7 @@ impl Layout {
         let mut port = choose_base(plan.base_port, PORTS_PER_MEMBER * keys.len() as u16 + 1)?;
         let mut members = Vec::new();
         for key in &keys {
-            members.push(Member { key: key.public(), port, removed: false });
+            members.push(Member::new(key.public(), port));
             port += PORTS_PER_MEMBER;
         }
         let layout = Self { relay_port: port, members };
@@ -166,9 +173,9 @@ impl Layout {
             .collect()
     }
 
-    /// Those that have not been removed, with their indexes.
+    /// Those that have been neither removed nor left out, with their indexes.
     pub fn present(&self) -> impl Iterator<Item = (usize, &Member)> {
-        self.members.iter().enumerate().filter(|(_, member)| !member.removed)
+        self.members.iter().enumerate().filter(|(_, member)| !member.removed && !member.left_out)
     }
 
     /// Of the replicas that are running or paused.

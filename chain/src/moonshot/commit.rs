@@ -26,13 +26,23 @@ pub struct CommitProof {
 struct_codec!(CommitProof { header, descendants, qc });
 
 impl CommitProof {
+    /// For a block that the genesis file of a recovered chain names. That needs no signature, and
+    /// there may be none to be had.
+    pub fn by_name(header: &Header) -> Self {
+        Self { header: header.clone(), descendants: Vec::new(), qc: Qc::unsigned(header) }
+    }
+
     pub fn verify(&self, verifier: &Verifier) -> Result<(), Invalid> {
         ensure(self.header.epoch == verifier.epoch().number, Invalid::Epoch)?;
         ensure(self.header.mark != Mark::AfterLast, Invalid::AfterLast)?;
+        ensure(!verifier.epoch().has_given_up(&self.header), Invalid::GivenUp)?;
         let mut top = &self.header;
         for header in &self.descendants {
             ensure(header.epoch == top.epoch && header.is_child_of(top), Invalid::BrokenRun)?;
             top = header;
+        }
+        if verifier.epoch().history.names(top) && self.qc == Qc::unsigned(top) {
+            return Ok(());
         }
         ensure(self.qc.header.commits(top), Invalid::NotCommitted)?;
         self.qc.verify(verifier)

@@ -23,10 +23,14 @@ struct_codec!(Qc { epoch, kind, header, signatures });
 impl Qc {
     /// The root of an epoch counts as certified in round 0, without a signature.
     pub fn of_root(epoch: &EpochInfo) -> Self {
+        Self { epoch: epoch.number, ..Self::unsigned(&epoch.root) }
+    }
+
+    pub(super) fn unsigned(header: &Header) -> Self {
         Self {
-            epoch: epoch.number,
+            epoch: header.epoch,
             kind: Kind::Normal,
-            header: epoch.root.clone(),
+            header: header.clone(),
             signatures: Arc::default(),
         }
     }

@@ -7,7 +7,7 @@ use tonic::Streaming;
 
 use super::block_check::check_block;
 use crate::{
-    Block, BlockRef, Client, Error, Transaction,
+    Block, BlockDigest, BlockRef, Client, Error, Transaction,
     connection::{PATIENCE, Purpose, Replica, Tour},
     error::{Failure, believe},
 };
@@ -41,10 +41,12 @@ impl Client {
         async_stream::try_stream! {
             let mut tour = Tour::new(&client.replicas, Purpose::Read);
             let mut next = from;
+            let mut previous = None;
             let mut parts = None;
             loop {
                 match client.next_block(&mut tour, &mut parts, next).await {
                     Ok(Some(block)) => {
+                        check_link(previous.replace(block.digest), &block)?;
                         next += 1;
                         yield block;
                         tour.succeeded();
@@ -111,6 +113,18 @@ impl Client {
         }
         Ok(block)
     }
+}
+
+/// Even a client without the genesis file must not join two branches into one chain.
+fn check_link(previous: Option<BlockDigest>, block: &Block) -> Result<(), Error> {
+    if previous.is_none_or(|previous| previous == block.parent) {
+        return Ok(());
+    }
+    Err(Error::Restarted(format!(
+        "block {} does not follow the one before it, so the chain was restarted from an earlier \
+         block, and some of those shown were given up",
+        block.height
+    )))
 }
 
 async fn next_part(parts: &mut Streaming<proto::BlockPart>) -> Result<proto::BlockPart, Failure> {

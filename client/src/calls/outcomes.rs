@@ -187,6 +187,7 @@ async fn ask(
         replica.rpc().get_outcomes(request).await?.into_inner();
     believe((1..=ids.len()).contains(&outcomes.len()), "it sent the wrong number of outcomes")?;
     let verifier = trust.verifier(replica, Epoch(epoch)).await?;
+    believe(!verifier.epoch().is_past(), "it answers for the chain as it was before a recovery")?;
     let bytes = verifier.epoch().signed_bytes(outcomes_statement(&ids, &outcomes));
     let signer = key[..].try_into()?;
     let signature = signature[..].try_into()?;

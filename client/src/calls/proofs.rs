@@ -46,6 +46,10 @@ impl Client {
     /// Proves how `epoch` ended, and so who took over.
     pub async fn epoch_proof(&self, epoch: u64) -> Result<Proof, Error> {
         let trust = self.require_trust("a proof")?;
+        if trust.genesis.0.recovered_from(Epoch(epoch)).is_some() {
+            let unproved = format!("a recovery has ended epoch {epoch}, as the genesis file shows");
+            return Err(Error::NotFound(unproved));
+        }
         self.replicas
             .read(async |replica| {
                 trust.learn_from(replica).await?;

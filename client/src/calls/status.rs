@@ -1,10 +1,12 @@
 //! Asking a replica for its status and its evidence.
 
+use futures::future::join_all;
 use suprabft_proto as proto;
+use tokio::time::timeout;
 
 use crate::{
     Client, Error, Evidence, Status,
-    connection::Replica,
+    connection::{PATIENCE, Replica},
     error::{Failure, believe},
     trust::decode_proof,
 };
@@ -13,6 +15,17 @@ impl Client {
     /// The status of the first replica that answers.
     pub async fn status(&self) -> Result<Status, Error> {
         self.replicas.read(Replica::status).await
+    }
+
+    /// Those of all replicas and witnesses that answer promptly.
+    #[doc(hidden)]
+    pub async fn statuses(&self) -> Vec<Status> {
+        let ask = async |replica: &Replica| timeout(PATIENCE, replica.status()).await.ok()?.ok();
+        join_all(self.replicas.with_witnesses().iter().map(ask))
+            .await
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     /// The evidence that the first replica to answer holds. Given the genesis, it is verified.

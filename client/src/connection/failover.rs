@@ -1,7 +1,10 @@
 //! The one policy for moving from one replica to the next, and for giving up.
 
 use std::{
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    sync::{
+        Arc, Once,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -36,6 +39,8 @@ pub(crate) struct Replicas {
     /// The last one that served well.
     current: AtomicUsize,
     timeout: Duration,
+    on_warning: Arc<dyn Fn(&str) + Send + Sync>,
+    restart_reported: Once,
 }
 
 impl Replicas {
@@ -52,7 +57,20 @@ impl Replicas {
         for url in endpoints.iter().chain(only_witnesses) {
             all.push(Replica::new(url, settings)?);
         }
-        Ok(Self { all, in_use: endpoints.len(), current: 0.into(), timeout: settings.timeout })
+        Ok(Self {
+            all,
+            in_use: endpoints.len(),
+            current: 0.into(),
+            timeout: settings.timeout,
+            on_warning: settings.on_warning.clone(),
+            restart_reported: Once::new(),
+        })
+    }
+
+    /// For a call that goes on with others, who may have been left out of the recovery.
+    pub fn report_restart(&self, replica: &Replica, why: &str) {
+        let warning = format!("the replica at {} says that {why}", replica.url);
+        self.restart_reported.call_once(|| (self.on_warning)(&warning));
     }
 
     pub fn with_witnesses(&self) -> &[Replica] {
@@ -113,6 +131,8 @@ pub(crate) struct Tour<'a> {
     unanswered: Option<String>,
     /// How often that has happened.
     silences: usize,
+    /// A replica that says that the chain was restarted, and its words.
+    restart: Option<(&'a Replica, String)>,
 }
 
 /// What has happened in the present pass over the replicas.
@@ -145,6 +165,7 @@ impl<'a> Tour<'a> {
             unreachable: None,
             unanswered: None,
             silences: 0,
+            restart: None,
         }
     }
 
@@ -166,6 +187,9 @@ impl<'a> Tour<'a> {
 
     /// The present replica has served, so the time starts again.
     pub fn succeeded(&mut self) {
+        if let Some((replica, why)) = &self.restart {
+            self.replicas.report_restart(replica, why);
+        }
         self.replicas.current.store(self.at, Relaxed);
         *self = Self { at: self.at, ..Self::new(self.replicas, self.purpose) };
     }
@@ -191,7 +215,7 @@ impl<'a> Tour<'a> {
         Ok(())
     }
 
-    fn note(&mut self, replica: &Replica, failure: Failure) {
+    fn note(&mut self, replica: &'a Replica, failure: Failure) {
         match failure {
             Failure::Unreachable(why) => self.unreachable = Some(format!("{}: {why}", replica.url)),
             Failure::Lost(why) => {
@@ -218,6 +242,14 @@ impl<'a> Tour<'a> {
                 self.pass.denial.get_or_insert(Error::Refused(why));
                 self.pass.doubt -= 1;
             }
+            Failure::Restarted(why) => {
+                // What a replica took before it stopped lasts through a recovery.
+                if let Some(busy) = self.busy.clone() {
+                    self.may_have_taken(busy);
+                }
+                self.restart = Some((replica, why));
+                self.pass.doubt -= 1;
+            }
             Failure::Lied(reason) => return replica.mark_as_liar(reason),
         }
         self.pass.failures += 1;
@@ -232,9 +264,15 @@ impl<'a> Tour<'a> {
 
     /// Fails if the replicas have said no.
     fn end_pass(&mut self) -> Result<(), Error> {
-        let Pass { denial, objections, doubt, was_slow, .. } = std::mem::take(&mut self.pass);
+        let Pass { mut denial, objections, doubt, was_slow, .. } = std::mem::take(&mut self.pass);
         if was_slow {
             self.patience = self.replicas.timeout.min(2 * self.patience);
+        }
+        match &self.restart {
+            // Others still go by our genesis, so it may be a lie.
+            Some((replica, why)) if objections > 0 => self.replicas.report_restart(replica, why),
+            Some((_, why)) => denial = Some(Error::Restarted(why.clone())),
+            None => {}
         }
         match (denial, &self.unanswered) {
             (None, _) => Ok(()),
@@ -258,6 +296,9 @@ impl<'a> Tour<'a> {
 
     /// Asks the replicas what is wrong, since a timeout alone tells the user nothing.
     async fn give_up(&mut self) -> Error {
+        if let Some((_, reason)) = self.restart.take() {
+            return Error::TimedOut { waited: self.replicas.timeout, reason };
+        }
         let Some(busy) = self.busy.take().or(self.unanswered.take()) else {
             return Error::Unreachable(self.unreachable.take().unwrap_or_default());
         };

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use suprabft_proto::{self as proto, chain_client::ChainClient};
+use suprabft_proto::{self as proto, chain_client::ChainClient, recovery};
 use tonic::{
     Request,
     metadata::AsciiMetadataValue,
@@ -14,7 +14,7 @@ use tonic::{
 };
 
 use super::{authority::Authority, resolver::Resolver};
-use crate::{Error, Lie, Status, error::Failure};
+use crate::{Error, Genesis, Lie, Status, error::Failure};
 
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 const PING_INTERVAL: Duration = Duration::from_secs(2);
@@ -24,40 +24,52 @@ const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
 
 /// What is the same for all of a client's replicas.
 pub(crate) struct Settings {
+    pub genesis: Option<Genesis>,
     pub token: Option<String>,
     /// The certificates to trust, as PEM.
     pub authority: Option<Vec<u8>>,
     /// Of a whole call, with its retries.
     pub timeout: Duration,
     pub on_lie: Arc<dyn Fn(&Lie) + Send + Sync>,
+    pub on_warning: Arc<dyn Fn(&str) + Send + Sync>,
 }
 
-/// Adds the token, if there is one, to each request.
+/// Adds the token and the genesis digests, if there are any, to each request.
 #[derive(Clone)]
-pub(crate) struct Bearer(Option<AsciiMetadataValue>);
+pub(crate) struct Credentials(Vec<(&'static str, AsciiMetadataValue)>);
 
-impl Bearer {
-    fn new(token: Option<&str>) -> Result<Self, Error> {
-        let Some(token) = token else { return Ok(Self(None)) };
-        let Ok(mut header) = format!("Bearer {}", token.trim()).parse::<AsciiMetadataValue>()
-        else {
-            return Err(Error::Setup("a token must be ASCII".into()));
-        };
-        header.set_sensitive(true);
-        Ok(Self(Some(header)))
+impl Credentials {
+    fn new(settings: &Settings) -> Result<Self, Error> {
+        let mut headers = Vec::new();
+        if let Some(token) = &settings.token {
+            let Ok(mut header) = format!("Bearer {}", token.trim()).parse::<AsciiMetadataValue>()
+            else {
+                return Err(Error::Setup("a token must be ASCII".into()));
+            };
+            header.set_sensitive(true);
+            headers.push(("authorization", header));
+        }
+        if let Some(Genesis(genesis)) = &settings.genesis {
+            for (name, genesis) in
+                [(recovery::GENESIS, genesis), (recovery::ORIGIN, genesis.origin())]
+            {
+                headers.push((name, genesis.digest().to_string().parse().expect("hex is ASCII")));
+            }
+        }
+        Ok(Self(headers))
     }
 }
 
-impl Interceptor for Bearer {
+impl Interceptor for Credentials {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, tonic::Status> {
-        if let Some(token) = &self.0 {
-            request.metadata_mut().insert("authorization", token.clone());
+        for (name, value) in &self.0 {
+            request.metadata_mut().insert(*name, value.clone());
         }
         Ok(request)
     }
 }
 
-pub(crate) type Rpc = ChainClient<InterceptedService<Channel, Bearer>>;
+pub(crate) type Rpc = ChainClient<InterceptedService<Channel, Credentials>>;
 
 pub(crate) struct Replica {
     pub url: String,
@@ -69,14 +81,14 @@ pub(crate) struct Replica {
 
 impl Replica {
     pub fn new(url: &str, settings: &Settings) -> Result<Self, Error> {
-        let bearer = Bearer::new(settings.token.as_deref())?;
+        let credentials = Credentials::new(settings)?;
         let url = url.trim();
         let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
         let connector = Resolver::default().connector(CONNECT_TIME);
         let channel = endpoint(&url, settings)?.connect_with_connector_lazy(connector);
         Ok(Self {
             url,
-            rpc: ChainClient::with_interceptor(channel, bearer),
+            rpc: ChainClient::with_interceptor(channel, credentials),
             lie: OnceLock::new(),
             on_lie: settings.on_lie.clone(),
         })

@@ -23,6 +23,7 @@ pub fn genesis(chain_id: &str) -> Genesis {
         chain_id: chain_id.into(),
         committee: committee(0),
         parameters: Parameters::default(),
+        recovery: None,
     }
 }
 

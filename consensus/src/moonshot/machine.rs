@@ -283,7 +283,10 @@ impl Engine for Moonshot {
     }
 
     fn on_proof(&mut self, proof: &CommitProof, now: Now) -> Output<Message> {
-        self.on_qc(&proof.qc, now);
+        // The QC is for a later block, which a recovery may have given up.
+        if !self.safety.epoch().is_past() {
+            self.on_qc(&proof.qc, now);
+        }
         self.out.take()
     }
 

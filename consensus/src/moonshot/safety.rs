@@ -70,6 +70,10 @@ impl EngineState for VotingState {
         }
     }
 
+    fn highest_qc(&self) -> &Qc {
+        &self.lock
+    }
+
     fn verify(&self, verifier: &Verifier) -> Result<(), Invalid> {
         self.lock.verify(verifier)
     }
@@ -144,7 +148,8 @@ pub struct Safety {
 
 impl Safety {
     pub fn new(epoch: Arc<EpochInfo>, signer: Arc<dyn Signer>, state: VotingState) -> Self {
-        Self { seat: epoch.committee.seat_of(&signer.public()), epoch, signer, state }
+        let seat = if epoch.is_past() { None } else { epoch.committee.seat_of(&signer.public()) };
+        Self { seat, epoch, signer, state }
     }
 
     pub fn epoch(&self) -> &EpochInfo {
@@ -155,7 +160,7 @@ impl Safety {
         &self.state
     }
 
-    /// Where this replica votes: nowhere, if it is an observer or is rejoining.
+    /// Where this replica votes: nowhere, if it is an observer, is rejoining or is in a past epoch.
     pub fn seat(&self) -> Option<Seat> {
         if self.state.rejoining { None } else { self.seat }
     }

@@ -9,6 +9,8 @@ use super::{
 };
 
 pub fn verify(message: &Message, verifier: &Verifier) -> Result<(), Invalid> {
+    // Old certificates could commit what a recovery has given up.
+    ensure(!verifier.epoch().is_past(), Invalid::Epoch)?;
     match message {
         Message::Proposal(proposal) => verify_proposal(proposal, verifier),
         Message::Prepare(prepare) => verify_prepare(prepare, verifier),

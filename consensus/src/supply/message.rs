@@ -51,6 +51,7 @@ impl Message {
     pub fn verify(self, verifier: &Verifier) -> Result<Message<HashedBatch>, Invalid> {
         match self {
             Self::Change(change) => {
+                ensure(!verifier.epoch().is_past(), Invalid::Epoch)?;
                 verifier.change(&change)?;
                 Ok(Message::Change(change))
             }

@@ -22,8 +22,7 @@ const RIVALS: u64 = 2;
 static EPOCH: LazyLock<Arc<EpochInfo>> = LazyLock::new(|| {
     let validator = |i| Validator { name: format!("{i}"), key: Key(i).public(), weight: Weight(1) };
     let committee = Arc::new(Committee::new((0..4).map(validator).collect()).unwrap());
-    let genesis =
-        Genesis { chain_id: "model".into(), committee, parameters: Parameters::default() };
+    let genesis = Genesis::new("model".into(), committee, Parameters::default());
     Arc::new(genesis.first_epoch())
 });
 

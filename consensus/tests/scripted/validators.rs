@@ -69,6 +69,7 @@ impl Validators {
             chain_id: "scripted".into(),
             committee: Arc::new(Committee::new(validators.collect()).unwrap()),
             parameters: Parameters::default(),
+            recovery: None,
         };
         Self { epoch: genesis.first_epoch(), genesis }
     }

@@ -1,6 +1,6 @@
 //! Taking an epoch change from a client, and waiting until the epoch has ended.
 
-use suprabft_chain::{Epoch, EpochChange, Height, SignedChange};
+use suprabft_chain::{Archive, Epoch, EpochChange, Height, SignedChange};
 use suprabft_consensus::{Input, MessageVerifier, supply};
 use suprabft_crypto::{PublicKey, codec::Codec};
 use suprabft_proto::{SubmitChangeRequest, submit_change_request::Protocol};
@@ -37,6 +37,11 @@ impl Changes {
 
     async fn await_end_of_epoch(&self, change: &EpochChange) -> Result<Height, Status> {
         let ending = change.epoch.minus(1);
+        if self.reader.chain().store.genesis().recovered_from(ending).is_some() {
+            return Err(Status::failed_precondition(format!(
+                "the change is stale: a recovery has ended epoch {ending}; draft it again"
+            )));
+        }
         loop {
             let next = self.reader.chain().height().next();
             match self.reader.read(move |chain| chain.store.epoch_proof(ending)).await? {

@@ -5,6 +5,7 @@ mod budget;
 mod change;
 mod deadline;
 mod health;
+mod lineage;
 mod outcomes;
 mod port;
 mod receipts;

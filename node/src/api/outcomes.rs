@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use suprabft_chain::{GenesisDigest, Height, TxId};
+use suprabft_chain::{EpochInfo, Height, TxId};
 use suprabft_client::outcomes_statement;
 use suprabft_crypto::Signer;
 use suprabft_proto::{GetOutcomesRequest, GetOutcomesResponse, Outcome};
@@ -30,7 +30,8 @@ pub struct Outcomes {
     pub results: Arc<Results>,
     pub executed: HeightWatch,
     pub signer: Arc<dyn Signer>,
-    pub genesis: GenesisDigest,
+    /// The first under the present genesis. Clients believe nothing that is signed for a past one.
+    pub first_epoch: EpochInfo,
 }
 
 impl Outcomes {
@@ -68,10 +69,10 @@ impl Outcomes {
         }
         let outcomes = self.look_up(&positions)?;
         // Of the synced chain, so that the client can get this epoch's proof from here.
-        let epoch = chain.block(chain.height())?.block.header.epoch;
+        let epoch = chain.block(chain.height())?.block.header.epoch.max(self.first_epoch.number);
         let statement = outcomes_statement(ids, &outcomes);
         Ok(Some(GetOutcomesResponse {
-            signature: self.signer.sign(&statement.bytes(self.genesis, epoch)).into(),
+            signature: self.signer.sign(&statement.bytes(self.first_epoch.genesis, epoch)).into(),
             key: self.signer.public().into(),
             epoch: epoch.0,
             outcomes,

@@ -33,7 +33,7 @@ use tonic::{
 };
 use tonic_health::pb::health_server::HealthServer;
 
-use super::{budget, deadline, health::Health, service::Service};
+use super::{budget, deadline, health::Health, lineage::Lineage, service::Service};
 use crate::{
     net::{
         grpc,
@@ -142,8 +142,10 @@ impl Caller {
 }
 
 fn routes(service: Service, health: Health, guard: Arc<Guard>, refused: Counter) -> Router {
+    let lineage = Lineage::new(service.reader.chain().store.genesis());
     let authorise = move |mut request: tonic::Request<()>| {
         let token = guard.authorise(request.metadata())?;
+        lineage.check(request.metadata())?;
         if let Some(caller) = request.extensions().get::<Arc<Caller>>().cloned() {
             caller.was_let_in(token);
             request.extensions_mut().insert(caller.place.clone());

@@ -20,6 +20,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{
     blocks,
     change::Changes,
+    lineage::restarted,
     outcomes::Outcomes,
     receipts,
     request::{digest, transaction_id, transaction_ids},
@@ -186,6 +187,10 @@ impl chain_server::Chain for Service {
             while let Some(proof) = reader.read(move |chain| chain.store.epoch_proof(epoch)).await? {
                 yield Proof::moonshot(proof.encode());
                 epoch = epoch.next();
+            }
+            let genesis = reader.chain().store.genesis();
+            if let Some(last) = genesis.recovered_from(epoch) {
+                Err(Status::aborted(restarted(last.height, genesis)))?;
             }
         };
         self.streams.readers.admit(connection, proofs)

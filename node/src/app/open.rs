@@ -8,7 +8,7 @@ use suprabft_storage::Results;
 use super::{application::Application, kv::KvStore};
 use crate::{
     error::Error,
-    setup::{home::Home, recovery},
+    setup::{home::Home, opening},
 };
 
 pub struct Opened {
@@ -23,11 +23,11 @@ pub struct Opened {
 /// Takes the program's `own` application, or else the key-value store, for a chain up to `tip`.
 pub fn open(
     home: &Home,
-    genesis: GenesisDigest,
+    origin: GenesisDigest,
     tip: Height,
     own: Option<Box<dyn Application>>,
 ) -> Result<Opened, Error> {
-    let results = recovery::open_results(home, genesis)?;
+    let results = opening::open_results(home, origin)?;
     let reached = results.reached()?;
     let objection = |applied: Height| {
         if applied > tip {
@@ -41,9 +41,9 @@ pub fn open(
     let is_built_in = own.is_none();
     let application = match own {
         Some(application) => application,
-        None => Box::new(recovery::open_or_rebuild(
+        None => Box::new(opening::open_or_rebuild(
             &home.data().join("kv"),
-            |path: &Path| KvStore::open(path, genesis),
+            |path: &Path| KvStore::open(path, origin),
             |store| objection(Height(store.applied_height())),
         )?),
     };

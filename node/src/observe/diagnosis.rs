@@ -2,9 +2,9 @@
 
 use std::{cmp::Reverse, time::Duration};
 
-use suprabft_chain::Height;
+use suprabft_chain::{Epoch, Height};
 
-use super::snapshot::{Snapshot, name_of};
+use super::snapshot::{Peer, Snapshot, name_of};
 use crate::error::DRAINING;
 
 /// A replica this many blocks behind is catching up, and not merely a moment late.
@@ -27,6 +27,7 @@ pub fn problem(snapshot: &Snapshot) -> Option<String> {
     let gravest_first = [
         diverged,
         stuck_disk,
+        fetching_kept_blocks,
         no_quorum,
         behind_or_stalled,
         draining,
@@ -40,6 +41,7 @@ pub fn problem(snapshot: &Snapshot) -> Option<String> {
 pub fn warnings(snapshot: &Snapshot) -> Vec<String> {
     let mut warnings = absences(snapshot);
     warnings.extend(skews(snapshot));
+    warnings.extend(block_time_ahead(snapshot));
     for (key, height) in &snapshot.parted {
         let name = name_of(snapshot.committee(), key);
         warnings.push(format!("the application of {name} differs from ours from height {height}"));
@@ -80,6 +82,21 @@ fn stuck_disk(snapshot: &Snapshot) -> Option<String> {
     Some(format!("this replica's disk has not finished a write in {seconds}s"))
 }
 
+fn fetching_kept_blocks(snapshot: &Snapshot) -> Option<String> {
+    let Snapshot { view, height, .. } = snapshot;
+    if view.status.epoch == view.epoch.number {
+        return None;
+    }
+    let kept = view.epoch.root.height;
+    let mut problem = format!(
+        "this replica is catching up on what the recovery kept, at height {height} of {kept}"
+    );
+    if !is_anyone_ahead(snapshot) {
+        problem += "; no peer that it hears has more, so start the replica that drafted the file";
+    }
+    Some(problem)
+}
+
 fn no_quorum(snapshot: &Snapshot) -> Option<String> {
     let committee = snapshot.committee();
     let present_peers = snapshot.peers.iter().filter(|peer| peer.absence.is_none());
@@ -96,18 +113,61 @@ fn no_quorum(snapshot: &Snapshot) -> Option<String> {
         causes.push("this replica is rejoining".into());
     }
     Some(format!(
-        "there is no quorum: {}; that leaves weight {present} of {}, {} short of the {quorum} needed",
+        "there is no quorum: {}; that leaves weight {present} of {}, {} short of the {quorum} needed{}",
         causes.join(", "),
         committee.total_weight(),
-        quorum - present
+        quorum - present,
+        dead_end(snapshot).unwrap_or_default()
     ))
 }
 
-fn behind_or_stalled(snapshot: &Snapshot) -> Option<String> {
-    let Snapshot { view, timing, height, .. } = snapshot;
+/// The end of the sentence, if no waiting and no mending of links can bring a quorum back. Validators
+/// that are merely silent never count, since a partition looks the same.
+fn dead_end(snapshot: &Snapshot) -> Option<&'static str> {
+    let Snapshot { view, peers, me, .. } = snapshot;
+    // Whoever is ahead may have the very commit that a rejoining replica waits for.
+    if !is_stalled(snapshot) || is_anyone_ahead(snapshot) {
+        return None;
+    }
+    let committee = snapshot.committee();
+    let spare = committee.total_weight().minus(committee.quorum().0).0;
+    let weigh = |holds: &dyn Fn(&Peer) -> bool| -> u64 {
+        peers.iter().filter(|peer| holds(peer)).map(|peer| peer.status.weight).sum()
+    };
+    // One that is behind may yet come to the block that ends its rejoining.
+    let mut rejoining =
+        weigh(&|peer| peer.status.rejoining && peer.status.height == snapshot.height.0);
+    if view.rejoining {
+        rejoining += committee.weigh_keys([*me]).0;
+    }
+    let is_new_committee =
+        view.epoch.number > Epoch(0) && snapshot.height == view.epoch.root.height;
+    if rejoining > spare {
+        Some(". Rejoining takes a quorum of the others, so only `suprabft recover` will help")
+    } else if is_new_committee && weigh(&|peer| peer.is_stranger) > spare {
+        Some(
+            ". This committee has never met: if a key in it is wrong, only `suprabft recover` will \
+             help",
+        )
+    } else {
+        None
+    }
+}
+
+fn is_anyone_ahead(snapshot: &Snapshot) -> bool {
+    let mut claims = snapshot.peers.iter().map(|peer| &peer.status);
+    claims.any(|claim| claim.connected && claim.height > snapshot.height.0)
+}
+
+fn is_stalled(Snapshot { view, timing, .. }: &Snapshot) -> bool {
     let patience = STALLED_TIMEOUTS * timing.round_timeout;
     let idle_patience = patience + STALLED_IDLE_INTERVALS * timing.idle_interval;
-    let is_stalled = view.stuck_for > patience || view.unchanged_for > idle_patience;
+    view.stuck_for > patience || view.unchanged_for > idle_patience
+}
+
+fn behind_or_stalled(snapshot: &Snapshot) -> Option<String> {
+    let Snapshot { view, height, .. } = snapshot;
+    let is_stalled = is_stalled(snapshot);
     // A chain that has grown elsewhere has not stalled.
     let known = view.proved_height.max(vouched_height(snapshot));
     if known > height.plus(BEHIND) || (is_stalled && known > *height) {
@@ -118,6 +178,7 @@ fn behind_or_stalled(snapshot: &Snapshot) -> Option<String> {
     }
     let mut causes = absences(snapshot);
     causes.extend(skews(snapshot));
+    causes.extend(block_time_ahead(snapshot));
     if causes.is_empty() {
         causes.push(
             "validators may be unable to reach each other, or too slow for round_timeout".into(),
@@ -192,6 +253,19 @@ fn skews(snapshot: &Snapshot) -> Vec<String> {
         ));
     }
     phrases
+}
+
+/// No leader can date a block further ahead than the drift, so beyond that a clock has gone back.
+fn block_time_ahead(Snapshot { view, .. }: &Snapshot) -> Option<String> {
+    let ahead = Duration::from_micros(view.tip_time.minus(view.status.clock.0).0);
+    if ahead <= view.epoch.parameters.max_clock_drift() + NOTABLE_SKEW {
+        return None;
+    }
+    Some(format!(
+        "block times are ahead of this replica's clock (by {}): clocks have been set back, or this \
+         one is slow; block times crawl until the clocks catch up",
+        humantime::format_duration(Duration::from_secs(ahead.as_secs()))
+    ))
 }
 
 fn offset_in_words(milliseconds: i64) -> String {

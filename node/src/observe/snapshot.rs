@@ -11,6 +11,7 @@ use suprabft_crypto::PublicKey;
 use suprabft_proto::PeerStatus;
 
 use crate::{
+    peers::NO_ADDRESS,
     pipeline::{gauges::OwnPool, inbox::View},
     setup::reload,
 };
@@ -45,6 +46,8 @@ pub struct Peer {
     pub status: PeerStatus,
     /// Why it cannot help to a quorum just now, as the end of a sentence.
     pub absence: Option<String>,
+    /// It has never been heard from, and no address is known for it.
+    pub is_stranger: bool,
 }
 
 impl Peer {
@@ -56,7 +59,9 @@ impl Peer {
         let connected = seen.is_some_and(|seen| view.now < seen.absent_from);
         let weight = committee.weigh_keys([key]).0;
         let is_rejoining = weight > 0
-            && claimed.is_some_and(|theirs| theirs.epoch == view.status.epoch && !theirs.voting);
+            && claimed.is_some_and(|theirs| theirs.epoch == view.epoch.number && !theirs.voting);
+        let is_stranger = seen.is_none() && trouble.as_deref() == Some(NO_ADDRESS);
+        let cannot_dial = trouble.is_some();
         let absence = match trouble {
             Some(why) if connected => Some(format!("is heard but cannot be dialled ({why})")),
             Some(why) => Some(format!("is unreachable ({why})")),
@@ -74,8 +79,10 @@ impl Peer {
             round: claimed.round.0,
             height: claimed.height.0,
             clock_offset_ms: seen.map_or(0, |seen| seen.clock_offset / 1000),
+            rejoining: connected && is_rejoining,
+            cannot_dial,
         };
-        Self { status, absence }
+        Self { status, absence, is_stranger }
     }
 }
 

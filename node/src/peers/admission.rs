@@ -72,7 +72,7 @@ impl Admission {
     /// Each with its configured address, if it has one.
     fn wanted(&self) -> BTreeMap<PublicKey, Option<String>> {
         let mut wanted = BTreeMap::new();
-        for validator in self.epoch.borrow().committee.validators() {
+        for validator in self.epoch.borrow().present().committee.validators() {
             wanted.insert(validator.key, None);
         }
         for peer in self.configured.borrow().iter() {

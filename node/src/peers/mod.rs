@@ -24,6 +24,6 @@ pub use inbound::serve;
 pub use lane::Lane;
 pub use link::Dropped;
 pub use links::{Links, Roster};
-pub use outbound::Dialler;
+pub use outbound::{Dialler, NO_ADDRESS};
 pub use receiver::Receiver;
 pub use tls::Identity;

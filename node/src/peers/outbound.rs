@@ -34,6 +34,7 @@ const LONG_DIAL_EVERY: u64 = 16;
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const MAX_PAUSE: Duration = Duration::from_millis(500);
 const MAX_TROUBLE_CHARACTERS: usize = 200;
+pub const NO_ADDRESS: &str = "no address is known for it; add it to config.toml";
 
 #[derive(Clone)]
 pub struct Dialler {
@@ -112,8 +113,7 @@ impl Attempt<'_> {
 
     /// The name is looked up anew each time, and its addresses share `limit`.
     async fn connect(&self, limit: Duration) -> Result<TcpStream, Trouble> {
-        let unknown = "no address is known for it; add it to config.toml";
-        let address = self.link.address().ok_or(unknown)?;
+        let address = self.link.address().ok_or(NO_ADDRESS)?;
         let proxy = self.dialler.proxy.as_ref();
         let first_hop = format!("tcp://{}", proxy.unwrap_or(&address)).parse()?;
         let tcp = self.resolver.connector(limit).oneshot(first_hop).await?.into_inner();

@@ -229,7 +229,8 @@ impl Driver {
         View {
             now,
             status: self.replica.status(),
-            epoch: self.replica.epoch().clone(),
+            epoch: Arc::new(self.replica.epoch().present()),
+            tip_time: supply.tip().time,
             rejoining: self.replica.voting().rejoining,
             pending_change: supply.pending_change().cloned(),
             proved_height: supply.proved_height(),

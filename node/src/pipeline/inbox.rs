@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use suprabft_chain::{EpochInfo, Height, SignedChange};
+use suprabft_chain::{EpochInfo, Height, SignedChange, Timestamp};
 use suprabft_consensus::{Input, Status, Suspect, Synced, supply::PeerView};
 use suprabft_crypto::PublicKey;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -21,7 +21,9 @@ const LIVENESS: Duration = Duration::from_secs(5);
 pub struct View {
     pub now: Duration,
     pub status: Status,
+    /// While the replica fetches what a recovery has kept, this is later than that of its status.
     pub epoch: Arc<EpochInfo>,
+    pub tip_time: Timestamp,
     pub rejoining: bool,
     pub pending_change: Option<Arc<SignedChange>>,
     pub proved_height: Height,

@@ -25,6 +25,13 @@ use crate::{
     setup::{config::Config, watermark},
 };
 
+/// The databases in the data folder.
+pub(crate) const DATABASES: [&str; 4] = ["chain", "index", "results", "kv"];
+/// While the data folder has one of these files, a command is changing it or was interrupted. The
+/// second holds the genesis that is being adopted.
+pub(crate) const RESTORING: &str = "RESTORING";
+pub(crate) const ADOPTING: &str = "ADOPTING";
+
 #[derive(Clone, Debug)]
 pub struct Home(pub PathBuf);
 
@@ -68,14 +75,30 @@ impl Home {
             create(&self.genesis(), &genesis_to_toml(genesis), 0o644)?;
         }
         if !self.watermark().exists() {
-            create(&self.watermark(), &watermark::unused(), 0o644)?;
+            create(&self.watermark(), &watermark::unused(genesis), 0o644)?;
         }
         Ok(create(&self.config(), &config.to_toml(), 0o644)?)
     }
 
-    pub(crate) fn require_data(&self) -> Result<(), Error> {
+    pub fn has_data(&self) -> Result<bool, Error> {
         let chain = self.data().join("chain");
-        if Database::exists(&chain).map_err(at(&chain))? {
+        Database::exists(&chain).map_err(at(&chain))
+    }
+
+    /// Fails if the data is in the middle of the change that `mark` stands for.
+    pub(crate) fn require_finished(&self, mark: &str) -> Result<(), Error> {
+        if !self.data().join(mark).exists() {
+            return Ok(());
+        }
+        let command = if mark == RESTORING { "restore" } else { "recover --adopt" };
+        let home = self.0.display();
+        Err(Error::Setup(format!("`suprabft {command}` has not finished in {home}; run it again")))
+    }
+
+    pub(crate) fn require_data(&self) -> Result<(), Error> {
+        self.require_finished(RESTORING)?;
+        self.require_finished(ADOPTING)?;
+        if self.has_data()? {
             return Ok(());
         }
         let home = self.0.display();
@@ -92,7 +115,7 @@ impl Home {
         let data = self.data();
         let open_and_work = || {
             let store = Store::open(&data.join("chain"), &genesis)?;
-            work(&store, &Index::open(&data.join("index"), genesis.digest())?)
+            work(&store, &Index::open(&data.join("index"), genesis.origin().digest())?)
         };
         let outcome = open_and_work();
         self.give_data_to_owner();
@@ -101,7 +124,7 @@ impl Home {
 
     pub(crate) fn give_data_to_owner(&self) {
         self.give_to_owner(&self.data());
-        for database in ["chain", "index", "results", "kv"] {
+        for database in DATABASES {
             let folder = self.data().join(database);
             if folder.is_symlink() {
                 self.give_to_owner(&folder);

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
-use suprabft_chain::{SignedChange, Validator};
-use suprabft_client::Status;
+use anyhow::{Context, Result, anyhow, ensure};
+use suprabft_chain::{EpochChange, SignedChange, Validator};
+use suprabft_client::{Client, Status};
 use suprabft_crypto::{SecretKey, Signer};
 use suprabft_files::{ChangeFile, read_genesis, read_key, read_toml, replace};
 use suprabft_node::internal::{Config, DRAINING};
@@ -15,8 +15,13 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 impl Cluster {
-    /// Starts a new replica as an observer. With a weight, it joins the committee once caught up.
-    pub async fn add(&mut self, weight: Option<u64>) -> Result<usize> {
+    /// Starts a new replica as an observer. With a weight, it joins the committee once caught up,
+    /// unless `review` objects to that change.
+    pub async fn add(
+        &mut self,
+        weight: Option<u64>,
+        review: impl AsyncFn(&Client, &EpochChange) -> Result<()>,
+    ) -> Result<usize> {
         ensure!(self.is_up(), "the cluster is not up; run `suprabft cluster up`");
         let index = self.layout.members.len();
         let key = SecretKey::generate();
@@ -25,8 +30,7 @@ impl Cluster {
         let height = self.client()?.build()?.status().await?.height;
 
         let settings: Config = read_toml(&self.home(self.indexes()[0]).config())?;
-        let member =
-            Member { key: key.public(), port: self.layout.next_free_port()?, removed: false };
+        let member = Member::new(key.public(), self.layout.next_free_port()?);
         self.layout.members.push(member);
         let genesis = read_genesis(&self.genesis_path())?;
         self.layout.init_home(&self.dir, index, &genesis, &key, &settings)?;
@@ -34,6 +38,8 @@ impl Cluster {
         self.start(index).await?;
         self.await_node(index, "catch up", |s| s.height >= height && s.problem.is_none()).await?;
         if seat.is_some() {
+            let stays = || format!("node {index} stays an observer");
+            review(&self.client()?.build()?, &change.change).await.with_context(stays)?;
             self.enact(&change).await?;
             self.await_node(index, "take its seat", |status| status.role == "validator").await?;
         }
@@ -41,11 +47,16 @@ impl Cluster {
     }
 
     /// Takes a replica out of the committee, lets it hand on what it has pending, and stops it.
-    pub async fn remove(&mut self, index: usize) -> Result<()> {
+    pub async fn remove(
+        &mut self,
+        index: usize,
+        review: impl AsyncFn(&Client, &EpochChange) -> Result<()>,
+    ) -> Result<()> {
         let key = self.member(index)?.key;
         let epoch = self.client()?.build()?.current_epoch().await?;
         if epoch.committee.seat_of(&key).is_some() {
             let change = self.draft(|validators| validators.retain(|v| v.key != key)).await?;
+            review(&self.client()?.build()?, &change.change).await?;
             self.enact(&change).await?;
         }
         if self.ask(index).await.is_some() {
@@ -78,7 +89,7 @@ impl Cluster {
     }
 
     /// Running replicas reread their peers by themselves.
-    async fn publish_layout(&self) -> Result<()> {
+    pub(super) async fn publish_layout(&self) -> Result<()> {
         self.layout.write(&self.dir)?;
         for index in self.indexes() {
             let path = self.home(index).config();

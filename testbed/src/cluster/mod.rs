@@ -3,6 +3,7 @@
 mod handle;
 mod membership;
 mod network;
+mod recovery;
 mod scratch;
 mod signals;
 mod start;

@@ -13,7 +13,7 @@ use crate::{
     error::at,
     runtime::shutdown::Shutdown,
     setup::{
-        home::{Home, sync_folder},
+        home::{ADOPTING, Home, RESTORING, sync_folder},
         watermark,
     },
 };
@@ -21,9 +21,9 @@ use crate::{
 /// A data folder with this file makes its replica rejoin.
 pub const RESTORED: &str = "RESTORED";
 /// A data folder with this file keeps its replica from starting. It holds the cause.
-const HALTED: &str = "HALTED";
+pub const HALTED: &str = "HALTED";
 /// This file names the key whose votes the data records. Another key rejoins.
-const SIGNER: &str = "SIGNER";
+pub const SIGNER: &str = "SIGNER";
 /// Where logs are copied before sound records are cut from them.
 const DAMAGED_LOGS: &str = "damaged-logs";
 
@@ -44,12 +44,14 @@ pub fn record_halt(home: &Home, cause: &str) {
     }
 }
 
-fn write_mark(data: &Path, name: &str, text: &str) -> Result<(), Error> {
+pub fn write_mark(data: &Path, name: &str, text: &str) -> Result<(), Error> {
     replace(&data.join(name), &format!("{text}\n"))?;
     sync_folder(data)
 }
 
 pub fn open_chain(home: &Home, genesis: &Genesis) -> Result<Store, Error> {
+    home.require_finished(RESTORING)?;
+    home.require_finished(ADOPTING)?;
     let data = home.data();
     let halted = data.join(HALTED);
     if halted.symlink_metadata().is_ok() {
@@ -70,7 +72,7 @@ pub fn open_chain(home: &Home, genesis: &Genesis) -> Result<Store, Error> {
 
 /// A last record that was never synced held no vote that was sent, and `key.used` tells if it was
 /// synced after all. Damage before that is no mere power cut, so the replica rejoins.
-fn cut_chain_log(data: &Path) -> Result<(), Error> {
+pub fn cut_chain_log(data: &Path) -> Result<(), Error> {
     let chain = data.join("chain");
     let Some(damage) = LogDamage::find(&chain).map_err(at(&chain))? else { return Ok(()) };
     let log = damage.logs[0].display();
@@ -109,7 +111,7 @@ pub fn judge_votes(
             voting.rejoining
                 || restored.exists()
                 || signer.is_some_and(|signer| signer != key)
-                || watermark::is_ahead_of(&home.watermark(), voting)?
+                || watermark::is_ahead_of(&home.watermark(), store.genesis(), voting)?
         }
     };
     if rejoining {
@@ -130,8 +132,10 @@ pub fn judge_votes(
     Ok(())
 }
 
-pub fn open_index(home: &Home, genesis: GenesisDigest, tip: Height) -> Result<Index, Error> {
-    let open = |path: &Path| Index::open(path, genesis);
+/// This and the other derived databases are stamped with the digest of the chain's `origin`, so that
+/// they last through a recovery.
+pub fn open_index(home: &Home, origin: GenesisDigest, tip: Height) -> Result<Index, Error> {
+    let open = |path: &Path| Index::open(path, origin);
     let objection = |index: &Index| (index.height() > tip).then_some("it is ahead of the chain");
     open_or_rebuild(&home.data().join("index"), open, objection)
 }
@@ -153,8 +157,8 @@ pub fn catch_up_index(
     Ok(())
 }
 
-pub fn open_results(home: &Home, genesis: GenesisDigest) -> Result<Results, Error> {
-    open_or_rebuild(&home.data().join("results"), |path| Results::open(path, genesis), |_| None)
+pub fn open_results(home: &Home, origin: GenesisDigest) -> Result<Results, Error> {
+    open_or_rebuild(&home.data().join("results"), |path| Results::open(path, origin), |_| None)
 }
 
 /// Starts a derived database afresh if it is damaged, or if there is an `objection` to it.

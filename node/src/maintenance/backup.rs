@@ -6,17 +6,21 @@
 //! command then moves the copy to where it is wanted.
 
 use std::{
-    fs::{self, File},
-    io,
+    fs, io,
     os::unix::fs::PermissionsExt,
     path::Path,
     thread,
     time::{Duration, Instant},
 };
 
-use suprabft_files::{create, replace};
+use suprabft_chain::Height;
+use suprabft_files::{create, read_genesis, replace};
 use suprabft_storage::{Database, Index, Store};
 
+use super::{
+    copy::{PARTIAL, label},
+    folders::{Turn, copy_folder},
+};
 use crate::{
     Error,
     chain::Chain,
@@ -24,7 +28,7 @@ use crate::{
     runtime::shutdown::Shutdown,
     setup::{
         home::{Home, sync_folder},
-        recovery::RESTORED,
+        opening::RESTORED,
     },
 };
 
@@ -36,8 +40,8 @@ const PICK_UP_TIME: Duration = Duration::from_secs(10);
 /// A checkpoint flushes some megabytes and makes hard links, so only a stuck replica needs this.
 const CHECKPOINT_TIME: Duration = Duration::from_secs(600);
 
-/// `target` must not exist. To restore it, put it in place of `data`.
-pub fn back_up(home: &Home, target: &Path) -> Result<(), Error> {
+/// `target` must not exist. Returns the height of the chain in it.
+pub fn back_up(home: &Home, target: &Path) -> Result<Height, Error> {
     let target = std::path::absolute(target).map_err(at(target))?;
     let is_taken = target.symlink_metadata().is_ok();
     let parent = match target.parent() {
@@ -49,18 +53,17 @@ pub fn back_up(home: &Home, target: &Path) -> Result<(), Error> {
     };
     home.require_data()?;
     let data = std::path::absolute(home.data()).map_err(at(&home.data()))?;
-    let turn = File::open(&data).map_err(at(&data))?;
-    if turn.try_lock().is_err() {
-        return Err(Error::Setup("another backup of this replica is under way".into()));
-    }
+    let _turn = Turn::take(home)?;
     fs::create_dir_all(parent).map_err(at(parent))?;
+    remove_stale_drafts(&target, parent);
 
     let staging = data.join(STAGING);
     _ = fs::remove_dir_all(&staging);
     let outcome = stage(home, &data, &staging).and_then(|()| deliver(home, &staging, &target));
     _ = fs::remove_dir_all(&staging);
-    outcome?;
-    sync_folder(parent)
+    let height = outcome?;
+    sync_folder(parent)?;
+    Ok(height)
 }
 
 fn stage(home: &Home, data: &Path, staging: &Path) -> Result<(), Error> {
@@ -98,8 +101,8 @@ fn ask_replica(data: &Path, staging: &Path, is_running: impl Fn() -> bool) -> Re
 }
 
 /// `target` comes to exist only once it is whole, synced, and has been opened by this process.
-fn deliver(home: &Home, staging: &Path, target: &Path) -> Result<(), Error> {
-    let draft = target.with_added_extension(format!("partial{}", std::process::id()));
+fn deliver(home: &Home, staging: &Path, target: &Path) -> Result<Height, Error> {
+    let draft = target.with_added_extension(format!("{PARTIAL}{}", std::process::id()));
     let finish = || {
         match fs::rename(staging, &draft) {
             Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
@@ -108,30 +111,27 @@ fn deliver(home: &Home, staging: &Path, target: &Path) -> Result<(), Error> {
             moved => moved,
         }
         .map_err(at(target))?;
-        for database in ["chain", "index"] {
-            Database::check_copy(&draft.join(database))?;
-        }
+        Database::open_read_only(&draft.join("index"))?;
+        let height = label(&draft, &read_genesis(&home.genesis())?)?;
         home.give_to_owner(&draft);
-        fs::rename(&draft, target).map_err(at(target))
+        fs::rename(&draft, target).map_err(at(target))?;
+        Ok(height)
     };
     finish().inspect_err(|_| _ = fs::remove_dir_all(&draft))
 }
 
-fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
-    fs::create_dir(to)?;
-    // Not every file system has modes.
-    _ = fs::set_permissions(to, from.metadata()?.permissions());
-    for entry in fs::read_dir(from)? {
-        let entry = entry?;
-        let copy = to.join(entry.file_name());
-        if entry.file_type()?.is_dir() {
-            copy_folder(&entry.path(), &copy)?;
-        } else {
-            fs::copy(entry.path(), &copy)?;
-            File::open(&copy)?.sync_all()?;
+/// Removes the drafts of `target` that were left by commands which have died.
+fn remove_stale_drafts(target: &Path, parent: &Path) {
+    let prefix = target.with_added_extension(PARTIAL);
+    for entry in fs::read_dir(parent).into_iter().flatten().flatten() {
+        let path = entry.path();
+        if let Some(id) = path.to_string_lossy().strip_prefix(&*prefix.to_string_lossy())
+            && id.parse::<u32>().is_ok()
+            && !Path::new("/proc").join(id).exists()
+        {
+            _ = fs::remove_dir_all(&path);
         }
     }
-    File::open(to)?.sync_all()
 }
 
 /// The replica's side: answers requests until it stops.
@@ -158,10 +158,15 @@ pub fn serve(data: &Path, chain: &Chain, shutdown: &Shutdown) -> Result<(), Erro
 /// The index goes first, so that it cannot be ahead of the chain. The application's state is left
 /// out, since replaying the chain gives it back.
 fn checkpoint(store: &Store, index: &Index, target: &Path) -> Result<(), Error> {
-    fs::create_dir(target).map_err(at(target))?;
-    let notice = "A replica that starts from this backup rejoins first.\n";
-    create(&target.join(RESTORED), notice, 0o644)?;
+    begin_copy(target)?;
     index.checkpoint(&target.join("index"))?;
     store.checkpoint(&target.join("chain"))?;
     sync_folder(target)
+}
+
+/// The mark comes first, in case the copy is put in place of `data` by hand.
+pub(super) fn begin_copy(target: &Path) -> Result<(), Error> {
+    fs::create_dir(target).map_err(at(target))?;
+    let notice = "A replica that starts from this backup rejoins first.\n";
+    Ok(create(&target.join(RESTORED), notice, 0o644)?)
 }

@@ -1,5 +1,7 @@
 //! Each check of a certificate or proof, with the one forgery that only it refuses.
 
+mod recovery;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -15,13 +17,15 @@ fn key(seat: u16) -> SecretKey {
     SecretKey::from_seed([seat as u8; 32])
 }
 
-fn verifier() -> Verifier {
+fn genesis() -> Genesis {
     let validator =
         |seat| Validator { name: format!("v{seat}"), key: key(seat).public(), weight: Weight(1) };
     let committee = Arc::new(Committee::new((0..4).map(validator).collect()).unwrap());
-    let genesis =
-        Genesis { chain_id: "proofs".into(), committee, parameters: Parameters::default() };
-    Verifier::new(genesis.first_epoch(), Arc::new(Ed25519::default()))
+    Genesis::new("proofs".into(), committee, Parameters::default())
+}
+
+fn verifier() -> Verifier {
+    Verifier::new(genesis().first_epoch(), Arc::new(Ed25519::default()))
 }
 
 fn root() -> Header {

@@ -1,0 +1,119 @@
+//! The most that a recovery can keep of one replica's data.
+
+use std::collections::BTreeMap;
+
+use crate::{
+    Archive, Block, BlockDigest, Branch, EngineState, Epoch, Genesis, Header, Kept, Mark, Qc,
+    Round, Saved, Timestamp,
+};
+
+/// A block that has not committed here, and may have elsewhere.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Certified {
+    pub header: Header,
+    /// It is here with all its batches.
+    pub is_whole: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Salvage {
+    /// The last committed block.
+    pub tip: Header,
+    /// All that the replica knows of above the tip, the earliest round first.
+    pub certified: Vec<Certified>,
+    /// The tip, or the latest certified block that is whole along with all its ancestors.
+    pub last: Header,
+    /// Not yet dated.
+    pub kept: Kept,
+}
+
+impl Salvage {
+    /// `saved` and `archive` are the data of a stopped replica of `genesis`.
+    pub fn of<A: Archive>(
+        genesis: &Genesis,
+        archive: &A,
+        saved: &Saved<impl EngineState>,
+    ) -> Result<Self, A::Error> {
+        let tip = saved.tip.clone();
+        let mut epochs = Vec::new();
+        for number in genesis.first_epoch().present().number.0..saved.epoch.number.0 {
+            epochs.extend(archive.epoch_proof(Epoch(number))?);
+        }
+        let committed = archive.commit_proof(tip.height)?;
+
+        let mut qcs = vec![saved.voting.highest_qc().clone()];
+        let mut headers = Vec::from_iter(saved.blocks.iter().map(|block| block.header.clone()));
+        if let Some(proof) = &committed {
+            qcs.push(proof.qc.clone());
+            headers.extend(proof.descendants.iter().chain([&proof.qc.header]).cloned());
+        }
+        let headers = headers.into_iter().map(|header| (header.digest(), header)).collect();
+        // What is certified in a past epoch has been kept or given up already.
+        let may_have_committed = |qc: &Qc| {
+            qc.epoch == saved.epoch.number
+                && !saved.epoch.is_past()
+                && qc.header.height > tip.height
+        };
+
+        let kept =
+            Kept { last: tip.digest(), epochs, committed, certified: None, drafted: Timestamp(0) };
+        let mut salvage = Self { last: tip.clone(), tip: tip.clone(), certified: Vec::new(), kept };
+        for qc in qcs.into_iter().filter(may_have_committed) {
+            salvage.consider(branch_to(qc, &tip, &headers), archive)?;
+        }
+        salvage.certified.sort_by_key(|certified| certified.header.round);
+        salvage.certified.dedup();
+        Ok(salvage)
+    }
+
+    /// Whoever has the highest should draft the new genesis. Heights would mislead: a block of a
+    /// later round extends all that had committed by then, and a longer branch need not.
+    pub fn rank(&self) -> (Epoch, Round) {
+        (self.last.epoch, self.last.round)
+    }
+
+    fn consider<A: Archive>(&mut self, branch: Branch, archive: &A) -> Result<(), A::Error> {
+        let mut last = self.tip.clone();
+        for header in branch.headers() {
+            let is_whole = whole_block(archive, &header.digest())?.is_some();
+            if is_whole && header.parent == last.digest() && header.mark != Mark::AfterLast {
+                last = header.clone();
+            }
+            self.certified.push(Certified { header: header.clone(), is_whole });
+        }
+        if (last.epoch, last.round) > self.rank() {
+            self.kept.last = last.digest();
+            self.kept.certified = Some(branch);
+            self.last = last;
+        }
+        Ok(())
+    }
+}
+
+/// It reaches down to just above the tip, or else as far as the headers are known.
+fn branch_to(qc: Qc, tip: &Header, headers: &BTreeMap<BlockDigest, Header>) -> Branch {
+    let mut ancestors = Vec::new();
+    let mut lowest = &qc.header;
+    while let Some(parent) = headers.get(&lowest.parent)
+        && parent.height > tip.height
+    {
+        ancestors.push(parent.clone());
+        lowest = parent;
+    }
+    ancestors.reverse();
+    Branch { ancestors, qc }
+}
+
+/// The block, if the archive has it with all its batches.
+pub(super) fn whole_block<A: Archive>(
+    archive: &A,
+    digest: &BlockDigest,
+) -> Result<Option<Block>, A::Error> {
+    let Some(block) = archive.block(digest)? else { return Ok(None) };
+    for batch in &block.batches {
+        if archive.batch(batch)?.is_none() {
+            return Ok(None);
+        }
+    }
+    Ok(Some(block))
+}
