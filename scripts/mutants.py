@@ -19,6 +19,7 @@ SCRIPTED = ("-p", "suprabft-consensus", "--test", "scripted")
 LEADER = "consensus/src/moonshot/leader.rs"
 MACHINE = "consensus/src/moonshot/machine.rs"
 SAFETY = "consensus/src/moonshot/safety.rs"
+SALVAGE = "chain/src/recovery/salvage.rs"
 TALLY = "consensus/src/moonshot/tally.rs"
 VOTER = "consensus/src/moonshot/voter.rs"
 WANTS = "consensus/src/supply/wants.rs"
@@ -197,6 +198,26 @@ MUTANTS = [
         "skip blocks from the future at any depth",
         SCRIPTED,
         [(VOTER, "else if self.may_skip()", "else if true")],
+    ),
+    Mutant(
+        "refuse the least step after a block from the future",
+        SIMULATOR,
+        [(VOTER, "if header.time == parent.time.next() {", "if false {")],
+    ),
+    Mutant(
+        "keep no certified block in a recovery",
+        SIMULATOR,
+        [(SALVAGE, "in qcs.into_iter().filter(may_have_committed)", "in qcs.into_iter().take(0)")],
+    ),
+    Mutant(
+        "believe the certificate in a draft of a recovery",
+        SIMULATOR,
+        [("chain/src/kept.rs", "self.qc.verify(verifier)", "Ok(())")],
+    ),
+    Mutant(
+        "accept old proofs of blocks that were given up",
+        SIMULATOR,
+        [("chain/src/moonshot/commit.rs", "!verifier.epoch().has_given_up(&self.header)", "true")],
     ),
 ]
 

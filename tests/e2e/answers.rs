@@ -120,7 +120,7 @@ async fn a_change_that_times_out_is_said_to_be_pending_and_the_status_shows_it()
         net.cli(&format!("committee sign change.toml --key node-{node}/key")).await.ok();
     }
     net.kill(1).unwrap();
-    let timed_out = net.cli("committee submit change.toml --node 0 --timeout 2s").await;
+    let timed_out = net.cli("committee submit change.toml --force --node 0 --timeout 2s").await;
     timed_out.fails(1, "may still be pending").fails_as("unknown_outcome");
     let pending = net.cli("status --node 0").await.json()["pending_change"].take();
     assert_eq!(pending, json!({ "epoch": 1, "digest": digest }));

@@ -95,7 +95,7 @@ async fn a_spoilt_last_record_that_held_a_vote_makes_it_rejoin() {
     };
     home.with_databases(write_timeout).unwrap();
     let mark = fs::read_to_string(home.0.join("key.used")).unwrap();
-    let (epoch, sum) = mark.trim().split_once(' ').unwrap();
+    let (epoch, sum) = mark.lines().next().unwrap().split_once(' ').unwrap();
     net.write_file(3, "key.used", format!("{epoch} {:020}\n", sum.parse::<u64>().unwrap() + 1000));
     let log = files_in(&home.data().join("chain"), "log").max().unwrap();
     flip_byte(&log, |bytes| bytes.len() - 1);
@@ -264,6 +264,39 @@ async fn lost_older_or_restored_data_signs_nothing_until_the_chain_has_moved_on(
         assert_votes(&net, 3).await;
     }
     net.assert_holds(&[0, 3], &receipts).await;
+}
+
+#[tokio::test]
+async fn an_older_copy_signs_nothing_even_after_a_rejoin_has_forgotten_more_votes_than_it_holds() {
+    let net = Net::of(4).await;
+    let home = net.home(3).0;
+    // The copy then records every kind of vote, each for a high round.
+    net.kill(2).unwrap();
+    for _ in 0..50 {
+        net.commit(3).await;
+    }
+    net.start(2).await.unwrap();
+    net.commit(2).await;
+    net.stop(3);
+    shell(&home, "mv data older").await;
+
+    for finishes_rejoining in [false, true] {
+        if !finishes_rejoining {
+            net.kill(2).unwrap();
+        }
+        net.start(3).await.unwrap();
+        if finishes_rejoining {
+            net.await_node(3, "rejoin", |status| status.role == "validator").await.unwrap();
+            net.kill(2).unwrap();
+        }
+        net.stop(3);
+        shell(&home, "rm -r data && cp -R older data").await;
+        net.start(3).await.unwrap();
+        assert_eq!(net.at(&[3]).status().await.unwrap().role, "rejoining");
+        net.stop(3);
+        shell(&home, "rm -r data").await;
+        net.start(2).await.unwrap();
+    }
 }
 
 #[tokio::test]

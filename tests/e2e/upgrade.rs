@@ -165,6 +165,49 @@ async fn a_running_cluster_of_release_1_is_upgraded_one_replica_at_a_time() {
     }
 }
 
+#[tokio::test]
+#[ignore = "needs release 1: run `make test-upgrade`"]
+async fn data_of_release_1_is_restored_and_recovered_and_its_client_does_not_follow() {
+    let mut net = old_cluster().await;
+    fs::copy(net.genesis_path(), net.dir.join("old.toml")).unwrap();
+    old_cli(&net, "kv put kept old").await.ok();
+    change_epoch(&net, 2).await;
+    let before = net.commit(0).await;
+    old_cli(&net, "backup --home node-0 --out backup").await.ok();
+    net.down();
+
+    net.cli("backup --verify backup").await.fails(1, "give --genesis");
+    net.cli("backup --verify backup --genesis old.toml").await.ok();
+    net.cli("restore --home node-1 --from backup").await.ok();
+    net.recover("--keep 0,1").await;
+    let after = net.commit(1).await;
+    net.assert_holds(&[0, 1], &[before, after]).await;
+    assert_eq!(net.at(&[0, 1]).kv().get("kept").await.unwrap().unwrap(), "old");
+
+    net.0.cluster.replica_program = Some(of_release_1("suprabft"));
+    net.start(3).await.unwrap();
+    net.await_problem(3, "runs a chain with another genesis").await;
+    let endpoint = &net.endpoints()[0];
+    for call in ["submit new".into(), format!("tx {}", after.id), "block latest".into()] {
+        let line = format!("{call} --genesis old.toml --endpoint {endpoint} --timeout 3s");
+        old_cli(&net, &line).await.fails(1, "the chain was restarted");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs release 1: run `make test-upgrade`"]
+async fn release_1_starts_from_a_new_home_and_from_one_that_this_source_has_used() {
+    let mut net = Net::planned(&Plan::on_free_ports(1));
+    let mut receipts = Vec::new();
+    for upgraded in [0, 1, 0, 1] {
+        start(&mut net, 0, upgraded).await;
+        receipts.push(net.commit(0).await);
+        net.stop(0);
+    }
+    net.start(0).await.unwrap();
+    net.assert_holds(&[0], &receipts).await;
+}
+
 /// Asserts that `new` has each field of `old`, and the same value in it.
 #[track_caller]
 fn assert_has_fields(new: &Value, old: &Value) {

@@ -1,10 +1,13 @@
-//! A library for `LD_PRELOAD`, which gives a real replica a bad name server and a disk that stalls.
+//! A library for `LD_PRELOAD`, which gives a real process a bad name server, clock and disk.
 //!
 //! - Looking up a name that ends in `hangs.test` never returns.
 //! - `two.test` has the addresses 127.0.0.2 and 127.0.0.1, in that order.
 //! - While the folder `$FAULTS` has a file `stall-syncs`, no sync returns. With `stall-reads`, no
 //!   read of a blob file does, and with `stall-config` none of a `config.toml`.
 //! - The path of each file that is synced is added to `$FAULTS/synced`.
+//! - If `$FAULTS/clock` is a symbolic link, its target is how many seconds the clock is ahead.
+//! - A *step* is a call that syncs, makes, renames or removes something. The process is killed just
+//!   before step `$CRASH_AT`, and its disk is full from step `$FULL_AT` on.
 
 #![expect(unsafe_code, reason = "it stands in for functions of the C library")]
 
@@ -13,11 +16,13 @@ use std::{
     fs::{self, File},
     io::Write,
     path::PathBuf,
-    ptr, thread,
+    ptr,
+    sync::atomic::{AtomicU64, Ordering::SeqCst},
+    thread,
     time::Duration,
 };
 
-use libc::{addrinfo, off_t, size_t, ssize_t};
+use libc::{AT_FDCWD, addrinfo, c_long, clockid_t, mode_t, off_t, size_t, ssize_t, timespec};
 
 type LookUp = unsafe extern "C" fn(
     *const c_char,
@@ -25,6 +30,30 @@ type LookUp = unsafe extern "C" fn(
     *const addrinfo,
     *mut *mut addrinfo,
 ) -> c_int;
+
+static STEPS: AtomicU64 = AtomicU64::new(0);
+
+fn has_reached(variable: &str) -> bool {
+    let step = std::env::var(variable).ok().and_then(|step| step.parse::<u64>().ok());
+    step.is_some_and(|step| STEPS.load(SeqCst) >= step)
+}
+
+fn take_step() {
+    STEPS.fetch_add(1, SeqCst);
+    if has_reached("CRASH_AT") {
+        // SAFETY: it takes one integer.
+        unsafe { libc::raise(libc::SIGKILL) };
+    }
+}
+
+fn unless_full(call: impl FnOnce() -> c_long) -> c_long {
+    if !has_reached("FULL_AT") {
+        return call();
+    }
+    // SAFETY: the C library gives each thread an `errno` that lives as long as it does.
+    unsafe { *libc::__errno_location() = libc::ENOSPC };
+    -1
+}
 
 fn in_folder(name: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("FAULTS").expect("FAULTS is set")).join(name)
@@ -75,8 +104,60 @@ extern "C" fn fdatasync(descriptor: c_int) -> c_int {
     if let Ok(mut list) = File::options().create(true).append(true).open(in_folder("synced")) {
         _ = list.write_all(format!("{}\n", path_of(descriptor).display()).as_bytes());
     }
+    take_step();
     // SAFETY: it takes one integer.
-    unsafe { libc::syscall(libc::SYS_fdatasync, descriptor) as c_int }
+    unless_full(|| unsafe { libc::syscall(libc::SYS_fdatasync, descriptor) }) as c_int
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn fsync(descriptor: c_int) -> c_int {
+    take_step();
+    // SAFETY: it takes one integer.
+    unless_full(|| unsafe { libc::syscall(libc::SYS_fsync, descriptor) }) as c_int
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mkdir(path: *const c_char, mode: mode_t) -> c_int {
+    take_step();
+    // SAFETY: the arguments are passed on as they came.
+    unless_full(|| unsafe { libc::syscall(libc::SYS_mkdirat, AT_FDCWD, path, mode) }) as c_int
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn rename(from: *const c_char, to: *const c_char) -> c_int {
+    take_step();
+    // SAFETY: the arguments are passed on as they came.
+    unsafe { libc::syscall(libc::SYS_renameat2, AT_FDCWD, from, AT_FDCWD, to, 0) as c_int }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn unlink(path: *const c_char) -> c_int {
+    take_step();
+    // SAFETY: the argument is passed on as it came.
+    unsafe { libc::syscall(libc::SYS_unlinkat, AT_FDCWD, path, 0) as c_int }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn write(descriptor: c_int, from: *const c_void, size: size_t) -> ssize_t {
+    // SAFETY: the arguments are passed on as they came.
+    let call = || unsafe { libc::syscall(libc::SYS_write, descriptor, from, size) };
+    let is_on_disk = has_reached("FULL_AT") && path_of(descriptor).is_absolute();
+    (if is_on_disk { unless_full(call) } else { call() }) as ssize_t
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn clock_gettime(clock: clockid_t, time: *mut timespec) -> c_int {
+    // SAFETY: the arguments are passed on as they came, and a success has filled `time`.
+    unsafe {
+        let result = libc::syscall(libc::SYS_clock_gettime, clock, time) as c_int;
+        if result == 0
+            && clock == libc::CLOCK_REALTIME
+            && let Ok(ahead) = fs::read_link(in_folder("clock"))
+        {
+            (*time).tv_sec += ahead.to_string_lossy().parse::<i64>().expect("it is a number");
+        }
+        result
+    }
 }
 
 #[unsafe(no_mangle)]

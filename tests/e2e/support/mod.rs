@@ -2,6 +2,7 @@
 
 pub mod http2;
 pub mod impostor;
+pub mod manual;
 mod replica;
 pub mod wires;
 
@@ -231,6 +232,29 @@ impl Net {
         run(&mut self.command(line)).await
     }
 
+    /// Drafts a change with these flags of `committee propose`, and signs it with the keys of nodes
+    /// 0 to 3. Returns what the draft printed.
+    pub async fn sign_change(&self, file: &str, flags: &str) -> Value {
+        let drafted = self.cli(&format!("committee propose --out {file} {flags}")).await.json();
+        for node in 0..4 {
+            self.cli(&format!("committee sign {file} --key node-{node}/key")).await.ok();
+        }
+        drafted
+    }
+
+    /// Runs `cluster recover`, and returns what it told the operator.
+    pub async fn recover(&mut self, flags: &str) -> String {
+        let ran = self.cli(format!("cluster recover {flags}").trim()).await;
+        let said = ran.err.clone();
+        ran.ok();
+        self.refresh();
+        said
+    }
+
+    pub fn key(&self, node: usize) -> String {
+        self.member(node).unwrap().key.to_string()
+    }
+
     pub async fn cli_with_input(&self, line: &str, input: Vec<u8>) -> Ran {
         let mut child = spawn(&mut self.command(line));
         let mut stdin = child.stdin.take().unwrap();
@@ -305,7 +329,7 @@ impl Net {
     }
 }
 
-fn receipt(verdict: Verdict) -> Receipt {
+pub fn receipt(verdict: Verdict) -> Receipt {
     let Verdict::Committed(receipt) = verdict else { panic!("{verdict:?}") };
     receipt
 }

@@ -2,6 +2,7 @@
 
 use std::{
     fs::{self, File},
+    os::unix::fs::symlink,
     process::Stdio,
 };
 
@@ -41,13 +42,35 @@ impl Net {
         child
     }
 
-    /// Gives `command` the name server and disk of `tests/programs/faulty_system.rs`.
+    /// Gives `command` the name server, clock and disk of `tests/programs/faulty_system.rs`.
     pub fn on_faulty_system<'a>(&self, command: &'a mut Command) -> &'a mut Command {
         command.env("LD_PRELOAD", example("libfaulty_system.so")).env("FAULTS", &self.dir)
     }
 
     pub async fn run_on_faulty_system(&self, node: usize) -> Child {
         self.adopt(node, self.on_faulty_system(&mut self.replica(node))).await
+    }
+
+    /// Starts the whole cluster, each replica with a clock of its own.
+    pub async fn run_with_clocks(&self) -> Vec<Child> {
+        let mut replicas = Vec::new();
+        for node in self.indexes() {
+            let mut replica = self.replica(node);
+            self.on_faulty_system(&mut replica).env("FAULTS", self.home(node).0);
+            replicas.push(self.adopt(node, &mut replica).await);
+        }
+        replicas
+    }
+
+    pub fn set_clock(&self, node: usize, seconds_ahead: i64) {
+        let home = self.home(node).0;
+        symlink(seconds_ahead.to_string(), home.join("next-clock")).unwrap();
+        fs::rename(home.join("next-clock"), home.join("clock")).unwrap();
+    }
+
+    pub async fn await_problem(&self, node: usize, words: &str) {
+        let says_so = |status: &Status| status.problem.as_ref().is_some_and(|p| p.contains(words));
+        self.await_status(node, &format!("node {node} says {words:?}"), says_so).await;
     }
 
     pub fn configure(&self, node: usize, edit: impl FnOnce(&mut Config)) {
