@@ -1,5 +1,7 @@
 //! What a replica writes to its disk, and what it finds there when it starts.
 
+use std::collections::BTreeSet;
+
 use suprabft_crypto::{codec::Codec, enum_codec, struct_codec};
 
 use crate::{
@@ -84,6 +86,23 @@ pub struct Saved<S> {
 }
 
 impl<S: EngineState> Saved<S> {
+    /// Adds the committed batches that its blocks list again. A start forgets what has committed,
+    /// and a replica that is a quorum by itself may have no peer to fetch them from.
+    pub fn with_relisted<E>(
+        mut self,
+        header_of: impl Fn(&BatchDigest) -> Result<Option<BatchHeader>, E>,
+    ) -> Result<Self, E> {
+        let mut seen = BTreeSet::from_iter(self.batches.iter().map(|held| held.header.digest()));
+        for digest in self.blocks.iter().flat_map(|block| &block.batches) {
+            if seen.insert(*digest)
+                && let Some(header) = header_of(digest)?
+            {
+                self.batches.push(HeldBatch { header, origin: Origin::Fetched });
+            }
+        }
+        Ok(self)
+    }
+
     pub fn fresh(genesis: &Genesis) -> Self {
         let epoch = genesis.epoch_at(Height(0));
         Self {

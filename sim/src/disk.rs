@@ -80,13 +80,16 @@ impl Contents {
     }
 
     pub fn saved(&self) -> Saved<VotingState> {
-        Saved {
+        let saved = Saved {
             epoch: self.epoch.clone(),
             tip: self.chain[self.chain.len() - 1].block.header.clone(),
             voting: self.voting.clone(),
             blocks: self.blocks.values().cloned().collect(),
             batches: self.held.values().copied().collect(),
-        }
+        };
+        let header_of = |digest: &_| self.batches.get(digest).map(|batch| batch.batch().header);
+        let Ok(saved) = saved.with_relisted(|digest| Ok::<_, Infallible>(header_of(digest)));
+        saved
     }
 }
 

@@ -33,6 +33,8 @@ fn seeds_that_once_failed_pass() {
         // A leader times out its own round while it holds back the repeat of its optimistic block.
         1486, 1564, // A validator that is a quorum by itself doubts an author.
         47826, 227238,
+        // One that is a quorum by itself restarts after voting for a batch that it has committed.
+        532017,
     ];
     for seed in seeds {
         assert_eq!(run_seed(seed, None).violation, None, "seed {seed}");

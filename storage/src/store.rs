@@ -129,13 +129,14 @@ impl Store {
             let EpochProof { change, commit } = self.epoch_proof_at(height)?;
             epoch = epoch.successor(&commit.header, &change);
         }
-        Ok(Saved {
+        let saved = Saved {
             tip,
             voting: self.database.get(&[kind::VOTING])?.unwrap_or_else(|| S::new(&epoch)),
             blocks: self.database.scan(kind::PENDING_BLOCK).collect::<Result<_>>()?,
             batches: self.database.scan(kind::PENDING_BATCH).collect::<Result<_>>()?,
             epoch,
-        })
+        };
+        saved.with_relisted(|digest| self.batch_header(digest))
     }
 
     pub fn height_of(&self, block: &BlockDigest) -> Result<Option<Height>> {

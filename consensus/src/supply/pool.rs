@@ -158,24 +158,26 @@ impl Pool {
         self.committed_order.push_back((*digest, header.time));
     }
 
-    /// Forgets the oldest committed batches, and returns the fetched ones that no block needs.
+    /// Forgets the oldest committed batches, and returns the fetched ones, unless a block needs them.
     pub fn sweep<'a>(
         &mut self,
-        blocks: impl Iterator<Item = &'a Block>,
+        listed: impl Iterator<Item = &'a BatchDigest>,
         now: Timestamp,
     ) -> Vec<BatchDigest> {
+        let excess = self.committed_order.len().saturating_sub(REMEMBERED);
+        let mut oldest = BTreeMap::from_iter(self.committed_order.drain(..excess));
+        let mut unneeded = self.fetched.clone();
+        if !oldest.is_empty() || !unneeded.is_empty() {
+            for digest in listed {
+                unneeded.remove(digest);
+                self.committed_order.extend(oldest.remove_entry(digest));
+            }
+        }
         // The clock may have been set back.
         self.forgotten_until = self.forgotten_until.min(now);
-        let excess = self.committed_order.len().saturating_sub(REMEMBERED);
-        for (digest, sealed) in self.committed_order.drain(..excess) {
+        for (digest, sealed) in oldest {
             self.forgotten_until = self.forgotten_until.max(sealed.next().min(now));
             self.committed.remove(&digest);
-        }
-        let mut unneeded = self.fetched.clone();
-        if !unneeded.is_empty() {
-            for digest in blocks.flat_map(|block| &block.batches) {
-                unneeded.remove(digest);
-            }
         }
         for digest in &unneeded {
             self.fetched.remove(digest);
@@ -193,5 +195,32 @@ impl Pool {
     /// Those that have offered a batch.
     pub fn authors(&self) -> impl Iterator<Item = &PublicKey> {
         self.queues.keys()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use suprabft_chain::Epoch;
+    use suprabft_crypto::sha256;
+
+    use super::{
+        BatchDigest, BatchHeader, HeldBatch, Origin, Pool, PublicKey, REMEMBERED, Timestamp,
+    };
+
+    #[test]
+    fn a_committed_batch_is_remembered_while_a_block_lists_it_again() {
+        let now = Timestamp(1);
+        let author = PublicKey([0; 32]);
+        let header =
+            BatchHeader { author, epoch: Epoch(0), time: now, count: 0, size: 0, root: [0; 32] };
+        let digests =
+            Vec::from_iter((0..REMEMBERED + 2).map(|n| BatchDigest(sha256(&n.to_be_bytes()))));
+        let mut pool = Pool::new(now);
+        for digest in &digests {
+            pool.insert(*digest, HeldBatch { header, origin: Origin::Offered });
+            pool.commit(digest);
+        }
+        pool.sweep(digests[..1].iter(), now);
+        assert!(pool.holds(&digests[0]) && !pool.holds(&digests[1]));
     }
 }

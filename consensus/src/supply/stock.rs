@@ -220,7 +220,8 @@ impl Supply {
 
     /// Drops the fetched batches that no block lists any more.
     pub fn sweep(&mut self, needs: &impl Needs, now: Now) -> Output<Message> {
-        for digest in self.pool.sweep(self.tree.blocks().chain(needs.proposed()), now.wall) {
+        let listed = self.tree.blocks().chain(needs.proposed()).flat_map(|block| &block.batches);
+        for digest in self.pool.sweep(listed, now.wall) {
             self.out.records.push(Record::DropBatch(digest));
         }
         self.out.take()
