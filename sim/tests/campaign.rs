@@ -34,7 +34,7 @@ fn seeds_that_once_failed_pass() {
         1486, 1564, // A validator that is a quorum by itself doubts an author.
         47826, 227238,
         // One that is a quorum by itself restarts after voting for a batch that it has committed.
-        532017,
+        532017, 945703,
     ];
     for seed in seeds {
         assert_eq!(run_seed(seed, None).violation, None, "seed {seed}");
