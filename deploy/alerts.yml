@@ -54,6 +54,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} treats {{ $labels.peer }} as slow: {{ $labels.reason }}."
+      - alert: DiskFilling
+        expr: suprabft_disk_free_bytes < 2 * suprabft_disk_reserve_bytes
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} will soon refuse transactions. Free space, or lower retain."
       - alert: SlowDisk
         expr: histogram_quantile(0.99, rate(suprabft_sync_seconds_bucket[5m])) > 0.1
         for: 10m

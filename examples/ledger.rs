@@ -1,16 +1,27 @@
 //! A token ledger with signed transfers, as a replicated application.
 //!
 //! Run `ledger run --home DIR` in place of `suprabft run`, on every replica. Every account starts
-//! with 100 tokens. The state lives in memory, so a restart replays the chain.
+//! with 100 tokens. The state lives in memory, and each commit writes all of it to `DIR/ledger`.
+//! With that and its snapshots, replicas can prune.
 //!
 //! A transfer is 144 bytes: the sender's and the receiver's Ed25519 keys, the amount and the
 //! sender's count of earlier transfers as big-endian `u64`s, and the sender's signature of
 //! `ledger/transfer` followed by those 80 bytes. A query is a key, and its answer is the balance.
 
-use std::{collections::HashMap, process::ExitCode, sync::Mutex};
+use std::{
+    collections::BTreeMap,
+    fs::{self, File},
+    io::{ErrorKind, Write},
+    path::{Path, PathBuf},
+    process::ExitCode,
+    sync::{
+        Mutex, MutexGuard,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+};
 
 use ed25519_dalek::{Signature, VerifyingKey};
-use suprabft_node::{Application, Block, Bytes, Fault, Node, Outcome};
+use suprabft_node::{Application, Block, Bytes, Fault, Node, Outcome, State};
 
 type Key = [u8; 32];
 
@@ -48,15 +59,55 @@ struct Account {
 
 const NEW_ACCOUNT: Account = Account { balance: 100, transfers: 0 };
 
-#[derive(Default)]
-struct Ledger {
-    accounts: Mutex<HashMap<Key, Account>>,
+/// An account as it is stored, and as an item of a snapshot: its key and its two numbers.
+const RECORD_BYTES: usize = 48;
+
+fn to_record((key, account): (&Key, &Account)) -> Bytes {
+    [&key[..], &account.balance.to_be_bytes(), &account.transfers.to_be_bytes()].concat().into()
 }
 
-impl Ledger {
+fn from_record(record: &[u8]) -> Result<(Key, Account), Fault> {
+    let (key, numbers) = record.split_first_chunk().ok_or("an account is cut short")?;
+    let (balance, transfers) = numbers.split_first_chunk().ok_or("an account is cut short")?;
+    let (balance, transfers) =
+        (u64::from_be_bytes(*balance), u64::from_be_bytes(transfers.try_into()?));
+    Ok((*key, Account { balance, transfers }))
+}
+
+#[derive(Default)]
+struct Books {
+    height: u64,
+    /// In order of key, so that every replica makes the same snapshot.
+    accounts: BTreeMap<Key, Account>,
+}
+
+impl Books {
+    /// The file has the height, and then the accounts.
+    fn read(path: &Path) -> Result<Self, Fault> {
+        let contents = match fs::read(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Self::default()),
+            read => read?,
+        };
+        let (height, records) = contents.split_first_chunk().ok_or("the ledger is cut short")?;
+        let accounts = records.chunks(RECORD_BYTES).map(from_record).collect::<Result<_, _>>()?;
+        Ok(Self { height: u64::from_be_bytes(*height), accounts })
+    }
+
+    /// A crash leaves either the old file or the new one.
+    fn write(&self, path: &Path) -> Result<(), Fault> {
+        let mut contents = self.height.to_be_bytes().to_vec();
+        contents.extend(self.accounts.iter().flat_map(to_record));
+        let draft = path.with_extension("new");
+        let mut file = File::create(&draft)?;
+        file.write_all(&contents)?;
+        file.sync_all()?;
+        fs::rename(draft, path)?;
+        Ok(File::open(path.parent().ok_or("the ledger has no folder")?)?.sync_all()?)
+    }
+
     /// The outcome is the sender's new balance.
-    fn apply(&self, Transfer { from, to, amount, sequence }: Transfer) -> Outcome {
-        let mut accounts = self.accounts.lock().expect("no holder panics");
+    fn apply(&mut self, Transfer { from, to, amount, sequence }: Transfer) -> Outcome {
+        let accounts = &mut self.accounts;
         let sender = accounts.get(&from).copied().unwrap_or(NEW_ACCOUNT);
         if sequence != sender.transfers {
             return Err(format!("the sender's next transfer is number {}", sender.transfers));
@@ -68,6 +119,23 @@ impl Ledger {
     }
 }
 
+struct Ledger {
+    path: PathBuf,
+    books: Mutex<Books>,
+    stored_height: AtomicU64,
+}
+
+impl Ledger {
+    fn open(path: PathBuf) -> Result<Self, Fault> {
+        let books = Books::read(&path)?;
+        Ok(Self { path, stored_height: books.height.into(), books: Mutex::new(books) })
+    }
+
+    fn books(&self) -> MutexGuard<'_, Books> {
+        self.books.lock().expect("no holder panics")
+    }
+}
+
 impl Application for Ledger {
     fn check(&self, transaction: &Bytes) -> Result<(), String> {
         Transfer::verified(transaction).map(drop)
@@ -75,17 +143,41 @@ impl Application for Ledger {
 
     /// Verifies again, since a faulty validator need not have called `check`.
     fn execute(&self, block: &Block) -> Result<Vec<Outcome>, Fault> {
-        Ok(block.transactions.iter().map(|tx| self.apply(Transfer::verified(&tx.data)?)).collect())
+        let mut books = self.books();
+        books.height = block.height;
+        Ok(block.transactions.iter().map(|tx| books.apply(Transfer::verified(&tx.data)?)).collect())
+    }
+
+    fn commit(&self) -> Result<(), Fault> {
+        let books = self.books();
+        books.write(&self.path)?;
+        self.stored_height.store(books.height, SeqCst);
+        Ok(())
     }
 
     fn applied_height(&self) -> u64 {
-        0
+        self.stored_height.load(SeqCst)
     }
 
     fn query(&self, key: &Bytes) -> Outcome {
         let key: Key = key[..].try_into().map_err(|_| "a query is a key of 32 bytes")?;
-        let accounts = self.accounts.lock().expect("no holder panics");
-        Ok(accounts.get(&key).unwrap_or(&NEW_ACCOUNT).balance.to_string().into())
+        Ok(self.books().accounts.get(&key).unwrap_or(&NEW_ACCOUNT).balance.to_string().into())
+    }
+
+    fn supports_snapshots(&self) -> bool {
+        true
+    }
+
+    /// A copy, since execution goes on while it is read.
+    fn snapshot(&self) -> Result<State<'static>, Fault> {
+        let records = Vec::from_iter(self.books().accounts.iter().map(to_record));
+        Ok(Box::new(records.into_iter().map(Ok)))
+    }
+
+    fn restore(&self, height: u64, state: State<'_>) -> Result<(), Fault> {
+        let accounts = state.map(|record| from_record(&record?)).collect::<Result<_, _>>()?;
+        *self.books() = Books { height, accounts };
+        self.commit()
     }
 }
 
@@ -94,7 +186,15 @@ fn main() -> ExitCode {
         eprintln!("usage: ledger run --home DIR");
         return ExitCode::FAILURE;
     };
-    match Node::new(home).application(Ledger::default()).run() {
+    let path = Path::new(&home).join("ledger");
+    let ledger = match Ledger::open(path.clone()) {
+        Ok(ledger) => ledger,
+        Err(fault) => {
+            eprintln!("error: {}: {fault}", path.display());
+            return ExitCode::FAILURE;
+        }
+    };
+    match Node::new(home).application(ledger).run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error}");

@@ -17,6 +17,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 T = TypeVar("T")
 LAST, AFTER_LAST = 1, 2
+HAS_WINDOW = 1 << 63
+NO_WINDOWS = "this example does not know the rules of a replay window"
 PARAMETERS = {
     "max_transaction_bytes": 1 << 20,
     "max_block_bytes": 16 << 20,
@@ -77,6 +79,7 @@ class Epoch:
 
 def first_epoch(path: Path) -> Epoch:
     file = tomllib.loads(path.read_text())
+    require("replay_window" not in file.get("parameters", {}), NO_WINDOWS)
     validators = sorted(file["validators"], key=lambda v: v["name"])
     layout = text(file["protocol"]) + text(file["chain_id"]) + len(validators).to_bytes(4)
     for v in validators:
@@ -114,7 +117,8 @@ def next_epoch(proof: bytes, epoch: Epoch) -> Epoch:
     r = Reader(proof)
     number = r.number(8)
     validators = r.each(lambda: (r.take(r.number(4)), r.take(32), r.number(8)))
-    r.take(8 * len(PARAMETERS))
+    parameters = [r.number(8) for _ in PARAMETERS]
+    require(parameters[-1] < HAS_WINDOW, NO_WINDOWS)
     change = sha256(tagged("epoch-change", proof[: r.at]))
     require(read_commit(r, epoch).change == change, "its block does not carry this change")
     return Epoch(epoch.genesis, number, [(key, weight) for _, key, weight in validators])

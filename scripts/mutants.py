@@ -18,6 +18,7 @@ MODEL = ("-p", "suprabft-consensus", "--test", "model")
 SCRIPTED = ("-p", "suprabft-consensus", "--test", "scripted")
 LEADER = "consensus/src/moonshot/leader.rs"
 MACHINE = "consensus/src/moonshot/machine.rs"
+REPLAY = "chain/src/replay.rs"
 SAFETY = "consensus/src/moonshot/safety.rs"
 SALVAGE = "chain/src/recovery/salvage.rs"
 TALLY = "consensus/src/moonshot/tally.rs"
@@ -218,6 +219,36 @@ MUTANTS = [
         "accept old proofs of blocks that were given up",
         SIMULATOR,
         [("chain/src/moonshot/commit.rs", "!verifier.epoch().has_given_up(&self.header)", "true")],
+    ),
+    Mutant(
+        "believe a snapshot on one validator's word",
+        SIMULATOR,
+        [("chain/src/snapshot/offers.rs", "< committee.weak_quorum()", "< crate::Weight(1)")],
+    ),
+    Mutant(
+        "prune a batch that an uncommitted block lists again",
+        SIMULATOR,
+        [("consensus/src/supply/stock.rs", "push(Record::KeepBatch(spared))", "reserve(0)")],
+    ),
+    Mutant(
+        "deliver a batch that has expired",
+        SIMULATOR,
+        [(REPLAY, "sealed > self.too_early && ", "")],
+    ),
+    Mutant(
+        "deliver a batch in a block that is dated long before it",
+        SIMULATOR,
+        [(REPLAY, " && self.too_late.is_none_or(|late| sealed < late)", "")],
+    ),
+    Mutant(
+        "take a retry however late it is",
+        SIMULATOR,
+        [("chain/src/sending.rs", "is_recent && !self.may_be_forgotten(epoch, clock)", "true")],
+    ),
+    Mutant(
+        "let a longer window bring back what was forgotten",
+        SIMULATOR,
+        [(REPLAY, "past.forgotten_until.max(time.before(window))", "time.before(window)")],
     ),
 ]
 

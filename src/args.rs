@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use suprabft_chain::{Validator, Weight};
+use suprabft_chain::{Parameters, Validator, Weight};
 
 #[derive(clap::Args)]
 pub struct HomeArg {
@@ -15,6 +15,20 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text) {
         Ok(duration) if duration.as_secs() <= u32::MAX.into() => Ok(duration),
         _ => Err("expected a duration with its unit, like 50ms or 10s".into()),
+    }
+}
+
+/// The flag of the commands that begin a chain.
+#[derive(clap::Args)]
+pub struct WindowArg {
+    /// Let replicas forget a delivered transaction's id after this much block time [default: never]
+    #[arg(long, value_name = "D", value_parser = duration)]
+    replay_window: Option<Duration>,
+}
+
+impl WindowArg {
+    pub fn parameters(&self) -> Parameters {
+        Parameters { replay_window: self.replay_window, ..Parameters::default() }
     }
 }
 

@@ -11,6 +11,9 @@ const SEGMENT_BATCHES: usize = 1024;
 pub trait Archive {
     type Error;
 
+    /// The lowest height that is retained in full; 0 if nothing has been pruned.
+    fn earliest(&self) -> Height;
+
     fn committed(&self, height: Height) -> Result<Option<Committed>, Self::Error>;
 
     /// A block, committed or not.
@@ -41,6 +44,9 @@ pub trait Archive {
 
     /// Blocks from `from` on. A segment ends with its epoch, so its last proof is then the epoch's.
     fn segment(&self, from: Height) -> Result<Option<Vec<Committed>>, Self::Error> {
+        if from < self.earliest() {
+            return Ok(None);
+        }
         let mut segment = Vec::<Committed>::new();
         let mut batches = 0;
         while let Some(committed) = self.committed(from.plus(segment.len() as u64))? {

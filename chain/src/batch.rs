@@ -7,7 +7,7 @@ use suprabft_crypto::{
 
 use crate::{
     BatchDigest, Epoch, EpochInfo, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES,
-    Statement, Timestamp, TxId,
+    ReplayRule, Statement, Timestamp, TxId,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +28,11 @@ struct_codec!(BatchHeader { author, epoch, time, count, size, root });
 impl BatchHeader {
     pub fn digest(&self) -> BatchDigest {
         BatchDigest(sha256(&tagged("batch", self)))
+    }
+
+    /// Whether it delivers nothing in the block that has this `rule`.
+    pub fn has_expired(&self, rule: &ReplayRule) -> bool {
+        !rule.admits(self.epoch, self.time)
     }
 }
 

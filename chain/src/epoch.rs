@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::{
-    Block, Committee, Epoch, EpochChange, GenesisDigest, Header, History, Parameters, Statement,
-    history::Term,
+    Block, Committee, Epoch, EpochChange, GenesisDigest, Header, History, Parameters, PastWindows,
+    ReplayRule, Statement, history::Term,
 };
 
 /// Everything needed to check the signatures of one epoch.
@@ -17,6 +17,7 @@ pub struct EpochInfo {
     pub parameters: Parameters,
     /// The genesis block, or the last block of the epoch before. It counts as certified in round 0.
     pub root: Header,
+    pub past_windows: PastWindows,
     pub history: Arc<History>,
 }
 
@@ -24,13 +25,14 @@ impl EpochInfo {
     /// An epoch that the genesis file of a recovered chain has on record.
     pub(crate) fn recorded(history: &Arc<History>, number: Epoch) -> Option<Self> {
         let term = history.terms.get(usize::try_from(number.0).ok()?)?;
-        let Term { genesis, committee, parameters, root } = term.clone();
-        Some(Self { genesis, number, committee, parameters, root, history: history.clone() })
+        let Term { genesis, committee, parameters, root, past_windows } = term.clone();
+        let history = history.clone();
+        Some(Self { genesis, number, committee, parameters, root, past_windows, history })
     }
 
     pub(crate) fn term(&self) -> Term {
-        let Self { genesis, committee, parameters, root, .. } = self.clone();
-        Term { genesis, committee, parameters, root }
+        let Self { genesis, committee, parameters, root, past_windows, .. } = self.clone();
+        Term { genesis, committee, parameters, root, past_windows }
     }
 
     /// The epoch that begins once `last`, which carries `change`, has committed. A recovery that
@@ -42,6 +44,7 @@ impl EpochInfo {
             committee: change.committee.clone(),
             parameters: change.parameters,
             root: last.clone(),
+            past_windows: self.windows_after(last),
             history: self.history.clone(),
         })
     }
@@ -74,6 +77,17 @@ impl EpochInfo {
         let Some(next) = self.recorded_successor() else { return false };
         let named = self.history.named.get(&header.height);
         header.height > next.root.height || named.is_some_and(|named| *named != header.digest())
+    }
+
+    /// For `block`, which is of this epoch.
+    pub fn replay_rule(&self, block: &Header) -> ReplayRule {
+        let window = self.parameters.replay_window;
+        ReplayRule::new(self.past_windows, (self.number, self.root.time), window, block.time)
+    }
+
+    /// What it leaves to the epoch that follows its `last` block.
+    pub(crate) fn windows_after(&self, last: &Header) -> PastWindows {
+        self.replay_rule(last).windows
     }
 
     /// The bytes that a validator of this epoch signs to make `statement`.

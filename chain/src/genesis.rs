@@ -6,8 +6,8 @@ use suprabft_crypto::{Scheme, sha256, tagged};
 
 use crate::{
     Block, BlockDigest, Committee, Epoch, EpochInfo, EpochProof, FORMAT_VERSION, GenesisDigest,
-    Header, HeaderFields, Height, History, Invalid, Kept, Mark, Parameters, PayloadDigest, Round,
-    Seat, Timestamp, Verifier, history::Term,
+    Header, HeaderFields, Height, History, Invalid, Kept, Mark, Parameters, PastWindows,
+    PayloadDigest, Round, Seat, Timestamp, Verifier, history::Term,
 };
 
 pub const PROTOCOL: &str = "moonshot";
@@ -62,8 +62,13 @@ impl Genesis {
         let blocks = Vec::from_iter(named.values().copied());
         let contents = ((self.digest(), (blocks, kept.drafted)), (committee.clone(), parameters));
         let digest = GenesisDigest(sha256(&tagged("recovery", &contents)));
-        let root = last.clone();
-        terms.push(Term { genesis: digest, committee: committee.clone(), parameters, root });
+        terms.push(Term {
+            genesis: digest,
+            committee: committee.clone(),
+            parameters,
+            root: last.clone(),
+            past_windows: verifiers[last.epoch.0 as usize].epoch().windows_after(&last),
+        });
         let digests = [digest].into_iter().chain(self.lineage().map(Self::digest)).collect();
 
         let history = Arc::new(History { terms, named, digests });
@@ -125,6 +130,7 @@ impl Genesis {
             committee: origin.committee.clone(),
             parameters: origin.parameters,
             root: self.block().header,
+            past_windows: PastWindows::default(),
             history: self.history(),
         }
     }

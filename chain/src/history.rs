@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use crate::{BlockDigest, Committee, GenesisDigest, Header, Height, Parameters};
+use crate::{BlockDigest, Committee, GenesisDigest, Header, Height, Parameters, PastWindows};
 
 /// Who held office in one epoch, and from where.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,6 +14,7 @@ pub(crate) struct Term {
     pub committee: Arc<Committee>,
     pub parameters: Parameters,
     pub root: Header,
+    pub past_windows: PastWindows,
 }
 
 /// Empty for a chain that was never recovered.

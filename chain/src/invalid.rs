@@ -32,6 +32,10 @@ pub enum Invalid {
     Stale { found: Epoch, next: Epoch },
     #[error("its block was given up when the chain was recovered")]
     GivenUp,
+    #[error("its batch had expired, and so delivered nothing")]
+    Expired,
+    #[error("its block is not the one that the snapshot is of")]
+    Anchor,
     #[error(transparent)]
     Committee(#[from] CommitteeError),
     #[error(transparent)]

@@ -28,6 +28,9 @@ mod parameters;
 mod proof;
 mod record;
 mod recovery;
+mod replay;
+mod sending;
+mod snapshot;
 mod statement;
 mod verifier;
 
@@ -37,7 +40,7 @@ pub use block::{Block, FORMAT_VERSION, Header, HeaderFields, Mark};
 pub use change::{EpochChange, SignedChange};
 pub use committed::Committed;
 pub use committee::{Committee, CommitteeError, Validator, is_plain_name};
-pub use delivery::Delivery;
+pub use delivery::{Delivery, Position, Remembered};
 pub use digests::{BatchDigest, BlockDigest, ChangeDigest, GenesisDigest, PayloadDigest, TxId};
 pub use epoch::EpochInfo;
 pub use genesis::{Genesis, PROTOCOL, Recovery};
@@ -54,5 +57,10 @@ pub use parameters::{ParameterError, Parameters};
 pub use proof::{EpochProof, Inclusion, ReceiptsProof};
 pub use record::{Disk, Durability, EngineState, HeldBatch, Origin, Record, Saved};
 pub use recovery::{Adoption, Certified, Salvage};
+pub use replay::{PastWindows, ReplayRule, UNDATED};
+pub use sending::Sending;
+pub use snapshot::{
+    Chunker, Installation, MAX_ITEM_BYTES, Manifest, Offers, Snapshot, SnapshotOffer, items_in,
+};
 pub use statement::{Kind, Statement};
 pub use verifier::Verifier;

@@ -2,8 +2,9 @@
 
 use std::{ops::RangeInclusive, time::Duration};
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use suprabft_crypto::struct_codec;
+use suprabft_crypto::codec::{Codec, DecodeError};
 
 use crate::{MAX_BATCH_BYTES, MAX_TRANSACTION_BYTES};
 
@@ -11,6 +12,11 @@ const TRANSACTION_BYTES: RangeInclusive<u64> = 1..=MAX_TRANSACTION_BYTES as u64;
 /// A block must have room for the largest batch.
 const BLOCK_BYTES: RangeInclusive<u64> = MAX_BATCH_BYTES as u64..=64 << 20;
 const CLOCK_DRIFT_MS: RangeInclusive<u64> = 1_000..=3_600_000;
+const REPLAY_WINDOW: RangeInclusive<Duration> =
+    Duration::from_secs(1)..=Duration::from_secs(3650 * 24 * 3600);
+/// In the layout, this bit of the drift says that a window follows. So a chain without one keeps
+/// its digests.
+const HAS_WINDOW: u64 = 1 << 63;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -19,8 +25,33 @@ pub struct Parameters {
     pub max_transaction_bytes: u64,
     pub max_block_bytes: u64,
     pub max_clock_drift_ms: u64,
+    /// For how much block time a delivered id is remembered. Without it, that is for ever.
+    #[serde(with = "humantime_serde", skip_serializing_if = "Option::is_none")]
+    pub replay_window: Option<Duration>,
 }
-struct_codec!(Parameters { max_transaction_bytes, max_block_bytes, max_clock_drift_ms });
+
+impl Codec for Parameters {
+    fn put(&self, out: &mut Vec<u8>) {
+        (self.max_transaction_bytes, self.max_block_bytes).put(out);
+        match self.replay_window {
+            None => self.max_clock_drift_ms.put(out),
+            Some(window) => {
+                (self.max_clock_drift_ms | HAS_WINDOW, window.as_millis() as u64).put(out);
+            }
+        }
+    }
+
+    fn take(input: &mut Bytes) -> Result<Self, DecodeError> {
+        let (max_transaction_bytes, max_block_bytes) = Codec::take(input)?;
+        let drift = u64::take(input)?;
+        let mut replay_window = None;
+        if drift & HAS_WINDOW != 0 {
+            replay_window = Some(Duration::from_millis(u64::take(input)?));
+        }
+        let max_clock_drift_ms = drift & !HAS_WINDOW;
+        Ok(Self { max_transaction_bytes, max_block_bytes, max_clock_drift_ms, replay_window })
+    }
+}
 
 impl Default for Parameters {
     fn default() -> Self {
@@ -28,23 +59,31 @@ impl Default for Parameters {
             max_transaction_bytes: MAX_TRANSACTION_BYTES as u64,
             max_block_bytes: 16 << 20,
             max_clock_drift_ms: 10_000,
+            replay_window: None,
         }
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the parameter {name} must be between {least} and {most}")]
-pub struct ParameterError {
-    name: &'static str,
-    least: u64,
-    most: u64,
+pub enum ParameterError {
+    #[error("the parameter {name} must be between {least} and {most}")]
+    Range { name: &'static str, least: u64, most: u64 },
+    #[error("the parameter replay_window must be between 1s and 3650days, in whole milliseconds")]
+    Window,
 }
 
 impl Parameters {
     pub fn check(&self) -> Result<(), ParameterError> {
         check_range("max_transaction_bytes", self.max_transaction_bytes, TRANSACTION_BYTES)?;
         check_range("max_block_bytes", self.max_block_bytes, BLOCK_BYTES)?;
-        check_range("max_clock_drift_ms", self.max_clock_drift_ms, CLOCK_DRIFT_MS)
+        check_range("max_clock_drift_ms", self.max_clock_drift_ms, CLOCK_DRIFT_MS)?;
+        let Some(window) = self.replay_window else { return Ok(()) };
+        let is_whole = Duration::from_millis(window.as_millis() as u64) == window;
+        if is_whole && REPLAY_WINDOW.contains(&window) {
+            Ok(())
+        } else {
+            Err(ParameterError::Window)
+        }
     }
 
     pub fn max_clock_drift(&self) -> Duration {
@@ -60,5 +99,5 @@ fn check_range(
     if allowed.contains(&value) {
         return Ok(());
     }
-    Err(ParameterError { name, least: *allowed.start(), most: *allowed.end() })
+    Err(ParameterError::Range { name, least: *allowed.start(), most: *allowed.end() })
 }

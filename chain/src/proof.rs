@@ -61,7 +61,9 @@ impl ReceiptsProof {
     /// `ids` are distinct, and in the order of the block.
     pub fn verify(&self, mut ids: &[TxId], verifier: &Verifier) -> Result<(), Invalid> {
         self.commit.verify(verifier)?;
+        let rule = verifier.epoch().replay_rule(&self.commit.header);
         for inclusion in &self.inclusions {
+            ensure(!inclusion.batch.has_expired(&rule), Invalid::Expired)?;
             let covered = ids.split_off(..inclusion.in_batch.positions.len());
             inclusion.verify(covered.ok_or(Invalid::Path)?, &self.commit.header)?;
         }

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use suprabft_crypto::{codec::Codec, enum_codec, struct_codec};
 
 use crate::{
-    BatchDigest, BatchHeader, Block, BlockDigest, Committed, EpochInfo, Evidence, Genesis,
-    HashedBatch, Header, Height, Invalid, Qc, Verifier,
+    BatchDigest, BatchHeader, Block, BlockDigest, Committed, EpochInfo, EpochProof, Evidence,
+    Genesis, HashedBatch, Header, Height, Invalid, Qc, Verifier,
 };
 
 /// What an engine must remember so as never to contradict itself. Storage does not look inside.
@@ -46,12 +46,19 @@ pub enum Record {
     DropBlock(BlockDigest),
     /// An uncommitted batch.
     Batch(HashedBatch, Origin),
-    /// Must leave the batch's bytes if some committed block has it.
+    /// A batch that is on disk counts as uncommitted again, so that it is not pruned.
+    KeepBatch(HeldBatch),
+    /// Must leave the batch's bytes if some block that is retained has it.
     DropBatch(BatchDigest),
     /// The next block of the chain. It and its batches are no longer uncommitted.
     Commit(Committed),
     /// Replaces any evidence of the same act by the same offender.
     Evidence(Evidence),
+    /// Only the blocks from this height on are retained, with their batches. The one below it stays
+    /// without its batches, as their parent.
+    Horizon(Height),
+    /// For an epoch whose blocks a snapshot has skipped.
+    EpochEnd(EpochProof),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

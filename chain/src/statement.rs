@@ -42,6 +42,10 @@ pub enum Statement {
     Change(ChangeDigest),
     /// The digest of some transaction ids with what the application made of each.
     Outcomes(Hash),
+    /// A block, and the digest of which of its transactions it does not deliver.
+    Delivery(BlockDigest, Hash),
+    /// The digest of a snapshot's manifest.
+    Snapshot(Hash),
 }
 
 impl Statement {
@@ -54,6 +58,8 @@ impl Statement {
             Self::Batch(batch) => tagged("sign/batch", &(context, batch)),
             Self::Change(change) => tagged("sign/change", &(context, change)),
             Self::Outcomes(digest) => tagged("sign/outcomes", &(context, digest)),
+            Self::Delivery(block, digest) => tagged("sign/delivery", &(context, (block, digest))),
+            Self::Snapshot(manifest) => tagged("sign/snapshot", &(context, manifest)),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::{error::Error as _, fmt, time::Duration};
 
 use humantime::format_duration;
-use suprabft_proto::recovery;
+use suprabft_proto::{EARLIEST_HEIGHT, recovery};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -20,7 +20,7 @@ pub enum Error {
     #[error("no replica could be reached ({0}); check the endpoints and that the cluster is up")]
     Unreachable(String),
     /// The outcome is unknown: what was submitted may still take effect. Submitting the same bytes
-    /// again is safe.
+    /// again is safe, unless the chain has a replay window and a quarter of it has passed.
     #[error("no answer within {}: {reason}", format_duration(*waited))]
     TimedOut { waited: Duration, reason: String },
     /// No replica is left that has not been caught lying. What was submitted may still take effect.
@@ -32,6 +32,10 @@ pub enum Error {
     /// on only when it is given their new genesis file. What was to be submitted has not been taken.
     #[error("{0}")]
     Restarted(String),
+    /// What was asked for exists or may exist, but every replica that answered has pruned it. For a
+    /// submission, the transaction was delivered earlier and only its receipt is gone.
+    #[error("{0}")]
+    Pruned(String),
 }
 
 /// An answer that failed verification.
@@ -85,6 +89,9 @@ impl From<tonic::Status> for Failure {
             None => {}
         }
         match status.code() {
+            _ if status.metadata().contains_key(EARLIEST_HEIGHT) => {
+                Self::Denied(Error::Pruned(message))
+            }
             Code::NotFound | Code::OutOfRange => Self::Denied(Error::NotFound(message)),
             Code::InvalidArgument | Code::FailedPrecondition => {
                 Self::Denied(Error::Refused(message))

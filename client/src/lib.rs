@@ -38,6 +38,6 @@ pub use error::{Error, Lie};
 pub use genesis::Genesis;
 pub use proof::{Proof, Proven};
 pub use receipt::{Answer, Receipt, TransactionStatus, Verdict, Wait};
-pub use status::{Evidence, Peer, PendingChange, Slow, Status, Validator};
+pub use status::{Evidence, Peer, PendingChange, Slow, SnapshotProgress, Status, Validator};
 pub use suprabft_chain::{BlockDigest, TxId};
 pub use suprabft_crypto::PublicKey;

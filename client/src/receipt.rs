@@ -19,9 +19,12 @@ pub struct Receipt {
 #[serde(tag = "status", rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum TransactionStatus {
+    /// It has not been delivered, or under a replay window not within that.
     Unknown,
     Pending,
     Committed(Receipt),
+    /// A replica has given it up after half the replay window, and none knows of a delivery.
+    Expired,
 }
 
 /// What to wait for before a transaction is answered.
@@ -29,7 +32,8 @@ pub enum TransactionStatus {
 #[non_exhaustive]
 pub enum Wait {
     Committed,
-    /// Until one replica has synced it. That replica then offers it until it commits.
+    /// Until one replica has synced it. That replica then offers it until it commits, or for half
+    /// the chain's replay window.
     Accepted,
 }
 

@@ -33,6 +33,21 @@ pub struct Status {
     pub pending_change: Option<PendingChange>,
     /// Those that the replica treats as slow. One may be here for several reasons.
     pub slow: Vec<Slow>,
+    /// The replica has pruned the blocks below this height. Zero for an archive.
+    pub earliest_height: u64,
+    /// While the replica fetches one.
+    pub snapshot: Option<SnapshotProgress>,
+    /// If the chain has one.
+    pub replay_window_ms: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct SnapshotProgress {
+    pub height: u64,
+    /// Each is about 1 MiB.
+    pub fetched_chunks: u64,
+    pub chunks: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -81,6 +96,8 @@ pub struct Peer {
     pub rejoining: bool,
     /// The answering replica fails to dial it, whether or not it hears from it.
     pub cannot_dial: bool,
+    /// It claims to have pruned the blocks below this height.
+    pub earliest_height: u64,
 }
 
 /// Two signatures that no honest validator makes.
@@ -120,6 +137,13 @@ impl Status {
             problem: if status.problem.is_empty() { None } else { Some(text(&status.problem)) },
             warnings: status.warnings.iter().map(|warning| text(warning)).collect(),
             slow: status.slow.iter().map(slow).collect::<Result<_, _>>()?,
+            earliest_height: status.earliest_height,
+            snapshot: status.snapshot.map(|progress| SnapshotProgress {
+                height: progress.height,
+                fetched_chunks: progress.fetched_chunks,
+                chunks: progress.chunks,
+            }),
+            replay_window_ms: status.parameters.map(|it| it.replay_window_ms).filter(|ms| *ms > 0),
             pending_change: status.pending_change.map(|change| PendingChange {
                 epoch: change.epoch,
                 digest: hex::encode(change.digest),
@@ -148,6 +172,7 @@ fn peer(peer: &proto::PeerStatus) -> Result<Peer, TryFromSliceError> {
         clock_offset_ms: peer.clock_offset_ms,
         rejoining: peer.rejoining,
         cannot_dial: peer.cannot_dial,
+        earliest_height: peer.earliest_height,
     })
 }
 

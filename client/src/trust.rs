@@ -44,7 +44,7 @@ struct KnownEpochs {
 
 pub(crate) struct Trust {
     pub genesis: Genesis,
-    replicas: Arc<Replicas>,
+    pub replicas: Arc<Replicas>,
     known: Mutex<KnownEpochs>,
     last_survey: tokio::sync::Mutex<Option<Instant>>,
 }

@@ -35,6 +35,11 @@ impl Message {
         matches!(self, Self::Supply(supply::Message::Inquiry(_) | supply::Message::Holding(_)))
     }
 
+    /// The same holds for this one.
+    pub fn is_about_pruning(&self) -> bool {
+        matches!(self, Self::Supply(supply::Message::Earliest(_)))
+    }
+
     /// Whether a synced vote is about to follow, with which this one could share a packet. A QC is
     /// broadcast on entering a round, and entering a round is always synced.
     pub fn precedes_a_vote(&self) -> bool {

@@ -18,7 +18,7 @@ use crate::{
     moonshot::{Frontier, Moonshot, VotingState},
     output::To,
     status::{Progress, Status},
-    supply::Supply,
+    supply::{self, Supply},
     suspect::Suspect,
     timing::{Interval, Now, Timing},
 };
@@ -31,6 +31,9 @@ pub enum Input {
     Synced(Synced),
     /// The driver has delivered the blocks up to this height.
     Delivered(Height),
+    /// The driver wants no blocks below this height retained. It also says so at each start, if it
+    /// has pruned any.
+    Horizon(Height),
     /// Messages to this peer get through again; earlier ones may have been lost.
     Connected(PublicKey),
     /// The link on which this peer's votes arrive is down.
@@ -48,6 +51,7 @@ pub struct Replica {
     /// The engine's state as it was last given to the disk.
     written: Option<VotingState>,
     synced_height: Height,
+    earliest: Height,
     effects: Effects,
 }
 
@@ -69,6 +73,7 @@ impl Replica {
             status_timer: Interval::new(timing.status_interval(), now.elapsed),
             probe: None,
             written: None,
+            earliest: Height(0),
             effects: Effects::default(),
         };
         replica.effects.add(replica.engine.resume(&replica.supply));
@@ -88,6 +93,10 @@ impl Replica {
             Input::Sealed(batch) => self.effects.add(self.supply.offer(batch)),
             Input::Synced(synced) => self.on_synced(synced),
             Input::Delivered(height) => self.supply.on_delivered(height),
+            Input::Horizon(height) => {
+                self.earliest = self.earliest.max(height);
+                self.effects.add(self.supply.raise_horizon(self.earliest, &self.engine, now));
+            }
             Input::Connected(peer) => {
                 self.send_status(To::One(peer));
                 self.effects.add(self.engine.on_reconnected(peer));
@@ -248,5 +257,8 @@ impl Replica {
 
     fn send_status(&mut self, to: To) {
         self.effects.sends.push((to, Message::Status(self.status())));
+        if self.earliest > Height(0) {
+            self.effects.sends.push((to, supply::Message::Earliest(self.earliest).into()));
+        }
     }
 }

@@ -118,6 +118,12 @@ impl Timing {
         self.round_timeout * 5
     }
 
+    /// How long a replica goes on with a peer that claims the blocks which others have pruned, while
+    /// that brings it no closer to them.
+    pub(crate) fn archive_patience(&self) -> Duration {
+        self.round_timeout * 5
+    }
+
     /// What the round timer grows to once it has ended a round.
     pub(crate) fn backed_off(&self, timeout: Duration) -> Duration {
         (timeout * 3 / 2).min(self.max_round_timeout)

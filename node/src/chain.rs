@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use parking_lot::Mutex;
-use suprabft_chain::Height;
+use suprabft_chain::{Archive, Height};
 use suprabft_storage::{self as storage, DeliveredBlock, Index, Store};
 
 use crate::{
@@ -25,13 +25,25 @@ pub struct Chain {
     pub index: Index,
     /// Subscribers and the application see nothing above this.
     pub delivered: HeightWatch,
+    /// The index or the application's state is lost, and the blocks that would rebuild it are pruned.
+    /// Until it has a snapshot, the replica only votes.
+    pub is_stateless: bool,
     /// The latest blocks, which receipts, subscribers and the application all want.
     recent: Mutex<VecDeque<Arc<DeliveredBlock>>>,
 }
 
 impl Chain {
-    pub fn new(store: Arc<Store>, index: Index, delivered: HeightWatch) -> Self {
-        Self { store, index, delivered, recent: Mutex::default() }
+    pub fn new(
+        store: Arc<Store>,
+        index: Index,
+        delivered: HeightWatch,
+        is_stateless: bool,
+    ) -> Self {
+        Self { store, index, delivered, is_stateless, recent: Mutex::default() }
+    }
+
+    pub fn earliest(&self) -> Height {
+        self.store.earliest()
     }
 
     pub fn height(&self) -> Height {
@@ -45,6 +57,7 @@ impl Chain {
 
     /// A block that has been delivered.
     pub fn block(&self, height: Height) -> storage::Result<Arc<DeliveredBlock>> {
+        self.store.require_retained(height)?;
         match self.cached(height) {
             Some(block) => Ok(block),
             None => Ok(Arc::new(self.index.delivered(&self.store, height)?)),
@@ -85,6 +98,7 @@ impl Reader {
         &self,
         work: impl FnOnce(&Chain) -> storage::Result<T> + Send + 'static,
     ) -> Result<T, Unavailable> {
+        self.require_state()?;
         let chain = self.chain.clone();
         self.or_stop(self.threads.spawn_blocking(move || work(&chain)).await)
     }
@@ -95,15 +109,23 @@ impl Reader {
         bytes: usize,
         work: impl FnOnce(&Chain) -> storage::Result<T> + Send + 'static,
     ) -> Result<T, Unavailable> {
+        self.require_state()?;
         let chain = self.chain.clone();
         self.or_stop(spawn_blocking_if_large(bytes, move || work(&chain)).await)
     }
 
+    pub fn require_state(&self) -> Result<(), Unavailable> {
+        if self.chain.is_stateless { Err(Unavailable::Stateless) } else { Ok(()) }
+    }
+
     /// A replica that cannot read its own data stops, rather than go on vouching for it.
     pub fn or_stop<T>(&self, read: storage::Result<T>) -> Result<T, Unavailable> {
-        read.map_err(|error| {
-            self.shutdown.fail(error);
-            Unavailable::Storage
+        read.map_err(|error| match error {
+            storage::Error::Pruned { height, earliest } => Unavailable::Pruned { height, earliest },
+            failure => {
+                self.shutdown.fail(failure);
+                Unavailable::Storage
+            }
         })
     }
 }

@@ -9,6 +9,9 @@ use axum::{
     http::StatusCode,
     response::{IntoResponse, Response},
 };
+use suprabft_chain::Height;
+use suprabft_proto::EARLIEST_HEIGHT;
+use tonic::Status;
 
 pub const DRAINING: &str = "this replica is draining, and takes no new transactions";
 
@@ -70,17 +73,36 @@ pub enum Unavailable {
     Draining,
     #[error("this replica is stopping")]
     Stopping,
+    #[error("this replica's disk is nearly full, and it takes no new transactions")]
+    DiskFull,
+    #[error("this replica has lost its state, and is joining from a snapshot")]
+    Stateless,
+    #[error("block {height} has been pruned; the earliest height of this replica is {earliest}")]
+    Pruned { height: Height, earliest: Height },
 }
 
-impl From<Unavailable> for tonic::Status {
+impl From<Unavailable> for Status {
     fn from(reason: Unavailable) -> Self {
-        Self::unavailable(reason.to_string())
+        match reason {
+            Unavailable::Pruned { earliest, .. } => pruned(reason.to_string(), earliest),
+            _ => Self::unavailable(reason.to_string()),
+        }
     }
+}
+
+pub(crate) fn pruned(message: String, earliest: Height) -> Status {
+    let mut status = Status::out_of_range(message);
+    status.metadata_mut().insert(EARLIEST_HEIGHT, earliest.0.into());
+    status
 }
 
 impl IntoResponse for Unavailable {
     fn into_response(self) -> Response {
-        (StatusCode::SERVICE_UNAVAILABLE, format!("{self}\n")).into_response()
+        let code = match self {
+            Self::Pruned { .. } => StatusCode::GONE,
+            _ => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        (code, format!("{self}\n")).into_response()
     }
 }
 

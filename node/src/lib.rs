@@ -18,10 +18,13 @@ mod node;
 mod observe;
 mod peers;
 mod pipeline;
+mod retention;
 mod runtime;
 mod setup;
+mod snapshots;
+mod stored;
 
-pub use app::Application;
+pub use app::{Application, State};
 pub use error::{Error, Fault};
 pub use node::Node;
 pub use suprabft_client::{Block, Bytes, Outcome, Transaction};
@@ -41,6 +44,7 @@ pub mod internal {
         node::Options,
         peers::{Identity, Lane},
         setup::{
+            amounts::{Retain, Size},
             config::{Config, Peer},
             home::Home,
         },

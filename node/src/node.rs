@@ -1,9 +1,10 @@
 //! A replica as a program sees it: one call that runs it until it stops.
 
-use std::{path::PathBuf, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use futures::FutureExt;
-use tokio::{task::spawn_blocking, time::sleep};
+use tokio::{runtime::Builder, task::spawn_blocking, time::sleep};
+use tokio_util::sync::CancellationToken;
 
 use crate::{
     app::{APPLICATION_THREADS, Application},
@@ -18,10 +19,12 @@ use crate::{
         opening::{self, Freshness},
         system,
     },
+    snapshots::SNAPSHOT_THREADS,
 };
 
 /// Tokio's blocking threads: so many that clients and the application always leave some to peers.
-const BLOCKING_THREADS: usize = READER_THREADS + APPLICATION_THREADS + PEER_THREADS;
+const BLOCKING_THREADS: usize =
+    READER_THREADS + APPLICATION_THREADS + SNAPSHOT_THREADS + PEER_THREADS;
 const PEER_THREADS: usize = 4;
 /// For what is left on those threads when the replica has stopped.
 const SHUTDOWN_TIME: Duration = Duration::from_millis(300);
@@ -51,7 +54,7 @@ impl Options {
 pub struct Node {
     home: Home,
     options: Options,
-    application: Option<Box<dyn Application>>,
+    application: Option<Arc<dyn Application>>,
 }
 
 impl Node {
@@ -61,7 +64,7 @@ impl Node {
 
     /// Runs `application` in place of the key-value store.
     pub fn application(self, application: impl Application) -> Self {
-        Self { application: Some(Box::new(application)), ..self }
+        Self { application: Some(Arc::new(application)), ..self }
     }
 
     /// Signs nothing until the chain has passed all that this key may have signed before.
@@ -85,58 +88,70 @@ impl Node {
     }
 
     fn run_on_own_runtime(self) -> Result<(), Error> {
-        let config = Config::read(&self.home.config(), &self.options.flags)?;
+        let Self { home, options, application } = self;
+        let config = Config::read(&home.config(), &options.flags)?;
         system::prepare(&config)?;
         system::check_threads()?;
-        let home = self.home.clone();
-        let log_format = config.log_format;
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .max_blocking_threads(BLOCKING_THREADS)
-            .enable_all()
-            .build()
-            .map_err(no_threads)?;
-        let outcome = runtime.block_on(self.serve(config));
-        runtime.shutdown_timeout(SHUTDOWN_TIME);
+        // Before the start, which may take long. It outlasts a restart, so that no signal is missed.
+        let listener = Builder::new_multi_thread().worker_threads(1).enable_io().build();
+        let listener = listener.map_err(no_threads)?;
+        let stop = CancellationToken::new();
+        let launch = Launch {
+            wants_reload: listener.block_on(async { signals::listen(&stop) })?,
+            home: home.clone(),
+            freshness: options.freshness(),
+            flags: options.flags,
+            application,
+            files: Arc::default(),
+            config: config.clone(),
+        };
+        let outcome = run_until_stopped(launch, &stop);
         home.give_data_to_owner();
         // What reads such a log may drop the line of plain text that the caller prints.
         if let Err(error) = &outcome
-            && log_format == LogFormat::Json
+            && config.log_format == LogFormat::Json
         {
             tracing::error!("{error}");
         }
         outcome
     }
+}
 
-    async fn serve(self, config: Config) -> Result<(), Error> {
-        let Self { home, options, application } = self;
-        let shutdown = Shutdown::default();
-        // Before the start, which may take long.
-        let reloads = signals::listen(shutdown.token())?;
-        let given_up = shutdown.token().clone().cancelled_owned().then(|()| sleep(STOP_TIME));
-        let launch = Launch {
-            home: home.clone(),
-            config,
-            freshness: options.freshness(),
-            flags: options.flags,
-            application,
-            reloads,
-            shutdown,
-        };
-        let parts = tokio::select! {
-            started = spawn_blocking(move || daemon::start(launch)) => {
-                started.map_err(|_| Error::Internal("the start panicked".into()))??
-            }
-            () = given_up => {
-                tracing::warn!("stopped before the start had ended");
-                return Ok(());
-            }
-        };
-        let outcome = parts.finish().await;
-        match &outcome {
-            Ok(()) => tracing::info!("stopped"),
-            Err(Error::Halted(cause)) => opening::record_halt(&home, cause),
-            Err(_) => {}
+/// A replica that has fetched a snapshot starts again, and installs it before anything else runs.
+/// Each start has a runtime of its own, whose end closes all connections and with them the databases.
+fn run_until_stopped(mut launch: Launch, stop: &CancellationToken) -> Result<(), Error> {
+    loop {
+        let runtime =
+            Builder::new_multi_thread().max_blocking_threads(BLOCKING_THREADS).enable_all().build();
+        let runtime = runtime.map_err(no_threads)?;
+        let shutdown = Shutdown::within(stop);
+        let outcome = runtime.block_on(serve(launch.clone(), shutdown.clone()));
+        if outcome.is_err() || !shutdown.is_restart() || stop.is_cancelled() {
+            runtime.shutdown_timeout(SHUTDOWN_TIME);
+            return outcome;
         }
-        outcome
+        runtime.shutdown_timeout(STOP_TIME);
+        launch.freshness = Freshness::Unknown;
     }
+}
+
+async fn serve(launch: Launch, shutdown: Shutdown) -> Result<(), Error> {
+    let home = launch.home.clone();
+    let given_up = shutdown.token().clone().cancelled_owned().then(|()| sleep(STOP_TIME));
+    let parts = tokio::select! {
+        started = spawn_blocking(move || daemon::start(launch, shutdown)) => {
+            started.map_err(|_| Error::Internal("the start panicked".into()))??
+        }
+        () = given_up => {
+            tracing::warn!("stopped before the start had ended");
+            return Ok(());
+        }
+    };
+    let outcome = parts.finish().await;
+    match &outcome {
+        Ok(()) => tracing::info!("stopped"),
+        Err(Error::Halted(cause)) => opening::record_halt(&home, cause),
+        Err(_) => {}
+    }
+    outcome
 }

@@ -31,3 +31,12 @@ pub mod recovery {
     pub const CLIENT: &str = "client";
     pub const REPLICA: &str = "replica";
 }
+
+/// The metadata of a call for something that has been pruned.
+pub const EARLIEST_HEIGHT: &str = "suprabft-earliest-height";
+
+/// The metadata of a submission that is refused for its age. `chain.proto` describes it.
+pub mod untimely {
+    pub const CLOCK: &str = "suprabft-clock";
+    pub const UNTAKEN: &str = "suprabft-untaken";
+}

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use suprabft_chain::TxId;
+use suprabft_chain::{Sending, TxId};
 
 use crate::network::Weather;
 
@@ -54,4 +54,10 @@ pub enum Action {
     Skew(usize, i64),
     /// Gives the node a change to these weights, one for each key, signed by its whole committee.
     Change(usize, Vec<u64>),
+    /// The same for a change of the replay window alone.
+    ChangeWindow(usize, Option<Duration>),
+    /// Has the node keep only so many blocks from now on.
+    Retain(usize, u64),
+    /// A client's attempt, which says when it was first sent. It goes to the node's index first.
+    Attempt(usize, Bytes, Sending),
 }

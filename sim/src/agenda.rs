@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
 use bytes::Bytes;
-use suprabft_chain::{Height, TxId};
+use suprabft_chain::{Height, Sending, TxId};
 use suprabft_consensus::Message;
 
 use crate::action::Load;
@@ -16,6 +16,7 @@ const MAX_STEPS: u64 = 200_000_000;
 pub enum Arrival {
     Message(usize, Rc<Message>),
     Transaction(Bytes),
+    Attempt(Bytes, Sending),
     Transactions(TxId, Load),
     Delivered(Height),
     Connected(usize),

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use suprabft_chain::{Act, Kind};
 use suprabft_consensus::{EnteredOn, Event, Request, TimeoutCause};
 
+use crate::ledger::Due;
+
 /// Declares each path once, with the name under which it is reported.
 macro_rules! paths {
     ($($path:ident => $name:literal,)*) => {
@@ -61,6 +63,12 @@ paths! {
     GivenUp => "recovery gave up a committed block",
     KeptFetched => "kept blocks fetched after a recovery",
     FalseDraftRefused => "forged recovery refused",
+    RelistedSpared => "batch listed again spared from pruning",
+    SnapshotInstalled => "joined from a snapshot",
+    FalseSnapshotOffered => "false snapshot offered",
+    ForgottenDelivered => "forgotten id delivered again",
+    BatchExpired => "batch expired",
+    LateRetryRefused => "late retry refused",
 }
 
 /// By the name of the path.
@@ -70,6 +78,15 @@ pub struct Coverage(pub BTreeMap<&'static str, u64>);
 impl Coverage {
     pub(crate) fn hit(&mut self, path: Path) {
         *self.0.entry(Path::NAMES[path as usize]).or_default() += 1;
+    }
+
+    pub(crate) fn note_delivery(&mut self, block: &Due) {
+        if block.redelivers {
+            self.hit(Path::ForgottenDelivered);
+        }
+        if block.has_expired_batch {
+            self.hit(Path::BatchExpired);
+        }
     }
 
     pub fn note(&mut self, event: &Event) {

@@ -1,14 +1,11 @@
 //! A disk that a power cut rolls back to any point since its last sync.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    convert::Infallible,
-};
+use std::{collections::BTreeMap, convert::Infallible};
 
 use suprabft_chain::{
     Adoption, Archive, Batch, BatchDigest, Block, BlockDigest, Committed, Disk, Durability,
-    EngineState, Epoch, EpochInfo, EpochProof, Genesis, HashedBatch, Height, HeldBatch, Record,
-    Saved, TxId,
+    EngineState, Epoch, EpochInfo, EpochProof, Genesis, HashedBatch, Header, Height, HeldBatch,
+    Installation, Record, Saved,
 };
 use suprabft_consensus::VotingState;
 
@@ -17,10 +14,13 @@ use suprabft_consensus::VotingState;
 pub struct Contents {
     pub epoch: EpochInfo,
     pub voting: VotingState,
+    /// By height. Those that are pruned, or that a snapshot has skipped, are here for the oracle only.
     pub chain: Vec<Committed>,
+    pub horizon: Height,
     pub blocks: BTreeMap<BlockDigest, Block>,
     pub batches: BTreeMap<BatchDigest, HashedBatch>,
-    pub committed_batches: BTreeSet<BatchDigest>,
+    /// The height of the last block that has each.
+    pub listed_at: BTreeMap<BatchDigest, Height>,
     /// The uncommitted ones.
     pub held: BTreeMap<BatchDigest, HeldBatch>,
 }
@@ -41,7 +41,7 @@ impl Contents {
             }
             Record::DropBatch(digest) => {
                 self.held.remove(&digest);
-                if !self.committed_batches.contains(&digest) {
+                if self.listed_at.get(&digest).is_none_or(|height| *height < self.horizon) {
                     self.batches.remove(&digest);
                 }
             }
@@ -50,14 +50,25 @@ impl Contents {
                 self.blocks.remove(&header.digest());
                 for digest in batches {
                     self.held.remove(digest);
-                    self.committed_batches.insert(*digest);
+                    self.listed_at.insert(*digest, header.height);
                 }
                 if let Some(next) = self.epoch.after(&committed.block) {
                     self.epoch = next;
                 }
                 self.chain.push(committed);
             }
-            Record::Evidence(_) => {}
+            Record::KeepBatch(held) => {
+                self.held.insert(held.header.digest(), held);
+            }
+            Record::Horizon(height) => {
+                self.horizon = self.horizon.max(height);
+                let Self { batches, held, listed_at, horizon, .. } = self;
+                batches.retain(|digest, _| {
+                    held.contains_key(digest)
+                        || listed_at.get(digest).is_some_and(|at| at >= horizon)
+                });
+            }
+            Record::Evidence(_) | Record::EpochEnd(_) => {}
         }
     }
 
@@ -70,9 +81,31 @@ impl Contents {
         self.voting = VotingState::new(&adoption.epoch);
     }
 
-    /// Every id in the block's batches, repeats included.
-    pub fn ids_in(&self, block: &Block) -> Vec<TxId> {
-        block.batches.iter().flat_map(|digest| self.batches[digest].ids()).copied().collect()
+    /// `skipped` are the blocks from the tip up to the snapshot's, which no replica gets to see.
+    pub fn install(&mut self, installation: Installation, skipped: &[Committed]) {
+        self.chain.extend_from_slice(skipped);
+        for record in installation.records {
+            self.apply(record);
+        }
+        if let Some(epoch) = installation.new_epoch {
+            self.voting =
+                VotingState { rejoining: self.voting.rejoining, ..VotingState::new(&epoch) };
+            self.epoch = epoch;
+        }
+    }
+
+    /// The epoch of a committed block.
+    pub fn epoch_of(&self, block: &Header, genesis: &Genesis) -> EpochInfo {
+        let mut epoch = genesis.epoch_at(block.height.minus(1));
+        while epoch.number < block.epoch {
+            let mut later = self.chain[epoch.root.height.0 as usize + 1..].iter();
+            epoch = later.find_map(|it| epoch.after(&it.block)).expect("it has ended");
+        }
+        epoch
+    }
+
+    pub fn batches_in(&self, block: &Block) -> Vec<HashedBatch> {
+        block.batches.iter().map(|digest| self.batches[digest].clone()).collect()
     }
 
     pub fn height(&self) -> Height {
@@ -116,7 +149,8 @@ impl SimDisk {
             chain: vec![Committed { block: genesis.block(), proof: None }],
             blocks: BTreeMap::new(),
             batches: BTreeMap::new(),
-            committed_batches: BTreeSet::new(),
+            listed_at: BTreeMap::new(),
+            horizon: Height(0),
             held: BTreeMap::new(),
         };
         Self { synced, unsynced: Vec::new(), failing: false }
@@ -159,8 +193,13 @@ impl Disk<VotingState> for SimDisk {
 impl Archive for SimDisk {
     type Error = Infallible;
 
+    fn earliest(&self) -> Height {
+        self.synced.horizon
+    }
+
     fn committed(&self, height: Height) -> Result<Option<Committed>, Infallible> {
-        Ok(self.synced.chain.get(height.0 as usize).cloned())
+        let is_here = height.next() >= self.earliest();
+        Ok(self.synced.chain.get(height.0 as usize).filter(|_| is_here).cloned())
     }
 
     fn epoch_proof(&self, epoch: Epoch) -> Result<Option<EpochProof>, Infallible> {
@@ -172,7 +211,8 @@ impl Archive for SimDisk {
         if let Some(uncommitted) = self.synced.blocks.get(digest) {
             return Ok(Some(uncommitted.clone()));
         }
-        let mut chain = self.synced.chain.iter().rev().map(|committed| &committed.block);
+        let here = &self.synced.chain[self.earliest().minus(1).0 as usize..];
+        let mut chain = here.iter().rev().map(|committed| &committed.block);
         Ok(chain.find(|block| block.digest() == *digest).cloned())
     }
 

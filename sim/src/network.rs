@@ -55,6 +55,10 @@ impl Network {
         }
     }
 
+    pub fn joins(&self, one: usize, other: usize) -> bool {
+        !self.blocked.contains(&(one, other)) && !self.blocked.contains(&(other, one))
+    }
+
     /// Returns the links that were blocked.
     pub fn heal(&mut self) -> BTreeSet<Link> {
         std::mem::take(&mut self.blocked)

@@ -4,10 +4,11 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use suprabft_chain::{
-    Batch, BatchHeader, Block, Delivery, Genesis, HashedBatch, Height, Timestamp, TxId,
+    Batch, BatchHeader, Block, Delivery, EpochInfo, Genesis, HashedBatch, Height, Position,
+    Remembered, ReplayRule, Timestamp, TxId,
 };
 use suprabft_consensus::Now;
-use suprabft_crypto::{PublicKey, Scheme, Signature, Signer};
+use suprabft_crypto::{Hash, PublicKey, Scheme, Signature, Signer, sha256};
 
 use crate::{
     action::Load,
@@ -39,8 +40,15 @@ pub struct Node {
     /// The power fails in the middle of its next sync.
     pub doomed: bool,
     pub delivered: Height,
-    /// The height and index at which each transaction was delivered.
-    pub index: BTreeMap<TxId, (Height, u32)>,
+    /// Those of the last block delivered.
+    pub epoch: Option<EpochInfo>,
+    pub rule: ReplayRule,
+    /// It may still have ids that the rule has forgotten.
+    pub index: BTreeMap<TxId, Remembered>,
+    /// The application's: a digest of all that was delivered.
+    pub state: Hash,
+    /// How many blocks it keeps, if it prunes.
+    pub retains: Option<u64>,
     /// In a metered run, when each block from height 1 on was delivered.
     pub delivered_at: Vec<Duration>,
 }
@@ -62,7 +70,11 @@ impl Node {
             skew_ms: 0,
             doomed: false,
             delivered: Height(0),
+            epoch: None,
+            rule: ReplayRule::default(),
             index: BTreeMap::new(),
+            state: Hash::default(),
+            retains: None,
             delivered_at: Vec::new(),
         }
     }
@@ -89,6 +101,8 @@ impl Node {
     pub fn sealing_time(&self, elapsed: Duration) -> Timestamp {
         if self.uses(Tactic::Backdate) {
             Timestamp(0).after(elapsed)
+        } else if self.rule.forgets() {
+            self.clock(elapsed).wall.max(self.rule.time())
         } else {
             self.clock(elapsed).wall
         }
@@ -146,19 +160,40 @@ impl Node {
     pub fn drop_index(&mut self) {
         self.delivered = Height(0);
         self.index.clear();
+        self.epoch = None;
+        self.rule = ReplayRule::default();
+        self.state = Hash::default();
     }
 
-    /// Delivers the next synced block, if there is one. Returns it with all its ids and the repeats.
-    pub fn deliver_next(&mut self) -> Option<(Block, Vec<TxId>, Delivery)> {
+    pub fn remembers(&self, id: &TxId) -> bool {
+        self.index.get(id).is_some_and(|entry| self.rule.remembers(entry.date))
+    }
+
+    /// Delivers the next synced block, if there is one. Returns it with its batches, and what it skipped.
+    pub fn deliver_next(&mut self) -> Option<(Block, Vec<HashedBatch>, Delivery)> {
         let contents = &self.disk.synced;
         let height = self.delivered.next();
         let block = contents.chain.get(height.0 as usize)?.block.clone();
-        let ids = contents.ids_in(&block);
-        let delivery = Delivery::decide(&ids, |id, index| {
-            let first_position = *self.index.entry(*id).or_insert((height, index));
-            first_position == (height, index)
+        let header = &block.header;
+        self.epoch.take_if(|epoch| epoch.number != header.epoch);
+        let epoch = self.epoch.get_or_insert_with(|| contents.epoch_of(header, &self.genesis));
+        let rule = epoch.replay_rule(header);
+        self.rule = rule;
+
+        let batches = contents.batches_in(&block);
+        let ids = batches.iter().map(|batch| (&batch.batch().header, batch.ids()));
+        let delivery = Delivery::decide(ids, &rule, |id, index| {
+            if self.remembers(id) {
+                return false;
+            }
+            self.index.insert(
+                *id,
+                Remembered { position: Position { height, index }, date: rule.date() },
+            );
+            self.state = sha256(&[self.state, id.0].concat());
+            true
         });
         self.delivered = height;
-        Some((block, ids, delivery))
+        Some((block, batches, delivery))
     }
 }

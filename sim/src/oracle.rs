@@ -7,16 +7,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use suprabft_chain::{
-    Act, Block, BlockDigest, Committed, Delivery, Epoch, Genesis, Header, HeaderFields, Height,
-    Kind, Mark, Round, Seat, TxId, Validator,
+    Act, Block, BlockDigest, Committed, Delivery, Epoch, Genesis, HashedBatch, Header,
+    HeaderFields, Height, Kind, Mark, Round, Seat, TxId, Validator,
 };
 use suprabft_consensus::{
     Event, Message, VotingState,
     moonshot::{self, Prepare, Proposal, Signed},
 };
-use suprabft_crypto::PublicKey;
+use suprabft_crypto::{Hash, PublicKey};
 
-use crate::disk::Contents;
+use crate::{disk::Contents, ledger::Ledger};
 
 type When = (Epoch, Round);
 
@@ -69,7 +69,7 @@ pub struct Oracle {
     certified: BTreeMap<When, Header>,
     decided: BTreeMap<When, Header>,
     chain: Vec<Header>,
-    positions: BTreeMap<TxId, (Height, u32)>,
+    pub ledger: Ledger,
 }
 
 impl Oracle {
@@ -78,6 +78,7 @@ impl Oracle {
             byzantine: byzantine.collect(),
             committees: vec![genesis.committee.validators().to_vec()],
             chain: vec![genesis.block().header],
+            ledger: Ledger::new(&genesis.parameters),
             ..Self::default()
         }
     }
@@ -125,8 +126,10 @@ impl Oracle {
         let before = std::mem::take(self);
         self.violation = before.violation;
         self.byzantine = before.byzantine;
-        for Committed { block, .. } in &disk.chain {
-            self.append(&block.header, &disk.ids_in(block));
+        self.chain = vec![before.chain[0].clone()];
+        self.ledger = Ledger::new(&disk.epoch.parameters);
+        for Committed { block, .. } in &disk.chain[1..] {
+            self.append(block, &disk.batches_in(block));
         }
         self.committees = before.committees;
         self.committees.truncate(self.chain[self.chain.len() - 1].epoch.0 as usize + 1);
@@ -293,11 +296,24 @@ impl Oracle {
         });
     }
 
-    pub fn delivered(&mut self, node: usize, block: &Block, ids: &[TxId], delivery: &Delivery) {
+    /// The node has gone on to `height` by a snapshot, and has this application `state`.
+    pub fn installed(&mut self, node: usize, height: Height, state: Hash) {
+        self.nodes.entry(node).or_default().delivered = height;
+        let is_right = self.ledger.due(height).is_some_and(|due| due.state == state);
+        self.require(is_right, || format!("node {node} installed a false snapshot of {height}"));
+    }
+
+    pub fn delivered(
+        &mut self,
+        node: usize,
+        block: &Block,
+        batches: &[HashedBatch],
+        delivery: &Delivery,
+    ) {
         let header = &block.header;
         let height = header.height;
         if height.0 == self.chain.len() as u64 {
-            self.extend_chain(block, ids);
+            self.extend_chain(block, batches);
         }
         let same = self.chain.get(height.0 as usize) == Some(header);
         self.require(same, || {
@@ -308,26 +324,12 @@ impl Oracle {
             format!("node {node} went from height {before} to {height}")
         });
 
-        // What it delivered must be each id that is first in this block, at its place.
-        let mut kept = 0;
-        let mut is_placed = true;
-        let mut due = BTreeSet::new();
-        for (at, id) in (0..).zip(ids) {
-            let position = self.positions.get(id);
-            if position.is_some_and(|(first_in, _)| *first_in == height) {
-                due.insert(id);
-            }
-            if !delivery.skipped.contains(&at) {
-                is_placed &= position == Some(&(height, kept));
-                kept += 1;
-            }
-        }
-        self.require(is_placed && kept as usize == due.len(), || {
-            format!("node {node} delivered block {height} wrongly")
-        });
+        let is_right = self.ledger.due(height).is_some_and(|due| due.skipped == delivery.skipped);
+        self.require(is_right, || format!("node {node} delivered block {height} wrongly"));
     }
 
-    fn extend_chain(&mut self, Block { header, change, .. }: &Block, ids: &[TxId]) {
+    fn extend_chain(&mut self, block: &Block, batches: &[HashedBatch]) {
+        let Block { header, change, .. } = block;
         let parent = &self.chain[self.chain.len() - 1];
         let follows = header.parent == parent.digest() && header.time > parent.time;
         let in_office =
@@ -340,15 +342,11 @@ impl Oracle {
         if let Some(signed) = change {
             self.committees.push(signed.change.committee.validators().to_vec());
         }
-        self.append(header, ids);
+        self.append(block, batches);
     }
 
-    fn append(&mut self, header: &Header, ids: &[TxId]) {
-        let first = self.positions.len();
-        for id in ids {
-            let index = (self.positions.len() - first) as u32;
-            self.positions.entry(*id).or_insert((header.height, index));
-        }
-        self.chain.push(header.clone());
+    fn append(&mut self, block: &Block, batches: &[HashedBatch]) {
+        self.ledger.append(block, batches);
+        self.chain.push(block.header.clone());
     }
 }

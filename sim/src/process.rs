@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use suprabft_chain::TxId;
-use suprabft_consensus::{Replica, Request, Write};
+use suprabft_chain::{Height, TxId};
+use suprabft_consensus::{Replica, Request, Timing, Write, supply::Straggler};
 use suprabft_crypto::PublicKey;
 
 use crate::agenda::Arrival;
@@ -22,13 +22,24 @@ pub struct Process {
     pub writing: Option<Job>,
     pub queued: Job,
     pub alarm: Option<Duration>,
+    pub straggler: Straggler,
+    /// The last that the replica was given.
+    pub horizon: Height,
     /// While the process is paused, what has arrived for it.
     pub backlog: Option<Vec<Arrival>>,
 }
 
 impl Process {
     pub fn new(replica: Replica) -> Self {
-        Self { replica, writing: None, queued: Job::default(), alarm: None, backlog: None }
+        Self {
+            replica,
+            writing: None,
+            queued: Job::default(),
+            alarm: None,
+            straggler: Straggler::new(Timing::default()),
+            horizon: Height(0),
+            backlog: None,
+        }
     }
 
     /// Hands the queued job to the disk, if there is one and the disk is free. Returns whether it did.

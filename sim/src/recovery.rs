@@ -63,7 +63,7 @@ pub fn recover(world: &mut World, agreement: &Agreement) -> usize {
             continue;
         };
         let mut owed = world.oracle.accepted_by(index).to_vec();
-        owed.retain(|id| node.index.get(id).is_none_or(|(height, _)| *height <= adoption.keeps));
+        owed.retain(|id| node.index.get(id).is_none_or(|it| it.position.height <= adoption.keeps));
         accepted.insert(index, owed);
         node.disk.synced.adopt(adoption);
         node.genesis = new.clone();

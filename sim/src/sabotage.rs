@@ -256,7 +256,10 @@ impl Saboteur {
         let is_own = |digest: &&BatchDigest| view.disk.batches[*digest].batch().header.author == me;
         let (candidates, most): (Vec<_>, _) = match tactic {
             Tactic::Stuff(most) => (view.disk.held.keys().collect(), most),
-            Tactic::Relist(most) => (view.disk.committed_batches.iter().collect(), most),
+            Tactic::Relist(most) => {
+                let committed = view.disk.listed_at.keys();
+                (committed.filter(|digest| view.disk.batches.contains_key(*digest)).collect(), most)
+            }
             _ => return block.clone(),
         };
         let own = candidates.into_iter().filter(is_own).take(most.min(MAX_BLOCK_BATCHES));

@@ -12,6 +12,8 @@ use crate::{
     disaster,
     flaws::{Flaw, draw_flaws, draw_tactics, draw_vices, keys_with, one_in, pick, tolerates},
     network::{Weather, up_to},
+    node::Node,
+    retries::Retries,
     setup::Setup,
     world::World,
 };
@@ -25,6 +27,17 @@ const REALISTIC_EVERY: u64 = 200;
 const SPECIAL_EVERY: u64 = 9;
 const WITH_DISASTER: u64 = 5;
 const WITH_CLOCK_JUMP: u64 = 4;
+/// In two more, replicas prune. The second of those has a replay window too.
+const WITH_PRUNING: u64 = 7;
+const WITH_WINDOW: u64 = 8;
+/// From a few rounds to longer than most runs.
+const WINDOWS: [Duration; 4] = [
+    Duration::from_secs(2),
+    Duration::from_secs(4),
+    Duration::from_secs(10),
+    Duration::from_secs(60),
+];
+const RETAINED_BLOCKS: [u64; 4] = [1, 2, 5, 20];
 const CLOCK_JUMPS_MS: [i64; 4] = [1000, 60_000, 24 * HOUR_MS, 10 * 365 * 24 * HOUR_MS];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -41,12 +54,17 @@ struct Scenario {
     world: World,
     flaws: Vec<(usize, Flaw)>,
     submitted: u32,
+    retries: Retries,
 }
 
 /// The most round timeouts that recovery may take: a timer at its cap of ten for each faulty
 /// leader in a row and for the round under way, and ten more for fetching and repeats.
 fn recovery_limit(faulty_turns: u64) -> Duration {
     Timing::default().round_timeout * (10 * (faulty_turns as u32 + 2))
+}
+
+fn draw_window(rng: &mut Rng) -> Option<Duration> {
+    if one_in(5, rng) { None } else { Some(pick(&WINDOWS, rng)) }
 }
 
 pub fn run_seed(seed: u64, nodes: Option<usize>) -> Outcome {
@@ -97,8 +115,11 @@ impl Scenario {
             metered: false,
             real_signatures: is_realistic,
             real_layouts: is_realistic,
+            replay_window: (seed % SPECIAL_EVERY == WITH_WINDOW)
+                .then(|| draw_window(&mut rng))
+                .flatten(),
         };
-        Self { rng, world: World::new(setup), flaws, submitted: 0 }
+        Self { rng, world: World::new(setup), flaws, submitted: 0, retries: Retries::default() }
     }
 
     fn run(&mut self) -> Outcome {
@@ -132,13 +153,60 @@ impl Scenario {
         if !self.world.setup.twins.is_empty() {
             self.world.coverage.hit(Path::Twins);
         }
+        let kind = self.world.setup.seed % SPECIAL_EVERY;
+        if kind == WITH_PRUNING || kind == WITH_WINDOW {
+            self.begin_pruning();
+        }
         self.storm();
-        match self.world.setup.seed % SPECIAL_EVERY {
+        match kind {
             WITH_DISASTER => self.suffer_disasters(),
             WITH_CLOCK_JUMP => self.jump_clocks(),
+            WITH_PRUNING => self.leave_one_behind(),
+            WITH_WINDOW => self.try_the_window(),
             _ => {}
         }
-        self.calm()
+        let recovery = self.calm();
+        if let Err(twice) = self.retries.check(&self.world) {
+            self.world.oracle.fail(twice);
+        }
+        recovery
+    }
+
+    /// Now and then one stays an archive.
+    fn begin_pruning(&mut self) {
+        for node in self.everyone() {
+            if !one_in(8, &mut self.rng) {
+                self.world.apply(Action::Retain(node, pick(&RETAINED_BLOCKS, &mut self.rng)));
+            }
+        }
+    }
+
+    /// A quiet time in which the others can go on, and then another storm.
+    fn leave_one_behind(&mut self) {
+        self.world.apply(Action::Weather(Weather::default()));
+        self.world.apply(Action::Heal { reconnect: true });
+        for node in self.everyone() {
+            self.world.apply(Action::Start(node));
+        }
+        let absent = self.anyone();
+        self.world.apply(Action::Stop(absent, Stop::PowerCut));
+        for _ in 0..self.rng.u8(5..20) {
+            self.submit();
+            self.world.run_for(4 * self.world.setup.delay);
+        }
+        self.storm();
+    }
+
+    fn try_the_window(&mut self) {
+        for _ in 0..2 {
+            let change = Action::ChangeWindow(self.anyone(), draw_window(&mut self.rng));
+            self.world.apply(change);
+            self.leave_one_behind();
+        }
+        if self.rng.bool() {
+            self.jump_clocks();
+            self.storm();
+        }
     }
 
     fn suffer_disasters(&mut self) {
@@ -190,6 +258,11 @@ impl Scenario {
     }
 
     fn submit(&mut self) {
+        if self.world.setup.seed % SPECIAL_EVERY == WITH_WINDOW
+            && let Some(attempt) = self.retries.next(&self.world, &mut self.rng)
+        {
+            self.world.apply(attempt);
+        }
         // Now and then an old transaction again, as from a client that retries elsewhere.
         let number =
             if one_in(6, &mut self.rng) { self.rng.u32(..=self.submitted) } else { self.submitted };
@@ -257,6 +330,22 @@ impl Scenario {
         changes
     }
 
+    /// Whether a change has given so much weight to replicas behind the horizon that those who could
+    /// sign a snapshot hold less than a third. The commands refuse such a change.
+    fn has_seated_stragglers(&self) -> bool {
+        let nodes = &self.world.nodes;
+        let Some(best) = nodes.iter().max_by_key(|node| node.delivered) else { return false };
+        let epoch = &best.disk.synced.epoch;
+        let horizon = nodes.iter().map(|node| node.disk.synced.horizon).max().unwrap_or_default();
+        let is_able = |node: &&Node| {
+            node.honest && node.process.is_some() && node.delivered.next() >= horizon
+        };
+        let able = epoch.committee.weigh_keys(nodes.iter().filter(is_able).map(Node::key));
+        let is_new =
+            epoch.committee != best.genesis.committee && best.delivered == epoch.root.height;
+        is_new && able < epoch.committee.weak_quorum()
+    }
+
     fn calm(&mut self) -> Duration {
         let down = keys_with(Flaw::StaysDown, &self.flaws);
         self.world.apply(Action::Weather(Weather::default()));
@@ -284,7 +373,15 @@ impl Scenario {
         let limit = recovery_limit(self.flaws.len() as u64);
         for node in healthy {
             for id in &owed {
-                if !self.world.run_until(began + limit, |world| world.has_delivered(node, id)) {
+                let is_settled = |world: &World| {
+                    let expired_at = world.oracle.ledger.expired_at(id);
+                    world.has_delivered(node, id)
+                        || expired_at.is_some_and(|at| at.0 <= world.height(node))
+                };
+                if !self.world.run_until(began + limit, is_settled) {
+                    if self.has_seated_stragglers() {
+                        return Duration::ZERO;
+                    }
                     self.world.oracle.fail(format!(
                         "not live: {limit:?} after the calm, node {node} lacks transaction {id:?}"
                     ));

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    Committee, EpochChange, EpochInfo, SignedChange, Statement, Validator, Weight,
+    Committee, EpochChange, EpochInfo, Parameters, SignedChange, Statement, Validator, Weight,
 };
 use suprabft_crypto::Signer;
 
@@ -27,6 +27,7 @@ pub struct Setup {
     pub real_signatures: bool,
     /// Every message goes through its byte layout.
     pub real_layouts: bool,
+    pub replay_window: Option<Duration>,
 }
 
 /// Names sort as the keys do, so that in epoch 0 node `i` has seat `i`.
@@ -49,11 +50,12 @@ pub fn signed_change(
     signers: &[Arc<dyn Signer>],
     epoch: &EpochInfo,
     weights: &[u64],
+    parameters: Parameters,
 ) -> SignedChange {
     let change = EpochChange {
         epoch: epoch.number.next(),
         committee: committee(signers, weights),
-        parameters: epoch.parameters,
+        parameters,
     };
     let bytes = epoch.signed_bytes(Statement::Change(change.digest()));
     let mut signatures = Vec::new();

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, fmt, time::Duration};
 
-use suprabft_chain::Header;
+use suprabft_chain::{Header, Height};
 use suprabft_consensus::{EnteredOn, Event, Request, TimeoutCause};
 
 use crate::action::Action;
@@ -11,6 +11,7 @@ use crate::action::Action;
 pub enum Entry {
     Action(Action),
     Event(usize, Event),
+    Snapshot(usize, Height),
 }
 
 /// It keeps nothing until it is enabled.
@@ -37,6 +38,12 @@ impl Trace {
         }
     }
 
+    pub fn snapshot(&mut self, now: Duration, node: usize, height: Height) {
+        if self.enabled {
+            self.entries.push((now, Entry::Snapshot(node, height)));
+        }
+    }
+
     /// Takes the entries as lines. Nodes that do the same thing at the same moment share one.
     pub fn take_lines(&mut self, wanted: impl Fn(&Entry) -> bool) -> Vec<String> {
         let entries: Vec<_> = self.entries.drain(..).filter(|(_, entry)| wanted(entry)).collect();
@@ -58,7 +65,7 @@ fn by_text(entries: &[(Duration, Entry)]) -> Vec<(String, BTreeSet<usize>)> {
     for (_, entry) in entries {
         let text = entry.to_string();
         let node = match entry {
-            Entry::Event(node, _) => Some(*node),
+            Entry::Event(node, _) | Entry::Snapshot(node, _) => Some(*node),
             Entry::Action(_) => None,
         };
         match groups.iter_mut().find(|(same, _)| *same == text) {
@@ -77,6 +84,9 @@ impl fmt::Display for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let event = match self {
             Self::Action(action) => return write!(f, "{action:?}"),
+            Self::Snapshot(_, height) => {
+                return write!(f, "join from a snapshot of height {height}");
+            }
             Self::Event(_, event) => event,
         };
         match event {

@@ -4,10 +4,10 @@ use std::{rc::Rc, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use fastrand::Rng;
-use suprabft_chain::{Genesis, HashedBatch, Invalid, Parameters, TxId};
+use suprabft_chain::{Genesis, HashedBatch, Invalid, Parameters, Record, Sending, TxId};
 use suprabft_consensus::{
     Effects, Input, Message, Replica, Slowness, Timing, To,
-    supply::{self, Item},
+    supply::{self, Claims, Item},
 };
 use suprabft_crypto::{PublicKey, Signer, codec::Codec};
 
@@ -16,6 +16,7 @@ use crate::{
     agenda::{Agenda, Arrival},
     byzantine::Traitor,
     coverage::{Coverage, Path},
+    joining::Joining,
     meter::{Bulk, Meter, TURN_TIME},
     network::{Network, up_to},
     node::Node,
@@ -56,7 +57,8 @@ impl World {
     pub fn new(setup: Setup) -> Self {
         let (scheme, signers) = scheme::keys(setup.weights.len(), setup.real_signatures);
         let committee = committee(&signers, &setup.weights);
-        let genesis = Genesis::new("sim".into(), committee, Parameters::default());
+        let parameters = Parameters { replay_window: setup.replay_window, ..Parameters::default() };
+        let genesis = Genesis::new("sim".into(), committee, parameters);
         let mut nodes = Vec::new();
         for key in (0..signers.len()).chain(setup.twins.iter().copied()) {
             let vices = setup.traitors.iter().find(|(traitor, _)| *traitor == key);
@@ -100,13 +102,26 @@ impl World {
     }
 
     pub fn has_delivered(&self, node: usize, id: &TxId) -> bool {
-        self.nodes[node].index.contains_key(id)
+        let node = &self.nodes[node];
+        // A snapshot leaves out what has been forgotten.
+        let first = self.oracle.ledger.deliveries(id).first();
+        let is_covered = first.is_some_and(|height| *height < node.disk.synced.horizon);
+        node.index.contains_key(id) || is_covered
+    }
+
+    /// The heights at which the chain has delivered the transaction.
+    pub fn deliveries(&self, id: &TxId) -> Vec<u64> {
+        self.oracle.ledger.deliveries(id).iter().map(|height| height.0).collect()
+    }
+
+    pub fn earliest(&self, node: usize) -> u64 {
+        self.nodes[node].disk.synced.horizon.0
     }
 
     /// In a metered run, when the node delivered or will have delivered the transaction.
     pub fn delivery_time(&self, node: usize, id: &TxId) -> Option<Duration> {
         let node = &self.nodes[node];
-        let (height, _) = node.index.get(id)?;
+        let height = node.index.get(id)?.position.height;
         node.delivered_at.get(height.0 as usize - 1).copied()
     }
 
@@ -173,12 +188,26 @@ impl World {
             Action::Distance(node, distance) => self.network.distances[node] = distance,
             Action::Skew(node, milliseconds) => self.nodes[node].skew_ms = milliseconds,
             Action::Change(node, weights) => {
-                let change =
-                    signed_change(&self.signers, &self.nodes[node].disk.synced.epoch, &weights);
-                let message = supply::Message::Change(Arc::new(change));
-                self.arrive(node, Arrival::Message(node, Rc::new(message.into())));
+                self.change(node, &weights, self.nodes[node].disk.synced.epoch.parameters);
+            }
+            Action::ChangeWindow(node, replay_window) => {
+                let epoch = &self.nodes[node].disk.synced.epoch;
+                let weigh = |key: &Arc<dyn Signer>| epoch.committee.weigh_keys([key.public()]).0;
+                let weights = Vec::from_iter(self.signers.iter().map(weigh));
+                self.change(node, &weights, Parameters { replay_window, ..epoch.parameters });
+            }
+            Action::Retain(node, blocks) => self.nodes[node].retains = Some(blocks),
+            Action::Attempt(node, data, sending) => {
+                self.arrive(node, Arrival::Attempt(data, sending));
             }
         }
+    }
+
+    fn change(&mut self, node: usize, weights: &[u64], parameters: Parameters) {
+        let epoch = &self.nodes[node].disk.synced.epoch;
+        let change = signed_change(&self.signers, epoch, weights, parameters);
+        let message = supply::Message::Change(Arc::new(change));
+        self.arrive(node, Arrival::Message(node, Rc::new(message.into())));
     }
 
     fn start(&mut self, index: usize) {
@@ -241,8 +270,10 @@ impl World {
                 if process.alarm.is_some_and(|at| at <= self.now) {
                     process.alarm = None;
                     self.turn(index);
+                    self.join_if_stranded(index);
                 }
             }
+            Arrival::Attempt(data, sending) => self.screen(index, data, sending),
             Arrival::Written { .. } => self.finish_write(index),
             Arrival::Delivered(height) => self.handle(index, Input::Delivered(height)),
             Arrival::Connected(peer) => {
@@ -280,6 +311,38 @@ impl World {
             let life = self.nodes[index].life;
             self.agenda.add(at.max(self.now), index, Arrival::Alarm { life });
         }
+    }
+
+    fn screen(&mut self, index: usize, data: Bytes, sending: Sending) {
+        let epoch = self.process(index).replica.epoch().clone();
+        let node = &self.nodes[index];
+        let clock = node.clock(self.now).wall;
+        if !sending.is_timely(&epoch, clock, node.rule.time()) {
+            self.coverage.hit(Path::LateRetryRefused);
+        } else if !node.remembers(&TxId::of(&data)) {
+            self.seal(index, data);
+        }
+    }
+
+    /// It stops, and starts again from the snapshot, as the daemon does.
+    fn join_if_stranded(&mut self, index: usize) {
+        if !self.nodes.iter().any(|node| node.retains.is_some()) {
+            return;
+        }
+        let reachable =
+            Vec::from_iter((0..self.nodes.len()).filter(|peer| self.network.joins(index, *peer)));
+        let joining =
+            Joining { nodes: &mut self.nodes, coverage: &mut self.coverage, now: self.now };
+        let Some(fetched) = joining.fetch(index, &reachable) else { return };
+        self.trace.snapshot(self.now, index, fetched.height());
+        self.stop(index, Stop::Crash);
+        self.deliver(index);
+        let node = &mut self.nodes[index];
+        if fetched.install(node) {
+            self.oracle.installed(index, node.delivered, node.state);
+            self.coverage.hit(Path::SnapshotInstalled);
+        }
+        self.start(index);
     }
 
     fn seal(&mut self, index: usize, data: Bytes) {
@@ -329,6 +392,18 @@ impl World {
         let now = node.clock(self.now);
         let is_watched = node.is_watched();
         let process = node.process.as_mut().expect("only a running node takes turns");
+        let mut horizon = node.disk.synced.horizon;
+        if let Some(blocks) = node.retains {
+            let replica = &process.replica;
+            let committee = &replica.epoch().committee;
+            let claims = Claims { peers: replica.supply().peers(), committee, now: self.now };
+            let highest = claims.highest_horizon(node.signer.public(), node.delivered);
+            horizon = horizon.max(highest.min(node.delivered.next().minus(blocks)));
+        }
+        if horizon > process.horizon {
+            process.horizon = horizon;
+            process.replica.handle(now, Input::Horizon(horizon));
+        }
         let Effects { sends, write, mut requests, events } = process.replica.turn(now);
         process.queued.write.merge(write);
         process.queued.requests.append(&mut requests);
@@ -370,6 +445,11 @@ impl World {
         let Job { write, requests, accepted } =
             self.process(index).writing.take().expect("it was begun");
         let node = &mut self.nodes[index];
+        let listed = &node.disk.synced.listed_at;
+        let is_spared = |record: &Record| matches!(record, Record::KeepBatch(held) if listed.contains_key(&held.header.digest()));
+        if node.retains.is_some() && write.records().iter().any(is_spared) {
+            self.coverage.hit(Path::RelistedSpared);
+        }
         let Ok(synced) = write.persist(&mut node.disk);
         if node.is_watched() {
             self.oracle.synced(index, &node.disk.synced.voting, accepted);
@@ -390,15 +470,18 @@ impl World {
 
     /// All that is on its disk, whether it runs or not.
     pub(crate) fn deliver(&mut self, index: usize) {
-        while let Some((block, ids, delivery)) = self.nodes[index].deliver_next() {
+        while let Some((block, batches, delivery)) = self.nodes[index].deliver_next() {
             if !delivery.skipped.is_empty() {
                 self.coverage.hit(Path::RepeatLeftOut);
             }
             let node = &mut self.nodes[index];
             if !node.is_left_out {
-                self.oracle.delivered(index, &block, &ids, &delivery);
+                self.oracle.delivered(index, &block, &batches, &delivery);
             }
             let height = block.header.height;
+            if let Some(due) = self.oracle.ledger.due(height) {
+                self.coverage.note_delivery(due);
+            }
             if let Some(meter) = &mut self.meter {
                 let done = meter.deliver(index, node.look_ups(&block, &delivery), self.now);
                 node.delivered_at.push(done);

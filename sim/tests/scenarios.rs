@@ -37,7 +37,7 @@ fn load(world: &mut World, rounds: u32) {
 fn events(world: &World) -> impl Iterator<Item = (Duration, usize, &Event)> {
     world.trace.entries.iter().filter_map(|(at, entry)| match entry {
         Entry::Event(node, event) => Some((*at, *node, event)),
-        Entry::Action(_) => None,
+        Entry::Action(_) | Entry::Snapshot(..) => None,
     })
 }
 
@@ -257,4 +257,52 @@ fn a_faulty_validator_moves_block_time_by_no_more_than_the_drift() {
     load(&mut world, 1000);
     let furthest = block_time_gains(&world).into_iter().min().unwrap().unsigned_abs();
     assert!(Duration::from_micros(furthest) < 2 * T, "{furthest}");
+}
+
+/// Offers `text` to each node in turn, every `DELTA`, and returns the block times of its deliveries.
+fn hammer(world: &mut World, text: &str, duration: Duration) -> Vec<Duration> {
+    let end = world.now + duration;
+    for node in (0..4).cycle() {
+        world.apply(Action::Submit(node, text.to_owned().into()));
+        world.run_for(DELTA);
+        if world.now >= end {
+            break;
+        }
+    }
+    assert_eq!(world.violation(), None);
+    let time_of = |height: u64| {
+        let mut headers = events(world).filter_map(|(_, _, event)| match event {
+            Event::Committed { header, .. } => Some(header),
+            _ => None,
+        });
+        Duration::from_micros(headers.find(|header| header.height.0 == height).unwrap().time.0)
+    };
+    world.deliveries(&TxId::of(text.as_bytes())).into_iter().map(time_of).collect()
+}
+
+#[test]
+fn an_id_is_delivered_again_by_the_first_block_past_the_window_in_whichever_epoch() {
+    let mut world = start(Setup { replay_window: Some(4 * T), ..Setup::default() });
+    hammer(&mut world, "again", 2 * T);
+    world.apply(Action::Change(0, vec![2, 1, 1, 1]));
+    hammer(&mut world, "again", 3 * T);
+    world.apply(Action::ChangeWindow(0, Some(6 * T)));
+    let times = hammer(&mut world, "again", 7 * T);
+    let [first, second, third] = times[..] else { panic!("{times:?}") };
+    for (gap, window) in [(second - first, 4 * T), (third - second, 6 * T)] {
+        assert!((window..window + 3 * DELTA).contains(&gap), "{gap:?} under {window:?}");
+    }
+}
+
+#[test]
+fn a_jump_of_all_clocks_ends_the_window_once_and_their_return_stops_it() {
+    let mut world = start(Setup { replay_window: Some(60 * T), ..Setup::default() });
+    assert_eq!(hammer(&mut world, "again", T).len(), 1);
+    for (skew_ms, run) in [(3_600_000, 2 * T), (0, 70 * T)] {
+        for node in 0..4 {
+            world.apply(Action::Skew(node, skew_ms));
+        }
+        assert_eq!(hammer(&mut world, "again", run).len(), 2);
+        commit(&mut world, &format!("new at {skew_ms}"));
+    }
 }

@@ -45,6 +45,7 @@ fn action(words: &[&str]) -> Action {
         ["start", _] => Action::Start(node()),
         ["skew", _, milliseconds] => Action::Skew(node(), milliseconds.parse().unwrap()),
         ["change", _, weights] => Action::Change(node(), numbers(weights)),
+        ["retain", _, blocks] => Action::Retain(node(), blocks.parse().unwrap()),
         ["partition", groups] => Action::Partition(groups.split('/').map(numbers).collect()),
         ["cut", from, to] => Action::Cut { from: numbers(from), to: numbers(to) },
         ["heal"] => Action::Heal { reconnect: true },
@@ -59,7 +60,7 @@ fn is_shown(entry: &Entry, votes: bool) -> bool {
             _,
             Event::Prepared(..) | Event::Certified(..) | Event::Entered(_, EnteredOn::Qc),
         ) => votes,
-        Entry::Event(..) => true,
+        Entry::Event(..) | Entry::Snapshot(..) => true,
     }
 }
 

@@ -61,11 +61,12 @@ impl Backup {
 fn verify(cx: &Context, backup: &Path, genesis: Option<PathBuf>) -> Result<()> {
     let genesis = genesis.map(|path| read_genesis(&path)).transpose()?;
     let verified = verify_backup(backup, genesis.as_ref(), show_on(progress(0, "blocks")))?;
-    let Verified { genesis, height, epoch, .. } = verified;
+    let Verified { genesis, height, epoch, earliest_height, .. } = verified;
+    let blocks = height.minus(earliest_height.minus(1).0);
     let mut value = json!(verified);
     value["ok"] = true.into();
     cx.out.result(&value, || {
-        format!("sound: {height} blocks, up to epoch {epoch}, of the genesis {genesis}")
+        format!("sound: {blocks} blocks, up to height {height} and epoch {epoch}, of the genesis {genesis}")
     })
 }
 

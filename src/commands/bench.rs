@@ -4,7 +4,10 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context as _, Result, ensure};
 use suprabft_client::Client;
-use suprabft_testbed::bench::{self, Load, Measurement, Target};
+use suprabft_testbed::{
+    Plan,
+    bench::{self, Load, Measurement, Target},
+};
 
 use crate::{
     args,
@@ -18,10 +21,12 @@ const EXAMPLES: &str = "\
 Examples:
   suprabft bench                                  find the highest sustained rate
   suprabft bench --rate 1000 --delay 50ms --down 1
-  suprabft bench --rate 1000,20000,50000 --plot latency.svg";
+  suprabft bench --rate 1000,20000,50000 --plot latency.svg
+  suprabft bench --rate 20000 --duration 2h --set retain=1m --replay-window 1m --timeline run.svg";
 
 /// Measure throughput and latency on a fresh local cluster, or on the one at --endpoint
 #[derive(clap::Args)]
+#[command(mut_arg("replay_window", |arg| arg.conflicts_with("endpoint")))]
 #[command(after_help = EXAMPLES, mut_arg("node", |arg| arg.hide(true).conflicts_with("nodes")))]
 pub struct Bench {
     #[arg(long, value_name = "N", default_value_t = 4, conflicts_with = "endpoint")]
@@ -50,6 +55,17 @@ pub struct Bench {
     /// Write an SVG of latency against throughput
     #[arg(long, value_name = "F")]
     plot: Option<PathBuf>,
+    /// Write an SVG of disk, memory, open files and latency over the last run
+    #[arg(long, value_name = "F", conflicts_with = "endpoint")]
+    timeline: Option<PathBuf>,
+    /// A setting for every replica
+    #[arg(long, value_name = "NAME=VALUE", value_parser = args::pair, conflicts_with = "endpoint")]
+    set: Vec<(String, String)>,
+    #[command(flatten)]
+    window: args::WindowArg,
+    /// Time a new replica that joins after a third of the run; with --kv, put a million keys first
+    #[arg(long, conflicts_with = "endpoint", requires = "rate")]
+    join: bool,
     #[command(flatten)]
     target: target::Target,
 }
@@ -79,9 +95,14 @@ impl Bench {
             show(cx, &measurement)?;
             trials.push(measurement);
         }
+        let write = |path: PathBuf, svg: String| {
+            std::fs::write(&path, svg).with_context(|| format!("cannot write {}", path.display()))
+        };
         if let Some(path) = self.plot {
-            std::fs::write(&path, bench::plot(&trials)?)
-                .with_context(|| format!("cannot write {}", path.display()))?;
+            write(path, bench::plot(&trials)?)?;
+        }
+        if let (Some(path), Some(last)) = (self.timeline, trials.last()) {
+            write(path, bench::timeline(last)?)?;
         }
         Ok(())
     }
@@ -89,11 +110,13 @@ impl Bench {
     fn target(&self) -> Result<Target> {
         let endpoints = &self.target.endpoint;
         if endpoints.is_empty() {
-            return Ok(Target::Fresh {
-                nodes: self.nodes.into(),
-                down: self.down.into(),
-                delay: self.delay,
-            });
+            let plan = Plan {
+                settings: self.set.clone(),
+                parameters: self.window.parameters(),
+                ..Plan::on_free_ports(self.nodes.into())
+            };
+            let (down, delay, joins) = (self.down.into(), self.delay, self.join);
+            return Ok(Target::Fresh { plan, down, delay, joins });
         }
         let mut clients = Vec::new();
         for endpoint in endpoints {
@@ -127,6 +150,12 @@ fn show(cx: &Context, measurement: &Measurement) -> Result<()> {
         );
         if let Some(tps) = measurement.catch_up_tps {
             text += &format!(", catch-up at {tps} tx/s");
+        }
+        if let Some(ratio) = measurement.written_per_byte {
+            text += &format!("\neach wrote {ratio} bytes for each byte committed");
+        }
+        if let (Some(ms), Some(tps)) = (measurement.join_ms, measurement.tps_during_join) {
+            text += &format!("\na new replica joined in {ms} ms, while the others did {tps} tx/s");
         }
         text
     })

@@ -11,13 +11,18 @@ use serde_json::json;
 use suprabft_client::{BlockRef, PendingChange, TransactionStatus, TxId};
 use suprabft_files::printable;
 
-use crate::{context::Context, failure::Kind, output::table, target::Target};
+use crate::{
+    context::Context,
+    failure::Kind,
+    output::{note, table},
+    target::Target,
+};
 
 const SHOWN_BYTES: usize = 64;
 /// The format of times ends with the year 9999.
 const LATEST_MICROS: u64 = 253_402_300_799_000_000;
 
-/// Say whether a transaction is committed, pending or unknown
+/// Say whether a transaction is committed, pending, expired or unknown
 #[derive(clap::Args)]
 pub struct Tx {
     /// The SHA-256 of the transaction
@@ -29,11 +34,21 @@ pub struct Tx {
 impl Tx {
     pub async fn run(self, cx: &Context) -> Result<()> {
         let id = self.id;
-        let status = match self.target.client(cx)?.transaction(id).await? {
+        let client = self.target.client(cx)?;
+        let status = match client.transaction(id).await? {
             TransactionStatus::Committed(receipt) => return super::submit::committed(cx, receipt),
             TransactionStatus::Pending => "pending",
+            TransactionStatus::Expired => "expired",
             _ => "unknown",
         };
+        if status == "unknown"
+            && let Some(ms) = client.status().await.ok().and_then(|status| status.replay_window_ms)
+        {
+            let window = humantime::format_duration(Duration::from_millis(ms));
+            note(format!(
+                "Ids are pruned after the replay window of {window}, so it may be older."
+            ));
+        }
         cx.out.result(&json!({ "status": status, "id": id }), || format!("{status} {id}"))
     }
 }
@@ -146,6 +161,7 @@ fn describe_status(status: &suprabft_client::Status) -> String {
             peer.weight.to_string(),
             if peer.connected { "up".into() } else { "down".into() },
             peer.height.to_string(),
+            peer.earliest_height.to_string(),
             format!("{:+} ms", peer.clock_offset_ms),
         ]
     });
@@ -155,8 +171,11 @@ fn describe_status(status: &suprabft_client::Status) -> String {
             "height {height}, executed {executed_height}, epoch {epoch}, round {round}, \
              pending {pending}"
         ),
-        table(["peer", "weight", "link", "height", "clock"], rows),
+        table(["peer", "weight", "link", "height", "earliest", "clock"], rows),
     ];
+    if status.earliest_height > 0 {
+        lines.insert(2, format!("pruned below height {}", status.earliest_height));
+    }
     if let Some(PendingChange { epoch, digest, .. }) = &status.pending_change {
         lines.push(format!("pending change {digest}, to epoch {epoch}"));
     }

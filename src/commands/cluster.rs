@@ -120,6 +120,8 @@ pub struct Up {
     /// A setting for every replica of a new cluster
     #[arg(long, value_name = "NAME=VALUE", value_parser = args::pair)]
     set: Vec<(String, String)>,
+    #[command(flatten)]
+    window: args::WindowArg,
     /// Leave the cluster running and return
     #[arg(long)]
     detach: bool,
@@ -133,7 +135,12 @@ impl Up {
             Some(nodes) => vec![1; nodes.into()],
             None => self.weights.clone(),
         };
-        let plan = Plan { weights, base_port: self.base_port, settings: self.set.clone() };
+        let plan = Plan {
+            weights,
+            base_port: self.base_port,
+            settings: self.set.clone(),
+            parameters: self.window.parameters(),
+        };
         let mut cluster = Cluster::create_or_open(&cx.dir, &plan)?;
         cluster.tied = !self.detach;
         cluster.up().await?;
@@ -280,7 +287,9 @@ fn logs(cx: &Context, only: Option<usize>) -> Result<()> {
     }
     for index in indexes {
         let prefix = if only.is_some() { String::new() } else { format!("node {index} | ") };
-        let log = std::fs::read(cluster.log(index)).unwrap_or_default();
+        let path = cluster.log(index);
+        let read = |path| std::fs::read(path).unwrap_or_default();
+        let log = [read(path.with_added_extension("old")), read(path)].concat();
         for line in log.split(|byte| *byte == b'\n').filter(|line| !line.is_empty()) {
             let line = printable(line);
             cx.out

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
-use serde_json::json;
+use serde_json::{Value, json};
 use suprabft_chain::{EpochChange, EpochInfo, Parameters, Validator, Weight};
 use suprabft_client::Client;
 use suprabft_crypto::{Ed25519, Scheme, Signer};
@@ -17,6 +17,9 @@ use crate::{
     output::table,
     target::Target,
 };
+
+const WINDOW: &str = "replay_window";
+const NO_WINDOW: &str = "none";
 
 const EXAMPLES: &str = "\
 Examples:
@@ -72,6 +75,9 @@ struct Propose {
     /// A chain parameter
     #[arg(long, value_name = "NAME=VALUE", value_parser = args::pair)]
     set: Vec<(String, String)>,
+    /// Let replicas forget a delivered transaction's id after this much block time, or `none`
+    #[arg(long, value_name = "D")]
+    replay_window: Option<String>,
     #[arg(long, value_name = "FILE", default_value = "change.toml")]
     out: PathBuf,
 }
@@ -98,9 +104,9 @@ impl Propose {
         }
         validators.extend(self.add.iter().cloned());
         let mut parameters = json!(now.parameters);
-        for (name, value) in &self.set {
-            let not_a_number = || format!("{name} is not a whole number");
-            parameters[name] = value.parse::<u64>().with_context(not_a_number)?.into();
+        let window = self.replay_window.clone().map(|value| (WINDOW.to_owned(), value));
+        for (name, value) in self.set.iter().chain(&window) {
+            parameters[name] = parameter(name, value)?;
         }
         let parameters = serde_json::from_value(parameters)?;
         let draft = ChangeFile::draft(now.genesis, now.number.next(), validators, parameters)
@@ -111,6 +117,18 @@ impl Propose {
         );
         Ok(draft)
     }
+}
+
+fn parameter(name: &str, value: &str) -> Result<Value> {
+    if name != WINDOW {
+        let not_a_number = || format!("{name} is not a whole number");
+        return Ok(value.parse::<u64>().with_context(not_a_number)?.into());
+    }
+    if value.eq_ignore_ascii_case(NO_WINDOW) {
+        return Ok(Value::Null);
+    }
+    args::duration(value).map_err(|why| anyhow!("in {WINDOW}, {why}, or `{NO_WINDOW}`"))?;
+    Ok(value.into())
 }
 
 impl Committee {
@@ -190,8 +208,14 @@ fn terms(validators: &[Validator], parameters: Parameters) -> String {
     table(["name", "weight", "key"], rows) + &parameters.collect::<String>()
 }
 
-fn named(parameters: Parameters) -> impl Iterator<Item = (String, serde_json::Value)> {
-    json!(parameters).as_object().cloned().into_iter().flatten()
+/// Each with its value in words.
+fn named(parameters: Parameters) -> impl Iterator<Item = (String, String)> {
+    let mut values = json!(parameters).as_object().cloned().unwrap_or_default();
+    values.entry(WINDOW).or_insert(NO_WINDOW.into());
+    values.into_iter().map(|(name, value)| match value {
+        Value::String(text) => (name, text),
+        number => (name, number.to_string()),
+    })
 }
 
 fn differences(now: &EpochInfo, change: &EpochChange) -> Vec<String> {

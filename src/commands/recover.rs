@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use suprabft_chain::{Certified, Genesis, Header, Validator};
+use suprabft_chain::{Certified, Genesis, Header, Height, Validator};
 use suprabft_crypto::Signer;
 use suprabft_files::{genesis_to_toml, read_genesis, read_key, replace};
 use suprabft_node::internal::{Adopter, GivenUp, Home, Offer, salvage};
@@ -67,7 +67,7 @@ fn header_json(header: &Header) -> Value {
     })
 }
 
-fn show(cx: &Context, Offer { genesis, epoch, salvage }: &Offer) -> Result<()> {
+fn show(cx: &Context, Offer { genesis, epoch, salvage, earliest }: &Offer) -> Result<()> {
     let validators = epoch.committee.validators();
     let mut value = header_json(&salvage.tip);
     let mut certified = Vec::new();
@@ -79,6 +79,13 @@ fn show(cx: &Context, Offer { genesis, epoch, salvage }: &Offer) -> Result<()> {
         rows.push(row(header, if *is_whole { "certified" } else { "certified, not here" }));
     }
     value["genesis"] = json!(genesis.digest());
+    value["earliest_height"] = json!(earliest);
+    if *earliest > Height(1) {
+        note(format!(
+            "This replica has pruned the blocks below {earliest}. If it drafts, whoever lacks those \
+             should first restore a backup of it."
+        ));
+    }
     value["certified"] = json!(certified);
     value["can_keep"] = header_json(&salvage.last);
     value["validators"] = json!(validators);

@@ -4,7 +4,7 @@ use std::{net::SocketAddr, path::PathBuf};
 
 use anyhow::{Context as _, Result};
 use serde_json::json;
-use suprabft_chain::{Committee, Parameters, Validator};
+use suprabft_chain::{Committee, Validator};
 use suprabft_consensus::VotingState;
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use suprabft_files::{check_genesis, create, genesis_to_toml, read_genesis, read_key, write_key};
@@ -14,7 +14,7 @@ use suprabft_node::{
 };
 
 use crate::{
-    args::{self, HomeArg},
+    args::{self, HomeArg, WindowArg},
     commands::recover::summary,
     context::Context,
     failure::Kind,
@@ -58,15 +58,18 @@ pub struct Genesis {
     validator: Vec<Validator>,
     #[arg(long, value_name = "FILE", default_value = "genesis.toml")]
     out: PathBuf,
+    #[command(flatten)]
+    window: WindowArg,
     /// Print the digest of an existing file instead
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["chain_id", "validator", "out"])]
+    #[arg(long, value_name = "FILE")]
+    #[arg(conflicts_with_all = ["chain_id", "validator", "out", "replay_window"])]
     show: Option<PathBuf>,
 }
 
 impl Genesis {
     pub fn run(self, cx: &Context) -> Result<()> {
         if let Some(chain_id) = self.chain_id {
-            let genesis = check_genesis(chain_id, self.validator, Parameters::default())
+            let genesis = check_genesis(chain_id, self.validator, self.window.parameters())
                 .map_err(|problem| Kind::Refused.because(problem))?;
             create(&self.out, &genesis_to_toml(&genesis), 0o644)?;
         }
@@ -174,11 +177,17 @@ impl Check {
                 bar.set_position(height.0)
             })?)
         })?;
-        let suprabft_storage::Checked { height, epoch, transactions } = checked;
-        let value =
-            json!({ "ok": true, "height": height, "epoch": epoch, "transactions": transactions });
+        let suprabft_storage::Checked { height, epoch, transactions, earliest } = checked;
+        let value = json!({
+            "ok": true,
+            "height": height,
+            "epoch": epoch,
+            "transactions": transactions,
+            "earliest_height": earliest,
+        });
+        let blocks = height.minus(earliest.minus(1).0);
         cx.out.result(&value, || {
-            format!("sound: {height} blocks and {transactions} transactions, up to epoch {epoch}")
+            format!("sound: {blocks} blocks and {transactions} transactions, up to epoch {epoch}")
         })
     }
 }

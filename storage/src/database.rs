@@ -42,6 +42,12 @@ pub(crate) fn key(kind: u8, name: &impl Codec) -> Vec<u8> {
     key
 }
 
+/// The bytes of the files in `folder`, and not of those in its folders.
+pub(crate) fn bytes_in(folder: &Path) -> u64 {
+    let files = fs::read_dir(folder).into_iter().flatten().flatten();
+    files.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum()
+}
+
 impl Database {
     /// Options whose memory use is bounded by `cache_bytes` and a few write buffers.
     pub fn options(cache_bytes: usize, write_buffer_bytes: usize) -> Options {
@@ -163,6 +169,10 @@ impl Database {
         self.write(batch, Durability::Synced)
     }
 
+    pub fn path(&self) -> &Path {
+        self.db.path()
+    }
+
     pub fn get_bytes(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         self.db.get(key).map_err(|error| self.error(error))
     }
@@ -184,6 +194,24 @@ impl Database {
         let mut options = WriteOptions::default();
         options.set_sync(durability == Durability::Synced);
         self.db.write_opt(batch, &options).map_err(|error| self.error(error))
+    }
+
+    /// It lasts only once it is flushed, and so does each later write.
+    pub fn write_unlogged(&self, batch: WriteBatch) -> Result<()> {
+        let mut options = WriteOptions::default();
+        options.disable_wal(true);
+        self.db.write_opt(batch, &options).map_err(|error| self.error(error))
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        self.db.flush().map_err(|error| self.error(error))
+    }
+
+    /// Gives back the space of all that has been deleted.
+    pub fn compact(&self) -> Result<()> {
+        self.flush()?;
+        self.db.compact_range(None::<&[u8]>, None::<&[u8]>);
+        Ok(())
     }
 
     /// A consistent copy at `path`, made of hard links where it can be.
@@ -210,23 +238,58 @@ impl Database {
         self.iterate(vec![kind], Direction::Forward)
     }
 
+    /// The values of the records of `key`'s kind, from `key` on.
+    pub(crate) fn scan_from<T: Codec>(&self, key: Vec<u8>) -> impl Iterator<Item = Result<T>> {
+        self.iterate(key, Direction::Forward)
+    }
+
+    /// The name and the value of all records of one kind.
+    pub(crate) fn entries<N: Codec, T: Codec>(
+        &self,
+        kind: u8,
+    ) -> impl Iterator<Item = Result<(N, T)>> {
+        self.raw_entries(&[kind], Direction::Forward).map(|entry| {
+            let (key, value) = entry?;
+            Ok((self.decode(key.slice(1..))?, self.decode(value)?))
+        })
+    }
+
+    /// The names of the records whose keys begin with `prefix`.
+    pub(crate) fn names_in<N: Codec>(&self, prefix: Vec<u8>) -> Result<Vec<N>> {
+        let mut options = rocksdb::ReadOptions::default();
+        options.set_iterate_range(rocksdb::PrefixRange(prefix));
+        let name = |entry: std::result::Result<(Box<[u8]>, _), _>| {
+            let (key, _value) = entry.map_err(|error| self.error(error))?;
+            self.decode(key[1..].to_vec())
+        };
+        self.db.iterator_opt(IteratorMode::Start, options).map(name).collect()
+    }
+
     /// The value of the last record of `key`'s kind that is not past `key`.
     pub(crate) fn last_up_to<T: Codec>(&self, key: Vec<u8>) -> Result<Option<T>> {
         self.iterate(key, Direction::Reverse).next().transpose()
     }
 
     fn iterate<T: Codec>(&self, from: Vec<u8>, way: Direction) -> impl Iterator<Item = Result<T>> {
+        self.raw_entries(&from, way).map(|entry| self.decode(entry?.1))
+    }
+
+    /// Keys and values of the kind of `from`.
+    pub(crate) fn raw_entries<'a>(
+        &'a self,
+        from: &[u8],
+        way: Direction,
+    ) -> impl Iterator<Item = Result<(Bytes, Bytes)>> + use<'a> {
         let mut options = rocksdb::ReadOptions::default();
         let kind = from[0];
         options.set_iterate_range(vec![kind]..vec![kind + 1]);
-        let entries = self.db.iterator_opt(IteratorMode::From(&from, way), options);
-        entries.map(|entry| {
-            let (_key, value) = entry.map_err(|error| self.error(error))?;
-            self.decode(value.into_vec())
+        self.db.iterator_opt(IteratorMode::From(from, way), options).map(|entry| {
+            let (key, value) = entry.map_err(|error| self.error(error))?;
+            Ok((key.into(), value.into()))
         })
     }
 
-    fn decode<T: Codec>(&self, value: Vec<u8>) -> Result<T> {
+    pub(crate) fn decode<T: Codec>(&self, value: impl Into<Bytes>) -> Result<T> {
         T::decode(value).map_err(|error| self.damaged(format!("in one of its records, {error}")))
     }
 

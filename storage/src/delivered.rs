@@ -6,7 +6,10 @@ use bytes::Bytes;
 use suprabft_chain::{Archive, Block, CommitProof, Committed, Delivery, Height, Inclusion, TxId};
 use suprabft_crypto::merkle::{Path, Tree};
 
-use crate::{BatchSummary, Result, Store};
+use crate::{
+    error::Result,
+    store::{BatchSummary, Store},
+};
 
 pub struct DeliveredBlock {
     pub block: Block,
@@ -56,6 +59,10 @@ impl DeliveredBlock {
 
     /// The transactions that the block delivers, in order.
     pub fn transactions(&self, store: &Store) -> Result<Vec<(TxId, Bytes)>> {
+        store.while_retained(self.block.header.height, || self.read_transactions(store))
+    }
+
+    fn read_transactions(&self, store: &Store) -> Result<Vec<(TxId, Bytes)>> {
         let mut delivered = Vec::with_capacity(self.count());
         let mut position = 0;
         for (digest, summary) in self.block.batches.iter().zip(&self.batches) {
@@ -74,7 +81,10 @@ impl DeliveredBlock {
     pub fn commit_proof(&self, store: &Store) -> Result<Option<CommitProof>> {
         match &self.proof {
             Some(proof) => Ok(Some(proof.clone())),
-            None => store.commit_proof(self.block.header.height),
+            None => {
+                let height = self.block.header.height;
+                store.while_retained(height, || store.commit_proof(height))
+            }
         }
     }
 

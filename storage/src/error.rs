@@ -1,14 +1,14 @@
 //! What can be wrong with a database, each with what the operator should do about it.
 
 use std::{
-    fs,
+    fs, io,
     path::{Path, PathBuf},
 };
 
 use rocksdb::ErrorKind;
-use suprabft_chain::GenesisDigest;
+use suprabft_chain::{GenesisDigest, Height};
 
-use crate::{LogDamage, format::FORMAT};
+use crate::{LogDamage, format::FORMAT, journal::JournalDamage};
 
 /// A database with this file is rebuilt at the next start.
 pub(crate) const DAMAGED: &str = "DAMAGED";
@@ -39,6 +39,14 @@ pub enum Error {
         "a write-ahead log of {path} is damaged ({detail}); a start cuts it there, and rejoins if it must"
     )]
     DamagedLog { path: PathBuf, detail: String },
+    #[error(
+        "{} is damaged; a start cuts it there, and rejoins",
+        .0.segments[0].display()
+    )]
+    DamagedJournal(JournalDamage),
+    /// This alone is no failure of the replica.
+    #[error("block {height} has been pruned; the earliest height of this replica is {earliest}")]
+    Pruned { height: Height, earliest: Height },
     #[error("the database {path} is damaged ({detail}); the next start rebuilds it from the chain")]
     Rebuildable { path: PathBuf, detail: String },
     #[error(
@@ -63,6 +71,18 @@ pub(crate) fn classify(path: &Path, error: rocksdb::Error) -> Error {
         Error::Locked(path)
     } else {
         Error::Io { path, detail }
+    }
+}
+
+/// For a `file` of the database at `path` that is not RocksDB's.
+pub(crate) fn classify_io(path: &Path, file: &Path, error: io::Error) -> Error {
+    use io::ErrorKind as Kind;
+    let path = path.to_owned();
+    let detail = format!("{}: {error}", file.display());
+    match error.kind() {
+        Kind::NotFound | Kind::InvalidData | Kind::UnexpectedEof => Error::Damaged { path, detail },
+        Kind::PermissionDenied | Kind::ReadOnlyFilesystem => Error::Denied { path, detail },
+        _ => Error::Io { path, detail },
     }
 }
 

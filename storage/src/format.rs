@@ -1,4 +1,4 @@
 //! The version of what is stored.
 
 /// The layout of keys and values. A change to it needs a migration and a new number.
-pub(crate) const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 2;

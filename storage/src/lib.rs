@@ -1,4 +1,4 @@
-//! A replica's data, in RocksDB.
+//! A replica's data, in RocksDB and a journal.
 //!
 //! The [`Store`] holds what consensus writes and syncs. The [`Index`] holds only what can be worked
 //! out from that, in a database of its own, so that no vote waits for it.
@@ -12,10 +12,11 @@ mod delivered;
 mod derived;
 mod error;
 mod format;
+mod frozen;
 mod index;
+mod journal;
 mod presence;
 mod results;
-mod sieve;
 mod store;
 mod wal;
 
@@ -23,8 +24,11 @@ pub use check::{Checked, check, check_chain};
 pub use database::{Database, MAX_OPEN_FILES};
 pub use delivered::DeliveredBlock;
 pub use error::{Error, Result};
-pub use index::{Index, Position};
+pub use frozen::yield_to_others;
+pub use index::{Index, RememberedIds};
+pub use journal::{JOURNAL, JournalDamage};
 pub use presence::Presence;
 pub use results::{BlockResults, Results, StoredOutcome};
-pub use store::{BatchSummary, Store};
+pub use store::{BatchSummary, SegmentLimits, Store, StoreWatch};
+pub use suprabft_chain::Position;
 pub use wal::LogDamage;

@@ -8,7 +8,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use crate::{Store, wal::logs_in};
+use crate::wal::logs_in;
 
 pub struct Presence {
     database: PathBuf,
@@ -81,25 +81,4 @@ fn look(database: &Path) -> io::Result<Sighting> {
         None => File::default(),
     };
     Ok(Sighting { lock, manifest, newest_log })
-}
-
-impl Store {
-    /// Says which tables or blob files are not on disk in full. A merge may just have removed one.
-    pub fn check_tables(&self) -> Result<(), String> {
-        let db = &self.database.db;
-        let folder = db.path();
-        for table in db.live_files().unwrap_or_default() {
-            let path = folder.join(table.name.trim_start_matches('/'));
-            if !path.metadata().is_ok_and(|file| file.len() >= table.size as u64) {
-                return Err(format!("{} was removed or cut short", path.display()));
-            }
-        }
-        let needed = db.property_int_value("rocksdb.num-blob-files").ok().flatten().unwrap_or(0);
-        let files = fs::read_dir(folder).into_iter().flatten().flatten();
-        let blobs = files.filter(|file| file.path().extension().is_some_and(|kind| kind == "blob"));
-        if (blobs.count() as u64) < needed {
-            return Err(format!("a blob file in {} was removed", folder.display()));
-        }
-        Ok(())
-    }
 }

@@ -7,7 +7,10 @@ use rocksdb::WriteBatch;
 use suprabft_chain::{Durability, GenesisDigest, Height};
 use suprabft_crypto::{Hash, codec::Codec, sha256, struct_codec, tagged};
 
-use crate::{Database, Result, database::key};
+use crate::{
+    Database, Result,
+    database::{bytes_in, key},
+};
 
 /// Height: that block's results, unless all were empty successes.
 const RESULTS: u8 = b'o';
@@ -87,6 +90,39 @@ impl Results {
         }
         batch.put([REACHED], height.encode());
         self.database.write(batch, Durability::Buffered)
+    }
+
+    /// Forgets the outcomes below `horizon`. The running digest stays known from the height before.
+    pub fn prune(&self, horizon: Height) -> Result<()> {
+        let last = horizon.minus(1);
+        self.begin_after(last, self.digest_at(last)?)
+    }
+
+    /// Takes `digest` for that of all outcomes up to `last`, in place of those.
+    pub fn begin_after(&self, last: Height, digest: Hash) -> Result<()> {
+        let mut batch = WriteBatch::default();
+        for kind in [RESULTS, DIGEST] {
+            batch.delete_range(vec![kind], key(kind, &last.next()));
+        }
+        batch.put(key(DIGEST, &last), digest);
+        self.database.write(batch, Durability::Buffered)
+    }
+
+    /// Gives back the space of what has been pruned.
+    pub fn compact(&self) -> Result<()> {
+        self.database.compact()
+    }
+
+    pub fn bytes_on_disk(&self) -> u64 {
+        bytes_in(self.database.path())
+    }
+
+    pub fn bytes_of_block(&self, height: Height) -> Result<u64> {
+        Ok(self.database.get_bytes(&key(RESULTS, &height))?.map_or(0, |it| it.len() as u64))
+    }
+
+    pub fn checkpoint(&self, path: &Path) -> Result<()> {
+        self.database.checkpoint(path)
     }
 
     /// Call once the results up to `height` are all stored.

@@ -29,11 +29,12 @@ pub struct Plan {
     pub weights: Vec<u64>,
     pub base_port: Option<u16>,
     pub settings: Vec<(String, String)>,
+    pub parameters: Parameters,
 }
 
 impl Plan {
     pub fn on_free_ports(nodes: usize) -> Self {
-        Self { weights: vec![1; nodes], base_port: Some(ANY_PORTS), settings: Vec::new() }
+        Self { weights: vec![1; nodes], base_port: Some(ANY_PORTS), ..Self::default() }
     }
 }
 
@@ -116,7 +117,7 @@ impl Layout {
             validators.push(validator(index, key.public(), *weight));
             keys.push(key);
         }
-        let genesis = check_genesis("local".into(), validators, Parameters::default())
+        let genesis = check_genesis("local".into(), validators, plan.parameters)
             .map_err(|problem| anyhow!(problem))?;
 
         let mut settings = Config::default();

@@ -14,7 +14,7 @@ mod process;
 pub mod relay;
 pub mod web;
 
-pub use cluster::{Cluster, NodeStatus, Scratch};
+pub use cluster::{Cluster, NodeStatus, Scratch, allocated};
 pub use layout::{Member, Plan};
 pub use links::{Cut, LinkFaults, Partition, SickLink};
 pub use process::State;

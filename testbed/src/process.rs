@@ -123,6 +123,7 @@ impl Process {
             rss_mb: memory_mb("VmRSS:")?,
             peak_rss_mb: memory_mb("VmHWM:")?,
             written_mb: labelled_number(self.pid, "io", "write_bytes:").unwrap_or(0.0) / 1e6,
+            open_files: fs::read_dir(format!("/proc/{}/fd", self.pid)).ok()?.count(),
         })
     }
 }
@@ -133,6 +134,7 @@ pub struct Usage {
     pub rss_mb: f64,
     pub peak_rss_mb: f64,
     pub written_mb: f64,
+    pub open_files: usize,
 }
 
 /// Asks them all to stop, and kills those that have not after a while.

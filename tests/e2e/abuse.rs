@@ -24,8 +24,12 @@ async fn an_overfull_pool_gives_retryable_errors_and_loses_nothing() {
     let (mut rpc, mut offered) = (net.rpc(0).await, Vec::new());
     let refusal = loop {
         offered.push(fresh(1 << 20));
-        let request =
-            SubmitRequest { data: offered[offered.len() - 1].clone(), no_wait: true, prove: false };
+        let request = SubmitRequest {
+            data: offered[offered.len() - 1].clone(),
+            no_wait: true,
+            prove: false,
+            sending: None,
+        };
         if let Err(status) = rpc.submit(request).await {
             break status;
         }
@@ -67,11 +71,13 @@ async fn a_replica_with_all_the_batches_that_it_may_have_takes_nothing_by_call_o
     net.start(0).await.unwrap();
 
     let mut rpc = net.rpc(0).await;
-    let single = rpc.submit(SubmitRequest { data: fresh(16), no_wait: true, prove: false }).await;
+    let single = rpc
+        .submit(SubmitRequest { data: fresh(16), no_wait: true, prove: false, sending: None })
+        .await;
     assert_eq!(single.unwrap_err().code(), Code::ResourceExhausted);
     // The refusal of the empty one shows that the message has been read.
     let transactions = vec![fresh(16), bytes::Bytes::new()];
-    let request = SubmitStreamRequest { transactions, no_wait: true, prove: false };
+    let request = SubmitStreamRequest { transactions, no_wait: true, prove: false, sending: None };
     let mut answers =
         rpc.submit_stream(futures::stream::iter([request])).await.unwrap().into_inner();
     bounded(answers.message()).await.unwrap().unwrap();

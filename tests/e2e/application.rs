@@ -78,7 +78,7 @@ async fn a_counter_stays_exact_through_contention_and_crashes() {
     assert!(!net.log_of(0).contains("application"));
 }
 
-fn transfer(from: &SecretKey, to: &SecretKey, amount: u64, sequence: u64) -> Vec<u8> {
+pub fn transfer(from: &SecretKey, to: &SecretKey, amount: u64, sequence: u64) -> Vec<u8> {
     let body =
         [&from.public().0[..], &to.public().0, &amount.to_be_bytes(), &sequence.to_be_bytes()]
             .concat();

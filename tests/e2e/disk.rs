@@ -10,18 +10,37 @@ use suprabft_chain::{
 };
 use suprabft_client::kv::Command;
 use suprabft_consensus::VotingState;
+use suprabft_node::internal::Home;
 use suprabft_storage::{Index, Store};
 use suprabft_testbed::State;
 
 use crate::support::{Load, Net, copy_folder, exit_status, finish, fresh, shell, signal};
 
-/// The write-ahead log of a replica that was killed after some commits.
+/// The journal of a replica that was killed after some commits.
 async fn killed_with_a_log(net: &Net, node: usize) -> PathBuf {
     for _ in 0..20 {
         net.commit_many(node, 20, 1000).await;
     }
     net.kill(node).unwrap();
-    files_in(&net.home(node).data().join("chain"), "log").max().unwrap()
+    newest_segment(&net.home(node))
+}
+
+fn newest_segment(home: &Home) -> PathBuf {
+    files_in(&home.data().join("chain/journal"), "frames").max().unwrap()
+}
+
+/// Leaves the chain as a kill just after `write` would, with the last byte of that write spoilt.
+fn spoil_last_write(home: &Home, write: impl FnOnce(&Store) -> suprabft_storage::Result<()>) {
+    let (chain, killed) = (home.data().join("chain"), home.0.join("killed"));
+    home.with_databases(|store, _| {
+        write(store)?;
+        copy_folder(&chain, &killed);
+        Ok(())
+    })
+    .unwrap();
+    fs::remove_dir_all(&chain).unwrap();
+    fs::rename(killed, chain).unwrap();
+    flip_byte(&newest_segment(home), |bytes| bytes.len() - 1);
 }
 
 fn files_in(database: &Path, ending: &'static str) -> impl Iterator<Item = PathBuf> {
@@ -67,12 +86,9 @@ async fn a_spoilt_last_record_that_held_no_vote_is_dropped_without_a_rejoin() {
     let data = fresh(100);
     let batch = HashedBatch::seal(&key, &epoch, Timestamp(1), &[(TxId::of(&data), data)]);
     let unsynced = [Record::Batch(batch, Origin::Offered)];
-    home.with_databases(|mut store, _| {
-        Ok(store.write(&unsynced, None::<&VotingState>, Durability::Buffered)?)
-    })
-    .unwrap();
-    let log = files_in(&home.data().join("chain"), "log").max().unwrap();
-    flip_byte(&log, |bytes| bytes.len() - 1);
+    spoil_last_write(&home, |mut store| {
+        store.write(&unsynced, None::<&VotingState>, Durability::Buffered)
+    });
 
     net.start(0).await.unwrap();
     net.assert_holds(&[0], &[receipt, net.commit(0).await]).await;
@@ -88,17 +104,14 @@ async fn a_spoilt_last_record_that_held_a_vote_makes_it_rejoin() {
     net.stop(3);
     // The last record now raises the voting state, and the mark beside the key has followed it.
     let home = net.home(3);
-    let write_timeout = |mut store: &Store, _: &Index| {
+    spoil_last_write(&home, |mut store| {
         let mut voting = store.load::<VotingState>()?.voting;
         voting.timeout_round = voting.round().plus(1000);
-        Ok(store.write(&[], Some(&voting), Durability::Synced)?)
-    };
-    home.with_databases(write_timeout).unwrap();
+        store.write(&[], Some(&voting), Durability::Synced)
+    });
     let mark = fs::read_to_string(home.0.join("key.used")).unwrap();
     let (epoch, sum) = mark.lines().next().unwrap().split_once(' ').unwrap();
     net.write_file(3, "key.used", format!("{epoch} {:020}\n", sum.parse::<u64>().unwrap() + 1000));
-    let log = files_in(&home.data().join("chain"), "log").max().unwrap();
-    flip_byte(&log, |bytes| bytes.len() - 1);
 
     net.start(3).await.unwrap();
     assert_eq!(net.at(&[3]).status().await.unwrap().role, "rejoining");
@@ -159,6 +172,7 @@ async fn data_that_is_removed_or_replaced_stops_the_replica_with_the_cause() {
         "rm data/chain/*.log",
         "log=$(ls data/chain/*.log | tail -n 1) && cp $log copy && mv copy $log",
         "file=data/chain/$(cat data/chain/CURRENT) && cp $file copy && mv copy $file",
+        "log=$(ls data/chain/journal/* | tail -n 1) && cp $log copy && mv copy $log",
         "mv data/index gone && rm -r gone",
         "mv data/kv gone && rm -r gone",
     ]) {
@@ -176,11 +190,11 @@ async fn data_that_is_removed_or_replaced_stops_the_replica_with_the_cause() {
 }
 
 #[tokio::test]
-async fn a_table_or_blob_file_that_is_lost_stops_the_replica_with_the_cause() {
-    for script in ["truncate -s 10 data/chain/*.sst", "rm data/chain/*.blob"] {
+async fn a_table_or_segment_that_is_lost_stops_the_replica_with_the_cause() {
+    for script in ["truncate -s 10 data/chain/*.sst", "rm data/chain/journal/*"] {
         let net = Net::of(1).await;
         net.commit_many(0, 1, 200_000).await;
-        // A start turns the log into such files.
+        // A stop writes a table.
         let replica = net.adopt(0, &mut net.replica(0)).await;
         shell(&net.home(0).0, script).await;
         assert_eq!(exit_status(replica).await, Some(1), "{script}");

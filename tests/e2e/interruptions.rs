@@ -5,7 +5,10 @@ use std::{fs, path::PathBuf};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::support::{Net, Ran, command, copy_folder, example, run, shell};
+use crate::{
+    release::observer_of,
+    support::{Net, Ran, command, copy_folder, example, run, shell},
+};
 
 /// Copies of a stopped replica's home, and of the files that its commands name. They are in memory,
 /// since hundreds are made.
@@ -148,6 +151,15 @@ async fn an_adoption_can_be_run_again_and_never_loses_what_it_gives_up() {
     shell(&net.dir, &script).await;
     net.up().await.unwrap();
     assert_eq!(net.at(&[0]).kv().get("given").await.unwrap(), None);
+}
+
+#[tokio::test]
+async fn a_migration_from_format_1_loses_nothing() {
+    let net = observer_of("format-1");
+    let bench = Bench::of(&net, &[]);
+    let line = "check --home home";
+    let whole = net.cli("check --home node-0").await.json();
+    bench.interrupt(line, async || assert_eq!(bench.cli(line).await.json(), whole)).await;
 }
 
 #[tokio::test]

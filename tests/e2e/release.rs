@@ -8,16 +8,31 @@ use serde_json::{Value, json};
 use suprabft_chain::Durability;
 use suprabft_testbed::Plan;
 
-use crate::support::{Net, command, copy_folder, run};
+use crate::support::{Net, command, copy_folder, eventually, run};
 
-const FIXTURES: &str = "tests/fixtures/format-1";
+/// Format 2's chain has a replay window, and its replica has pruned an epoch change.
+const FORMATS: [&str; 2] = ["format-1", "format-2"];
 
-fn fixture(name: &str) -> String {
-    Path::new(FIXTURES).join(name).canonicalize().unwrap().display().to_string()
+fn fixture(format: &str, name: &str) -> String {
+    let path = Path::new("tests/fixtures").join(format).join(name);
+    path.canonicalize().unwrap().display().to_string()
 }
 
-fn recorded(name: &str) -> Vec<Value> {
-    fs::read_to_string(fixture(name)).unwrap().lines().map(|line| line.parse().unwrap()).collect()
+fn recorded(format: &str, name: &str) -> Vec<Value> {
+    let text = fs::read_to_string(fixture(format, name)).unwrap();
+    text.lines().map(|line| line.parse().unwrap()).collect()
+}
+
+/// A stopped replica with a fixture's data. As an observer it needs none of the chain's keys.
+pub fn observer_of(format: &str) -> Net {
+    let net = Net::planned(&Plan::on_free_ports(1));
+    net.set(0, "observer", "true").unwrap();
+    let home = net.home(0);
+    for genesis in [home.genesis(), net.genesis_path()] {
+        fs::copy(fixture(format, "genesis.toml"), genesis).unwrap();
+    }
+    copy_folder(fixture(format, "data").as_ref(), &home.data());
+    net
 }
 
 /// Later releases may add fields.
@@ -35,46 +50,54 @@ fn assert_includes(now: &Value, then: &Value) {
 
 #[tokio::test]
 async fn the_data_folder_opens_whole_and_serves_what_it_did() {
-    // An observer, which needs none of the chain's keys.
-    let net = Net::planned(&Plan::on_free_ports(1));
-    let home = net.home(0);
-    fs::write(
-        home.config(),
-        format!("observer = true\n{}", fs::read_to_string(home.config()).unwrap()),
-    )
-    .unwrap();
-    for genesis in [home.genesis(), net.genesis_path()] {
-        fs::copy(fixture("genesis.toml"), genesis).unwrap();
-    }
-    copy_folder(fixture("data").as_ref(), &home.data());
-    let blocks = recorded("blocks.jsonl");
-    assert_eq!(net.cli("check --home node-0").await.json()["height"], blocks.len());
+    for format in FORMATS {
+        let net = observer_of(format);
+        let blocks = recorded(format, "blocks.jsonl");
+        let (first, last) = (&blocks[0]["height"], &blocks[blocks.len() - 1]["height"]);
+        assert_eq!(net.cli("check --home node-0").await.json()["height"], *last);
 
+        net.start(0).await.unwrap();
+        let served = net.cli(&format!("watch --from {first} --to {last}")).await.json_lines();
+        assert_includes(&json!(served), &json!(blocks));
+        let receipt = net.cli("submit hello").await.json();
+        assert_includes(&receipt, &recorded(format, "receipt.json")[0]);
+        assert_eq!(net.cli("kv get colour --local").await.json()["text"], "blue");
+    }
+}
+
+#[tokio::test]
+async fn what_format_1_has_stored_can_be_pruned() {
+    let net = observer_of("format-1");
+    let last = recorded("format-1", "blocks.jsonl").len() as u64;
+    net.set(0, "retain", "1s").unwrap();
     net.start(0).await.unwrap();
-    assert_includes(
-        &json!(net.cli(&format!("watch --to {}", blocks.len())).await.json_lines()),
-        &json!(blocks),
-    );
-    assert_includes(&net.cli("submit hello").await.json(), &recorded("receipt.json")[0]);
-    assert_eq!(net.cli("kv get colour --local").await.json()["text"], "blue");
+    // The application stores its state at the latest when it stops.
+    net.await_status(0, "it executes all", |status| status.executed_height == last).await;
+    net.stop(0);
+    net.start(0).await.unwrap();
+    net.await_pruned(&[0], last - 1).await;
+    let chain = net.home(0).data().join("chain");
+    eventually("its blob file goes", async || !chain.join("000009.blob").exists()).await;
+    net.cli(&format!("block {last}")).await.ok();
+    net.cli("proof --epoch 0").await.ok();
+    net.stop(0);
+    assert_eq!(net.cli("check --home node-0").await.json()["earliest_height"], last);
 }
 
 #[tokio::test]
 async fn the_proof_verifies_with_the_genesis_file() {
-    let verdict = run(&mut command([
-        "verify",
-        &fixture("proof.json"),
-        "--genesis",
-        &fixture("genesis.toml"),
-        "--json",
-    ]))
-    .await
-    .json();
-    let receipt = &recorded("receipt.json")[0];
-    assert_includes(
-        &verdict,
-        &json!({ "valid": true, "id": receipt["id"], "height": receipt["height"], "block": receipt["block"] }),
-    );
+    for format in FORMATS {
+        let (proof, genesis) = (fixture(format, "proof.json"), fixture(format, "genesis.toml"));
+        let verdict = run(&mut command(["verify", &proof, "--genesis", &genesis, "--json"])).await;
+        let receipt = &recorded(format, "receipt.json")[0];
+        let expected = json!({
+            "valid": true,
+            "id": receipt["id"],
+            "height": receipt["height"],
+            "block": receipt["block"],
+        });
+        assert_includes(&verdict.json(), &expected);
+    }
 }
 
 #[test]
@@ -117,7 +140,7 @@ fn surface(descriptors: &[u8]) -> BTreeSet<String> {
 #[test]
 fn every_released_method_and_field_is_still_there() {
     let (then, now) = (
-        surface(&fs::read(fixture("chain.binpb")).unwrap()),
+        surface(&fs::read(fixture("format-1", "chain.binpb")).unwrap()),
         surface(suprabft_proto::CHAIN_DESCRIPTORS),
     );
     assert!(then.len() > 100 && then.is_subset(&now), "{:#?}", then.difference(&now));

@@ -12,11 +12,11 @@ async fn contents(folder: &Path) -> String {
     shell(folder, "find . -type f -exec cksum {} + | sort").await
 }
 
-/// A stopped cluster of one, with a `backup` that has tables, blob files and a log.
+/// A stopped cluster of one, with a `backup` that has several tables.
 async fn backed_up() -> Net {
     let net = Net::of(1).await;
     net.commit_many(0, 3, 200_000).await;
-    // A start turns the log into such files.
+    // A stop writes one.
     net.stop(0);
     net.start(0).await.unwrap();
     net.commit_many(0, 100, 100).await;
@@ -34,10 +34,10 @@ async fn a_check_of_a_backup_writes_nothing_and_finds_damage_to_any_of_its_files
     assert_eq!(contents(&net.dir.join("backup")).await, sound);
 
     let data = contents(&net.home(0).data()).await;
-    let files = "find chain index -size +0 \\( -name '*.sst' -o -name '*.blob' -o -name '*.log' \
+    let files = "find chain index -size +0 \\( -name '*.sst' -o -name '*.frames' -o -name '*.log' \
                  -o -name 'MANIFEST*' -o -name CURRENT \\)";
     let files = shell(&net.dir.join("backup"), files).await;
-    assert!(files.contains(".blob") && files.contains(".sst"), "{files}");
+    assert!(files.contains(".frames") && files.contains(".sst"), "{files}");
     for file in files.lines() {
         for damage in [
             "rm $file",

@@ -57,6 +57,7 @@ async fn repeats_that_wait_for_a_stalled_disk_take_room_in_the_pool() {
         transactions: vec![data],
         no_wait: true,
         prove: false,
+        sending: None,
     });
     let answers = net.rpc(0).await.submit_stream(futures::stream::iter(requests)).await;
 
@@ -76,7 +77,6 @@ async fn readers_of_old_blocks_leave_threads_for_the_batches_of_peers() {
     let old = net.commit_many(0, 1, 200_000).await[0].height;
     net.await_node(0, "execute it", |status| status.executed_height >= old).await.unwrap();
     net.await_node(1, "have it", |status| status.height >= old).await.unwrap();
-    // After a restart, that batch is in a blob file and in no cache.
     let _replica = net.run_on_faulty_system(0).await;
     fs::write(net.dir.join("stall-reads"), "").unwrap();
     let (mut rpc, mut readers) = (net.rpc(0).await, Vec::new());
@@ -87,8 +87,10 @@ async fn readers_of_old_blocks_leave_threads_for_the_batches_of_peers() {
     net.commit_many(1, 10, 200_000).await;
 
     fs::remove_file(net.dir.join("stall-reads")).unwrap();
-    for mut reader in readers {
-        assert_eq!(bounded(reader.message()).await.unwrap().unwrap().transactions.len(), 1);
+    // All at once, since unread answers would fill the window of the connection that they share.
+    let answers = futures::future::join_all(readers.iter_mut().map(|reader| reader.message()));
+    for answer in bounded(answers).await {
+        assert_eq!(answer.unwrap().unwrap().transactions.len(), 1);
     }
 }
 

@@ -196,16 +196,49 @@ async fn data_of_release_1_is_restored_and_recovered_and_its_client_does_not_fol
 
 #[tokio::test]
 #[ignore = "needs release 1: run `make test-upgrade`"]
-async fn release_1_starts_from_a_new_home_and_from_one_that_this_source_has_used() {
+async fn release_1_starts_from_a_new_home_and_refuses_format_2_without_harming_it() {
     let mut net = Net::planned(&Plan::on_free_ports(1));
     let mut receipts = Vec::new();
-    for upgraded in [0, 1, 0, 1] {
+    for upgraded in [0, 1] {
         start(&mut net, 0, upgraded).await;
         receipts.push(net.commit(0).await);
-        net.stop(0);
+        net.kill(0).unwrap();
     }
+    let refusal = "has format 2, and this version reads up to 1; upgrade suprabft";
+    old_cli(&net, "run --home node-0").await.fails(1, refusal);
     net.start(0).await.unwrap();
     net.assert_holds(&[0], &receipts).await;
+}
+
+#[tokio::test]
+#[ignore = "needs release 1: run `make test-upgrade`"]
+async fn what_release_1_has_stored_is_pruned_and_a_window_waits_for_the_last_upgrade() {
+    let mut net = old_cluster().await;
+    old_cli(&net, "kv put kept old").await.ok();
+    let last = net.commit_many(0, 800, 100_000).await.pop().unwrap();
+    for node in 0..3 {
+        net.stop(node);
+        net.set(node, "retain", "2s").unwrap();
+        start(&mut net, node, 3).await;
+    }
+    let load = Load::start(&net.at(&NODES));
+    net.await_pruned(&[0, 1, 2], last.height).await;
+    let chain = net.home(0).data().join("chain");
+    eventually("space returns", async || suprabft_testbed::allocated(&chain) < 30_000_000).await;
+    load.finish().await;
+    // Release 1 serves as an archive, and its client finds it.
+    old_cli(&net, &format!("block {}", last.height)).await.ok();
+    old_cli(&net, &format!("block {} --node 0", last.height)).await.fails(1, "has been pruned");
+
+    net.sign_change("window.toml", "--replay-window 1h").await;
+    let refusal = "the binary of node-3 does not know replay_window";
+    net.cli("committee submit window.toml --force --node 0").await.fails(1, refusal);
+    net.stop(3);
+    start(&mut net, 3, 4).await;
+    net.commit(3).await;
+    net.await_links().await;
+    net.cli("committee submit window.toml").await.ok();
+    assert_every_replica_stores(&net, "kept", Some("old")).await;
 }
 
 /// Asserts that `new` has each field of `old`, and the same value in it.

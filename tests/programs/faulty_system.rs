@@ -3,7 +3,7 @@
 //! - Looking up a name that ends in `hangs.test` never returns.
 //! - `two.test` has the addresses 127.0.0.2 and 127.0.0.1, in that order.
 //! - While the folder `$FAULTS` has a file `stall-syncs`, no sync returns. With `stall-reads`, no
-//!   read of a blob file does, and with `stall-config` none of a `config.toml`.
+//!   read of a batch does, and with `stall-config` none of a `config.toml`.
 //! - The path of each file that is synced is added to `$FAULTS/synced`.
 //! - If `$FAULTS/clock` is a symbolic link, its target is how many seconds the clock is ahead.
 //! - A *step* is a call that syncs, makes, renames or removes something. The process is killed just
@@ -22,7 +22,9 @@ use std::{
     time::Duration,
 };
 
-use libc::{AT_FDCWD, addrinfo, c_long, clockid_t, mode_t, off_t, size_t, ssize_t, timespec};
+use libc::{
+    AT_FDCWD, addrinfo, c_long, clockid_t, iovec, mode_t, off_t, size_t, ssize_t, timespec,
+};
 
 type LookUp = unsafe extern "C" fn(
     *const c_char,
@@ -145,6 +147,18 @@ unsafe extern "C" fn write(descriptor: c_int, from: *const c_void, size: size_t)
     (if is_on_disk { unless_full(call) } else { call() }) as ssize_t
 }
 
+/// On a full disk it still writes the first part, as a real one may.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn writev(descriptor: c_int, parts: *const iovec, count: c_int) -> ssize_t {
+    // SAFETY: the arguments are passed on as they came, or with fewer of the parts.
+    let call = |count: c_int| unsafe { libc::syscall(libc::SYS_writev, descriptor, parts, count) };
+    if has_reached("FULL_AT") && path_of(descriptor).is_absolute() {
+        call(count.min(1));
+        return unless_full(|| 0) as ssize_t;
+    }
+    call(count) as ssize_t
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn clock_gettime(clock: clockid_t, time: *mut timespec) -> c_int {
     // SAFETY: the arguments are passed on as they came, and a success has filled `time`.
@@ -162,11 +176,22 @@ unsafe extern "C" fn clock_gettime(clock: clockid_t, time: *mut timespec) -> c_i
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn pread(descriptor: c_int, to: *mut c_void, size: size_t, at: off_t) -> ssize_t {
-    if path_of(descriptor).extension().is_some_and(|ending| ending == "blob") {
+    if path_of(descriptor).extension().is_some_and(|ending| ending == "frames") {
         wait_while_there_is("stall-reads");
     }
     // SAFETY: the arguments are passed on as they came.
     unsafe { libc::syscall(libc::SYS_pread64, descriptor, to, size, at) as ssize_t }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn pread64(
+    descriptor: c_int,
+    to: *mut c_void,
+    size: size_t,
+    at: off_t,
+) -> ssize_t {
+    // SAFETY: the arguments are passed on as they came.
+    unsafe { pread(descriptor, to, size, at) }
 }
 
 #[unsafe(no_mangle)]

@@ -12,7 +12,8 @@ use crate::{
 
 #[derive(Debug)]
 pub struct Adoption {
-    /// The highest committed block that stays. Those above it are given up.
+    /// The highest committed block that stays. Those above it are given up. It is 0 if the replica
+    /// has pruned all that would stay.
     pub keeps: Height,
     /// The certified blocks that are given up, unless they are known to hold nothing.
     pub certified_given_up: Vec<Header>,
@@ -72,6 +73,11 @@ impl<A: Archive> Planner<'_, A> {
         self.new.history().names(header)
     }
 
+    /// The lowest block that is still here, though it may lack its batches.
+    fn lowest(&self) -> Height {
+        self.archive.earliest().minus(1)
+    }
+
     fn has_named_block_at(&self, height: Height) -> Result<bool, A::Error> {
         let committed = self.archive.committed(height)?;
         Ok(committed.is_some_and(|committed| self.is_named(&committed.block.header)))
@@ -81,7 +87,7 @@ impl<A: Archive> Planner<'_, A> {
     /// then shows where, so all is fetched anew.
     fn highest_kept(&self, common: Height) -> Result<Height, A::Error> {
         for height in self.new.history().named.keys() {
-            if *height <= common && !self.has_named_block_at(*height)? {
+            if (self.lowest()..=common).contains(height) && !self.has_named_block_at(*height)? {
                 return Ok(Height(0));
             }
         }
@@ -94,7 +100,7 @@ impl<A: Archive> Planner<'_, A> {
 
     /// The highest block up to `height` whose proof holds. One may rest on a rival recovery.
     fn provable_from(&self, height: Height) -> Result<Committed, A::Error> {
-        for height in (1..=height.0).rev().map(Height) {
+        for height in (self.lowest().0.max(1)..=height.0).rev().map(Height) {
             let Some(Committed { block, .. }) = self.archive.committed(height)? else { continue };
             let Some(verifier) = self.verifiers.get(block.header.epoch.0 as usize) else {
                 continue;

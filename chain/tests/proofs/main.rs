@@ -1,6 +1,7 @@
 //! Each check of a certificate or proof, with the one forgery that only it refuses.
 
 mod recovery;
+mod snapshots;
 
 use std::sync::Arc;
 

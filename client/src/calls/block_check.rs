@@ -1,21 +1,22 @@
 //! Checking that a block which a replica has sent is the one that committed, with nothing left out.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, ops::Range};
 
-use bytes::Bytes;
-use suprabft_chain::{BatchHeader, CommitProof, Header, MAX_BATCH_TRANSACTIONS, PayloadDigest};
+use suprabft_chain::{
+    BatchHeader, CommitProof, Delivery, Header, MAX_BATCH_TRANSACTIONS, PayloadDigest, ReplayRule,
+};
 use suprabft_crypto::{codec::Codec, merkle};
 use suprabft_proto as proto;
 
+use super::witnessed::{HIDDEN, check_delivery};
 use crate::{
-    Block, Transaction, TxId,
+    Block, Error, Transaction, TxId,
     connection::Replica,
     error::{Failure, believe},
     trust::{ClaimedBlock, Trust, decode_proof},
 };
 
 const MISMATCH: &str = "its transactions are not those that the block commits to";
-const HIDDEN: &str = "it left out a transaction that is no repeat";
 
 /// `support` has the proof, the batch headers and the repeats that came with the block.
 pub async fn check_block(
@@ -34,12 +35,36 @@ pub async fn check_block(
     let described = Block { transactions: Vec::new(), ..*block };
     believe(described == Block::new(&header, []), "its block is not the one that it proved")?;
 
-    let ids = merge_repeats(&block.transactions, &support.repeats)?;
-    check_payload(&header, support.batches, &ids.all)?;
-    for earlier in ids.from_earlier_blocks.chunks(MAX_BATCH_TRANSACTIONS) {
-        check_repeats(trust, replica, earlier, block.height).await?;
+    let rule = trust.verifier(replica, header.epoch).await?.epoch().replay_rule(&header);
+    let batches = support.batches.into_iter().map(BatchHeader::decode);
+    let batches = batches.collect::<Result<Vec<_>, _>>()?;
+    let ids = merge_repeats(&block.transactions, &support.repeats, &expired_in(&batches, &rule))?;
+    check_payload(&header, &batches, &ids.all)?;
+    if ids.from_earlier_blocks.is_empty() {
+        return Ok(());
     }
-    Ok(())
+    if !rule.forgets() {
+        match check_all_repeats(trust, replica, &ids.from_earlier_blocks, block.height).await {
+            Err(Failure::Denied(Error::Pruned(_))) => {}
+            checked => return checked,
+        }
+    }
+    let skipped = support.repeats.iter().map(|repeat| repeat.position).collect();
+    check_delivery(trust, &header, &Delivery { skipped }).await
+}
+
+/// The positions in the block of each batch that has expired, in order.
+fn expired_in(batches: &[BatchHeader], rule: &ReplayRule) -> Vec<Range<usize>> {
+    let mut expired = Vec::new();
+    let mut start = 0;
+    for batch in batches {
+        let end = start + batch.count as usize;
+        if batch.has_expired(rule) {
+            expired.push(start..end);
+        }
+        start = end;
+    }
+    expired
 }
 
 #[derive(Default)]
@@ -50,21 +75,27 @@ struct Ids {
     from_earlier_blocks: Vec<TxId>,
 }
 
-/// Puts each repeat back in its place among the delivered transactions.
-fn merge_repeats(delivered: &[Transaction], repeats: &[proto::Repeat]) -> Result<Ids, Failure> {
+/// Puts each that was skipped back in its place among the delivered transactions.
+fn merge_repeats(
+    delivered: &[Transaction],
+    repeats: &[proto::Repeat],
+    expired: &[Range<usize>],
+) -> Result<Ids, Failure> {
     let mut delivered = delivered.iter();
     let mut repeats = repeats.iter().peekable();
     let mut ids = Ids::default();
     let mut seen = HashSet::new();
     loop {
+        let next_expired = expired.get(expired.partition_point(|it| it.end <= ids.all.len()));
+        let has_expired = next_expired.is_some_and(|batch| batch.contains(&ids.all.len()));
         if let Some(repeat) = repeats.next_if(|repeat| repeat.position as usize == ids.all.len()) {
             let id = repeat.id[..].try_into()?;
-            if seen.insert(id) {
+            if !has_expired && seen.insert(id) {
                 ids.from_earlier_blocks.push(id);
             }
             ids.all.push(id);
         } else if let Some(Transaction { id, data }) = delivered.next() {
-            believe(TxId::of(data) == *id && seen.insert(*id), MISMATCH)?;
+            believe(!has_expired && TxId::of(data) == *id && seen.insert(*id), MISMATCH)?;
             ids.all.push(*id);
         } else {
             believe(repeats.next().is_none(), MISMATCH)?;
@@ -73,10 +104,13 @@ fn merge_repeats(delivered: &[Transaction], repeats: &[proto::Repeat]) -> Result
     }
 }
 
-fn check_payload(header: &Header, batches: Vec<Bytes>, mut ids: &[TxId]) -> Result<(), Failure> {
+fn check_payload(
+    header: &Header,
+    batches: &[BatchHeader],
+    mut ids: &[TxId],
+) -> Result<(), Failure> {
     let mut digests = Vec::new();
-    for layout in batches {
-        let batch = BatchHeader::decode(layout)?;
+    for batch in batches {
         let in_batch = ids.split_off(..batch.count as usize).unwrap_or_default();
         believe(merkle::root(in_batch.iter().map(|id| id.0)) == batch.root, MISMATCH)?;
         digests.push(batch.digest());
@@ -86,6 +120,18 @@ fn check_payload(header: &Header, batches: Vec<Bytes>, mut ids: &[TxId]) -> Resu
 
 /// Each of `ids` must have a receipt below `height`. Otherwise a replica could hide any transaction
 /// by calling it a repeat.
+async fn check_all_repeats(
+    trust: &Trust,
+    replica: &Replica,
+    ids: &[TxId],
+    height: u64,
+) -> Result<(), Failure> {
+    for some in ids.chunks(MAX_BATCH_TRANSACTIONS) {
+        check_repeats(trust, replica, some, height).await?;
+    }
+    Ok(())
+}
+
 async fn check_repeats(
     trust: &Trust,
     replica: &Replica,

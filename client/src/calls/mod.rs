@@ -9,5 +9,6 @@ mod status;
 mod stream;
 mod submit;
 mod window;
+mod witnessed;
 
 pub use outcomes::{Outcome, outcomes_statement};

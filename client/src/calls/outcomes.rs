@@ -120,15 +120,22 @@ impl Client {
             honest.map(|replica| ask_until_answered(trust, replica, receipts)).collect();
         let mut signers = HashMap::<_, Vec<PublicKey>>::new();
         let gather = async {
+            let mut failure = Error::Setup(NO_AGREEMENT.into());
             while let Some(answer) = answers.next().await {
-                let Some(SignedOutcomes { signer, outcomes }) = answer else { continue };
+                let SignedOutcomes { signer, outcomes } = match answer {
+                    Ok(signed) => signed,
+                    Err(pruned) => {
+                        failure = pruned.unwrap_or(failure);
+                        continue;
+                    }
+                };
                 let agreeing = signers.entry(outcomes.clone()).or_default();
                 agreeing.push(signer);
                 if is_weak_quorum(&trust.latest().epoch().committee, agreeing) {
                     return Ok(outcomes);
                 }
             }
-            Err(Error::Setup(NO_AGREEMENT.into()))
+            Err(failure)
         };
         let waited = self.replicas.timeout();
         match timeout(waited, gather).await {
@@ -145,7 +152,7 @@ fn could_agree(committee: &Committee, endpoints: usize) -> bool {
     weights.iter().rev().take(endpoints).sum::<u64>() >= committee.weak_quorum().0
 }
 
-fn is_weak_quorum(committee: &Committee, keys: &[PublicKey]) -> bool {
+pub(super) fn is_weak_quorum(committee: &Committee, keys: &[PublicKey]) -> bool {
     let members = committee.validators().iter().filter(|member| keys.contains(&member.key));
     members.map(|member| member.weight.0).sum::<u64>() >= committee.weak_quorum().0
 }
@@ -155,18 +162,19 @@ struct SignedOutcomes {
     outcomes: Vec<proto::Outcome>,
 }
 
-/// `None` if the replica lies.
+/// It fails only if the replica lies, or with the error of one that has pruned an outcome.
 async fn ask_until_answered(
     trust: &Trust,
     replica: &Replica,
     receipts: &[Receipt],
-) -> Option<SignedOutcomes> {
+) -> Result<SignedOutcomes, Option<Error>> {
     loop {
         match ask(trust, replica, receipts).await {
-            Ok(answer) => return Some(answer),
+            Ok(answer) => return Ok(answer),
+            Err(Failure::Denied(pruned @ Error::Pruned(_))) => return Err(Some(pruned)),
             Err(Failure::Lied(why)) => {
                 replica.mark_as_liar(why);
-                return None;
+                return Err(None);
             }
             Err(_) => sleep(RETRY_PAUSE).await,
         }

@@ -11,10 +11,10 @@ use tokio::{
 };
 use tokio_stream::wrappers::{ReceiverStream, UnboundedReceiverStream};
 
-use super::window::Window;
+use super::window::{Slot, Window};
 use crate::{
     Answer, Client, Error, Receipt, Verdict, Wait,
-    connection::{Purpose, Replica, Tour},
+    connection::{Moment, Purpose, Replica, Tour},
     error::{Failure, believe},
     trust::ClaimedBlock,
 };
@@ -66,21 +66,42 @@ struct Call {
 
 impl Call {
     /// Sends the unanswered transactions from the place `first` on.
-    fn send(&mut self, window: &Window, first: u64) {
+    fn send(&mut self, window: &mut Window, first: u64, replica: &Replica) {
+        let now = Moment::now();
         let mut message = self.template.clone();
         let mut bytes = 0;
+        let mut sent_at = None;
         for (place, slot) in window.unanswered_from(first) {
+            let first_sent = *slot.first_sent.get_or_insert(now);
+            let is_retry = slot.attempts > 0;
+            slot.attempts += 1;
+            // Those that were first sent together go together, so that none seems older than it is.
+            if bytes >= MESSAGE_BYTES || sent_at.is_some_and(|at| at != first_sent.instant) {
+                _ = self.requests.send(std::mem::replace(&mut message, self.template.clone()));
+                bytes = 0;
+            }
+            if bytes == 0 {
+                message.sending = Some(replica.clock.sending(first_sent, is_retry));
+                sent_at = Some(first_sent.instant);
+            }
             self.places.push_back(place);
             message.transactions.push(slot.data.clone());
             bytes += slot.data.len() + TRANSACTION_OVERHEAD;
-            if bytes >= MESSAGE_BYTES {
-                _ = self.requests.send(message);
-                message = self.template.clone();
-                bytes = 0;
-            }
         }
         if bytes > 0 {
             _ = self.requests.send(message);
+        }
+    }
+
+    /// The replica has not taken the transactions from this `number` on.
+    fn take_back(&self, window: &mut Window, number: u64) {
+        let skipped = number.saturating_sub(self.first_number);
+        for place in self.places.iter().skip(skipped.try_into().unwrap_or(usize::MAX)) {
+            let slot = window.slot(*place);
+            slot.attempts -= 1;
+            if slot.attempts == 0 {
+                slot.first_sent = None;
+            }
         }
     }
 
@@ -137,14 +158,18 @@ impl Submission {
             transactions: Vec::new(),
             no_wait: self.wait == Wait::Accepted,
             prove: self.client.verifies(),
+            sending: None,
         };
         let mut call = Call { requests, template, places: VecDeque::new(), first_number: 0 };
-        call.send(&self.window, self.window.start());
+        let start = self.window.start();
+        call.send(&mut self.window, start, replica);
 
         let mut deadline = tour.patience_ends();
         let mut rpc = replica.rpc();
         let opening = rpc.submit_stream(UnboundedReceiverStream::new(outgoing));
-        let mut responses = timeout_at(deadline, opening).await??.into_inner();
+        let opened = timeout_at(deadline, opening).await?;
+        let mut responses =
+            opened.map_err(|status| self.note_end(replica, &call, status))?.into_inner();
         while !(self.input.is_done() && self.window.is_empty()) {
             let was_idle = self.window.is_empty();
             let takes_input = !self.input.is_done() && self.window.has_room();
@@ -155,6 +180,7 @@ impl Submission {
                     if was_idle {
                         tour.succeeded();
                     }
+                    let response = response.map_err(|status| self.note_end(replica, &call, status));
                     let answer = response?.ok_or(Failure::Slow)?.answer;
                     let recording = self.record(replica, &call, answer);
                     progressed |= timeout_at(tour.patience_ends(), recording).await??;
@@ -164,7 +190,7 @@ impl Submission {
                     for data in chunk.unwrap_or_default() {
                         self.window.push(data);
                     }
-                    call.send(&self.window, first);
+                    call.send(&mut self.window, first, replica);
                 }
                 () = sleep_until(deadline), if !was_idle => return Err(Failure::Slow),
             }
@@ -176,6 +202,18 @@ impl Submission {
             }
         }
         Ok(())
+    }
+
+    /// Takes back what the replica is known not to have taken.
+    fn note_end(&mut self, replica: &Replica, call: &Call, status: tonic::Status) -> Failure {
+        let untaken = replica.clock.learn(&status);
+        let failure = Failure::from(status);
+        match (untaken, &failure) {
+            (Some(number), _) => call.take_back(&mut self.window, number),
+            (None, Failure::Unreachable(_)) => call.take_back(&mut self.window, 0),
+            _ => {}
+        }
+        failure
     }
 
     /// Returns whether any transaction was answered.
@@ -203,7 +241,7 @@ impl Submission {
                 let verdict = match self.client.replicas.in_use().len() {
                     1 => Verdict::Refused(suprabft_files::printable(reason.as_bytes())),
                     // A refusal has no proof, so the others are asked too.
-                    _ => second_opinion(&self.client, slot.data.clone(), self.wait).await?,
+                    _ => second_opinion(&self.client, slot, self.wait).await?,
                 };
                 slot.verdict = Some(verdict);
                 Ok(true)
@@ -245,14 +283,11 @@ impl Submission {
     }
 }
 
-async fn second_opinion(client: &Client, data: Bytes, wait: Wait) -> Result<Verdict, Failure> {
-    let answer = match wait {
-        Wait::Committed => client.submit(data).await.map(Verdict::Committed),
-        Wait::Accepted => client.submit_no_wait(data).await.map(|_| Verdict::Accepted),
-    };
-    match answer {
-        Ok(verdict) => Ok(verdict),
-        Err(Error::Refused(reason)) => Ok(Verdict::Refused(reason)),
+async fn second_opinion(client: &Client, slot: &Slot, wait: Wait) -> Result<Verdict, Failure> {
+    match client.submit_since(slot.data.clone(), wait, slot.first_sent).await {
+        Ok(Some(receipt)) if wait == Wait::Committed => Ok(Verdict::Committed(receipt)),
+        Ok(_) => Ok(Verdict::Accepted),
+        Err(Error::Refused(reason) | Error::Pruned(reason)) => Ok(Verdict::Refused(reason)),
         Err(other) => Err(Failure::Busy(other.to_string())),
     }
 }

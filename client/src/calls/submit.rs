@@ -7,7 +7,7 @@ use suprabft_proto as proto;
 
 use crate::{
     Client, Error, Receipt, TransactionStatus, TxId, Wait,
-    connection::{Purpose, Replica},
+    connection::{Moment, Purpose, Replica},
     error::Failure,
 };
 
@@ -24,26 +24,30 @@ pub fn check_size(data: &[u8]) -> Result<(), String> {
 
 impl Client {
     /// Submits a transaction and waits until it commits. One that committed earlier gets its first
-    /// receipt.
+    /// receipt, or [`Error::Pruned`] if no replica has that any more.
     pub async fn submit(&self, data: impl Into<Bytes>) -> Result<Receipt, Error> {
-        let data = data.into();
-        check_size(&data).map_err(Error::Refused)?;
-        self.replicas
-            .try_each(Purpose::Write { bytes: data.len() }, async |replica| {
-                let receipt = self.submit_to(replica, data.clone(), Wait::Committed).await?;
-                receipt.ok_or_else(|| Failure::Lied("it sent no receipt".into()))
-            })
-            .await
+        let receipt = self.submit_since(data.into(), Wait::Committed, None).await?;
+        Ok(receipt.expect("a replica that sends none is taken for a liar"))
     }
 
-    /// Returns once one replica has synced the transaction, which it then offers until it commits.
-    /// The result is never `Unknown`.
+    /// Returns once one replica has synced the transaction, which it then offers until it commits,
+    /// or for half the chain's replay window. The result is `Pending` or `Committed`.
     pub async fn submit_no_wait(&self, data: impl Into<Bytes>) -> Result<TransactionStatus, Error> {
-        let data = data.into();
-        check_size(&data).map_err(Error::Refused)?;
-        let submit = |replica| self.submit_to(replica, data.clone(), Wait::Accepted);
-        let receipt = self.replicas.try_each(Purpose::Write { bytes: data.len() }, submit).await?;
+        let receipt = self.submit_since(data.into(), Wait::Accepted, None).await?;
         Ok(receipt.map_or(TransactionStatus::Pending, TransactionStatus::Committed))
+    }
+
+    /// `first_sent` is when a replica may have taken it before, if one may have.
+    pub(super) async fn submit_since(
+        &self,
+        data: Bytes,
+        wait: Wait,
+        first_sent: Option<Moment>,
+    ) -> Result<Option<Receipt>, Error> {
+        check_size(&data).map_err(Error::Refused)?;
+        let first_sent = Mutex::new(first_sent);
+        let submit = |replica| self.submit_to(replica, data.clone(), wait, &first_sent);
+        self.replicas.try_each(Purpose::Write { bytes: data.len() }, submit).await
     }
 
     async fn submit_to(
@@ -51,13 +55,30 @@ impl Client {
         replica: &Replica,
         data: Bytes,
         wait: Wait,
+        first_sent: &Mutex<Option<Moment>>,
     ) -> Result<Option<Receipt>, Failure> {
         let id = TxId::of(&data);
-        let request =
-            proto::SubmitRequest { data, no_wait: wait == Wait::Accepted, prove: self.verifies() };
-        match replica.rpc().submit(request).await?.into_inner().receipt {
+        // It counts as taken until we hear otherwise, since this call may be given up at any point.
+        let before = *first_sent.lock();
+        let since = *first_sent.lock().get_or_insert_with(Moment::now);
+        let request = proto::SubmitRequest {
+            data,
+            no_wait: wait == Wait::Accepted,
+            prove: self.verifies(),
+            sending: Some(replica.clock.sending(since, before.is_some())),
+        };
+        let response = replica.rpc().submit(request).await.map_err(|status| {
+            let is_untimely = replica.clock.learn(&status).is_some();
+            let failure = Failure::from(status);
+            if is_untimely || matches!(failure, Failure::Unreachable(_) | Failure::Barred(_)) {
+                *first_sent.lock() = before;
+            }
+            failure
+        })?;
+        match response.into_inner().receipt {
             Some(receipt) => self.accept_receipt(replica, id, receipt).await.map(Some),
-            None => Ok(None),
+            None if wait == Wait::Accepted => Ok(None),
+            None => Err(Failure::Lied("it sent no receipt".into())),
         }
     }
 
@@ -67,9 +88,14 @@ impl Client {
         let found = self.replicas.read(async |replica| {
             let request = proto::GetTransactionRequest { id: id.into(), prove: self.verifies() };
             let response = replica.rpc().get_transaction(request).await?.into_inner();
-            if response.status() == proto::TransactionStatus::Pending {
-                *best.lock() = TransactionStatus::Pending;
-            }
+            let so_far = *best.lock();
+            *best.lock() = match (response.status(), so_far) {
+                (proto::TransactionStatus::Pending, _) => TransactionStatus::Pending,
+                (proto::TransactionStatus::Expired, TransactionStatus::Unknown) => {
+                    TransactionStatus::Expired
+                }
+                _ => so_far,
+            };
             let receipt =
                 response.receipt.ok_or(Failure::Denied(Error::NotFound(String::new())))?;
             self.accept_receipt(replica, id, receipt).await

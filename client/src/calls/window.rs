@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 
 use super::submit::check_size;
-use crate::{Answer, TxId, Verdict};
+use crate::{Answer, TxId, Verdict, connection::Moment};
 
 /// What may be unanswered at once, and is therefore kept to be sent again.
 const WINDOW_BYTES: usize = 24 << 20;
@@ -16,6 +16,9 @@ pub struct Slot {
     pub id: TxId,
     pub data: Bytes,
     pub verdict: Option<Verdict>,
+    /// When a replica can first have taken it, and how many calls may have.
+    pub first_sent: Option<Moment>,
+    pub attempts: u32,
 }
 
 /// A transaction is known here by its place in the whole input, from 0.
@@ -48,7 +51,13 @@ impl Window {
     pub fn push(&mut self, data: Bytes) {
         let verdict = check_size(&data).err().map(Verdict::Refused);
         self.bytes += data.len() + SLOT_BYTES;
-        self.slots.push_back(Slot { id: TxId::of(&data), data, verdict });
+        self.slots.push_back(Slot {
+            id: TxId::of(&data),
+            data,
+            verdict,
+            first_sent: None,
+            attempts: 0,
+        });
     }
 
     /// `place` must be in the window.
@@ -62,8 +71,8 @@ impl Window {
     }
 
     /// Each with its place.
-    pub fn unanswered_from(&self, first: u64) -> impl Iterator<Item = (u64, &Slot)> {
-        let slots = self.slots.range((first - self.start) as usize..);
+    pub fn unanswered_from(&mut self, first: u64) -> impl Iterator<Item = (u64, &mut Slot)> {
+        let slots = self.slots.range_mut((first - self.start) as usize..);
         (first..).zip(slots).filter(|(_, slot)| slot.verdict.is_none())
     }
 

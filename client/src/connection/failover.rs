@@ -234,7 +234,10 @@ impl<'a> Tour<'a> {
                 self.pass.doubt += 1;
             }
             Failure::Denied(error) => {
-                self.pass.denial = Some(error);
+                // One that is behind says "not found" of what another has pruned.
+                if !matches!(self.pass.denial, Some(Error::Pruned(_))) {
+                    self.pass.denial = Some(error);
+                }
                 self.pass.objections += 1;
                 self.pass.doubt -= 1;
             }

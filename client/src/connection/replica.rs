@@ -13,7 +13,7 @@ use tonic::{
     transport::{Channel, ClientTlsConfig, Endpoint},
 };
 
-use super::{authority::Authority, resolver::Resolver};
+use super::{authority::Authority, clock::ClockOffset, resolver::Resolver};
 use crate::{Error, Genesis, Lie, Status, error::Failure};
 
 const CONNECT_TIME: Duration = Duration::from_secs(2);
@@ -73,6 +73,7 @@ pub(crate) type Rpc = ChainClient<InterceptedService<Channel, Credentials>>;
 
 pub(crate) struct Replica {
     pub url: String,
+    pub clock: ClockOffset,
     rpc: Rpc,
     /// A replica that has lied once is not asked again.
     lie: OnceLock<Lie>,
@@ -88,6 +89,7 @@ impl Replica {
         let channel = endpoint(&url, settings)?.connect_with_connector_lazy(connector);
         Ok(Self {
             url,
+            clock: ClockOffset::default(),
             rpc: ChainClient::with_interceptor(channel, credentials),
             lie: OnceLock::new(),
             on_lie: settings.on_lie.clone(),

@@ -180,6 +180,9 @@ impl Fetcher {
     ) -> Option<PublicKey> {
         let Company { peers, committee, now } = *company;
         let mut present: Vec<_> = peers.present(now).collect();
+        if let Holders::Reached(needed) = holders {
+            present.retain(|(peer, _)| !peers.has_pruned(peer, *needed));
+        }
         if present.is_empty() {
             return None;
         }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    Batch, BatchDigest, Block, Committed, HashedBatch, Invalid, MAX_SEGMENT_BLOCKS, SignedChange,
-    Verifier, ensure,
+    Batch, BatchDigest, Block, Committed, HashedBatch, Height, Invalid, MAX_SEGMENT_BLOCKS,
+    SignedChange, Verifier, ensure,
 };
 use suprabft_crypto::enum_codec;
 
@@ -24,6 +24,8 @@ pub enum Message<B = Batch> {
     /// The sender holds these batches, and asks which of them the receiver does.
     Inquiry(Vec<BatchDigest>),
     Holding(Vec<BatchDigest>),
+    /// The sender has pruned the blocks below this height.
+    Earliest(Height),
 }
 enum_codec!(Message {
     6 => Change(change),
@@ -34,6 +36,7 @@ enum_codec!(Message {
     11 => Segment(segment),
     12 => Inquiry(digests),
     13 => Holding(digests),
+    14 => Earliest(height),
 });
 
 impl<B> Message<B> {
@@ -59,6 +62,7 @@ impl Message {
             Self::Reminder(digests) => Ok(Message::Reminder(limited(digests)?)),
             Self::Inquiry(digests) => Ok(Message::Inquiry(limited(digests)?)),
             Self::Holding(digests) => Ok(Message::Holding(limited(digests)?)),
+            Self::Earliest(height) => Ok(Message::Earliest(height)),
             Self::Request(Request::Batches(digests)) => {
                 Ok(Message::Request(Request::Batches(limited(digests)?)))
             }

@@ -14,6 +14,8 @@ pub struct PeerView {
     pub status: Option<Status>,
     /// Its wall clock less ours when its status arrived, in microseconds.
     pub clock_offset: i64,
+    /// It says that it has pruned the blocks below this height.
+    pub earliest: Height,
 }
 
 /// Holds an entry for each key that the driver admits, and so is bounded as those are.
@@ -30,7 +32,12 @@ impl Peers {
     }
 
     fn entry(&mut self, peer: PublicKey) -> &mut PeerView {
-        let unknown = PeerView { absent_from: Duration::ZERO, status: None, clock_offset: 0 };
+        let unknown = PeerView {
+            absent_from: Duration::ZERO,
+            status: None,
+            clock_offset: 0,
+            earliest: Height(0),
+        };
         self.views.entry(peer).or_insert(unknown)
     }
 
@@ -42,10 +49,22 @@ impl Peers {
         self.entry(peer).absent_from = Duration::ZERO;
     }
 
+    pub fn note_earliest(&mut self, peer: PublicKey, earliest: Height) {
+        self.entry(peer).earliest = earliest;
+    }
+
+    pub fn has_pruned(&self, peer: &PublicKey, height: Height) -> bool {
+        self.views.get(peer).is_some_and(|view| height < view.earliest)
+    }
+
     /// Returns the status that this one replaces.
     pub fn update(&mut self, peer: PublicKey, status: Status, now: Now) -> Option<Status> {
         let view = self.entry(peer);
         view.clock_offset = status.clock.0.wrapping_sub(now.wall.0) as i64;
+        // It has lost its data, and says so again if it still lacks any block.
+        if status.height.next() < view.earliest {
+            view.earliest = Height(0);
+        }
         view.status.replace(status)
     }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use foldhash::HashMap;
 use suprabft_chain::{
-    BatchDigest, BatchHeader, Block, HeldBatch, MAX_BATCH_BYTES, Origin, Timestamp,
+    BatchDigest, BatchHeader, Block, Height, HeldBatch, MAX_BATCH_BYTES, Origin, Timestamp,
 };
 use suprabft_crypto::PublicKey;
 
@@ -57,7 +57,8 @@ pub struct Pool {
     /// The offered batches, by author. No queue is empty.
     queues: BTreeMap<PublicKey, Queue>,
     fetched: BTreeSet<BatchDigest>,
-    committed: HashMap<BatchDigest, Extent>,
+    /// Each with the height of the last block that lists it.
+    committed: HashMap<BatchDigest, (BatchHeader, Height)>,
     /// Each with the time of its sealing.
     committed_order: VecDeque<(BatchDigest, Timestamp)>,
     /// A batch that was sealed until then may have committed, and been forgotten.
@@ -88,7 +89,8 @@ impl Pool {
 
     /// `None` unless the batch's bytes are on disk.
     fn extent_of(&self, digest: &BatchDigest) -> Option<Extent> {
-        self.header(digest).map(Extent::of).or_else(|| self.committed.get(digest).copied())
+        let committed = || self.committed.get(digest).map(|(header, _)| header);
+        self.header(digest).or_else(committed).map(Extent::of)
     }
 
     pub fn holds(&self, digest: &BatchDigest) -> bool {
@@ -143,7 +145,10 @@ impl Pool {
         }
     }
 
-    pub fn commit(&mut self, digest: &BatchDigest) {
+    pub fn commit(&mut self, digest: &BatchDigest, height: Height) {
+        if let Some((_, listed_at)) = self.committed.get_mut(digest) {
+            *listed_at = height;
+        }
         let Some(header) = self.held.remove(digest) else { return };
         if !self.fetched.remove(digest)
             && let Some(queue) = self.queues.get_mut(&header.author)
@@ -154,7 +159,7 @@ impl Pool {
                 self.queues.remove(&header.author);
             }
         }
-        self.committed.insert(*digest, Extent::of(&header));
+        self.committed.insert(*digest, (header, height));
         self.committed_order.push_back((*digest, header.time));
     }
 
@@ -186,6 +191,32 @@ impl Pool {
         unneeded.into_iter().collect()
     }
 
+    /// Forgets the batches that are about to be pruned, since no block from `horizon` on has them.
+    /// Those that an uncommitted block has `listed` again count as fetched instead, and are returned.
+    pub fn forget_below(
+        &mut self,
+        horizon: Height,
+        listed: &BTreeSet<&BatchDigest>,
+        now: Timestamp,
+    ) -> Vec<HeldBatch> {
+        let mut spared = Vec::new();
+        for (digest, sealed) in std::mem::take(&mut self.committed_order) {
+            let (header, listed_at) = self.committed[&digest];
+            if listed_at >= horizon {
+                self.committed_order.push_back((digest, sealed));
+                continue;
+            }
+            self.committed.remove(&digest);
+            self.forgotten_until = self.forgotten_until.max(sealed.next().min(now));
+            if listed.contains(&digest) {
+                let held = HeldBatch { header, origin: Origin::Fetched };
+                self.insert(digest, held);
+                spared.push(held);
+            }
+        }
+        spared
+    }
+
     /// The batches that `author` offered, oldest first.
     pub fn offered_by(&self, author: &PublicKey) -> impl Iterator<Item = BatchDigest> + '_ {
         let queue = self.queues.get(author).into_iter();
@@ -204,7 +235,7 @@ mod tests {
     use suprabft_crypto::sha256;
 
     use super::{
-        BatchDigest, BatchHeader, HeldBatch, Origin, Pool, PublicKey, REMEMBERED, Timestamp,
+        BatchDigest, BatchHeader, Height, HeldBatch, Origin, Pool, PublicKey, REMEMBERED, Timestamp,
     };
 
     #[test]
@@ -218,7 +249,7 @@ mod tests {
         let mut pool = Pool::new(now);
         for digest in &digests {
             pool.insert(*digest, HeldBatch { header, origin: Origin::Offered });
-            pool.commit(digest);
+            pool.commit(digest, Height(1));
         }
         pool.sweep(digests[..1].iter(), now);
         assert!(pool.holds(&digests[0]) && !pool.holds(&digests[1]));

@@ -62,8 +62,13 @@ pub struct Supply {
 impl Supply {
     pub fn new<S>(me: PublicKey, timing: Timing, saved: Saved<S>, now: Now) -> Self {
         let mut pool = Pool::new(now.wall);
+        let mut out = Output::default();
         for held in saved.batches {
             pool.insert(held.header.digest(), held);
+            // It may be one that has committed before, and that the disk would prune.
+            if held.origin == Origin::Fetched {
+                out.records.push(Record::KeepBatch(held));
+            }
         }
         Self {
             me,
@@ -79,7 +84,7 @@ impl Supply {
             change: None,
             reminder_timer: Interval::new(timing.repeat_interval(), now.elapsed),
             were_waiting: BTreeSet::new(),
-            out: Output::default(),
+            out,
         }
     }
 
@@ -169,6 +174,7 @@ impl Supply {
             Message::Segment(segment) => proof = self.on_segment(from, segment, now),
             Message::Inquiry(digests) => self.on_inquiry(from, digests),
             Message::Holding(digests) => self.holdings.note_holder(from, &digests),
+            Message::Earliest(height) => self.peers.note_earliest(from, height),
         }
         (self.out.take(), proof)
     }
@@ -206,7 +212,7 @@ impl Supply {
         for Committed { block, .. } in &run {
             self.undelivered.add(block, &self.pool);
             for digest in &block.batches {
-                self.pool.commit(digest);
+                self.pool.commit(digest, block.header.height);
             }
         }
         Some(run)
@@ -224,6 +230,21 @@ impl Supply {
         for digest in self.pool.sweep(listed, now.wall) {
             self.out.records.push(Record::DropBatch(digest));
         }
+        self.out.take()
+    }
+
+    /// Lets the disk prune the committed blocks below `horizon`.
+    pub fn raise_horizon(
+        &mut self,
+        horizon: Height,
+        needs: &impl Needs,
+        now: Now,
+    ) -> Output<Message> {
+        let listed = self.tree.blocks().chain(needs.proposed()).flat_map(|block| &block.batches);
+        for spared in self.pool.forget_below(horizon, &listed.collect(), now.wall) {
+            self.out.records.push(Record::KeepBatch(spared));
+        }
+        self.out.records.push(Record::Horizon(horizon));
         self.out.take()
     }
 

@@ -33,6 +33,7 @@ pub fn range(
 ) -> impl Stream<Item = std::result::Result<BlockPart, Status>> {
     async_stream::try_stream! {
         for height in heights.map(Height) {
+            reader.require_state()?;
             reader.chain().delivered.reach(height).await;
             let mut cursor = Cursor::default();
             loop {
@@ -57,7 +58,8 @@ fn read_part(
     prove: bool,
 ) -> Result<(BlockPart, Cursor)> {
     let block = chain.block(height)?;
-    let part = cursor.take_part(&chain.store, &block, prove)?;
+    let store = &chain.store;
+    let part = store.while_retained(height, || cursor.take_part(store, &block, prove))?;
     Ok((part, cursor))
 }
 

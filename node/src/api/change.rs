@@ -1,5 +1,7 @@
 //! Taking an epoch change from a client, and waiting until the epoch has ended.
 
+use std::collections::BTreeSet;
+
 use suprabft_chain::{Archive, Epoch, EpochChange, Height, SignedChange};
 use suprabft_consensus::{Input, MessageVerifier, supply};
 use suprabft_crypto::{PublicKey, codec::Codec};
@@ -7,13 +9,16 @@ use suprabft_proto::{SubmitChangeRequest, submit_change_request::Protocol};
 use tokio::sync::watch;
 use tonic::Status;
 
-use crate::{chain::Reader, pipeline::inbox::DriverHandle, runtime::blocking::spawn_blocking};
+use crate::{
+    chain::Reader, peers::Roster, pipeline::inbox::DriverHandle, runtime::blocking::spawn_blocking,
+};
 
 pub struct Changes {
     pub me: PublicKey,
     pub verifier: watch::Receiver<MessageVerifier>,
     pub driver: DriverHandle,
     pub reader: Reader,
+    pub roster: Roster,
 }
 
 impl Changes {
@@ -26,6 +31,7 @@ impl Changes {
         let verifier = self.verifier.borrow().clone();
         let is_settled = (Epoch(1)..=verifier.epoch().number).contains(&change.epoch);
         if !is_settled {
+            self.check_binaries(&change)?;
             let message = supply::Message::Change(signed.into());
             let verified = spawn_blocking(move || verifier.verify(message.into())).await;
             let refused =
@@ -33,6 +39,27 @@ impl Changes {
             self.driver.urgent(Input::Message(self.me, verified.map_err(refused)?)).await;
         }
         self.await_end_of_epoch(&change).await
+    }
+
+    /// A validator that cannot read the change would be lost to the chain.
+    fn check_binaries(&self, change: &EpochChange) -> Result<(), Status> {
+        if change.parameters.replay_window.is_none() {
+            return Ok(());
+        }
+        let present = self.verifier.borrow().epoch().committee.clone();
+        let mut outdated = BTreeSet::new();
+        for validator in present.validators().iter().chain(change.committee.validators()) {
+            if self.roster.lacks_replay_windows(&validator.key) {
+                outdated.insert(validator.name.as_str());
+            }
+        }
+        if outdated.is_empty() {
+            return Ok(());
+        }
+        Err(Status::failed_precondition(format!(
+            "the change is refused: the binary of {} does not know replay_window; upgrade first",
+            Vec::from_iter(outdated).join(", ")
+        )))
     }
 
     async fn await_end_of_epoch(&self, change: &EpochChange) -> Result<Height, Status> {

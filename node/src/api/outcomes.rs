@@ -1,15 +1,16 @@
-//! The application's results, signed so that a client can weigh the replicas that agree.
+//! What no proof covers: the application's results, and what a block has skipped. They are signed
+//! so that a client can weigh the replicas that agree.
 
 use std::{sync::Arc, time::Duration};
 
-use suprabft_chain::{EpochInfo, Height, TxId};
+use suprabft_chain::{Epoch, EpochInfo, Height, Statement, TxId};
 use suprabft_client::outcomes_statement;
-use suprabft_crypto::Signer;
-use suprabft_proto::{GetOutcomesRequest, GetOutcomesResponse, Outcome};
+use suprabft_crypto::{Signature, Signer};
+use suprabft_proto::{GetDeliveryResponse, GetOutcomesRequest, GetOutcomesResponse, Outcome};
 use suprabft_storage::{self as storage, BlockResults, Position, Results, StoredOutcome};
 use tonic::Status;
 
-use super::request::transaction_ids;
+use super::{receipts::not_in_index, request::transaction_ids};
 use crate::{
     chain::{Chain, Reader},
     runtime::height::HeightWatch,
@@ -42,6 +43,7 @@ impl Outcomes {
         let ids = transaction_ids(&request.ids)?;
         let height = Height(request.height);
         drop(request);
+        self.reader.require_state()?;
         if tokio::time::timeout(PATIENCE, self.executed.reach(height)).await.is_err() {
             let behind = format!("this replica has not yet executed height {height}");
             return Err(Status::unavailable(behind));
@@ -50,7 +52,43 @@ impl Outcomes {
         let answer =
             self.reader.read(move |chain| outcomes.read_and_sign(chain, &ids, height)).await?;
         let unknown = || format!("not all of these were delivered by height {height}");
-        answer.ok_or_else(|| Status::not_found(unknown()))
+        answer.ok_or_else(|| not_in_index(self.reader.chain(), unknown()))
+    }
+
+    pub(super) async fn signed_delivery(
+        &self,
+        height: Height,
+    ) -> Result<GetDeliveryResponse, Status> {
+        let delivered = self.reader.chain().delivered.reach(height);
+        if tokio::time::timeout(PATIENCE, delivered).await.is_err() {
+            return Err(Status::unavailable(format!(
+                "this replica has not reached height {height}"
+            )));
+        }
+        let outcomes = self.clone();
+        let read_and_sign = move |chain: &Chain| {
+            let block = chain.block(height)?;
+            let digest = block.delivery.digest();
+            let statement = Statement::Delivery(block.block.digest(), digest);
+            let (epoch, signature) = outcomes.sign(chain, statement)?;
+            Ok(GetDeliveryResponse {
+                digest: digest.to_vec().into(),
+                key: outcomes.signer.public().into(),
+                epoch: epoch.0,
+                signature: signature.into(),
+            })
+        };
+        Ok(self.reader.read(read_and_sign).await?)
+    }
+
+    /// In the epoch of the synced chain, so that the client can get that epoch's proof from here.
+    fn sign(&self, chain: &Chain, statement: Statement) -> storage::Result<(Epoch, Signature)> {
+        let last = match chain.cached(chain.height()) {
+            Some(last) => last.block.header.clone(),
+            None => chain.store.tip()?,
+        };
+        let epoch = last.epoch.max(self.first_epoch.number);
+        Ok((epoch, self.signer.sign(&statement.bytes(self.first_epoch.genesis, epoch))))
     }
 
     /// `None` unless all of `ids` were delivered by `height`.
@@ -67,12 +105,11 @@ impl Outcomes {
                 _ => return Ok(None),
             }
         }
-        let outcomes = self.look_up(&positions)?;
-        // Of the synced chain, so that the client can get this epoch's proof from here.
-        let epoch = chain.block(chain.height())?.block.header.epoch.max(self.first_epoch.number);
-        let statement = outcomes_statement(ids, &outcomes);
+        let lowest = positions.iter().map(|position| position.height).min().unwrap_or(height);
+        let outcomes = chain.store.while_retained(lowest, || self.look_up(&positions))?;
+        let (epoch, signature) = self.sign(chain, outcomes_statement(ids, &outcomes))?;
         Ok(Some(GetOutcomesResponse {
-            signature: self.signer.sign(&statement.bytes(self.first_epoch.genesis, epoch)).into(),
+            signature: signature.into(),
             key: self.signer.public().into(),
             epoch: epoch.0,
             outcomes,

@@ -9,6 +9,7 @@ use tonic::Status;
 
 use crate::{
     chain::{Chain, Reader},
+    error::{Unavailable, pruned},
     pipeline::intake::Located,
 };
 
@@ -31,27 +32,18 @@ pub fn find_many(
                 located.push(Located { position, number });
             }
         }
-        for await committed in by_block(reader, located, prove) {
-            yield committed?;
-        }
-    }
-}
-
-pub fn by_block(
-    reader: Reader,
-    mut located: Vec<Located>,
-    prove: bool,
-) -> impl Stream<Item = Result<Committed, Status>> {
-    located.sort_unstable();
-    let blocks = located.chunk_by(|a, b| a.position.height == b.position.height);
-    let groups = blocks.flat_map(|block| block.chunks(RECEIPTS_PER_MESSAGE));
-    let groups: Vec<_> = groups.map(Vec::from).collect();
-    async_stream::try_stream! {
-        for group in groups {
+        for group in by_block(located) {
             let (_, committed) = receipts(&reader, &group, prove).await?;
             yield committed;
         }
     }
+}
+
+/// Each group is for one message.
+pub fn by_block(mut located: Vec<Located>) -> Vec<Vec<Located>> {
+    located.sort_unstable();
+    let blocks = located.chunk_by(|a, b| a.position.height == b.position.height);
+    blocks.flat_map(|block| block.chunks(RECEIPTS_PER_MESSAGE)).map(Vec::from).collect()
 }
 
 pub async fn find(
@@ -76,7 +68,7 @@ pub async fn receipt(
 }
 
 /// `located` is of one block, and in order.
-async fn receipts(
+pub async fn receipts(
     reader: &Reader,
     located: &[Located],
     prove: bool,
@@ -102,5 +94,19 @@ async fn receipts(
             Committed { height: height.0, block: header.digest().into(), numbers, indexes, proof };
         Ok((header.epoch, committed))
     };
-    Ok(reader.read_promptly(bytes, build).await?)
+    reader.read_promptly(bytes, build).await.map_err(|failure| match failure {
+        Unavailable::Pruned { earliest, .. } => {
+            pruned(format!("the transaction has been delivered, but {failure}"), earliest)
+        }
+        other => other.into(),
+    })
+}
+
+/// The answer for an id that the index does not have. It may have forgotten it.
+pub fn not_in_index(chain: &Chain, message: String) -> Status {
+    if !chain.index.rule().forgets() {
+        return Status::not_found(message);
+    }
+    let message = format!("{message} within the replay window, and older ids have been pruned");
+    pruned(message, chain.earliest())
 }

@@ -7,12 +7,13 @@ use suprabft_chain::{Archive, Epoch, Height};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto::{
     BlockPart, Evidence, GetBlockRequest, GetBlocksRequest, GetCommitProofRequest,
-    GetEpochProofsRequest, GetEvidenceRequest, GetOutcomesRequest, GetOutcomesResponse,
-    GetReceiptsRequest, GetStatusRequest, GetStatusResponse, GetTransactionProofRequest,
-    GetTransactionProofResponse, GetTransactionRequest, GetTransactionResponse, Outcome, Proof,
-    QueryRequest, QueryResponse, SubmitChangeRequest, SubmitChangeResponse, SubmitRequest,
-    SubmitResponse, SubmitStreamRequest, SubmitStreamResponse, SubscribeRequest, TransactionStatus,
-    chain_server, get_block_request::Block as Which, submit_stream_response,
+    GetDeliveryRequest, GetDeliveryResponse, GetEpochProofsRequest, GetEvidenceRequest,
+    GetOutcomesRequest, GetOutcomesResponse, GetReceiptsRequest, GetStatusRequest,
+    GetStatusResponse, GetTransactionProofRequest, GetTransactionProofResponse,
+    GetTransactionRequest, GetTransactionResponse, Outcome, Proof, QueryRequest, QueryResponse,
+    SubmitChangeRequest, SubmitChangeResponse, SubmitRequest, SubmitResponse, SubmitStreamRequest,
+    SubmitStreamResponse, SubscribeRequest, TransactionStatus, chain_server,
+    get_block_request::Block as Which, submit_stream_response,
 };
 use suprabft_storage::StoredOutcome;
 use tonic::{Request, Response, Status, Streaming};
@@ -22,14 +23,15 @@ use super::{
     change::Changes,
     lineage::restarted,
     outcomes::Outcomes,
-    receipts,
+    receipts::{self, not_in_index},
     request::{digest, transaction_id, transaction_ids},
     streams::{Replies, Reply, StreamLimits, connection_of},
     submit::Submitter,
 };
 use crate::{
     app::Calls,
-    chain::Reader,
+    chain::{Chain, Reader},
+    error::pruned,
     observe::{Inspector, status},
 };
 
@@ -49,6 +51,7 @@ impl Service {
     }
 
     fn reached(&self, height: u64) -> Result<Height, Status> {
+        self.reader.require_state()?;
         let latest = self.latest();
         if height > latest.0 {
             let early = format!("height {height} is not yet reached; the latest is {latest}");
@@ -60,8 +63,18 @@ impl Service {
     async fn height_of(&self, block: &[u8]) -> Result<Height, Status> {
         let digest = digest("a block digest", block)?;
         let height = self.reader.read(move |chain| chain.store.height_of(&digest)).await?;
-        let unknown = || format!("no committed block has the digest {digest}");
-        height.ok_or_else(|| Status::not_found(unknown()))
+        let earliest = self.reader.chain().earliest();
+        match height {
+            Some(height) => Ok(height),
+            None if earliest > Height(1) => {
+                let message = format!(
+                    "no block from height {earliest} on has the digest {digest}, and this replica \
+                     has pruned the earlier ones"
+                );
+                Err(pruned(message, earliest))
+            }
+            None => Err(Status::not_found(format!("no committed block has the digest {digest}"))),
+        }
     }
 }
 
@@ -91,6 +104,7 @@ impl chain_server::Chain for Service {
         let status = match receipt {
             Some(_) => TransactionStatus::Committed,
             None if is_pending => TransactionStatus::Pending,
+            None if self.submitter.intake.has_expired(&id) => TransactionStatus::Expired,
             None => TransactionStatus::Unknown,
         };
         Ok(Response::new(GetTransactionResponse { status: status.into(), receipt }))
@@ -156,7 +170,10 @@ impl chain_server::Chain for Service {
 
     async fn get_commit_proof(&self, request: Request<GetCommitProofRequest>) -> Reply<Proof> {
         let height = self.reached(request.into_inner().height)?;
-        match self.reader.read(move |chain| chain.store.commit_proof(height)).await? {
+        let read = move |Chain { store, .. }: &Chain| {
+            store.while_retained(height, || store.commit_proof(height))
+        };
+        match self.reader.read(read).await? {
             Some(proof) => Ok(Response::new(Proof::moonshot(proof.encode()))),
             None => {
                 Err(Status::invalid_argument("block 0 derives from the genesis and has no proof"))
@@ -169,7 +186,8 @@ impl chain_server::Chain for Service {
         request: Request<GetTransactionProofRequest>,
     ) -> Reply<GetTransactionProofResponse> {
         let id = transaction_id(&request.into_inner().id)?;
-        let unknown = || Status::not_found(format!("the transaction {id} has not committed"));
+        let unknown =
+            || not_in_index(self.reader.chain(), format!("the transaction {id} has not committed"));
         let prove = true;
         let (epoch, receipt) =
             receipts::find(&self.reader, id, prove).await?.ok_or_else(unknown)?;
@@ -211,7 +229,15 @@ impl chain_server::Chain for Service {
         self.outcomes.signed(request.into_inner()).await.map(Response::new)
     }
 
+    async fn get_delivery(
+        &self,
+        request: Request<GetDeliveryRequest>,
+    ) -> Reply<GetDeliveryResponse> {
+        self.outcomes.signed_delivery(Height(request.into_inner().height)).await.map(Response::new)
+    }
+
     async fn query(&self, request: Request<QueryRequest>) -> Reply<QueryResponse> {
+        self.reader.require_state()?;
         let outcome = self.application.query(request.into_inner().query).await?;
         let StoredOutcome { failed, data } = outcome.into();
         Ok(Response::new(QueryResponse { outcome: Some(Outcome { failed, data }) }))

@@ -7,6 +7,9 @@ use crate::error::Fault;
 
 const MAX_OUTCOME_BYTES: usize = 1 << 20;
 
+/// An application's state, as a row of byte strings of at most 4 MiB each.
+pub type State<'a> = Box<dyn Iterator<Item = Result<Bytes, Fault>> + Send + 'a>;
+
 /// A deterministic program that every replica runs on the same blocks.
 ///
 /// One thread calls [`execute`](Self::execute) and [`commit`](Self::commit). Others call
@@ -30,10 +33,29 @@ pub trait Application: Send + Sync + 'static {
     }
 
     /// The height stored by the last commit, or 0. On a start, execution goes on from the next.
+    /// It is also asked after each commit, and no later block is pruned.
     fn applied_height(&self) -> u64;
 
     /// Answers from this replica's state, which may lag.
     fn query(&self, query: &Bytes) -> Outcome;
+
+    /// Whether it implements [`snapshot`](Self::snapshot) and [`restore`](Self::restore). Without
+    /// them, a replica can join only while some peer has every block that it lacks.
+    fn supports_snapshots(&self) -> bool {
+        false
+    }
+
+    /// The state as it is now, just after a commit. Every replica must give the same items in the
+    /// same order. They are read on another thread while execution goes on, and must not show it.
+    fn snapshot(&self) -> Result<State<'static>, Fault> {
+        Err("it does not implement `snapshot`".into())
+    }
+
+    /// Replaces all of the state with a snapshot, and stores it with its `height`. If that is
+    /// interrupted it is called again, unless [`applied_height`](Self::applied_height) is `height`.
+    fn restore(&self, _height: u64, _state: State<'_>) -> Result<(), Fault> {
+        Err("it does not implement `restore`".into())
+    }
 }
 
 /// An outcome that is too large becomes the same failure on every replica.

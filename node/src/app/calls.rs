@@ -38,7 +38,7 @@ impl Calls {
     pub fn new(opened: &Opened, unanswered: Counter) -> Self {
         Self {
             application: opened.application.clone(),
-            check_may_wait: !opened.is_built_in,
+            check_may_wait: opened.built_in.is_none(),
             check_threads: ThreadShare::new(CHECK_THREADS),
             query_threads: ThreadShare::new(QUERY_THREADS),
             unanswered,

@@ -8,7 +8,7 @@ use suprabft_crypto::PublicKey;
 use suprabft_proto::ExecutionMark;
 use suprabft_storage::{Result, Results};
 
-use crate::runtime::height::HeightWatch;
+use crate::{chain::Chain, runtime::height::HeightWatch};
 
 /// Digests agree up to some height and differ from the next on, so bisection finds that height.
 #[derive(Clone, Copy, Default)]
@@ -33,6 +33,13 @@ impl Bisection {
         self.differ_at = Some(self.differ_at.unwrap_or(height).min(height));
     }
 
+    /// Nothing below `lowest` can be compared, so a difference there is as early as can be found.
+    fn stop_at(&mut self, lowest: Height) {
+        if let Some(differ_at) = self.differ_at {
+            self.agree_at = self.agree_at.max(lowest.min(differ_at).minus(1));
+        }
+    }
+
     /// The height to compare next, while the place is still unknown.
     fn next_probe(&self) -> Option<Height> {
         let middle = Height(self.agree_at.0.midpoint(self.differ_at?.0));
@@ -45,14 +52,15 @@ impl Bisection {
 }
 
 pub struct Comparisons {
+    chain: Arc<Chain>,
     results: Arc<Results>,
     executed: HeightWatch,
     by_peer: Mutex<BTreeMap<PublicKey, Bisection>>,
 }
 
 impl Comparisons {
-    pub fn new(results: Arc<Results>, executed: HeightWatch) -> Self {
-        Self { results, executed, by_peer: Mutex::default() }
+    pub fn new(chain: Arc<Chain>, results: Arc<Results>, executed: HeightWatch) -> Self {
+        Self { chain, results, executed, by_peer: Mutex::default() }
     }
 
     /// The peers whose results differ from ours, each with the first height at which they do.
@@ -65,7 +73,7 @@ impl Comparisons {
     }
 
     /// What asks a peer to compare with where we are now.
-    pub fn invitation(&self) -> Result<ExecutionMark> {
+    pub fn invitation(&self) -> Result<Option<ExecutionMark>> {
         self.question(self.executed.get())
     }
 
@@ -78,30 +86,36 @@ impl Comparisons {
         let height = Height(theirs.height);
         let executed = self.executed.get();
         if theirs.wants_answer {
-            return Ok(Some(self.answer(height.min(executed))?));
+            return self.answer(height.min(executed));
         }
         if height > executed {
             return Ok(None);
         }
-        let ours = self.results.digest_at(height)?;
+        let Some(ours) = self.answer(height)? else { return Ok(None) };
         let mut by_peer = self.by_peer.lock();
         let bisection = by_peer.entry(peer).or_default();
-        if theirs.digest == ours[..] {
+        if theirs.digest == ours.digest {
             bisection.note_agreement(height);
         } else {
             bisection.note_difference(height);
         }
+        bisection.stop_at(Height(ours.lowest.max(theirs.lowest)));
         let Some(next) = bisection.next_probe() else { return Ok(None) };
         drop(by_peer);
-        Ok(Some(self.question(next)?))
+        self.question(next)
     }
 
-    fn question(&self, height: Height) -> Result<ExecutionMark> {
-        Ok(ExecutionMark { wants_answer: true, ..self.answer(height)? })
+    fn question(&self, height: Height) -> Result<Option<ExecutionMark>> {
+        Ok(self.answer(height)?.map(|mark| ExecutionMark { wants_answer: true, ..mark }))
     }
 
-    fn answer(&self, height: Height) -> Result<ExecutionMark> {
+    /// `None` if the digest at `height` has been pruned, even while it was read.
+    fn answer(&self, height: Height) -> Result<Option<ExecutionMark>> {
         let digest = self.results.digest_at(height)?.to_vec().into();
-        Ok(ExecutionMark { height: height.0, digest, wants_answer: false })
+        let lowest = self.chain.earliest().minus(1);
+        if height < lowest || self.chain.is_stateless {
+            return Ok(None);
+        }
+        Ok(Some(ExecutionMark { height: height.0, digest, wants_answer: false, lowest: lowest.0 }))
     }
 }

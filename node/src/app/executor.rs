@@ -9,9 +9,12 @@ use bytes::Bytes;
 use suprabft_chain::Height;
 use suprabft_client::Block;
 use suprabft_storage::{BlockResults, Results, StoredOutcome};
-use tokio::sync::watch;
+use tokio::{runtime::Handle, sync::watch};
 
-use super::application::{Application, bounded};
+use super::{
+    application::{Application, bounded},
+    exports::{Export, Exports},
+};
 use crate::{chain::Chain, error::Error, runtime::shutdown::Shutdown};
 
 /// These bound what a restart executes again.
@@ -23,13 +26,22 @@ pub struct Executor {
     pub chain: Arc<Chain>,
     pub results: Arc<Results>,
     pub executed: watch::Sender<Height>,
+    /// The height that the application says it has stored.
+    pub stored: watch::Sender<Height>,
+    pub exports: Arc<Exports>,
 }
 
 impl Executor {
     pub fn run(self, shutdown: &Shutdown) -> Result<(), Error> {
         let mut committed_at = Instant::now();
         let mut uncommitted_bytes = 0;
-        while self.chain.delivered.wait_above(self.height(), shutdown) {
+        while self.wait_for_work(shutdown) {
+            // In this order, so that no request is missed whose block was the last when it was made.
+            let has_block = self.chain.delivered.get() > self.height();
+            self.export()?;
+            if !has_block {
+                continue;
+            }
             uncommitted_bytes += self.execute(self.height().next())?;
             if uncommitted_bytes >= COMMIT_BYTES || committed_at.elapsed() >= COMMIT_INTERVAL {
                 self.commit()?;
@@ -42,6 +54,27 @@ impl Executor {
 
     fn height(&self) -> Height {
         *self.executed.borrow()
+    }
+
+    /// Returns false if the replica is stopping.
+    fn wait_for_work(&self, shutdown: &Shutdown) -> bool {
+        let work = async {
+            tokio::select! {
+                biased;
+                () = self.chain.delivered.reach(self.height().next()) => {}
+                () = self.exports.asked.notified() => {}
+            }
+        };
+        Handle::current().block_on(shutdown.token().run_until_cancelled(work)).is_some()
+    }
+
+    fn export(&self) -> Result<(), Error> {
+        for waiter in self.exports.take_due(self.height()) {
+            self.commit()?;
+            let results = self.results.digest_at(self.height())?;
+            _ = waiter.send(Export { state: self.application.snapshot(), results });
+        }
+        Ok(())
     }
 
     /// Returns the size of the transactions that left a result.
@@ -71,6 +104,8 @@ impl Executor {
     /// Results go to disk first, since no block below the application's height is executed again.
     fn commit(&self) -> Result<(), Error> {
         self.results.sync(self.height())?;
-        self.application.commit().map_err(Error::Application)
+        self.application.commit().map_err(Error::Application)?;
+        self.stored.send_replace(self.height().min(Height(self.application.applied_height())));
+        Ok(())
     }
 }

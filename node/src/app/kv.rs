@@ -1,6 +1,12 @@
 //! The default application: a key-value store. Other transactions pass through it untouched.
 
-use std::path::Path;
+use std::{
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+};
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -14,7 +20,7 @@ use suprabft_client::{
 use suprabft_crypto::codec::Codec;
 use suprabft_storage::{Database, Result};
 
-use super::application::Application;
+use super::application::{Application, State};
 use crate::error::Fault;
 
 const HEIGHT: &[u8] = b"h";
@@ -22,6 +28,9 @@ const HEIGHT: &[u8] = b"h";
 const VALUE: &[u8] = b"k";
 /// A small command can return a large value, so a block's commands may read only this much.
 const READ_BYTES_PER_BLOCK: usize = 32 << 20;
+const RESTORED_BYTES_PER_WRITE: usize = 1 << 20;
+/// The height while a restore is under way. It is ahead of any chain, so a start discards the store.
+const RESTORING: u64 = u64::MAX;
 
 /// What has been executed and not yet committed.
 #[derive(Default)]
@@ -31,9 +40,9 @@ struct Changes {
 }
 
 pub struct KvStore {
-    database: Database,
+    database: Arc<Database>,
     changes: RwLock<Changes>,
-    opened_at: u64,
+    committed: AtomicU64,
 }
 
 impl KvStore {
@@ -49,7 +58,12 @@ impl KvStore {
         let database = Database::open_derived(path, &options, genesis)?;
         let height = database.get(HEIGHT)?.unwrap_or_default();
         let changes = RwLock::new(Changes { height, ..Changes::default() });
-        Ok(Self { database, changes, opened_at: height })
+        Ok(Self { database: Arc::new(database), changes, committed: height.into() })
+    }
+
+    /// As of the last commit.
+    pub fn checkpoint(&self, path: &Path) -> Result<()> {
+        self.database.checkpoint(path)
     }
 
     fn get(&self, changes: &Changes, key: &[u8]) -> Result<Option<Bytes>> {
@@ -124,19 +138,55 @@ impl Application for KvStore {
         }
         batch.put(HEIGHT, changes.height.encode());
         self.database.write(batch, Durability::Synced)?;
+        self.committed.store(changes.height, SeqCst);
         drop(changes);
         self.changes.write().values.clear();
         Ok(())
     }
 
     fn applied_height(&self) -> u64 {
-        self.opened_at
+        self.committed.load(SeqCst)
     }
 
     fn query(&self, key: &Bytes) -> Outcome {
         let value =
             self.get(&self.changes.read(), key).map_err(|_| "this replica's storage failed")?;
         Ok(Reply::Found(value).encode().into())
+    }
+
+    fn supports_snapshots(&self) -> bool {
+        true
+    }
+
+    /// Each key with its value, in order of key.
+    fn snapshot(&self) -> std::result::Result<State<'static>, Fault> {
+        Ok(Box::new(self.database.freeze(VALUE[0])?.map(|entry| {
+            let (key, value) = entry?;
+            let mut item = Vec::with_capacity(2 * size_of::<u32>() + key.len() + value.len());
+            (key.slice(VALUE.len()..), value).put(&mut item);
+            Ok(item.into())
+        })))
+    }
+
+    fn restore(&self, height: u64, state: State<'_>) -> std::result::Result<(), Fault> {
+        let mut batch = WriteBatch::default();
+        batch.put(HEIGHT, RESTORING.encode());
+        batch.delete_range(VALUE, &[VALUE[0] + 1]);
+        self.database.write(std::mem::take(&mut batch), Durability::Synced)?;
+        self.database.compact()?;
+        for item in state {
+            let (key, value) = <(Bytes, Bytes)>::decode(item?)?;
+            batch.put([VALUE, &key].concat(), value);
+            if batch.size_in_bytes() >= RESTORED_BYTES_PER_WRITE {
+                self.database.write_unlogged(std::mem::take(&mut batch))?;
+            }
+        }
+        batch.put(HEIGHT, height.encode());
+        self.database.write_unlogged(batch)?;
+        self.database.flush()?;
+        *self.changes.write() = Changes { height, ..Changes::default() };
+        self.committed.store(height, SeqCst);
+        Ok(())
     }
 }
 

@@ -4,13 +4,16 @@ mod application;
 mod calls;
 mod divergence;
 mod executor;
+mod exports;
 mod kv;
 mod open;
 mod progress;
 
-pub use application::Application;
+pub use application::{Application, State};
 pub use calls::{APPLICATION_THREADS, Calls, Check};
 pub use divergence::Comparisons;
 pub use executor::Executor;
+pub use exports::{Export, Exports};
+pub use kv::KvStore;
 pub use open::{Opened, open};
 pub use progress::Progress;

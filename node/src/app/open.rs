@@ -2,8 +2,8 @@
 
 use std::{path::Path, sync::Arc};
 
-use suprabft_chain::{GenesisDigest, Height};
-use suprabft_storage::Results;
+use suprabft_chain::{Archive, Height};
+use suprabft_storage::{Results, Store};
 
 use super::{application::Application, kv::KvStore};
 use crate::{
@@ -13,20 +13,24 @@ use crate::{
 
 pub struct Opened {
     pub application: Arc<dyn Application>,
-    /// It is the key-value store, which lives in the data folder and whose check never waits.
-    pub is_built_in: bool,
+    /// The same, if it is the key-value store. That lives in the data folder, and its check never
+    /// waits.
+    pub built_in: Option<Arc<KvStore>>,
     pub results: Arc<Results>,
     /// Execution goes on from the next height.
     pub applied: Height,
+    /// It cannot go on without a snapshot, since blocks that it needs are pruned.
+    pub is_lost: bool,
 }
 
-/// Takes the program's `own` application, or else the key-value store, for a chain up to `tip`.
+/// Takes the program's `own` application, or else the key-value store, for the chain in `store`.
 pub fn open(
     home: &Home,
-    origin: GenesisDigest,
-    tip: Height,
-    own: Option<Box<dyn Application>>,
+    store: &Store,
+    own: Option<Arc<dyn Application>>,
 ) -> Result<Opened, Error> {
+    let origin = store.genesis().origin().digest();
+    let tip = store.tip()?.height;
     let results = opening::open_results(home, origin)?;
     let reached = results.reached()?;
     let objection = |applied: Height| {
@@ -38,22 +42,37 @@ pub fn open(
             None
         }
     };
-    let is_built_in = own.is_none();
+    let mut built_in = None;
     let application = match own {
         Some(application) => application,
-        None => Box::new(opening::open_or_rebuild(
-            &home.data().join("kv"),
-            |path: &Path| KvStore::open(path, origin),
-            |store| objection(Height(store.applied_height())),
-        )?),
+        None => {
+            let store = opening::open_or_rebuild(
+                &home.data().join("kv"),
+                |path: &Path| KvStore::open(path, origin),
+                |store| objection(Height(store.applied_height())),
+            )?;
+            built_in.insert(Arc::new(store)).clone()
+        }
     };
     let applied = Height(application.applied_height());
-    if let Some(why) = objection(applied) {
+    let earliest = store.earliest();
+    let is_pruned = earliest > Height(1);
+    let is_lost = applied.next() < earliest || (is_pruned && objection(applied).is_some());
+    if is_lost && !application.supports_snapshots() {
         return Err(Error::Setup(format!(
-            "the application is at height {applied}, and {why}; remove the application's state, \
-             and it is rebuilt from the chain"
+            "the application is at height {applied}, and cannot go on from there, since the blocks \
+             below {earliest} are pruned and it does not support snapshots; put back its state, or \
+             move the data folder away to fetch the chain from an archive"
         )));
     }
-    results.truncate(applied)?;
-    Ok(Opened { application: application.into(), is_built_in, results: Arc::new(results), applied })
+    if !is_lost {
+        if let Some(why) = objection(applied) {
+            return Err(Error::Setup(format!(
+                "the application is at height {applied}, and {why}; remove the application's \
+                 state, and it is rebuilt from the chain"
+            )));
+        }
+        results.truncate(applied)?;
+    }
+    Ok(Opened { application, built_in, results: Arc::new(results), applied, is_lost })
 }

@@ -3,7 +3,7 @@
 //! The chain is first copied aside. Then a mark, which holds the new genesis, keeps the replica from
 //! starting until the chain and the home's genesis file have both changed.
 
-use std::{fs, path::PathBuf, sync::Arc};
+use std::{path::PathBuf, sync::Arc};
 
 use serde::Serialize;
 use suprabft_chain::{Adoption, Archive, BlockDigest, EngineState, Genesis, Header, Height, Saved};
@@ -13,9 +13,8 @@ use suprabft_files::{genesis_to_toml, read_genesis, replace};
 use suprabft_storage::{Database, Results, Store};
 
 use super::{
-    backup::begin_copy,
-    copy::label,
-    folders::{Turn, remove_if_there, unused_name},
+    backup::set_aside,
+    folders::{Turn, remove_if_there},
 };
 use crate::{
     Error,
@@ -61,6 +60,21 @@ impl Adopter {
 
     pub fn given_up(&self) -> &[GivenUp] {
         &self.plan.given_up
+    }
+
+    /// The first block that the replica must then get from a peer. `None` if no block will do, since
+    /// it gives up its state and has pruned what would rebuild that.
+    pub fn needs_blocks_from(&self) -> Option<Height> {
+        match &self.plan.chain {
+            Chain::Lost => Some(Height(1)),
+            Chain::Adopted => Some(Height(u64::MAX)),
+            Chain::Old(old) => {
+                let keeps = old.adoption.keeps;
+                let gives_up_state = self.given_up().iter().any(|block| block.committed);
+                let can_rebuild = keeps == Height(0) || old.store.earliest() <= Height(1);
+                (can_rebuild || !gives_up_state).then_some(keeps.next())
+            }
+        }
     }
 
     /// Returns where the old chain has been put, if there was one to change.
@@ -132,11 +146,12 @@ impl Plan {
         }
         // If the data is of neither lineage, opening it says so.
         let old = genesis.find(stamp).or(present.find(stamp)).unwrap_or(&present);
-        let store = Store::open(&path, old)?;
+        let store = opening::open_store(&home.data(), old)?;
         let saved: Saved<VotingState> = store.load()?;
         let adoption = Adoption::plan(old, genesis, &store, &saved, Arc::new(Ed25519::default()))?;
 
-        for height in (adoption.keeps.0 + 1..=saved.tip.height.0).map(Height) {
+        let lowest = adoption.keeps.next().max(store.earliest().minus(1));
+        for height in (lowest.0..=saved.tip.height.0).map(Height) {
             let header = store.block_at(height)?.block.header;
             plan.given_up.push(GivenUp { committed: true, ..describe(&header, &store)? });
         }
@@ -150,22 +165,9 @@ impl Plan {
         })
     }
 
-    /// As a backup, which is mostly hard links.
     fn set_aside(&self) -> Result<Option<PathBuf>, Error> {
         let Chain::Old(old) = &self.chain else { return Ok(None) };
-        let data = self.home.data();
-        let draft = data.join(SET_ASIDE);
-        let numbered = unused_name(&data, SET_ASIDE);
-        let copy = || {
-            begin_copy(&draft)?;
-            old.store.checkpoint(&draft.join("chain"))?;
-            label(&draft, old.store.genesis())?;
-            fs::rename(&draft, &numbered).map_err(at(&draft))
-        };
-        _ = fs::remove_dir_all(&draft);
-        copy().inspect_err(|_| _ = fs::remove_dir_all(&draft))?;
-        sync_folder(&data)?;
-        Ok(Some(numbered))
+        set_aside(&old.store, &self.home.data(), SET_ASIDE).map(Some)
     }
 
     /// Each step can be done again, until the chain has changed. That is one write.

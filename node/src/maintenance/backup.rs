@@ -8,22 +8,22 @@
 use std::{
     fs, io,
     os::unix::fs::PermissionsExt,
-    path::Path,
+    path::{Path, PathBuf},
     thread,
     time::{Duration, Instant},
 };
 
-use suprabft_chain::Height;
+use suprabft_chain::{Archive, Height};
 use suprabft_files::{create, read_genesis, replace};
-use suprabft_storage::{Database, Index, Store};
+use suprabft_storage::{Database, Index, Results, Store};
 
 use super::{
     copy::{PARTIAL, label},
-    folders::{Turn, copy_folder},
+    folders::{Turn, copy_folder, unused_name},
 };
 use crate::{
     Error,
-    chain::Chain,
+    app::{Application, KvStore},
     error::at,
     runtime::shutdown::Shutdown,
     setup::{
@@ -71,7 +71,18 @@ fn stage(home: &Home, data: &Path, staging: &Path) -> Result<(), Error> {
     if is_running() {
         return ask_replica(data, staging, is_running);
     }
-    home.with_databases(|store, index| checkpoint(store, index, staging))
+    home.with_databases(|store, index| {
+        let origin = store.genesis().origin().digest();
+        let mut results = None;
+        let mut kv = None;
+        if store.earliest() > Height(0) {
+            results = Some(Results::open(&data.join("results"), origin)?);
+            if Database::exists(&data.join("kv")).map_err(at(data))? {
+                kv = Some(KvStore::open(&data.join("kv"), origin)?);
+            }
+        }
+        Sources { store, index, results: results.as_ref(), kv: kv.as_ref() }.checkpoint(staging)
+    })
 }
 
 fn ask_replica(data: &Path, staging: &Path, is_running: impl Fn() -> bool) -> Result<(), Error> {
@@ -135,14 +146,14 @@ fn remove_stale_drafts(target: &Path, parent: &Path) {
 }
 
 /// The replica's side: answers requests until it stops.
-pub fn serve(data: &Path, chain: &Chain, shutdown: &Shutdown) -> Result<(), Error> {
+pub fn serve(data: &Path, sources: &Sources, shutdown: &Shutdown) -> Result<(), Error> {
     while !shutdown.has_begun() {
         if let Ok(asked) = fs::read_to_string(data.join(REQUEST)) {
             _ = fs::remove_file(data.join(REQUEST));
             // The command may know the data folder by another path, as from outside a container.
             // That of release 1 names the final target instead.
             let target = if asked.ends_with(STAGING) { data.join(STAGING) } else { asked.into() };
-            let problem = match checkpoint(&chain.store, &chain.index, &target) {
+            let problem = match sources.checkpoint(&target) {
                 Ok(()) => String::new(),
                 Err(error) => error.to_string(),
             };
@@ -155,17 +166,64 @@ pub fn serve(data: &Path, chain: &Chain, shutdown: &Shutdown) -> Result<(), Erro
     Ok(())
 }
 
-/// The index goes first, so that it cannot be ahead of the chain. The application's state is left
-/// out, since replaying the chain gives it back.
-fn checkpoint(store: &Store, index: &Index, target: &Path) -> Result<(), Error> {
-    begin_copy(target)?;
-    index.checkpoint(&target.join("index"))?;
-    store.checkpoint(&target.join("chain"))?;
-    sync_folder(target)
+/// The open databases of a replica.
+pub struct Sources<'a> {
+    pub store: &'a Store,
+    pub index: &'a Index,
+    /// These two are needed only if blocks have been pruned. Otherwise replaying gives them back.
+    pub results: Option<&'a Results>,
+    pub kv: Option<&'a KvStore>,
+}
+
+impl Sources<'_> {
+    /// Each goes before the one that it must not be ahead of, and nothing is pruned in between.
+    fn checkpoint(&self, target: &Path) -> Result<(), Error> {
+        let _paused = self.store.pause_upkeep();
+        begin_copy(target)?;
+        if self.store.earliest() > Height(0) {
+            self.checkpoint_state(target)?;
+        }
+        self.index.checkpoint(&target.join("index"))?;
+        self.store.checkpoint(&target.join("chain"))?;
+        sync_folder(target)
+    }
+
+    fn checkpoint_state(&self, target: &Path) -> Result<(), Error> {
+        let mut reached = self.index.stored_height()?;
+        if let Some(kv) = self.kv {
+            reached = reached.min(Height(kv.applied_height()));
+            kv.checkpoint(&target.join("kv"))?;
+        }
+        if let Some(results) = self.results {
+            reached = reached.min(results.reached()?.unwrap_or(reached));
+            results.checkpoint(&target.join("results"))?;
+        }
+        if reached.next() < self.store.earliest() {
+            let lost = "this replica has lost its state; back it up once it has joined again";
+            return Err(Error::Setup(lost.into()));
+        }
+        Ok(())
+    }
+}
+
+/// Copies the chain to a numbered folder of this `name` in `data`, as a backup without its index.
+pub fn set_aside(store: &Store, data: &Path, name: &str) -> Result<PathBuf, Error> {
+    let draft = data.join(name);
+    let numbered = unused_name(data, name);
+    let copy = || {
+        begin_copy(&draft)?;
+        store.checkpoint(&draft.join("chain"))?;
+        label(&draft, store.genesis())?;
+        fs::rename(&draft, &numbered).map_err(at(&draft))
+    };
+    _ = fs::remove_dir_all(&draft);
+    copy().inspect_err(|_| _ = fs::remove_dir_all(&draft))?;
+    sync_folder(data)?;
+    Ok(numbered)
 }
 
 /// The mark comes first, in case the copy is put in place of `data` by hand.
-pub(super) fn begin_copy(target: &Path) -> Result<(), Error> {
+fn begin_copy(target: &Path) -> Result<(), Error> {
     fs::create_dir(target).map_err(at(target))?;
     let notice = "A replica that starts from this backup rejoins first.\n";
     Ok(create(&target.join(RESTORED), notice, 0o644)?)

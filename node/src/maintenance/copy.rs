@@ -8,7 +8,10 @@ use suprabft_consensus::VotingState;
 use suprabft_files::{genesis_to_toml, read_genesis, read_toml, replace};
 use suprabft_storage::{self as storage, Database, Store, check_chain};
 
-use crate::{Error, setup::home::sync_folder};
+use crate::{
+    Error,
+    setup::home::{DATABASES, sync_folder},
+};
 
 /// Until it is whole, a backup's name ends with this and a process id.
 pub(super) const PARTIAL: &str = "partial";
@@ -21,6 +24,9 @@ const LABEL: &str = "backup.toml";
 struct Label {
     height: Height,
     block: BlockDigest,
+    /// The databases that it was made with. A pruned chain is of no use without the others.
+    #[serde(default)]
+    databases: Vec<String>,
 }
 
 /// What a sound backup holds.
@@ -30,12 +36,16 @@ pub struct Verified {
     pub height: Height,
     pub block: BlockDigest,
     pub epoch: Epoch,
+    /// The blocks below this height had been pruned.
+    pub earliest_height: Height,
 }
 
 /// Opens the new `copy` of a chain of `genesis`, and records what it holds. Returns its height.
 pub(super) fn label(copy: &Path, genesis: &Genesis) -> Result<Height, Error> {
     let tip = open_chain(copy, genesis)?.tip()?;
-    let label = Label { height: tip.height, block: tip.digest() };
+    let mut databases = Vec::from_iter(DATABASES.map(String::from));
+    databases.retain(|name| copy.join(name).exists());
+    let label = Label { height: tip.height, block: tip.digest(), databases };
     replace(&copy.join(LABEL), &toml::to_string(&label).expect("it fits TOML"))?;
     replace(&copy.join(GENESIS), &genesis_to_toml(genesis))?;
     sync_folder(copy)?;
@@ -68,7 +78,11 @@ pub fn verify_backup(
     let store = open_chain(backup, &genesis)?;
     let verified = check(backup, &store, progress).map_err(|error| of_copy(backup, error))?;
     if backup.join(LABEL).exists() {
-        let Label { height, block } = read_toml(&backup.join(LABEL))?;
+        let Label { height, block, databases } = read_toml(&backup.join(LABEL))?;
+        let is_pruned = store.earliest() > Height(0);
+        if let Some(lost) = databases.iter().find(|name| is_pruned && !backup.join(name).exists()) {
+            return Err(unsound(backup, &format!("it lacks {lost}/, which it was made with")));
+        }
         let found = store.committed(height).map_err(|error| of_copy(backup, error))?;
         if found.is_none_or(|found| found.block.digest() != block) {
             return Err(unsound(
@@ -91,17 +105,18 @@ fn check(
         Ok(())
     })?;
     Database::open_read_only(&backup.join("chain"))?.read_all()?;
-    // What a recovery sets aside has no index. A start builds one.
-    if backup.join("index").exists() {
-        let index = Database::open_read_only(&backup.join("index"))?;
-        index.require_genesis(store.genesis().origin().digest())?;
-        index.read_all()?;
+    // What a recovery sets aside has none of these, and only a pruned replica's backup has all.
+    for name in ["index", "results", "kv"].into_iter().filter(|name| backup.join(name).exists()) {
+        let derived = Database::open_read_only(&backup.join(name))?;
+        derived.require_genesis(store.genesis().origin().digest())?;
+        derived.read_all()?;
     }
     Ok(Verified {
         genesis: store.genesis().digest(),
         height: tip.height,
         block: tip.digest(),
         epoch,
+        earliest_height: store.earliest(),
     })
 }
 

@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use suprabft_storage::{self as storage, Database};
+use suprabft_storage::{self as storage, Database, JOURNAL};
 
 use crate::{Error, error::at, setup::home::Home};
 
@@ -87,6 +87,9 @@ pub fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
 /// Copies the files of a database. The copies can be written, even if the originals cannot.
 pub fn copy_files(from: &Path, to: &Path) -> io::Result<()> {
     fs::create_dir_all(to)?;
+    if from.join(JOURNAL).is_dir() {
+        copy_files(&from.join(JOURNAL), &to.join(JOURNAL))?;
+    }
     for file in files_in(from)? {
         copy_file(&from.join(&file), &to.join(&file))?;
     }
@@ -96,6 +99,9 @@ pub fn copy_files(from: &Path, to: &Path) -> io::Result<()> {
 /// Moves the files of a database. Both folders stay, since either may be a link or a mount.
 pub fn move_files(from: &Path, to: &Path) -> io::Result<()> {
     fs::create_dir_all(to)?;
+    if from.join(JOURNAL).is_dir() {
+        move_files(&from.join(JOURNAL), &to.join(JOURNAL))?;
+    }
     let mut copied = Vec::new();
     for file in files_in(from)? {
         match fs::rename(from.join(&file), to.join(&file)) {

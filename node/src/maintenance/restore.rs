@@ -8,9 +8,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use suprabft_chain::Height;
+use suprabft_chain::{Genesis, Height};
 use suprabft_files::read_genesis;
-use suprabft_storage::Database;
+use suprabft_storage::{Database, JOURNAL, Store};
 
 use super::{
     adopt::{Adopter, GivenUp},
@@ -29,7 +29,6 @@ use crate::{
 const STAGING: &str = "restore.staging";
 /// Where the old data gathers. It gets its number once it is all there.
 const SET_ASIDE: &str = "before-restore";
-const IN_A_BACKUP: [&str; 2] = ["chain", "index"];
 
 pub struct Restored {
     pub backup: Verified,
@@ -57,8 +56,7 @@ pub fn restore(
     let outcome = stage(backup, &staging).and_then(|()| install(home, &staging));
     _ = fs::remove_dir_all(&staging);
     let set_aside = outcome?;
-    let old_chain = set_aside.as_ref().and_then(|folder| open_chain(folder, &genesis).ok());
-    let replaced_height = old_chain.and_then(|chain| Some(chain.tip().ok()?.height));
+    let replaced_height = set_aside.as_ref().and_then(|folder| height_of(folder, &genesis));
     drop(turn);
 
     let mut given_up = Vec::new();
@@ -70,8 +68,17 @@ pub fn restore(
     Ok(Restored { backup: verified, set_aside, replaced_height, given_up })
 }
 
+/// Only a replay shows how far a replica had got that was killed.
+fn height_of(data: &Path, genesis: &Genesis) -> Option<Height> {
+    let flushed = open_chain(data, genesis).ok()?;
+    let chain = data.join("chain");
+    let has_journal = chain.join(JOURNAL).exists();
+    let replayed = if has_journal { Store::open(&chain, flushed.genesis()).ok() } else { None };
+    Some(replayed.unwrap_or(flushed).tip().ok()?.height)
+}
+
 fn stage(backup: &Path, staging: &Path) -> Result<(), Error> {
-    for name in IN_A_BACKUP.into_iter().filter(|name| backup.join(name).exists()) {
+    for name in DATABASES.into_iter().filter(|name| backup.join(name).exists()) {
         let copy = staging.join(name);
         copy_files(&backup.join(name), &copy).map_err(|error| {
             let backup = backup.display();
@@ -87,7 +94,7 @@ fn install(home: &Home, staging: &Path) -> Result<Option<PathBuf>, Error> {
     require_stopped(home)?;
     write_mark(&data, RESTORING, "`suprabft restore` has not finished.")?;
     let set_aside = set_aside(&data)?;
-    for name in IN_A_BACKUP.into_iter().filter(|name| staging.join(name).exists()) {
+    for name in DATABASES.into_iter().filter(|name| staging.join(name).exists()) {
         move_files(&staging.join(name), &data.join(name)).map_err(at(&data.join(name)))?;
     }
     write_mark(&data, RESTORED, "This is a backup, so the replica rejoins first.")?;

@@ -1,15 +1,14 @@
 //! What a stopped replica can offer to a recovery.
 
-use suprabft_chain::{EpochInfo, Genesis, Kept, Salvage, Validator};
+use suprabft_chain::{Archive, EpochInfo, Genesis, Height, Kept, Salvage, Validator};
 use suprabft_consensus::VotingState;
 use suprabft_files::{check_recovery, read_genesis};
-use suprabft_storage::Store;
 
 use super::folders::Turn;
 use crate::{
     Error,
     runtime::clock::wall_clock,
-    setup::{home::Home, opening::cut_chain_log},
+    setup::{home::Home, opening::open_store},
 };
 
 pub struct Offer {
@@ -17,17 +16,18 @@ pub struct Offer {
     /// The latest that the replica knows of.
     pub epoch: EpochInfo,
     pub salvage: Salvage,
+    /// It has pruned the blocks below this height.
+    pub earliest: Height,
 }
 
 pub fn salvage(home: &Home) -> Result<Offer, Error> {
     home.require_data()?;
     let genesis = read_genesis(&home.genesis())?;
     let _turn = Turn::take_stopped(home)?;
-    cut_chain_log(&home.data())?;
-    let store = Store::open(&home.data().join("chain"), &genesis)?;
+    let store = open_store(&home.data(), &genesis)?;
     let saved = store.load::<VotingState>()?;
     let salvage = Salvage::of(&genesis, &store, &saved)?;
-    Ok(Offer { genesis, epoch: saved.epoch.present(), salvage })
+    Ok(Offer { genesis, epoch: saved.epoch.present(), salvage, earliest: store.earliest() })
 }
 
 impl Offer {

@@ -5,7 +5,11 @@ use std::{cmp::Reverse, time::Duration};
 use suprabft_chain::{Epoch, Height};
 
 use super::snapshot::{Peer, Snapshot, name_of};
-use crate::error::DRAINING;
+use crate::{
+    error::{DRAINING, Unavailable},
+    setup::amounts::Size,
+    snapshots::Joining,
+};
 
 /// A replica this many blocks behind is catching up, and not merely a moment late.
 const BEHIND: u64 = 64;
@@ -27,10 +31,12 @@ pub fn problem(snapshot: &Snapshot) -> Option<String> {
     let gravest_first = [
         diverged,
         stuck_disk,
+        joining,
         fetching_kept_blocks,
         no_quorum,
         behind_or_stalled,
         draining,
+        full_disk,
         slow_application,
         stuck_transactions,
     ];
@@ -53,6 +59,15 @@ pub fn warnings(snapshot: &Snapshot) -> Vec<String> {
     }
     for name in &snapshot.accused {
         warnings.push(format!("there is evidence that {name} signed twice"));
+    }
+    if snapshot.space.is_low() {
+        warnings.push(format!("this replica's disk is running out of space ({})", room(snapshot)));
+    }
+    if let Some(height) = snapshot.pruning_held_back_at {
+        warnings.push(format!(
+            "nothing more is pruned, since the application has stored no later block (its \
+             applied_height is {height})"
+        ));
     }
     warnings.extend_from_slice(&snapshot.reloads.complaints);
     if snapshot.reloads.looked_at.elapsed() > STUCK_READ {
@@ -80,6 +95,34 @@ fn stuck_disk(snapshot: &Snapshot) -> Option<String> {
     }
     let seconds = snapshot.writing_for.as_secs();
     Some(format!("this replica's disk has not finished a write in {seconds}s"))
+}
+
+fn joining(snapshot: &Snapshot) -> Option<String> {
+    const CATCHING_UP: &str = "this replica is catching up from a snapshot";
+    Some(match &snapshot.joining {
+        Joining::NotNeeded => return None,
+        Joining::Unsupported(earliest) => format!(
+            "this replica is at height {} and its peers have pruned the blocks below {earliest}, \
+             but its application does not support snapshots; implement them, or give it an archive \
+             as a peer",
+            snapshot.height
+        ),
+        Joining::Asking(None) => format!("{CATCHING_UP}, and is asking the validators for one"),
+        Joining::Asking(Some(why)) => format!("{CATCHING_UP}, but {why}"),
+        Joining::Fetching { height, fetched, chunks } => {
+            format!("{CATCHING_UP} of height {height}, and has {fetched} of its {chunks} chunks")
+        }
+    })
+}
+
+fn full_disk(snapshot: &Snapshot) -> Option<String> {
+    let advice = "free some space, or set retain";
+    let is_full = snapshot.space.is_nearly_full();
+    is_full.then(|| format!("{} ({}); {advice}", Unavailable::DiskFull, room(snapshot)))
+}
+
+fn room(Snapshot { space, .. }: &Snapshot) -> String {
+    format!("{} are free, and min_free_space is {}", Size(space.free), Size(space.reserve))
 }
 
 fn fetching_kept_blocks(snapshot: &Snapshot) -> Option<String> {

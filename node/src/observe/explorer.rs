@@ -71,16 +71,29 @@ async fn live(State(explorer): State<Arc<Explorer>>) -> Result<Json<Value>, Unav
 async fn find(
     State(explorer): State<Arc<Explorer>>,
     Path(what): Path<String>,
-) -> Result<Json<Value>, (StatusCode, &'static str)> {
+) -> Result<Json<Value>, (StatusCode, String)> {
     let Some(reader) = &explorer.reader else {
         let why = "This replica shows transactions only to clients with a token.";
-        return Err((StatusCode::FORBIDDEN, why));
+        return Err((StatusCode::FORBIDDEN, why.into()));
     };
-    let unknown = "No committed block or transaction has that height, digest or id.";
+    let chain = reader.chain();
+    let may_be_pruned = chain.earliest() > Height(1) || chain.index.rule().forgets();
+    let is_height = parse_hex::<[u8; 32]>(&what).is_err();
     match reader.read(move |chain| look_up(chain, what.trim())).await {
         Ok(Some(found)) => Ok(Json(found)),
-        Ok(None) => Err((StatusCode::NOT_FOUND, unknown)),
-        Err(_) => Err((StatusCode::INTERNAL_SERVER_ERROR, "This replica's storage has failed.")),
+        Ok(None) if may_be_pruned && !is_height => {
+            let why = "Nothing that this replica retains has that digest or id. It may be pruned.";
+            Err((StatusCode::GONE, why.into()))
+        }
+        Ok(None) => {
+            let why = "No committed block or transaction has that height, digest or id.";
+            Err((StatusCode::NOT_FOUND, why.into()))
+        }
+        Err(Unavailable::Pruned { height, earliest }) => {
+            let why = format!("Block {height} is pruned. The earliest height here is {earliest}.");
+            Err((StatusCode::GONE, why))
+        }
+        Err(other) => Err((StatusCode::INTERNAL_SERVER_ERROR, format!("Not now: {other}."))),
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use suprabft_chain::Height;
 use suprabft_consensus::Timing;
 use suprabft_crypto::PublicKey;
 use tokio::sync::watch;
@@ -13,7 +14,8 @@ use crate::{
     error::Unavailable,
     peers::Roster,
     pipeline::{gauges::Gauges, telemetry::Telemetry},
-    setup::reload,
+    setup::{reload, space::Space},
+    snapshots::Joining,
 };
 
 pub struct Inspector {
@@ -26,6 +28,9 @@ pub struct Inspector {
     pub telemetry: Arc<Telemetry>,
     pub roster: Roster,
     pub reloads: watch::Receiver<reload::Report>,
+    pub joining: watch::Receiver<Joining>,
+    pub space: watch::Receiver<Space>,
+    pub pruning_held_back_at: watch::Receiver<Option<Height>>,
 }
 
 impl Inspector {
@@ -52,6 +57,10 @@ impl Inspector {
             // Before the chain's height, so that it cannot seem to be ahead of that.
             executed: self.application.executed.get(),
             height: chain.height(),
+            earliest: chain.earliest(),
+            joining: self.joining.borrow().clone(),
+            space: *self.space.borrow(),
+            pruning_held_back_at: *self.pruning_held_back_at.borrow(),
             application_lags: self.application.lags(),
             parted: self.comparisons.parted(),
             own_pool: self.pipeline.own_pool(),

@@ -17,7 +17,7 @@ use super::{
     slow::{REASONS, slow},
     snapshot::Snapshot,
 };
-use crate::{pipeline::telemetry::Telemetry, setup::log};
+use crate::{pipeline::telemetry::Telemetry, setup::log, snapshots::Joining};
 
 pub struct Metrics {
     pub telemetry: Arc<Telemetry>,
@@ -88,6 +88,14 @@ fn register_gauges(registry: &mut Registry, snapshot: &Snapshot) {
     gauge("epoch", "The current epoch", view.status.epoch.0);
     gauge("round", "The current round", view.status.round.0);
     gauge("height", "The last block delivered", height.0);
+    gauge("earliest_height", "The blocks below this height are pruned", snapshot.earliest.0);
+    gauge("disk_free_bytes", "On the disk that is closest to full", snapshot.space.free);
+    gauge("disk_reserve_bytes", "Below this it takes no transactions", snapshot.space.reserve);
+    let chunks_left = match snapshot.joining {
+        Joining::Fetching { fetched, chunks, .. } => chunks - fetched,
+        _ => 0,
+    };
+    gauge("snapshot_missing_chunks", "Of a snapshot that it is fetching", chunks_left as u64);
     gauge(
         "catch_up_blocks",
         "Blocks known to have committed that are not yet here",

@@ -13,7 +13,8 @@ use suprabft_proto::PeerStatus;
 use crate::{
     peers::NO_ADDRESS,
     pipeline::{gauges::OwnPool, inbox::View},
-    setup::reload,
+    setup::{reload, space::Space},
+    snapshots::Joining,
 };
 
 pub struct Snapshot {
@@ -22,7 +23,12 @@ pub struct Snapshot {
     pub timing: Timing,
     pub view: View,
     pub height: Height,
+    pub earliest: Height,
     pub executed: Height,
+    pub joining: Joining,
+    pub space: Space,
+    /// The application has stored no more than this height, and so no more can be pruned.
+    pub pruning_held_back_at: Option<Height>,
     pub application_lags: bool,
     /// The peers whose results differ from ours, each with the first height at which they do.
     pub parted: BTreeMap<PublicKey, Height>,
@@ -81,6 +87,7 @@ impl Peer {
             clock_offset_ms: seen.map_or(0, |seen| seen.clock_offset / 1000),
             rejoining: connected && is_rejoining,
             cannot_dial,
+            earliest_height: seen.map_or(0, |seen| seen.earliest.0),
         };
         Self { status, absence, is_stranger }
     }

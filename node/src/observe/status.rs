@@ -4,6 +4,7 @@ use suprabft_chain::Validator;
 use suprabft_proto::{self as proto, GetStatusResponse};
 
 use super::{diagnosis, slow::slow, snapshot::Snapshot};
+use crate::snapshots::Joining;
 
 pub fn status(snapshot: &Snapshot) -> GetStatusResponse {
     let view = &snapshot.view;
@@ -33,12 +34,22 @@ pub fn status(snapshot: &Snapshot) -> GetStatusResponse {
             max_transaction_bytes: parameters.max_transaction_bytes,
             max_block_bytes: parameters.max_block_bytes,
             max_clock_drift_ms: parameters.max_clock_drift_ms,
+            replay_window_ms: parameters.replay_window.map_or(0, |it| it.as_millis() as u64),
         }),
         peers: snapshot.peers.iter().map(|peer| peer.status.clone()).collect(),
         accused: snapshot.accused.iter().cloned().collect(),
         problem: diagnosis::problem(snapshot).unwrap_or_default(),
         warnings: diagnosis::warnings(snapshot),
         slow: slow(snapshot),
+        earliest_height: snapshot.earliest.0,
+        snapshot: match snapshot.joining {
+            Joining::Fetching { height, fetched, chunks } => Some(proto::SnapshotProgress {
+                height: height.0,
+                fetched_chunks: fetched as u64,
+                chunks: chunks as u64,
+            }),
+            _ => None,
+        },
         pending_change: view.pending_change.as_ref().map(|signed| proto::PendingChange {
             epoch: signed.change.epoch.0,
             digest: signed.change.digest().into(),

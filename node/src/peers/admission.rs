@@ -29,6 +29,8 @@ const FAREWELL: Duration = Duration::from_secs(60);
 pub struct Admission {
     pub me: PublicKey,
     pub epoch: watch::Receiver<Arc<EpochInfo>>,
+    /// A later one that a replica has proved on its way to a snapshot.
+    pub proved_epoch: watch::Receiver<Arc<EpochInfo>>,
     pub configured: watch::Receiver<Vec<Peer>>,
     pub links: Arc<Links>,
     /// These two serve each link.
@@ -56,6 +58,7 @@ impl Admission {
                     self.admit_wanted();
                     farewells.push_back(Instant::now() + FAREWELL);
                 }
+                Ok(()) = self.proved_epoch.changed() => self.admit_wanted(),
                 Ok(()) = self.configured.changed() => {
                     self.dismiss_others();
                     self.admit_wanted();
@@ -72,7 +75,12 @@ impl Admission {
     /// Each with its configured address, if it has one.
     fn wanted(&self) -> BTreeMap<PublicKey, Option<String>> {
         let mut wanted = BTreeMap::new();
-        for validator in self.epoch.borrow().present().committee.validators() {
+        let mut epoch = self.epoch.borrow().present();
+        let proved = self.proved_epoch.borrow().clone();
+        if proved.number > epoch.number {
+            epoch = EpochInfo::clone(&proved);
+        }
+        for validator in epoch.committee.validators() {
             wanted.insert(validator.key, None);
         }
         for peer in self.configured.borrow().iter() {

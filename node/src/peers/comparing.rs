@@ -27,7 +27,8 @@ impl Comparer {
             tokio::time::sleep(INVITATION_INTERVAL).await;
             let comparisons = self.comparisons.clone();
             match spawn_blocking(move || comparisons.invitation()).await {
-                Ok(mark) => self.links.send_mark(To::All, mark),
+                Ok(Some(mark)) => self.links.send_mark(To::All, mark),
+                Ok(None) => {}
                 Err(error) => self.shutdown.fail(error),
             }
         }

@@ -12,6 +12,7 @@ use std::{
 use axum::Router;
 use futures::{Stream, StreamExt, stream::BoxStream};
 use prometheus_client::metrics::counter::Counter;
+use suprabft_crypto::PublicKey;
 use suprabft_proto::{Closing, Envelope, peer_server};
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -49,8 +50,16 @@ struct Caller {
     bytes_read: Arc<AtomicU64>,
 }
 
+/// The key that the connection of a call to this port has proved.
+pub fn caller_of<T>(request: &Request<T>) -> Result<PublicKey, Status> {
+    let caller = request.extensions().get::<Caller>();
+    caller.map(|caller| caller.link.key).ok_or_else(|| Status::unauthenticated("unknown caller"))
+}
+
+/// `other_services` are for admitted peers too.
 pub async fn serve(
     listener: TcpListener,
+    other_services: Routes,
     identity: Arc<Identity>,
     links: Arc<Links>,
     receiver: Receiver,
@@ -64,8 +73,8 @@ pub async fn serve(
         .initial_connection_window_size(WINDOW)
         .max_frame_size(FRAME_BYTES)
         .max_concurrent_streams(1);
-    let port =
-        PeerPort { identity, links, settings, routes: Routes::new(service).into_axum_router() };
+    let routes = other_services.add_service(service).into_axum_router();
+    let port = PeerPort { identity, links, settings, routes };
     listener::run(listener, port, dropped).await;
 }
 
@@ -115,6 +124,7 @@ impl peer_server::Peer for Service {
         let lane = lane.ok_or_else(|| Status::invalid_argument("the lane is votes or bulk"))?;
         *link.announced.lock() = metadata("address").and_then(|address| reachable(address, from));
         link.knows_holdings.store(metadata("holdings").is_some(), Relaxed);
+        *link.knows_pruning.lock() = Some(metadata("pruning").is_some());
         let wants_acks = metadata("acks").is_some();
         link.called.notify_waiters();
 

@@ -33,6 +33,8 @@ pub struct Link {
     pub announced: Mutex<Option<String>>,
     /// Its last call said that it knows the messages about holdings.
     pub knows_holdings: AtomicBool,
+    /// Whether it said that it knows of horizons and replay windows; `None` before its first call.
+    pub knows_pruning: Mutex<Option<bool>>,
     pub requests: Requests,
     /// The peer has called us, which cuts short the pause between our attempts to dial it.
     pub called: Notify,
@@ -67,6 +69,7 @@ impl Link {
             configured: watch::Sender::new(address),
             announced: Mutex::default(),
             knows_holdings: AtomicBool::new(false),
+            knows_pruning: Mutex::default(),
             requests: Requests::new(dropped.requests.clone()),
             called: Notify::new(),
             trouble: Mutex::default(),

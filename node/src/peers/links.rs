@@ -29,6 +29,11 @@ impl Roster {
         let Links(links) = &*self.0;
         links.read().values().map(|link| (link.key, link.trouble.lock().clone())).collect()
     }
+
+    /// Whether the peer, when it last called, had a binary that cannot follow a replay window.
+    pub fn lacks_replay_windows(&self, peer: &PublicKey) -> bool {
+        self.0.get(peer).is_some_and(|link| *link.knows_pruning.lock() == Some(false))
+    }
 }
 
 impl Links {
@@ -76,7 +81,9 @@ impl Network for Links {
         };
         let envelopes = [envelope(message)];
         self.with_each(to, |link| {
-            if !message.is_about_holdings() || link.knows_holdings.load(Relaxed) {
+            let is_unknown = (message.is_about_holdings() && !link.knows_holdings.load(Relaxed))
+                || (message.is_about_pruning() && *link.knows_pruning.lock() != Some(true));
+            if !is_unknown {
                 link.queue(Lane::of(message)).push(&envelopes, batch);
             }
         });

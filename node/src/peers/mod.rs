@@ -20,7 +20,7 @@ mod tls;
 pub use admission::Admission;
 pub use answers::Answerer;
 pub use comparing::Comparer;
-pub use inbound::serve;
+pub use inbound::{caller_of, serve};
 pub use lane::Lane;
 pub use link::Dropped;
 pub use links::{Links, Roster};

@@ -12,12 +12,17 @@ use tokio::{
     net::TcpStream,
     time::{sleep, timeout},
 };
-use tonic::{Streaming, metadata::MetadataValue, transport::Endpoint};
+use tonic::{
+    Streaming,
+    metadata::MetadataValue,
+    transport::{Channel, Endpoint},
+};
 use tower::ServiceExt;
 
 use super::{
     lane::{LONGEST_SILENCE, Lane, PING_INTERVAL},
     link::Link,
+    links::Links,
     proxy::{self, Trouble},
     queue::Queue,
     tls::Identity,
@@ -48,6 +53,15 @@ pub struct Dialler {
 }
 
 impl Dialler {
+    /// A further connection to an admitted peer, for calls of another service.
+    pub async fn connect(&self, links: &Links, peer: &PublicKey) -> Option<Channel> {
+        let link = &links.get(peer)?;
+        let resolver = &Resolver::default();
+        let attempt = Attempt { dialler: self, link, lane: Lane::Bulk, resolver, number: 0 };
+        let dial = async { attempt.secure(attempt.connect(LONG_DIAL_TIME / 2).await?).await };
+        timeout(LONG_DIAL_TIME, dial).await.ok()?.ok()
+    }
+
     pub(super) async fn keep_dialled(self, link: Arc<Link>, lane: Lane) {
         let queue = link.queue(lane);
         let resolver = Resolver::default();
@@ -123,8 +137,8 @@ impl Attempt<'_> {
         }
     }
 
-    async fn call(&self, tcp: TcpStream) -> Result<Streaming<Closing>, Trouble> {
-        let Self { dialler, link, lane, number, .. } = *self;
+    async fn secure(&self, tcp: TcpStream) -> Result<Channel, Trouble> {
+        let Self { dialler, link, .. } = *self;
         let tls = dialler.identity.dial(link.key, Socket::new(tcp, LONGEST_SILENCE)).await?;
         // tonic would reconnect by itself, so its connector gives out this connection and no other.
         let mut tls = Some(TokioIo::new(tls));
@@ -132,18 +146,22 @@ impl Attempt<'_> {
             let lost = || io::Error::other("the connection was lost");
             std::future::ready(tls.take().ok_or_else(lost))
         });
-        let channel = Endpoint::from_static("http://peer")
+        let endpoint = Endpoint::from_static("http://peer")
             .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(NO_PING_TIMEOUT)
-            .connect_with_connector(once)
-            .await?;
+            .keep_alive_timeout(NO_PING_TIMEOUT);
+        Ok(endpoint.connect_with_connector(once).await?)
+    }
 
+    async fn call(&self, tcp: TcpStream) -> Result<Streaming<Closing>, Trouble> {
+        let Self { dialler, link, lane, number, .. } = *self;
+        let channel = self.secure(tcp).await?;
         link.queue(lane).reset(Some(number));
         let mut request = tonic::Request::new(envelopes(link.clone(), lane, number));
         request.metadata_mut().insert("lane", lane.name().parse()?);
         request.metadata_mut().insert("address", dialler.advertised.parse()?);
-        request.metadata_mut().insert("acks", MetadataValue::from_static("1"));
-        request.metadata_mut().insert("holdings", MetadataValue::from_static("1"));
+        for known in ["acks", "holdings", "pruning"] {
+            request.metadata_mut().insert(known, MetadataValue::from_static("1"));
+        }
         Ok(PeerClient::new(channel).send(request).await?.into_inner())
     }
 }

@@ -5,14 +5,17 @@ use std::{collections::hash_map::Entry, sync::Arc};
 use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use suprabft_chain::{HeldBatch, Origin, TxId};
+use suprabft_chain::{HeldBatch, Origin, ReplayRule, Timestamp, TxId};
 use suprabft_consensus::supply::TRANSACTION_CHARGE;
 use suprabft_crypto::PublicKey;
 use suprabft_storage::{DeliveredBlock, Index, Position, Result, Store};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::backlog::{Backlog, Room};
-use crate::app::Progress;
+use super::{
+    backlog::{Backlog, Room},
+    expired::Expired,
+};
+use crate::{app::Progress, error::Unavailable, runtime::clock::wall_clock, setup::space::Space};
 
 /// What a transaction costs in memory besides its bytes. Peers charge it to our quota too.
 pub const OVERHEAD: usize = TRANSACTION_CHARGE;
@@ -26,6 +29,8 @@ pub struct Offer {
     pub number: u64,
     pub id: TxId,
     pub data: Bytes,
+    /// Under a replay window, when it was looked up. Its batch must not be dated later.
+    pub date: Option<Timestamp>,
 }
 
 /// Where a transaction was delivered, with its call's number for it.
@@ -35,8 +40,14 @@ pub struct Located {
     pub number: u64,
 }
 
-/// How a call is told of its transactions, a block at a time.
-pub type Waiter = Arc<mpsc::UnboundedSender<Vec<Located>>>;
+pub enum Notice {
+    /// Those of a call's transactions that one block has settled.
+    Delivered(Vec<Located>),
+    /// One of them has been given up, after half the replay window.
+    Expired,
+}
+
+pub type Waiter = Arc<mpsc::UnboundedSender<Notice>>;
 
 /// What a call waits for.
 pub enum Await {
@@ -50,6 +61,7 @@ pub struct Submission {
     /// At least the [`charge`] of each.
     pub room: Room,
     pub on_sync: Option<oneshot::Sender<()>>,
+    pub date: Option<Timestamp>,
 }
 
 #[derive(Default)]
@@ -58,6 +70,7 @@ struct Pending {
     waiters: Vec<(Waiter, u64)>,
     /// Pays for the waiters after the first, who added no transaction.
     room: Option<Room>,
+    since: Timestamp,
 }
 
 impl Pending {
@@ -80,8 +93,11 @@ impl Pending {
 
 pub struct Intake {
     pending: Mutex<HashMap<TxId, Pending>>,
+    expired: Mutex<Expired>,
+    me: PublicKey,
     backlog: Arc<Backlog>,
     application: Progress,
+    space: watch::Receiver<Space>,
     /// No new transactions are taken, so that the pending ones can run out.
     draining: watch::Receiver<bool>,
     sealer: mpsc::UnboundedSender<Submission>,
@@ -89,23 +105,27 @@ pub struct Intake {
 
 impl Intake {
     pub fn new(
+        me: PublicKey,
         backlog: Arc<Backlog>,
         application: Progress,
+        space: watch::Receiver<Space>,
         draining: watch::Receiver<bool>,
         sealer: mpsc::UnboundedSender<Submission>,
     ) -> Self {
-        Self { pending: Mutex::default(), backlog, application, draining, sealer }
+        let (pending, expired) = Default::default();
+        Self { pending, expired, me, backlog, application, space, draining, sealer }
     }
 
-    /// Counts those of the `held` batches that were `me`'s own when the replica last stopped.
-    pub fn restore(&self, store: &Store, held: &[HeldBatch], me: PublicKey) -> Result<()> {
+    /// Counts those of the `held` batches that were our own when the replica last stopped.
+    pub fn restore(&self, store: &Store, held: &[HeldBatch]) -> Result<()> {
         for HeldBatch { header, origin } in held {
-            if header.author != me || *origin != Origin::Offered {
+            if header.author != self.me || *origin != Origin::Offered {
                 continue;
             }
             let ids = store.summary(&header.digest())?.ids;
             self.backlog.restore(header.digest(), header.size as usize + OVERHEAD * ids.len());
-            self.pending.lock().extend(ids.into_iter().map(|id| (id, Pending::default())));
+            let pending = || Pending { since: header.time, ..Pending::default() };
+            self.pending.lock().extend(ids.into_iter().map(|id| (id, pending())));
         }
         Ok(())
     }
@@ -120,6 +140,22 @@ impl Intake {
 
     pub fn is_draining(&self) -> bool {
         *self.draining.borrow()
+    }
+
+    /// Only the latest are remembered.
+    pub fn has_expired(&self, id: &TxId) -> bool {
+        self.expired.lock().contains(id)
+    }
+
+    /// Fails if it takes no new transactions for now.
+    pub fn require_open(&self) -> std::result::Result<(), Unavailable> {
+        if self.is_draining() {
+            Err(Unavailable::Draining)
+        } else if self.space.borrow().is_nearly_full() {
+            Err(Unavailable::DiskFull)
+        } else {
+            Ok(())
+        }
     }
 
     /// Takes `offers` if there is room now, and the application keeps up. Returns whether it did.
@@ -147,15 +183,17 @@ impl Intake {
         };
         let mut transactions = Vec::with_capacity(offers.len());
         let mut needed = 0;
+        let date = offers.first().and_then(|offer| offer.date);
+        let since = date.unwrap_or_else(wall_clock);
         let mut pending = self.pending.lock();
         if self.is_draining() {
             // Unanswered, so the client sends them elsewhere.
             return;
         }
-        for Offer { number, id, data } in offers {
+        for Offer { number, id, data, .. } in offers {
             let entry = pending.entry(id);
             let is_new = matches!(entry, Entry::Vacant(_));
-            let entry = entry.or_default();
+            let entry = entry.or_insert_with(|| Pending { since, ..Pending::default() });
             if is_new {
                 needed += charge(&data);
                 transactions.push((id, data));
@@ -173,7 +211,7 @@ impl Intake {
         }
         let room = room.split(needed).expect("there is room for every offer");
         // Under the lock, so that a sync asked for by a second caller comes after the first's batch.
-        _ = self.sealer.send(Submission { transactions, room, on_sync });
+        _ = self.sealer.send(Submission { transactions, room, on_sync, date });
     }
 
     /// Tells the waiters where their transactions are, and frees the room of our batches.
@@ -181,37 +219,66 @@ impl Intake {
         let height = block.block.header.height;
         // By the waiter's address, so that each call gets one message for the block.
         let mut calls = HashMap::<_, (Waiter, Vec<Located>)>::default();
-        for (at, id, Pending { waiters, .. }) in self.take_pending_in(block) {
+        for (at, id, pending) in self.take_pending_in(block, &index.rule()) {
             let position = match block.delivery.index_at(at) {
-                Some(index) => Position { height, index },
-                None => index.position(id)?.expect("a repeat is in the index"),
+                Some(index) => Some(Position { height, index }),
+                None => index.position(id)?,
             };
-            for (waiter, number) in waiters {
+            let Some(position) = position else {
+                self.expire(*id, pending);
+                continue;
+            };
+            for (waiter, number) in pending.waiters {
                 let (_, located) =
                     calls.entry(Arc::as_ptr(&waiter)).or_insert((waiter, Vec::new()));
                 located.push(Located { position, number });
             }
         }
         for (waiter, located) in calls.into_values() {
-            _ = waiter.send(located);
+            _ = waiter.send(Notice::Delivered(located));
         }
         self.backlog.release(&block.block.batches);
         Ok(())
     }
 
-    /// Each with its position among all of the block's transactions.
-    fn take_pending_in<'a>(&self, block: &'a DeliveredBlock) -> Vec<(u32, &'a TxId, Pending)> {
+    /// Each with its position among all of the block's transactions. Another author's batch that has
+    /// expired says nothing of ours.
+    fn take_pending_in<'a>(
+        &self,
+        block: &'a DeliveredBlock,
+        rule: &ReplayRule,
+    ) -> Vec<(u32, &'a TxId, Pending)> {
         let mut pending = self.pending.lock();
         let mut found = Vec::new();
         if pending.is_empty() {
             return found;
         }
-        for (at, id) in (0..).zip(block.ids()) {
-            if let Some(entry) = pending.remove(id) {
-                found.push((at, id, entry));
+        let mut start = 0;
+        for batch in &block.batches {
+            if batch.header.author == self.me || !batch.header.has_expired(rule) {
+                for (at, id) in (start..).zip(&batch.ids) {
+                    found.extend(pending.remove(id).map(|entry| (at, id, entry)));
+                }
             }
+            start += batch.ids.len() as u32;
         }
         found
+    }
+
+    /// Gives up what has been pending since `time` or longer. Its batches still take their room until
+    /// they commit, and then deliver nothing.
+    pub fn expire_until(&self, time: Timestamp) {
+        let overdue = Vec::from_iter(self.pending.lock().extract_if(|_, it| it.since <= time));
+        for (id, pending) in overdue {
+            self.expire(id, pending);
+        }
+    }
+
+    fn expire(&self, id: TxId, pending: Pending) {
+        self.expired.lock().insert(id);
+        for (waiter, _) in pending.waiters {
+            _ = waiter.send(Notice::Expired);
+        }
     }
 }
 

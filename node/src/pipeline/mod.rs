@@ -10,10 +10,13 @@
 //! The application's executor follows the deliverer. The other modules are what lies between the
 //! stages: [`backlog`] counts our uncommitted batches, [`inbox`] is the way into the driver,
 //! [`network`] the way out to peers, and [`telemetry`] and [`gauges`] what others may read of it all.
+//! Under a replay window, [`expirer`] has the intake give up what has waited too long.
 
 pub mod backlog;
 pub mod deliverer;
 pub mod driver;
+mod expired;
+pub mod expirer;
 pub mod gauges;
 pub mod inbox;
 pub mod intake;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use suprabft_chain::{EpochInfo, TxId};
+use suprabft_chain::{EpochInfo, Sending, Timestamp, TxId};
 use suprabft_storage::{self as storage, Index};
 use tokio::sync::watch;
 
@@ -12,6 +12,7 @@ use crate::{
     app::{Calls, Check},
     chain::Reader,
     error::Unavailable,
+    runtime::clock::wall_clock,
 };
 
 /// Each transaction has the number that its call gave it.
@@ -22,6 +23,8 @@ pub struct Screened {
     /// Each with the reason.
     pub refused: Vec<(u64, String)>,
     pub offers: Vec<Offer>,
+    /// They were first sent so long ago that a delivery of them could be forgotten in time.
+    pub is_untimely: bool,
 }
 
 #[derive(Clone)]
@@ -37,13 +40,26 @@ impl Screener {
         &self,
         first: u64,
         transactions: Vec<Bytes>,
+        sending: Option<Sending>,
     ) -> Result<Screened, Unavailable> {
+        self.reader.require_state()?;
         let bytes = transactions.iter().map(|data| charge(data)).sum();
-        let size_limit = self.epoch.borrow().parameters.max_transaction_bytes as usize;
+        let epoch = self.epoch.borrow().clone();
+        let parameters = epoch.parameters;
+        let size_limit = parameters.max_transaction_bytes as usize;
+        let window = parameters.replay_window;
         let chain = self.reader.chain().clone();
         let work = move |check: Check| {
-            let rules = Rules { index: &chain.index, size_limit, check };
-            rules.sort(first, transactions)
+            let clock = wall_clock();
+            let rule = chain.index.rule();
+            let date = (window.is_some() || rule.forgets()).then(|| clock.max(rule.time()));
+            let rules = Rules { index: &chain.index, size_limit, check, date };
+            let mut screened = rules.sort(first, transactions)?;
+            // After the look-ups, in case a block with a much later time came during them.
+            if let Some(sending) = sending {
+                screened.is_untimely = !sending.is_timely(&epoch, clock, chain.index.rule().time());
+            }
+            Ok(screened)
         };
         self.reader.or_stop(self.application.with_check(bytes, work).await?)
     }
@@ -53,6 +69,7 @@ struct Rules<'a> {
     index: &'a Index,
     size_limit: usize,
     check: Check<'a>,
+    date: Option<Timestamp>,
 }
 
 impl Rules<'_> {
@@ -69,7 +86,7 @@ impl Rules<'_> {
             } else {
                 // A copy, since a slice would keep its whole request in memory.
                 let data = Bytes::copy_from_slice(&data);
-                screened.offers.push(Offer { number, id: ids[at], data });
+                screened.offers.push(Offer { number, id: ids[at], data, date: self.date });
             }
         }
         Ok(screened)

@@ -4,7 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use suprabft_chain::{
-    EpochInfo, HashedBatch, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES, TxId,
+    EpochInfo, HashedBatch, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES,
+    Timestamp, TxId,
 };
 use suprabft_consensus::Input;
 use suprabft_crypto::Signer;
@@ -26,6 +27,8 @@ const BATCH_BYTES: usize = 256 << 10;
 const LINGER: Duration = Duration::from_millis(10);
 /// What has gathered is cut into batches, each at the transaction that takes it to this charge.
 const CUT_BYTES: usize = 2 * BATCH_BYTES;
+/// A batch is dated up to this much later than its transactions, to keep it behind the one before.
+const DATING_SLACK: Duration = Duration::from_millis(50);
 
 // Charges overstate both limits of a batch, so such a cut keeps within them.
 const _: () = assert!(CUT_BYTES + MAX_TRANSACTION_BYTES + OVERHEAD <= MAX_BATCH_BYTES);
@@ -35,6 +38,8 @@ struct Gathered {
     transactions: Vec<(TxId, Bytes)>,
     room: Room,
     on_sync: Vec<oneshot::Sender<()>>,
+    /// The earliest, if any has one.
+    date: Option<Timestamp>,
 }
 
 pub struct Sealer {
@@ -50,14 +55,16 @@ pub struct Sealer {
 impl Sealer {
     pub async fn run(mut self) {
         self.rounds.mark_changed();
+        let mut last_date = Timestamp(0);
         while let Some(first) = self.submissions.recv().await {
-            let Gathered { mut transactions, mut room, on_sync } = self.gather(first).await;
+            let Gathered { mut transactions, mut room, on_sync, date } = self.gather(first).await;
             if !transactions.is_empty() {
                 self.rounds.mark_unchanged();
             }
             while !transactions.is_empty() {
                 let rest = transactions.split_off(batch_length(&transactions));
-                self.seal(transactions, &mut room).await;
+                last_date = date_after(last_date, date);
+                self.seal(transactions, last_date, &mut room).await;
                 transactions = rest;
             }
             if !on_sync.is_empty() {
@@ -67,8 +74,8 @@ impl Sealer {
     }
 
     async fn gather(&mut self, first: Submission) -> Gathered {
-        let Submission { transactions, room, on_sync } = first;
-        let mut gathered = Gathered { transactions, room, on_sync: Vec::from_iter(on_sync) };
+        let Submission { transactions, room, on_sync, date } = first;
+        let mut gathered = Gathered { transactions, room, on_sync: Vec::from_iter(on_sync), date };
         let deadline = Instant::now() + LINGER;
         // A copy, since waiting on it marks it as seen.
         let mut rounds = self.rounds.clone();
@@ -82,22 +89,29 @@ impl Sealer {
             gathered.transactions.append(&mut next.transactions);
             gathered.room.merge(next.room);
             gathered.on_sync.extend(next.on_sync);
+            gathered.date = gathered.date.into_iter().chain(next.date).min();
         }
         gathered
     }
 
     /// The batch takes its share of `room` with it.
-    async fn seal(&self, transactions: Vec<(TxId, Bytes)>, room: &mut Room) {
+    async fn seal(&self, transactions: Vec<(TxId, Bytes)>, date: Timestamp, room: &mut Room) {
         let bytes = transactions.iter().map(|(_, data)| charge(data)).sum();
         let slot = self.backlog.take_slot().await;
         let signer = self.signer.clone();
         let epoch = self.epoch.borrow().clone();
-        let seal = move || HashedBatch::seal(&*signer, &epoch, wall_clock(), &transactions);
+        let seal = move || HashedBatch::seal(&*signer, &epoch, date, &transactions);
         let batch = spawn_blocking_if_large(bytes, seal).await;
         let room = room.split(bytes).expect("a submission has room for its transactions");
         self.backlog.add(batch.digest(), room, slot);
         self.driver.bulk(Input::Sealed(batch), bytes).await;
     }
+}
+
+/// The date of the batch after one of the date `last`, whose transactions may have one of their `own`.
+fn date_after(last: Timestamp, own: Option<Timestamp>) -> Timestamp {
+    let date = own.unwrap_or_else(wall_clock);
+    if (date..date.after(DATING_SLACK)).contains(&last) { last.next() } else { date }
 }
 
 /// How many of `transactions` go into the next batch.

@@ -1,6 +1,9 @@
 //! Stopping the whole replica, on request or for a failure in any part.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::SeqCst},
+};
 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -11,9 +14,25 @@ use crate::error::Error;
 pub struct Shutdown {
     token: CancellationToken,
     failure: Arc<Mutex<Option<Error>>>,
+    is_restart: Arc<AtomicBool>,
 }
 
 impl Shutdown {
+    /// One that also begins when `stop` is cancelled.
+    pub fn within(stop: &CancellationToken) -> Self {
+        Self { token: stop.child_token(), ..Self::default() }
+    }
+
+    /// Stops the replica, and has it started again in this process.
+    pub fn restart(&self) {
+        self.is_restart.store(true, SeqCst);
+        self.token.cancel();
+    }
+
+    pub fn is_restart(&self) -> bool {
+        self.is_restart.load(SeqCst)
+    }
+
     /// Stops the replica. The first cause is the one reported.
     pub fn fail(&self, error: impl Into<Error>) {
         self.failure.lock().get_or_insert(error.into());

@@ -1,6 +1,9 @@
 //! What each signal does to a replica. Left alone, any of these would kill it without a word.
 
-use std::sync::mpsc::{Receiver, sync_channel};
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::SeqCst},
+};
 
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -36,24 +39,24 @@ const RESPONSES: [(i32, &str, Response); 13] = [
     (libc::SIGXFSZ, "SIGXFSZ", Response::Ignore),
 ];
 
-/// Handles signals from now on. The result has a message whenever a reload is asked for.
-pub fn listen(stop: &CancellationToken) -> Result<Receiver<()>, Error> {
-    let (ask_for_reload, reloads) = sync_channel(1);
+/// Handles signals from now on. The result is set whenever a reload is asked for.
+pub fn listen(stop: &CancellationToken) -> Result<Arc<AtomicBool>, Error> {
+    let wants_reload = Arc::new(AtomicBool::new(false));
     for (number, name, response) in RESPONSES {
         let mut arrivals = signal(SignalKind::from_raw(number))
             .map_err(|error| Error::Setup(format!("cannot handle {name}: {error}")))?;
         let stop = stop.clone();
-        let ask_for_reload = ask_for_reload.clone();
+        let wants_reload = wants_reload.clone();
         tokio::spawn(async move {
             while arrivals.recv().await.is_some() {
                 tracing::debug!("received {name}");
                 match response {
                     Response::Stop => stop.cancel(),
-                    Response::Reload => _ = ask_for_reload.try_send(()),
+                    Response::Reload => wants_reload.store(true, SeqCst),
                     Response::Ignore => {}
                 }
             }
         });
     }
-    Ok(reloads)
+    Ok(wants_reload)
 }

@@ -13,13 +13,16 @@ use suprabft_files::{parse_toml, read_text};
 
 use crate::{
     Error,
-    setup::variables::{Variable, Variables},
+    setup::{
+        amounts::{Retain, Size},
+        variables::{Variable, Variables},
+    },
 };
 
 /// Room for the largest request, of 4 MiB, with the charges of its transactions.
 const MIN_POOL_BYTES: usize = 8 << 20;
 /// A running replica takes up changes to these.
-const LIVE_SETTINGS: [&str; 3] = ["peers", "drain", "log"];
+const LIVE_SETTINGS: [&str; 5] = ["peers", "drain", "log", "retain", "min_free_space"];
 /// And to these, unless they are set where they were not, or the reverse.
 const LIVE_FILES: [&str; 3] = ["client_tls_cert", "client_tls_key", "client_tokens"];
 
@@ -49,6 +52,8 @@ pub struct Config {
     pub peer_proxy: Option<String>,
     pub observer: bool,
     pub drain: bool,
+    pub retain: Retain,
+    pub min_free_space: Option<Size>,
     #[serde(with = "humantime_serde")]
     pub round_timeout: Duration,
     #[serde(with = "humantime_serde")]
@@ -82,6 +87,8 @@ impl Default for Config {
             peer_proxy: None,
             observer: false,
             drain: false,
+            retain: Retain::All,
+            min_free_space: None,
             round_timeout,
             max_round_timeout,
             idle_interval,

@@ -2,7 +2,7 @@
 
 use std::{path::Path, thread, time::Duration};
 
-use suprabft_storage::{Presence, Store};
+use suprabft_storage::{Presence, Store, StoreWatch};
 
 use crate::{Error, error::at, runtime::shutdown::Shutdown};
 
@@ -10,6 +10,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(200);
 
 pub struct DataWatch {
     databases: Vec<Presence>,
+    store: StoreWatch,
 }
 
 impl DataWatch {
@@ -23,7 +24,8 @@ impl DataWatch {
             let path = data.join(name);
             Presence::of(&path).map_err(at(&path))
         };
-        Ok(Self { databases: names.iter().map(watch).collect::<Result<_, _>>()? })
+        let databases = names.iter().map(watch).collect::<Result<_, _>>()?;
+        Ok(Self { databases, store: StoreWatch::default() })
     }
 
     pub fn run(mut self, store: &Store, shutdown: &Shutdown) -> Result<(), Error> {
@@ -49,6 +51,6 @@ impl DataWatch {
         for database in &mut self.databases {
             database.check()?;
         }
-        store.check_tables()
+        self.store.check(store)
     }
 }

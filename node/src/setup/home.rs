@@ -57,6 +57,11 @@ impl Home {
         self.0.join("data")
     }
 
+    /// Where a local cluster sends the replica's output.
+    pub fn log(&self) -> PathBuf {
+        self.0.join("log")
+    }
+
     /// Sets up a home for a key that has never signed on this chain. The key may be there already.
     pub fn init(&self, genesis: &Genesis, key: &SecretKey, config: &Config) -> Result<(), Error> {
         config.check().map_err(Error::Setup)?;

@@ -1,7 +1,10 @@
 //! The log. A thread of its own writes it to stderr, so a reader that stalls only loses lines.
 
 use std::{
+    fs::{self, File},
     io::{self, IsTerminal, Write},
+    os::unix::fs::MetadataExt,
+    path::Path,
     sync::{
         Arc, OnceLock,
         atomic::{AtomicUsize, Ordering::SeqCst},
@@ -119,6 +122,24 @@ pub fn set_filter(filter: &str) -> Result<(), Error> {
         tracing::warn!("the setting log names no level, such as info or debug, so it is warn");
     }
     Ok(())
+}
+
+/// If stderr is the file at `path` and has grown past `bytes`, that file replaces the one that ends
+/// in `.old`, and a new one is begun.
+pub fn rotate(path: &Path, bytes: u64) -> io::Result<()> {
+    let Ok(file) = path.symlink_metadata() else { return Ok(()) };
+    let is_the_file = |stream| {
+        rustix::fs::fstat(stream).is_ok_and(|it| (it.st_dev, it.st_ino) == (file.dev(), file.ino()))
+    };
+    if file.len() <= bytes || !is_the_file(rustix::stdio::stderr()) {
+        return Ok(());
+    }
+    fs::rename(path, path.with_added_extension("old"))?;
+    let fresh = File::options().create(true).append(true).open(path)?;
+    if is_the_file(rustix::stdio::stdout()) {
+        rustix::stdio::dup2_stdout(&fresh)?;
+    }
+    Ok(rustix::stdio::dup2_stderr(&fresh)?)
 }
 
 pub fn dropped_lines() -> u64 {

@@ -1,6 +1,9 @@
 //! Opening the data after whatever has happened to it, and deciding whether the key may sign.
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use suprabft_chain::{Disk, Durability, Genesis, GenesisDigest, Height};
 use suprabft_consensus::VotingState;
@@ -64,31 +67,56 @@ pub fn open_chain(home: &Home, genesis: &Genesis) -> Result<Store, Error> {
         )));
     }
     home.create_data()?;
-    cut_chain_log(&data)?;
-    let store = Store::open(&data.join("chain"), genesis)?;
+    let store = open_store(&data, genesis)?;
     home.sync_data()?;
     Ok(store)
 }
 
 /// A last record that was never synced held no vote that was sent, and `key.used` tells if it was
 /// synced after all. Damage before that is no mere power cut, so the replica rejoins.
+pub fn open_store(data: &Path, genesis: &Genesis) -> Result<Store, Error> {
+    let chain = data.join("chain");
+    cut_chain_log(data)?;
+    let store = match Store::open(&chain, genesis) {
+        Err(storage::Error::DamagedJournal(damage)) => {
+            keep_damaged(data, &damage.segments)?;
+            damage.cut().map_err(at(&chain))?;
+            Store::open(&chain, genesis)?
+        }
+        opened => opened?,
+    };
+    if let Some(segment) = store.torn_segment() {
+        report_torn(segment);
+    }
+    Ok(store)
+}
+
+/// The same for RocksDB's own log, which has all of format 1's latest writes.
 pub fn cut_chain_log(data: &Path) -> Result<(), Error> {
     let chain = data.join("chain");
     let Some(damage) = LogDamage::find(&chain).map_err(at(&chain))? else { return Ok(()) };
-    let log = damage.logs[0].display();
     if damage.is_in_last_record {
-        tracing::warn!("dropped the last record of {log}, which was not written whole");
+        report_torn(&damage.logs[0]);
     } else {
-        let kept = data.join(DAMAGED_LOGS);
-        fs::create_dir_all(&kept).map_err(at(&kept))?;
-        for log in &damage.logs {
-            fs::copy(log, kept.join(log.file_name().unwrap_or_default())).map_err(at(log))?;
-        }
-        write_mark(data, RESTORED, "Its log was cut, so the replica rejoins first.")?;
-        let kept = kept.display();
-        tracing::error!("{log} is damaged, and is cut there; check the disk. {kept} has a copy");
+        keep_damaged(data, &damage.logs)?;
     }
     damage.cut().map_err(at(&chain))
+}
+
+fn report_torn(log: &Path) {
+    tracing::warn!("dropped the last record of {}, which was not written whole", log.display());
+}
+
+fn keep_damaged(data: &Path, logs: &[PathBuf]) -> Result<(), Error> {
+    let kept = data.join(DAMAGED_LOGS);
+    fs::create_dir_all(&kept).map_err(at(&kept))?;
+    for log in logs {
+        fs::copy(log, kept.join(log.file_name().unwrap_or_default())).map_err(at(log))?;
+    }
+    write_mark(data, RESTORED, "Its log was cut, so the replica rejoins first.")?;
+    let (log, kept) = (logs[0].display(), kept.display());
+    tracing::error!("{log} is damaged, and is cut there; check the disk. {kept} has a copy");
+    Ok(())
 }
 
 /// Decides whether `voting` can be trusted to know all that `key` has signed, and records that.

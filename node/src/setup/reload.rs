@@ -6,7 +6,10 @@
 use std::{
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
-    sync::{Arc, mpsc::Receiver},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     thread,
     time::{Duration, Instant},
 };
@@ -17,6 +20,7 @@ use suprabft_files::{printable, read_genesis, read_key, read_text};
 use tokio::sync::watch;
 
 use super::{
+    amounts::{Retain, Size},
     config::{Config, Peer, sets_nothing},
     guard::Guard,
     home::Home,
@@ -70,6 +74,8 @@ pub struct Report {
 pub struct Live {
     pub peers: watch::Sender<Vec<Peer>>,
     pub draining: watch::Sender<bool>,
+    pub retain: watch::Sender<Retain>,
+    pub min_free_space: watch::Sender<Option<Size>>,
     pub report: watch::Sender<Report>,
 }
 
@@ -78,6 +84,8 @@ impl Live {
         Self {
             peers: watch::Sender::new(config.peers.clone()),
             draining: watch::Sender::new(config.drain),
+            retain: watch::Sender::new(config.retain),
+            min_free_space: watch::Sender::new(config.min_free_space),
             report: watch::Sender::new(Report {
                 complaints: Vec::new(),
                 looked_at: Instant::now(),
@@ -119,8 +127,8 @@ impl Reloader {
         }
     }
 
-    /// Runs until the replica stops. `asked` has a message for each SIGHUP.
-    pub fn run(mut self, asked: &Receiver<()>, shutdown: &Shutdown) -> Result<(), Error> {
+    /// Runs until the replica stops. `asked` is set by each SIGHUP.
+    pub fn run(mut self, asked: &AtomicBool, shutdown: &Shutdown) -> Result<(), Error> {
         let mut taken = self.look();
         let mut last_seen = taken.clone();
         // A file may have changed while the replica was starting.
@@ -132,7 +140,7 @@ impl Reloader {
             }
             let seen = self.look();
             let has_lasting_change = seen != taken && seen == last_seen;
-            if asked.try_recv().is_ok() || has_lasting_change {
+            if asked.swap(false, SeqCst) || has_lasting_change {
                 self.reload();
                 let Config { peers, drain, .. } = &self.config;
                 tracing::info!(peers = peers.len(), drain, "reread the config");
@@ -178,6 +186,8 @@ impl Reloader {
             complaints.push("the certificate of the client port has expired".into());
         }
         self.live.draining.send_replace(config.drain);
+        self.live.retain.send_replace(config.retain);
+        self.live.min_free_space.send_replace(config.min_free_space);
         if config.peers != peers_before {
             self.live.peers.send_replace(config.peers.clone());
         }

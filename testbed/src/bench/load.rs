@@ -1,13 +1,18 @@
 //! Open-loop load: each transaction is due at a set time, and is timed from then, sent or not.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, future::try_join_all};
-use hdrhistogram::Histogram;
+use parking_lot::Mutex;
 use suprabft_client::{Client, Receipt, Verdict, Wait, kv::Command};
 use tokio::sync::watch;
+
+use super::tally::Tally;
 
 /// The pacer wakes at most this often, and releases all that has fallen due.
 const TICK: Duration = Duration::from_millis(1);
@@ -17,7 +22,7 @@ const GRACE: Duration = Duration::from_secs(1);
 const CHUNK_TRANSACTIONS: usize = 256;
 const CHUNK_BYTES: usize = 1 << 20;
 const ANSWERS_AT_ONCE: usize = 16_384;
-const KEYS: u32 = 1_000_000;
+pub const KEYS: u32 = 1_000_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Load {
@@ -26,19 +31,6 @@ pub struct Load {
     pub duration: Duration,
     /// Key-value puts, timed until replicas have agreed on their outcomes.
     pub kv: bool,
-}
-
-pub struct Tally {
-    /// In microseconds.
-    pub latencies: Histogram<u64>,
-    /// Receipts in each second.
-    pub by_second: Vec<u64>,
-    /// Receipts before the duration was over.
-    pub in_time: u64,
-    /// Height and index of each receipt.
-    pub positions: Vec<(u32, u32)>,
-    /// The height of the last receipt that came in time.
-    pub last_height: u64,
 }
 
 impl Load {
@@ -57,18 +49,30 @@ impl Load {
         let (gates, released): (Vec<_>, Vec<_>) = clients.iter().map(|_| watch::channel(0)).unzip();
         // A thread, since Tokio's timers round up to the millisecond, which would count as latency.
         std::thread::spawn(move || self.pace(start, &gates));
+        let tally = Arc::new(Mutex::new(Tally::new(self.duration)?));
         let streams = (0..).zip(clients).zip(released).map(|((lane, client), released)| {
             let input = self.transactions(start, released);
-            tokio::spawn(self.collect(client.clone(), input, start, lane, lanes))
+            tokio::spawn(self.collect(client.clone(), input, start, (lane, lanes), tally.clone()))
         });
-        let mut tallies = try_join_all(streams).await?.into_iter();
-        let mut sum = tallies.next().expect("there is a client")?;
-        for tally in tallies {
-            sum.merge(tally?)?;
+        for outcome in try_join_all(streams).await? {
+            outcome?;
         }
-        sum.positions.sort_unstable();
-        ensure!(sum.positions.is_sorted_by(|a, b| a < b), "two transactions got the same position");
-        Ok(sum)
+        Ok(Arc::into_inner(tally).expect("all streams have ended").into_inner())
+    }
+
+    /// Puts each of the keys once, as fast as the cluster takes them.
+    pub async fn fill_store(self, client: &Client) -> Result<()> {
+        let mut rng = fastrand::Rng::new();
+        let puts = futures::stream::iter(0..KEYS).map(move |key| {
+            let mut value = vec![0; self.size];
+            rng.fill(&mut value);
+            put(key, value.into(), &mut rng)
+        });
+        let mut answers = client.submit_stream(puts, Wait::Committed);
+        while let Some(answer) = answers.next().await {
+            ensure!(matches!(answer?.verdict, Verdict::Committed(_)), "a put was not committed");
+        }
+        Ok(())
     }
 
     /// Each gate says how many of its client's transactions have fallen due.
@@ -119,8 +123,7 @@ impl Load {
         if !self.kv {
             return random;
         }
-        let key = format!("bench-{}", rng.u32(..KEYS));
-        Command::Put(key.into(), random).with_nonce(rng.u128(..).to_le_bytes())
+        put(rng.u32(..KEYS), random, rng)
     }
 
     /// The client's transactions are those from `number` on, in steps of `lanes`.
@@ -129,14 +132,11 @@ impl Load {
         client: Client,
         input: impl Stream<Item = Bytes> + Send + 'static,
         start: Instant,
-        mut number: u64,
-        lanes: u64,
-    ) -> Result<Tally> {
+        (mut number, lanes): (u64, u64),
+        tally: Arc<Mutex<Tally>>,
+    ) -> Result<()> {
         let mut answers =
             client.submit_stream(input, Wait::Committed).ready_chunks(ANSWERS_AT_ONCE);
-        let latencies = Histogram::new(3)?;
-        let mut tally =
-            Tally { latencies, by_second: vec![], in_time: 0, positions: vec![], last_height: 0 };
         while let Some(answers) = answers.next().await {
             let receipts = answers.into_iter().map(|answer| match answer?.verdict {
                 Verdict::Committed(receipt) => Ok(receipt),
@@ -148,34 +148,16 @@ impl Load {
                 ensure!(outcomes.iter().all(Result::is_ok), "a put failed");
             }
             let now = start.elapsed();
-            for Receipt { height, index, .. } in receipts {
-                tally.latencies.record(now.saturating_sub(self.due(number)).as_micros() as u64)?;
-                tally.positions.push((height as u32, index));
-                tally.count(now.as_secs() as usize, 1);
-                if now <= self.duration {
-                    tally.in_time += 1;
-                    tally.last_height = height;
-                }
+            let mut tally = tally.lock();
+            for receipt in receipts {
+                tally.add(&receipt, self.due(number), now)?;
                 number += lanes;
             }
         }
-        Ok(tally)
+        Ok(())
     }
 }
 
-impl Tally {
-    fn count(&mut self, second: usize, receipts: u64) {
-        self.by_second.resize(self.by_second.len().max(second + 1), 0);
-        self.by_second[second] += receipts;
-    }
-
-    fn merge(&mut self, mut other: Self) -> Result<()> {
-        for (second, receipts) in other.by_second.iter().enumerate() {
-            self.count(second, *receipts);
-        }
-        self.in_time += other.in_time;
-        self.last_height = self.last_height.max(other.last_height);
-        self.positions.append(&mut other.positions);
-        Ok(self.latencies.add(other.latencies)?)
-    }
+fn put(key: u32, value: Bytes, rng: &mut fastrand::Rng) -> Bytes {
+    Command::Put(format!("bench-{key}").into(), value).with_nonce(rng.u128(..).to_le_bytes())
 }

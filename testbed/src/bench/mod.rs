@@ -1,19 +1,27 @@
 //! Measures real replica processes through the public API, with default settings.
 
 mod load;
+mod measurement;
+mod plots;
+mod tally;
+mod watch;
 
 use std::{
-    collections::BTreeMap,
+    ops::Range,
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use futures::future::try_join_all;
 pub use load::Load;
-use serde::{Deserialize, Serialize};
+pub use measurement::Measurement;
+use measurement::{hundredths, tenths};
+pub use plots::{plot, timeline};
 use suprabft_client::Client;
+use tally::PARTS;
+use watch::Watched;
 
-use crate::{Cluster, Plan, Scratch, chart::Chart, process::Usage, web};
+use crate::{Cluster, Plan, Scratch, process::Usage, web};
 
 /// A rate is sustained if all of it commits with the 99th percentile below this.
 const SUSTAINED_P99_MS: f64 = 1000.0;
@@ -23,58 +31,30 @@ const FIRST_BYTES_PER_SECOND: u64 = 10 << 20;
 const USUAL_SIZE: usize = 512;
 /// A search ends when it knows the rate to one part in this many.
 const PRECISION: u64 = 12;
+/// The first and the last of so many equal stretches of a run are compared.
+const STRETCHES: u32 = 12;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub enum Target {
     Fresh {
-        nodes: usize,
+        plan: Plan,
         down: usize,
         delay: Duration,
+        /// A new replica joins during the load. With puts, all keys are put first.
+        joins: bool,
     },
     /// One client for each replica that is to take load.
     Existing(Vec<Client>),
 }
 
-#[derive(Clone, Debug, Default, Serialize)]
-pub struct Measurement {
-    pub rate: u64,
-    pub sustained: bool,
-    pub committed: u64,
-    pub tps: f64,
-    pub p50_ms: f64,
-    pub p90_ms: f64,
-    pub p99_ms: f64,
-    pub max_ms: f64,
-    pub block_period_ms: f64,
-    /// These need the processes, and so are `None` for an existing cluster.
-    pub commit_p50_ms: Option<f64>,
-    pub max_rss_mb: Option<f64>,
-    /// Over all replicas.
-    pub cpu_cores: Option<f64>,
-    pub written_mb: Option<f64>,
-    /// From SIGKILL of one replica after the load until it answers again.
-    pub restart_ms: Option<f64>,
-    /// How fast a replica that was down fetched the whole run.
-    pub catch_up_tps: Option<f64>,
-    pub tps_by_second: Vec<u64>,
-    pub rss_mb_by_second: Vec<u64>,
-}
-
-fn tenths(value: f64) -> f64 {
-    (value * 10.0).round() / 10.0
-}
-
-fn hundredths(value: f64) -> f64 {
-    (value * 100.0).round() / 100.0
-}
-
 pub async fn measure(target: &Target, load: Load) -> Result<Measurement> {
-    let (nodes, down, delay) = match *target {
+    let (plan, down, delay, joins) = match *target {
         Target::Existing(ref clients) => return apply(clients, load).await,
-        Target::Fresh { nodes, down, delay } => (nodes, down, delay),
+        Target::Fresh { ref plan, down, delay, joins } => (plan, down, delay, joins),
     };
+    let nodes = plan.weights.len();
     ensure!(3 * down < nodes, "with {down} of {nodes} down there is no quorum; lower --down");
-    let mut scratch = Scratch::new(&Plan::on_free_ports(nodes))?;
+    let mut scratch = Scratch::new(plan)?;
     scratch.cluster.direct = delay.is_zero();
     scratch.up().await?;
     scratch.delay(delay).await?;
@@ -83,26 +63,62 @@ pub async fn measure(target: &Target, load: Load) -> Result<Measurement> {
     scratch.kill_all(absent)?;
     let client = |index: &usize| Ok(scratch.client_of(&[*index])?.timeout(PATIENCE).build()?);
     let clients = up.iter().map(client).collect::<Result<Vec<_>>>()?;
+    let mut others = clients.len() as u64;
+    if joins && load.kv {
+        load.fill_store(&clients[0]).await?;
+        others += u64::from(load::KEYS);
+    }
 
     let began = Instant::now();
     let mut watched = Watched::default();
-    let mut measurement = tokio::select! {
-        measured = apply(&clients, load) => measured?,
+    let join = async {
+        if joins { join_at(load.duration / 3, &scratch).await.map(Some) } else { Ok(None) }
+    };
+    let (mut measurement, joined) = tokio::select! {
+        measured = async { tokio::try_join!(apply(&clients, load), join) } => measured?,
         failed = watched.follow(&scratch, up) => return Err(failed),
     };
+    if let Some(joined) = joined {
+        note_join(joined, &mut measurement);
+    }
     let usages: Vec<_> = up.iter().filter_map(|index| scratch.usage(*index)).collect();
     let sum = |of: fn(&Usage) -> f64| usages.iter().map(of).sum::<f64>();
     let cores = sum(|usage| usage.cpu_seconds) / began.elapsed().as_secs_f64();
     measurement.cpu_cores = Some(hundredths(cores));
     measurement.written_mb = Some(sum(|usage| usage.written_mb).round());
+    let committed_mb = (measurement.committed * load.size as u64) as f64 / 1e6;
+    let written_mb = sum(|usage| usage.written_mb) / usages.len() as f64;
+    measurement.written_per_byte = (!joins).then(|| hundredths(written_mb / committed_mb));
     measurement.max_rss_mb =
         Some(usages.iter().map(|usage| usage.peak_rss_mb).fold(0.0, f64::max).round());
     let mut commit_ms: Vec<_> = watched.commit_ms.into_values().collect();
     commit_ms.sort_by(f64::total_cmp);
     measurement.commit_p50_ms = commit_ms.get(commit_ms.len() / 2).copied().map(tenths);
     measurement.rss_mb_by_second = watched.rss_mb;
-    aftermath(&scratch, absent.first(), clients.len() as u64, &mut measurement).await?;
+    measurement.disk_mb_by_second = watched.disk_mb;
+    measurement.open_files_by_second = watched.open_files;
+    aftermath(&scratch, absent.first(), others, &mut measurement).await?;
     Ok(measurement)
+}
+
+/// Adds an observer after this `wait`. Returns from when to when it was joining.
+async fn join_at(wait: Duration, cluster: &Cluster) -> Result<Range<Duration>> {
+    let began = Instant::now();
+    tokio::time::sleep(wait).await;
+    let mut cluster = cluster.clone();
+    let index = cluster.add(None, async |_, _| Ok(())).await?;
+    let joined = began.elapsed();
+    cluster.kill(index)?;
+    Ok(wait..joined)
+}
+
+fn note_join(span: Range<Duration>, measurement: &mut Measurement) {
+    let all = &measurement.tps_by_second;
+    let first = span.start.as_secs() as usize;
+    let during = all.get(first..all.len().min(span.end.as_secs() as usize + 1)).unwrap_or_default();
+    let receipts = during.iter().sum::<u64>() as f64;
+    measurement.tps_during_join = Some((receipts / during.len().max(1) as f64).round());
+    measurement.join_ms = Some((span.end - span.start).as_millis() as f64);
 }
 
 async fn apply(clients: &[Client], load: Load) -> Result<Measurement> {
@@ -113,7 +129,9 @@ async fn apply(clients: &[Client], load: Load) -> Result<Measurement> {
     let tally = load.apply(clients).await?;
     let at = |quantile| tenths(tally.latencies.value_at_quantile(quantile) as f64 / 1e3);
     let seconds = load.duration.as_secs_f64();
-    let committed = tally.positions.len() as u64;
+    let committed = tally.latencies.len();
+    let median_ms = |parts| anyhow::Ok(tenths(tally.median_in(parts)? as f64 / 1e3));
+    let stretch = PARTS / STRETCHES;
     let blocks = tally.last_height.saturating_sub(first_height).max(1);
     Ok(Measurement {
         rate: load.rate,
@@ -125,69 +143,26 @@ async fn apply(clients: &[Client], load: Load) -> Result<Measurement> {
         p99_ms: at(0.99),
         max_ms: at(1.0),
         block_period_ms: tenths(seconds * 1e3 / blocks as f64),
+        first_p50_ms: median_ms(0..stretch)?,
+        last_p50_ms: median_ms(PARTS - stretch..PARTS)?,
+        p50_ms_by_part: (0..PARTS).map(|part| median_ms(part..part + 1)).collect::<Result<_>>()?,
         tps_by_second: tally.by_second,
         ..Measurement::default()
     })
 }
 
-#[derive(Default)]
-struct Watched {
-    commit_ms: BTreeMap<u64, f64>,
-    rss_mb: Vec<u64>,
-}
-
-impl Watched {
-    /// Samples the latest rounds of the first replica, and the memory of all, until one fails.
-    async fn follow(&mut self, cluster: &Cluster, up: &[usize]) -> anyhow::Error {
-        let mut second = tokio::time::interval(Duration::from_secs(1));
-        loop {
-            second.tick().await;
-            let mut largest_mb = 0;
-            for index in up {
-                let Some(usage) = cluster.usage(*index) else {
-                    return anyhow!("a replica stopped under load; check that the disk has room");
-                };
-                largest_mb = largest_mb.max(usage.rss_mb as u64);
-            }
-            self.rss_mb.push(largest_mb);
-            for round in latest_rounds(cluster).await.unwrap_or_default() {
-                if let Some(ms) = round.commit_ms {
-                    self.commit_ms.insert(round.round, ms);
-                }
-            }
-        }
-    }
-}
-
-/// What is needed here of the explorer's data.
-#[derive(Deserialize)]
-struct Live {
-    rounds: Vec<LiveRound>,
-}
-
-#[derive(Deserialize)]
-struct LiveRound {
-    round: u64,
-    commit_ms: Option<f64>,
-}
-
-async fn latest_rounds(cluster: &Cluster) -> Result<Vec<LiveRound>> {
-    let (_, body) = web::get(cluster.member(0)?.http_address(), "/api/live").await?;
-    Ok(serde_json::from_str::<Live>(&body)?.rounds)
-}
-
-/// Checks the count of delivered transactions, and times a catch-up and a restart.
+/// Checks the count of delivered transactions, with the `others` that were not timed, and times a catch-up and a restart.
 async fn aftermath(
     cluster: &Cluster,
     absent: Option<&usize>,
-    warm_ups: u64,
+    others: u64,
     measurement: &mut Measurement,
 ) -> Result<()> {
     let marker = cluster.client()?.timeout(PATIENCE).build()?.submit("the end").await?.height;
     cluster.await_node(0, "finish", |status| status.executed_height >= marker).await?;
     let delivered =
         web::metric(cluster.member(0)?.http_address(), "suprabft_transactions_total").await?;
-    let expected = measurement.committed + warm_ups + 1;
+    let expected = measurement.committed + others + 1;
     ensure!(
         delivered as u64 == expected,
         "{expected} transactions got receipts, but {delivered} were delivered"
@@ -234,16 +209,4 @@ pub async fn find_highest(
         }
         holds = holds * 9 / 10;
     }
-}
-
-/// Latency against throughput, for the rates that were sustained.
-pub fn plot(measurements: &[Measurement]) -> Result<String> {
-    let mut sustained: Vec<_> = measurements.iter().filter(|m| m.sustained).collect();
-    sustained.sort_by_key(|measurement| measurement.rate);
-    let line = |name: &str, ms: fn(&Measurement) -> f64| {
-        (name.into(), sustained.iter().map(|m| (m.tps, ms(m))).collect())
-    };
-    let lines = vec![line("median", |m| m.p50_ms), line("99th percentile", |m| m.p99_ms)];
-    Chart { x: "transactions a second", y: "latency, ms", height: 380, lines, ..Chart::default() }
-        .to_svg()
 }

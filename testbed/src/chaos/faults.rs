@@ -8,7 +8,10 @@ use fastrand::Rng;
 use suprabft_chain::Round;
 use tokio::time::sleep;
 
-use super::{history::Comparison, judge::RECOVERY_LIMIT, sickness::Sickness, workload::Recorder};
+use super::{
+    history::Comparison, judge::RECOVERY_LIMIT, sickness::Sickness, stranding::strand,
+    workload::Recorder,
+};
 use crate::{Cluster, Cut, Partition, layout::validator};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -24,6 +27,7 @@ pub enum Scenario {
     Delay,
     RollingRestart,
     EpochChange,
+    Snapshot,
     SlowCpu,
     SlowDisk,
     SlowLink,
@@ -84,6 +88,7 @@ impl Scenario {
             Self::Delay => delay(cluster, Duration::from_millis(rng.u64(20..300)), hold).await?,
             Self::RollingRestart => restart_in_turn(cluster, &nodes, hold / 8).await?,
             Self::EpochChange => rival_changes(cluster, &nodes, hold / 2, rng).await?,
+            Self::Snapshot => strand(cluster, nodes[0], hold / 4, rng).await?,
             Self::SlowCpu => sicken(Sickness::Cpu { percent: rng.u32(5..25) }).await?,
             Self::SlowDisk => {
                 sicken(Sickness::Disk { sync_delay: Duration::from_millis(rng.u64(50..400)) })

@@ -7,6 +7,7 @@ mod linearizability;
 mod report;
 mod run;
 mod sickness;
+mod stranding;
 mod workload;
 
 pub use faults::Scenario;

@@ -2,13 +2,16 @@
 
 use std::{
     path::PathBuf,
+    pin::pin,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::ValueEnum;
 use futures::{StreamExt, TryStreamExt, future::join_all};
+use parking_lot::Mutex;
+use suprabft_client::Block;
 
 use super::{
     Fault, History, Link, Sample, Scenario, Verdict,
@@ -42,6 +45,7 @@ pub async fn run(options: &Options, progress: &dyn Fn(String)) -> Result<Run> {
     scratch.up().await?;
     let recorder = Arc::new(Recorder::default());
     let clients = workload::start(&scratch, &recorder, options.seed)?;
+    let followed = Mutex::default();
     let sampler = sample(&scratch, &recorder);
     let schedule = async {
         let applied = apply_faults(&scratch, &recorder, options, progress).await;
@@ -49,9 +53,15 @@ pub async fn run(options: &Options, progress: &dyn Fn(String)) -> Result<Run> {
         clients.join_all().await;
         applied
     };
-    let outcome = tokio::select! { outcome = schedule => outcome, never = sampler => never };
-    progress("reading every replica's chain".into());
-    let outcome = outcome.and(inspect(&scratch, &recorder).await);
+    let course = async {
+        let outcome = tokio::select! { outcome = schedule => outcome, never = sampler => never };
+        progress("reading every replica's chain".into());
+        outcome.and(inspect(&scratch, &recorder, &followed).await)
+    };
+    let outcome = tokio::select! {
+        outcome = course => outcome,
+        ended = follow(&scratch, &followed) => ended,
+    };
 
     let mut history = std::mem::take(&mut *recorder.history.lock());
     if let Err(error) = outcome {
@@ -166,8 +176,27 @@ async fn sample(cluster: &Cluster, recorder: &Recorder) -> Result<()> {
     Ok(())
 }
 
-/// Reads every replica's whole chain, once none has anything pending.
-async fn inspect(cluster: &Cluster, recorder: &Recorder) -> Result<()> {
+fn link(block: Block) -> Link {
+    Link { digest: block.digest, ids: block.transactions.iter().map(|it| it.id).collect() }
+}
+
+/// Reads the chain as it grows, from whichever replicas serve, since in the end none may have it all.
+async fn follow(cluster: &Cluster, chain: &Mutex<Vec<Link>>) -> Result<()> {
+    let client = cluster.client()?.timeout(RECOVERY_LIMIT).build()?;
+    let mut blocks = pin!(client.subscribe(1));
+    while let Some(block) = blocks.try_next().await.context("following the chain")? {
+        chain.lock().push(link(block));
+    }
+    Ok(())
+}
+
+/// Reads all that each replica retains, once none has anything pending. What it has pruned is taken
+/// from the chain that was `followed`.
+async fn inspect(
+    cluster: &Cluster,
+    recorder: &Recorder,
+    followed: &Mutex<Vec<Link>>,
+) -> Result<()> {
     let mut top = 0;
     for index in cluster.indexes() {
         let status = cluster
@@ -178,11 +207,12 @@ async fn inspect(cluster: &Cluster, recorder: &Recorder) -> Result<()> {
     for index in cluster.indexes() {
         let status = cluster.await_node(index, "catch up", |status| status.height >= top).await?;
         let client = cluster.client_of(&[index])?.timeout(RECOVERY_LIMIT).build()?;
-        let blocks = client.subscribe(1).take(top as usize).map_ok(|block| Link {
-            digest: block.digest,
-            ids: block.transactions.iter().map(|transaction| transaction.id).collect(),
-        });
-        let chain = blocks.try_collect().await?;
+        let pruned = status.earliest_height.saturating_sub(1) as usize;
+        let mut chain =
+            followed.lock().get(..pruned).context("the chain was not followed")?.to_vec();
+        let retained = (top as usize).saturating_sub(pruned);
+        let blocks = client.subscribe(pruned as u64 + 1).take(retained).map_ok(link);
+        chain.extend(blocks.try_collect::<Vec<_>>().await?);
         let mut history = recorder.history.lock();
         history.chains.push(chain);
         history.accused.extend(status.accused);

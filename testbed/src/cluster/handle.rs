@@ -1,10 +1,16 @@
 //! Finding a cluster's files, endpoints and processes. All its state is in its folder.
 
-use std::path::{Path, PathBuf};
+use std::{
+    fs,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, ensure};
+use suprabft_chain::Parameters;
 use suprabft_client::{Builder, Client, Genesis};
-use suprabft_node::internal::Home;
+use suprabft_files::{read_genesis, read_toml, replace};
+use suprabft_node::internal::{Config, Home};
 
 use crate::{
     layout::{self, Layout, Member, Plan},
@@ -58,6 +64,11 @@ impl Cluster {
             plan.settings.is_empty(),
             "{folder} holds a cluster already; edit each config.toml in it instead"
         );
+        ensure!(
+            plan.parameters == Parameters::default()
+                || plan.parameters == read_genesis(&cluster.genesis_path())?.parameters,
+            "{folder} holds a chain already; change it with `suprabft committee propose`"
+        );
         Ok(cluster)
     }
 
@@ -77,7 +88,7 @@ impl Cluster {
     }
 
     pub fn log(&self, index: usize) -> PathBuf {
-        self.home(index).0.join("log")
+        self.home(index).log()
     }
 
     pub fn genesis_path(&self) -> PathBuf {
@@ -122,7 +133,26 @@ impl Cluster {
         self.process(index).map_or(State::Stopped, Process::state)
     }
 
+    /// What the files of a replica's home take on the disk, in bytes.
+    pub fn disk_use(&self, index: usize) -> u64 {
+        allocated(&self.home(index).0)
+    }
+
+    /// Edits a replica's config. A running one rereads it by itself.
+    pub fn set(&self, index: usize, name: &str, value: &str) -> Result<()> {
+        let path = self.home(index).config();
+        Ok(replace(&path, &read_toml::<Config>(&path)?.with(name, value)?.to_toml())?)
+    }
+
     pub fn usage(&self, index: usize) -> Option<Usage> {
         self.process(index)?.usage()
     }
+}
+
+/// The bytes that a folder takes on the disk. Files that go while it looks count as nothing.
+pub fn allocated(path: &Path) -> u64 {
+    const BLOCK_BYTES: u64 = 512;
+    let own = path.symlink_metadata().map_or(0, |file| file.blocks() * BLOCK_BYTES);
+    let entries = fs::read_dir(path).into_iter().flatten().flatten();
+    own + entries.map(|entry| allocated(&entry.path())).sum::<u64>()
 }

@@ -100,7 +100,7 @@ impl Cluster {
     }
 
     /// Waits until the replica's status satisfies `done`. One that is catching up has as long as its
-    /// height grows.
+    /// height or its snapshot grows.
     pub async fn await_node(
         &self,
         index: usize,
@@ -109,16 +109,18 @@ impl Cluster {
     ) -> Result<Status> {
         let began = Instant::now();
         let mut progressed = began;
-        let mut height = None;
+        let mut furthest = None;
         loop {
             let why = match self.ask(index).await {
                 None => "it does not answer".into(),
                 Some(status) if done(&status) => return Ok(status),
                 Some(status) => {
                     let why = status.problem.unwrap_or_else(|| "see its log".into());
-                    if why.contains("catching up") && Some(status.height) > height {
+                    let chunks = status.snapshot.map(|it| (it.height, it.fetched_chunks));
+                    let reached = Some((status.height, chunks));
+                    if why.contains("catching up") && reached > furthest {
                         progressed = Instant::now();
-                        height = Some(status.height);
+                        furthest = reached;
                     }
                     why
                 }

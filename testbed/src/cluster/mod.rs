@@ -9,6 +9,6 @@ mod signals;
 mod start;
 mod status;
 
-pub use handle::Cluster;
+pub use handle::{Cluster, allocated};
 pub use scratch::Scratch;
 pub use status::NodeStatus;

@@ -1,10 +1,10 @@
 //! Recovering a local cluster's chain, with every operator's part played from its folder.
 
 use anyhow::{Context, Result, ensure};
-use suprabft_chain::{Genesis, Validator};
+use suprabft_chain::{Genesis, Height, Validator};
 use suprabft_crypto::Signer;
 use suprabft_files::{genesis_to_toml, read_genesis, read_key, read_toml, replace};
-use suprabft_node::internal::{Adopter, Config, GivenUp, Offer, salvage};
+use suprabft_node::internal::{Adopter, Config, GivenUp, Offer, back_up, restore, salvage};
 
 use crate::{Cluster, layout::validator, process::stop_all};
 
@@ -24,7 +24,7 @@ impl Cluster {
         if present.recovery.is_some() {
             self.adopt(&present, &survivors, &report)?;
         }
-        let offer = self.best_offer(&survivors)?;
+        let (drafter, offer) = self.best_offer(&survivors)?;
         let genesis = offer.draft(self.seats(&survivors, !keep.is_empty(), &offer)?, None)?;
 
         for index in self.indexes().into_iter().filter(|index| !survivors.contains(index)) {
@@ -35,6 +35,7 @@ impl Cluster {
                 report(index, adopter.given_up());
             }
         }
+        self.seed_stragglers(&genesis, (drafter, offer.earliest), &survivors, &report)?;
         for (index, member) in self.layout.members.iter_mut().enumerate() {
             member.left_out = !survivors.contains(&index);
         }
@@ -68,16 +69,47 @@ impl Cluster {
         Ok(survivors)
     }
 
-    fn best_offer(&self, survivors: &[usize]) -> Result<Offer> {
+    fn best_offer(&self, survivors: &[usize]) -> Result<(usize, Offer)> {
         let mut offers = Vec::new();
         for index in survivors {
             let home = self.home(*index);
             if home.has_data()? {
-                offers.push(salvage(&home).with_context(|| format!("node {index}"))?);
+                offers.push((*index, salvage(&home).with_context(|| format!("node {index}"))?));
             }
         }
-        let best = offers.into_iter().max_by_key(|offer| offer.salvage.rank());
+        let best = offers.into_iter().max_by_key(|(_, offer)| offer.salvage.rank());
         best.context("none of these nodes has any data; `suprabft restore` a backup first")
+    }
+
+    /// Gives the drafter's data to each survivor that could not get there by blocks. A snapshot takes
+    /// a third of the weight, and the drafter may be the only one that has the state.
+    fn seed_stragglers(
+        &self,
+        genesis: &Genesis,
+        (drafter, earliest): (usize, Height),
+        survivors: &[usize],
+        report: impl Fn(usize, &[GivenUp]),
+    ) -> Result<()> {
+        let mut stragglers = Vec::new();
+        for &index in survivors.iter().filter(|index| **index != drafter) {
+            let adopter = Adopter::prepare(&self.home(index), genesis);
+            let adopter = adopter.with_context(|| format!("node {index}"))?;
+            if adopter.needs_blocks_from().is_none_or(|height| height < earliest) {
+                report(index, adopter.given_up());
+                stragglers.push(index);
+            }
+        }
+        if stragglers.is_empty() {
+            return Ok(());
+        }
+        let folder = tempfile::tempdir_in(&self.dir)?;
+        let copy = folder.path().join("backup");
+        back_up(&self.home(drafter), &copy)?;
+        for index in stragglers {
+            restore(&self.home(index), &copy, |_, _| {})
+                .with_context(|| format!("node {index}"))?;
+        }
+        Ok(())
     }
 
     /// Each keeps its weight. An observer stays one, unless it was chosen or nobody else is left.

@@ -3,8 +3,11 @@
 pub mod http2;
 pub mod impostor;
 pub mod manual;
+mod pruning;
 mod replica;
 pub mod wires;
+
+pub use pruning::PRUNING;
 
 use std::{
     ffi::OsStr,

@@ -1,0 +1,75 @@
+//! A running replica's journal: its syncs, and a kill or a full disk at any step.
+
+use std::{fs, time::Duration};
+
+use suprabft_client::{Bytes, Client};
+
+use crate::support::{Load, Net, eventually};
+
+#[tokio::test]
+async fn a_vote_and_its_batches_take_one_sync() {
+    let net = Net::planned_with(1, &[]);
+    let _replica = net.run_on_faulty_system(0).await;
+    let syncs_of_the_chain = || {
+        let synced = fs::read_to_string(net.dir.join("synced")).unwrap();
+        synced.lines().filter(|path| path.contains("/chain/")).count() as f64
+    };
+    let at_the_start = syncs_of_the_chain();
+    net.commit_many(0, 5000, 512).await;
+    // In this order, so that a write in between cannot count against it.
+    let syncs = syncs_of_the_chain() - at_the_start;
+    let synced_writes = net.metric(0, "suprabft_sync_seconds_count").await;
+    assert!(syncs > 0.0 && syncs <= synced_writes + 1.0, "{syncs} for {synced_writes} writes");
+}
+
+/// Puts ever higher numbers until one is not confirmed. Returns the last that was.
+async fn count_up(client: &Client, from: u64) -> u64 {
+    for number in from + 1.. {
+        let mut value = number.to_be_bytes().to_vec();
+        value.resize(60_000, 0);
+        if client.kv().put("count", value).await.is_err() {
+            return number - 1;
+        }
+    }
+    unreachable!()
+}
+
+#[tokio::test]
+async fn a_kill_or_a_full_disk_while_it_writes_and_prunes_loses_nothing_that_was_confirmed() {
+    // So little that segments begin and go all the time.
+    let net = Net::planned_with(1, &[("retain", "1MB")]);
+    let number_in = |value: Bytes| u64::from_be_bytes(*value.first_chunk().unwrap());
+    let impatient =
+        net.client_of(&[0]).unwrap().timeout(Duration::from_millis(500)).build().unwrap();
+    let mut confirmed = 0;
+    for (step, fault) in (60..400).step_by(17).zip(["CRASH_AT", "FULL_AT"].into_iter().cycle()) {
+        let mut replica = net.replica(0);
+        net.on_faulty_system(&mut replica).env(fault, step.to_string());
+        let mut replica = replica.kill_on_drop(true).spawn().unwrap();
+        eventually("it is struck", async || {
+            confirmed = count_up(&impatient, confirmed).await;
+            replica.try_wait().unwrap().is_some()
+        })
+        .await;
+
+        net.start(0).await.unwrap();
+        let found = net.at(&[0]).kv().get("count").await.unwrap().map_or(0, number_in);
+        assert!(found >= confirmed, "{fault}={step} has lost puts {found} to {confirmed}");
+        net.stop(0);
+        net.cli("check --home node-0").await.ok();
+    }
+    assert!(confirmed > 100);
+    net.start(0).await.unwrap();
+    assert!(net.at(&[0]).status().await.unwrap().earliest_height > 100);
+}
+
+#[tokio::test]
+async fn a_lost_segment_stops_the_replica_with_the_cause() {
+    let net = Net::of(1).await;
+    net.commit_many(0, 40, 1 << 20).await;
+    let load = Load::start(&net.at(&[0]));
+    load.advances().await;
+    load.finish().await;
+    fs::remove_file(net.home(0).data().join("chain/journal/000000001.frames")).unwrap();
+    net.await_log(0, "000000001.frames was removed or cut short while the replica ran").await;
+}

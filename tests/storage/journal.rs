@@ -1,0 +1,149 @@
+//! Writes that are torn or damaged, and segments that are packed.
+
+use std::{fs, path::Path};
+
+use bytes::Bytes;
+use suprabft_chain::{Archive, Disk, Durability, HashedBatch, Height};
+use suprabft_storage::{Database, Error, SegmentLimits, Store};
+
+use crate::support::{Fixture, segments};
+
+fn length(chain: &Fixture) -> usize {
+    fs::metadata(segments(&chain.path("chain")).pop().unwrap()).unwrap().len() as usize
+}
+
+fn edit(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = fs::read(file).unwrap();
+    change(&mut bytes);
+    fs::write(file, bytes).unwrap();
+}
+
+#[track_caller]
+fn assert_has(store: &Store, batch: &HashedBatch) {
+    assert_eq!(store.batch(&batch.digest()).unwrap().as_ref(), Some(batch.batch()));
+}
+
+#[test]
+fn a_write_that_is_torn_at_any_place_leaves_all_before_it_and_nothing_of_itself() {
+    let mut chain = Fixture::new(None);
+    let first = chain.batch(1, &["a"]);
+    chain.commit(1, &[&first]);
+    let synced = length(&chain);
+    let second = chain.batch(2, &["b"]);
+    let with_batch = length(&chain);
+    chain.commit(2, &[&second]);
+    let whole = length(&chain);
+
+    let places = (synced..whole).step_by(11).chain([with_batch - 1, with_batch, whole - 1]);
+    for (place, leaves_zeros) in places.zip([false, true].into_iter().cycle()) {
+        let copy = chain.killed_copy();
+        edit(&segments(&copy)[0], |bytes| {
+            bytes.truncate(place);
+            if leaves_zeros && place < whole - 8 {
+                bytes.resize(whole + 100, 0);
+            }
+        });
+        for _restart in 0..2 {
+            let mut store = &Store::open(&copy, &chain.genesis).unwrap();
+            assert_eq!(store.tip().unwrap().height, Height(1), "torn at {place}");
+            assert_has(store, &first);
+            // The end of that write may be zeros anyway.
+            if place >= with_batch {
+                assert_has(store, &second);
+            } else if place < with_batch - 8 {
+                assert_eq!(store.batch(&second.digest()).unwrap(), None, "torn at {place}");
+            }
+            store.write(&[], Some(&7_u8), Durability::Synced).unwrap();
+        }
+    }
+}
+
+#[test]
+fn a_hole_among_the_writes_since_the_last_sync_is_a_power_cut_and_one_before_them_is_damage() {
+    let mut chain = Fixture::new(None);
+    let start = length(&chain);
+    let first = chain.batch(1, &["a"]);
+    chain.commit(1, &[&first]);
+    let synced = length(&chain);
+    let lost = chain.batch(2, &["b"]);
+    let end_of_lost = length(&chain);
+    chain.batch(3, &["c"]);
+
+    for place in (start..end_of_lost).step_by(13) {
+        let copy = chain.killed_copy();
+        edit(&segments(&copy)[0], |bytes| bytes[place] ^= 1);
+        match Store::open(&copy, &chain.genesis) {
+            Ok(store) => {
+                assert!(place >= synced, "damage at {place} is taken for a torn write");
+                assert!(store.torn_segment().is_some());
+                assert_eq!(store.tip().unwrap().height, Height(1));
+                assert_eq!(store.batch(&lost.digest()).unwrap(), None);
+            }
+            Err(Error::DamagedJournal(damage)) => {
+                assert!(place < synced, "a torn write at {place} is taken for damage");
+                damage.cut().unwrap();
+                assert_eq!(Store::open(&copy, &chain.genesis).unwrap().tip().unwrap().height.0, 0);
+            }
+            Err(other) => panic!("{other}"),
+        }
+    }
+}
+
+#[test]
+fn a_batch_that_is_damaged_in_an_older_segment_gives_an_error_and_never_other_bytes() {
+    let mut chain = Fixture::new(None);
+    chain.store.limit_segments(SegmentLimits { bytes: 1, ..SegmentLimits::default() });
+    let batch = chain.batch(1, &[[b'.'; 100]]);
+    chain.commit(1, &[&batch]);
+    chain.commit(2, &[]);
+    let copy = chain.killed_copy();
+    let dots = |bytes: &[u8]| bytes.windows(100).position(|window| window == [b'.'; 100]);
+    let holder = segments(&copy).into_iter().find(|it| dots(&fs::read(it).unwrap()).is_some());
+    edit(&holder.unwrap(), |bytes| {
+        let place = dots(bytes).unwrap();
+        bytes[place] ^= 1;
+    });
+    let store = Store::open(&copy, &chain.genesis).unwrap();
+    assert_eq!(store.tip().unwrap().height, Height(2));
+    assert!(matches!(store.batch(&batch.digest()), Err(Error::Damaged { .. })));
+}
+
+#[test]
+fn a_journal_whose_database_is_gone_is_left_alone() {
+    let mut chain = Fixture::new(None);
+    let batch = chain.batch(1, &["a"]);
+    chain.commit(1, &[&batch]);
+    let copy = chain.killed_copy();
+    for file in fs::read_dir(&copy).unwrap() {
+        _ = fs::remove_file(file.unwrap().path());
+    }
+    assert!(matches!(Store::open(&copy, &chain.genesis), Err(Error::Damaged { .. })));
+    assert_eq!(fs::read(&segments(&copy)[0]).unwrap().len(), length(&chain));
+}
+
+#[test]
+fn a_segment_that_is_mostly_votes_is_packed_and_still_has_its_batches() {
+    let mut chain = Fixture::new(None);
+    let state = Bytes::from(vec![0; 1 << 20]);
+    let mut batches = Vec::new();
+    for number in 1..=40_u64 {
+        let batch = chain.batch(number, &[number.to_string()]);
+        (&chain.store).write(&[], Some(&state), Durability::Buffered).unwrap();
+        chain.commit(number, &[&batch]);
+        batches.push(batch);
+    }
+    while !chain.store.pack_segment().unwrap() {}
+    let files = segments(&chain.path("chain"));
+    assert_eq!(files.len(), 2);
+    assert!(fs::metadata(&files[0]).unwrap().len() < 20_000);
+
+    chain.store.checkpoint(&chain.path("backup")).unwrap();
+    let backup = Database::open_read_only(&chain.path("backup")).unwrap();
+    let backup = Store::of_copy(backup, &chain.genesis).unwrap();
+    let restarted = Store::open(&chain.killed_copy(), &chain.genesis).unwrap();
+    for store in [&chain.store, &backup, &restarted] {
+        for batch in &batches {
+            assert_has(store, batch);
+        }
+    }
+}

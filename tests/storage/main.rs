@@ -1,0 +1,6 @@
+//! The storage by itself, on blocks and on damage that no honest cluster makes.
+
+mod delivery;
+mod journal;
+mod pruning;
+mod support;

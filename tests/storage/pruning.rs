@@ -1,0 +1,118 @@
+//! What goes when the horizon rises, and what must stay.
+
+use std::thread;
+
+use suprabft_chain::{
+    Act, Archive, Durability, Epoch, Evidence, Exhibit, HashedBatch, Height, HeldBatch, Kind,
+    Origin, Record,
+};
+use suprabft_crypto::{PublicKey, Signature};
+use suprabft_storage::{Error, SegmentLimits, Store};
+
+use crate::support::{Fixture, segments};
+
+/// With a segment for each write, and so two for a block.
+fn fine_grained() -> Fixture {
+    let chain = Fixture::new(None);
+    chain.store.limit_segments(SegmentLimits { bytes: 1, ..SegmentLimits::default() });
+    chain
+}
+
+fn grow(chain: &mut Fixture, blocks: u64) -> Vec<HashedBatch> {
+    let first = chain.store.tip().unwrap().height.0 + 1;
+    let commit = |number: u64| {
+        let batch = chain.batch(number, &[number.to_string()]);
+        chain.commit(number, &[&batch]);
+        batch
+    };
+    (first..first + blocks).map(commit).collect()
+}
+
+fn prune(chain: &Fixture, horizon: u64) {
+    chain.write(&[Record::Horizon(Height(horizon))], Durability::Synced);
+    while !chain.store.sweep().unwrap() {}
+    while !chain.store.remove_segments().unwrap() {}
+}
+
+fn has(store: &Store, batch: &HashedBatch) -> bool {
+    store.batch(&batch.digest()).unwrap().inspect(|it| assert_eq!(it, batch.batch())).is_some()
+}
+
+#[test]
+fn blocks_batches_and_segments_go_but_epoch_proofs_stay() {
+    let mut chain = fine_grained();
+    chain.change_window(1, None);
+    let proof = chain.store.epoch_proof(Epoch(0)).unwrap().unwrap();
+    let batches = grow(&mut chain, 299);
+    chain.store.limit_segments(SegmentLimits::default());
+    prune(&chain, 291);
+
+    assert!(segments(&chain.path("chain")).len() < 25);
+    let restarted = Store::open(&chain.killed_copy(), &chain.genesis).unwrap();
+    for store in [&chain.store, &restarted] {
+        assert_eq!(store.earliest(), Height(291));
+        for (height, batch) in (2..).zip(&batches) {
+            assert_eq!(has(store, batch), height >= 291, "the batch of block {height}");
+            assert_eq!(store.committed(Height(height)).unwrap().is_some(), height >= 290);
+        }
+        assert_eq!(store.segment(Height(290)).unwrap(), None);
+        assert_eq!(store.epoch_proof(Epoch(0)).unwrap().as_ref(), Some(&proof));
+    }
+}
+
+#[test]
+fn a_batch_that_waits_or_is_listed_again_stays_and_holds_up_no_segment() {
+    let mut chain = fine_grained();
+    let waiting = chain.batch(1, &["waiting"]);
+    let old = grow(&mut chain, 30);
+    chain.commit(31, &[&old[0]]);
+    let spared = HeldBatch { header: old[1].batch().header, origin: Origin::Fetched };
+    chain.write(&[Record::KeepBatch(spared)], Durability::Buffered);
+    chain.store.limit_segments(SegmentLimits::default());
+    prune(&chain, 31);
+
+    assert!(segments(&chain.path("chain")).len() < 10);
+    let kept = [&waiting, &old[0], &old[1], &old[2]];
+    assert_eq!(kept.map(|batch| has(&chain.store, batch)), [true, true, true, false]);
+    let drops = kept.map(|batch| Record::DropBatch(batch.digest()));
+    chain.write(&drops, Durability::Synced);
+    assert_eq!(kept.map(|batch| has(&chain.store, batch)), [false, true, false, false]);
+}
+
+#[test]
+fn evidence_goes_with_the_blocks_of_its_round() {
+    let mut chain = fine_grained();
+    grow(&mut chain, 10);
+    for (offender, height) in [(1, 3), (2, 8)] {
+        let header = chain.store.block_at(Height(height)).unwrap().block.header;
+        let first = Exhibit { kind: Kind::Normal, header, signature: Signature([0; 64]) };
+        let offender = PublicKey([offender; 32]);
+        let evidence = Evidence { offender, act: Act::Prepare, second: first.clone(), first };
+        chain.write(&[Record::Evidence(evidence)], Durability::Synced);
+    }
+    prune(&chain, 8);
+    let left = chain.store.evidence().unwrap();
+    assert_eq!(Vec::from_iter(left.iter().map(|it| it.offender)), [PublicKey([2; 32])]);
+}
+
+#[test]
+fn a_read_that_races_with_pruning_gets_the_whole_block_or_is_told_that_it_is_pruned() {
+    const BLOCKS: u64 = 200;
+    let mut chain = fine_grained();
+    grow(&mut chain, BLOCKS);
+    let index = chain.index("index");
+    for _ in 0..BLOCKS {
+        index.deliver_next(&chain.store).unwrap();
+    }
+    let store = &chain.store;
+    thread::scope(|scope| {
+        let pruner = scope.spawn(|| (2..BLOCKS).map(|horizon| prune(&chain, horizon)).count());
+        while !pruner.is_finished() {
+            let height = store.earliest().max(Height(1));
+            match index.delivered(store, height).and_then(|block| block.transactions(store)) {
+                Ok(transactions) => assert_eq!(transactions[0].1, height.to_string()),
+                Err(error) => assert!(matches!(error, Error::Pruned { .. }), "{error}"),
+            }
+        }
+    });
+}

@@ -1,0 +1,118 @@
+//! A chain that a test writes block by block. Nothing in it is certified.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+    sync::Arc,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use suprabft_chain::{
+    Block, CommitProof, Committed, Committee, Disk, Durability, Epoch, EpochChange, EpochInfo,
+    Genesis, HashedBatch, Header, HeaderFields, Origin, Parameters, Record, SignedChange,
+    Timestamp, TxId, Validator, Weight,
+};
+use suprabft_crypto::{SecretKey, Signer};
+use suprabft_storage::{Index, JOURNAL, Store};
+use tempfile::TempDir;
+
+pub const SECOND: u64 = 1_000_000;
+
+pub struct Fixture {
+    pub genesis: Genesis,
+    pub store: Store,
+    tip: Header,
+    epoch: Epoch,
+    folder: TempDir,
+}
+
+fn key() -> SecretKey {
+    SecretKey::from_seed([1; 32])
+}
+
+fn parameters(window_seconds: Option<u64>) -> Parameters {
+    Parameters { replay_window: window_seconds.map(Duration::from_secs), ..Parameters::default() }
+}
+
+impl Fixture {
+    pub fn new(window_seconds: Option<u64>) -> Self {
+        let validator = Validator { name: "v".into(), key: key().public(), weight: Weight(1) };
+        let committee = Arc::new(Committee::new(vec![validator]).unwrap());
+        let genesis = Genesis::new("test".into(), committee, parameters(window_seconds));
+        // In memory, since it is opened hundreds of times.
+        let folder = tempfile::tempdir_in("/dev/shm").unwrap();
+        let store = Store::open(&folder.path().join("chain"), &genesis).unwrap();
+        Self { tip: genesis.block().header, epoch: Epoch(0), genesis, store, folder }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn index(&self, name: &str) -> Index {
+        Index::open(&self.path(name), self.genesis.digest()).unwrap()
+    }
+
+    pub fn write(&self, records: &[Record], durability: Durability) {
+        (&self.store).write(records, None::<&u8>, durability).unwrap();
+    }
+
+    /// Seals a batch at this `time`, and stores it without a sync.
+    pub fn batch(&self, time: u64, transactions: &[impl AsRef<[u8]>]) -> HashedBatch {
+        let with_id = |data: &[u8]| (TxId::of(data), Bytes::copy_from_slice(data));
+        let all = Vec::from_iter(transactions.iter().map(|data| with_id(data.as_ref())));
+        let epoch = EpochInfo { number: self.epoch, ..self.genesis.first_epoch() };
+        let batch = HashedBatch::seal(&key(), &epoch, Timestamp(time), &all);
+        self.write(&[Record::Batch(batch.clone(), Origin::Offered)], Durability::Buffered);
+        batch
+    }
+
+    pub fn commit(&mut self, time: u64, batches: &[&HashedBatch]) {
+        self.append(time, batches, None);
+    }
+
+    /// Commits an empty block that ends the epoch.
+    pub fn change_window(&mut self, time: u64, window_seconds: Option<u64>) {
+        let change = EpochChange {
+            epoch: self.epoch.next(),
+            committee: self.genesis.committee.clone(),
+            parameters: parameters(window_seconds),
+        };
+        self.append(time, &[], Some(Arc::new(SignedChange { change, signatures: Vec::new() })));
+        self.epoch = self.epoch.next();
+    }
+
+    fn append(&mut self, time: u64, batches: &[&HashedBatch], change: Option<Arc<SignedChange>>) {
+        let header = Header::new(HeaderFields {
+            epoch: self.epoch,
+            round: self.tip.round.next(),
+            height: self.tip.height.next(),
+            time: Timestamp(time),
+            ..HeaderFields::clone(&self.tip)
+        });
+        self.tip = header.clone();
+        let proof = Some(CommitProof::by_name(&header));
+        let block =
+            Block { header, batches: batches.iter().map(|it| it.digest()).collect(), change };
+        self.write(&[Record::Commit(Committed { block, proof })], Durability::Synced);
+    }
+
+    /// What a kill would leave of the chain now.
+    pub fn killed_copy(&self) -> PathBuf {
+        let copy = self.path("copy");
+        _ = fs::remove_dir_all(&copy);
+        let copied = Command::new("cp").arg("-R").arg(self.path("chain")).arg(&copy).status();
+        assert!(copied.unwrap().success());
+        copy
+    }
+}
+
+/// The oldest first.
+pub fn segments(chain: &Path) -> Vec<PathBuf> {
+    let files = fs::read_dir(chain.join(JOURNAL)).unwrap();
+    let mut paths = Vec::from_iter(files.map(|file| file.unwrap().path()));
+    paths.sort();
+    paths
+}
