@@ -8,8 +8,8 @@ use std::{
     thread, vec,
 };
 
-use bytes::Bytes;
-use rocksdb::{IteratorMode, ReadOptions};
+use bytes::{Bytes, BytesMut};
+use rocksdb::{DBRawIterator, ReadOptions};
 
 use crate::{Database, Error, Result};
 
@@ -36,29 +36,19 @@ impl Database {
             let mut options = ReadOptions::default();
             options.fill_cache(false);
             options.set_iterate_range([kind].as_slice()..[kind + 1].as_slice());
-            let entries = database.db.iterator_opt(IteratorMode::Start, options);
+            options.set_readahead_size(PAGE_BYTES);
+            let mut entries = database.db.raw_iterator_opt(options);
             _ = say_frozen.send(());
             yield_to_others();
-            let mut page = Page::new();
-            let mut bytes = 0;
-            for entry in entries {
-                let (key, value) = match entry {
-                    Ok(entry) => entry,
-                    Err(error) => {
-                        _ = send_page.send(Err(database.error(error)));
-                        return;
-                    }
-                };
-                bytes += key.len() + value.len();
-                page.push((key.into(), value.into()));
-                if bytes >= PAGE_BYTES {
-                    bytes = 0;
-                    if send_page.send(Ok(std::mem::take(&mut page))).is_err() {
-                        return;
-                    }
+            entries.seek_to_first();
+            while entries.valid() {
+                if send_page.send(Ok(read_page(&mut entries))).is_err() {
+                    return;
                 }
             }
-            _ = send_page.send(Ok(page));
+            if let Err(error) = entries.status() {
+                _ = send_page.send(Err(database.error(error)));
+            }
         };
         let spawned = thread::Builder::new().name("frozen".into()).spawn(read);
         spawned
@@ -66,6 +56,25 @@ impl Database {
         _ = is_frozen.recv();
         Ok(Frozen { pages, page: Page::new().into_iter() })
     }
+}
+
+/// Its entries share one buffer, since another thread frees them, under the allocator's lock.
+fn read_page(entries: &mut DBRawIterator) -> Page {
+    let mut buffer = BytesMut::with_capacity(PAGE_BYTES);
+    let mut page = Page::new();
+    let mut bytes = 0;
+    while bytes < PAGE_BYTES
+        && let Some((key, value)) = entries.item()
+    {
+        let mut copy = |part: &[u8]| {
+            buffer.extend_from_slice(part);
+            buffer.split().freeze()
+        };
+        page.push((copy(key), copy(value)));
+        bytes += key.len() + value.len();
+        entries.next();
+    }
+    page
 }
 
 impl Iterator for Frozen {
@@ -84,9 +93,10 @@ impl Iterator for Frozen {
     }
 }
 
-/// From now on, the calling thread gets little more than the time that others leave.
+/// From now on, the calling thread gets half the share of others. With much less, a snapshot would
+/// hardly get made on a machine that has no time to spare.
 pub fn yield_to_others() {
-    const NICENESS: i32 = 10;
+    const NICENESS: i32 = 3;
     // On Linux that is a property of the thread, and not of the process.
     _ = rustix::process::nice(NICENESS);
 }

@@ -12,9 +12,10 @@ pub struct Measurement {
     pub p90_ms: f64,
     pub p99_ms: f64,
     pub max_ms: f64,
-    /// The median in the first twelfth of the run, and in the last.
-    pub first_p50_ms: f64,
-    pub last_p50_ms: f64,
+    /// The median in the first twelfth of the run, and in the last. `None` if nothing that was due
+    /// then has committed.
+    pub first_p50_ms: Option<f64>,
+    pub last_p50_ms: Option<f64>,
     pub block_period_ms: f64,
     /// These need the processes, and so are `None` for an existing cluster.
     pub commit_p50_ms: Option<f64>,
@@ -37,7 +38,7 @@ pub struct Measurement {
     pub disk_mb_by_second: Vec<u64>,
     pub open_files_by_second: Vec<u64>,
     /// The median in each of 120 equal parts of the run.
-    pub p50_ms_by_part: Vec<f64>,
+    pub p50_ms_by_part: Vec<Option<f64>>,
 }
 
 pub(super) fn tenths(value: f64) -> f64 {

@@ -130,7 +130,7 @@ async fn apply(clients: &[Client], load: Load) -> Result<Measurement> {
     let at = |quantile| tenths(tally.latencies.value_at_quantile(quantile) as f64 / 1e3);
     let seconds = load.duration.as_secs_f64();
     let committed = tally.latencies.len();
-    let median_ms = |parts| anyhow::Ok(tenths(tally.median_in(parts)? as f64 / 1e3));
+    let median_ms = |parts| anyhow::Ok(tally.median_in(parts)?.map(|us| tenths(us as f64 / 1e3)));
     let stretch = PARTS / STRETCHES;
     let blocks = tally.last_height.saturating_sub(first_height).max(1);
     Ok(Measurement {

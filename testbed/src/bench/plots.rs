@@ -28,9 +28,10 @@ pub fn timeline(measurement: &Measurement) -> Result<String> {
         let peaks = samples.chunks(step).map(|some| some.iter().max().copied().unwrap_or(0) as f64);
         (name.into(), (0..).step_by(step).map(f64::from).zip(peaks).collect())
     };
-    let parts = |name: &str, ms: &[f64]| -> Line {
+    let parts = |name: &str, ms: &[Option<f64>]| -> Line {
         let middle = |part: usize| (part as f64 + 0.5) * seconds as f64 / ms.len() as f64;
-        (name.into(), (0..).map(middle).zip(ms.iter().copied()).collect())
+        let points = ms.iter().enumerate().filter_map(|(part, ms)| Some((middle(part), (*ms)?)));
+        (name.into(), points.collect())
     };
     let charts = [
         ("disk, MB", vec![peaks("disk", &measurement.disk_mb_by_second)]),

@@ -66,11 +66,11 @@ impl Tally {
     }
 
     /// The median latency, in microseconds, of what was due in these `parts` of the run.
-    pub fn median_in(&self, parts: Range<u32>) -> Result<u64> {
+    pub fn median_in(&self, parts: Range<u32>) -> Result<Option<u64>> {
         let mut sum = Histogram::<u64>::new_from(&self.latencies);
         for part in parts {
             sum.add(&self.latencies_by_part[part as usize])?;
         }
-        Ok(sum.value_at_quantile(0.5))
+        Ok((!sum.is_empty()).then(|| sum.value_at_quantile(0.5)))
     }
 }

@@ -12,6 +12,9 @@ use suprabft_node::internal::{Config, DRAINING};
 use crate::{Cluster, Member, layout::validator};
 
 const PATIENCE: Duration = Duration::from_secs(30);
+/// A joiner shows no progress while the validators make its snapshot.
+const MAKING_TIME: Duration = Duration::from_secs(600);
+const AWAITING_SNAPSHOT: &str = "is asking the validators for one";
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 impl Cluster {
@@ -126,8 +129,9 @@ impl Cluster {
                 }
             };
             let waited = began.elapsed().as_secs();
+            let patience = if why.contains(AWAITING_SNAPSHOT) { MAKING_TIME } else { PATIENCE };
             ensure!(
-                progressed.elapsed() < PATIENCE,
+                progressed.elapsed() < patience,
                 "node {index} did not {goal} in {waited}s: {why}"
             );
             tokio::time::sleep(POLL_INTERVAL).await;

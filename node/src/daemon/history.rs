@@ -1,0 +1,82 @@
+//! Building the parts that prune the chain, and that make and fetch snapshots.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use suprabft_chain::{EpochInfo, Height};
+use tokio::sync::watch;
+
+use super::stages::Handles;
+use crate::{
+    peers::Dialler,
+    retention::Pruner,
+    runtime::{parts::Parts, shutdown::Shutdown},
+    setup::{config::Config, home::Home, reload::Live},
+    snapshots::{Joiner, Joining, Maker, Shelf, Sources, Staging},
+};
+
+/// What the ports need of them.
+pub struct History {
+    pub shelf: Arc<Shelf>,
+    pub proved_epoch: watch::Receiver<Arc<EpochInfo>>,
+    pub joining: watch::Receiver<Joining>,
+    pub held_back_at: watch::Receiver<Option<Height>>,
+}
+
+pub fn start_history(
+    parts: &mut Parts,
+    home: &Home,
+    dialler: &Dialler,
+    handles: &Handles,
+    config: &Config,
+    live: &Live,
+    shutdown: &Shutdown,
+) -> History {
+    let Handles { chain, driver, space, supports_snapshots, .. } = handles;
+    let shelf = Arc::new(Shelf::new(Maker {
+        chain: chain.clone(),
+        exports: handles.exports.clone(),
+        supports_snapshots: *supports_snapshots,
+        signer: handles.signer.clone(),
+        folder: home.data(),
+        space: space.subscribe(),
+        shutdown: shutdown.clone(),
+        turn: Mutex::new(()),
+    }));
+    let pruner = Pruner {
+        me: dialler.me,
+        chain: chain.clone(),
+        results: handles.results.clone(),
+        stored: handles.stored.clone(),
+        shelf: shelf.clone(),
+        driver: driver.clone(),
+        retain: live.retain.subscribe(),
+        space: space.subscribe(),
+        log: home.log(),
+        held_back_at: watch::Sender::default(),
+    };
+    let joiner = Joiner {
+        chain: chain.clone(),
+        supports_snapshots: *supports_snapshots,
+        timing: config.timing(),
+        driver: driver.clone(),
+        sources: Sources::new(dialler.clone(), handles.links.clone()),
+        staging: Staging::new(&home.data(), chain.store.genesis().digest()),
+        progress: watch::Sender::new(if chain.is_stateless {
+            Joining::Asking(None)
+        } else {
+            Joining::NotNeeded
+        }),
+        proved_epoch: watch::Sender::new(handles.epoch.borrow().clone()),
+        shutdown: shutdown.clone(),
+    };
+    let history = History {
+        shelf,
+        proved_epoch: joiner.proved_epoch.subscribe(),
+        joining: joiner.progress.subscribe(),
+        held_back_at: pruner.held_back_at.subscribe(),
+    };
+    parts.thread("pruner", |shutdown| pruner.run(shutdown));
+    parts.task(joiner.run());
+    history
+}

@@ -1,0 +1,135 @@
+//! Building what serves each of the three ports.
+
+use std::sync::Arc;
+
+use tokio::net::TcpListener;
+
+use super::{history::History, stages::Handles};
+use crate::{
+    api::{self, Changes, Health, Limits, Outcomes, Service, StreamLimits, Submitter},
+    observe::{self, Explorer, Inspector, Metrics, monitor},
+    peers::{self, Admission, Answerer, Comparer, Dialler, Dropped, Receiver, Roster},
+    pipeline::{gauges::Gauges, screener::Screener},
+    runtime::{parts::Parts, shutdown::Shutdown},
+    setup::{config::Config, guard::Guard, reload::Live},
+    snapshots,
+};
+
+pub fn start_peers(
+    parts: &Parts,
+    port: TcpListener,
+    dialler: Dialler,
+    handles: &Handles,
+    history: &History,
+    live: &Live,
+    shutdown: &Shutdown,
+) {
+    let Handles { links, driver, counters, .. } = handles;
+    let identity = dialler.identity.clone();
+    let admission = Admission {
+        me: dialler.me,
+        epoch: handles.epoch.clone(),
+        proved_epoch: history.proved_epoch.clone(),
+        configured: live.peers.subscribe(),
+        links: links.clone(),
+        dialler,
+        answerer: Answerer { store: handles.chain.store.clone(), shutdown: shutdown.clone() },
+        dropped: Dropped {
+            messages: counters.dropped_messages.clone(),
+            requests: counters.dropped_requests.clone(),
+            connections: counters.dropped_connections.clone(),
+        },
+        stop: shutdown.token().clone(),
+    };
+    let comparer = Comparer {
+        comparisons: handles.comparisons.clone(),
+        links: links.clone(),
+        shutdown: shutdown.clone(),
+    };
+    let receiver = Receiver {
+        verifier: handles.verifier.clone(),
+        driver: driver.clone(),
+        comparer: comparer.clone(),
+        refused: counters.refused_messages.clone(),
+    };
+    parts.task(admission.start());
+    parts.task(comparer.keep_inviting());
+    let dropped = counters.dropped_connections.clone();
+    let snapshots = snapshots::routes(history.shelf.clone(), handles.reader.clone());
+    parts.task(peers::serve(port, snapshots, identity, links.clone(), receiver, dropped));
+}
+
+pub fn start_observing(
+    parts: &Parts,
+    port: TcpListener,
+    handles: &Handles,
+    history: &History,
+    config: &Config,
+    live: &Live,
+) -> Arc<Inspector> {
+    let Handles { driver, intake, backlog, reader, telemetry, counters, .. } = handles;
+    let inspector = Arc::new(Inspector {
+        me: handles.signer.public(),
+        timing: config.timing(),
+        pipeline: Gauges::new(driver.clone(), intake.clone(), backlog.clone()),
+        reader: reader.clone(),
+        application: handles.progress.clone(),
+        comparisons: handles.comparisons.clone(),
+        telemetry: telemetry.clone(),
+        roster: Roster::new(handles.links.clone()),
+        reloads: live.report.subscribe(),
+        joining: history.joining.clone(),
+        space: handles.space.subscribe(),
+        pruning_held_back_at: history.held_back_at.clone(),
+    });
+    let metrics = Metrics { telemetry: telemetry.clone(), counters: counters.clone() };
+    let explorer = Explorer {
+        inspector: inspector.clone(),
+        telemetry: telemetry.clone(),
+        reader: config.client_tokens.is_none().then(|| reader.clone()),
+    };
+    let dropped = counters.dropped_connections.clone();
+    parts.task(observe::serve(port, inspector.clone(), metrics, explorer, dropped));
+    parts.task(monitor::run(inspector.clone()));
+    inspector
+}
+
+pub fn start_api(
+    parts: &Parts,
+    port: TcpListener,
+    guard: Arc<Guard>,
+    inspector: Arc<Inspector>,
+    handles: &Handles,
+    config: &Config,
+) {
+    let Handles { signer, reader, calls, epoch, counters, .. } = handles;
+    let screener =
+        Screener { reader: reader.clone(), application: calls.clone(), epoch: epoch.clone() };
+    let service = Service {
+        submitter: Submitter { screener, intake: handles.intake.clone(), reader: reader.clone() },
+        changes: Changes {
+            me: signer.public(),
+            verifier: handles.verifier.clone(),
+            driver: handles.driver.clone(),
+            reader: reader.clone(),
+            roster: Roster::new(handles.links.clone()),
+        },
+        outcomes: Outcomes {
+            reader: reader.clone(),
+            results: handles.results.clone(),
+            executed: handles.progress.executed.clone(),
+            signer: signer.clone(),
+            first_epoch: handles.chain.store.genesis().first_epoch().present(),
+        },
+        reader: reader.clone(),
+        application: calls.clone(),
+        inspector: inspector.clone(),
+        streams: StreamLimits::new(config.max_client_streams.into()),
+    };
+    let limits = Limits {
+        connections: config.max_client_connections.into(),
+        dropped_connections: counters.dropped_connections.clone(),
+        dropped_calls: counters.dropped_calls.clone(),
+    };
+    parts.task(api::serve(port, service, Health::new(inspector), guard, limits));
+}

@@ -1,0 +1,195 @@
+//! Building the stages of the pipeline, and the channels between them.
+
+use std::sync::{Arc, mpsc};
+
+use suprabft_chain::{EpochInfo, Height};
+use suprabft_consensus::{Input, MessageVerifier, Replica};
+use suprabft_crypto::{Ed25519, SecretKey, Signer};
+use suprabft_storage::Results;
+use tokio::sync::{mpsc::unbounded_channel, watch};
+
+use crate::{
+    app::{Calls, Comparisons, Executor, Exports, KvStore, Progress},
+    chain::{Chain, Reader},
+    error::Error,
+    observe::Counters,
+    peers::Links,
+    pipeline::{
+        backlog::Backlog,
+        deliverer::Deliverer,
+        driver::{Driver, Outlets, Published},
+        inbox::{DriverHandle, Inbox},
+        intake::Intake,
+        sealer::Sealer,
+        telemetry::Telemetry,
+        writer::Writer,
+    },
+    runtime::{clock::Clock, height::HeightWatch, parts::Parts, shutdown::Shutdown},
+    setup::{config::Config, reload::Live, space::Space},
+    stored::Stored,
+};
+
+/// The ways to reach the pipeline and the application. It lasts only until the ports are built.
+pub struct Handles {
+    pub signer: Arc<dyn Signer>,
+    pub driver: DriverHandle,
+    pub verifier: watch::Receiver<MessageVerifier>,
+    pub epoch: watch::Receiver<Arc<EpochInfo>>,
+    pub intake: Arc<Intake>,
+    pub backlog: Arc<Backlog>,
+    pub links: Arc<Links>,
+    pub chain: Arc<Chain>,
+    pub reader: Reader,
+    pub calls: Calls,
+    pub progress: Progress,
+    pub results: Arc<Results>,
+    pub built_in: Option<Arc<KvStore>>,
+    /// The height that the application has stored.
+    pub stored: HeightWatch,
+    pub exports: Arc<Exports>,
+    pub supports_snapshots: bool,
+    pub space: watch::Sender<Space>,
+    pub comparisons: Arc<Comparisons>,
+    pub telemetry: Arc<Telemetry>,
+    pub counters: Counters,
+}
+
+/// The stages that run by themselves, in the order that a transaction passes them.
+pub struct Pipeline {
+    sealer: Sealer,
+    driver: Driver,
+    inbox: Inbox,
+    writer: Writer,
+    deliverer: Deliverer,
+    executor: Executor,
+}
+
+impl Pipeline {
+    pub fn start(self, parts: &mut Parts) {
+        parts.task(self.sealer.run());
+        parts.task(self.driver.run(self.inbox));
+        parts.thread("writer", |_| self.writer.run());
+        if self.deliverer.chain.is_stateless {
+            return;
+        }
+        parts.thread("deliverer", |shutdown| self.deliverer.run(shutdown));
+        parts.thread("executor", |shutdown| self.executor.run(shutdown));
+    }
+}
+
+pub fn build_pipeline(
+    stored: Stored,
+    key: SecretKey,
+    config: &Config,
+    live: &Live,
+    shutdown: &Shutdown,
+) -> Result<(Handles, Pipeline), Error> {
+    let Stored { store, saved, watermark, index, application, is_stateless } = stored;
+    let (to_sealer, submissions) = unbounded_channel();
+    let (to_driver, inbox) = DriverHandle::channel();
+    let (to_writer, jobs) = mpsc::channel();
+    let (raise_synced, synced) = HeightWatch::channel(saved.tip.height);
+    let (raise_delivered, delivered) = HeightWatch::channel(index.height());
+    let applied = if is_stateless { Height(0) } else { application.applied };
+    let (raise_executed, executed) = HeightWatch::channel(applied);
+    let stored = applied.min(Height(application.application.applied_height()));
+    let (raise_stored, stored) = HeightWatch::channel(stored);
+    let space = watch::Sender::new(Space::default());
+
+    let chain = Arc::new(Chain::new(store.clone(), index, delivered, is_stateless));
+    let progress = Progress {
+        executed: executed.clone(),
+        chain: chain.clone(),
+        max_lag: config.max_execution_lag,
+    };
+    let backlog = Arc::new(Backlog::new(config.max_pool_bytes));
+    let intake = Intake::new(
+        key.public(),
+        backlog.clone(),
+        progress.clone(),
+        space.subscribe(),
+        live.draining.subscribe(),
+        to_sealer,
+    );
+    intake.restore(&store, &saved.batches)?;
+
+    let scheme = Arc::new(Ed25519::default());
+    let signer = scheme.signer(key);
+    let clock = Clock::start();
+    let mut replica = Replica::new(signer.clone(), scheme, config.timing(), saved, clock.now());
+    if chain.earliest() > Height(0) {
+        replica.handle(clock.now(), Input::Horizon(chain.earliest()));
+    }
+    let published = Published::new(&replica);
+    let counters = Counters::default();
+    let handles = Handles {
+        signer,
+        driver: to_driver,
+        verifier: published.verifier.subscribe(),
+        epoch: published.epoch.subscribe(),
+        intake: Arc::new(intake),
+        backlog,
+        links: Arc::default(),
+        reader: Reader::new(chain.clone(), shutdown.clone()),
+        comparisons: Arc::new(Comparisons::new(
+            chain.clone(),
+            application.results.clone(),
+            executed,
+        )),
+        chain,
+        calls: Calls::new(&application, counters.dropped_calls.clone()),
+        progress,
+        results: application.results.clone(),
+        built_in: application.built_in.clone(),
+        stored,
+        exports: Arc::default(),
+        supports_snapshots: application.application.supports_snapshots(),
+        space,
+        telemetry: Arc::default(),
+        counters,
+    };
+
+    let sealer = Sealer {
+        submissions,
+        rounds: published.rounds.subscribe(),
+        epoch: handles.epoch.clone(),
+        signer: handles.signer.clone(),
+        backlog: handles.backlog.clone(),
+        driver: handles.driver.clone(),
+    };
+    let outlets = Outlets {
+        writer: to_writer,
+        network: handles.links.clone(),
+        published,
+        telemetry: handles.telemetry.clone(),
+        dropped_requests: handles.counters.dropped_requests.clone(),
+        shutdown: shutdown.clone(),
+    };
+    let driver = Driver::new(replica, clock, handles.chain.delivered.clone(), outlets);
+    let writer = Writer {
+        jobs,
+        store,
+        watermark,
+        network: handles.links.clone(),
+        driver: handles.driver.clone(),
+        synced: raise_synced,
+        sync_delay: config.sync_delay,
+        telemetry: handles.telemetry.clone(),
+    };
+    let deliverer = Deliverer {
+        synced,
+        chain: handles.chain.clone(),
+        intake: handles.intake.clone(),
+        delivered: raise_delivered,
+        telemetry: handles.telemetry.clone(),
+    };
+    let executor = Executor {
+        application: application.application,
+        chain: handles.chain.clone(),
+        results: application.results,
+        executed: raise_executed,
+        stored: raise_stored,
+        exports: handles.exports.clone(),
+    };
+    Ok((handles, Pipeline { sealer, driver, inbox, writer, deliverer, executor }))
+}
