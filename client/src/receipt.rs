@@ -43,6 +43,8 @@ pub enum Verdict {
     Committed(Receipt),
     Accepted,
     Refused(String),
+    /// It has been delivered, but by a block that the replicas have pruned.
+    Pruned(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

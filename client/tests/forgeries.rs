@@ -111,6 +111,7 @@ impl chain_server::Chain for Story {
             Err(status) => stream::Answer::Refused(stream::Refused {
                 number: 0,
                 reason: status.message().into(),
+                pruned: false,
             }),
         });
         Ok(Response::new(

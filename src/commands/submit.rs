@@ -147,11 +147,9 @@ async fn lines(cx: &Context, client: &Client, path: &Path, wait: Wait) -> Result
             Verdict::Refused(reason) => {
                 refused += 1;
                 note(format!("line {line}: {reason}"));
-                let id = answer.id;
-                cx.out.result(&json!({ "status": "refused", "id": id, "reason": reason }), || {
-                    format!("refused {id}")
-                })
+                without_receipt(cx, "refused", answer.id, &reason)
             }
+            Verdict::Pruned(reason) => without_receipt(cx, "pruned", answer.id, &reason),
             _ => accepted(cx, answer.id),
         };
         // The remaining lines are still to be submitted, whether or not anyone reads their receipts.
@@ -172,4 +170,9 @@ async fn lines(cx: &Context, client: &Client, path: &Path, wait: Wait) -> Result
         );
     }
     Ok(())
+}
+
+fn without_receipt(cx: &Context, status: &str, id: TxId, reason: &str) -> Result<()> {
+    let object = json!({ "status": status, "id": id, "reason": reason });
+    cx.out.result(&object, || format!("{status} {id}"))
 }

@@ -1,9 +1,12 @@
 //! What the application answered for each transaction, and the running digest of those answers.
 
-use std::path::Path;
+use std::{
+    path::Path,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use bytes::Bytes;
-use rocksdb::WriteBatch;
+use rocksdb::{Direction, WriteBatch};
 use suprabft_chain::{Durability, GenesisDigest, Height};
 use suprabft_crypto::{Hash, codec::Codec, sha256, struct_codec, tagged};
 
@@ -18,6 +21,12 @@ const RESULTS: u8 = b'o';
 const DIGEST: u8 = b'g';
 /// Nothing: the height up to which all results are synced. A database may lack it.
 const REACHED: u8 = b'z';
+
+/// What a block with results takes beside them: two keys and a digest.
+const OVERHEAD_BYTES: u64 = 80;
+/// Pruned results are compacted away once they are this much, and one part in so many of all.
+const LEAST_GARBAGE_BYTES: u64 = 256 << 10;
+const GARBAGE_PARTS: u64 = 4;
 
 /// The application's answer, or its reason for failing. The default is an empty success.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -54,13 +63,16 @@ impl BlockResults {
 
 pub struct Results {
     database: Database,
+    /// Pruned, and still on disk.
+    garbage_bytes: AtomicU64,
 }
 
 impl Results {
     pub fn open(path: &Path, genesis: GenesisDigest) -> Result<Self> {
         let is_new = !path.join("CURRENT").exists();
         let options = Database::options(4 << 20, 4 << 20);
-        let results = Self { database: Database::open_derived(path, &options, genesis)? };
+        let database = Database::open_derived(path, &options, genesis)?;
+        let results = Self { database, garbage_bytes: 0.into() };
         if is_new {
             results.sync(Height(0))?;
         }
@@ -94,8 +106,23 @@ impl Results {
 
     /// Forgets the outcomes below `horizon`. The running digest stays known from the height before.
     pub fn prune(&self, horizon: Height) -> Result<()> {
+        let first_kept = key(RESULTS, &horizon);
+        for entry in self.database.raw_entries(&[RESULTS], Direction::Forward) {
+            let (key, results) = entry?;
+            if key >= first_kept {
+                break;
+            }
+            self.garbage_bytes.fetch_add(results.len() as u64 + OVERHEAD_BYTES, Relaxed);
+        }
         let last = horizon.minus(1);
-        self.begin_after(last, self.digest_at(last)?)
+        self.begin_after(last, self.digest_at(last)?)?;
+
+        let tolerated = LEAST_GARBAGE_BYTES.max(bytes_in(self.database.path()) / GARBAGE_PARTS);
+        if self.garbage_bytes.load(Relaxed) >= tolerated {
+            self.database.compact()?;
+            self.garbage_bytes.store(0, Relaxed);
+        }
+        Ok(())
     }
 
     /// Takes `digest` for that of all outcomes up to `last`, in place of those.
@@ -108,13 +135,9 @@ impl Results {
         self.database.write(batch, Durability::Buffered)
     }
 
-    /// Gives back the space of what has been pruned.
-    pub fn compact(&self) -> Result<()> {
-        self.database.compact()
-    }
-
-    pub fn bytes_on_disk(&self) -> u64 {
-        bytes_in(self.database.path())
+    /// Those on disk, less what has been pruned.
+    pub fn bytes_in_use(&self) -> u64 {
+        bytes_in(self.database.path()).saturating_sub(self.garbage_bytes.load(Relaxed))
     }
 
     pub fn bytes_of_block(&self, height: Height) -> Result<u64> {

@@ -40,7 +40,9 @@ async fn whatever_is_asked_about_a_pruned_block_says_so_and_an_archive_still_ans
     let mut answers =
         net.at(&[0, 1]).submit_stream(futures::stream::iter(["old".into()]), Wait::Committed);
     let verdict = answers.next().await.unwrap().unwrap().verdict;
-    assert!(matches!(verdict, Verdict::Refused(why) if why.contains("has been delivered, but")));
+    assert!(matches!(verdict, Verdict::Pruned(why) if why.contains("has been delivered, but")));
+    let line = net.cli_with_input("submit --lines - --node 0", "old\n".into()).await.json();
+    assert_eq!(line["status"], "pruned");
     assert_eq!(net.probe(0, &format!("/api/find/{height}")).await.unwrap().0, 410);
 
     let request = GetBlocksRequest { from: 1, to: u64::MAX, prove: false };

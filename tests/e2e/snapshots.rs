@@ -50,6 +50,18 @@ async fn a_new_member_joins_under_load_after_the_first_committee_has_changed() {
 }
 
 #[tokio::test]
+async fn a_long_round_timeout_does_not_keep_a_replica_from_joining_a_busy_chain() {
+    let net = Net::with(4, &[PRUNING, &[("round_timeout", "5s")]].concat()).await;
+    net.put_and_prune(&[0, 1, 2, 3], "colour", "blue").await;
+    let load = Load::start(&net.at(&[0]));
+    net.stop(3);
+    shell(&net.home(3).0, "rm -r data/kv").await;
+    net.start(3).await.unwrap();
+    net.await_log(3, INSTALLED).await;
+    load.finish().await;
+}
+
+#[tokio::test]
 async fn a_validator_that_is_far_behind_or_has_lost_any_of_its_data_comes_back_unaided() {
     let net = Net::with(4, PRUNING).await;
     for (joins, loss) in

@@ -132,16 +132,27 @@ fn a_segment_that_is_mostly_votes_is_packed_and_still_has_its_batches() {
         chain.commit(number, &[&batch]);
         batches.push(batch);
     }
+    let unpacked = chain.path("unpacked");
+    fs::rename(chain.killed_copy(), &unpacked).unwrap();
     while !chain.store.pack_segment().unwrap() {}
     let files = segments(&chain.path("chain"));
     assert_eq!(files.len(), 2);
     assert!(fs::metadata(&files[0]).unwrap().len() < 20_000);
 
+    // As if it was killed while it wrote the packed file, and then again before the other went.
+    let journal = unpacked.join(suprabft_storage::JOURNAL);
+    fs::write(journal.join("packing.tmp"), "torn").unwrap();
+    let interrupted = Store::open(&unpacked, &chain.genesis).unwrap();
+    assert_has(&interrupted, &batches[0]);
+    fs::copy(&files[0], journal.join(files[0].file_name().unwrap())).unwrap();
+    while !interrupted.pack_segment().unwrap() {}
+    assert!(!journal.join("000000001.frames").exists());
+
     chain.store.checkpoint(&chain.path("backup")).unwrap();
     let backup = Database::open_read_only(&chain.path("backup")).unwrap();
     let backup = Store::of_copy(backup, &chain.genesis).unwrap();
     let restarted = Store::open(&chain.killed_copy(), &chain.genesis).unwrap();
-    for store in [&chain.store, &backup, &restarted] {
+    for store in [&chain.store, &backup, &restarted, &interrupted] {
         for batch in &batches {
             assert_has(store, batch);
         }

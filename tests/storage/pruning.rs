@@ -1,13 +1,15 @@
 //! What goes when the horizon rises, and what must stay.
 
-use std::thread;
+use std::{fs, thread};
 
 use suprabft_chain::{
     Act, Archive, Durability, Epoch, Evidence, Exhibit, HashedBatch, Height, HeldBatch, Kind,
     Origin, Record,
 };
 use suprabft_crypto::{PublicKey, Signature};
-use suprabft_storage::{Error, SegmentLimits, Store};
+use suprabft_storage::{
+    BlockResults, Database, Error, Results, SegmentLimits, Store, StoredOutcome,
+};
 
 use crate::support::{Fixture, segments};
 
@@ -115,4 +117,36 @@ fn a_read_that_races_with_pruning_gets_the_whole_block_or_is_told_that_it_is_pru
             }
         }
     });
+}
+
+#[test]
+fn no_segment_goes_before_the_database_has_flushed_the_horizon() {
+    let mut chain = fine_grained();
+    grow(&mut chain, 30);
+    for horizon in [10, 20] {
+        prune(&chain, horizon);
+        let flushed = Database::open_read_only(&chain.killed_copy()).unwrap();
+        assert_eq!(Store::of_copy(flushed, &chain.genesis).unwrap().earliest(), Height(horizon));
+    }
+}
+
+#[test]
+fn pruned_outcomes_count_no_longer_and_their_space_returns() {
+    const BYTES: u64 = 100_000;
+    let chain = Fixture::new(None);
+    let path = chain.path("results");
+    let results = Results::open(&path, chain.genesis.digest()).unwrap();
+    let outcome = StoredOutcome { failed: false, data: vec![1; BYTES as usize].into() };
+    for height in 1..=30 {
+        results.put(Height(height), &BlockResults { entries: vec![(0, outcome.clone())] }).unwrap();
+    }
+    let digest = results.digest_at(Height(30)).unwrap();
+    for horizon in 2..=30 {
+        results.prune(Height(horizon)).unwrap();
+        assert!(results.bytes_in_use() < (32 - horizon) * BYTES, "at horizon {horizon}");
+    }
+    let files = fs::read_dir(path).unwrap();
+    assert!(files.map(|file| file.unwrap().metadata().unwrap().len()).sum::<u64>() < 5 * BYTES);
+    assert_eq!(results.get(Height(30)).unwrap().get(0), outcome);
+    assert_eq!(results.digest_at(Height(30)).unwrap(), digest);
 }

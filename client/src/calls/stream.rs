@@ -236,10 +236,12 @@ impl Submission {
                 }
                 Ok(!numbers.is_empty())
             }
-            Some(response::Answer::Refused(response::Refused { number, reason })) => {
+            Some(response::Answer::Refused(response::Refused { number, reason, pruned })) => {
+                let reason = suprabft_files::printable(reason.as_bytes());
                 let slot = self.window.slot(call.place(&self.window, number)?);
                 let verdict = match self.client.replicas.in_use().len() {
-                    1 => Verdict::Refused(suprabft_files::printable(reason.as_bytes())),
+                    1 if pruned => Verdict::Pruned(reason),
+                    1 => Verdict::Refused(reason),
                     // A refusal has no proof, so the others are asked too.
                     _ => second_opinion(&self.client, slot, self.wait).await?,
                 };
@@ -287,7 +289,8 @@ async fn second_opinion(client: &Client, slot: &Slot, wait: Wait) -> Result<Verd
     match client.submit_since(slot.data.clone(), wait, slot.first_sent).await {
         Ok(Some(receipt)) if wait == Wait::Committed => Ok(Verdict::Committed(receipt)),
         Ok(_) => Ok(Verdict::Accepted),
-        Err(Error::Refused(reason) | Error::Pruned(reason)) => Ok(Verdict::Refused(reason)),
+        Err(Error::Refused(reason)) => Ok(Verdict::Refused(reason)),
+        Err(Error::Pruned(reason)) => Ok(Verdict::Pruned(reason)),
         Err(other) => Err(Failure::Busy(other.to_string())),
     }
 }

@@ -249,7 +249,7 @@ impl Call {
         let mut answers = Vec::new();
         for (number, reason) in refused {
             self.answered += 1;
-            answers.push(Answer::Refused(Refused { number, reason }));
+            answers.push(Answer::Refused(Refused { number, reason, pruned: false }));
         }
         answers.extend(self.confirm(committed).await?);
         Ok(answers)
@@ -275,7 +275,7 @@ impl Call {
                 Err(pruned) if pruned.metadata().contains_key(EARLIEST_HEIGHT) => {
                     for Located { number, .. } in group {
                         let reason = pruned.message().to_owned();
-                        answers.push(Answer::Refused(Refused { number, reason }));
+                        answers.push(Answer::Refused(Refused { number, reason, pruned: true }));
                     }
                 }
                 Err(other) => return Err(other),

@@ -81,7 +81,7 @@ impl Horizon {
 
     fn by_size(&self, bytes: u64, first: Height, latest: Height) -> Result<Option<Height>> {
         let Self { store, results, .. } = self;
-        let used = store.bytes_on_disk() + results.bytes_on_disk();
+        let used = store.bytes_on_disk() + results.bytes_in_use();
         if used <= bytes {
             return Ok(None);
         }

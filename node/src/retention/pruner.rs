@@ -135,8 +135,8 @@ impl Pruner {
             if !is_stateless {
                 self.results.prune(earliest)?;
             }
-            if !shutdown.has_begun() && store.compact_if_due()? {
-                self.results.compact()?;
+            if !shutdown.has_begun() {
+                store.compact_if_due()?;
             }
             *tidied = earliest;
         }

@@ -52,6 +52,7 @@ impl Installer<'_> {
         let began = Instant::now();
         let height = snapshot.height();
         tracing::info!(height = height.0, "installing a snapshot");
+        self.staging.sync().map_err(at(&self.staging.folder))?;
         self.change_chain(snapshot)?;
         let index = self.home.data().join("index");
         Database::discard(&index).map_err(at(&index))?;

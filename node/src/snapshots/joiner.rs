@@ -57,8 +57,11 @@ impl Joiner {
     /// Returns once a snapshot that is needed is here in full.
     async fn join(&self) -> Result<(), Error> {
         let offers = Offers::new(self.chain.store.genesis(), Arc::new(Ed25519::default()));
-        let negotiation =
-            Negotiation { sources: &self.sources, offers: &Arc::new(Mutex::new(offers)) };
+        let negotiation = Negotiation {
+            sources: &self.sources,
+            offers: &Arc::new(Mutex::new(offers)),
+            round_timeout: self.timing.round_timeout,
+        };
         let mut straggler = Straggler::new(self.timing);
         let mut began: Option<Instant> = None;
         loop {

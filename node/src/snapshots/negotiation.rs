@@ -17,14 +17,16 @@ const CALL_TIME: Duration = Duration::from_secs(10);
 /// For a question that is put to all, so that a silent one costs little.
 const SURVEY_TIME: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
-/// The chain may have gone idle below the height that was asked for.
-const ARRIVAL_TIME: Duration = Duration::from_secs(3);
+/// The height that is asked for is about a round timeout ahead. If it takes this much longer than two,
+/// the chain has gone idle below it.
+const ARRIVAL_MARGIN: Duration = Duration::from_secs(1);
 const MAX_REASON_CHARACTERS: usize = 200;
 
 #[derive(Clone, Copy)]
 pub struct Negotiation<'a> {
     pub sources: &'a Sources,
     pub offers: &'a Arc<Mutex<Offers>>,
+    pub round_timeout: Duration,
 }
 
 /// Why a validator is not going to offer the snapshot.
@@ -142,7 +144,7 @@ impl Negotiation<'_> {
             let words = printable(why.as_bytes());
             Dropout::Refused(words.chars().take(MAX_REASON_CHARACTERS).collect())
         };
-        let began = Instant::now();
+        let due = Instant::now() + 2 * self.round_timeout + ARRIVAL_MARGIN;
         let layout = loop {
             let response = self.ask(peer, height).await.map_err(|status| match status.code() {
                 tonic::Code::Unimplemented => refused("its binary is too old"),
@@ -152,7 +154,7 @@ impl Negotiation<'_> {
                 Stage::Ready => break response.offer,
                 Stage::Refused => return Err(refused(&response.reason)),
                 Stage::TooLate => return Err(Dropout::Missed),
-                Stage::Awaited if began.elapsed() > ARRIVAL_TIME => return Err(Dropout::Missed),
+                Stage::Awaited if Instant::now() > due => return Err(Dropout::Missed),
                 Stage::Awaited | Stage::Making => sleep(POLL_INTERVAL).await,
             }
         };

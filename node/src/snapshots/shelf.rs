@@ -23,8 +23,6 @@ const IDLE: Allowance = Allowance { least: Duration::from_secs(30), makings: 10 
 const WHOLE: Allowance = Allowance { least: Duration::from_secs(600), makings: 200 };
 /// Between one peer's orders.
 const REST: Allowance = Allowance { least: Duration::from_millis(250), makings: 3 };
-/// A peer that has the snapshot's block, and has not asked for this long, is done with its chunks.
-const DONE_TIME: Duration = Duration::from_secs(2);
 /// A peer that is at most this many blocks behind has caught up.
 const CAUGHT_UP: u64 = 256;
 
@@ -34,10 +32,10 @@ struct Allowance {
 }
 
 struct Lease {
-    /// `None` once the peer has installed it.
-    order: Option<Arc<Order>>,
-    /// The peer has the blocks up to this height, or will have.
-    reached: Height,
+    order: Arc<Order>,
+    /// The peer has the blocks up to this height, or will have. `None` once it has caught up, which
+    /// one that has only lost its state may do long before it has the chunks.
+    reached: Option<Height>,
     began: Instant,
     used: Instant,
     making_took: Duration,
@@ -53,10 +51,20 @@ impl Lease {
     }
 
     fn note_making(&mut self) {
-        match self.order.as_ref().map(|order| (order.placed, order.stage())) {
-            Some((_, Stage::Ready(made))) => self.making_took = made.took,
-            Some((placed, Stage::Making)) => self.making_took = placed.elapsed(),
-            _ => {}
+        match self.order.stage() {
+            Stage::Ready(made) => self.making_took = made.took,
+            Stage::Making => self.making_took = self.order.placed.elapsed(),
+            Stage::Awaited | Stage::Failed(_) => {}
+        }
+    }
+
+    fn note_height(&mut self, claimed: Height, tip: Height) {
+        let Some(reached) = self.reached else { return };
+        if claimed >= reached && claimed.plus(CAUGHT_UP) >= tip {
+            self.reached = None;
+        } else if claimed > reached {
+            self.reached = Some(claimed);
+            self.used = Instant::now();
         }
     }
 }
@@ -78,7 +86,7 @@ impl Shelf {
     /// Of those that are ready, or being made.
     pub(super) fn heights(&self) -> Vec<Height> {
         let leases = self.leases.lock();
-        let orders = leases.values().filter_map(|lease| lease.order.as_ref());
+        let orders = leases.values().map(|lease| &lease.order);
         let begun = orders.filter(|order| matches!(order.stage(), Stage::Making | Stage::Ready(_)));
         begun.map(|order| order.height).collect()
     }
@@ -120,38 +128,31 @@ impl Shelf {
         self.leases.lock().retain(|peer, lease| {
             lease.note_making();
             let claimed = peers.get(peer).and_then(|view| view.status).unwrap_or_default().height;
-            if claimed >= lease.reached && lease.used.elapsed() > DONE_TIME {
-                lease.order = None;
-            }
-            if lease.order.is_none() && claimed > lease.reached {
-                lease.reached = claimed;
-                lease.used = Instant::now();
-            }
-            let has_caught_up = lease.order.is_none() && claimed.plus(CAUGHT_UP) >= tip;
+            lease.note_height(claimed, tip);
             let is_current = lease.allows(&IDLE, lease.used) && lease.allows(&WHOLE, lease.began);
-            lease.is_resting() || (is_current && !has_caught_up)
+            lease.is_resting() || is_current
         });
     }
 
     /// The lowest height that some peer will ask for, once it has its snapshot.
     pub fn needed_from(&self) -> Option<Height> {
-        self.leases.lock().values().map(|lease| lease.reached.next()).min()
+        self.leases.lock().values().filter_map(|lease| lease.reached).min().map(Height::next)
     }
 }
 
 fn find(leases: &BTreeMap<PublicKey, Lease>, height: Height) -> Option<Arc<Order>> {
-    let mut orders = leases.values().filter_map(|lease| lease.order.as_ref());
+    let mut orders = leases.values().map(|lease| &lease.order);
     orders.find(|order| order.height == height).cloned()
 }
 
 /// A lease is as old as its order, so that peers cannot keep one alive between them.
 fn lend(leases: &mut BTreeMap<PublicKey, Lease>, peer: PublicKey, order: Arc<Order>) {
     let mut lease = Lease {
-        reached: order.height,
+        reached: Some(order.height),
         began: order.placed,
         used: Instant::now(),
         making_took: Duration::ZERO,
-        order: Some(order),
+        order,
     };
     lease.note_making();
     leases.insert(peer, lease);

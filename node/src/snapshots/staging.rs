@@ -1,7 +1,8 @@
 //! The folder in which a snapshot gathers until it is installed.
 //!
-//! Nothing in it is synced or trusted. Each chunk is named by its digest and checked when it is read,
-//! so whatever a kill or a power cut has left is used, even for another snapshot.
+//! Nothing in it is trusted, or synced before it is whole. Each chunk is named by its digest and
+//! checked when it is read, so whatever a kill or a power cut has left is used, even for another
+//! snapshot.
 
 use std::{
     collections::BTreeSet,
@@ -88,6 +89,14 @@ impl Staging {
             Ok(chunk) => Vec::from_iter(items_in(chunk).map(Ok)),
             Err(error) => vec![Err(error)],
         })
+    }
+
+    pub(super) fn sync(&self) -> io::Result<()> {
+        for entry in fs::read_dir(&self.folder)? {
+            fs::File::open(entry?.path())?.sync_all()?;
+        }
+        fs::File::open(&self.folder)?.sync_all()?;
+        fs::File::open(self.folder.join(".."))?.sync_all()
     }
 
     pub fn remove(&self) -> io::Result<()> {

@@ -189,16 +189,15 @@ impl Store {
     }
 
     /// Gives back the space of deleted records once they are half of all, so that each is rewritten
-    /// about once. Returns whether it did.
-    pub fn compact_if_due(&self) -> Result<bool> {
+    /// about once.
+    pub fn compact_if_due(&self) -> Result<()> {
         let retained = self.tip()?.height.minus(self.earliest().0).0;
         let mut garbage = self.garbage.lock();
         if !garbage.has_old_bodies && garbage.blocks < retained.max(LEAST_GARBAGE_BLOCKS) {
-            return Ok(false);
+            return Ok(());
         }
         *garbage = Garbage::default();
         drop(garbage);
-        self.database().compact()?;
-        Ok(true)
+        self.database().compact()
     }
 }

@@ -59,7 +59,8 @@ impl Store {
             return Ok(true);
         }
         self.change(Durability::Synced, |_| Ok(()))?;
-        self.tables.flush_past(next - 1)?;
+        // A start that cuts a damaged journal must still know why they are gone.
+        self.database().flush()?;
         let segments = &self.tables.segments;
         for segment in first..next {
             segments.remove(segment).map_err(|error| self.tables.file_error(segment, error))?;
