@@ -73,6 +73,8 @@ impl Database {
         options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
         options.set_log_level(LogLevel::Warn);
         options.set_keep_log_file_num(2);
+        // The default of 4 MiB would be more than some replicas retain.
+        options.set_manifest_preallocation_size(64 << 10);
         options.set_stats_dump_period_sec(0);
         options
     }

@@ -2,9 +2,10 @@
 
 use std::{
     fs,
+    io::Write,
     os::unix::process::CommandExt,
     path::Path,
-    process::{Command, Stdio},
+    process::Command,
     str::FromStr,
     time::{Duration, Instant},
 };
@@ -12,6 +13,10 @@ use std::{
 use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Serialize;
+
+/// Runs its arguments once it has read a line. So if we are killed before the pid file is written,
+/// no process is left that nobody could find.
+const GATE: &str = r#"read -r line && exec "$@" </dev/null"#;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -62,14 +67,18 @@ impl Process {
     }
 
     /// Starts `command` in a group of its own, appending to `log`, and notes it in `pid_file`.
-    pub fn spawn(command: &mut Command, log: &Path, pid_file: &Path) -> Result<Self> {
+    pub fn spawn(command: &Command, log: &Path, pid_file: &Path) -> Result<Self> {
         let output = fs::File::options().create(true).append(true).open(log)?;
-        command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output).process_group(0);
-        let mut child =
-            command.spawn().with_context(|| format!("cannot run {:?}", command.get_program()))?;
+        let (gate, mut opener) = std::io::pipe()?;
+        let mut shell = Command::new("/bin/sh");
+        shell.args(["-c", GATE, "sh"]).arg(command.get_program()).args(command.get_args());
+        shell.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        shell.stdin(gate).stdout(output.try_clone()?).stderr(output).process_group(0);
+        let mut child = shell.spawn().context("cannot run /bin/sh")?;
         let process = Self::with_id(child.id()).context("local clusters need Linux's /proc")?;
         std::thread::spawn(move || child.wait());
         suprabft_files::replace(pid_file, &format!("{} {}\n", process.pid, process.started))?;
+        writeln!(opener)?;
         Ok(process)
     }
 

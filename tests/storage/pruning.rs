@@ -66,12 +66,12 @@ fn blocks_batches_and_segments_go_but_epoch_proofs_stay() {
 fn a_batch_that_waits_or_is_listed_again_stays_and_holds_up_no_segment() {
     let mut chain = fine_grained();
     let waiting = chain.batch(1, &["waiting"]);
-    let old = grow(&mut chain, 30);
-    chain.commit(31, &[&old[0]]);
+    let old = grow(&mut chain, 60);
+    chain.commit(61, &[&old[0]]);
     let spared = HeldBatch { header: old[1].batch().header, origin: Origin::Fetched };
     chain.write(&[Record::KeepBatch(spared)], Durability::Buffered);
     chain.store.limit_segments(SegmentLimits::default());
-    prune(&chain, 31);
+    prune(&chain, 61);
 
     assert!(segments(&chain.path("chain")).len() < 10);
     let kept = [&waiting, &old[0], &old[1], &old[2]];
@@ -79,6 +79,21 @@ fn a_batch_that_waits_or_is_listed_again_stays_and_holds_up_no_segment() {
     let drops = kept.map(|batch| Record::DropBatch(batch.digest()));
     chain.write(&drops, Durability::Synced);
     assert_eq!(kept.map(|batch| has(&chain.store, batch)), [false, true, false, false]);
+}
+
+#[test]
+fn the_batches_of_a_backlog_are_not_moved_and_their_space_goes_with_their_block() {
+    let mut chain = fine_grained();
+    let backlog = Vec::from_iter((1..=4).map(|number| chain.batch(1, &[vec![number; 100_000]])));
+    for (time, batch) in (1..).zip(&backlog) {
+        chain.commit(time, &[batch]);
+    }
+    grow(&mut chain, 5);
+    for horizon in 2..=5 {
+        prune(&chain, horizon);
+    }
+    let sizes = segments(&chain.path("chain")).into_iter().map(|it| it.metadata().unwrap().len());
+    assert!(sizes.sum::<u64>() < 100_000);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! A chain that a test writes block by block. Nothing in it is certified.
 
 use std::{
+    collections::BTreeSet,
     fs,
     path::{Path, PathBuf},
     process::Command,
@@ -102,10 +103,22 @@ impl Fixture {
     /// What a kill would leave of the chain now.
     pub fn killed_copy(&self) -> PathBuf {
         let copy = self.path("copy");
-        _ = fs::remove_dir_all(&copy);
-        let copied = Command::new("cp").arg("-R").arg(self.path("chain")).arg(&copy).status();
-        assert!(copied.unwrap().success());
-        copy
+        let files = || {
+            let entries = fs::read_dir(self.path("chain")).unwrap().flatten();
+            BTreeSet::from_iter(
+                entries.map(|it| (it.path(), it.metadata().map(|it| it.len()).ok())),
+            )
+        };
+        // A kill is one moment, and RocksDB may be merging tables.
+        loop {
+            let before = files();
+            _ = fs::remove_dir_all(&copy);
+            let copied = Command::new("cp").arg("-R").arg(self.path("chain")).arg(&copy).status();
+            if files() == before {
+                assert!(copied.unwrap().success());
+                return copy;
+            }
+        }
     }
 }
 

@@ -23,6 +23,8 @@ const PACKED_BELOW_PERCENT: u64 = 75;
 const LEAST_PACKED_BYTES: u64 = 16 << 20;
 /// So many sealed segments stay in the page cache, for the application and for peers.
 const CACHED_SEGMENTS: u64 = 2;
+/// A batch that is still needed so many blocks after its segment was sealed is not just in a backlog.
+const BACKLOG_BLOCKS: u64 = 32;
 /// One step removes at most this many.
 const SEGMENTS_PER_STEP: u64 = 256;
 
@@ -84,6 +86,7 @@ impl Store {
     ///
     /// Its last batches committed after it was sealed, and so go a little later. One that is still
     /// needed after that is waiting long, or was listed again. It moves, so that it holds up nothing.
+    /// Moving any other would keep its space until the newest segment goes.
     fn clear_segment(&self, segment: u64, horizon: Height) -> Result<bool> {
         if !self.is_sealed_below(segment, horizon)? {
             return Ok(false);
@@ -104,7 +107,9 @@ impl Store {
                 Ok(())
             })?;
         }
-        if !needed.is_empty() && !self.is_sealed_below(segment + 1, horizon)? {
+        if !needed.is_empty()
+            && !self.is_sealed_below(segment + 1, horizon.minus(BACKLOG_BLOCKS))?
+        {
             return Ok(false);
         }
         for digest in &needed {

@@ -95,7 +95,7 @@ impl Cluster {
             command.args(["--owner", &std::process::id().to_string()]);
         }
         let log = self.dir.join("relay.log");
-        let relay = Process::spawn(&mut command, &log, &self.dir.join("relay.pid"))?;
+        let relay = Process::spawn(&command, &log, &self.dir.join("relay.pid"))?;
         let began = Instant::now();
         while self.notify_relay().await.is_err() {
             ensure!(
@@ -123,7 +123,7 @@ impl Cluster {
         if !self.direct {
             command.env("SUPRABFT_PEER_PROXY", loopback(self.layout.relay_port).to_string());
         }
-        Process::spawn(&mut command, &self.log(index), &layout::pid_file(&self.dir, index))
+        Process::spawn(&command, &self.log(index), &layout::pid_file(&self.dir, index))
     }
 
     async fn await_answer(&self, index: usize, process: Process) -> Result<()> {
