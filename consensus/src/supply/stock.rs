@@ -240,7 +240,10 @@ impl Supply {
         needs: &impl Needs,
         now: Now,
     ) -> Output<Message> {
-        let listed = self.tree.blocks().chain(needs.proposed()).flat_map(|block| &block.batches);
+        // The engine also remembers proposals that have committed since.
+        let tip = self.tree.tip().height;
+        let proposed = needs.proposed().filter(|block| block.header.height > tip);
+        let listed = self.tree.blocks().chain(proposed).flat_map(|block| &block.batches);
         for spared in self.pool.forget_below(horizon, &listed.collect(), now.wall) {
             self.out.records.push(Record::KeepBatch(spared));
         }
