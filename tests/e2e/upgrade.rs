@@ -13,7 +13,7 @@ use suprabft_proto::{BlockPart, GetBlocksRequest, GetEpochProofsRequest, Proof};
 use suprabft_testbed::{Cluster, Plan};
 use tokio::process::Command;
 
-use crate::support::{BINARY, Load, Net, Ran, eventually, example, run};
+use crate::support::{BINARY, Load, Net, Ran, copy_folder, eventually, example, run};
 
 const NODES: [usize; 4] = [0, 1, 2, 3];
 
@@ -179,7 +179,13 @@ async fn data_of_release_1_is_restored_and_recovered_and_its_client_does_not_fol
     net.cli("backup --verify backup").await.fails(1, "give --genesis");
     net.cli("backup --verify backup --genesis old.toml").await.ok();
     net.cli("restore --home node-1 --from backup").await.ok();
+    // A local recovery looks at every home, and so migrates it. Another operator's stays as it was.
+    let (left_out, untouched) = (net.home(3).0, net.dir.join("untouched"));
+    fs::rename(&left_out, &untouched).unwrap();
+    copy_folder(&untouched, &left_out);
     net.recover("--keep 0,1").await;
+    fs::remove_dir_all(&left_out).unwrap();
+    fs::rename(&untouched, &left_out).unwrap();
     let after = net.commit(1).await;
     net.assert_holds(&[0, 1], &[before, after]).await;
     assert_eq!(net.at(&[0, 1]).kv().get("kept").await.unwrap().unwrap(), "old");
