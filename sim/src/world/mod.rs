@@ -1,0 +1,9 @@
+//! The simulator's driver: it carries each arrival to its node, and each effect to the agenda.
+
+mod course;
+mod intake;
+mod sending;
+mod state;
+mod turns;
+
+pub use state::{Traffic, World};
