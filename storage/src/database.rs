@@ -28,6 +28,11 @@ pub const MAX_OPEN_FILES: i32 = 256;
 /// merge of the index would hold up the chain's, and then its writes.
 const MERGE_THREADS: i32 = 4;
 const BLOOM_BITS_PER_KEY: f64 = 12.0;
+/// Each flush adds to the manifest, and a start reads all of it. By default it grows to 1 GiB before
+/// it is rewritten. RocksDB raises this limit by itself for a database with many tables.
+const MANIFEST_BYTES: usize = 64 << 10;
+/// Of RocksDB's own messages.
+const MESSAGE_LOG_BYTES: usize = 128 << 10;
 
 pub struct Database {
     pub(crate) db: DB,
@@ -73,8 +78,10 @@ impl Database {
         options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
         options.set_log_level(LogLevel::Warn);
         options.set_keep_log_file_num(2);
+        options.set_max_log_file_size(MESSAGE_LOG_BYTES);
+        options.set_max_manifest_file_size(MANIFEST_BYTES);
         // The default of 4 MiB would be more than some replicas retain.
-        options.set_manifest_preallocation_size(64 << 10);
+        options.set_manifest_preallocation_size(MANIFEST_BYTES);
         options.set_stats_dump_period_sec(0);
         options
     }

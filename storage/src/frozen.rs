@@ -5,7 +5,8 @@ use std::{
         Arc,
         mpsc::{self, Receiver},
     },
-    thread, vec,
+    thread::{self, JoinHandle},
+    vec,
 };
 
 use bytes::{Bytes, BytesMut};
@@ -24,12 +25,25 @@ type Page = Vec<(Bytes, Bytes)>;
 pub struct Frozen {
     pages: Receiver<Result<Page>>,
     page: vec::IntoIter<(Bytes, Bytes)>,
+    /// It comes last, since the thread ends only once `pages` is dropped.
+    _reader: Reader,
+}
+
+/// Dropping it waits for the thread, which keeps the database open.
+struct Reader(Option<JoinHandle<()>>);
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        if let Some(thread) = self.0.take() {
+            _ = thread.join();
+        }
+    }
 }
 
 impl Database {
     /// All records whose keys begin with the byte `kind`, as they are now.
     pub fn freeze(self: &Arc<Self>, kind: u8) -> Result<Frozen> {
-        let (send_page, pages) = mpsc::sync_channel(1);
+        let (send_page, pages) = mpsc::sync_channel(0);
         let (say_frozen, is_frozen) = mpsc::channel();
         let database = self.clone();
         let read = move || {
@@ -39,6 +53,10 @@ impl Database {
             options.set_readahead_size(PAGE_BYTES);
             let mut entries = database.db.raw_iterator_opt(options);
             _ = say_frozen.send(());
+            // It reads nothing before it is asked, so that dropping an unused one takes no time.
+            if send_page.send(Ok(Page::new())).is_err() {
+                return;
+            }
             yield_to_others();
             entries.seek_to_first();
             while entries.valid() {
@@ -51,10 +69,10 @@ impl Database {
             }
         };
         let spawned = thread::Builder::new().name("frozen".into()).spawn(read);
-        spawned
+        let thread = spawned
             .map_err(|error| Error::Io { path: self.path().into(), detail: error.to_string() })?;
         _ = is_frozen.recv();
-        Ok(Frozen { pages, page: Page::new().into_iter() })
+        Ok(Frozen { pages, page: Page::new().into_iter(), _reader: Reader(Some(thread)) })
     }
 }
 

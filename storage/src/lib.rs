@@ -18,6 +18,7 @@ mod journal;
 mod presence;
 mod results;
 mod store;
+mod waiters;
 mod wal;
 
 pub use check::{Checked, check, check_chain};
@@ -31,4 +32,5 @@ pub use presence::Presence;
 pub use results::{BlockResults, Results, StoredOutcome};
 pub use store::{BatchSummary, SegmentLimits, Store, StoreWatch};
 pub use suprabft_chain::Position;
+pub use waiters::Waiters;
 pub use wal::LogDamage;

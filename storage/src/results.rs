@@ -24,6 +24,8 @@ const REACHED: u8 = b'z';
 
 /// What a block with results takes beside them: two keys and a digest.
 const OVERHEAD_BYTES: u64 = 80;
+/// Each sync adds some 30 bytes to the log, and megabytes of them would count as retained.
+const SYNCS_PER_FLUSH: u64 = 4096;
 /// Pruned results are compacted away once they are this much, and one part in so many of all.
 const LEAST_GARBAGE_BYTES: u64 = 256 << 10;
 const GARBAGE_PARTS: u64 = 4;
@@ -65,6 +67,7 @@ pub struct Results {
     database: Database,
     /// Pruned, and still on disk.
     garbage_bytes: AtomicU64,
+    syncs: AtomicU64,
 }
 
 impl Results {
@@ -72,7 +75,7 @@ impl Results {
         let is_new = !path.join("CURRENT").exists();
         let options = Database::options(4 << 20, 4 << 20);
         let database = Database::open_derived(path, &options, genesis)?;
-        let results = Self { database, garbage_bytes: 0.into() };
+        let results = Self { database, garbage_bytes: 0.into(), syncs: 0.into() };
         if is_new {
             results.sync(Height(0))?;
         }
@@ -106,23 +109,35 @@ impl Results {
 
     /// Forgets the outcomes below `horizon`. The running digest stays known from the height before.
     pub fn prune(&self, horizon: Height) -> Result<()> {
-        let first_kept = key(RESULTS, &horizon);
-        for entry in self.database.raw_entries(&[RESULTS], Direction::Forward) {
-            let (key, results) = entry?;
-            if key >= first_kept {
-                break;
-            }
-            self.garbage_bytes.fetch_add(results.len() as u64 + OVERHEAD_BYTES, Relaxed);
-        }
-        let last = horizon.minus(1);
-        self.begin_after(last, self.digest_at(last)?)?;
-
+        self.delete_below(horizon)?;
         let tolerated = LEAST_GARBAGE_BYTES.max(bytes_in(self.database.path()) / GARBAGE_PARTS);
         if self.garbage_bytes.load(Relaxed) >= tolerated {
             self.database.compact()?;
             self.garbage_bytes.store(0, Relaxed);
         }
         Ok(())
+    }
+
+    /// It deletes no range twice. RocksDB's memory, and the time of each read, grow with the square
+    /// of the number of deletions that overlap.
+    fn delete_below(&self, horizon: Height) -> Result<()> {
+        let mut heights = None;
+        for entry in self.database.raw_entries(&[RESULTS], Direction::Forward) {
+            let (key, results) = entry?;
+            let height: Height = self.database.decode(key.slice(1..))?;
+            if height >= horizon {
+                break;
+            }
+            heights.get_or_insert((height, height)).1 = height;
+            self.garbage_bytes.fetch_add(results.len() as u64 + OVERHEAD_BYTES, Relaxed);
+        }
+        let Some((first, last)) = heights else { return Ok(()) };
+        let oldest_digest = self.database.entries::<Height, Hash>(DIGEST).next().transpose()?;
+        let first_digest = oldest_digest.map_or(first, |(height, _)| height);
+        let mut batch = WriteBatch::default();
+        batch.delete_range(key(RESULTS, &first), key(RESULTS, &last.next()));
+        batch.delete_range(key(DIGEST, &first_digest), key(DIGEST, &last));
+        self.database.write(batch, Durability::Buffered)
     }
 
     /// Takes `digest` for that of all outcomes up to `last`, in place of those.
@@ -152,7 +167,9 @@ impl Results {
     pub fn sync(&self, height: Height) -> Result<()> {
         let mut batch = WriteBatch::default();
         batch.put([REACHED], height.encode());
-        self.database.write(batch, Durability::Synced)
+        self.database.write(batch, Durability::Synced)?;
+        let syncs = self.syncs.fetch_add(1, Relaxed) + 1;
+        if syncs.is_multiple_of(SYNCS_PER_FLUSH) { self.database.flush() } else { Ok(()) }
     }
 
     pub fn get(&self, height: Height) -> Result<BlockResults> {

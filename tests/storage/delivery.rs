@@ -1,6 +1,6 @@
 //! What each block delivers, whatever the index has in memory and however it came to be.
 
-use std::io;
+use std::{fs, io};
 
 use suprabft_chain::{Height, TxId};
 use suprabft_storage::Index;
@@ -18,7 +18,7 @@ fn deliver_rest(chain: &Fixture, index: &Index, last: Height) -> Vec<String> {
     blocks
 }
 
-/// Also with a restart at each height, and with a snapshot at each.
+/// Also with a kill, a backup and a snapshot that each leave the index at any height.
 #[track_caller]
 fn assert_delivers(chain: &Fixture, expected: &[&str]) {
     let tip = chain.store.tip().unwrap().height;
@@ -31,12 +31,12 @@ fn assert_delivers(chain: &Fixture, expected: &[&str]) {
         blocks.extend(deliver_rest(chain, &index, stop));
         index.flush().unwrap();
         let before = blocks.len();
-        index.checkpoint(&chain.path(&format!("{name}-restarted"))).unwrap();
+        index.checkpoint(&chain.path(&format!("{name}-copy"))).unwrap();
         blocks.extend(deliver_rest(chain, &index, tip));
         assert_eq!(blocks, expected);
 
-        let restarted = chain.index(&format!("{name}-restarted"));
-        assert_eq!(deliver_rest(chain, &restarted, tip), expected[before..], "restart at {stop}");
+        let copy = chain.index(&format!("{name}-copy"));
+        assert_eq!(deliver_rest(chain, &copy, tip), expected[before..], "backup at {stop}");
 
         let block = chain.store.block_at(stop).unwrap().block.header;
         let epoch = chain.store.epoch_of(&block, None).unwrap();
@@ -44,6 +44,11 @@ fn assert_delivers(chain: &Fixture, expected: &[&str]) {
         chain.index(&format!("{name}-joined")).restore(&block, &epoch, items).unwrap();
         let joined = chain.index(&format!("{name}-joined"));
         assert_eq!(deliver_rest(chain, &joined, tip), expected[before..], "snapshot at {stop}");
+
+        // It has written none of those blocks, but has its notes of them.
+        drop(copy);
+        let restarted = chain.index(&format!("{name}-copy"));
+        assert_eq!(deliver_rest(chain, &restarted, tip), expected[before..], "kill at {stop}");
     }
 }
 
@@ -127,6 +132,25 @@ fn a_shorter_window_lets_older_batches_commit_before_it_forgets_and_then_no_more
 }
 
 #[test]
+fn only_its_own_note_spares_a_block_the_look_ups() {
+    let chain_of = |time: u64, first: &str| {
+        let mut chain = Fixture::new(None);
+        send(&mut chain, time, &[first]);
+        send(&mut chain, time + 1, &["a"]);
+        chain
+    };
+    let noted = chain_of(100, "b");
+    assert_eq!(deliver_rest(&noted, &noted.index("index"), Height(2)), ["b", "a"]);
+    // These headers do not cover the batches, so at the same times they are the same blocks.
+    for (time, expected) in [(100, ["a", "a"]), (200, ["a", ""])] {
+        let chain = chain_of(time, "a");
+        drop(chain.index("index"));
+        fs::copy(noted.path("index/novel"), chain.path("index/novel")).unwrap();
+        assert_eq!(deliver_rest(&chain, &chain.index("index"), Height(2)), expected);
+    }
+}
+
+#[test]
 fn under_a_window_the_index_stops_growing() {
     const IDS_PER_BLOCK: u64 = 2000;
     const BLOCKS: u64 = 100;
@@ -143,8 +167,9 @@ fn under_a_window_the_index_stops_growing() {
     assert!(index.position(&id_in(BLOCKS - 1)).unwrap().is_some());
     assert!(index.position(&id_in(BLOCKS - 2)).unwrap().is_none());
     drop(index);
-    let files = std::fs::read_dir(chain.path("index")).unwrap().flatten();
+    let files = fs::read_dir(chain.path("index")).unwrap().flatten();
     let tables = files.filter(|file| file.path().extension().is_some_and(|kind| kind == "sst"));
     let bytes: u64 = tables.map(|file| file.metadata().unwrap().len()).sum();
+    assert_eq!(fs::metadata(chain.path("index/novel.old")).unwrap().len(), 32);
     assert!(bytes < BLOCKS * IDS_PER_BLOCK * 32 / 2, "the tables have {bytes} bytes");
 }

@@ -4,9 +4,9 @@ use std::{fs, path::Path};
 
 use bytes::Bytes;
 use suprabft_chain::{Archive, Disk, Durability, HashedBatch, Height};
-use suprabft_storage::{Database, Error, SegmentLimits, Store};
+use suprabft_storage::{Database, Error, Store};
 
-use crate::support::{Fixture, segments};
+use crate::support::{Fixture, scratch, segments};
 
 fn length(chain: &Fixture) -> usize {
     fs::metadata(segments(&chain.path("chain")).pop().unwrap()).unwrap().len() as usize
@@ -92,7 +92,7 @@ fn a_hole_among_the_writes_since_the_last_sync_is_a_power_cut_and_one_before_the
 #[test]
 fn a_batch_that_is_damaged_in_an_older_segment_gives_an_error_and_never_other_bytes() {
     let mut chain = Fixture::new(None);
-    chain.store.limit_segments(SegmentLimits { bytes: 1, ..SegmentLimits::default() });
+    chain.use_tiny_segments();
     let batch = chain.batch(1, &[[b'.'; 100]]);
     chain.commit(1, &[&batch]);
     chain.commit(2, &[]);
@@ -122,6 +122,19 @@ fn a_journal_whose_database_is_gone_is_left_alone() {
 }
 
 #[test]
+fn a_store_whose_journal_is_replaced_under_it_opens_again_as_of_that_journal() {
+    let folder = scratch();
+    let mut chain = Fixture::open(folder.path(), None);
+    chain.commit(1, &[]);
+    let (segment, copy) = (segments(&chain.path("chain")).remove(0), chain.path("older"));
+    fs::copy(&segment, &copy).unwrap();
+    fs::rename(&copy, &segment).unwrap();
+    chain.commit(2, &[]);
+    drop(chain);
+    assert_eq!(Fixture::open(folder.path(), None).store.tip().unwrap().height, Height(1));
+}
+
+#[test]
 fn a_segment_that_is_mostly_votes_is_packed_and_still_has_its_batches() {
     let mut chain = Fixture::new(None);
     let state = Bytes::from(vec![0; 1 << 20]);
@@ -134,7 +147,7 @@ fn a_segment_that_is_mostly_votes_is_packed_and_still_has_its_batches() {
     }
     let unpacked = chain.path("unpacked");
     fs::rename(chain.killed_copy(), &unpacked).unwrap();
-    while !chain.store.pack_segment().unwrap() {}
+    chain.pack();
     let files = segments(&chain.path("chain"));
     assert_eq!(files.len(), 2);
     assert!(fs::metadata(&files[0]).unwrap().len() < 20_000);

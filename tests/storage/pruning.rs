@@ -1,6 +1,6 @@
 //! What goes when the horizon rises, and what must stay.
 
-use std::{fs, thread};
+use std::{fs, path::Path, thread};
 
 use suprabft_chain::{
     Act, Archive, Durability, Epoch, Evidence, Exhibit, HashedBatch, Height, HeldBatch, Kind,
@@ -16,7 +16,7 @@ use crate::support::{Fixture, segments};
 /// With a segment for each write, and so two for a block.
 fn fine_grained() -> Fixture {
     let chain = Fixture::new(None);
-    chain.store.limit_segments(SegmentLimits { bytes: 1, ..SegmentLimits::default() });
+    chain.use_tiny_segments();
     chain
 }
 
@@ -30,14 +30,14 @@ fn grow(chain: &mut Fixture, blocks: u64) -> Vec<HashedBatch> {
     (first..first + blocks).map(commit).collect()
 }
 
-fn prune(chain: &Fixture, horizon: u64) {
-    chain.write(&[Record::Horizon(Height(horizon))], Durability::Synced);
-    while !chain.store.sweep().unwrap() {}
-    while !chain.store.remove_segments().unwrap() {}
-}
-
 fn has(store: &Store, batch: &HashedBatch) -> bool {
     store.batch(&batch.digest()).unwrap().inspect(|it| assert_eq!(it, batch.batch())).is_some()
+}
+
+/// Without its folders.
+fn bytes_in(folder: &Path) -> u64 {
+    let files = fs::read_dir(folder).unwrap().flatten();
+    files.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum()
 }
 
 #[test]
@@ -47,7 +47,7 @@ fn blocks_batches_and_segments_go_but_epoch_proofs_stay() {
     let proof = chain.store.epoch_proof(Epoch(0)).unwrap().unwrap();
     let batches = grow(&mut chain, 299);
     chain.store.limit_segments(SegmentLimits::default());
-    prune(&chain, 291);
+    chain.prune(291);
 
     assert!(segments(&chain.path("chain")).len() < 25);
     let restarted = Store::open(&chain.killed_copy(), &chain.genesis).unwrap();
@@ -71,7 +71,7 @@ fn a_batch_that_waits_or_is_listed_again_stays_and_holds_up_no_segment() {
     let spared = HeldBatch { header: old[1].batch().header, origin: Origin::Fetched };
     chain.write(&[Record::KeepBatch(spared)], Durability::Buffered);
     chain.store.limit_segments(SegmentLimits::default());
-    prune(&chain, 61);
+    chain.prune(61);
 
     assert!(segments(&chain.path("chain")).len() < 10);
     let kept = [&waiting, &old[0], &old[1], &old[2]];
@@ -90,7 +90,7 @@ fn the_batches_of_a_backlog_are_not_moved_and_their_space_goes_with_their_block(
     }
     grow(&mut chain, 5);
     for horizon in 2..=5 {
-        prune(&chain, horizon);
+        chain.prune(horizon);
     }
     let sizes = segments(&chain.path("chain")).into_iter().map(|it| it.metadata().unwrap().len());
     assert!(sizes.sum::<u64>() < 100_000);
@@ -107,7 +107,7 @@ fn evidence_goes_with_the_blocks_of_its_round() {
         let evidence = Evidence { offender, act: Act::Prepare, second: first.clone(), first };
         chain.write(&[Record::Evidence(evidence)], Durability::Synced);
     }
-    prune(&chain, 8);
+    chain.prune(8);
     let left = chain.store.evidence().unwrap();
     assert_eq!(Vec::from_iter(left.iter().map(|it| it.offender)), [PublicKey([2; 32])]);
 }
@@ -123,7 +123,7 @@ fn a_read_that_races_with_pruning_gets_the_whole_block_or_is_told_that_it_is_pru
     }
     let store = &chain.store;
     thread::scope(|scope| {
-        let pruner = scope.spawn(|| (2..BLOCKS).map(|horizon| prune(&chain, horizon)).count());
+        let pruner = scope.spawn(|| (2..BLOCKS).map(|horizon| chain.prune(horizon)).count());
         while !pruner.is_finished() {
             let height = store.earliest().max(Height(1));
             match index.delivered(store, height).and_then(|block| block.transactions(store)) {
@@ -139,7 +139,7 @@ fn no_segment_goes_before_the_database_has_flushed_the_horizon() {
     let mut chain = fine_grained();
     grow(&mut chain, 30);
     for horizon in [10, 20] {
-        prune(&chain, horizon);
+        chain.prune(horizon);
         let flushed = Database::open_read_only(&chain.killed_copy()).unwrap();
         assert_eq!(Store::of_copy(flushed, &chain.genesis).unwrap().earliest(), Height(horizon));
     }
@@ -160,8 +160,65 @@ fn pruned_outcomes_count_no_longer_and_their_space_returns() {
         results.prune(Height(horizon)).unwrap();
         assert!(results.bytes_in_use() < (32 - horizon) * BYTES, "at horizon {horizon}");
     }
-    let files = fs::read_dir(path).unwrap();
-    assert!(files.map(|file| file.unwrap().metadata().unwrap().len()).sum::<u64>() < 5 * BYTES);
+    assert!(bytes_in(&path) < 5 * BYTES);
     assert_eq!(results.get(Height(30)).unwrap().get(0), outcome);
     assert_eq!(results.digest_at(Height(30)).unwrap(), digest);
+}
+
+#[test]
+fn a_horizon_that_passes_no_outcome_writes_nothing_and_the_digest_stays() {
+    let chain = Fixture::new(None);
+    let path = chain.path("results");
+    let results = Results::open(&path, chain.genesis.digest()).unwrap();
+    let outcome = StoredOutcome { failed: true, data: "no".into() };
+    for height in [2, 3, 500] {
+        results.put(Height(height), &BlockResults { entries: vec![(0, outcome.clone())] }).unwrap();
+    }
+    let digest = results.digest_at(Height(3)).unwrap();
+    results.prune(Height(4)).unwrap();
+    let before = bytes_in(&path);
+    for horizon in 5..=500 {
+        results.prune(Height(horizon)).unwrap();
+    }
+    assert_eq!(bytes_in(&path), before);
+    assert_eq!(results.get(Height(3)).unwrap(), BlockResults::default());
+    assert_eq!(results.digest_at(Height(499)).unwrap(), digest);
+    assert_eq!(results.get(Height(500)).unwrap().get(0), outcome);
+}
+
+#[test]
+fn the_records_of_how_far_execution_has_got_do_not_pile_up() {
+    let chain = Fixture::new(None);
+    let path = chain.path("results");
+    let results = Results::open(&path, chain.genesis.digest()).unwrap();
+    for height in (1..=30_000).map(Height) {
+        results.sync(height).unwrap();
+    }
+    assert!(bytes_in(&path) < 500_000, "{}", bytes_in(&path));
+}
+
+#[test]
+fn what_a_start_reads_does_not_grow_with_the_number_of_prunings() {
+    let mut chain = fine_grained();
+    for horizon in 1..=1000 {
+        grow(&mut chain, 1);
+        chain.prune(horizon);
+    }
+    let copy = chain.killed_copy();
+    let manifest = fs::read_to_string(copy.join("CURRENT")).unwrap();
+    let bytes = fs::metadata(copy.join(manifest.trim())).unwrap().len();
+    assert!(bytes < 100_000, "{bytes}");
+    assert_eq!(Store::open(&copy, &chain.genesis).unwrap().earliest(), Height(1000));
+}
+
+#[test]
+fn a_start_replays_only_the_last_few_segments_of_an_archive() {
+    let mut chain = fine_grained();
+    for _ in 0..30 {
+        chain.use_tiny_segments();
+        grow(&mut chain, 1);
+        chain.pack();
+    }
+    let flushed = Database::open_read_only(&chain.killed_copy()).unwrap();
+    assert!(Store::of_copy(flushed, &chain.genesis).unwrap().tip().unwrap().height > Height(20));
 }

@@ -12,11 +12,11 @@ use std::{
 use bytes::Bytes;
 use suprabft_chain::{
     Block, CommitProof, Committed, Committee, Disk, Durability, Epoch, EpochChange, EpochInfo,
-    Genesis, HashedBatch, Header, HeaderFields, Origin, Parameters, Record, SignedChange,
+    Genesis, HashedBatch, Header, HeaderFields, Height, Origin, Parameters, Record, SignedChange,
     Timestamp, TxId, Validator, Weight,
 };
 use suprabft_crypto::{SecretKey, Signer};
-use suprabft_storage::{Index, JOURNAL, Store};
+use suprabft_storage::{Index, JOURNAL, SegmentLimits, Store};
 use tempfile::TempDir;
 
 pub const SECOND: u64 = 1_000_000;
@@ -26,7 +26,13 @@ pub struct Fixture {
     pub store: Store,
     tip: Header,
     epoch: Epoch,
-    folder: TempDir,
+    folder: PathBuf,
+    _scratch: Option<TempDir>,
+}
+
+/// In memory, since a chain is opened hundreds of times.
+pub fn scratch() -> TempDir {
+    tempfile::tempdir_in("/dev/shm").unwrap()
 }
 
 fn key() -> SecretKey {
@@ -39,17 +45,23 @@ fn parameters(window_seconds: Option<u64>) -> Parameters {
 
 impl Fixture {
     pub fn new(window_seconds: Option<u64>) -> Self {
+        let scratch = scratch();
+        let chain = Self::open(scratch.path(), window_seconds);
+        Self { _scratch: Some(scratch), ..chain }
+    }
+
+    /// Goes on with the chain in `folder`, if there is one.
+    pub fn open(folder: &Path, window_seconds: Option<u64>) -> Self {
         let validator = Validator { name: "v".into(), key: key().public(), weight: Weight(1) };
         let committee = Arc::new(Committee::new(vec![validator]).unwrap());
         let genesis = Genesis::new("test".into(), committee, parameters(window_seconds));
-        // In memory, since it is opened hundreds of times.
-        let folder = tempfile::tempdir_in("/dev/shm").unwrap();
-        let store = Store::open(&folder.path().join("chain"), &genesis).unwrap();
-        Self { tip: genesis.block().header, epoch: Epoch(0), genesis, store, folder }
+        let store = Store::open(&folder.join("chain"), &genesis).unwrap();
+        let tip = store.tip().unwrap();
+        Self { epoch: tip.epoch, tip, genesis, store, folder: folder.into(), _scratch: None }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.folder.path().join(name)
+        self.folder.join(name)
     }
 
     pub fn index(&self, name: &str) -> Index {
@@ -98,6 +110,23 @@ impl Fixture {
         let block =
             Block { header, batches: batches.iter().map(|it| it.digest()).collect(), change };
         self.write(&[Record::Commit(Committed { block, proof })], Durability::Synced);
+    }
+
+    /// From now on each write begins a segment.
+    pub fn use_tiny_segments(&self) {
+        self.store.limit_segments(SegmentLimits { bytes: 1, ..SegmentLimits::default() });
+    }
+
+    /// Its own writes must not begin segments, or there would always be another.
+    pub fn pack(&self) {
+        self.store.limit_segments(SegmentLimits::default());
+        while !self.store.pack_segment().unwrap() {}
+    }
+
+    pub fn prune(&self, horizon: u64) {
+        self.write(&[Record::Horizon(Height(horizon))], Durability::Synced);
+        while !self.store.sweep().unwrap() {}
+        while !self.store.remove_segments().unwrap() {}
     }
 
     /// What a kill would leave of the chain now.

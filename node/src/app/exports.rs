@@ -5,13 +5,11 @@ use std::sync::mpsc;
 use parking_lot::Mutex;
 use suprabft_chain::Height;
 use suprabft_crypto::Hash;
+use suprabft_storage::Waiters;
 use tokio::sync::Notify;
 
 use super::application::State;
 use crate::error::Fault;
-
-/// Past this, the oldest request is dropped.
-const MAX_WAITING: usize = 1024;
 
 pub struct Export {
     pub state: Result<State<'static>, Fault>,
@@ -21,26 +19,19 @@ pub struct Export {
 
 #[derive(Default)]
 pub struct Exports {
-    waiting: Mutex<Vec<(Height, mpsc::Sender<Export>)>>,
+    waiters: Mutex<Waiters<Export>>,
     pub(super) asked: Notify,
 }
 
 impl Exports {
     /// Nothing comes if a later block has been executed.
     pub fn at(&self, height: Height) -> mpsc::Receiver<Export> {
-        let (sender, receiver) = mpsc::channel();
-        let mut waiting = self.waiting.lock();
-        if waiting.len() == MAX_WAITING {
-            waiting.remove(0);
-        }
-        waiting.push((height, sender));
+        let receiver = self.waiters.lock().add(height);
         self.asked.notify_one();
         receiver
     }
 
     pub(super) fn take_due(&self, executed: Height) -> Vec<mpsc::Sender<Export>> {
-        let mut waiting = self.waiting.lock();
-        waiting.retain(|(height, _)| *height >= executed);
-        waiting.extract_if(.., |(height, _)| *height == executed).map(|(_, to)| to).collect()
+        self.waiters.lock().take_due(executed)
     }
 }

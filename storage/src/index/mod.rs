@@ -7,6 +7,7 @@
 mod entries;
 mod export;
 mod layer;
+mod novel;
 mod positions;
 mod sieve;
 mod sieves;

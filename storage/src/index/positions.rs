@@ -20,6 +20,7 @@ use super::{
     entries::{Entry, ID, Obsolete, REACHED, RULE, SKIPPED, id_key},
     export::RememberedIds,
     layer::{Layer, Reached, finish_ingestion, ingest},
+    novel::{Note, NovelBlocks},
     sieves::Sieves,
 };
 use crate::{
@@ -27,6 +28,7 @@ use crate::{
     delivered::DeliveredBlock,
     error::{Error, Result},
     store::Store,
+    waiters::Waiters,
 };
 
 /// All replicas merge at the same height, so at full speed it would stall the whole chain.
@@ -56,14 +58,13 @@ impl Memory {
 }
 
 /// What is locked while a block is delivered.
-#[derive(Default)]
 struct Deliverer {
     /// That of the last block.
     epoch: Option<EpochInfo>,
     /// The thread that writes the old layer.
     writer: Option<JoinHandle<Result<()>>>,
-    /// Who waits for the ids as of some height.
-    exports: Vec<(Height, mpsc::Sender<RememberedIds>)>,
+    exports: Waiters<RememberedIds>,
+    novel: NovelBlocks,
 }
 
 impl Deliverer {
@@ -104,7 +105,12 @@ impl Index {
             database,
             memory: RwLock::new(Memory { reached, ..Memory::default() }),
             obsolete,
-            deliverer: Mutex::default(),
+            deliverer: Mutex::new(Deliverer {
+                epoch: None,
+                writer: None,
+                exports: Waiters::default(),
+                novel: NovelBlocks::read(path),
+            }),
         })
     }
 
@@ -214,8 +220,13 @@ impl Index {
             Some(epoch) if epoch.number == header.epoch => epoch,
             earlier => store.epoch_of(header, earlier)?,
         };
+        let note = Note::of(header, &epoch);
         let rule = deliverer.epoch.insert(epoch).replay_rule(header);
-        let Repeats { ids, batches } = self.repeats_in(&block, &rule)?;
+        let is_novel = deliverer.novel.had(note);
+        let Repeats { ids, batches } = self.repeats_in(&block, &rule, is_novel)?;
+        if !is_novel && !ids.is_empty() && !ids.contains(&true) {
+            deliverer.novel.add(note);
+        }
 
         let mut memory = self.memory.write();
         let young = &mut memory.young;
@@ -253,8 +264,13 @@ impl Index {
     }
 
     /// A batch that was delivered lately needs no look-ups, so a faulty leader gains little by
-    /// listing it again.
-    fn repeats_in(&self, block: &DeliveredBlock, rule: &ReplayRule) -> Result<Repeats> {
+    /// listing it again. Nor does a block that is known to be novel.
+    fn repeats_in(
+        &self,
+        block: &DeliveredBlock,
+        rule: &ReplayRule,
+        is_novel: bool,
+    ) -> Result<Repeats> {
         let mut repeats = Repeats { ids: Vec::with_capacity(block.count()), batches: Vec::new() };
         for (digest, batch) in block.block.batches.iter().zip(&block.batches) {
             if batch.ids.is_empty() || batch.header.has_expired(rule) {
@@ -264,7 +280,11 @@ impl Index {
                 repeats.ids.resize(repeats.ids.len() + batch.ids.len(), true);
                 continue;
             }
-            let found = self.remembered(&batch.ids, rule)?;
+            let found = if is_novel {
+                vec![None; batch.ids.len()]
+            } else {
+                self.remembered(&batch.ids, rule)?
+            };
             repeats.ids.extend(found.iter().map(Option::is_some));
             let dates = found.iter().flatten().map(|earlier| earlier.date);
             repeats.batches.push((*digest, dates.fold(rule.date(), Timestamp::min)));
@@ -274,18 +294,12 @@ impl Index {
     }
 
     /// Has the ids sent once the block at `height` is delivered. `None` if a later one has been.
-    /// Only the latest so many requests are kept.
     pub fn export_at(&self, height: Height) -> Result<Option<mpsc::Receiver<RememberedIds>>> {
-        const MAX_EXPORTS: usize = 1024;
         let mut deliverer = self.deliverer.lock();
         if self.height() > height {
             return Ok(None);
         }
-        let (sender, receiver) = mpsc::channel();
-        if deliverer.exports.len() == MAX_EXPORTS {
-            deliverer.exports.remove(0);
-        }
-        deliverer.exports.push((height, sender));
+        let receiver = deliverer.exports.add(height);
         self.serve_exports(&mut deliverer)?;
         Ok(Some(receiver))
     }
@@ -293,7 +307,7 @@ impl Index {
     fn serve_exports(&self, deliverer: &mut Deliverer) -> Result<()> {
         let memory = self.memory.read();
         let Memory { reached, young, old } = &*memory;
-        for (_, waiter) in deliverer.exports.extract_if(.., |(at, _)| *at == reached.height) {
+        for waiter in deliverer.exports.take_due(reached.height) {
             _ = waiter.send(RememberedIds::freeze(&self.database, reached.rule, young, old)?);
         }
         Ok(())
@@ -317,6 +331,7 @@ impl Index {
 
     fn retire_layer(&self, deliverer: &mut Deliverer) -> Result<()> {
         deliverer.finish_writing()?;
+        deliverer.novel.begin_layer();
         let mut memory = self.memory.write();
         let mut young = Layer::default();
         young.ids.reserve(memory.young.ids.len());

@@ -61,6 +61,9 @@ impl Store {
         // A sync then has less to wait for when a flush is under way.
         options.set_bytes_per_sync(1 << 20);
         Database::bypass_page_cache(&mut options, path);
+        // `Tables` decides that. The crate has no method for this option.
+        let options = options.get_options_from_string("avoid_flush_during_shutdown=true");
+        let options = options.expect("RocksDB has this option");
         let database = match Database::open(path, &options, genesis.digest()) {
             Err(Error::Foreign { path, found, .. }) if genesis.find(found).is_some() => {
                 return Err(Error::Unrecovered(path));

@@ -215,6 +215,16 @@ impl Tables {
     }
 }
 
+impl Drop for Tables {
+    /// A flush spares the next start a replay. But if the journal has been put back to an older one,
+    /// it would leave the database referring to frames that are gone.
+    fn drop(&mut self) {
+        if self.applied().is_ok_and(|end| self.segments.reaches(end).unwrap_or(false)) {
+            _ = self.database.flush();
+        }
+    }
+}
+
 /// Makes a new database, or one of format 1, into one of format 2. That is one write, and what
 /// format 1 has stored stays where it is.
 fn begin_journal(database: &Database) -> Result<()> {

@@ -23,6 +23,8 @@ const PACKED_BELOW_PERCENT: u64 = 75;
 const LEAST_PACKED_BYTES: u64 = 16 << 20;
 /// So many sealed segments stay in the page cache, for the application and for peers.
 const CACHED_SEGMENTS: u64 = 2;
+/// The database is flushed after so many segments at the latest, so that a start replays no more.
+const REPLAYED_SEGMENTS: u64 = 8;
 /// A batch that is still needed so many blocks after its segment was sealed is not just in a backlog.
 const BACKLOG_BLOCKS: u64 = 32;
 /// One step removes at most this many.
@@ -140,6 +142,9 @@ impl Store {
                 Err(error) if is_no_reason_to_stop(error.kind()) => {}
                 packed => packed.map_err(|error| self.tables.file_error(segment, error))?,
             }
+        }
+        if segment.is_multiple_of(REPLAYED_SEGMENTS) {
+            self.tables.flush_past(segment)?;
         }
         self.tables.segments.evict(segment.saturating_sub(CACHED_SEGMENTS));
         self.change(Durability::Buffered, |draft| {
