@@ -5,10 +5,14 @@ use std::{fs, os::unix::fs::FileExt, time::Duration};
 use futures::StreamExt;
 use suprabft_client::{Error, Status, Wait, kv::Command};
 use suprabft_crypto::{SecretKey, Signer};
+use suprabft_testbed::Plan;
 
 use crate::{
     application::transfer,
-    support::{Load, Net, PRUNING, bounded, copy_folder, eventually, example, exit_status, shell},
+    support::{
+        Load, Net, PRUNING, bounded, copy_folder, eventually, example, exit_status, shell,
+        wires::Throttle,
+    },
 };
 
 const INSTALLED: &str = "installed the snapshot";
@@ -102,11 +106,49 @@ async fn a_chain_that_waits_for_the_straggler_goes_on_and_what_that_had_accepted
     net.await_value(3, "colour", "blue").await;
 }
 
+/// Each asks the other for a snapshot too, and that one must let go of its databases to install its own.
+#[tokio::test]
+async fn validators_that_join_at_the_same_time_all_come_back() {
+    let settings = PRUNING.iter().map(|(name, value)| (name.to_string(), value.to_string()));
+    let plan = Plan {
+        weights: vec![4, 4, 1, 1, 1],
+        settings: settings.collect(),
+        ..Plan::on_free_ports(5)
+    };
+    let net = Net::planned(&plan);
+    net.start_all(&[0, 1]).await.unwrap();
+    net.put_and_prune(&[0, 1], "colour", "blue").await;
+    net.start_all(&[2, 3, 4]).await.unwrap();
+    for node in 2..5 {
+        net.await_value(node, "colour", "blue").await;
+        assert_eq!(net.log_of(node).matches(INSTALLED).count(), 1);
+    }
+}
+
 async fn put_megabytes(net: &Net, megabytes: usize) {
     let put = |key: usize| Command::Put(key.to_string().into(), vec![key as u8; 50_000].into());
     let puts = futures::stream::iter(0..20 * megabytes).map(move |key| put(key).to_transaction());
     let answers = net.at(&[0]).submit_stream(puts, Wait::Committed);
     assert_eq!(bounded(answers.map(Result::unwrap).count()).await, 20 * megabytes);
+}
+
+#[tokio::test]
+async fn a_replica_that_has_the_blocks_long_before_the_chunks_keeps_its_snapshot() {
+    const BYTES_PER_SECOND: u32 = 500_000;
+    let mut net = Net::planned_with(4, PRUNING);
+    net.0.cluster.direct = true;
+    net.up().await.unwrap();
+    put_megabytes(&net, 8).await;
+    net.put_and_prune(&[0, 1, 2, 3], "colour", "blue").await;
+    net.stop(3);
+    shell(&net.home(3).0, "rm -r data/kv").await;
+    for peer in 0..3 {
+        let address = net.member(peer).unwrap().peer_address();
+        net.redirect(3, peer, Throttle::before(address, BYTES_PER_SECOND).await.address);
+    }
+    net.start(3).await.unwrap();
+    net.await_value(3, "colour", "blue").await;
+    assert_eq!(net.log_of(3).matches("fetching a snapshot").count(), 1);
 }
 
 /// Overwrites the snapshot that the replica serves, which is in a file without a name.
@@ -224,6 +266,7 @@ async fn an_installation_that_is_cut_short_at_any_step_is_finished_without_a_pee
         _ = fs::remove_dir_all(&work);
         copy_folder(&fetched, &work);
         fs::write(net.log(3), "").unwrap();
+        fs::write(net.dir.join("synced"), "").unwrap();
         let mut replica = net.replica(3);
         net.on_faulty_system(&mut replica).env(fault, step.to_string());
         let mut replica = replica.kill_on_drop(true).spawn().unwrap();
@@ -245,4 +288,12 @@ async fn an_installation_that_is_cut_short_at_any_step_is_finished_without_a_pee
         }
     }
     assert!(interrupted > 10, "the faults miss it");
+
+    // A power cut must not take a chunk once the old data is given up.
+    let synced = fs::read_to_string(net.dir.join("synced")).unwrap();
+    let (before_any_change, _) = synced.split_once("before-snapshot").unwrap();
+    for file in fs::read_dir(fetched.join("snapshot")).unwrap() {
+        let name = file.unwrap().file_name().into_string().unwrap();
+        assert!(before_any_change.contains(&format!("snapshot/{name}\n")), "{name}: {synced}");
+    }
 }

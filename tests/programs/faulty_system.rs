@@ -99,13 +99,17 @@ unsafe extern "C" fn getaddrinfo(
     }
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn fdatasync(descriptor: c_int) -> c_int {
-    wait_while_there_is("stall-syncs");
+fn note_sync(descriptor: c_int) {
     // The folder may be gone, at the end of a test.
     if let Ok(mut list) = File::options().create(true).append(true).open(in_folder("synced")) {
         _ = list.write_all(format!("{}\n", path_of(descriptor).display()).as_bytes());
     }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn fdatasync(descriptor: c_int) -> c_int {
+    wait_while_there_is("stall-syncs");
+    note_sync(descriptor);
     take_step();
     // SAFETY: it takes one integer.
     unless_full(|| unsafe { libc::syscall(libc::SYS_fdatasync, descriptor) }) as c_int
@@ -113,6 +117,7 @@ extern "C" fn fdatasync(descriptor: c_int) -> c_int {
 
 #[unsafe(no_mangle)]
 extern "C" fn fsync(descriptor: c_int) -> c_int {
+    note_sync(descriptor);
     take_step();
     // SAFETY: it takes one integer.
     unless_full(|| unsafe { libc::syscall(libc::SYS_fsync, descriptor) }) as c_int

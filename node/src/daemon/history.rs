@@ -33,7 +33,7 @@ pub fn start_history(
     shutdown: &Shutdown,
 ) -> History {
     let Handles { chain, driver, space, supports_snapshots, .. } = handles;
-    let shelf = Arc::new(Shelf::new(Maker {
+    let maker = Arc::new(Maker {
         chain: chain.clone(),
         exports: handles.exports.clone(),
         supports_snapshots: *supports_snapshots,
@@ -42,7 +42,9 @@ pub fn start_history(
         space: space.subscribe(),
         shutdown: shutdown.clone(),
         turn: Mutex::new(()),
-    }));
+        jobs: Mutex::default(),
+    });
+    let shelf = Arc::new(Shelf::new(maker.clone()));
     let pruner = Pruner {
         me: dialler.me,
         chain: chain.clone(),
@@ -77,6 +79,10 @@ pub fn start_history(
         held_back_at: pruner.held_back_at.subscribe(),
     };
     parts.thread("pruner", |shutdown| pruner.run(shutdown));
+    parts.thread("maker", move |_| {
+        maker.outlast_jobs();
+        Ok(())
+    });
     parts.task(joiner.run());
     history
 }

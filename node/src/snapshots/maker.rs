@@ -9,7 +9,7 @@ use std::{
         Arc, Weak,
         mpsc::{Receiver, RecvTimeoutError},
     },
-    thread,
+    thread::{self, JoinHandle},
     time::{Duration, Instant},
 };
 
@@ -96,6 +96,7 @@ pub struct Maker {
     pub shutdown: Shutdown,
     /// Held while a snapshot is written, so that only one is at a time.
     pub turn: Mutex<()>,
+    pub jobs: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Maker {
@@ -108,6 +109,10 @@ impl Maker {
             return Err("it has lost its own state".into());
         }
         self.require_room()?;
+        let mut jobs = self.jobs.lock();
+        if self.shutdown.has_begun() {
+            return Err("it is stopping".into());
+        }
         if self.chain.height() > height {
             return Ok(None);
         }
@@ -117,8 +122,23 @@ impl Maker {
         let order =
             Arc::new(Order { height, placed: Instant::now(), stage: Mutex::new(Stage::Awaited) });
         let job = Job { maker: self.clone(), order: Arc::downgrade(&order), height };
-        thread::Builder::new().name("snapshot".into()).spawn(move || job.run(&ids, &state))?;
+        jobs.retain(|job| !job.is_finished());
+        jobs.push(
+            thread::Builder::new().name("snapshot".into()).spawn(move || job.run(&ids, &state))?,
+        );
         Ok(Some(order))
+    }
+
+    /// Returns once the shutdown has begun and all jobs have ended. They keep the databases open, and
+    /// a replica that has fetched a snapshot itself is about to open them again.
+    pub fn outlast_jobs(&self) {
+        while !self.shutdown.has_begun() {
+            thread::park();
+        }
+        let jobs = std::mem::take(&mut *self.jobs.lock());
+        for job in jobs {
+            _ = job.join();
+        }
     }
 
     fn require_room(&self) -> Result<(), Fault> {

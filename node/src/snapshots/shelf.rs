@@ -31,12 +31,12 @@ struct Allowance {
     makings: u32,
 }
 
+/// It is as old as its order, so that peers cannot keep one alive between them.
 struct Lease {
     order: Arc<Order>,
     /// The peer has the blocks up to this height, or will have. `None` once it has caught up, which
     /// one that has only lost its state may do long before it has the chunks.
     reached: Option<Height>,
-    began: Instant,
     used: Instant,
     making_took: Duration,
 }
@@ -47,7 +47,7 @@ impl Lease {
     }
 
     fn is_resting(&self) -> bool {
-        self.allows(&REST, self.began)
+        self.allows(&REST, self.order.placed)
     }
 
     fn note_making(&mut self) {
@@ -75,8 +75,8 @@ pub struct Shelf {
 }
 
 impl Shelf {
-    pub fn new(maker: Maker) -> Self {
-        Self { maker: Arc::new(maker), leases: Mutex::default() }
+    pub fn new(maker: Arc<Maker>) -> Self {
+        Self { maker, leases: Mutex::default() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -129,7 +129,8 @@ impl Shelf {
             lease.note_making();
             let claimed = peers.get(peer).and_then(|view| view.status).unwrap_or_default().height;
             lease.note_height(claimed, tip);
-            let is_current = lease.allows(&IDLE, lease.used) && lease.allows(&WHOLE, lease.began);
+            let is_current =
+                lease.allows(&IDLE, lease.used) && lease.allows(&WHOLE, lease.order.placed);
             lease.is_resting() || is_current
         });
     }
@@ -145,11 +146,9 @@ fn find(leases: &BTreeMap<PublicKey, Lease>, height: Height) -> Option<Arc<Order
     orders.find(|order| order.height == height).cloned()
 }
 
-/// A lease is as old as its order, so that peers cannot keep one alive between them.
 fn lend(leases: &mut BTreeMap<PublicKey, Lease>, peer: PublicKey, order: Arc<Order>) {
     let mut lease = Lease {
         reached: Some(order.height),
-        began: order.placed,
         used: Instant::now(),
         making_took: Duration::ZERO,
         order,
