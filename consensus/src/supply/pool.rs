@@ -57,6 +57,8 @@ pub struct Pool {
     /// The offered batches, by author. No queue is empty.
     queues: BTreeMap<PublicKey, Queue>,
     fetched: BTreeSet<BatchDigest>,
+    /// The offers that were here at the last call of [`Self::demote_lingering`].
+    lingering: Vec<BatchDigest>,
     /// Each with the height of the last block that lists it.
     committed: HashMap<BatchDigest, (BatchHeader, Height)>,
     /// Each with the time of its sealing.
@@ -71,6 +73,7 @@ impl Pool {
             held: HashMap::default(),
             queues: BTreeMap::new(),
             fetched: BTreeSet::new(),
+            lingering: Vec::new(),
             committed: HashMap::default(),
             committed_order: VecDeque::new(),
             forgotten_until: now,
@@ -145,19 +148,36 @@ impl Pool {
         }
     }
 
+    /// Counts as fetched, and so as soon to be swept, what others than `me` had offered by the last
+    /// call already.
+    pub fn demote_lingering(&mut self, me: &PublicKey) {
+        for digest in std::mem::take(&mut self.lingering) {
+            if let Some(&header) = self.held.get(&digest)
+                && self.fetched.insert(digest)
+            {
+                self.dequeue(&digest, &header);
+            }
+        }
+        let others = self.authors().filter(|author| *author != me);
+        self.lingering = others.flat_map(|author| self.offered_by(author)).collect();
+    }
+
+    fn dequeue(&mut self, digest: &BatchDigest, header: &BatchHeader) {
+        let Some(queue) = self.queues.get_mut(&header.author) else { return };
+        queue.oldest_first.remove(&(header.time, *digest));
+        queue.charged -= charge(header);
+        if queue.oldest_first.is_empty() {
+            self.queues.remove(&header.author);
+        }
+    }
+
     pub fn commit(&mut self, digest: &BatchDigest, height: Height) {
         if let Some((_, listed_at)) = self.committed.get_mut(digest) {
             *listed_at = height;
         }
         let Some(header) = self.held.remove(digest) else { return };
-        if !self.fetched.remove(digest)
-            && let Some(queue) = self.queues.get_mut(&header.author)
-        {
-            queue.oldest_first.remove(&(header.time, *digest));
-            queue.charged -= charge(&header);
-            if queue.oldest_first.is_empty() {
-                self.queues.remove(&header.author);
-            }
+        if !self.fetched.remove(digest) {
+            self.dequeue(digest, &header);
         }
         self.committed.insert(*digest, (header, height));
         self.committed_order.push_back((*digest, header.time));

@@ -38,6 +38,9 @@ use crate::{
 /// A replica that is far behind still votes, as it may be needed for a quorum, but only until it
 /// holds this many blocks that it cannot yet commit.
 const MAX_BLOCKS_WHILE_BEHIND: usize = 2048;
+/// An observer cannot order a batch, and the validators may never do so, as when it is a late copy of
+/// one that only the observer has forgotten. So it keeps a peer's offer for one or two such periods.
+const OBSERVED_OFFER_TIME: Duration = Duration::from_secs(30);
 
 pub struct Supply {
     me: PublicKey,
@@ -55,6 +58,7 @@ pub struct Supply {
     reminder_timer: Interval,
     /// Our own batches that were waiting when that timer last ticked.
     were_waiting: BTreeSet<BatchDigest>,
+    observed_offer_timer: Interval,
     /// The answer to the call that is under way.
     out: Output<Message>,
 }
@@ -84,6 +88,7 @@ impl Supply {
             change: None,
             reminder_timer: Interval::new(timing.repeat_interval(), now.elapsed),
             were_waiting: BTreeSet::new(),
+            observed_offer_timer: Interval::new(OBSERVED_OFFER_TIME, now.elapsed),
             out,
         }
     }
@@ -224,8 +229,12 @@ impl Supply {
         self.out.take()
     }
 
-    /// Drops the fetched batches that no block lists any more.
+    /// Drops the fetched batches that no block lists any more, and an observer's old offers.
     pub fn sweep(&mut self, needs: &impl Needs, now: Now) -> Output<Message> {
+        let is_observer = self.epoch.committee.seat_of(&self.me).is_none();
+        if is_observer && self.observed_offer_timer.tick(now.elapsed) {
+            self.pool.demote_lingering(&self.me);
+        }
         let listed = self.tree.blocks().chain(needs.proposed()).flat_map(|block| &block.batches);
         for digest in self.pool.sweep(listed, now.wall) {
             self.out.records.push(Record::DropBatch(digest));

@@ -3,9 +3,12 @@
 use std::time::Duration;
 
 use suprabft_chain::{
-    Committed, Header, HeaderFields, Height, MAX_TRANSACTION_BYTES, Record, Round, Seat, Timestamp,
+    Committed, Header, HeaderFields, Height, MAX_TRANSACTION_BYTES, Record, Round, Saved, Seat,
+    Timestamp,
 };
-use suprabft_consensus::{Availability, Blocks, Event, Place, Request, To, supply::Message};
+use suprabft_consensus::{
+    Availability, Blocks, Event, Place, Request, Supply, Timing, To, VotingState, supply::Message,
+};
 
 use super::alone::{A_MOMENT, Alone, ME, public, seat_of};
 use crate::validators::{ROUND_TIMEOUT, START};
@@ -164,4 +167,55 @@ fn a_hidden_parent_is_asked_for_at_once_and_does_not_empty_the_next_block() {
     let requests = alone.requests_after(Duration::ZERO);
     assert_eq!(requests[0].1, Message::Request(Request::Block(hidden.digest())));
     assert_eq!(alone.supply.payload(&hidden.header, Round(4)).batches, [waiting]);
+}
+
+#[test]
+fn a_batch_below_the_horizon_is_kept_only_if_an_uncommitted_block_lists_it_again() {
+    let mut alone = Alone::new();
+    let [in_tree, proposed, pruned] = [(); 3].map(|()| alone.offered(Seat(1), 1, 5));
+    let first = alone.validators.block(alone.supply.tip(), Round(1), vec![pruned]);
+    alone.commit(1, vec![pruned]);
+    alone.commit(2, vec![in_tree, proposed]);
+    alone.commit(3, Vec::new());
+    let child = alone.validators.block(alone.supply.tip(), Round(4), vec![in_tree]);
+    _ = alone.supply.keep(&child);
+    let grandchild = alone.validators.block(&child.header, Round(5), vec![proposed]);
+    alone.needs.votable = vec![first, grandchild.clone()];
+
+    let mut records = alone.supply.raise_horizon(Height(3), &alone.needs, alone.now).records;
+    assert!(matches!(records.pop(), Some(Record::Horizon(Height(3)))));
+    let kept = records.iter().map(|record| match record {
+        Record::KeepBatch(held) => held.header.digest(),
+        _ => panic!("it writes something else"),
+    });
+    assert_eq!(Vec::from_iter(kept), [in_tree, proposed]);
+    for block in [child, grandchild] {
+        assert_eq!(alone.supply.availability(&block), Availability::Whole);
+    }
+}
+
+#[test]
+fn an_observer_lets_go_of_a_peers_offer_that_nobody_orders_and_a_validator_does_not() {
+    const OBSERVER: Seat = Seat(4);
+    for (me, is_dropped) in [(ME, false), (OBSERVER, true)] {
+        let mut alone = Alone::new();
+        let saved = Saved::<VotingState>::fresh(&alone.validators.genesis);
+        alone.supply = Supply::new(public(me), Timing::default(), saved, START);
+        let own = alone.batch(me, 1, 1);
+        _ = alone.supply.offer(own);
+        let [unlisted, listed] = [(); 2].map(|()| alone.offered(Seat(1), 1, 5));
+        let block = alone.validators.block(alone.supply.tip(), Round(1), vec![listed]);
+        _ = alone.supply.keep(&block);
+
+        let mut drops = Vec::new();
+        for second in 1..=120 {
+            alone.wait(Duration::from_secs(1));
+            for record in alone.supply.sweep(&alone.needs, alone.now).records {
+                assert!(second >= 30);
+                drops.push(matches!(record, Record::DropBatch(digest) if digest == unlisted));
+            }
+        }
+        assert_eq!(drops, Vec::from_iter(is_dropped.then_some(true)));
+        assert_eq!(alone.supply.uncommitted_batches(), 3 - drops.len());
+    }
 }
