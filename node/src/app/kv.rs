@@ -50,9 +50,11 @@ impl KvStore {
         let mut options = Database::options(16 << 20, 16 << 20);
         options.set_enable_blob_files(true);
         options.set_min_blob_size(256);
-        // Each compaction moves the live values of the oldest files, so both are kept rare.
+        // Each compaction moves the live values of the oldest quarter of the files, so they are kept
+        // rare. But one is forced if those are mostly garbage, which they might else stay for good.
         options.set_enable_blob_gc(true);
-        options.set_blob_gc_age_cutoff(0.05);
+        options.set_blob_gc_age_cutoff(0.25);
+        options.set_blob_gc_force_threshold(0.75);
         options.set_level_zero_file_num_compaction_trigger(8);
         Database::bypass_page_cache(&mut options, path);
         let database = Database::open_derived(path, &options, genesis)?;
