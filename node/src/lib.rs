@@ -42,6 +42,7 @@ pub mod internal {
             salvage::{Offer, salvage},
         },
         node::Options,
+        observe::{AWAITING_SNAPSHOT, CATCHING_UP},
         peers::{Identity, Lane},
         setup::{
             amounts::{Retain, Size},

@@ -126,4 +126,10 @@ async fn the_ledger_example_runs_and_a_replica_with_another_application_says_whe
     })
     .await
     .unwrap();
+
+    net.0.cluster.remove(3, async |_, _| Ok(())).await.unwrap();
+    net.await_status(1, "it forgets the leaver", |status| {
+        !status.warnings.iter().any(|warning| warning.contains("application"))
+    })
+    .await;
 }

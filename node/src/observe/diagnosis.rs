@@ -11,6 +11,9 @@ use crate::{
     snapshots::Joining,
 };
 
+/// Parts of a problem, by which a local cluster knows to wait for the replica.
+pub const CATCHING_UP: &str = "this replica is catching up";
+pub const AWAITING_SNAPSHOT: &str = "is asking the validators for one";
 /// A replica this many blocks behind is catching up, and not merely a moment late.
 const BEHIND: u64 = 64;
 /// The chain has stalled if it has had work and not grown for this many round timeouts. If it is
@@ -60,6 +63,8 @@ pub fn warnings(snapshot: &Snapshot) -> Vec<String> {
     for name in &snapshot.accused {
         warnings.push(format!("there is evidence that {name} signed twice"));
     }
+    // A graver problem must not hide it from whoever waits to stop the replica.
+    warnings.extend(draining(snapshot).filter(|it| problem(snapshot).as_ref() != Some(it)));
     if snapshot.space.is_low() {
         warnings.push(format!("this replica's disk is running out of space ({})", room(snapshot)));
     }
@@ -98,7 +103,6 @@ fn stuck_disk(snapshot: &Snapshot) -> Option<String> {
 }
 
 fn joining(snapshot: &Snapshot) -> Option<String> {
-    const CATCHING_UP: &str = "this replica is catching up from a snapshot";
     Some(match &snapshot.joining {
         Joining::NotNeeded => return None,
         Joining::Unsupported(earliest) => format!(
@@ -107,10 +111,13 @@ fn joining(snapshot: &Snapshot) -> Option<String> {
              as a peer",
             snapshot.height
         ),
-        Joining::Asking(None) => format!("{CATCHING_UP}, and is asking the validators for one"),
-        Joining::Asking(Some(why)) => format!("{CATCHING_UP}, but {why}"),
+        Joining::Asking(None) => format!("{CATCHING_UP} from a snapshot, and {AWAITING_SNAPSHOT}"),
+        Joining::Asking(Some(why)) => format!("{CATCHING_UP} from a snapshot, but {why}"),
         Joining::Fetching { height, fetched, chunks } => {
-            format!("{CATCHING_UP} of height {height}, and has {fetched} of its {chunks} chunks")
+            format!(
+                "{CATCHING_UP} from a snapshot of height {height}, and has {fetched} of its \
+                 {chunks} chunks"
+            )
         }
     })
 }
@@ -131,9 +138,8 @@ fn fetching_kept_blocks(snapshot: &Snapshot) -> Option<String> {
         return None;
     }
     let kept = view.epoch.root.height;
-    let mut problem = format!(
-        "this replica is catching up on what the recovery kept, at height {height} of {kept}"
-    );
+    let mut problem =
+        format!("{CATCHING_UP} on what the recovery kept, at height {height} of {kept}");
     if !is_anyone_ahead(snapshot) {
         problem += "; no peer that it hears has more, so start the replica that drafted the file";
     }
@@ -214,7 +220,7 @@ fn behind_or_stalled(snapshot: &Snapshot) -> Option<String> {
     // A chain that has grown elsewhere has not stalled.
     let known = view.proved_height.max(vouched_height(snapshot));
     if known > height.plus(BEHIND) || (is_stalled && known > *height) {
-        return Some(format!("this replica is catching up, at height {height} of {known}"));
+        return Some(format!("{CATCHING_UP}, at height {height} of {known}"));
     }
     if !is_stalled {
         return None;

@@ -45,8 +45,11 @@ impl Inspector {
         let chain = self.reader.chain();
         let evidence = self.reader.or_stop(chain.store.evidence())?;
         let accused = evidence.iter().map(|found| name_of(&view.epoch.committee, &found.offender));
+        let admitted = self.roster.admitted();
+        let mut parted = self.comparisons.parted();
+        parted.retain(|key, _| admitted.contains_key(key));
         let mut peers = Vec::new();
-        for (key, trouble) in self.roster.admitted() {
+        for (key, trouble) in admitted {
             peers.push(Peer::new(key, trouble, &view));
         }
         peers.sort_by(|a, b| a.status.name.cmp(&b.status.name));
@@ -62,7 +65,7 @@ impl Inspector {
             space: *self.space.borrow(),
             pruning_held_back_at: *self.pruning_held_back_at.borrow(),
             application_lags: self.application.lags(),
-            parted: self.comparisons.parted(),
+            parted,
             own_pool: self.pipeline.own_pool(),
             writing_for: self.telemetry.writing_for(),
             peers,

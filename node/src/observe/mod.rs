@@ -14,7 +14,7 @@ mod snapshot;
 mod status;
 
 pub use counters::Counters;
-pub use diagnosis::problem;
+pub use diagnosis::{AWAITING_SNAPSHOT, CATCHING_UP, problem};
 pub use explorer::Explorer;
 pub use inspector::Inspector;
 pub use metrics::Metrics;

@@ -7,14 +7,13 @@ use suprabft_chain::{EpochChange, SignedChange, Validator};
 use suprabft_client::{Client, Status};
 use suprabft_crypto::{SecretKey, Signer};
 use suprabft_files::{ChangeFile, read_genesis, read_key, read_toml, replace};
-use suprabft_node::internal::{Config, DRAINING};
+use suprabft_node::internal::{AWAITING_SNAPSHOT, CATCHING_UP, Config, DRAINING};
 
 use crate::{Cluster, Member, layout::validator};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 /// A joiner shows no progress while the validators make its snapshot.
 const MAKING_TIME: Duration = Duration::from_secs(600);
-const AWAITING_SNAPSHOT: &str = "is asking the validators for one";
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 impl Cluster {
@@ -65,7 +64,10 @@ impl Cluster {
         if self.ask(index).await.is_some() {
             let path = self.home(index).config();
             replace(&path, &Config { drain: true, ..read_toml(&path)? }.to_toml())?;
-            let drained = |s: &Status| s.problem.as_deref() == Some(DRAINING) && s.pending == 0;
+            let drained = |status: &Status| {
+                let mut remarks = status.problem.iter().chain(&status.warnings);
+                remarks.any(|remark| remark == DRAINING) && status.pending == 0
+            };
             self.await_node(index, "hand on its transactions", drained).await?;
         }
         self.stop(index);
@@ -121,7 +123,7 @@ impl Cluster {
                     let why = status.problem.unwrap_or_else(|| "see its log".into());
                     let chunks = status.snapshot.map(|it| (it.height, it.fetched_chunks));
                     let reached = Some((status.height, chunks));
-                    if why.contains("catching up") && reached > furthest {
+                    if why.contains(CATCHING_UP) && reached > furthest {
                         progressed = Instant::now();
                         furthest = reached;
                     }
