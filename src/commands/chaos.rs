@@ -26,6 +26,8 @@ pub struct Chaos {
     /// Use only this kind of fault; repeat it for several
     #[arg(long)]
     scenario: Vec<Scenario>,
+    #[command(flatten)]
+    window: args::WindowArg,
     /// Write an HTML page about the run
     #[arg(long, value_name = "F")]
     report: Option<PathBuf>,
@@ -44,6 +46,7 @@ impl Chaos {
             nodes: self.nodes.into(),
             duration: self.duration,
             scenarios: self.scenario,
+            parameters: self.window.parameters(),
         };
         let run = signals::interruptible(chaos::run(&options, &|line| note(line))).await?;
         if let Some(mut page) = page {

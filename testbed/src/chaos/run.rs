@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use futures::{StreamExt, TryStreamExt, future::join_all};
 use parking_lot::Mutex;
+use suprabft_chain::Parameters;
 use suprabft_client::Block;
 
 use super::{
@@ -30,6 +31,7 @@ pub struct Options {
     pub duration: Duration,
     /// Empty means all.
     pub scenarios: Vec<Scenario>,
+    pub parameters: Parameters,
 }
 
 pub struct Run {
@@ -41,7 +43,8 @@ pub struct Run {
 
 /// `progress` is given a line for each step.
 pub async fn run(options: &Options, progress: &dyn Fn(String)) -> Result<Run> {
-    let mut scratch = Scratch::new(&Plan::on_free_ports(options.nodes))?;
+    let plan = Plan { parameters: options.parameters, ..Plan::on_free_ports(options.nodes) };
+    let mut scratch = Scratch::new(&plan)?;
     scratch.up().await?;
     let recorder = Arc::new(Recorder::default());
     let clients = workload::start(&scratch, &recorder, options.seed)?;
