@@ -1,6 +1,7 @@
 """Shows that the tests can fail: takes each unsafe shortcut in a copy of the source, in turn.
 
-With --check it only makes sure that every edit still applies.
+With --check it only makes sure that every edit still applies. Any other arguments are words, and
+only the mutants that have one of them in their names are tried.
 """
 
 import os
@@ -287,6 +288,10 @@ def main() -> None:
     if sys.argv[1:] == ["--check"]:
         print(f"all {len(mutated)} mutants apply")
         return
+    if words := sys.argv[1:]:
+        mutated = [each for each in mutated if any(word in each[0].name for word in words)]
+        if not mutated:
+            sys.exit("no mutant has such a name")
     survivors = 0
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "source"
@@ -296,7 +301,7 @@ def main() -> None:
             ignore=shutil.ignore_patterns("target", "dist", ".*"),
             copy_function=shutil.copy,
         )
-        for judge in (SIMULATOR, MODEL, SCRIPTED):
+        for judge in {mutant.judge for mutant, _ in mutated}:
             if found := objection(copy, judge):
                 sys.exit(f"the unchanged source fails: {found}")
         for mutant, texts in mutated:

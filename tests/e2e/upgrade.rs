@@ -13,7 +13,7 @@ use suprabft_proto::{BlockPart, GetBlocksRequest, GetEpochProofsRequest, Proof};
 use suprabft_testbed::{Cluster, Plan};
 use tokio::process::Command;
 
-use crate::support::{BINARY, Load, Net, Ran, copy_folder, eventually, example, run};
+use crate::support::{BINARY, Load, Net, Ran, copy_folder, eventually, example, run, shell};
 
 const NODES: [usize; 4] = [0, 1, 2, 3];
 
@@ -214,6 +214,31 @@ async fn release_1_starts_from_a_new_home_and_refuses_format_2_without_harming_i
     old_cli(&net, "run --home node-0").await.fails(1, refusal);
     net.start(0).await.unwrap();
     net.assert_holds(&[0], &receipts).await;
+}
+
+#[tokio::test]
+#[ignore = "needs release 1: run `make test-upgrade`"]
+async fn a_replica_goes_back_to_release_1_as_the_manual_says() {
+    let mut net = old_cluster().await;
+    let mut receipts = vec![net.commit(0).await];
+    old_cli(&net, "backup --home node-0 --out backup").await.ok();
+    net.stop(0);
+    start(&mut net, 0, 1).await;
+    old_cli(&net, "kv put written upgraded").await.ok();
+    receipts.push(net.commit(0).await);
+    net.stop(0);
+
+    shell(&net.home(0).0, "rm -r data; mv ../backup data; sed -i '2,$d' key.used").await;
+    let mut replica = Command::new(of_release_1("suprabft"));
+    replica.args(["run", "--rejoin", "--home"]).arg(net.home(0).0);
+    let _replica = net.adopt(0, &mut replica).await;
+    receipts.push(net.commit(1).await);
+    net.await_status(0, "it votes again", |status| status.role == "validator").await;
+    net.stop(3);
+    receipts.push(net.commit(0).await);
+    net.assert_holds(&[0, 1, 2], &receipts).await;
+    net.await_value(0, "written", "upgraded").await;
+    assert_eq!(net.ask(1).await.unwrap().accused, [""; 0]);
 }
 
 #[tokio::test]
