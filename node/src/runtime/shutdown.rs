@@ -39,6 +39,16 @@ impl Shutdown {
         self.token.cancel();
     }
 
+    /// Whether the cause is a failure of the storage.
+    pub fn is_for_storage(&self) -> bool {
+        matches!(*self.failure.lock(), Some(Error::Storage(_)))
+    }
+
+    /// Reports `cause` in place of the failure that has followed from it.
+    pub fn correct_cause(&self, cause: Error) {
+        *self.failure.lock() = Some(cause);
+    }
+
     pub fn has_begun(&self) -> bool {
         self.token.is_cancelled()
     }

@@ -36,13 +36,19 @@ impl DataWatch {
             if let Some(trouble) = &trouble
                 && suspicion.as_ref() == Some(trouble)
             {
-                return Err(Error::Storage(format!(
-                    "{trouble} while the replica ran; stop a replica before changing its data. \
-                     The next start rejoins or rebuilds as needed"
-                )));
+                return Err(changed_under_it(trouble));
             }
             suspicion = trouble;
             thread::park_timeout(LOOK_INTERVAL);
+        }
+        // A read may have missed a file first, and taken that for damage.
+        if shutdown.is_for_storage()
+            && let Err(trouble) = self.look(store)
+        {
+            thread::sleep(LOOK_INTERVAL);
+            if self.look(store).is_err_and(|again| again == trouble) {
+                shutdown.correct_cause(changed_under_it(&trouble));
+            }
         }
         Ok(())
     }
@@ -53,4 +59,11 @@ impl DataWatch {
         }
         self.store.check(store)
     }
+}
+
+fn changed_under_it(trouble: &str) -> Error {
+    Error::Storage(format!(
+        "{trouble} while the replica ran; stop a replica before changing its data. The next start \
+         rejoins or rebuilds as needed"
+    ))
 }
