@@ -88,7 +88,7 @@ impl Scenario {
             Self::Delay => delay(cluster, Duration::from_millis(rng.u64(20..300)), hold).await?,
             Self::RollingRestart => restart_in_turn(cluster, &nodes, hold / 8).await?,
             Self::EpochChange => rival_changes(cluster, &nodes, hold / 2, rng).await?,
-            Self::Snapshot => strand(cluster, nodes[0], hold / 4, rng).await?,
+            Self::Snapshot => strand(cluster, spare(cluster, &nodes).await?, hold / 4, rng).await?,
             Self::SlowCpu => sicken(Sickness::Cpu { percent: rng.u32(5..25) }).await?,
             Self::SlowDisk => {
                 sicken(Sickness::Disk { sync_delay: Duration::from_millis(rng.u64(50..400)) })
@@ -158,6 +158,17 @@ async fn leader(cluster: &Cluster) -> Result<usize> {
     let key = committee.leader_key(Round(client.status().await?.round));
     let members = &cluster.layout.members;
     members.iter().position(|member| member.key == key).context("the leader is a stranger")
+}
+
+/// The first of `nodes` that the chain can go on without. An epoch change may have left some too heavy.
+async fn spare(cluster: &Cluster, nodes: &[usize]) -> Result<usize> {
+    let committee = cluster.client()?.build()?.current_epoch().await?.committee;
+    let is_spare = |node: &usize| {
+        let others = nodes.iter().filter(|other| *other != node);
+        committee.weigh_keys(others.map(|other| cluster.layout.members[*other].key))
+            >= committee.quorum()
+    };
+    nodes.iter().copied().find(is_spare).context("every replica is needed for a quorum")
 }
 
 /// Two changes race through different replicas, while a third fault lands on the boundary.
