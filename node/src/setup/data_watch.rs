@@ -29,28 +29,27 @@ impl DataWatch {
     }
 
     pub fn run(mut self, store: &Store, shutdown: &Shutdown) -> Result<(), Error> {
-        let mut suspicion = None;
         while !shutdown.has_begun() {
-            let trouble = self.look(store).err();
-            // RocksDB removes files itself, so one look can be misled.
-            if let Some(trouble) = &trouble
-                && suspicion.as_ref() == Some(trouble)
-            {
-                return Err(changed_under_it(trouble));
-            }
-            suspicion = trouble;
+            self.look_twice(store)?;
             thread::park_timeout(LOOK_INTERVAL);
         }
         // A read may have missed a file first, and taken that for damage.
         if shutdown.is_for_storage()
-            && let Err(trouble) = self.look(store)
+            && let Err(cause) = self.look_twice(store)
         {
-            thread::sleep(LOOK_INTERVAL);
-            if self.look(store).is_err_and(|again| again == trouble) {
-                shutdown.correct_cause(changed_under_it(&trouble));
-            }
+            shutdown.correct_cause(cause);
         }
         Ok(())
+    }
+
+    /// RocksDB removes files itself, so one look can be misled.
+    fn look_twice(&mut self, store: &Store) -> Result<(), Error> {
+        let Err(trouble) = self.look(store) else { return Ok(()) };
+        thread::sleep(LOOK_INTERVAL);
+        match self.look(store) {
+            Err(again) if again == trouble => Err(changed_under_it(&trouble)),
+            _ => Ok(()),
+        }
     }
 
     fn look(&mut self, store: &Store) -> Result<(), String> {
