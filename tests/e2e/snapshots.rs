@@ -10,7 +10,8 @@ use suprabft_testbed::Plan;
 use crate::{
     application::transfer,
     support::{
-        Load, Net, PRUNING, bounded, copy_folder, eventually, example, exit_status, shell,
+        Load, Net, PRUNING, bounded, copy_folder, eventually, example, exit_status, plan_with,
+        shell,
         wires::Throttle,
     },
 };
@@ -109,13 +110,7 @@ async fn a_chain_that_waits_for_the_straggler_goes_on_and_what_that_had_accepted
 /// Each asks the other for a snapshot too, and that one must let go of its databases to install its own.
 #[tokio::test]
 async fn validators_that_join_at_the_same_time_all_come_back() {
-    let settings = PRUNING.iter().map(|(name, value)| (name.to_string(), value.to_string()));
-    let plan = Plan {
-        weights: vec![4, 4, 1, 1, 1],
-        settings: settings.collect(),
-        ..Plan::on_free_ports(5)
-    };
-    let net = Net::planned(&plan);
+    let net = Net::planned(&Plan { weights: vec![4, 4, 1, 1, 1], ..plan_with(5, PRUNING) });
     net.start_all(&[0, 1]).await.unwrap();
     net.put_and_prune(&[0, 1], "colour", "blue").await;
     net.start_all(&[2, 3, 4]).await.unwrap();
@@ -262,7 +257,7 @@ async fn an_installation_that_is_cut_short_at_any_step_is_finished_without_a_pee
     let work = memory.path().join("data");
     std::os::unix::fs::symlink(&work, &data).unwrap();
     let mut interrupted = 0;
-    for (step, fault) in (1..).step_by(3).zip(["CRASH_AT", "FULL_AT"].into_iter().cycle()) {
+    for (step, fault) in (1..).zip(["CRASH_AT", "FULL_AT"].into_iter().cycle()) {
         _ = fs::remove_dir_all(&work);
         copy_folder(&fetched, &work);
         fs::write(net.log(3), "").unwrap();

@@ -194,6 +194,11 @@ impl Drop for Net {
     }
 }
 
+pub fn plan_with(nodes: usize, settings: &[(&str, &str)]) -> Plan {
+    let settings = settings.iter().map(|(name, value)| (name.to_string(), value.to_string()));
+    Plan { settings: settings.collect(), ..Plan::on_free_ports(nodes) }
+}
+
 impl Net {
     /// Set up, and not yet started.
     pub fn planned(plan: &Plan) -> Self {
@@ -203,9 +208,7 @@ impl Net {
     }
 
     pub fn planned_with(nodes: usize, settings: &[(&str, &str)]) -> Self {
-        let settings =
-            settings.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
-        Self::planned(&Plan { settings, ..Plan::on_free_ports(nodes) })
+        Self::planned(&plan_with(nodes, settings))
     }
 
     pub async fn with(nodes: usize, settings: &[(&str, &str)]) -> Self {
