@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// Opening reads this much to find damage early. The rest is found when it is used.
-const SKIMMED_BYTES: usize = 4 << 20;
+const SKIMMED_BYTES: usize = 16 << 20;
 
 impl Database {
     /// As [`Self::open`], but damage found now or later marks the database to be rebuilt.
