@@ -27,7 +27,7 @@ pub const MAX_OPEN_FILES: i32 = 256;
 /// The databases of a process share these, and each merges on one at a time. With fewer, a long
 /// merge of the index would hold up the chain's, and then its writes.
 const MERGE_THREADS: i32 = 4;
-const BLOOM_BITS_PER_KEY: f64 = 12.0;
+pub(crate) const BLOOM_BITS_PER_KEY: f64 = 12.0;
 /// Each flush adds to the manifest, and a start reads all of it. By default it grows to 1 GiB before
 /// it is rewritten. RocksDB raises this limit by itself for a database with many tables.
 const MANIFEST_BYTES: usize = 64 << 10;
@@ -56,8 +56,12 @@ pub(crate) fn bytes_in(folder: &Path) -> u64 {
 impl Database {
     /// Options whose memory use is bounded by `cache_bytes` and a few write buffers.
     pub fn options(cache_bytes: usize, write_buffer_bytes: usize) -> Options {
+        Self::options_with(&Cache::new_lru_cache(cache_bytes), write_buffer_bytes)
+    }
+
+    pub(crate) fn options_with(cache: &Cache, write_buffer_bytes: usize) -> Options {
         let mut table = BlockBasedOptions::default();
-        table.set_block_cache(&Cache::new_lru_cache(cache_bytes));
+        table.set_block_cache(cache);
         table.set_bloom_filter(BLOOM_BITS_PER_KEY, false);
         table.set_cache_index_and_filter_blocks(true);
         table.set_index_type(rocksdb::BlockBasedIndexType::TwoLevelIndexSearch);
@@ -180,6 +184,10 @@ impl Database {
 
     pub fn path(&self) -> &Path {
         self.db.path()
+    }
+
+    pub(crate) fn estimate_keys(&self) -> Option<u64> {
+        self.db.property_int_value(rocksdb::properties::ESTIMATE_NUM_KEYS).ok().flatten()
     }
 
     pub fn get_bytes(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {

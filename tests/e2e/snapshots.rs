@@ -11,8 +11,7 @@ use crate::{
     application::transfer,
     support::{
         Load, Net, PRUNING, bounded, copy_folder, eventually, example, exit_status, plan_with,
-        shell,
-        wires::Throttle,
+        shell, wires::Throttle,
     },
 };
 

@@ -4,6 +4,7 @@
 //! transaction needs. So new ones gather in a `layer`, and go to disk sorted, in one piece, with the
 //! height that they reach. A restart delivers the blocks above that height again.
 
+mod cache;
 mod entries;
 mod export;
 mod layer;

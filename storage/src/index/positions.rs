@@ -10,13 +10,14 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
-use rocksdb::DBCompactionStyle;
+use rocksdb::{Cache, DBCompactionStyle};
 use suprabft_chain::{
     BatchDigest, Delivery, EpochInfo, GenesisDigest, Header, Height, Position, Remembered,
     ReplayRule, Timestamp, TxId,
 };
 
 use super::{
+    cache,
     entries::{Entry, ID, Obsolete, REACHED, RULE, SKIPPED, id_key},
     export::RememberedIds,
     layer::{Layer, Reached, finish_ingestion, ingest},
@@ -65,6 +66,7 @@ struct Deliverer {
     writer: Option<JoinHandle<Result<()>>>,
     exports: Waiters<RememberedIds>,
     novel: NovelBlocks,
+    cache: Cache,
 }
 
 impl Deliverer {
@@ -87,7 +89,8 @@ pub struct Index {
 impl Index {
     pub fn open(path: &Path, genesis: GenesisDigest) -> Result<Self> {
         let obsolete = Arc::<RwLock<Obsolete>>::default();
-        let mut options = Database::options(24 << 20, 4 << 20);
+        let mut cache = cache::smallest();
+        let mut options = Database::options_with(&cache, 4 << 20);
         options.set_compaction_style(DBCompactionStyle::Universal);
         options.set_level_zero_file_num_compaction_trigger(12);
         options.set_auto_tuned_ratelimiter(MERGE_BYTES_PER_SECOND, REFILL_MICROS, FAIRNESS);
@@ -95,6 +98,7 @@ impl Index {
         Database::bypass_page_cache(&mut options, path);
         finish_ingestion(path, &options, genesis);
         let database = Arc::new(Database::open_derived(path, &options, genesis)?);
+        cache::fit(&mut cache, &database);
         let reached = Reached {
             height: database.get(&[REACHED])?.unwrap_or_default(),
             rule: database.get(&[RULE])?.unwrap_or_default(),
@@ -110,6 +114,7 @@ impl Index {
                 writer: None,
                 exports: Waiters::default(),
                 novel: NovelBlocks::read(path),
+                cache,
             }),
         })
     }
@@ -332,6 +337,7 @@ impl Index {
     fn retire_layer(&self, deliverer: &mut Deliverer) -> Result<()> {
         deliverer.finish_writing()?;
         deliverer.novel.begin_layer();
+        cache::fit(&mut deliverer.cache, &self.database);
         let mut memory = self.memory.write();
         let mut young = Layer::default();
         young.ids.reserve(memory.young.ids.len());

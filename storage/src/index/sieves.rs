@@ -90,13 +90,12 @@ impl Drop for Sieves {
 
 /// After an error the sieve stays incomplete, and look-ups meet that error themselves.
 fn fill(database: &Database, sieve: &Sieve, wanted: &mpsc::Receiver<()>) {
-    let estimate = database.db.property_int_value(rocksdb::properties::ESTIMATE_NUM_KEYS);
     let mut options = rocksdb::ReadOptions::default();
     options.fill_cache(false);
     options.set_iterate_range([ID].as_slice()..[ID + 1].as_slice());
     let mut entries = database.db.raw_iterator_opt(options);
     entries.seek_to_first();
-    let is_useful = estimate.is_ok_and(|keys| keys < Some(USEFUL_IDS));
+    let is_useful = database.estimate_keys().is_some_and(|keys| keys < USEFUL_IDS);
     while let Some(key) = entries.key() {
         if !is_useful || wanted.try_recv() == Err(mpsc::TryRecvError::Disconnected) {
             return;
