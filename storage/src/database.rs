@@ -24,9 +24,9 @@ use crate::{
 const STAMP_KEY: &[u8] = b"\0stamp";
 /// For each database.
 pub const MAX_OPEN_FILES: i32 = 256;
-/// The databases of a process share these, and each merges on one at a time. With fewer, a long
-/// merge of the index would hold up the chain's, and then its writes.
-const MERGE_THREADS: i32 = 4;
+/// The databases of a process share these. The index merges on two at a time, and each other on one.
+/// With fewer, a long merge of the index would hold up the chain's, and then its writes.
+const MERGE_THREADS: i32 = 5;
 pub(crate) const BLOOM_BITS_PER_KEY: f64 = 12.0;
 /// Each flush adds to the manifest, and a start reads all of it. By default it grows to 1 GiB before
 /// it is rewritten. RocksDB raises this limit by itself for a database with many tables.

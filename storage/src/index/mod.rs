@@ -7,6 +7,7 @@
 mod cache;
 mod entries;
 mod export;
+mod generations;
 mod layer;
 mod novel;
 mod positions;

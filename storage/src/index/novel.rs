@@ -1,6 +1,6 @@
 //! A note of each recent block that repeated no id of an earlier one.
 //!
-//! A restart delivers the blocks of the last layers again. Its sieve is still empty then, so it would
+//! A restart delivers the blocks of the last layers again. Its sieve is not yet made then, so it would
 //! look each id up on disk, which takes longer the more there are. A block that has a note needs no
 //! look-ups.
 //!

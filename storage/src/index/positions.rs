@@ -34,6 +34,9 @@ use crate::{
 
 /// All replicas merge at the same height, so at full speed it would stall the whole chain.
 const MERGE_BYTES_PER_SECOND: i64 = 24 << 20;
+/// One flushes. While a second is busy with a long merge, the third merges the new layers, each of
+/// which a look-up would else have to try.
+const BACKGROUND_JOBS: i32 = 3;
 /// RocksDB's defaults for its rate limiter.
 const REFILL_MICROS: i64 = 100_000;
 const FAIRNESS: i32 = 10;
@@ -93,6 +96,7 @@ impl Index {
         let mut options = Database::options_with(&cache, 4 << 20);
         options.set_compaction_style(DBCompactionStyle::Universal);
         options.set_level_zero_file_num_compaction_trigger(12);
+        options.set_max_background_jobs(BACKGROUND_JOBS);
         options.set_auto_tuned_ratelimiter(MERGE_BYTES_PER_SECOND, REFILL_MICROS, FAIRNESS);
         Obsolete::leave_out_of_merges(obsolete.clone(), &mut options);
         Database::bypass_page_cache(&mut options, path);
@@ -105,7 +109,7 @@ impl Index {
         };
         obsolete.write().rule = reached.rule;
         Ok(Self {
-            sieves: Sieves::start(database.clone()),
+            sieves: Sieves::start(database.clone(), &reached.rule),
             database,
             memory: RwLock::new(Memory { reached, ..Memory::default() }),
             obsolete,

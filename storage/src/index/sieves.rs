@@ -1,30 +1,24 @@
-//! Keeping the sieve true: filling it after a start, and renewing it as ids are forgotten.
+//! Sharing the sieves among threads, and making the one for the stored ids after a start.
 
 use std::{
-    sync::{Arc, mpsc},
+    sync::{Arc, OnceLock, mpsc},
     thread::{self, JoinHandle},
 };
 
 use parking_lot::RwLock;
-use suprabft_chain::{ReplayRule, Timestamp, TxId};
+use suprabft_chain::{ReplayRule, TxId};
 
 use super::{
     entries::ID,
-    sieve::{Sieve, USEFUL_IDS},
+    generations::{Generations, MOST_IDS, Retired},
+    sieve::Sieve,
 };
-use crate::database::Database;
+use crate::database::{Database, bytes_in};
 
-/// A sieve with fewer ids than this is as good as new.
-const RENEWED_AFTER_IDS: usize = 1_000_000;
-
-/// Nothing can be taken out of a sieve. So under a replay window a new one is begun now and then,
-/// and the one before it is dropped once all of its ids are forgotten.
-struct Generations {
-    young: Arc<Sieve>,
-    young_ids: usize,
-    /// With the date of its last id.
-    old: Option<(Arc<Sieve>, Timestamp)>,
-}
+/// The least that an id takes in a table. RocksDB's own estimate of their number can be far too low.
+const STORED_BYTES_PER_ID: usize = 48;
+/// With more ids than this, a sieve for them is not worth the reading.
+const USEFUL_IDS: usize = 4 * MOST_IDS;
 
 pub struct Sieves {
     generations: RwLock<Generations>,
@@ -33,49 +27,33 @@ pub struct Sieves {
 }
 
 impl Sieves {
-    pub fn start(database: Arc<Database>) -> Self {
-        let young = Arc::new(Sieve::new());
-        let generations = Generations { young: young.clone(), young_ids: 0, old: None };
+    /// `rule` is that of the last block on disk.
+    pub fn start(database: Arc<Database>, rule: &ReplayRule) -> Self {
+        let ids = bytes_in(database.path()) as usize / STORED_BYTES_PER_ID;
+        let room = ids.min(MOST_IDS);
+        let sieve = Arc::new(OnceLock::new());
+        let stored = Retired { sieve: sieve.clone(), room, last_date: rule.date() };
         let (wanted, still_wanted) = mpsc::channel();
-        let thread = thread::spawn(move || fill(&database, &young, &still_wanted));
-        Self { generations: RwLock::new(generations), filler: Some((wanted, thread)) }
+        let thread = thread::spawn(move || {
+            if ids < USEFUL_IDS
+                && let Some(filled) = sieve_of(&database, room, &still_wanted)
+            {
+                _ = sieve.set(filled);
+            }
+        });
+        Self { generations: Generations::after(stored).into(), filler: Some((wanted, thread)) }
     }
 
-    /// The places among `ids` of those that may be remembered.
     pub fn suspects(&self, ids: &[TxId]) -> Vec<usize> {
-        let generations = self.generations.read();
-        let mut suspects = generations.young.suspects(ids);
-        if let Some((old, _)) = &generations.old {
-            suspects.extend(old.suspects(ids));
-            suspects.sort_unstable();
-            suspects.dedup();
-        }
-        suspects
+        self.generations.read().suspects(ids)
     }
 
     pub fn insert(&self, ids: &[TxId]) {
-        let generations = self.generations.read();
-        for id in ids {
-            generations.young.insert(id);
-        }
+        self.generations.read().insert(ids);
     }
 
-    /// Call once a block with so many `ids` has been delivered under `rule`.
     pub fn renew(&self, ids: usize, rule: &ReplayRule) {
-        if !rule.forgets() {
-            return;
-        }
-        let mut generations = self.generations.write();
-        generations.young_ids += ids;
-        let needs_old = generations.old.as_ref().is_some_and(|(_, last)| rule.remembers(*last));
-        if needs_old || generations.young_ids < RENEWED_AFTER_IDS {
-            return;
-        }
-        let fresh = Arc::new(Sieve::new());
-        fresh.set_complete();
-        let retired = std::mem::replace(&mut generations.young, fresh);
-        generations.old = Some((retired, rule.date()));
-        generations.young_ids = 0;
+        self.generations.write().renew(ids, rule);
     }
 }
 
@@ -88,23 +66,20 @@ impl Drop for Sieves {
     }
 }
 
-/// After an error the sieve stays incomplete, and look-ups meet that error themselves.
-fn fill(database: &Database, sieve: &Sieve, wanted: &mpsc::Receiver<()>) {
+/// After an error there is none, and look-ups meet that error themselves.
+fn sieve_of(database: &Database, room: usize, wanted: &mpsc::Receiver<()>) -> Option<Sieve> {
     let mut options = rocksdb::ReadOptions::default();
     options.fill_cache(false);
     options.set_iterate_range([ID].as_slice()..[ID + 1].as_slice());
     let mut entries = database.db.raw_iterator_opt(options);
     entries.seek_to_first();
-    let is_useful = database.estimate_keys().is_some_and(|keys| keys < USEFUL_IDS);
+    let sieve = Sieve::with_room_for(room);
     while let Some(key) = entries.key() {
-        if !is_useful || wanted.try_recv() == Err(mpsc::TryRecvError::Disconnected) {
-            return;
+        if wanted.try_recv() == Err(mpsc::TryRecvError::Disconnected) {
+            return None;
         }
-        let Ok(id) = TxId::try_from(&key[1..]) else { return };
-        sieve.insert(&id);
+        sieve.insert(&TxId::try_from(&key[1..]).ok()?);
         entries.next();
     }
-    if entries.status().is_ok() {
-        sieve.set_complete();
-    }
+    entries.status().ok().map(|()| sieve)
 }
