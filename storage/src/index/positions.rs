@@ -32,14 +32,16 @@ use crate::{
     waiters::Waiters,
 };
 
-/// All replicas merge at the same height, so at full speed it would stall the whole chain.
-const MERGE_BYTES_PER_SECOND: i64 = 24 << 20;
+/// All replicas merge at the same height, so at full speed it would stall the whole chain. After a
+/// pause RocksDB allows a twentieth of this, and adds 5% each hundred refills while that is too little.
+const MERGE_BYTES_PER_SECOND: i64 = 64 << 20;
+/// So it reaches the full rate in two minutes. With its default it would take ten, while layers pile up.
+const REFILL_MICROS: i64 = 20_000;
+/// RocksDB's default.
+const FAIRNESS: i32 = 10;
 /// One flushes. While a second is busy with a long merge, the third merges the new layers, each of
 /// which a look-up would else have to try.
 const BACKGROUND_JOBS: i32 = 3;
-/// RocksDB's defaults for its rate limiter.
-const REFILL_MICROS: i64 = 100_000;
-const FAIRNESS: i32 = 10;
 /// Of a snapshot.
 const IDS_PER_TABLE: usize = 1_000_000;
 
@@ -97,6 +99,8 @@ impl Index {
         options.set_compaction_style(DBCompactionStyle::Universal);
         options.set_level_zero_file_num_compaction_trigger(12);
         options.set_max_background_jobs(BACKGROUND_JOBS);
+        // A start then does not wait while the gigabytes of an unfinished merge are deleted.
+        options.set_avoid_unnecessary_blocking_io(true);
         options.set_auto_tuned_ratelimiter(MERGE_BYTES_PER_SECOND, REFILL_MICROS, FAIRNESS);
         Obsolete::leave_out_of_merges(obsolete.clone(), &mut options);
         Database::bypass_page_cache(&mut options, path);
