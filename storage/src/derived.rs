@@ -12,6 +12,9 @@ use crate::{
 
 /// Opening reads this much to find damage early. The rest is found when it is used.
 const SKIMMED_BYTES: usize = 16 << 20;
+/// A value of this size may be at any place in a blob file, and so counts as a read of its own.
+pub const LEAST_BLOB_BYTES: usize = 256;
+const BYTES_PER_READ: usize = 8 << 10;
 
 impl Database {
     /// As [`Self::open`], but damage found now or later marks the database to be rebuilt.
@@ -33,7 +36,8 @@ impl Database {
         while bytes < SKIMMED_BYTES
             && let Some((key, value)) = entries.item()
         {
-            bytes += key.len() + value.len();
+            let least = if value.len() < LEAST_BLOB_BYTES { 0 } else { BYTES_PER_READ };
+            bytes += least.max(key.len() + value.len());
             entries.next();
         }
         entries.status().map_err(|error| self.error(error))

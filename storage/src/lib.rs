@@ -24,6 +24,7 @@ mod wal;
 pub use check::{Checked, check, check_chain};
 pub use database::{Database, MAX_OPEN_FILES};
 pub use delivered::DeliveredBlock;
+pub use derived::LEAST_BLOB_BYTES;
 pub use error::{Error, Result};
 pub use frozen::yield_to_others;
 pub use index::{Index, RememberedIds};

@@ -18,7 +18,7 @@ use suprabft_client::{
     kv::{Command, Reply},
 };
 use suprabft_crypto::codec::Codec;
-use suprabft_storage::{Database, Result};
+use suprabft_storage::{Database, LEAST_BLOB_BYTES, Result};
 
 use super::application::{Application, State};
 use crate::error::Fault;
@@ -49,13 +49,15 @@ impl KvStore {
     pub fn open(path: &Path, genesis: GenesisDigest) -> Result<Self> {
         let mut options = Database::options(16 << 20, 16 << 20);
         options.set_enable_blob_files(true);
-        options.set_min_blob_size(256);
+        options.set_min_blob_size(LEAST_BLOB_BYTES as u64);
         // Each compaction moves the live values of the oldest quarter of the files, so they are kept
         // rare. But one is forced if those are mostly garbage, which they might else stay for good.
         options.set_enable_blob_gc(true);
         options.set_blob_gc_age_cutoff(0.25);
         options.set_blob_gc_force_threshold(0.75);
         options.set_level_zero_file_num_compaction_trigger(8);
+        // A start then does not wait while the files of an unfinished compaction are deleted.
+        options.set_avoid_unnecessary_blocking_io(true);
         Database::bypass_page_cache(&mut options, path);
         let database = Database::open_derived(path, &options, genesis)?;
         let height = database.get(HEIGHT)?.unwrap_or_default();
