@@ -35,6 +35,10 @@ fn seeds_that_once_failed_pass() {
         47826, 227238,
         // One that is a quorum by itself restarts after voting for a batch that it has committed.
         532017, 945703,
+        // A leader joins from a snapshot that is past its optimistic block.
+        2001239, 2005496, 2008412, 2012074, 2012237, 2017610,
+        // A window ends while a batch with a retry, which it has made expire, is still waiting.
+        2008115,
     ];
     for seed in seeds {
         assert_eq!(run_seed(seed, None).violation, None, "seed {seed}");

@@ -47,9 +47,8 @@ impl<B: Blocks> Leader<'_, B> {
             if self.now.elapsed < self.reproposal_due() {
                 return None;
             }
-            if let Some(block) = self.blocks.get(Place::of(optimistic)) {
-                return Some((kind, block.clone(), Occasion::Reproposal));
-            }
+            let block = self.blocks.get(Place::of(optimistic))?;
+            return Some((kind, block.clone(), Occasion::Reproposal));
         }
         let occasion = if self.pacemaker.has_work() {
             Occasion::Work
@@ -65,7 +64,8 @@ impl<B: Blocks> Leader<'_, B> {
     pub fn deadline(&self) -> Option<Duration> {
         self.safety.main_justification()?;
         match self.safety.must_repeat() {
-            Some(_) => Some(self.reproposal_due()),
+            // A snapshot may have taken the chain past it, and there is then nothing to repeat.
+            Some(block) => self.blocks.get(Place::of(block)).map(|_| self.reproposal_due()),
             None => Some(self.pacemaker.rest_ends()),
         }
     }

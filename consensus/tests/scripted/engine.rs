@@ -210,6 +210,22 @@ fn a_validator_that_prepares_many_rivals_is_accused_once() {
 }
 
 #[test]
+fn a_leader_has_no_deadline_to_repeat_a_block_that_the_supply_has_let_go() {
+    let mut alone = Alone::new(Seat(2));
+    alone.answers.payload.batches = vec![BatchDigest([7; 32])];
+    let parent = alone.receive_first_proposal();
+    assert_eq!(alone.vote().votes.len(), 2);
+    let qc = moonshot::Message::Qc(alone.validators.qc(&parent.header));
+    _ = alone.receive(FIRST_LEADER, qc);
+
+    alone.answers.kept.clear();
+    let later = Now { elapsed: ROUND_TIMEOUT / 2, ..START };
+    assert!(alone.engine.vote(&mut alone.answers, later).votes.is_empty());
+    _ = alone.engine.end_turn(later);
+    assert!(alone.engine.deadline(&alone.answers, later) > later.elapsed);
+}
+
+#[test]
 fn a_heavy_block_gets_a_prepare_only_once_commits_have_stopped() {
     let mut alone = Alone::new(VOTER);
     alone.answers.payload.batches = vec![BatchDigest([7; 32])];
