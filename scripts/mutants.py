@@ -234,7 +234,7 @@ MUTANTS = [
     Mutant(
         "deliver a batch that has expired",
         SIMULATOR,
-        [(REPLAY, "sealed > self.too_early && ", "")],
+        [(REPLAY, "sealed > self.windows.expired_until", "true")],
     ),
     Mutant(
         "deliver a batch in a block that is dated long before it",
@@ -245,6 +245,11 @@ MUTANTS = [
         "take a retry however late it is",
         SIMULATOR,
         [("chain/src/sending.rs", "is_recent && !self.may_be_forgotten(epoch, clock)", "true")],
+    ),
+    Mutant(
+        "let a longer window bring back a batch that had expired",
+        SIMULATOR,
+        [(REPLAY, "past.expired_until.max(time", "Timestamp(0).max(time")],
     ),
     Mutant(
         "let a longer window bring back what was forgotten",

@@ -46,8 +46,10 @@ pub struct PastWindows {
     in_effect: Option<u64>,
     /// Batches of earlier epochs than this were taken under a longer window, or none.
     shortened_in: Epoch,
+    /// A batch that has expired stays so too, since it may have an id that is forgotten.
+    expired_until: Timestamp,
 }
-struct_codec!(PastWindows { first_began, forgotten_until, in_effect, shortened_in });
+struct_codec!(PastWindows { first_began, forgotten_until, in_effect, shortened_in, expired_until });
 
 /// The rule for one block. The default is that of a chain which never had a window.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -55,11 +57,10 @@ pub struct ReplayRule {
     time: Timestamp,
     /// With that of the block's own epoch.
     pub(crate) windows: PastWindows,
-    /// A batch must be sealed between these two.
-    too_early: Timestamp,
+    /// A batch must be sealed before this.
     too_late: Option<Timestamp>,
 }
-struct_codec!(ReplayRule { time, windows, too_early, too_late });
+struct_codec!(ReplayRule { time, windows, too_late });
 
 impl ReplayRule {
     /// For a block of this `time`, in the `epoch` that `began` then and has this `window`.
@@ -72,7 +73,7 @@ impl ReplayRule {
         let mut windows = past;
         let Some(window) = window else {
             windows.in_effect = None;
-            return Self { time, windows, too_early: past.forgotten_until, too_late: None };
+            return Self { time, windows, too_late: None };
         };
         let shares = Shares::of(window);
         let micros = window.as_micros() as u64;
@@ -86,12 +87,8 @@ impl ReplayRule {
                 windows.shortened_in = epoch;
             }
         }
-        Self {
-            time,
-            windows,
-            too_early: windows.forgotten_until.max(time.before(shares.sealed_before)),
-            too_late: Some(time.after(shares.sealed_after)),
-        }
+        windows.expired_until = past.expired_until.max(time.before(shares.sealed_before));
+        Self { time, windows, too_late: Some(time.after(shares.sealed_after)) }
     }
 
     /// The block's.
@@ -121,7 +118,26 @@ impl ReplayRule {
     /// delivered and forgotten meanwhile. And a block that is dated long before its batch would have
     /// it forgotten too soon.
     pub(crate) fn admits(&self, epoch: Epoch, sealed: Timestamp) -> bool {
-        let is_in_time = sealed > self.too_early && self.too_late.is_none_or(|late| sealed < late);
+        let is_in_time =
+            sealed > self.windows.expired_until && self.too_late.is_none_or(|late| sealed < late);
         !self.forgets() || (is_in_time && epoch >= self.windows.shortened_in)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_batch_that_has_expired_stays_so_when_the_window_grows_or_ends() {
+        let second = |number| Timestamp(0).after(Duration::from_secs(number));
+        let window = Duration::from_secs(40);
+        let first = (Epoch(0), second(1));
+        let last = ReplayRule::new(PastWindows::default(), first, Some(window), second(100));
+        for next in [Some(window), Some(10 * window), None] {
+            let rule = ReplayRule::new(last.windows, (Epoch(1), second(100)), next, second(101));
+            assert!(!rule.admits(Epoch(0), second(80)), "{next:?}");
+            assert!(rule.admits(Epoch(0), second(82)), "{next:?}");
+        }
     }
 }

@@ -92,6 +92,7 @@ impl Ledger {
             self.forgets_after = None;
             return;
         };
+        self.cutoff = self.cutoff.max(time.saturating_sub(window / 2));
         if !std::mem::replace(&mut self.has_had_window, true) {
             for since in self.live.values_mut() {
                 *since = self.parent_time;
@@ -105,14 +106,13 @@ impl Ledger {
         }
         self.forgets_after = Some(window);
         self.live.retain(|_, since| time - *since < window);
-        self.cutoff = self.cutoff.max(time.saturating_sub(window));
     }
 
     fn has_expired(&self, batch: &BatchHeader, time: u64) -> bool {
         let sealed = batch.time.0;
-        let is_untimely = |window: u64| sealed + window / 2 <= time || sealed >= time + window / 8;
+        let is_early = |window: u64| sealed >= time + window / 8;
         let is_outdated = sealed <= self.cutoff || batch.epoch < self.oldest_epoch;
-        self.window.is_some_and(is_untimely) || (self.has_had_window && is_outdated)
+        self.window.is_some_and(is_early) || (self.has_had_window && is_outdated)
     }
 }
 
