@@ -100,18 +100,21 @@ impl HashedBatch {
         if size != batch.body.len() || size > MAX_BATCH_BYTES || count > MAX_BATCH_TRANSACTIONS {
             return None;
         }
-        let mut ids = Vec::with_capacity(count);
-        let mut covered = 0;
-        for data in batch.transactions().take(count) {
+        let mut transactions = Vec::with_capacity(count);
+        let mut rest = &batch.body[..];
+        for _ in 0..count {
+            let (length, after) = rest.split_first_chunk()?;
+            let (data, after) = after.split_at_checked(u32::from_be_bytes(*length) as usize)?;
             if !(1..=MAX_TRANSACTION_BYTES).contains(&data.len()) {
                 return None;
             }
-            covered += Batch::space_for(data.len());
-            ids.push(TxId::of(&data));
+            transactions.push(data);
+            rest = after;
         }
-        if covered != size || ids.len() != count {
+        if !rest.is_empty() {
             return None;
         }
+        let ids = TxId::of_each(transactions);
         if merkle::root(ids.iter().map(|id| id.0)) != batch.header.root {
             return None;
         }

@@ -1,6 +1,6 @@
 //! The digests that name things, each a type of its own.
 
-use suprabft_crypto::{Hash, hex_type, merkle, sha256, tagged};
+use suprabft_crypto::{Hash, hex_type, merkle, sha256, sha256_each, tagged};
 
 hex_type!(
     /// Names a transaction: the SHA-256 of its bytes.
@@ -39,6 +39,12 @@ impl TxId {
     /// The id of the transaction `data`.
     pub fn of(data: &[u8]) -> Self {
         Self(sha256(data))
+    }
+
+    /// As [`Self::of`] for each, and quicker.
+    #[doc(hidden)]
+    pub fn of_each<'a>(transactions: impl IntoIterator<Item = &'a [u8]>) -> Vec<Self> {
+        sha256_each(&[], &Vec::from_iter(transactions)).into_iter().map(Self).collect()
     }
 }
 

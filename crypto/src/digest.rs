@@ -1,17 +1,8 @@
-//! SHA-256, and a distinct type for each thing that a digest can name.
+//! What a digest covers, and a distinct type for each thing that one can name.
 
 use crate::codec::Codec;
 
 pub type Hash = [u8; 32];
-
-/// The SHA-256 of `bytes`.
-///
-/// It comes from `ring`, whose vector code is much the faster on processors without SHA
-/// instructions.
-pub fn sha256(bytes: &[u8]) -> Hash {
-    let digest = ring::digest::digest(&ring::digest::SHA256, bytes);
-    digest.as_ref().try_into().expect("SHA-256 gives 32 bytes")
-}
 
 /// The bytes to hash or sign for `value`: `suprabft/`, the tag, a zero byte, and its layout.
 pub fn tagged(tag: &str, value: &impl Codec) -> Vec<u8> {

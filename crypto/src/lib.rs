@@ -9,10 +9,12 @@ mod digest;
 mod keys;
 pub mod merkle;
 mod scheme;
+mod sha;
 
-pub use digest::{Hash, HexError, parse_hex, sha256, tagged};
+pub use digest::{Hash, HexError, parse_hex, tagged};
 pub use keys::{PublicKey, SecretKey, Signature, Signer};
 pub use scheme::{Ed25519, Scheme};
+pub use sha::{mask_sha_instructions, sha256, sha256_each};
 
 pub mod reexport {
     //! What this crate's macros expand to.

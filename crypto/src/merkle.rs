@@ -1,27 +1,22 @@
 //! The Merkle tree of RFC 6962 over 32-byte leaves, and paths for any set of its leaves.
 
-use crate::{Hash, sha256, struct_codec};
+use crate::{Hash, sha256, sha256_each, struct_codec};
 
-fn leaf_hash(leaf: &Hash) -> Hash {
-    let mut input = [0; 33];
-    input[1..].copy_from_slice(leaf);
-    sha256(&input)
+const LEAF: &[u8] = &[0];
+const NODE: &[u8] = &[1];
+
+fn leaf_hashes(leaves: impl IntoIterator<Item = Hash>) -> Vec<Hash> {
+    let leaves = Vec::from_iter(leaves);
+    sha256_each(LEAF, &Vec::from_iter(leaves.iter().map(Hash::as_slice)))
 }
 
-fn node_hash(left: &Hash, right: &Hash) -> Hash {
-    let mut input = [1; 65];
-    input[1..33].copy_from_slice(left);
-    input[33..].copy_from_slice(right);
-    sha256(&input)
-}
-
-/// A node without a sibling moves up unchanged, which gives the RFC's shape.
+/// A last node without a sibling moves up unchanged, which gives the RFC's shape.
 fn parents(level: &[Hash]) -> Vec<Hash> {
-    let parent = |family: &[Hash]| match family {
-        [left, right] => node_hash(left, right),
-        only => only[0],
-    };
-    level.chunks(2).map(parent).collect()
+    let (pairs, last) = level.as_chunks::<2>();
+    let pairs = Vec::from_iter(pairs.iter().map(|pair| pair.as_flattened()));
+    let mut parents = sha256_each(NODE, &pairs);
+    parents.extend(last);
+    parents
 }
 
 pub fn root(leaves: impl IntoIterator<Item = Hash>) -> Hash {
@@ -35,7 +30,7 @@ pub struct Tree {
 
 impl Tree {
     pub fn new(leaves: impl IntoIterator<Item = Hash>) -> Self {
-        let mut levels = vec![leaves.into_iter().map(|leaf| leaf_hash(&leaf)).collect::<Vec<_>>()];
+        let mut levels = vec![leaf_hashes(leaves)];
         while let Some(level) = levels.last().filter(|level| level.len() > 1) {
             levels.push(parents(level));
         }
@@ -59,13 +54,18 @@ impl Tree {
                     siblings.push(*sibling);
                 }
             }
-            for position in &mut known {
-                *position /= 2;
-            }
-            known.dedup();
+            move_up(&mut known);
         }
         Path { width: self.levels[0].len() as u32, positions, siblings }
     }
+}
+
+/// Turns ascending `positions` into those of their parents.
+fn move_up(positions: &mut Vec<u32>) {
+    for position in positions.iter_mut() {
+        *position /= 2;
+    }
+    positions.dedup();
 }
 
 /// What leads from some leaves to the root. For one leaf, `siblings` is the RFC's audit path.
@@ -93,24 +93,26 @@ impl Path {
             return None;
         }
         let mut siblings = self.siblings.iter();
-        let mut known: Vec<_> =
-            self.positions.iter().copied().zip(leaves.map(|leaf| leaf_hash(&leaf))).collect();
+        let mut positions = self.positions.clone();
+        let mut hashes = leaf_hashes(leaves);
         let mut width = self.width;
         while width > 1 {
-            let parent = |family: &[(u32, Hash)]| {
-                let (position, hash) = family[0];
-                let parent = match family.get(1) {
-                    Some((_, right)) => node_hash(&hash, right),
-                    None if position % 2 == 1 => node_hash(siblings.next()?, &hash),
-                    None if position + 1 < width => node_hash(&hash, siblings.next()?),
-                    None => hash,
-                };
-                Some((position / 2, parent))
-            };
-            known = known.chunk_by(|a, b| a.0 / 2 == b.0 / 2).map(parent).collect::<Option<_>>()?;
+            // The known nodes of this level, each beside its sibling.
+            let mut families = Vec::with_capacity(hashes.len() + 2);
+            let mut known = hashes.iter();
+            for family in positions.chunk_by(|a, b| a / 2 == b / 2) {
+                let first = *known.next()?;
+                match *family {
+                    [_, _] => families.extend([first, *known.next()?]),
+                    [only] if only % 2 == 1 => families.extend([*siblings.next()?, first]),
+                    [only] if only + 1 < width => families.extend([first, *siblings.next()?]),
+                    _ => families.push(first),
+                }
+            }
+            hashes = parents(&families);
+            move_up(&mut positions);
             width = width.div_ceil(2);
         }
-        let (_, root) = known[0];
-        if siblings.next().is_none() { Some(root) } else { None }
+        if siblings.next().is_none() { Some(hashes[0]) } else { None }
     }
 }

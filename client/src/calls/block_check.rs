@@ -81,7 +81,8 @@ fn merge_repeats(
     repeats: &[proto::Repeat],
     expired: &[Range<usize>],
 ) -> Result<Ids, Failure> {
-    let mut delivered = delivered.iter();
+    let hashes = TxId::of_each(delivered.iter().map(|transaction| &transaction.data[..]));
+    let mut delivered = delivered.iter().zip(hashes);
     let mut repeats = repeats.iter().peekable();
     let mut ids = Ids::default();
     let mut seen = HashSet::new();
@@ -94,8 +95,8 @@ fn merge_repeats(
                 ids.from_earlier_blocks.push(id);
             }
             ids.all.push(id);
-        } else if let Some(Transaction { id, data }) = delivered.next() {
-            believe(!has_expired && TxId::of(data) == *id && seen.insert(*id), MISMATCH)?;
+        } else if let Some((Transaction { id, .. }, hash)) = delivered.next() {
+            believe(!has_expired && hash == *id && seen.insert(*id), MISMATCH)?;
             ids.all.push(*id);
         } else {
             believe(repeats.next().is_none(), MISMATCH)?;

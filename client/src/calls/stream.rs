@@ -187,9 +187,7 @@ impl Submission {
                 }
                 chunk = self.input.next(), if takes_input => {
                     let first = self.window.end();
-                    for data in chunk.unwrap_or_default() {
-                        self.window.push(data);
-                    }
+                    self.window.extend(chunk.unwrap_or_default());
                     call.send(&mut self.window, first, replica);
                 }
                 () = sleep_until(deadline), if !was_idle => return Err(Failure::Slow),

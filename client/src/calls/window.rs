@@ -48,16 +48,13 @@ impl Window {
         self.bytes < WINDOW_BYTES
     }
 
-    pub fn push(&mut self, data: Bytes) {
-        let verdict = check_size(&data).err().map(Verdict::Refused);
-        self.bytes += data.len() + SLOT_BYTES;
-        self.slots.push_back(Slot {
-            id: TxId::of(&data),
-            data,
-            verdict,
-            first_sent: None,
-            attempts: 0,
-        });
+    pub fn extend(&mut self, transactions: Vec<Bytes>) {
+        let ids = TxId::of_each(transactions.iter().map(|data| &data[..]));
+        for (id, data) in ids.into_iter().zip(transactions) {
+            let verdict = check_size(&data).err().map(Verdict::Refused);
+            self.bytes += data.len() + SLOT_BYTES;
+            self.slots.push_back(Slot { id, data, verdict, first_sent: None, attempts: 0 });
+        }
     }
 
     /// `place` must be in the window.

@@ -74,7 +74,7 @@ struct Rules<'a> {
 
 impl Rules<'_> {
     fn sort(&self, first: u64, transactions: Vec<Bytes>) -> storage::Result<Screened> {
-        let ids: Vec<_> = transactions.iter().map(|data| TxId::of(data)).collect();
+        let ids = TxId::of_each(transactions.iter().map(|data| &data[..]));
         let positions = self.index.positions(&ids)?;
         let mut screened = Screened::default();
         for (at, data) in transactions.into_iter().enumerate() {
