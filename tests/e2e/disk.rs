@@ -40,7 +40,12 @@ fn spoil_last_write(home: &Home, write: impl FnOnce(&Store) -> suprabft_storage:
     .unwrap();
     fs::remove_dir_all(&chain).unwrap();
     fs::rename(killed, chain).unwrap();
-    flip_byte(&newest_segment(home), |bytes| bytes.len() - 1);
+    flip_byte(&newest_segment(home), last_written);
+}
+
+/// The newest segment may end in zeros that await the next writes.
+fn last_written(segment: &[u8]) -> usize {
+    segment.iter().rposition(|byte| *byte != 0).unwrap()
 }
 
 fn files_in(database: &Path, ending: &'static str) -> impl Iterator<Item = PathBuf> {
@@ -69,7 +74,7 @@ async fn a_torn_last_record_is_survived() {
     let net = Net::of(4).await;
     let log = killed_with_a_log(&net, 3).await;
     let bytes = fs::read(&log).unwrap();
-    fs::write(&log, &bytes[..bytes.len() - 9]).unwrap();
+    fs::write(&log, &bytes[..last_written(&bytes) - 8]).unwrap();
     net.start(3).await.unwrap();
     assert_votes(&net, 3).await;
 }

@@ -171,3 +171,36 @@ fn a_segment_that_is_mostly_votes_is_packed_and_still_has_its_batches() {
         }
     }
 }
+
+#[test]
+fn zeros_that_await_small_writes_are_no_torn_write_and_do_not_outlast_their_segment() {
+    let mut chain = Fixture::new(None);
+    for time in 1..=100 {
+        chain.commit(time, &[]);
+    }
+    let with_zeros = length(&chain);
+    let batch = chain.batch(101, &["a"]);
+    chain.commit(101, &[&batch]);
+    assert_eq!(length(&chain), with_zeros);
+    let assert_opens_at = |chain: &Fixture, height| {
+        let store = Store::open(&chain.killed_copy(), &chain.genesis).unwrap();
+        assert_eq!((store.tip().unwrap().height, store.torn_segment()), (Height(height), None));
+        assert_has(&store, &batch);
+    };
+    assert_opens_at(&chain, 101);
+
+    chain.use_tiny_segments();
+    chain.commit(102, &[]);
+    let sealed = fs::metadata(&segments(&chain.path("chain"))[0]).unwrap();
+    assert!(sealed.len() < with_zeros as u64 / 2);
+    assert_opens_at(&chain, 102);
+}
+
+#[test]
+fn a_segment_that_is_cut_short_under_the_store_is_not_written_on() {
+    let mut chain = Fixture::new(None);
+    chain.commit(1, &[]);
+    edit(&segments(&chain.path("chain"))[0], |bytes| bytes.truncate(10));
+    assert!((&chain.store).write(&[], Some(&7_u8), Durability::Synced).is_err());
+    assert_eq!(length(&chain), 10);
+}

@@ -73,7 +73,9 @@ pub fn replay(segments: &Segments, from: Cursor) -> io::Result<Result<Replay, Jo
             let segments = (segment..=newest).map(|segment| segments.path(segment)).collect();
             return Ok(Err(JournalDamage { segments, offset: at.offset }));
         }
-        replay.torn = Some(segments.path(segment));
+        if reader.read(at.offset, reader.length)?.iter().any(|byte| *byte != 0) {
+            replay.torn = Some(segments.path(segment));
+        }
     }
     // A segment is on record only from its first frame on.
     for unused in (replay.end.segment + 1..=newest).rev() {

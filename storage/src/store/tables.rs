@@ -219,7 +219,9 @@ impl Drop for Tables {
     /// A flush spares the next start a replay. But if the journal has been put back to an older one,
     /// it would leave the database referring to frames that are gone.
     fn drop(&mut self) {
-        if self.applied().is_ok_and(|end| self.segments.reaches(end).unwrap_or(false)) {
+        if let Ok(writer) = self.writer.get_mut()
+            && writer.appender.is_in_place().unwrap_or(false)
+        {
             _ = self.database.flush();
         }
     }
