@@ -66,28 +66,32 @@ pub struct Submission {
 
 #[derive(Default)]
 struct Pending {
-    /// Each with its number for the transaction.
-    waiters: Vec<(Waiter, u64)>,
-    /// Pays for the waiters after the first, who added no transaction.
-    room: Option<Room>,
+    /// With its number for the transaction. Nearly all have just this one.
+    first: Option<(Waiter, u64)>,
+    later: Option<Box<LaterWaiters>>,
     since: Timestamp,
 }
 
+#[derive(Default)]
+struct LaterWaiters {
+    waiters: Vec<(Waiter, u64)>,
+    /// Pays for them, since they added no transaction.
+    room: Option<Room>,
+}
+
 impl Pending {
-    fn add_waiter(&mut self, waiter: Waiter, number: u64) {
-        if self.waiters.is_empty() {
-            // Nearly all have just one, and a `Vec` would start with room for four.
-            self.waiters.reserve_exact(1);
+    fn add_later_waiter(&mut self, waiter: Waiter, number: u64, room: &mut Room) {
+        let later = self.later.get_or_insert_default();
+        later.waiters.push((waiter, number));
+        let Some(more) = room.split(OVERHEAD) else { return };
+        match &mut later.room {
+            Some(held) => held.merge(more),
+            None => later.room = Some(more),
         }
-        self.waiters.push((waiter, number));
     }
 
-    fn pay_for_waiter(&mut self, room: &mut Room) {
-        let Some(more) = room.split(OVERHEAD) else { return };
-        match &mut self.room {
-            Some(held) => held.merge(more),
-            None => self.room = Some(more),
-        }
+    fn into_waiters(self) -> impl Iterator<Item = (Waiter, u64)> {
+        self.first.into_iter().chain(self.later.into_iter().flat_map(|later| later.waiters))
     }
 }
 
@@ -191,18 +195,17 @@ impl Intake {
             return;
         }
         for Offer { number, id, data, .. } in offers {
-            let entry = pending.entry(id);
-            let is_new = matches!(entry, Entry::Vacant(_));
-            let entry = entry.or_insert_with(|| Pending { since, ..Pending::default() });
-            if is_new {
-                needed += charge(&data);
-                transactions.push((id, data));
-            }
-            if let Some(waiter) = &waiter {
-                if !is_new {
-                    entry.pay_for_waiter(&mut room);
+            match (pending.entry(id), waiter.clone()) {
+                (Entry::Vacant(entry), waiter) => {
+                    let first = waiter.map(|waiter| (waiter, number));
+                    entry.insert(Pending { first, later: None, since });
+                    needed += charge(&data);
+                    transactions.push((id, data));
                 }
-                entry.add_waiter(waiter.clone(), number);
+                (Entry::Occupied(mut entry), Some(waiter)) => {
+                    entry.get_mut().add_later_waiter(waiter, number, &mut room);
+                }
+                (Entry::Occupied(_), None) => {}
             }
         }
         if on_sync.is_some() {
@@ -228,7 +231,7 @@ impl Intake {
                 self.expire(*id, pending);
                 continue;
             };
-            for (waiter, number) in pending.waiters {
+            for (waiter, number) in pending.into_waiters() {
                 let (_, located) =
                     calls.entry(Arc::as_ptr(&waiter)).or_insert((waiter, Vec::new()));
                 located.push(Located { position, number });
@@ -276,7 +279,7 @@ impl Intake {
 
     fn expire(&self, id: TxId, pending: Pending) {
         self.expired.lock().insert(id);
-        for (waiter, _) in pending.waiters {
+        for (waiter, _) in pending.into_waiters() {
             _ = waiter.send(Notice::Expired);
         }
     }

@@ -348,6 +348,11 @@ impl Index {
         cache::fit(&mut deliverer.cache, &self.database);
         let mut memory = self.memory.write();
         let mut young = Layer::default();
+        if let Some(written) = Arc::get_mut(&mut memory.old) {
+            // Its pages are mapped already.
+            young.ids = std::mem::take(&mut written.ids);
+            young.ids.clear();
+        }
         young.ids.reserve(memory.young.ids.len());
         memory.old = Arc::new(std::mem::replace(&mut memory.young, young));
         let database = self.database.clone();
