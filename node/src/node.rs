@@ -121,8 +121,11 @@ impl Node {
 /// Each start has a runtime of its own, whose end closes all connections and with them the databases.
 fn run_until_stopped(mut launch: Launch, stop: &CancellationToken) -> Result<(), Error> {
     loop {
-        let runtime =
-            Builder::new_multi_thread().max_blocking_threads(BLOCKING_THREADS).enable_all().build();
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(worker_threads())
+            .max_blocking_threads(BLOCKING_THREADS)
+            .enable_all()
+            .build();
         let runtime = runtime.map_err(no_threads)?;
         let shutdown = Shutdown::within(stop);
         let outcome = runtime.block_on(serve(launch.clone(), shutdown.clone()));
@@ -133,6 +136,12 @@ fn run_until_stopped(mut launch: Launch, stop: &CancellationToken) -> Result<(),
         runtime.shutdown_timeout(STOP_TIME);
         launch.freshness = Freshness::Unknown;
     }
+}
+
+/// Half of the cores, since hashing, writing and delivering have other threads. A worker that is woken
+/// to find nothing to do costs more than a vote does.
+fn worker_threads() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from).div_ceil(2)
 }
 
 async fn serve(launch: Launch, shutdown: Shutdown) -> Result<(), Error> {
