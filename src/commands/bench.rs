@@ -5,7 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use anyhow::{Context as _, Result, ensure};
 use suprabft_client::Client;
 use suprabft_testbed::{
-    Plan,
+    Plan, Regions,
     bench::{self, Load, Measurement, Target},
 };
 
@@ -21,6 +21,7 @@ const EXAMPLES: &str = "\
 Examples:
   suprabft bench                                  find the highest sustained rate
   suprabft bench --rate 1000 --delay 50ms --down 1
+  suprabft bench --rate 1000 --nodes 6 --regions 1,40,75/40,1,110/75,110,1
   suprabft bench --rate 1000,20000,50000 --plot latency.svg
   suprabft bench --rate 20000 --duration 2h --set retain=1m --replay-window 1m --timeline run.svg";
 
@@ -46,6 +47,12 @@ pub struct Bench {
     #[arg(long, value_name = "L", default_value = "0ms", conflicts_with = "endpoint")]
     #[arg(value_parser = args::duration)]
     delay: Duration,
+    /// One-way delays in milliseconds, a row for each region; replicas are dealt to those in turn
+    #[arg(long, value_name = "MATRIX", conflicts_with_all = ["endpoint", "delay"])]
+    regions: Option<Regions>,
+    /// Hash as on a processor without SHA instructions, in the replicas and in the clients
+    #[arg(long, conflicts_with = "endpoint")]
+    no_sha: bool,
     /// Kill this many replicas first
     #[arg(long, value_name = "K", default_value_t = 0, conflicts_with = "endpoint")]
     down: u8,
@@ -76,6 +83,9 @@ impl Bench {
             self.duration >= Duration::from_secs(1),
             Kind::Usage.because("--duration must be at least 1s")
         );
+        if self.no_sha {
+            suprabft_crypto::mask_sha_instructions();
+        }
         let target = self.target()?;
         let load = Load { rate: 0, size: self.size as usize, duration: self.duration, kv: self.kv };
         let mut trials = Vec::new();
@@ -110,13 +120,17 @@ impl Bench {
     fn target(&self) -> Result<Target> {
         let endpoints = &self.target.endpoint;
         if endpoints.is_empty() {
+            let mut settings = self.set.clone();
+            if self.no_sha {
+                settings.push(("sha_instructions".into(), "false".into()));
+            }
             let plan = Plan {
-                settings: self.set.clone(),
+                settings,
                 parameters: self.window.parameters(),
                 ..Plan::on_free_ports(self.nodes.into())
             };
             let (down, delay, joins) = (self.down.into(), self.delay, self.join);
-            return Ok(Target::Fresh { plan, down, delay, joins });
+            return Ok(Target::Fresh { plan, down, delay, regions: self.regions.clone(), joins });
         }
         let mut clients = Vec::new();
         for endpoint in endpoints {

@@ -11,6 +11,7 @@ mod layout;
 mod links;
 mod ports;
 mod process;
+mod regions;
 pub mod relay;
 pub mod web;
 
@@ -18,3 +19,4 @@ pub use cluster::{Cluster, NodeStatus, Scratch, allocated};
 pub use layout::{Member, Plan};
 pub use links::{Cut, LinkFaults, Partition, SickLink};
 pub use process::State;
+pub use regions::Regions;

@@ -5,6 +5,8 @@ use std::{collections::BTreeSet, fmt, path::Path, str::FromStr, time::Duration};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use crate::Regions;
+
 /// The least that Linux waits before it sends a segment again.
 const RETRANSMISSION_TIME: Duration = Duration::from_millis(200);
 
@@ -74,6 +76,9 @@ pub struct LinkFaults {
     pub delay_ms: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sick: Option<SickLink>,
+    /// On top of `delay_ms`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub regions: Option<Regions>,
 }
 
 /// What is wrong with all the links of one replica, in both directions.
@@ -85,11 +90,14 @@ pub struct SickLink {
 }
 
 impl LinkFaults {
-    /// How long some bytes between two replicas take. TCP turns a loss into a wait, which also
+    /// How long some bytes take from one replica to another. TCP turns a loss into a wait, which also
     /// holds up all that follows.
-    pub(crate) fn transit(&self, (one, other): (usize, usize)) -> Duration {
+    pub(crate) fn transit(&self, (from, to): (usize, usize)) -> Duration {
         let mut transit = Duration::from_millis(self.delay_ms);
-        if let Some(sick) = self.sick.filter(|sick| sick.node == one || sick.node == other) {
+        if let Some(regions) = &self.regions {
+            transit += regions.delay(from, to);
+        }
+        if let Some(sick) = self.sick.filter(|sick| sick.node == from || sick.node == to) {
             transit += Duration::from_millis(sick.delay_ms);
             if fastrand::u8(..100) < sick.loss_percent {
                 transit += RETRANSMISSION_TIME;

@@ -5,6 +5,7 @@
 
 use std::{
     path::{Path, PathBuf},
+    thread,
     time::Duration,
 };
 
@@ -17,6 +18,7 @@ use tokio::{
         tcp::{ReadHalf, WriteHalf},
     },
     sync::{mpsc, watch},
+    task::spawn_blocking,
     time::{Instant, sleep_until},
 };
 
@@ -32,6 +34,8 @@ const MAX_HEAD_BYTES: usize = 1024;
 const CHUNK_BYTES: usize = 64 << 10;
 /// Chunks in flight in one direction of one connection.
 const IN_FLIGHT: usize = 1024;
+/// Tokio's timers fire up to this late.
+const TIMER_SLACK: Duration = Duration::from_millis(2);
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What the cluster's folder says.
@@ -164,7 +168,7 @@ async fn carry(
     let is_silent = tokio::select! {
         cut = changes.wait_for(|rules| rules.blocks(link)) => cut?.faults.silent,
         ended = pump(from_caller, to_callee, link, &rules) => return ended,
-        ended = pump(from_callee, to_caller, link, &rules) => return ended,
+        ended = pump(from_callee, to_caller, (link.1, link.0), &rules) => return ended,
     };
     if is_silent {
         // It stays dead after a heal too, as behind a router that has forgotten it.
@@ -175,6 +179,17 @@ async fn carry(
 
 async fn swallow(mut connection: TcpStream) {
     _ = copy(&mut connection, &mut sink()).await;
+}
+
+/// Tokio's timer alone would make each link a millisecond slower than it is said to be.
+async fn sleep_exactly_until(due: Instant) -> Result<()> {
+    if due > Instant::now() + TIMER_SLACK {
+        sleep_until(due - TIMER_SLACK).await;
+    }
+    if due > Instant::now() {
+        spawn_blocking(move || thread::sleep(due - Instant::now())).await?;
+    }
+    Ok(())
 }
 
 async fn pump(
@@ -201,7 +216,7 @@ async fn pump(
     let write = async {
         while let Some((due, chunk)) = in_flight.recv().await {
             if let Some(due) = due {
-                sleep_until(due).await;
+                sleep_exactly_until(due).await?;
             }
             to.write_all(&chunk).await?;
         }

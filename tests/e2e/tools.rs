@@ -80,6 +80,19 @@ async fn bench_commits_all_that_it_offers_on_a_fresh_or_an_existing_cluster() {
 }
 
 #[tokio::test]
+async fn bench_spreads_replicas_over_regions_and_works_without_sha_instructions() {
+    let bench = |matrix| {
+        let line = "bench --json --rate 300 --duration 2s --no-sha --regions";
+        command(line.split(' ').chain([matrix]))
+    };
+    let spread = run(&mut bench("0,30/30,0")).await.json();
+    assert_eq!(spread["committed"], 600);
+    // Each quorum has a vote from the other region, and a commit takes two quorums.
+    assert!(spread["p50_ms"].as_f64() >= Some(60.0), "{spread}");
+    run(&mut bench("0,30/30")).await.fails(2, "as many delays as there are rows");
+}
+
+#[tokio::test]
 async fn every_command_has_help_and_completions() {
     let (help, completions) = (
         run(&mut command(["--help"])).await.ok(),

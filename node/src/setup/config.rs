@@ -62,6 +62,7 @@ pub struct Config {
     pub idle_interval: Duration,
     #[serde(with = "humantime_serde")]
     pub sync_delay: Duration,
+    pub sha_instructions: bool,
     pub client_tls_cert: Option<PathBuf>,
     pub client_tls_key: Option<PathBuf>,
     pub client_tokens: Option<PathBuf>,
@@ -93,6 +94,7 @@ impl Default for Config {
             max_round_timeout,
             idle_interval,
             sync_delay: Duration::ZERO,
+            sha_instructions: true,
             client_tls_cert: None,
             client_tls_key: None,
             client_tokens: None,

@@ -23,6 +23,9 @@ const SPARE_FILES: u64 = 256;
 /// Call before any thread is started.
 pub fn prepare(config: &Config) -> Result<(), Error> {
     share_malloc_arenas();
+    if !config.sha_instructions {
+        suprabft_crypto::mask_sha_instructions();
+    }
     log::start(config)?;
     for name in Config::variables()?.ignored {
         tracing::warn!("ignoring the variable {name:?}, which is no setting");

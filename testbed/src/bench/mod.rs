@@ -21,7 +21,7 @@ use suprabft_client::Client;
 use tally::PARTS;
 use watch::Watched;
 
-use crate::{Cluster, Plan, Scratch, process::Usage, web};
+use crate::{Cluster, Plan, Regions, Scratch, process::Usage, web};
 
 /// A rate is sustained if all of it commits with the 99th percentile below this.
 const SUSTAINED_P99_MS: f64 = 1000.0;
@@ -40,6 +40,7 @@ pub enum Target {
         plan: Plan,
         down: usize,
         delay: Duration,
+        regions: Option<Regions>,
         /// A new replica joins during the load. With puts, all keys are put first.
         joins: bool,
     },
@@ -48,16 +49,21 @@ pub enum Target {
 }
 
 pub async fn measure(target: &Target, load: Load) -> Result<Measurement> {
-    let (plan, down, delay, joins) = match *target {
+    let (plan, down, delay, regions, joins) = match *target {
         Target::Existing(ref clients) => return apply(clients, load).await,
-        Target::Fresh { ref plan, down, delay, joins } => (plan, down, delay, joins),
+        Target::Fresh { ref plan, down, delay, ref regions, joins } => {
+            (plan, down, delay, regions, joins)
+        }
     };
     let nodes = plan.weights.len();
     ensure!(3 * down < nodes, "with {down} of {nodes} down there is no quorum; lower --down");
     let mut scratch = Scratch::new(plan)?;
-    scratch.cluster.direct = delay.is_zero();
+    scratch.cluster.direct = delay.is_zero() && regions.is_none();
     scratch.up().await?;
     scratch.delay(delay).await?;
+    if let Some(regions) = regions {
+        scratch.spread_over(regions.clone()).await?;
+    }
     let all = scratch.indexes();
     let (up, absent) = all.split_at(nodes - down);
     scratch.kill_all(absent)?;

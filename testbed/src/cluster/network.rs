@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use crate::{Cluster, Cut, LinkFaults, Partition, SickLink, ports::loopback, relay::RELOAD, web};
+use crate::{
+    Cluster, Cut, LinkFaults, Partition, Regions, SickLink, ports::loopback, relay::RELOAD, web,
+};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(60);
 
@@ -22,6 +24,10 @@ impl Cluster {
     pub async fn delay(&self, delay: Duration) -> Result<LinkFaults> {
         ensure!(delay <= LONGEST_DELAY, "a delay is at most {LONGEST_DELAY:?}");
         self.alter(|faults| LinkFaults { delay_ms: delay.as_millis() as u64, ..faults }).await
+    }
+
+    pub async fn spread_over(&self, regions: Regions) -> Result<LinkFaults> {
+        self.alter(|faults| LinkFaults { regions: Some(regions), ..faults }).await
     }
 
     pub async fn sicken_links(&self, sick: SickLink) -> Result<LinkFaults> {
