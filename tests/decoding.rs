@@ -95,6 +95,7 @@ fn messages_about(store: &Store, Committed { block, proof }: Committed) -> Vec<M
         moonshot::Message::Timeout(Timeout { round, lock: qc.clone(), signer, signature }).into(),
         moonshot::Message::Qc(qc.clone()).into(),
         moonshot::Message::Tc(Tc { round, votes, qc }).into(),
+        moonshot::Message::Lacking(header.epoch, round).into(),
         Message::Status(Status { height: header.height, round, ..Status::default() }),
         supply::Message::Request(Request::Block(block.digest())).into(),
         supply::Message::Block(block.clone()).into(),

@@ -42,7 +42,8 @@ pub trait Engine: Needs {
     fn on_reconnected(&mut self, peer: PublicKey) -> Output<Self::Message>;
 
     /// A peer in the same epoch says how far it has got.
-    fn on_progress(&mut self, peer: PublicKey, theirs: Progress) -> Output<Self::Message>;
+    fn on_progress(&mut self, peer: PublicKey, theirs: Progress, now: Now)
+    -> Output<Self::Message>;
 
     /// The chain has grown to `tip`.
     fn on_commit(&mut self, tip: &Header);

@@ -50,6 +50,8 @@ pub enum Event {
     },
     /// A proved block does not extend the chain: a third or more of the weight is faulty.
     Conflict(Height),
+    /// A round had votes and no certificate for so long that QCs were asked for.
+    AskedForQcs,
     /// A timeout was sent again.
     Repeated,
     BackedOff,

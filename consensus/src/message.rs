@@ -8,13 +8,16 @@ use suprabft_chain::{Batch, Epoch, EpochInfo, HashedBatch, Invalid, Verifier};
 use suprabft_crypto::codec::{Codec, DecodeError};
 
 use crate::{
+    extension::Extension,
     moonshot::{self, Frontier},
     status::Status,
     supply,
 };
 
-/// The first byte of a message. Moonshot has the tags below this one, and the supply those above.
+/// The first byte of a message. Moonshot has the tags below this one and [`LACKING_TAG`], and the
+/// supply has the rest.
 const STATUS_TAG: u8 = 5;
+const LACKING_TAG: u8 = 15;
 
 /// `B` is [`HashedBatch`] once the message is verified.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,20 +33,16 @@ impl Message {
         matches!(self, Self::Supply(message) if message.is_bulk())
     }
 
-    /// Release 1 does not know these, so they go only to a peer that has said that it does.
-    pub fn is_about_holdings(&self) -> bool {
-        matches!(self, Self::Supply(supply::Message::Inquiry(_) | supply::Message::Holding(_)))
-    }
-
-    /// The same holds for this one.
-    pub fn is_about_pruning(&self) -> bool {
-        matches!(self, Self::Supply(supply::Message::Earliest(_)))
-    }
-
-    /// Whether a synced vote is about to follow, with which this one could share a packet. A QC is
-    /// broadcast on entering a round, and entering a round is always synced.
-    pub fn precedes_a_vote(&self) -> bool {
-        matches!(self, Self::Moonshot(moonshot::Message::Qc(_)))
+    /// What a peer must know to be sent this message.
+    pub fn extension(&self) -> Option<Extension> {
+        match self {
+            Self::Supply(supply::Message::Inquiry(_) | supply::Message::Holding(_)) => {
+                Some(Extension::Holdings)
+            }
+            Self::Supply(supply::Message::Earliest(_)) => Some(Extension::Pruning),
+            Self::Moonshot(moonshot::Message::Lacking(..)) => Some(Extension::Asking),
+            _ => None,
+        }
     }
 }
 
@@ -70,7 +69,7 @@ impl Codec for Message {
 
     fn take(input: &mut Bytes) -> Result<Self, DecodeError> {
         match *input.first().ok_or(DecodeError::Truncated)? {
-            ..STATUS_TAG => Ok(Self::Moonshot(Codec::take(input)?)),
+            ..STATUS_TAG | LACKING_TAG => Ok(Self::Moonshot(Codec::take(input)?)),
             STATUS_TAG => {
                 let (_tag, status) = <(u8, Status)>::take(input)?;
                 Ok(Self::Status(status))

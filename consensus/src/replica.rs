@@ -204,7 +204,7 @@ impl Replica {
             // It could not verify what we sent while it was still in the old epoch.
             self.effects.add(self.engine.on_reconnected(from));
         } else {
-            self.effects.add(self.engine.on_progress(from, status.progress()));
+            self.effects.add(self.engine.on_progress(from, status.progress(), self.now));
         }
     }
 

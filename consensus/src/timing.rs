@@ -81,6 +81,17 @@ impl Timing {
         usual.map_or(longest, |usual| longest.min(self.allowance(usual) / 2))
     }
 
+    /// How long after a round's first prepare a replica asks for its QC.
+    pub(crate) fn qc_delay(&self, usual: Option<Duration>) -> Duration {
+        let longest = self.status_interval();
+        usual.map_or(longest, |usual| (usual * 2).clamp(self.round_timeout / 25, longest))
+    }
+
+    /// For how long a peer that has asked for a QC is sent each one.
+    pub(crate) fn sharing_time(&self) -> Duration {
+        self.round_timeout * 5
+    }
+
     /// How long something that is probably on its way gets, before anyone is asked for it.
     pub(crate) fn fetch_delay(&self) -> Duration {
         self.round_timeout / 10

@@ -68,14 +68,16 @@ impl Traitor {
         Self { forger: Forger { signer }, vices, qcs: Vec::new(), floods: 0 }
     }
 
+    pub fn remember(&mut self, qc: &Qc) {
+        if !self.qcs.contains(qc) {
+            self.qcs.insert(0, qc.clone());
+            self.qcs.truncate(REMEMBERED_QCS);
+        }
+    }
+
     /// What to broadcast on hearing `message`.
     pub fn hear(&mut self, from: PublicKey, message: &Message, epoch: &EpochInfo) -> Vec<Message> {
         match message {
-            Message::Moonshot(moonshot::Message::Qc(qc)) if !self.qcs.contains(qc) => {
-                self.qcs.insert(0, qc.clone());
-                self.qcs.truncate(REMEMBERED_QCS);
-                Vec::new()
-            }
             // Not one that was passed on, or two traitors could answer each other without end.
             Message::Moonshot(moonshot::Message::Proposal(proposal))
                 if from == epoch.committee.leader_key(proposal.block.header.round) =>

@@ -24,6 +24,7 @@ macro_rules! paths {
 paths! {
     EnterOnQc => "R2 enter on a QC",
     EnterOnTc => "R2 enter on a TC",
+    AskedForQcs => "R2 QCs asked for",
     TimeoutOnTc => "R2 timeout on a TC",
     OptimisticProposal => "R3 optimistic proposal",
     NormalProposal => "R4 normal proposal",
@@ -108,6 +109,7 @@ impl Coverage {
             Event::TimedOut(_, TimeoutCause::FutureBlock) => Path::FutureBlock,
             Event::Committed { direct: true, .. } => Path::DirectCommit,
             Event::Committed { direct: false, .. } => Path::AncestorCommit,
+            Event::AskedForQcs => Path::AskedForQcs,
             Event::BackedOff => Path::BackOff,
             Event::Repeated => Path::TimeoutRepeated,
             Event::Rested => Path::Rested,

@@ -129,6 +129,7 @@ impl fmt::Display for Entry {
             Event::OverQuota(_) => write!(f, "refuse a batch past its author's quota"),
             Event::Recalled => write!(f, "send again the votes from before the restart"),
             Event::Rejoined => write!(f, "rejoin"),
+            Event::AskedForQcs => write!(f, "ask for QCs"),
         }
     }
 }

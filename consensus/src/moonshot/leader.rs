@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use suprabft_chain::{
-    Block, FORMAT_VERSION, Header, HeaderFields, Kind, Mark, PayloadDigest, Round, Seat, Timestamp,
+    Block, FORMAT_VERSION, Header, HeaderFields, Mark, PayloadDigest, Round, Seat, Timestamp,
 };
 
-use super::{pacemaker::Pacemaker, safety::Safety};
+use super::{message::Justification, pacemaker::Pacemaker, safety::Safety};
 use crate::{
     engine::{Blocks, Payload, Place},
     quantile::quantile,
@@ -37,18 +37,26 @@ impl<B: Blocks> Leader<'_, B> {
             return None;
         }
         let parent = self.safety.optimistic_parent()?;
-        Some(self.build(parent, self.round().next()))
+        let block = self.build(parent, self.round().next());
+        (!block.is_empty() || self.needs_a_child(parent)).then_some(block)
+    }
+
+    /// Whether anything is left to commit once `prepared` is certified.
+    fn needs_a_child(&self, prepared: &Header) -> bool {
+        prepared.lists_batches()
+            || prepared.mark != Mark::Open
+            || !prepared.commits(&self.safety.state().lock.header)
     }
 
     /// R4 and R5.
-    pub fn main_block(&self) -> Option<(Kind, Block, Occasion)> {
-        let kind = self.safety.main_justification()?.kind();
+    pub fn main_block(&self) -> Option<(Justification, Block, Occasion)> {
+        let justification = self.safety.main_justification()?;
         if let Some(optimistic) = self.safety.must_repeat() {
             if self.now.elapsed < self.reproposal_due() {
                 return None;
             }
             let block = self.blocks.get(Place::of(optimistic))?;
-            return Some((kind, block.clone(), Occasion::Reproposal));
+            return Some((justification, block.clone(), Occasion::Reproposal));
         }
         let occasion = if self.pacemaker.has_work() {
             Occasion::Work
@@ -57,7 +65,7 @@ impl<B: Blocks> Leader<'_, B> {
         } else {
             return None;
         };
-        Some((kind, self.build(&self.safety.state().lock.header, self.round()), occasion))
+        Some((justification, self.build(&self.safety.state().lock.header, self.round()), occasion))
     }
 
     /// When the proposal that is being held back falls due, if there is one.

@@ -15,17 +15,23 @@ use super::{
     pacemaker::Pacemaker,
     repeater::Repeater,
     safety::{Safety, VotingState},
+    sharing::Sharing,
     tally::Tally,
     voter::{self, Voter},
 };
 use crate::{
     engine::{Blocks, Engine, Needs, Place},
     event::{EnteredOn, Event, TimeoutCause},
+    extension::Extension,
     output::{Output, To},
     status::Progress,
     suspect::Suspect,
     timing::{Now, Timing},
 };
+
+/// A status is about a link's delay old, and so is a round. A peer that seems no further behind than
+/// this, on a chain that is moving, is most likely level.
+const ROUNDS_IN_TRANSIT: u64 = 2;
 
 pub struct Moonshot {
     me: PublicKey,
@@ -35,6 +41,7 @@ pub struct Moonshot {
     certificates: Certificates,
     pacemaker: Pacemaker,
     repeater: Repeater,
+    sharing: Sharing,
     /// The answer to the call that is under way.
     out: Output<Message>,
 }
@@ -56,6 +63,7 @@ impl Moonshot {
             certificates: Certificates::new(tip.height),
             pacemaker: Self::new_pacemaker(timing, &safety, &me, now),
             repeater: Repeater::new(timing, now.elapsed),
+            sharing: Sharing::new(timing),
             safety,
             out: Output::default(),
         }
@@ -83,13 +91,14 @@ impl Moonshot {
         Leader { safety: &self.safety, pacemaker: &self.pacemaker, blocks, now }
     }
 
-    fn count(&mut self, message: Message, now: Now) {
+    fn count(&mut self, from: PublicKey, message: Message, now: Now) {
         match message {
             Message::Proposal(proposal) => self.on_proposal(proposal, now),
             Message::Prepare(prepare) => self.on_prepare(&prepare, now),
             Message::Timeout(timeout) => self.on_timeout(&timeout, now),
             Message::Qc(qc) => self.on_qc(&qc, now),
             Message::Tc(tc) => self.on_tc(&tc, now),
+            Message::Lacking(_, round) => self.on_lacking(from, round, now),
         }
     }
 
@@ -136,9 +145,41 @@ impl Moonshot {
         if ends_round {
             self.enter_round(EnteredOn::Qc, now);
             if self.safety.seat().is_some() {
-                self.out.send(To::All, Message::Qc(qc.clone()));
+                self.share(qc, now);
             }
         }
+    }
+
+    fn share(&mut self, qc: &Qc, now: Now) {
+        self.out.send(To::Without(Extension::Asking), Message::Qc(qc.clone()));
+        for peer in self.sharing.askers(now.elapsed) {
+            self.out.send(To::One(peer), Message::Qc(qc.clone()));
+        }
+    }
+
+    fn on_lacking(&mut self, peer: PublicKey, round: Round, now: Now) {
+        self.sharing.add_asker(peer, now.elapsed);
+        if round < self.round() {
+            self.out.send(To::One(peer), self.state().entry_certificate());
+        }
+    }
+
+    /// One that does not vote may be linked to less than a quorum, and so asks all the time.
+    fn ask_if_lacking(&mut self, now: Now) {
+        if self.safety.seat().is_none() {
+            self.sharing.expect_qc_by(now.elapsed);
+        } else if self.tally.has_prepares_from(self.round()) {
+            let usual = self.pacemaker.patience().usual();
+            self.sharing.expect_qc_by(now.elapsed + self.timing.qc_delay(usual));
+        }
+        if self.sharing.tick(now.elapsed) {
+            self.out.report(Event::AskedForQcs);
+            self.out.send(To::All, self.lacking());
+        }
+    }
+
+    fn lacking(&self) -> Message {
+        Message::Lacking(self.safety.epoch().number, self.round())
     }
 
     /// R2.
@@ -163,6 +204,7 @@ impl Moonshot {
         let round = self.round();
         self.tally.enter_round(round);
         self.repeater.enter_round(round);
+        self.sharing.enter_round();
         self.out.report(Event::Entered(round, certificate));
         if self.pacemaker.enter_round(round, certificate, now.elapsed) {
             self.out.report(Event::BackedOff);
@@ -170,14 +212,21 @@ impl Moonshot {
     }
 
     /// R6 to R8.
-    fn prepare(&mut self, blocks: &mut impl Blocks, now: Now) {
+    fn prepare_proposals(&mut self, blocks: &mut impl Blocks, now: Now) {
         while let Some(proposal) = self.voter(blocks, now).ready_to_prepare() {
-            let Proposal { block, justification, .. } = proposal;
-            let Some(vote) = self.safety.prepare(&block.header, &justification) else { return };
-            self.out.records.extend(blocks.keep(&block));
-            self.out.votes.push(vote);
-            self.out.report(Event::Prepared(justification.kind(), block.header));
+            if !self.prepare(&proposal.block, &proposal.justification, blocks) {
+                return;
+            }
         }
+    }
+
+    /// Returns whether the vote rules allowed it.
+    fn prepare(&mut self, block: &Block, why: &Justification, blocks: &mut impl Blocks) -> bool {
+        let Some(vote) = self.safety.prepare(&block.header, why) else { return false };
+        self.out.records.extend(blocks.keep(block));
+        self.out.votes.push(vote);
+        self.out.report(Event::Prepared(why.kind(), block.header.clone()));
+        true
     }
 
     fn look_for_work(&mut self, blocks: &impl Blocks, now: Now) {
@@ -201,25 +250,31 @@ impl Moonshot {
 
     /// R3 to R5.
     fn lead(&mut self, blocks: &mut impl Blocks, now: Now) {
-        if let Some((kind, block, occasion)) = self.leader(blocks, now).main_block() {
+        if let Some((justification, block, occasion)) = self.leader(blocks, now).main_block() {
             match occasion {
                 Occasion::Work => {}
                 Occasion::Reproposal => self.out.report(Event::Reproposed),
                 Occasion::Rested => self.out.report(Event::Rested),
             }
-            self.propose(kind, block, blocks);
+            // Its own prepare then shares the proposal's sync.
+            if self.propose(justification.kind(), &block, blocks)
+                && self.voter(blocks, now).is_ready(&block, &justification)
+            {
+                self.prepare(&block, &justification, blocks);
+            }
         }
         if let Some(block) = self.leader(blocks, now).optimistic_block() {
-            self.propose(Kind::Optimistic, block, blocks);
+            self.propose(Kind::Optimistic, &block, blocks);
         }
     }
 
-    fn propose(&mut self, kind: Kind, block: Block, blocks: &mut impl Blocks) {
-        if let Some(proposal) = self.safety.propose(block.clone()) {
-            self.out.records.extend(blocks.keep(&block));
-            self.out.votes.push(proposal);
-            self.out.report(Event::Proposed(kind, block.header));
-        }
+    /// Returns whether the vote rules allowed it.
+    fn propose(&mut self, kind: Kind, block: &Block, blocks: &mut impl Blocks) -> bool {
+        let Some(proposal) = self.safety.propose(block.clone()) else { return false };
+        self.out.records.extend(blocks.keep(block));
+        self.out.votes.push(proposal);
+        self.out.report(Event::Proposed(kind, block.header.clone()));
+        true
     }
 
     /// R9.
@@ -266,7 +321,7 @@ impl Engine for Moonshot {
         let is_relayed_proposal = matches!(message, Message::Proposal(_))
             && from != self.committee().leader_key(message.round());
         if !is_relayed_proposal {
-            self.count(message, now);
+            self.count(from, message, now);
         }
         self.out.take()
     }
@@ -274,7 +329,7 @@ impl Engine for Moonshot {
     /// Our own votes count only from here on, so no certificate can carry one out before its sync.
     fn on_synced(&mut self, vote: Message, now: Now) -> Output<Message> {
         if vote.epoch() == self.safety.epoch().number {
-            self.count(vote.clone(), now);
+            self.count(self.me, vote.clone(), now);
             if vote.round() >= self.round() {
                 self.repeater.add(vote);
             }
@@ -292,12 +347,19 @@ impl Engine for Moonshot {
 
     fn on_reconnected(&mut self, peer: PublicKey) -> Output<Message> {
         self.repeater.repeat(To::One(peer), self.safety.state(), &mut self.out);
+        if self.safety.seat().is_none() {
+            self.out.send(To::One(peer), self.lacking());
+        }
         self.out.take()
     }
 
-    fn on_progress(&mut self, peer: PublicKey, theirs: Progress) -> Output<Message> {
+    fn on_progress(&mut self, peer: PublicKey, theirs: Progress, now: Now) -> Output<Message> {
         let ours = self.progress();
-        if theirs.round < ours.round || theirs.lock_round < ours.lock_round {
+        let is_behind = theirs.round < ours.round || theirs.lock_round < ours.lock_round;
+        let is_moving = ours.lock_round.next() == ours.round
+            && now.elapsed < self.pacemaker.entered_at() + self.timing.status_interval();
+        let is_in_transit = is_moving && ours.round <= theirs.round.plus(ROUNDS_IN_TRANSIT);
+        if is_behind && !is_in_transit {
             self.out.send(To::One(peer), self.safety.state().entry_certificate());
         }
         self.out.take()
@@ -315,6 +377,7 @@ impl Engine for Moonshot {
         self.certificates = Certificates::new(epoch.root.height);
         self.pacemaker = Self::new_pacemaker(self.timing, &self.safety, &self.me, now);
         self.repeater.enter_epoch();
+        self.sharing.enter_round();
         self.out.take()
     }
 
@@ -331,7 +394,7 @@ impl Engine for Moonshot {
     }
 
     fn vote(&mut self, blocks: &mut impl Blocks, now: Now) -> Output<Message> {
-        self.prepare(blocks, now);
+        self.prepare_proposals(blocks, now);
         self.look_for_work(blocks, now);
         self.lead(blocks, now);
         if let Some(cause) = self.voter(blocks, now).reason_to_time_out() {
@@ -348,6 +411,7 @@ impl Engine for Moonshot {
             self.out.report(Event::Repeated);
             self.repeater.repeat(To::All, self.safety.state(), &mut self.out);
         }
+        self.ask_if_lacking(now);
         self.record_evidence();
         self.out.take()
     }
@@ -355,7 +419,8 @@ impl Engine for Moonshot {
     fn deadline(&self, blocks: &impl Blocks, now: Now) -> Duration {
         let timeout = self.voter(blocks, now).deadline().unwrap_or(Duration::MAX);
         let proposal = self.leader(blocks, now).deadline().unwrap_or(Duration::MAX);
-        timeout.min(proposal).min(self.repeater.timer.deadline())
+        let asking = self.sharing.deadline().unwrap_or(Duration::MAX);
+        timeout.min(proposal).min(asking).min(self.repeater.timer.deadline())
     }
 
     fn state(&self) -> &VotingState {

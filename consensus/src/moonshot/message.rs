@@ -13,6 +13,8 @@ pub enum Message {
     Timeout(Timeout),
     Qc(Qc),
     Tc(Tc),
+    /// The sender has no certificate for this round, and asks for QCs.
+    Lacking(Epoch, Round),
 }
 enum_codec!(Message {
     0 => Proposal(proposal),
@@ -20,6 +22,7 @@ enum_codec!(Message {
     2 => Timeout(timeout),
     3 => Qc(qc),
     4 => Tc(tc),
+    15 => Lacking(epoch, round),
 });
 
 impl Message {
@@ -30,6 +33,7 @@ impl Message {
             Self::Timeout(timeout) => timeout.lock.epoch,
             Self::Qc(qc) => qc.epoch,
             Self::Tc(tc) => tc.qc.epoch,
+            Self::Lacking(epoch, _) => *epoch,
         }
     }
 
@@ -40,6 +44,7 @@ impl Message {
             Self::Timeout(timeout) => timeout.round,
             Self::Qc(qc) => qc.round(),
             Self::Tc(tc) => tc.round,
+            Self::Lacking(_, round) => *round,
         }
     }
 }

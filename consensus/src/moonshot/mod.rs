@@ -12,6 +12,7 @@ mod pacemaker;
 mod patience;
 mod repeater;
 mod safety;
+mod sharing;
 mod tally;
 mod verify;
 mod voter;

@@ -131,6 +131,11 @@ impl Tally {
         Some(tally.timeout_weight)
     }
 
+    /// Whether anyone has prepared a block in `round` or a later one.
+    pub fn has_prepares_from(&self, round: Round) -> bool {
+        self.rounds.range(round..).any(|(_, tally)| !tally.prepares.is_empty())
+    }
+
     pub fn timeouts(&self, round: Round) -> Vec<TcVote> {
         let Some(tally) = self.rounds.get(&round) else { return Vec::new() };
         tally.timeouts.values().copied().collect()

@@ -17,6 +17,7 @@ pub fn verify(message: &Message, verifier: &Verifier) -> Result<(), Invalid> {
         Message::Timeout(timeout) => verify_timeout(timeout, verifier),
         Message::Qc(qc) => qc.verify(verifier),
         Message::Tc(tc) => verify_tc(tc, verifier),
+        Message::Lacking(epoch, _) => ensure(*epoch == verifier.epoch().number, Invalid::Epoch),
     }
 }
 

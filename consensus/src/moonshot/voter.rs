@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{Round, Seat};
+use suprabft_chain::{Block, Header, Round, Seat};
 
 use super::{
     message::{Justification, Proposal},
@@ -34,17 +34,20 @@ pub struct Voter<'a, B> {
 }
 
 impl<B: Blocks> Voter<'_, B> {
-    /// For R6 to R8: a block that is here in full, and not from the future.
+    /// For R6 to R8.
     pub fn ready_to_prepare(&self) -> Option<Proposal> {
-        let is_ready = |proposal: &&Proposal| {
-            let is_acceptable = match self.blocks.availability(&proposal.block) {
-                Availability::Whole => true,
-                Availability::Heavy => self.pacemaker.is_stalled(self.now.elapsed),
-                Availability::Partial | Availability::Refused => false,
-            };
-            is_acceptable && self.too_early_by(proposal).is_zero()
-        };
+        let is_ready = |it: &&Proposal| self.is_ready(&it.block, &it.justification);
         allowed(self.safety, self.tally).find(is_ready).cloned()
+    }
+
+    /// Whether the block is here in full, and not from the future.
+    pub fn is_ready(&self, block: &Block, justification: &Justification) -> bool {
+        let is_acceptable = match self.blocks.availability(block) {
+            Availability::Whole => true,
+            Availability::Heavy => self.pacemaker.is_stalled(self.now.elapsed),
+            Availability::Partial | Availability::Refused => false,
+        };
+        is_acceptable && self.too_early_by(&block.header, justification).is_zero()
     }
 
     /// R9, and the reasons not to wait for the timer. Timing out early is always safe.
@@ -124,15 +127,14 @@ impl<B: Blocks> Voter<'_, B> {
     fn waits_for_clock(&self) -> impl Iterator<Item = Duration> {
         allowed(self.safety, self.tally)
             .filter(|proposal| self.blocks.availability(&proposal.block) != Availability::Refused)
-            .map(|proposal| self.too_early_by(proposal))
+            .map(|proposal| self.too_early_by(&proposal.block.header, &proposal.justification))
             .filter(|wait| !wait.is_zero())
     }
 
     /// The least step after a certified parent is never too early. Otherwise the chain would stand
     /// still, once clocks that ran ahead are corrected, until they had caught up with it.
-    fn too_early_by(&self, proposal: &Proposal) -> Duration {
-        let header = &proposal.block.header;
-        let parent = match &proposal.justification {
+    fn too_early_by(&self, header: &Header, justification: &Justification) -> Duration {
+        let parent = match justification {
             Justification::Optimistic => &self.safety.state().lock.header,
             Justification::Normal(qc) => &qc.header,
             Justification::Fallback(tc) => &tc.qc.header,

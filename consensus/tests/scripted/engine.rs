@@ -3,11 +3,11 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    Act, BatchDigest, Block, Header, Height, Kind, Qc, Record, Round, Saved, Seat,
+    Act, BatchDigest, Block, Epoch, Header, Height, Kind, Qc, Record, Round, Saved, Seat,
 };
 use suprabft_consensus::{
-    Availability, Blocks, Engine, Event, Moonshot, Needs, Now, Output, Payload, Place, Progress,
-    TimeoutCause, Timing, To, moonshot,
+    Availability, Blocks, Engine, Event, Extension, Moonshot, Needs, Now, Output, Payload, Place,
+    Progress, TimeoutCause, Timing, To, moonshot,
 };
 use suprabft_crypto::{PublicKey, Signer};
 
@@ -16,11 +16,18 @@ use crate::validators::{EQUAL_WEIGHTS, ROUND_TIMEOUT, START, Validators, key, sy
 /// It leads round 4.
 const VOTER: Seat = Seat(0);
 const FIRST_LEADER: Seat = Seat(1);
+const RELEASE_1: To = To::Without(Extension::Asking);
+const INSTANT: Duration = Duration::from_micros(1);
+
+fn after(elapsed: Duration) -> Now {
+    Now { elapsed, ..START }
+}
 
 struct Answers {
     kept: BTreeMap<Place, Block>,
     availability: Availability,
     payload: Payload,
+    has_uncommitted_work: bool,
     absent_from: Duration,
 }
 
@@ -39,7 +46,7 @@ impl Blocks for Answers {
     }
 
     fn has_work(&self, _: &Header) -> bool {
-        self.payload != Payload::default()
+        self.has_uncommitted_work || self.payload != Payload::default()
     }
 
     fn payload(&self, _: &Header, _: Round) -> Payload {
@@ -73,6 +80,7 @@ impl Alone {
             kept: BTreeMap::new(),
             availability: Availability::Whole,
             payload: Payload::default(),
+            has_uncommitted_work: false,
             absent_from: Duration::MAX,
         };
         let engine = Moonshot::new(Arc::new(key(me)), Timing::default(), &saved, START);
@@ -94,6 +102,20 @@ impl Alone {
     fn receive_prepare(&mut self, signer: Seat, header: &Header) {
         let prepare = self.validators.prepare(signer, Kind::Normal, header);
         _ = self.receive(signer, moonshot::Message::Prepare(prepare));
+    }
+
+    /// For a block of this `round`. Returns it, and those to whom it is passed on.
+    fn receive_qc(&mut self, round: u64, now: Now) -> (moonshot::Message, Vec<To>) {
+        let block = self.validators.child(self.engine.head(), round);
+        let qc = moonshot::Message::Qc(self.validators.qc(&block.header));
+        let sends = self.engine.on_message(key(FIRST_LEADER).public(), qc.clone(), now).sends;
+        let receivers = sends.into_iter().filter(|(_, sent)| *sent == qc).map(|(to, _)| to);
+        (qc.clone(), receivers.collect())
+    }
+
+    fn asks(&mut self, now: Now) -> bool {
+        let lacking = moonshot::Message::Lacking(Epoch(0), self.engine.progress().round);
+        self.engine.end_turn(now).sends.contains(&(To::All, lacking))
     }
 
     fn vote(&mut self) -> Output<moonshot::Message> {
@@ -150,7 +172,7 @@ fn a_leader_rests_until_the_supply_has_a_payload_and_then_proposes_it() {
 
     alone.answers.payload.batches = vec![BatchDigest([7; 32])];
     let votes = sync(alone.vote());
-    let [moonshot::Message::Proposal(proposal)] = &votes[..] else { panic!("{votes:?}") };
+    let [moonshot::Message::Proposal(proposal), _] = &votes[..] else { panic!("{votes:?}") };
     assert_eq!(proposal.block.batches, alone.answers.payload.batches);
     assert!(alone.engine.has_work());
 }
@@ -185,14 +207,64 @@ fn a_round_is_timed_out_at_once_when_the_supply_calls_its_leader_absent() {
 fn a_peer_in_an_earlier_round_is_sent_the_certificate_that_it_lacks() {
     let mut alone = Alone::new(VOTER);
     let behind = alone.engine.progress();
-    let block = alone.receive_first_proposal();
-    let qc = moonshot::Message::Qc(alone.validators.qc(&block.header));
-    _ = alone.receive(FIRST_LEADER, qc.clone());
+    let qc = alone.receive_qc(1, START).0;
 
     let peer = key(Seat(3)).public();
-    assert_eq!(alone.engine.on_progress(peer, behind).sends, [(To::One(peer), qc)]);
+    let later = after(ROUND_TIMEOUT / 4);
+    assert_eq!(alone.engine.on_progress(peer, behind, later).sends, [(To::One(peer), qc)]);
     let level: Progress = alone.engine.progress();
-    assert_eq!(alone.engine.on_progress(peer, level).sends, []);
+    assert_eq!(alone.engine.on_progress(peer, level, later).sends, []);
+}
+
+#[test]
+fn while_the_chain_moves_only_a_peer_that_is_well_behind_is_sent_a_certificate() {
+    let mut alone = Alone::new(VOTER);
+    let (peer, behind) = (key(Seat(3)).public(), alone.engine.progress());
+    alone.receive_qc(2, START);
+    assert_eq!(alone.engine.on_progress(peer, behind, START).sends, []);
+    let qc = alone.receive_qc(3, START).0;
+    assert_eq!(alone.engine.on_progress(peer, behind, START).sends, [(To::One(peer), qc)]);
+}
+
+#[test]
+fn a_qc_goes_to_release_1_and_for_a_while_to_those_who_have_asked() {
+    let mut alone = Alone::new(VOTER);
+    let (first, receivers) = alone.receive_qc(1, START);
+    assert_eq!(receivers, [RELEASE_1]);
+
+    let peer = To::One(key(Seat(3)).public());
+    let lacking = |round| moonshot::Message::Lacking(Epoch(0), Round(round));
+    assert_eq!(alone.receive(Seat(3), lacking(1)).sends, [(peer, first)]);
+    assert_eq!(alone.receive(Seat(3), lacking(2)).sends, []);
+    assert_eq!(alone.receive_qc(2, after(4 * ROUND_TIMEOUT)).1, [RELEASE_1, peer]);
+    assert_eq!(alone.receive_qc(3, after(5 * ROUND_TIMEOUT)).1, [RELEASE_1]);
+}
+
+#[test]
+fn qcs_are_asked_for_once_a_round_has_had_votes_for_long_and_then_each_round_timeout() {
+    let mut alone = Alone::new(VOTER);
+    assert!(!alone.asks(START) && !alone.asks(after(ROUND_TIMEOUT)));
+
+    let block = alone.validators.child(&alone.validators.epoch.root, 1);
+    alone.receive_prepare(Seat(1), &block.header);
+    let heard = 2 * ROUND_TIMEOUT;
+    let due = heard + ROUND_TIMEOUT / 4;
+    assert!(!alone.asks(after(heard)));
+    assert!(!alone.asks(after(due - INSTANT)) && alone.asks(after(due)));
+    assert!(!alone.asks(after(due + ROUND_TIMEOUT - INSTANT)));
+    assert!(alone.asks(after(due + ROUND_TIMEOUT)));
+
+    alone.receive_qc(1, after(due + ROUND_TIMEOUT));
+    assert!(!alone.asks(after(due + 3 * ROUND_TIMEOUT)));
+}
+
+#[test]
+fn an_observer_asks_for_qcs_all_the_time() {
+    let mut alone = Alone::new(Seat(9));
+    assert!(alone.asks(START) && alone.asks(after(ROUND_TIMEOUT)));
+    let peer = key(Seat(3)).public();
+    let lacking = moonshot::Message::Lacking(Epoch(0), Round(1));
+    assert!(alone.engine.on_reconnected(peer).sends.contains(&(To::One(peer), lacking)));
 }
 
 #[test]
@@ -219,10 +291,25 @@ fn a_leader_has_no_deadline_to_repeat_a_block_that_the_supply_has_let_go() {
     _ = alone.receive(FIRST_LEADER, qc);
 
     alone.answers.kept.clear();
-    let later = Now { elapsed: ROUND_TIMEOUT / 2, ..START };
+    let later = after(ROUND_TIMEOUT / 2);
     assert!(alone.engine.vote(&mut alone.answers, later).votes.is_empty());
     _ = alone.engine.end_turn(later);
     assert!(alone.engine.deadline(&alone.answers, later) > later.elapsed);
+}
+
+#[test]
+fn no_empty_block_is_proposed_early_when_the_prepared_one_commits_all_that_there_is() {
+    let mut alone = Alone::new(Seat(3));
+    alone.answers.has_uncommitted_work = true;
+    let root = &alone.validators.epoch.root;
+    let full = alone.validators.block(root, Round(1), vec![BatchDigest([7; 32])]);
+    let empty = alone.validators.child(&full.header, 2);
+    let proposal = alone.validators.proposal(&empty, alone.validators.qc(&full.header));
+    _ = alone.receive(Seat(2), moonshot::Message::Proposal(proposal));
+    assert!(matches!(&sync(alone.vote())[..], [moonshot::Message::Prepare(_)]));
+
+    alone.answers.payload.batches = vec![BatchDigest([8; 32])];
+    assert!(matches!(&sync(alone.vote())[..], [moonshot::Message::Proposal(_)]));
 }
 
 #[test]
@@ -233,7 +320,7 @@ fn a_heavy_block_gets_a_prepare_only_once_commits_have_stopped() {
     let block = alone.receive_first_proposal();
     assert!(alone.vote().votes.is_empty());
 
-    let stalled = Now { elapsed: 2 * ROUND_TIMEOUT, ..START };
+    let stalled = after(2 * ROUND_TIMEOUT);
     let events = alone.engine.vote(&mut alone.answers, stalled).events;
     assert_eq!(events[0], Event::Prepared(Kind::Normal, block.header));
 }
@@ -248,4 +335,14 @@ fn the_block_of_the_next_round_is_needed_before_that_round_begins() {
     let early = moonshot::Proposal { justification, ..normal };
     _ = alone.receive(second.header.proposer, moonshot::Message::Proposal(early));
     assert_eq!(Vec::from_iter(alone.engine.votable()), [&second]);
+}
+
+#[test]
+fn a_leaders_prepare_shares_the_sync_of_its_proposal_if_the_block_is_whole() {
+    for (availability, votes) in [(Availability::Whole, 2), (Availability::Partial, 1)] {
+        let mut alone = Alone::new(FIRST_LEADER);
+        alone.answers.availability = availability;
+        alone.answers.payload.batches = vec![BatchDigest([1; 32])];
+        assert_eq!(alone.vote().votes.len(), votes);
+    }
 }

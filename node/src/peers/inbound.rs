@@ -12,6 +12,7 @@ use std::{
 use axum::Router;
 use futures::{Stream, StreamExt, stream::BoxStream};
 use prometheus_client::metrics::counter::Counter;
+use suprabft_consensus::Extension;
 use suprabft_crypto::PublicKey;
 use suprabft_proto::{Closing, Envelope, peer_server};
 use tokio::{
@@ -123,8 +124,8 @@ impl peer_server::Peer for Service {
         let lane = Lane::ALL.into_iter().find(|lane| metadata("lane") == Some(lane.name()));
         let lane = lane.ok_or_else(|| Status::invalid_argument("the lane is votes or bulk"))?;
         *link.announced.lock() = metadata("address").and_then(|address| reachable(address, from));
-        link.knows_holdings.store(metadata("holdings").is_some(), Relaxed);
-        *link.knows_pruning.lock() = Some(metadata("pruning").is_some());
+        let known = Extension::ALL.into_iter().filter(|it| metadata(it.name()).is_some());
+        *link.extensions.lock() = Some(known.collect());
         let wants_acks = metadata("acks").is_some();
         link.called.notify_waiters();
 

@@ -1,10 +1,8 @@
 //! All that a replica keeps about one admitted peer.
 
-use std::sync::atomic::AtomicBool;
-
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
-use suprabft_consensus::supply::MAX_OWN_BYTES;
+use suprabft_consensus::{Extension, supply::MAX_OWN_BYTES};
 use suprabft_crypto::PublicKey;
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -31,10 +29,8 @@ pub struct Link {
     /// Its address by our settings, and by its own word.
     pub configured: watch::Sender<Option<String>>,
     pub announced: Mutex<Option<String>>,
-    /// Its last call said that it knows the messages about holdings.
-    pub knows_holdings: AtomicBool,
-    /// Whether it said that it knows of horizons and replay windows; `None` before its first call.
-    pub knows_pruning: Mutex<Option<bool>>,
+    /// Those that its last call said it knows; `None` before its first.
+    pub extensions: Mutex<Option<Vec<Extension>>>,
     pub requests: Requests,
     /// The peer has called us, which cuts short the pause between our attempts to dial it.
     pub called: Notify,
@@ -68,8 +64,7 @@ impl Link {
             key,
             configured: watch::Sender::new(address),
             announced: Mutex::default(),
-            knows_holdings: AtomicBool::new(false),
-            knows_pruning: Mutex::default(),
+            extensions: Mutex::default(),
             requests: Requests::new(dropped.requests.clone()),
             called: Notify::new(),
             trouble: Mutex::default(),
@@ -82,6 +77,10 @@ impl Link {
 
     pub fn address(&self) -> Option<String> {
         self.configured.borrow().clone().or_else(|| self.announced.lock().clone())
+    }
+
+    pub fn knows(&self, extension: Extension) -> bool {
+        self.extensions.lock().as_ref().is_some_and(|known| known.contains(&extension))
     }
 
     pub fn queue(&self, lane: Lane) -> &Queue {

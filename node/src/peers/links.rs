@@ -1,12 +1,9 @@
 //! The links to all admitted peers, and sending on them.
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, atomic::Ordering::Relaxed},
-};
+use std::{cell::LazyCell, collections::BTreeMap, sync::Arc};
 
 use parking_lot::RwLock;
-use suprabft_consensus::{Message, Request, To, supply};
+use suprabft_consensus::{Extension, Message, Request, To, supply};
 use suprabft_crypto::PublicKey;
 use suprabft_proto::{Envelope, ExecutionMark, envelope::Content};
 
@@ -32,7 +29,9 @@ impl Roster {
 
     /// Whether the peer, when it last called, had a binary that cannot follow a replay window.
     pub fn lacks_replay_windows(&self, peer: &PublicKey) -> bool {
-        self.0.get(peer).is_some_and(|link| *link.knows_pruning.lock() == Some(false))
+        let Some(link) = self.0.get(peer) else { return false };
+        let has_called = link.extensions.lock().is_some();
+        has_called && !link.knows(Extension::Pruning)
     }
 }
 
@@ -69,6 +68,11 @@ impl Links {
                     post(link);
                 }
             }
+            To::Without(extension) => {
+                for link in links.values().filter(|link| !link.knows(extension)) {
+                    post(link);
+                }
+            }
         }
     }
 }
@@ -79,12 +83,10 @@ impl Network for Links {
             Message::Supply(supply::Message::Batch(batch)) => Some(batch.header.digest()),
             _ => None,
         };
-        let envelopes = [envelope(message)];
+        let envelopes = LazyCell::new(|| [envelope(message)]);
         self.with_each(to, |link| {
-            let is_unknown = (message.is_about_holdings() && !link.knows_holdings.load(Relaxed))
-                || (message.is_about_pruning() && *link.knows_pruning.lock() != Some(true));
-            if !is_unknown {
-                link.queue(Lane::of(message)).push(&envelopes, batch);
+            if message.extension().is_none_or(|extension| link.knows(extension)) {
+                link.queue(Lane::of(message)).push(&*envelopes, batch);
             }
         });
     }

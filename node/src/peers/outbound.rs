@@ -5,7 +5,7 @@ use std::{error::Error, io, sync::Arc, time::Duration};
 use futures::Stream;
 use hyper_util::rt::TokioIo;
 use suprabft_client::Resolver;
-use suprabft_consensus::Input;
+use suprabft_consensus::{Extension, Input};
 use suprabft_crypto::PublicKey;
 use suprabft_proto::{Closing, Envelope, peer_client::PeerClient};
 use tokio::{
@@ -159,7 +159,7 @@ impl Attempt<'_> {
         let mut request = tonic::Request::new(envelopes(link.clone(), lane, number));
         request.metadata_mut().insert("lane", lane.name().parse()?);
         request.metadata_mut().insert("address", dialler.advertised.parse()?);
-        for known in ["acks", "holdings", "pruning"] {
+        for known in Extension::ALL.map(Extension::name).into_iter().chain(["acks"]) {
             request.metadata_mut().insert(known, MetadataValue::from_static("1"));
         }
         Ok(PeerClient::new(channel).send(request).await?.into_inner())

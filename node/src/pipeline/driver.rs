@@ -7,9 +7,7 @@ use std::{
 
 use prometheus_client::metrics::counter::Counter;
 use suprabft_chain::EpochInfo;
-use suprabft_consensus::{
-    Blocks, Effects, Event, Input, Message, MessageVerifier, Replica, Request, To,
-};
+use suprabft_consensus::{Blocks, Effects, Event, Input, MessageVerifier, Replica, Request};
 use suprabft_crypto::PublicKey;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
@@ -28,6 +26,10 @@ use crate::{
 const QUEUED_REQUESTS: usize = 4096;
 /// Since each turn ends in a write, this also bounds what a vote's sync can wait behind.
 const INPUTS_PER_TURN: usize = 64;
+/// Batches that need no sync yet wait for the next job that does, to spare the writer a waking. That
+/// holds up to so many bytes, and until the first turn after so long.
+const DEFERRED_BYTES: usize = 64 << 10;
+const DEFERRAL: Duration = Duration::from_millis(20);
 
 /// What the driver keeps up to date for others, as of its last turn.
 pub struct Published {
@@ -62,8 +64,9 @@ pub struct Driver {
     clock: Clock,
     delivered: HeightWatch,
     outlets: Outlets,
-    /// What this turn has for the writer so far.
+    /// What there is for the writer so far, and since when.
     job: Job,
+    job_since: Option<Duration>,
     request_room: Arc<Semaphore>,
     last_commit: Duration,
     last_idle: Duration,
@@ -77,6 +80,7 @@ impl Driver {
             delivered,
             outlets,
             job: Job::default(),
+            job_since: None,
             request_room: Arc::new(Semaphore::new(QUEUED_REQUESTS)),
             last_commit: Duration::ZERO,
             last_idle: Duration::ZERO,
@@ -104,8 +108,9 @@ impl Driver {
             delivered = self.delivered.get();
             self.handle(Input::Delivered(delivered));
             self.turn();
-            let job = std::mem::take(&mut self.job);
-            if !job.is_empty() && self.outlets.writer.send(job).is_err() {
+            if let Some(job) = self.take_due_job()
+                && self.outlets.writer.send(job).is_err()
+            {
                 // The writer has failed, and is stopping the replica.
                 return std::future::pending().await;
             }
@@ -114,6 +119,20 @@ impl Driver {
                 timer.as_mut().reset(deadline);
             }
         }
+    }
+
+    fn take_due_job(&mut self) -> Option<Job> {
+        if self.job.is_empty() {
+            self.job.room.clear();
+            return None;
+        }
+        let now = self.clock.now().elapsed;
+        let is_old = now >= *self.job_since.get_or_insert(now) + DEFERRAL;
+        if !self.job.is_awaited() && self.job.bytes() < DEFERRED_BYTES && !is_old {
+            return None;
+        }
+        self.job_since = None;
+        Some(std::mem::take(&mut self.job))
     }
 
     /// Returns whether there was anything.
@@ -159,9 +178,9 @@ impl Driver {
         // Before the sends, whose answers may already be of a new epoch.
         self.publish();
         for (to, message) in sends {
-            self.send(to, message);
+            self.outlets.network.send(to, &message);
         }
-        self.job.write = write;
+        self.job.write.merge(write);
         for request in requests {
             self.queue_request(request);
         }
@@ -180,14 +199,6 @@ impl Driver {
         let is_new_epoch = epoch.borrow().number != self.replica.epoch().number;
         if is_new_epoch {
             epoch.send_replace(self.replica.epoch().clone());
-        }
-    }
-
-    fn send(&mut self, to: To, message: Message) {
-        if to == To::All && message.precedes_a_vote() {
-            self.job.broadcasts.push(message);
-        } else {
-            self.outlets.network.send(to, &message);
         }
     }
 

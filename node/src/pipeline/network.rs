@@ -7,7 +7,7 @@ use suprabft_crypto::PublicKey;
 pub trait Network: Send + Sync {
     fn send(&self, to: To, message: &Message);
 
-    /// Sends votes and certificates to every peer at one stroke, so that they leave in one packet.
+    /// Sends votes to every peer at one stroke, so that they leave in one packet.
     fn broadcast(&self, messages: &[Message]);
 
     /// Has `request` answered from the disk.

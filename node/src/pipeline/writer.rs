@@ -7,7 +7,7 @@ use std::{
 };
 
 use suprabft_chain::Height;
-use suprabft_consensus::{Message, Request, Synced, Write};
+use suprabft_consensus::{Request, Synced, Write};
 use suprabft_crypto::PublicKey;
 use suprabft_storage::Store;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
@@ -18,8 +18,6 @@ use crate::{error::Error, setup::watermark::Watermark};
 #[derive(Default)]
 pub struct Job {
     pub write: Write,
-    /// They need no sync, but share a packet with the votes that do.
-    pub broadcasts: Vec<Message>,
     /// Answered after the write, which may hold what they ask for.
     pub requests: Vec<(PublicKey, Request)>,
     pub on_sync: Vec<oneshot::Sender<()>>,
@@ -29,15 +27,20 @@ pub struct Job {
 
 impl Job {
     pub fn is_empty(&self) -> bool {
-        self.write.is_empty()
-            && self.broadcasts.is_empty()
-            && self.requests.is_empty()
-            && self.on_sync.is_empty()
+        self.write.is_empty() && self.requests.is_empty() && self.on_sync.is_empty()
+    }
+
+    pub fn is_awaited(&self) -> bool {
+        self.write.will_sync() || !self.requests.is_empty() || !self.on_sync.is_empty()
+    }
+
+    /// Of its bulk data, as that is charged.
+    pub fn bytes(&self) -> usize {
+        self.room.iter().map(OwnedSemaphorePermit::num_permits).sum()
     }
 
     fn merge(&mut self, mut later: Self) {
         self.write.merge(later.write);
-        self.broadcasts.append(&mut later.broadcasts);
         self.requests.append(&mut later.requests);
         self.on_sync.append(&mut later.on_sync);
         self.room.append(&mut later.room);
@@ -71,20 +74,17 @@ impl Writer {
     }
 
     fn carry_out(&mut self, job: Job) -> Result<(), Error> {
-        let Job { mut write, mut broadcasts, requests, on_sync, room } = job;
+        let Job { mut write, requests, on_sync, room } = job;
         if !on_sync.is_empty() {
             write.demand_sync();
         }
         if let Some(synced) = self.persist(write)? {
-            broadcasts.extend_from_slice(synced.messages());
-            self.network.broadcast(&broadcasts);
+            self.network.broadcast(synced.messages());
             let height = synced.height();
             self.driver.synced(synced);
             if let Some(height) = height {
                 self.synced.send_replace(height);
             }
-        } else {
-            self.network.broadcast(&broadcasts);
         }
         drop(room);
         for waiter in on_sync {

@@ -5,7 +5,7 @@ use suprabft_chain::{HashedBatch, Invalid, Sending, TxId};
 use suprabft_consensus::{Input, Message, To, supply};
 
 use super::state::World;
-use crate::coverage::Path;
+use crate::{coverage::Path, node::Node};
 
 impl World {
     pub(super) fn screen(&mut self, index: usize, data: Bytes, sending: Sending) {
@@ -32,7 +32,9 @@ impl World {
     pub(super) fn receive(&mut self, index: usize, from: usize, message: &Message) {
         let verifier = self.process(index).replica.verifier();
         let sender = self.nodes[from].key();
-        if let Some(traitor) = &mut self.nodes[index].traitor {
+        let Node { traitor, process, .. } = &mut self.nodes[index];
+        if let (Some(traitor), Some(process)) = (traitor, process) {
+            traitor.remember(&process.replica.voting().lock);
             for reply in traitor.hear(sender, message, verifier.epoch()) {
                 self.send(index, To::All, reply);
             }

@@ -1,0 +1,25 @@
+//! What the protocol between replicas has gained since release 1.
+
+/// A peer says which of these it knows when it calls, and is sent the messages of no other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extension {
+    /// Inquiries about batches, and their answers.
+    Holdings,
+    /// Horizons and replay windows.
+    Pruning,
+    /// Asking for QCs. A peer without it expects to be sent each one.
+    Asking,
+}
+
+impl Extension {
+    pub const ALL: [Self; 3] = [Self::Holdings, Self::Pruning, Self::Asking];
+
+    /// The key of the call's metadata that announces it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Holdings => "holdings",
+            Self::Pruning => "pruning",
+            Self::Asking => "asking",
+        }
+    }
+}
