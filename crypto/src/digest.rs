@@ -48,8 +48,18 @@ pub fn parse_hex<T: TryFrom<Vec<u8>>>(text: &str) -> Result<T, HexError> {
 macro_rules! hex_type {
     ($(#[$doc:meta])* $name:ident, $length:literal) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
         pub struct $name(pub [u8; $length]);
+
+        /// As numbers, which a map hashes several times faster than a slice.
+        impl std::hash::Hash for $name {
+            #[inline]
+            fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+                for part in self.0.as_chunks().0 {
+                    state.write_u128(u128::from_le_bytes(*part));
+                }
+            }
+        }
 
         $crate::struct_codec!($name { 0 });
 

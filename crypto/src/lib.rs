@@ -10,6 +10,7 @@ mod keys;
 pub mod merkle;
 mod scheme;
 mod sha;
+mod tabled;
 
 pub use digest::{Hash, HexError, parse_hex, tagged};
 pub use keys::{PublicKey, SecretKey, Signature, Signer};

@@ -1,11 +1,19 @@
 //! Signing and checking, behind traits so that the simulator can stand in a cheaper scheme.
 
-use std::{collections::HashMap, hash::Hash, sync::Arc};
+use std::{hash::Hash, sync::Arc};
 
 use ed25519_dalek::VerifyingKey;
+use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use crate::{PublicKey, SecretKey, Signature, Signer};
+use crate::{PublicKey, SecretKey, Signature, Signer, tabled::TabledKey};
+
+/// Room for two rounds of the largest committee's prepares.
+const REMEMBERED: usize = 1024;
+/// A key gets a table after so many good signatures. Making one takes as long as six checks.
+const SIGNATURES_PER_TABLE: u32 = 64;
+/// Twice as many take 28 MB.
+const REMEMBERED_TABLES: usize = 64;
 
 pub trait Scheme: Send + Sync {
     fn verify(&self, key: &PublicKey, message: &[u8], signature: &Signature) -> bool;
@@ -20,8 +28,16 @@ pub trait Scheme: Send + Sync {
 /// remembered with their key and message, and checked only once.
 #[derive(Default)]
 pub struct Ed25519 {
-    keys: Mutex<Recent<PublicKey, VerifyingKey>>,
-    good: Mutex<Recent<Signature, (PublicKey, Vec<u8>)>>,
+    keys: Mutex<Recent<PublicKey, KnownKey, REMEMBERED>>,
+    tables: Mutex<Recent<PublicKey, Arc<TabledKey>, REMEMBERED_TABLES>>,
+    good: Mutex<Recent<Signature, (PublicKey, Vec<u8>), REMEMBERED>>,
+}
+
+#[derive(Clone, Copy)]
+struct KnownKey {
+    point: VerifyingKey,
+    /// Those that were checked without a table, since it last got one.
+    good_signatures: u32,
 }
 
 impl Ed25519 {
@@ -30,13 +46,29 @@ impl Ed25519 {
         Arc::new(Remembering { key, scheme: self.clone() })
     }
 
-    fn decompress(&self, key: &PublicKey) -> Option<VerifyingKey> {
-        if let Some(point) = self.keys.lock().get(key) {
-            return Some(*point);
+    fn look_up(&self, key: &PublicKey) -> Option<KnownKey> {
+        if let Some(known) = self.keys.lock().get(key) {
+            return Some(*known);
         }
-        let point = VerifyingKey::from_bytes(&key.0).ok()?;
-        self.keys.lock().insert(*key, point);
-        Some(point)
+        Some(KnownKey { point: VerifyingKey::from_bytes(&key.0).ok()?, good_signatures: 0 })
+    }
+
+    fn check(&self, key: &PublicKey, message: &[u8], signature: &Signature) -> bool {
+        let table = self.tables.lock().get(key).cloned();
+        if let Some(table) = table {
+            return table.verify(message, signature);
+        }
+        let Some(mut known) = self.look_up(key) else { return false };
+        if known.point.verify_strict(message, &signature.0.into()).is_err() {
+            return false;
+        }
+        known.good_signatures = (known.good_signatures + 1) % SIGNATURES_PER_TABLE;
+        self.keys.lock().insert(*key, known);
+        if known.good_signatures == 0 {
+            let table = Arc::new(TabledKey::new(known.point));
+            self.tables.lock().insert(*key, table);
+        }
+        true
     }
 }
 
@@ -48,9 +80,7 @@ impl Scheme for Ed25519 {
         {
             return true;
         }
-        let Some(point) = self.decompress(key) else { return false };
-        let parsed = ed25519_dalek::Signature::from_bytes(&signature.0);
-        if point.verify_strict(message, &parsed).is_err() {
+        if !self.check(key, message, signature) {
             return false;
         }
         self.good.lock().insert(*signature, (*key, message.to_vec()));
@@ -59,7 +89,7 @@ impl Scheme for Ed25519 {
 
     /// Libraries disagree on signatures by keys with a small-order part, so none is admitted.
     fn is_sound(&self, key: &PublicKey) -> bool {
-        let Some(point) = self.decompress(key) else { return false };
+        let Some(KnownKey { point, .. }) = self.look_up(key) else { return false };
         !point.is_weak() && point.to_edwards().is_torsion_free()
     }
 }
@@ -82,27 +112,24 @@ impl Signer for Remembering {
 }
 
 /// A map that holds at least its latest `GENERATION` entries, and at most twice as many.
-struct Recent<K, V> {
+struct Recent<K, V, const GENERATION: usize> {
     young: HashMap<K, V>,
     old: HashMap<K, V>,
 }
 
-impl<K, V> Default for Recent<K, V> {
+impl<K, V, const GENERATION: usize> Default for Recent<K, V, GENERATION> {
     fn default() -> Self {
-        Self { young: HashMap::new(), old: HashMap::new() }
+        Self { young: HashMap::default(), old: HashMap::default() }
     }
 }
 
-impl<K: Hash + Eq, V> Recent<K, V> {
-    /// Room for two rounds of the largest committee's prepares.
-    const GENERATION: usize = 1024;
-
+impl<K: Hash + Eq, V, const GENERATION: usize> Recent<K, V, GENERATION> {
     fn get(&self, key: &K) -> Option<&V> {
         self.young.get(key).or_else(|| self.old.get(key))
     }
 
     fn insert(&mut self, key: K, value: V) {
-        if self.young.len() >= Self::GENERATION {
+        if self.young.len() >= GENERATION {
             std::mem::swap(&mut self.young, &mut self.old);
             self.young.clear();
         }

@@ -54,3 +54,19 @@ fn debug_output_hides_a_secret_key() {
     let shown = format!("{:?}", SecretKey::from_seed([0xab; 32]));
     assert!(!shown.contains("abab") && !shown.contains("171"), "{shown}");
 }
+
+#[test]
+fn verdicts_stay_right_while_keys_get_tables_and_lose_them() {
+    let scheme = Ed25519::default();
+    let keys = Vec::from_iter((0..130).map(|seed| SecretKey::from_seed([seed; 32])));
+    for (key, other) in keys.iter().chain(&keys[..1]).zip(keys.iter().cycle().skip(1)) {
+        for text in 0..70 {
+            let signature = key.sign(&[text]);
+            assert!(scheme.verify(&key.public(), &[text], &signature));
+            if text > 65 {
+                assert!(!scheme.verify(&key.public(), b"other", &signature));
+                assert!(!scheme.verify(&other.public(), &[text], &signature));
+            }
+        }
+    }
+}
