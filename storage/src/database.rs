@@ -86,6 +86,8 @@ impl Database {
         options.set_max_manifest_file_size(MANIFEST_BYTES);
         // The default of 4 MiB would be more than some replicas retain.
         options.set_manifest_preallocation_size(MANIFEST_BYTES);
+        // A start then does not wait while the gigabytes of an unfinished merge are deleted.
+        options.set_avoid_unnecessary_blocking_io(true);
         options.set_stats_dump_period_sec(0);
         options
     }
@@ -184,10 +186,6 @@ impl Database {
 
     pub fn path(&self) -> &Path {
         self.db.path()
-    }
-
-    pub(crate) fn estimate_keys(&self) -> Option<u64> {
-        self.db.property_int_value(rocksdb::properties::ESTIMATE_NUM_KEYS).ok().flatten()
     }
 
     pub fn get_bytes(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {

@@ -15,6 +15,7 @@ pub struct DeliveredBlock {
     pub block: Block,
     pub batches: Vec<BatchSummary>,
     pub delivery: Delivery,
+    count: usize,
     proof: Option<CommitProof>,
     /// One for each batch, built at most once however many clients want a path.
     trees: Vec<OnceLock<Tree>>,
@@ -24,12 +25,11 @@ pub struct DeliveredBlock {
 impl DeliveredBlock {
     pub(crate) fn load(store: &Store, height: Height) -> Result<Self> {
         let Committed { block, proof } = store.block_at(height)?;
+        let summaries = block.batches.iter().map(|digest| store.summary(digest));
+        let batches: Vec<_> = summaries.collect::<Result<_>>()?;
         Ok(Self {
-            batches: block
-                .batches
-                .iter()
-                .map(|digest| store.summary(digest))
-                .collect::<Result<_>>()?,
+            count: batches.iter().map(|batch| batch.ids.len()).sum(),
+            batches,
             trees: block.batches.iter().map(|_| OnceLock::new()).collect(),
             payload_tree: OnceLock::new(),
             delivery: Delivery::default(),
@@ -45,7 +45,12 @@ impl DeliveredBlock {
 
     /// How many ids there are, repeats included.
     pub fn count(&self) -> usize {
-        self.batches.iter().map(|batch| batch.ids.len()).sum()
+        self.count
+    }
+
+    /// The size of its batches' bodies.
+    pub fn bytes(&self) -> u64 {
+        self.batches.iter().map(|batch| u64::from(batch.header.size)).sum()
     }
 
     /// The ids that the block delivers, in order.

@@ -7,13 +7,13 @@ use suprabft_chain::GenesisDigest;
 
 use crate::{
     Database, Error, Result,
+    blobs::LEAST_BLOB_BYTES,
     error::{DAMAGED, mark_for_rebuilding},
 };
 
 /// Opening reads this much to find damage early. The rest is found when it is used.
 const SKIMMED_BYTES: usize = 16 << 20;
-/// A value of this size may be at any place in a blob file, and so counts as a read of its own.
-pub const LEAST_BLOB_BYTES: usize = 256;
+/// A value may be at any place in a blob file, and so counts as a read of its own.
 const BYTES_PER_READ: usize = 8 << 10;
 
 impl Database {

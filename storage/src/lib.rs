@@ -6,6 +6,7 @@
 //! This crate is internal to suprabft. The format on disk is stable; its functions are not.
 #![doc(hidden)]
 
+mod blobs;
 mod check;
 mod database;
 mod delivered;
@@ -21,10 +22,10 @@ mod store;
 mod waiters;
 mod wal;
 
+pub use blobs::BlobCollection;
 pub use check::{Checked, check, check_chain};
 pub use database::{Database, MAX_OPEN_FILES};
 pub use delivered::DeliveredBlock;
-pub use derived::LEAST_BLOB_BYTES;
 pub use error::{Error, Result};
 pub use frozen::yield_to_others;
 pub use index::{Index, RememberedIds};

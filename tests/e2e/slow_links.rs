@@ -65,7 +65,7 @@ async fn a_replica_that_has_asked_again_and_again_is_not_buried_in_copies() {
     const ASKING_TIME: Duration = Duration::from_secs(3);
     let (net, throttle) = with_laggard(BATCHES, BYTES, 30_000_000).await;
     let top = net.commit(0).await.height;
-    // After a restart, the batches are in blob files and in no cache.
+    // After a restart, the batches are in no cache of its own.
     let _replica = net.run_on_faulty_system(0).await;
     fs::write(net.dir.join("stall-reads"), "").unwrap();
     net.start(1).await.unwrap();

@@ -22,9 +22,7 @@ use std::{
     time::Duration,
 };
 
-use libc::{
-    AT_FDCWD, addrinfo, c_long, clockid_t, iovec, mode_t, off_t, size_t, ssize_t, timespec,
-};
+use libc::{AT_FDCWD, addrinfo, c_long, clockid_t, mode_t, off_t, size_t, ssize_t, timespec};
 
 type LookUp = unsafe extern "C" fn(
     *const c_char,
@@ -69,6 +67,10 @@ fn wait_while_there_is(name: &str) {
 
 fn path_of(descriptor: c_int) -> PathBuf {
     fs::read_link(format!("/proc/self/fd/{descriptor}")).unwrap_or_default()
+}
+
+fn is_segment(descriptor: c_int) -> bool {
+    path_of(descriptor).extension().is_some_and(|ending| ending == "frames")
 }
 
 #[unsafe(no_mangle)]
@@ -152,16 +154,21 @@ unsafe extern "C" fn write(descriptor: c_int, from: *const c_void, size: size_t)
     (if is_on_disk { unless_full(call) } else { call() }) as ssize_t
 }
 
-/// On a full disk it still writes the first part, as a real one may.
+/// On a full disk it still writes the first half, as a real one may.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn writev(descriptor: c_int, parts: *const iovec, count: c_int) -> ssize_t {
-    // SAFETY: the arguments are passed on as they came, or with fewer of the parts.
-    let call = |count: c_int| unsafe { libc::syscall(libc::SYS_writev, descriptor, parts, count) };
-    if has_reached("FULL_AT") && path_of(descriptor).is_absolute() {
-        call(count.min(1));
+unsafe extern "C" fn pwrite64(
+    file: c_int,
+    from: *const c_void,
+    size: size_t,
+    at: off_t,
+) -> ssize_t {
+    // SAFETY: the arguments are passed on as they came, or with fewer of the bytes.
+    let call = |size: size_t| unsafe { libc::syscall(libc::SYS_pwrite64, file, from, size, at) };
+    if has_reached("FULL_AT") && is_segment(file) {
+        call(size / 2);
         return unless_full(|| 0) as ssize_t;
     }
-    call(count) as ssize_t
+    call(size) as ssize_t
 }
 
 #[unsafe(no_mangle)]
@@ -181,7 +188,7 @@ unsafe extern "C" fn clock_gettime(clock: clockid_t, time: *mut timespec) -> c_i
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn pread(descriptor: c_int, to: *mut c_void, size: size_t, at: off_t) -> ssize_t {
-    if path_of(descriptor).extension().is_some_and(|ending| ending == "frames") {
+    if is_segment(descriptor) {
         wait_while_there_is("stall-reads");
     }
     // SAFETY: the arguments are passed on as they came.

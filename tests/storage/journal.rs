@@ -3,8 +3,10 @@
 use std::{fs, path::Path};
 
 use bytes::Bytes;
-use suprabft_chain::{Archive, Disk, Durability, HashedBatch, Height};
-use suprabft_storage::{Database, Error, Store};
+use suprabft_chain::{
+    Archive, Disk, Durability, HashedBatch, Header, HeaderFields, Height, Record,
+};
+use suprabft_storage::{Database, Error, SegmentLimits, Store, StoreWatch};
 
 use crate::support::{Fixture, scratch, segments};
 
@@ -203,4 +205,67 @@ fn a_segment_that_is_cut_short_under_the_store_is_not_written_on() {
     edit(&segments(&chain.path("chain"))[0], |bytes| bytes.truncate(10));
     assert!((&chain.store).write(&[], Some(&7_u8), Durability::Synced).is_err());
     assert_eq!(length(&chain), 10);
+}
+
+#[test]
+fn an_older_copy_of_the_newest_segment_is_noticed_though_zeros_make_it_as_long() {
+    let folder = scratch();
+    let mut chain = Fixture::open(folder.path(), None);
+    for time in 1..=100 {
+        chain.commit(time, &[]);
+    }
+    let segment = segments(&chain.path("chain")).remove(0);
+    let older = fs::read(&segment).unwrap();
+    // A frame may well end in zeros.
+    (&chain.store).write(&[], Some(&[0_u8; 100]), Durability::Synced).unwrap();
+    assert_eq!(length(&chain), older.len());
+    let mut watch = StoreWatch::default();
+    assert_eq!(watch.check(&chain.store), Ok(()));
+
+    fs::write(&segment, &older).unwrap();
+    assert!(watch.check(&chain.store).unwrap_err().contains("cut short or replaced"));
+    let (path, genesis) = (chain.path("chain"), chain.genesis.clone());
+    drop(chain);
+    assert!(matches!(Store::open(&path, &genesis), Err(Error::Damaged { .. })));
+}
+
+#[test]
+fn large_and_small_batches_read_the_same_from_memory_and_from_the_disk() {
+    // Not in memory, so that the large ones are written past the page cache.
+    let folder = tempfile::tempdir().unwrap();
+    let mut chain = Fixture::open(folder.path(), None);
+    chain.store.limit_segments(SegmentLimits { bytes: 2 << 20, ..SegmentLimits::default() });
+    let mut batches = Vec::new();
+    // A row of small ones brings zeros, which the next large ones meet.
+    let sizes = (0..24).map(|step| 120_000 + step * 5003).chain([10; 40]).chain([200_001; 4]);
+    for (time, size) in (1..).zip(sizes) {
+        let data = Vec::from_iter((0..size).map(|at| (at % 251 + time) as u8));
+        let batch = chain.batch(time, &[data]);
+        assert_has(&chain.store, &batch);
+        chain.commit(time, &[&batch]);
+        batches.push(batch);
+    }
+    let restarted = Store::open(&chain.killed_copy(), &chain.genesis).unwrap();
+    assert_eq!(restarted.torn_segment(), None);
+    for batch in &batches {
+        assert_has(&chain.store, batch);
+        assert_has(&restarted, batch);
+    }
+}
+
+#[test]
+fn every_read_sees_a_write_as_soon_as_it_is_synced_and_none_of_the_chain_before() {
+    let mut chain = Fixture::new(None);
+    for time in 1..=200 {
+        chain.commit(time, &[]);
+        let mut committed = chain.store.block_at(Height(time)).unwrap();
+        assert_eq!(chain.store.height_of(&committed.block.digest()).unwrap(), Some(Height(time)));
+        if time % 90 == 0 {
+            assert_eq!(chain.store.tip().unwrap(), committed.block.header);
+        }
+        let fields = HeaderFields::clone(&committed.block.header);
+        committed.block.header = Header::new(HeaderFields { height: Height(time + 1), ..fields });
+        chain.write(&[Record::Commit(committed)], Durability::Buffered);
+        assert!(chain.store.committed(Height(time + 1)).unwrap().is_none());
+    }
 }

@@ -17,9 +17,9 @@ use super::{
 };
 use crate::{chain::Chain, error::Error, runtime::shutdown::Shutdown};
 
-/// These bound what a restart executes again.
+/// These bound what a restart executes again, and the batches that the application keeps slices of.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(1);
-const COMMIT_BYTES: usize = 8 << 20;
+const COMMIT_BYTES: u64 = 8 << 20;
 
 pub struct Executor {
     pub application: Arc<dyn Application>,
@@ -77,8 +77,8 @@ impl Executor {
         Ok(())
     }
 
-    /// Returns the size of the transactions that left a result.
-    fn execute(&self, height: Height) -> Result<usize, Error> {
+    /// Returns the size of the block if it left any result, and otherwise zero.
+    fn execute(&self, height: Height) -> Result<u64, Error> {
         let delivered = self.chain.block(height)?;
         let block = Block::new(&delivered.block.header, delivered.transactions(&self.chain.store)?);
         let outcomes = self.application.execute(&block).map_err(Error::Application)?;
@@ -86,16 +86,16 @@ impl Executor {
             return Err(Error::Application("it must give one outcome for each transaction".into()));
         }
         let mut results = BlockResults::default();
-        let mut bytes = 0;
         for (index, outcome) in outcomes.into_iter().enumerate() {
             if outcome.as_ref().is_ok_and(Bytes::is_empty) {
                 continue;
             }
             results.entries.push((index as u32, StoredOutcome::from(bounded(outcome))));
-            bytes += block.transactions[index].data.len();
         }
+        let mut bytes = 0;
         if !results.entries.is_empty() {
             self.results.put(height, &results)?;
+            bytes = delivered.bytes();
         }
         self.executed.send_replace(height);
         Ok(bytes)

@@ -18,7 +18,7 @@ use suprabft_client::{
     kv::{Command, Reply},
 };
 use suprabft_crypto::codec::Codec;
-use suprabft_storage::{Database, LEAST_BLOB_BYTES, Result};
+use suprabft_storage::{BlobCollection, Database, Result};
 
 use super::application::{Application, State};
 use crate::error::Fault;
@@ -28,6 +28,11 @@ const HEIGHT: &[u8] = b"h";
 const VALUE: &[u8] = b"k";
 /// A small command can return a large value, so a block's commands may read only this much.
 const READ_BYTES_PER_BLOCK: usize = 32 << 20;
+/// A commit of this size makes a table of its own, and so is not written to the log as well.
+const FLUSHED_BYTES: usize = 4 << 20;
+/// More than a write batch takes for an entry besides its key and value.
+const BATCH_BYTES_PER_ENTRY: usize = 32;
+const TABLES_PER_MERGE: i32 = 24;
 const RESTORED_BYTES_PER_WRITE: usize = 1 << 20;
 /// The height while a restore is under way. It is ahead of any chain, so a start discards the store.
 const RESTORING: u64 = u64::MAX;
@@ -36,33 +41,62 @@ const RESTORING: u64 = u64::MAX;
 #[derive(Default)]
 struct Changes {
     height: u64,
+    /// Slices, which keep their batches in memory until the commit.
     values: HashMap<Bytes, Option<Bytes>>,
+}
+
+impl Changes {
+    /// In order of key, which RocksDB takes the fastest.
+    fn to_batch(&self) -> WriteBatch {
+        // The keys are put side by side, since sorting would else reach all over the batches.
+        let mut keys = Vec::new();
+        let mut entries = Vec::with_capacity(self.values.len());
+        let mut bytes = BATCH_BYTES_PER_ENTRY;
+        for (key, value) in &self.values {
+            let start = keys.len();
+            keys.extend_from_slice(VALUE);
+            keys.extend_from_slice(key);
+            entries.push((start..keys.len(), value));
+            bytes += key.len() + value.as_ref().map_or(0, Bytes::len) + BATCH_BYTES_PER_ENTRY;
+        }
+        entries.sort_unstable_by_key(|(key, _)| &keys[key.clone()]);
+        let mut batch = WriteBatch::with_capacity_bytes(bytes);
+        for (key, value) in entries {
+            match value {
+                Some(value) => batch.put(&keys[key], value),
+                None => batch.delete(&keys[key]),
+            }
+        }
+        batch.put(HEIGHT, self.height.encode());
+        batch
+    }
 }
 
 pub struct KvStore {
     database: Arc<Database>,
     changes: RwLock<Changes>,
     committed: AtomicU64,
+    blobs: BlobCollection,
 }
 
 impl KvStore {
     pub fn open(path: &Path, genesis: GenesisDigest) -> Result<Self> {
         let mut options = Database::options(16 << 20, 16 << 20);
-        options.set_enable_blob_files(true);
-        options.set_min_blob_size(LEAST_BLOB_BYTES as u64);
-        // Each compaction moves the live values of the oldest quarter of the files, so they are kept
-        // rare. But one is forced if those are mostly garbage, which they might else stay for good.
-        options.set_enable_blob_gc(true);
-        options.set_blob_gc_age_cutoff(0.25);
-        options.set_blob_gc_force_threshold(0.75);
-        options.set_level_zero_file_num_compaction_trigger(8);
-        // A start then does not wait while the files of an unfinished compaction are deleted.
-        options.set_avoid_unnecessary_blocking_io(true);
+        BlobCollection::prepare(&mut options);
+        // Keys come in no order, so each merge of new tables rewrites all of the level below them.
+        options.set_level_zero_file_num_compaction_trigger(TABLES_PER_MERGE);
+        options.set_level_zero_slowdown_writes_trigger(2 * TABLES_PER_MERGE);
+        options.set_level_zero_stop_writes_trigger(3 * TABLES_PER_MERGE);
         Database::bypass_page_cache(&mut options, path);
         let database = Database::open_derived(path, &options, genesis)?;
         let height = database.get(HEIGHT)?.unwrap_or_default();
         let changes = RwLock::new(Changes { height, ..Changes::default() });
-        Ok(Self { database: Arc::new(database), changes, committed: height.into() })
+        Ok(Self {
+            database: Arc::new(database),
+            changes,
+            committed: height.into(),
+            blobs: BlobCollection::default(),
+        })
     }
 
     /// As of the last commit.
@@ -78,8 +112,6 @@ impl KvStore {
     }
 
     fn apply(&self, changes: &mut Changes, command: Command) -> Result<Reply> {
-        // Copies, since a slice would keep its whole batch in memory.
-        let own = |bytes: &[u8]| Bytes::copy_from_slice(bytes);
         let (key, value, reply) = match command {
             Command::Get(key) => return self.get(changes, &key).map(Reply::Found),
             Command::Put(key, value) => (key, Some(value), Reply::Written),
@@ -89,7 +121,7 @@ impl KvStore {
                 found => return Ok(Reply::Found(found)),
             },
         };
-        changes.values.insert(own(&key), value.as_deref().map(own));
+        changes.values.insert(key, value);
         Ok(reply)
     }
 }
@@ -128,23 +160,20 @@ impl Application for KvStore {
         Ok(outcomes)
     }
 
-    /// Synced, since a power cut could otherwise lose one commit and keep a later one.
+    /// Synced or flushed, since a power cut could otherwise lose one commit and keep a later one.
     fn commit(&self) -> std::result::Result<(), Fault> {
         let changes = self.changes.read();
-        let mut batch = WriteBatch::default();
-        let mut sorted: Vec<_> = changes.values.iter().collect();
-        sorted.sort_unstable_by_key(|(key, _)| *key);
-        for (key, value) in sorted {
-            match value {
-                Some(value) => batch.put([VALUE, key].concat(), value),
-                None => batch.delete([VALUE, key].concat()),
-            }
+        let batch = changes.to_batch();
+        if batch.size_in_bytes() < FLUSHED_BYTES {
+            self.database.write(batch, Durability::Synced)?;
+        } else {
+            self.database.write_unlogged(batch)?;
+            self.database.flush()?;
         }
-        batch.put(HEIGHT, changes.height.encode());
-        self.database.write(batch, Durability::Synced)?;
         self.committed.store(changes.height, SeqCst);
         drop(changes);
         self.changes.write().values.clear();
+        self.blobs.review(&self.database)?;
         Ok(())
     }
 
@@ -199,4 +228,40 @@ fn written() -> Bytes {
     static LAYOUT: std::sync::LazyLock<Vec<u8>> =
         std::sync::LazyLock::new(|| Reply::Written.encode());
     Bytes::from_static(&LAYOUT)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use bytes::Bytes;
+    use suprabft_chain::GenesisDigest;
+    use suprabft_client::kv::Command;
+
+    use super::{FLUSHED_BYTES, KvStore};
+    use crate::app::Application;
+
+    #[test]
+    fn a_commit_outlasts_a_kill_whether_it_is_logged_or_flushed() {
+        let genesis = GenesisDigest([0; 32]);
+        let folder = tempfile::tempdir().unwrap();
+        let store = KvStore::open(&folder.path().join("kv"), genesis).unwrap();
+        for (height, bytes) in (1..).zip([10, FLUSHED_BYTES, 20]) {
+            let value = Bytes::from(vec![1; bytes]);
+            let mut changes = store.changes.write();
+            changes.height = height;
+            store.apply(&mut changes, Command::Put("key".into(), value.clone())).unwrap();
+            drop(changes);
+            store.commit().unwrap();
+
+            let killed = tempfile::tempdir().unwrap();
+            for file in fs::read_dir(folder.path().join("kv")).unwrap().flatten() {
+                // RocksDB may just be removing a log that it has flushed.
+                _ = fs::copy(file.path(), killed.path().join(file.file_name()));
+            }
+            let reopened = KvStore::open(killed.path(), genesis).unwrap();
+            assert_eq!(reopened.applied_height(), height);
+            assert_eq!(reopened.get(&reopened.changes.read(), b"key").unwrap(), Some(value));
+        }
+    }
 }

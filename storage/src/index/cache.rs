@@ -5,6 +5,7 @@
 
 use rocksdb::Cache;
 
+use super::entries::estimate_ids;
 use crate::database::{BLOOM_BITS_PER_KEY, Database};
 
 const LEAST_BYTES: usize = 24 << 20;
@@ -17,7 +18,7 @@ pub fn smallest() -> Cache {
 }
 
 pub fn fit(cache: &mut Cache, database: &Database) {
-    let ids = database.estimate_keys().unwrap_or_default();
+    let ids = estimate_ids(database);
     let wanted = (ids as f64 * BYTES_PER_ID) as usize;
     cache.set_capacity(wanted.clamp(LEAST_BYTES, MOST_BYTES));
 }

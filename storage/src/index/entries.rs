@@ -8,6 +8,8 @@ use rocksdb::{CompactionDecision, Options};
 use suprabft_chain::{Height, Position, Remembered, ReplayRule, Timestamp, TxId, UNDATED};
 use suprabft_crypto::codec::{Codec, DecodeError};
 
+use crate::database::{Database, bytes_in};
+
 /// Height: which of that block's transactions it skipped, if any.
 pub const SKIPPED: u8 = b'r';
 /// Id: an [`Entry`].
@@ -75,4 +77,10 @@ impl Obsolete {
             _ => false,
         }
     }
+}
+
+/// At least as many as the index has on disk. RocksDB's own estimate can be far too low.
+pub fn estimate_ids(database: &Database) -> usize {
+    const LEAST_BYTES_PER_ID: usize = 48;
+    bytes_in(database.path()) as usize / LEAST_BYTES_PER_ID
 }

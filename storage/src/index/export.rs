@@ -8,7 +8,7 @@ use suprabft_crypto::codec::Codec;
 
 use super::{
     entries::{Entry, ID},
-    layer::{Layer, sort},
+    layer::{Layer, sorted},
 };
 use crate::{database::Database, error::Result, frozen::Frozen};
 
@@ -43,8 +43,7 @@ impl RememberedIds {
         let Self { database, rule, young, old, stored } = self;
         let mut recent = old.ids.clone();
         recent.extend(young);
-        let mut recent = Vec::from_iter(recent);
-        sort(&mut recent);
+        let recent = sorted(&Vec::from_iter(recent));
         let stored = stored.map(move |entry| {
             let (key, value) = entry?;
             Ok((database.decode(key.slice(1..))?, database.decode::<Entry>(value)?.0))

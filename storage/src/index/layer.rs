@@ -1,8 +1,9 @@
 //! The part of the index that some blocks in a row have added, and its way to disk.
 
-use std::{collections::BTreeMap, fs, path::Path};
+use std::{collections::BTreeMap, fs, hint::black_box, path::Path};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, fast::RandomState};
+use indexmap::IndexMap;
 use rocksdb::{IngestExternalFileOptions, Options, SstFileWriter};
 use suprabft_chain::{
     BatchDigest, Delivery, GenesisDigest, Height, Remembered, ReplayRule, Timestamp, TxId,
@@ -29,7 +30,8 @@ pub struct Reached {
 
 #[derive(Default)]
 pub struct Layer {
-    pub ids: HashMap<TxId, Remembered>,
+    /// Its entries lie in a row, so an insertion touches only a small table at a random place.
+    pub ids: IndexMap<TxId, Remembered, RandomState>,
     pub skipped: BTreeMap<Height, Delivery>,
     /// Those that have transactions, which bounds their number. Each has the earliest date among its
     /// ids. They are not written to disk.
@@ -44,17 +46,29 @@ impl Layer {
         self.transactions >= MAX_TRANSACTIONS || self.blocks >= MAX_BLOCKS
     }
 
+    /// Brings the places of `ids` into the cache. In this short loop the misses overlap, as they would
+    /// not when the ids are inserted.
+    pub fn warm_up<'a>(&self, ids: impl Iterator<Item = &'a TxId>) {
+        black_box(ids.filter(|id| self.ids.contains_key(*id)).count());
+    }
+
     pub fn write(&self, database: &Database, reached: Reached) -> Result<()> {
-        let mut ids = Vec::from_iter(self.ids.iter().map(|(id, at)| (*id, *at)));
-        sort(&mut ids);
-        ingest(database, &self.skipped, &ids, Some(reached))
+        let ids = Vec::from_iter(self.ids.iter().map(|(id, at)| (*id, *at)));
+        ingest(database, &self.skipped, &sorted(&ids), Some(reached))
     }
 }
 
-pub fn sort(ids: &mut [(TxId, Remembered)]) {
-    // Comparing the first bytes as a number settles nearly every pair.
-    let prefix = |id: &TxId| id.0.first_chunk().copied().map(u64::from_be_bytes);
-    ids.sort_unstable_by(|(a, _), (b, _)| prefix(a).cmp(&prefix(b)).then_with(|| a.cmp(b)));
+/// It sorts numbers, each of an id's first bytes and its place. That settles nearly every pair.
+pub fn sorted(ids: &[(TxId, Remembered)]) -> Vec<(TxId, Remembered)> {
+    let prefix = |TxId([a, b, c, d, ..]): TxId| u32::from_be_bytes([a, b, c, d]);
+    let number = |at: usize| u64::from(prefix(ids[at].0)) << u32::BITS | at as u64;
+    let mut order = Vec::from_iter((0..ids.len()).map(number));
+    order.sort_unstable();
+    let mut sorted = Vec::from_iter(order.into_iter().map(|number| ids[number as u32 as usize]));
+    for alike in sorted.chunk_by_mut(|(a, _), (b, _)| prefix(*a) == prefix(*b)) {
+        alike.sort_unstable_by_key(|(id, _)| *id);
+    }
+    sorted
 }
 
 /// Builds a table file and hands it to RocksDB, which adopts all of it or none. `ids` ascend.
@@ -103,5 +117,28 @@ pub fn finish_ingestion(path: &Path, options: &Options, genesis: GenesisDigest) 
     {
         // Otherwise the next opening finds the damage.
         _ = fs::hard_link(draft, path.join(table));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use suprabft_chain::{Height, Position, Remembered, TxId, UNDATED};
+
+    use super::sorted;
+
+    #[test]
+    fn ids_that_begin_alike_are_sorted_too() {
+        let entry = |index: u32| {
+            let mut id = [0; 32];
+            (id[3], id[31]) = ((index % 3) as u8, (index * 101) as u8);
+            (
+                TxId(id),
+                Remembered { position: Position { height: Height(1), index }, date: UNDATED },
+            )
+        };
+        let mut ids = Vec::from_iter((0..200).map(entry));
+        let found = sorted(&ids);
+        ids.sort_by_key(|(id, _)| *id);
+        assert_eq!(found, ids);
     }
 }

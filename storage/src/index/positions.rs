@@ -1,7 +1,7 @@
 //! Looking ids up, and delivering blocks.
 
 use std::{
-    collections::{BTreeMap, hash_map},
+    collections::BTreeMap,
     io,
     path::Path,
     sync::{Arc, mpsc},
@@ -9,6 +9,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use indexmap::map;
 use parking_lot::{Mutex, RwLock};
 use rocksdb::{Cache, DBCompactionStyle};
 use suprabft_chain::{
@@ -99,8 +100,6 @@ impl Index {
         options.set_compaction_style(DBCompactionStyle::Universal);
         options.set_level_zero_file_num_compaction_trigger(12);
         options.set_max_background_jobs(BACKGROUND_JOBS);
-        // A start then does not wait while the gigabytes of an unfinished merge are deleted.
-        options.set_avoid_unnecessary_blocking_io(true);
         options.set_auto_tuned_ratelimiter(MERGE_BYTES_PER_SECOND, REFILL_MICROS, FAIRNESS);
         Obsolete::leave_out_of_merges(obsolete.clone(), &mut options);
         Database::bypass_page_cache(&mut options, path);
@@ -243,6 +242,7 @@ impl Index {
 
         let mut memory = self.memory.write();
         let young = &mut memory.young;
+        young.warm_up(block.ids());
         let mut is_repeat = ids.into_iter();
         let contents = block.batches.iter().map(|batch| (&batch.header, &batch.ids[..]));
         block.delivery = Delivery::decide(contents, &rule, |id, index| {
@@ -251,7 +251,7 @@ impl Index {
             }
             let here = Remembered { position: Position { height, index }, date: rule.date() };
             match young.ids.entry(*id) {
-                hash_map::Entry::Occupied(first) if first.get().position.height == height => false,
+                map::Entry::Occupied(first) if first.get().position.height == height => false,
                 forgotten_or_new => {
                     forgotten_or_new.insert_entry(here);
                     true

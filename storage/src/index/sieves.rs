@@ -9,14 +9,12 @@ use parking_lot::RwLock;
 use suprabft_chain::{ReplayRule, TxId};
 
 use super::{
-    entries::ID,
+    entries::{ID, estimate_ids},
     generations::{Generations, MOST_IDS, Retired},
     sieve::Sieve,
 };
-use crate::database::{Database, bytes_in};
+use crate::database::Database;
 
-/// The least that an id takes in a table. RocksDB's own estimate of their number can be far too low.
-const STORED_BYTES_PER_ID: usize = 48;
 /// With more ids than this, a sieve for them is not worth the reading.
 const USEFUL_IDS: usize = 4 * MOST_IDS;
 
@@ -29,7 +27,7 @@ pub struct Sieves {
 impl Sieves {
     /// `rule` is that of the last block on disk.
     pub fn start(database: Arc<Database>, rule: &ReplayRule) -> Self {
-        let ids = bytes_in(database.path()) as usize / STORED_BYTES_PER_ID;
+        let ids = estimate_ids(&database);
         let room = ids.min(MOST_IDS);
         let sieve = Arc::new(OnceLock::new());
         let stored = Retired { sieve: sieve.clone(), room, last_date: rule.date() };

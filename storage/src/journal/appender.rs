@@ -1,36 +1,44 @@
 //! Appending frames to the newest segment, and beginning the next.
 //!
 //! A sync that lengthens a file must write its inode too, which doubles the cost of a small one. So
-//! while writes are small, the file is kept longer than its frames, with zeros.
+//! while the load is light, the file is kept longer than its frames, with zeros.
 
 use std::{
     fs::{self, File},
-    io::{self, ErrorKind, IoSlice, Seek, SeekFrom, Write},
-    os::unix::fs::{FileExt, MetadataExt},
+    io::{self, ErrorKind, Seek, SeekFrom},
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
+    path::Path,
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
+use rustix::fs::OFlags;
+
 use super::{
-    frame::{Cursor, Frame},
+    frame::{Cursor, DIRECT_BYTES, Frame, PAGE_BYTES},
     segments::Segments,
 };
 
-/// Zeros are added after so many syncs in a row of less than so many bytes. Under a heavier load they
-/// would only double what is written.
-const SMALL_SYNCS: u32 = 64;
-const SMALL_BYTES: u64 = 16 << 10;
-const ZEROED_BYTES: u64 = 256 << 10;
-/// Zeros are written in such parts, or the kernel would keep them in larger pages, and each later
-/// write would dirty one of those.
-const PAGE_BYTES: u64 = 4096;
+/// Zeros are added after so many light syncs in a row. Under a heavier load they would only double
+/// what is written.
+const LIGHT_SYNCS: u32 = 32;
+/// A light sync is this small, or follows the last at this low a rate.
+const LIGHT_BYTES: u64 = 16 << 10;
+const LIGHT_BYTES_PER_SECOND: f64 = 1e6;
+/// The zeros are enough for so many more syncs like the last.
+const ZEROED_SYNCS: u64 = 32;
+const LEAST_ZEROED_BYTES: u64 = 256 << 10;
 
 /// After an error it must not be used again, since what the file then holds is unknown.
 pub struct Appender {
     segments: Segments,
     file: File,
+    /// The same file, if its file system can write past the page cache.
+    direct: Option<File>,
     end: Cursor,
     synced: u64,
-    small_syncs: u32,
+    synced_at: Instant,
+    light_syncs: u32,
     /// The file may have zeros up to here.
     zeroed: u64,
     begun: Instant,
@@ -39,13 +47,23 @@ pub struct Appender {
 impl Appender {
     /// Goes on at `end`, drops whatever follows that, and syncs the rest.
     pub fn open(segments: Segments, end: Cursor) -> io::Result<Self> {
-        let file = File::options().write(true).open(segments.path(end.segment))?;
+        let path = segments.path(end.segment);
+        let file = File::options().write(true).open(&path)?;
         if file.metadata()?.len() > end.offset {
             file.set_len(end.offset)?;
         }
         file.sync_data()?;
-        let begun = Instant::now();
-        Ok(Self { segments, file, end, synced: end.offset, small_syncs: 0, zeroed: 0, begun })
+        Ok(Self {
+            segments,
+            file,
+            direct: open_direct(&path),
+            end,
+            synced: end.offset,
+            synced_at: Instant::now(),
+            light_syncs: 0,
+            zeroed: 0,
+            begun: Instant::now(),
+        })
     }
 
     pub fn end(&self) -> Cursor {
@@ -67,43 +85,65 @@ impl Appender {
         Ok(there.ino() == self.file.metadata()?.ino() && there.len() >= self.end.offset)
     }
 
-    /// `frame` must begin at [`Self::end`].
-    pub fn append(&mut self, frame: &Frame) -> io::Result<()> {
+    /// `frame` must begin at [`Self::end`]. Returns what was written.
+    pub fn append(&mut self, frame: &Frame) -> io::Result<Bytes> {
         // A write would hide that, and leave a hole.
         if self.file.seek(SeekFrom::End(0))? < self.end.offset {
             return Err(io::Error::new(ErrorKind::UnexpectedEof, "it was cut short"));
         }
-        self.file.seek(SeekFrom::Start(self.end.offset))?;
-        let (parts, end) = frame.lay_out(self.synced, self.segments.salt);
-        let mut slices = Vec::from_iter(parts.iter().map(|part| IoSlice::new(part)));
-        let mut rest = &mut slices[..];
-        while !rest.is_empty() {
-            match self.file.write_vectored(rest) {
-                Ok(0) => return Err(ErrorKind::WriteZero.into()),
-                Ok(written) => IoSlice::advance_slices(&mut rest, written),
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
-            }
+        let (bytes, end) = frame.lay_out(self.synced, self.segments.salt);
+        if !self.write_direct(&bytes)? {
+            self.file.write_all_at(&bytes, self.end.offset)?;
         }
         self.end = end;
-        Ok(())
+        Ok(bytes)
+    }
+
+    /// Returns whether it has written the frame. Only whole pages beyond the file's end go past the
+    /// page cache, so that the cache cannot hold an older copy of them.
+    fn write_direct(&mut self, frame: &[u8]) -> io::Result<bool> {
+        let start = self.end.offset;
+        let Some(direct) = &self.direct else { return Ok(false) };
+        if frame.len() < DIRECT_BYTES || start < self.zeroed {
+            return Ok(false);
+        }
+        let first_page = start.next_multiple_of(PAGE_BYTES);
+        let (head, rest) = frame.split_at((first_page - start) as usize);
+        let (pages, tail) = rest.split_at(rest.len() - rest.len() % PAGE_BYTES as usize);
+        self.file.write_all_at(head, start)?;
+        match direct.write_all_at(pages, first_page) {
+            // The file system wants another alignment.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => {
+                self.direct = None;
+                return Ok(false);
+            }
+            written => written?,
+        }
+        self.file.write_all_at(tail, first_page + pages.len() as u64)?;
+        Ok(true)
     }
 
     pub fn sync(&mut self) -> io::Result<()> {
-        let is_small = self.end.offset - self.synced < SMALL_BYTES;
-        self.small_syncs = if is_small { self.small_syncs.saturating_add(1) } else { 0 };
-        if self.small_syncs >= SMALL_SYNCS && self.zeroed <= self.end.offset {
+        let bytes = self.end.offset - self.synced;
+        let is_slow =
+            (bytes as f64) < LIGHT_BYTES_PER_SECOND * self.synced_at.elapsed().as_secs_f64();
+        let is_light = bytes < LIGHT_BYTES || (is_slow && bytes < DIRECT_BYTES as u64);
+        self.light_syncs = if is_light { self.light_syncs.saturating_add(1) } else { 0 };
+        if self.light_syncs >= LIGHT_SYNCS && self.zeroed <= self.end.offset {
             // They only save time, so a full disk is left for a frame to find.
-            _ = self.add_zeros();
+            _ = self.add_zeros((bytes * ZEROED_SYNCS).max(LEAST_ZEROED_BYTES));
         }
         self.file.sync_data()?;
         self.synced = self.end.offset;
+        self.synced_at = Instant::now();
         Ok(())
     }
 
-    fn add_zeros(&mut self) -> io::Result<()> {
+    /// A page at a time, or the kernel would keep them in larger pages, and each later write would
+    /// dirty one of those.
+    fn add_zeros(&mut self, bytes: u64) -> io::Result<()> {
         let first = self.end.offset.next_multiple_of(PAGE_BYTES);
-        self.zeroed = first + ZEROED_BYTES;
+        self.zeroed = first + bytes.next_multiple_of(PAGE_BYTES);
         for offset in (first..self.zeroed).step_by(PAGE_BYTES as usize) {
             self.file.write_all_at(&[0; PAGE_BYTES as usize], offset)?;
         }
@@ -118,7 +158,8 @@ impl Appender {
         }
         let next = Cursor::start_of(self.end.segment + 1);
         let path = self.segments.path(next.segment);
-        self.file = File::options().write(true).create_new(true).open(path)?;
+        self.file = File::options().write(true).create_new(true).open(&path)?;
+        self.direct = open_direct(&path);
         self.segments.sync_folder()?;
         self.end = next;
         self.synced = 0;
@@ -126,4 +167,8 @@ impl Appender {
         self.begun = Instant::now();
         Ok(())
     }
+}
+
+fn open_direct(path: &Path) -> Option<File> {
+    File::options().write(true).custom_flags(OFlags::DIRECT.bits() as i32).open(path).ok()
 }

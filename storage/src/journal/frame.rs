@@ -10,6 +10,11 @@ pub const HEADER_BYTES: usize = 32;
 /// A piece begins with its length and its checksum.
 pub const PIECE_HEADER_BYTES: usize = 8;
 
+/// What a write past the page cache must be aligned to, in memory and in the file.
+pub const PAGE_BYTES: u64 = 4096;
+/// A frame of this size is written past the page cache. Filling that costs five times the write.
+pub const DIRECT_BYTES: usize = 128 << 10;
+
 /// The new value of each key, or `None` if it is deleted.
 pub type Changes = BTreeMap<Bytes, Option<Bytes>>;
 
@@ -99,7 +104,6 @@ fn piece_checksum(piece: &[u8]) -> u32 {
 pub struct Frame {
     start: Cursor,
     next_piece: Cursor,
-    /// The header of each piece, and its bytes.
     payload: Vec<Bytes>,
     pub changes: Changes,
 }
@@ -114,13 +118,16 @@ impl Frame {
     pub fn add_piece(&mut self, piece: Bytes) -> Cursor {
         let place = self.next_piece;
         self.next_piece = place.after_piece(piece.len());
-        self.payload.push((piece.len() as u32, piece_checksum(&piece)).encode().into());
         self.payload.push(piece);
         place
     }
 
-    /// Its bytes, in parts so that no payload is copied, and where they end.
-    pub(super) fn lay_out(&self, synced: u64, salt: u32) -> (Vec<Bytes>, Cursor) {
+    pub fn has_payload(&self) -> bool {
+        !self.payload.is_empty()
+    }
+
+    /// Its bytes, and where they end. A large one lies in the pages of memory as it will in the file's.
+    pub(super) fn lay_out(&self, synced: u64, salt: u32) -> (Bytes, Cursor) {
         let changes = Vec::from_iter(self.changes.clone()).encode();
         let header = Header {
             offset: self.start.offset,
@@ -129,9 +136,18 @@ impl Frame {
             changes_bytes: changes.len() as u32,
             changes_checksum: crc32c(&changes),
         };
-        let mut parts = vec![(header, header.checksum(self.start.segment, salt)).encode().into()];
-        parts.extend_from_slice(&self.payload);
-        parts.push(changes.into());
-        (parts, header.end(self.start))
+        let end = header.end(self.start);
+        let length = (end.offset - self.start.offset) as usize;
+        let alignment = if length < DIRECT_BYTES { 1 } else { PAGE_BYTES as usize };
+        let mut bytes = Vec::<u8>::with_capacity(length + alignment - 1);
+        let padding = (self.start.offset as usize).wrapping_sub(bytes.as_ptr().addr()) % alignment;
+        bytes.resize(padding, 0);
+        (header, header.checksum(self.start.segment, salt)).put(&mut bytes);
+        for piece in &self.payload {
+            (piece.len() as u32, piece_checksum(piece)).put(&mut bytes);
+            bytes.extend_from_slice(piece);
+        }
+        bytes.extend_from_slice(&changes);
+        (Bytes::from(bytes).slice(padding..), end)
     }
 }

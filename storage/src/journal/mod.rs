@@ -6,10 +6,12 @@
 
 mod appender;
 mod frame;
+mod recent;
 mod replay;
 mod segments;
 
 pub use appender::Appender;
 pub use frame::{Changes, Cursor, Frame};
+pub use recent::Recent;
 pub use replay::{JournalDamage, Replay, replay, verify};
 pub use segments::{FOLDER as JOURNAL, Segments};

@@ -46,7 +46,7 @@ impl JournalDamage {
 }
 
 pub fn replay(segments: &Segments, from: Cursor) -> io::Result<Result<Replay, JournalDamage>> {
-    if fs::metadata(segments.path(from.segment))?.len() < from.offset {
+    if !segments.reaches(from)? {
         return Err(io::Error::new(ErrorKind::UnexpectedEof, "a segment was cut short"));
     }
     let mut newest = from.segment;

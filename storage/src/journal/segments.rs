@@ -63,10 +63,32 @@ impl Segments {
         }
     }
 
-    /// Whether the segment is there up to its `end`, packed or not.
+    /// Whether the segment is there up to its `end`, packed or not. Its length does not show that,
+    /// since an older copy may have zeros in place of its last frames.
     pub fn reaches(&self, end: Cursor) -> io::Result<bool> {
         let (file, offset) = self.open(end)?;
-        Ok(file.metadata()?.len() >= offset)
+        if file.metadata()?.len() < offset {
+            return Ok(false);
+        }
+        let is_packed = offset < end.offset;
+        if is_packed || offset == 0 {
+            return Ok(true);
+        }
+        // No frame is shorter than this, and few end in so many zeros.
+        let mut bytes = [0; HEADER_BYTES];
+        file.read_exact_at(&mut bytes, offset - HEADER_BYTES as u64)?;
+        if bytes != [0; HEADER_BYTES] {
+            return Ok(true);
+        }
+        let mut at = Cursor::start_of(end.segment);
+        while at.offset < end.offset {
+            file.read_exact_at(&mut bytes, at.offset)?;
+            match Header::parse(&bytes, at.segment, at.offset, self.salt) {
+                Some(header) => at = header.end(at),
+                None => return Ok(false),
+            }
+        }
+        Ok(true)
     }
 
     pub fn read_piece(&self, place: Cursor, length: usize) -> io::Result<Bytes> {

@@ -94,6 +94,7 @@ impl Store {
         })
     }
 
+    /// Not for reading records: see [`Tables::database`].
     pub(crate) fn database(&self) -> &Database {
         &self.tables.database
     }
@@ -129,10 +130,10 @@ impl Store {
     }
 
     fn give_up_above(&self, keeps: Height, draft: &mut Draft) -> Result<()> {
-        for committed in self.blocks_from(keeps.next()) {
+        for committed in self.blocks_from(keeps.next())? {
             draft.delete_block(&committed?.block);
         }
-        for entry in self.database().entries::<Epoch, Height>(EPOCH_END) {
+        for entry in self.tables.settled()?.entries::<Epoch, Height>(EPOCH_END) {
             let (epoch, last) = entry?;
             if last > keeps {
                 draft.delete(key(EPOCH_END, &epoch));
@@ -156,7 +157,7 @@ impl Store {
     }
 
     pub fn tip(&self) -> Result<Header> {
-        let last = self.database().last_up_to::<Committed>(key(COMMITTED, &u64::MAX))?;
+        let last = self.tables.settled()?.last_up_to::<Committed>(key(COMMITTED, &u64::MAX))?;
         Ok(last.ok_or_else(|| self.database().damaged("it has no block"))?.block.header)
     }
 
@@ -169,8 +170,8 @@ impl Store {
         let saved = Saved {
             tip,
             voting: self.tables.get(&[VOTING])?.unwrap_or_else(|| S::new(&epoch)),
-            blocks: self.database().scan(PENDING_BLOCK).collect::<Result<_>>()?,
-            batches: self.database().scan(PENDING_BATCH).collect::<Result<_>>()?,
+            blocks: self.tables.settled()?.scan(PENDING_BLOCK).collect::<Result<_>>()?,
+            batches: self.tables.settled()?.scan(PENDING_BATCH).collect::<Result<_>>()?,
             epoch,
         };
         saved.with_relisted(|digest| self.batch_header(digest))
@@ -204,7 +205,7 @@ impl Store {
     }
 
     pub fn height_of(&self, block: &BlockDigest) -> Result<Option<Height>> {
-        self.database().get(&key(HEIGHT_OF, block))
+        self.tables.get_synced(&key(HEIGHT_OF, block))
     }
 
     /// A block that must be there.
@@ -214,8 +215,11 @@ impl Store {
     }
 
     /// Those that are here. Below the horizon there may be gaps.
-    pub(super) fn blocks_from(&self, height: Height) -> impl Iterator<Item = Result<Committed>> {
-        self.database().scan_from(key(COMMITTED, &height))
+    pub(super) fn blocks_from(
+        &self,
+        height: Height,
+    ) -> Result<impl Iterator<Item = Result<Committed>>> {
+        Ok(self.tables.settled()?.scan_from(key(COMMITTED, &height)))
     }
 
     /// The summary of a batch that must be there.
@@ -245,7 +249,7 @@ impl Store {
     pub(super) fn piece(&self, batch: &BatchDigest, piece: Piece) -> Result<Option<Bytes>> {
         while let Some(location) = self.location(batch)? {
             let (place, length) = location.of(piece);
-            match self.tables.segments.read_piece(place, length) {
+            match self.tables.read_piece(place, length) {
                 Ok(bytes) => return Ok(Some(bytes)),
                 // It has just been pruned, or moved to a later segment.
                 Err(_) if self.location(batch)? != Some(location) => {}
@@ -260,7 +264,7 @@ impl Store {
     }
 
     pub fn evidence(&self) -> Result<Vec<Evidence>> {
-        self.database().scan(EVIDENCE).collect()
+        self.tables.settled()?.scan(EVIDENCE).collect()
     }
 
     fn lacks(&self, batch: &BatchDigest) -> Error {
@@ -287,7 +291,7 @@ impl<S: Codec> Disk<S> for &Store {
             Ok(())
         })?;
         if records.iter().any(|record| matches!(record, Record::Horizon(_))) {
-            self.earliest.store(self.database().get(&[HORIZON])?.unwrap_or(0), SeqCst);
+            self.earliest.store(self.tables.get_synced(&[HORIZON])?.unwrap_or(0), SeqCst);
         }
         Ok(())
     }
@@ -301,7 +305,7 @@ impl Archive for Store {
     }
 
     fn committed(&self, height: Height) -> Result<Option<Committed>> {
-        self.database().get(&key(COMMITTED, &height))
+        self.tables.get_synced(&key(COMMITTED, &height))
     }
 
     /// A proof moves from its block to a key of its own, so looking in that order cannot miss it.
@@ -310,10 +314,12 @@ impl Archive for Store {
         if self.genesis.recovered_from(epoch).is_some() {
             return Ok(None);
         }
-        let Some(height) = self.database().get(&key(EPOCH_END, &epoch))? else { return Ok(None) };
+        let Some(height) = self.tables.get_synced(&key(EPOCH_END, &epoch))? else {
+            return Ok(None);
+        };
         let proof = match self.committed(height)? {
             Some(last) => last.epoch_proof(),
-            None => self.database().get(&key(EPOCH_PROOF, &epoch))?,
+            None => self.tables.get_synced(&key(EPOCH_PROOF, &epoch))?,
         };
         let unfit = || self.database().damaged(format!("block {height} does not end an epoch"));
         proof.ok_or_else(unfit).map(Some)

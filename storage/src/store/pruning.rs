@@ -111,7 +111,7 @@ impl Store {
         let mut blocks = Vec::new();
         let mut items = 0;
         let mut swept = earliest;
-        for committed in self.blocks_from(self.swept()?.minus(1).max(Height(1))) {
+        for committed in self.blocks_from(self.swept()?.minus(1).max(Height(1)))? {
             let committed = committed?;
             let height = committed.block.header.height;
             // The first may be one that has been here before.
@@ -198,6 +198,6 @@ impl Store {
         }
         *garbage = Garbage::default();
         drop(garbage);
-        self.database().compact()
+        self.tables.settled()?.compact()
     }
 }

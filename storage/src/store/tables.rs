@@ -1,17 +1,18 @@
 //! The chain's database, with the journal as its log.
 //!
 //! A change reaches the database only once the journal has synced it. So whenever RocksDB flushes,
-//! it refers to nothing that a power cut could take, and a start replays the rest.
+//! it refers to nothing that a power cut could take, and a start replays the rest. Synced changes
+//! gather for some rounds first, since many undo each other and RocksDB takes a row of them faster.
 
 use std::{
     io,
     path::PathBuf,
     sync::atomic::{AtomicU64, Ordering::SeqCst},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, RwLock, RwLockUpgradableReadGuard};
 use rocksdb::WriteBatch;
 use suprabft_chain::{Committed, Durability, Height};
 use suprabft_crypto::{codec::Codec, struct_codec};
@@ -20,10 +21,12 @@ use super::keys::{APPLIED, COMMITTED, FIRST_SEGMENT, SALT, SEALED, UNDATED};
 use crate::{
     database::{Database, key},
     error::{Error, Result, classify_io},
-    journal::{Appender, Changes, Cursor, Frame, Replay, Segments, replay},
+    journal::{Appender, Changes, Cursor, Frame, Recent, Replay, Segments, replay},
 };
 
 const FIRST: u64 = 1;
+/// Synced changes go to the database once there are this many.
+const GATHERED_CHANGES: usize = 256;
 
 /// When the next segment begins. Space returns a segment at a time.
 #[derive(Clone, Copy, Debug)]
@@ -52,6 +55,7 @@ struct Writer {
 }
 
 pub struct Tables {
+    /// Records are read through [`Self::settled`] or a getter, since it may lack the latest.
     pub database: Database,
     pub segments: Segments,
     pub limits: Mutex<SegmentLimits>,
@@ -61,6 +65,9 @@ pub struct Tables {
     writer: Mutex<std::result::Result<Writer, String>>,
     /// Written, and not yet synced.
     unsynced: RwLock<Changes>,
+    /// Synced, and not yet in the database.
+    gathered: RwLock<Changes>,
+    recent: Mutex<Recent>,
     /// No start will replay a segment below this one.
     flushed_segment: AtomicU64,
 }
@@ -76,8 +83,9 @@ impl Tables {
         let Replay { changes, end, torn } =
             replay(&tables.segments, applied).map_err(failed)?.map_err(Error::DamagedJournal)?;
         let appender = Appender::open(tables.segments.clone(), end).map_err(failed)?;
-        tables.apply(&changes, end)?;
-        tables.writer = Mutex::new(Ok(Writer { appender, tip: tip_of(&tables.database)? }));
+        *tables.unsynced.get_mut() = changes;
+        tables.note_synced(end)?;
+        tables.writer = Mutex::new(Ok(Writer { appender, tip: tip_of(tables.settled()?)? }));
         tables.flushed_segment = applied.segment.into();
         tables.torn = torn;
         Ok(tables)
@@ -92,33 +100,63 @@ impl Tables {
             torn: None,
             writer: Mutex::new(Err("it was opened only for reading".into())),
             unsynced: RwLock::default(),
+            gathered: RwLock::default(),
+            recent: Mutex::default(),
             flushed_segment: 0.into(),
         })
     }
 
     /// The end of what is synced.
     pub fn applied(&self) -> Result<Cursor> {
-        Ok(self.database.get(&[APPLIED])?.unwrap_or_default())
+        Ok(self.get_synced(&[APPLIED])?.unwrap_or_default())
     }
 
     pub fn first_segment(&self) -> Result<u64> {
-        Ok(self.database.get(&[FIRST_SEGMENT])?.unwrap_or(FIRST))
+        Ok(self.get_synced(&[FIRST_SEGMENT])?.unwrap_or(FIRST))
     }
 
     pub fn sealed(&self, segment: u64) -> Result<Option<Sealed>> {
-        self.database.get(&key(SEALED, &segment))
+        self.get_synced(&key(SEALED, &segment))
     }
 
-    /// Unlike the database, this sees what is not yet synced.
-    pub fn get_bytes(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        if let Some(value) = self.unsynced.read().get(key) {
+    /// The database, once it has been given all that is synced.
+    pub fn settled(&self) -> Result<&Database> {
+        let gathered = self.gathered.upgradable_read();
+        if !gathered.is_empty() {
+            self.database.write_unlogged(batch_of(&gathered))?;
+            RwLockUpgradableReadGuard::upgrade(gathered).clear();
+        }
+        Ok(&self.database)
+    }
+
+    fn get_synced_bytes(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        if let Some(value) = self.gathered.read().get(key) {
             return Ok(value.clone());
         }
         Ok(self.database.get_bytes(key)?.map(Bytes::from))
     }
 
+    pub fn get_synced<T: Codec>(&self, key: &[u8]) -> Result<Option<T>> {
+        self.get_synced_bytes(key)?.map(|value| self.database.decode(value)).transpose()
+    }
+
+    /// This sees what is not yet synced too.
+    pub fn get_bytes(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        if let Some(value) = self.unsynced.read().get(key) {
+            return Ok(value.clone());
+        }
+        self.get_synced_bytes(key)
+    }
+
     pub fn get<T: Codec>(&self, key: &[u8]) -> Result<Option<T>> {
         self.get_bytes(key)?.map(|value| self.database.decode(value)).transpose()
+    }
+
+    pub fn read_piece(&self, place: Cursor, length: usize) -> io::Result<Bytes> {
+        if let Some(piece) = self.recent.lock().piece(place, length) {
+            return Ok(piece);
+        }
+        self.segments.read_piece(place, length)
     }
 
     /// Writes all that `fill` drafts, or nothing. No other write comes in between.
@@ -167,7 +205,11 @@ impl Tables {
         fill(&mut draft)?;
         *tip = draft.tip;
         if !draft.frame.changes.is_empty() {
-            appender.append(&draft.frame).map_err(failed)?;
+            let start = appender.end();
+            let bytes = appender.append(&draft.frame).map_err(failed)?;
+            if draft.frame.has_payload() {
+                self.recent.lock().add(start, bytes, Instant::now());
+            }
             self.unsynced.write().extend(draft.frame.changes);
         }
         if durability == Durability::Synced && !appender.is_synced() {
@@ -179,22 +221,27 @@ impl Tables {
     fn sync(&self, appender: &mut Appender) -> Result<()> {
         let end = appender.end();
         appender.sync().map_err(|error| self.file_error(end.segment, error))?;
-        self.apply(&self.unsynced.read(), end)?;
-        self.unsynced.write().clear();
-        Ok(())
+        self.note_synced(end)
     }
 
-    fn apply(&self, changes: &Changes, end: Cursor) -> Result<()> {
-        let mut batch = batch_of(changes);
-        batch.put([APPLIED], end.encode());
-        self.database.write_unlogged(batch)
+    fn note_synced(&self, end: Cursor) -> Result<()> {
+        // Locked first, so that a reader who misses a change in the one finds it in the other.
+        let mut gathered = self.gathered.write();
+        gathered.extend(std::mem::take(&mut *self.unsynced.write()));
+        gathered.insert(Bytes::from_static(&[APPLIED]), Some(end.encode().into()));
+        let is_full = gathered.len() >= GATHERED_CHANGES;
+        drop(gathered);
+        if is_full {
+            self.settled()?;
+        }
+        Ok(())
     }
 
     /// For changes without a payload that must not depend on a replay, since they include the stamp.
     /// Nothing may be written after them.
     pub fn draft_apart(&self, fill: impl FnOnce(&mut Draft) -> Result<()>) -> Result<WriteBatch> {
         self.write(Durability::Synced, |_| Ok(()))?;
-        self.database.flush()?;
+        self.settled()?.flush()?;
         let mut draft = Draft { tables: self, frame: Frame::at(Cursor::default()), tip: Height(0) };
         fill(&mut draft)?;
         Ok(batch_of(&draft.frame.changes))
@@ -204,7 +251,7 @@ impl Tables {
     pub fn flush_past(&self, segment: u64) -> Result<()> {
         if self.flushed_segment.load(SeqCst) <= segment {
             let applied = self.applied()?;
-            self.database.flush()?;
+            self.settled()?.flush()?;
             self.flushed_segment.store(applied.segment, SeqCst);
         }
         Ok(())
@@ -222,7 +269,7 @@ impl Drop for Tables {
         if let Ok(writer) = self.writer.get_mut()
             && writer.appender.is_in_place().unwrap_or(false)
         {
-            _ = self.database.flush();
+            _ = self.settled().and_then(Database::flush);
         }
     }
 }

@@ -64,7 +64,7 @@ impl Store {
         }
         self.change(Durability::Synced, |_| Ok(()))?;
         // A start that cuts a damaged journal must still know why they are gone.
-        self.database().flush()?;
+        self.tables.settled()?.flush()?;
         let segments = &self.tables.segments;
         for segment in first..next {
             segments.remove(segment).map_err(|error| self.tables.file_error(segment, error))?;
@@ -93,7 +93,8 @@ impl Store {
         if !self.is_sealed_below(segment, horizon)? {
             return Ok(false);
         }
-        let names = self.database().names_in::<(u64, BatchDigest)>(key(IN_SEGMENT, &segment))?;
+        let names =
+            self.tables.settled()?.names_in::<(u64, BatchDigest)>(key(IN_SEGMENT, &segment))?;
         let mut needed = Vec::new();
         for names in names.chunks(ITEMS_PER_WRITE) {
             self.change(Durability::Buffered, |draft| {
@@ -174,7 +175,7 @@ impl Store {
         let _upkeep = self.upkeep.lock();
         // A removal that was interrupted has left a gap.
         while !self.remove_segments()? {}
-        self.database().checkpoint(path)?;
+        self.tables.settled()?.checkpoint(path)?;
         let copy = Tables::read_only(Database::open_read_only(path)?)?;
         let copied = self.tables.segments.copy(copy.first_segment()?, copy.applied()?, path);
         copied.map_err(|error| match classify_io(path, &copy.segments.folder, error) {

@@ -29,7 +29,7 @@ impl StoreWatch {
         let is_replaced = self
             .newest
             .is_some_and(|(segment, inode)| segment == end.segment && inode != file.ino());
-        if is_replaced || file.len() < end.offset {
+        if is_replaced || !store.tables.segments.reaches(end).unwrap_or(false) {
             return Err(trouble());
         }
         self.newest = Some((end.segment, file.ino()));
