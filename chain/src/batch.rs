@@ -48,14 +48,25 @@ struct_codec!(Batch { header, signature, body });
 impl Batch {
     /// Views into the body, up to its end or first flaw.
     pub fn transactions(&self) -> impl Iterator<Item = Bytes> + use<> {
-        let mut rest = self.body.clone();
-        std::iter::from_fn(move || Codec::take(&mut rest).ok())
+        let body = self.body.clone();
+        let mut taken = 0;
+        std::iter::from_fn(move || {
+            let (data, _) = split_transaction(&body[taken..])?;
+            taken += Self::space_for(data.len());
+            Some(body.slice_ref(data))
+        })
     }
 
     /// What a transaction of `length` bytes adds to a body.
     pub const fn space_for(length: usize) -> usize {
         size_of::<u32>() + length
     }
+}
+
+/// The first transaction of a body, and the rest.
+fn split_transaction(body: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (length, after) = body.split_first_chunk()?;
+    after.split_at_checked(u32::from_be_bytes(*length) as usize)
 }
 
 /// A batch whose header is known to match its body, with the digests that showed it.
@@ -103,8 +114,7 @@ impl HashedBatch {
         let mut transactions = Vec::with_capacity(count);
         let mut rest = &batch.body[..];
         for _ in 0..count {
-            let (length, after) = rest.split_first_chunk()?;
-            let (data, after) = after.split_at_checked(u32::from_be_bytes(*length) as usize)?;
+            let (data, after) = split_transaction(rest)?;
             if !(1..=MAX_TRANSACTION_BYTES).contains(&data.len()) {
                 return None;
             }

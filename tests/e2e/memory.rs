@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use bytes::Bytes;
 use futures::StreamExt;
 use suprabft_proto::SubmitStreamRequest;
 use tokio::process::Child;
@@ -13,14 +14,26 @@ fn read_about(replica: &Child, file: &str) -> String {
 }
 
 #[tokio::test]
-async fn a_small_transaction_that_waits_does_not_keep_its_whole_request() {
+async fn a_small_transaction_that_waits_does_not_keep_what_was_refused_with_it() {
+    assert_company_is_not_kept(fresh(1 << 20), vec![fresh(3 << 20)]).await;
+}
+
+#[tokio::test]
+async fn a_small_transaction_that_waits_does_not_keep_the_repeats_that_came_with_it() {
+    let large = fresh(1 << 20);
+    let company = vec![large.clone(), large.clone(), large.clone(), Bytes::new()];
+    assert_company_is_not_kept(large, company).await;
+}
+
+/// `first` is sent first. Then each small one comes with `company`, of which one is refused.
+async fn assert_company_is_not_kept(first: Bytes, company: Vec<Bytes>) {
     const SMALL: usize = 200;
     let net = Net::planned_with(1, &[]);
     let replica = net.run_on_faulty_system(0).await;
     fs::write(net.dir.join("stall-syncs"), "").unwrap();
     // The large ones are more than may wait for the disk, so the small ones queue behind them.
-    let (large, refused) = ((0..24).map(|_| vec![fresh(1 << 20)]), fresh(3 << 20));
-    let small = (0..SMALL).map(move |_| vec![fresh(16), refused.clone()]);
+    let large = [vec![first]].into_iter().chain((1..24).map(|_| vec![fresh(1 << 20)]));
+    let small = (0..SMALL).map(move |_| [&[fresh(16)], &company[..]].concat());
     let requests = large
         .chain(small)
         .map(|transactions| SubmitStreamRequest { transactions, ..SubmitStreamRequest::default() });

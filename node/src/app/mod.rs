@@ -16,4 +16,4 @@ pub use executor::Executor;
 pub use exports::{Export, Exports};
 pub use kv::KvStore;
 pub use open::{Opened, open};
-pub use progress::Progress;
+pub use progress::{Progress, Trail};

@@ -16,6 +16,7 @@ use suprabft_consensus::Extension;
 use suprabft_crypto::PublicKey;
 use suprabft_proto::{Closing, Envelope, peer_server};
 use tokio::{
+    io::BufReader,
     net::{TcpListener, TcpStream},
     task::JoinHandle,
     time::timeout,
@@ -42,6 +43,8 @@ use crate::{
 /// Enough for 40 MB/s over a round trip of 200 ms. HTTP/2's default would allow 0.3 MB/s.
 const WINDOW: u32 = 8 << 20;
 const FRAME_BYTES: u32 = 1 << 20;
+/// rustls alone would read 4 KiB at a time.
+const READ_BYTES: usize = 64 << 10;
 const ACK_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
@@ -87,12 +90,13 @@ struct PeerPort {
 }
 
 impl Port for PeerPort {
-    type Connection = (TlsStream<Socket>, Caller);
+    type Connection = (TlsStream<BufReader<Socket>>, Caller);
 
     async fn handshake(&self, tcp: TcpStream, from: SocketAddr) -> Option<Self::Connection> {
         let links = self.links.clone();
         let socket = Socket::new(tcp, LONGEST_SILENCE);
         let bytes_read = socket.bytes_read();
+        let socket = BufReader::with_capacity(READ_BYTES, socket);
         match self.identity.answer(socket, move |key| links.get(key).is_some()).await {
             Ok((key, tls)) => Some((tls, Caller { link: self.links.get(&key)?, from, bytes_read })),
             Err(error) => {

@@ -7,6 +7,7 @@ use tokio::sync::watch;
 
 use super::{intake::Intake, telemetry::Telemetry};
 use crate::{
+    app::Trail,
     chain::Chain,
     error::Error,
     runtime::{height::HeightWatch, shutdown::Shutdown},
@@ -17,17 +18,20 @@ pub struct Deliverer {
     pub chain: Arc<Chain>,
     pub intake: Arc<Intake>,
     pub delivered: watch::Sender<Height>,
+    pub trail: Trail,
     pub telemetry: Arc<Telemetry>,
 }
 
 impl Deliverer {
-    pub fn run(self, shutdown: &Shutdown) -> Result<(), Error> {
+    pub fn run(mut self, shutdown: &Shutdown) -> Result<(), Error> {
         let chain = &self.chain;
         while self.synced.wait_above(chain.height(), shutdown) {
             let block = Arc::new(chain.index.deliver_next(&chain.store)?);
             chain.cache(block.clone());
             self.intake.settle(&block, &chain.index)?;
-            self.delivered.send_replace(block.block.header.height);
+            let height = block.block.header.height;
+            self.trail.add(height, block.bytes());
+            self.delivered.send_replace(height);
             self.telemetry.delivered(&block);
         }
         Ok(())

@@ -2,7 +2,7 @@
 
 use std::{collections::hash_map::Entry, sync::Arc};
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use suprabft_chain::{HeldBatch, Origin, ReplayRule, Timestamp, TxId};
@@ -22,6 +22,17 @@ pub const OVERHEAD: usize = TRANSACTION_CHARGE;
 
 pub fn charge(data: &[u8]) -> usize {
     data.len() + OVERHEAD
+}
+
+/// Moves `transactions` into one buffer of their own. As slices, they would keep in memory all that
+/// they came with.
+pub fn copy_together<'a>(transactions: impl Iterator<Item = &'a mut Bytes>) {
+    let transactions = Vec::from_iter(transactions);
+    let mut buffer = BytesMut::with_capacity(transactions.iter().map(|data| data.len()).sum());
+    for data in transactions {
+        buffer.extend_from_slice(data);
+        *data = buffer.split().freeze();
+    }
 }
 
 /// A transaction that the index does not know, with its call's number for it.
@@ -185,7 +196,8 @@ impl Intake {
             Await::Commit(waiter) => (Some(waiter), None),
             Await::Sync(on_sync) => (None, Some(on_sync)),
         };
-        let mut transactions = Vec::with_capacity(offers.len());
+        let offered = offers.len();
+        let mut transactions = Vec::with_capacity(offered);
         let mut needed = 0;
         let date = offers.first().and_then(|offer| offer.date);
         let since = date.unwrap_or_else(wall_clock);
@@ -207,6 +219,9 @@ impl Intake {
                 }
                 (Entry::Occupied(_), None) => {}
             }
+        }
+        if transactions.len() < offered {
+            copy_together(transactions.iter_mut().map(|(_, data)| data));
         }
         if on_sync.is_some() {
             // A sync for nothing but repeats takes room too, or such calls could queue without end.

@@ -7,7 +7,7 @@ use suprabft_chain::{EpochInfo, Sending, Timestamp, TxId};
 use suprabft_storage::{self as storage, Index};
 use tokio::sync::watch;
 
-use super::intake::{Located, Offer, charge};
+use super::intake::{Located, Offer, charge, copy_together};
 use crate::{
     app::{Calls, Check},
     chain::Reader,
@@ -84,11 +84,10 @@ impl Rules<'_> {
             } else if let Err(reason) = self.allow(&data) {
                 screened.refused.push((number, reason));
             } else {
-                // A copy, since a slice would keep its whole request in memory.
-                let data = Bytes::copy_from_slice(&data);
                 screened.offers.push(Offer { number, id: ids[at], data, date: self.date });
             }
         }
+        copy_together(screened.offers.iter_mut().map(|offer| &mut offer.data));
         Ok(screened)
     }
 

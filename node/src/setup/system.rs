@@ -22,7 +22,7 @@ const SPARE_FILES: u64 = 256;
 
 /// Call before any thread is started.
 pub fn prepare(config: &Config) -> Result<(), Error> {
-    share_malloc_arenas();
+    tune_malloc();
     if !config.sha_instructions {
         suprabft_crypto::mask_sha_instructions();
     }
@@ -33,18 +33,27 @@ pub fn prepare(config: &Config) -> Result<(), Error> {
     raise_file_limit(config)
 }
 
-/// Batches are allocated on one thread and freed on another. With glibc's default of an arena for
-/// each thread, a busy replica's memory creeps up to more than twice what it needs.
 #[cfg(target_env = "gnu")]
 #[allow(unsafe_code)]
-fn share_malloc_arenas() {
+fn tune_malloc() {
     let cores = thread::available_parallelism().map_or(1, usize::from);
-    // SAFETY: it takes two integers, and glibc changes the setting under its own lock.
-    unsafe { libc::mallopt(libc::M_ARENA_MAX, if cores > 4 { 2 } else { 1 }) };
+    let settings = [
+        // Batches are allocated on one thread and freed on another. With an arena for each thread, a
+        // busy replica's memory creeps up to more than twice what it needs.
+        (libc::M_ARENA_MAX, if cores > 4 { 2 } else { 1 }),
+        // Buffers of megabytes come and go many times a second. Each that the kernel got back would
+        // have to be faulted in again.
+        (libc::M_MMAP_THRESHOLD, 24 << 20),
+        (libc::M_TRIM_THRESHOLD, 64 << 20),
+    ];
+    for (setting, value) in settings {
+        // SAFETY: it takes two integers, and glibc changes the setting under its own lock.
+        unsafe { libc::mallopt(setting, value) };
+    }
 }
 
 #[cfg(not(target_env = "gnu"))]
-fn share_malloc_arenas() {}
+fn tune_malloc() {}
 
 /// Running out of files later would stop the replica at its busiest.
 fn raise_file_limit(config: &Config) -> Result<(), Error> {
