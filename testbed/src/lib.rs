@@ -3,6 +3,7 @@
 //! This crate is internal to suprabft; use it through the command line.
 #![doc(hidden)]
 
+mod alarm;
 pub mod bench;
 pub mod chaos;
 mod chart;

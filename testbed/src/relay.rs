@@ -5,8 +5,7 @@
 
 use std::{
     path::{Path, PathBuf},
-    thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, bail};
@@ -18,12 +17,11 @@ use tokio::{
         tcp::{ReadHalf, WriteHalf},
     },
     sync::{mpsc, watch},
-    task::spawn_blocking,
-    time::{Instant, sleep_until},
 };
 
 use crate::{
     LinkFaults, State,
+    alarm::Alarm,
     layout::{self, Layout},
     ports::loopback,
     process::{Process, stop_all},
@@ -34,8 +32,6 @@ const MAX_HEAD_BYTES: usize = 1024;
 const CHUNK_BYTES: usize = 64 << 10;
 /// Chunks in flight in one direction of one connection.
 const IN_FLIGHT: usize = 1024;
-/// Tokio's timers fire up to this late.
-const TIMER_SLACK: Duration = Duration::from_millis(2);
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What the cluster's folder says.
@@ -181,17 +177,6 @@ async fn swallow(mut connection: TcpStream) {
     _ = copy(&mut connection, &mut sink()).await;
 }
 
-/// Tokio's timer alone would make each link a millisecond slower than it is said to be.
-async fn sleep_exactly_until(due: Instant) -> Result<()> {
-    if due > Instant::now() + TIMER_SLACK {
-        sleep_until(due - TIMER_SLACK).await;
-    }
-    if due > Instant::now() {
-        spawn_blocking(move || thread::sleep(due - Instant::now())).await?;
-    }
-    Ok(())
-}
-
 async fn pump(
     mut from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
@@ -214,9 +199,10 @@ async fn pump(
         }
     };
     let write = async {
+        let mut alarm = Alarm::default();
         while let Some((due, chunk)) = in_flight.recv().await {
             if let Some(due) = due {
-                sleep_exactly_until(due).await?;
+                alarm.sleep_until(due).await?;
             }
             to.write_all(&chunk).await?;
         }

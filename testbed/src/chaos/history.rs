@@ -102,6 +102,14 @@ impl Comparison {
 
 impl fmt::Display for Comparison {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.stopped.per_second == 0.0 {
+            let (median, named_by) = (self.sick.median_latency, self.named_by);
+            return write!(
+                f,
+                "the others' median latency was {median:.0?}, and nothing committed with it \
+                 stopped; {named_by} of them called it slow"
+            );
+        }
         write!(
             f,
             "the others' median latency was {:.0?}, {:.2} times that with it stopped; \
