@@ -24,6 +24,8 @@ pub trait Application: Send + Sync + 'static {
     ///
     /// A faulty validator can put any bytes into a block, so a bad transaction must give an `Err`
     /// outcome. A [`Fault`] or a panic would stop every replica.
+    ///
+    /// A transaction's bytes may be a slice of some megabytes, so copy any small part that is kept.
     fn execute(&self, block: &Block) -> Result<Vec<Outcome>, Fault>;
 
     /// Stores the state together with the height of the last block executed, all or nothing.

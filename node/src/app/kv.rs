@@ -10,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use rocksdb::WriteBatch;
 use suprabft_chain::{Durability, GenesisDigest};
 use suprabft_client::{
@@ -76,6 +76,9 @@ pub struct KvStore {
     database: Arc<Database>,
     changes: RwLock<Changes>,
     committed: AtomicU64,
+    /// A checkpoint lists the tables and then copies the log. Between the two, it could miss a commit
+    /// that is flushed and take the next.
+    committing: Mutex<()>,
     blobs: BlobCollection,
 }
 
@@ -95,12 +98,14 @@ impl KvStore {
             database: Arc::new(database),
             changes,
             committed: height.into(),
+            committing: Mutex::default(),
             blobs: BlobCollection::default(),
         })
     }
 
     /// As of the last commit.
     pub fn checkpoint(&self, path: &Path) -> Result<()> {
+        let _committing = self.committing.lock();
         self.database.checkpoint(path)
     }
 
@@ -162,6 +167,7 @@ impl Application for KvStore {
 
     /// Synced or flushed, since a power cut could otherwise lose one commit and keep a later one.
     fn commit(&self) -> std::result::Result<(), Fault> {
+        let _committing = self.committing.lock();
         let changes = self.changes.read();
         let batch = changes.to_batch();
         if batch.size_in_bytes() < FLUSHED_BYTES {

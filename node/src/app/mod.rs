@@ -7,6 +7,7 @@ mod executor;
 mod exports;
 mod kv;
 mod open;
+mod pace;
 mod progress;
 
 pub use application::{Application, State};
@@ -16,4 +17,5 @@ pub use executor::Executor;
 pub use exports::{Export, Exports};
 pub use kv::KvStore;
 pub use open::{Opened, open};
-pub use progress::{Progress, Trail};
+pub use pace::{Pace, Trail};
+pub use progress::Progress;

@@ -9,7 +9,7 @@ use suprabft_storage::Results;
 use tokio::sync::{mpsc::unbounded_channel, watch};
 
 use crate::{
-    app::{Calls, Comparisons, Executor, Exports, KvStore, Progress, Trail},
+    app::{Calls, Comparisons, Executor, Exports, KvStore, Pace, Progress},
     chain::{Chain, Reader},
     error::Error,
     observe::Counters,
@@ -97,12 +97,12 @@ pub fn build_pipeline(
     let space = watch::Sender::new(Space::default());
 
     let chain = Arc::new(Chain::new(store.clone(), index, delivered, is_stateless));
-    let (trail, trail_start) = Trail::new(executed.clone(), config.max_execution_lag);
+    let (pace, trail) = Pace::new(executed.clone(), config.max_execution_lag);
     let progress = Progress {
         executed: executed.clone(),
         chain: chain.clone(),
         max_lag: config.max_execution_lag,
-        trail_start,
+        pace,
     };
     let backlog = Arc::new(Backlog::new(config.max_pool_bytes));
     let intake = Intake::new(

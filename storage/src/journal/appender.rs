@@ -19,8 +19,8 @@ use super::{
     segments::Segments,
 };
 
-/// Zeros are added after so many light syncs in a row. Under a heavier load they would only double
-/// what is written.
+/// Zeros are added after so many light syncs in a row in one segment. Under a heavier load they would
+/// only double what is written.
 const LIGHT_SYNCS: u32 = 32;
 /// A light sync is this small, or follows the last at this low a rate.
 const LIGHT_BYTES: u64 = 16 << 10;
@@ -163,6 +163,7 @@ impl Appender {
         self.segments.sync_folder()?;
         self.end = next;
         self.synced = 0;
+        self.light_syncs = 0;
         self.zeroed = 0;
         self.begun = Instant::now();
         Ok(())

@@ -39,6 +39,10 @@ impl Recent {
         self.bytes += bytes.len();
         let time = if bytes.len() < DIRECT_BYTES { SMALL_KEPT_TIME } else { LARGE_KEPT_TIME };
         self.frames.push_back(Written { start, bytes, until: now + time });
+        self.evict(now);
+    }
+
+    pub fn evict(&mut self, now: Instant) {
         while let Some(oldest) =
             self.frames.pop_front_if(|it| self.bytes > KEPT_BYTES || it.until < now)
         {
@@ -82,7 +86,7 @@ mod tests {
             recent.add(start(segment), vec![0; KEPT_BYTES / 2].into(), now);
         }
         assert_eq!(kept(&recent), [2, 3]);
-        recent.add(start(4), vec![0; 100].into(), now + 2 * LARGE_KEPT_TIME);
-        assert_eq!(kept(&recent), [4]);
+        recent.evict(now + 2 * LARGE_KEPT_TIME);
+        assert!(kept(&recent).is_empty());
     }
 }

@@ -209,6 +209,8 @@ impl Tables {
             let bytes = appender.append(&draft.frame).map_err(failed)?;
             if draft.frame.has_payload() {
                 self.recent.lock().add(start, bytes, Instant::now());
+            } else {
+                self.recent.lock().evict(Instant::now());
             }
             self.unsynced.write().extend(draft.frame.changes);
         }
