@@ -13,6 +13,8 @@ pub const MAX_KEY_BYTES: usize = 1 << 10;
 pub const MAX_VALUE_BYTES: usize = 64 << 10;
 /// A transaction that starts otherwise is not for the store.
 const PREFIX: &[u8] = b"suprabft/kv\0";
+/// The most that a command's transaction has besides its key and values.
+const FRAMING_BYTES: usize = PREFIX.len() + 30;
 
 #[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,7 +45,13 @@ impl Command {
     }
 
     pub fn with_nonce(&self, nonce: [u8; 16]) -> Bytes {
-        [PREFIX, &nonce, &self.encode()].concat().into()
+        let (key, values) = self.parts();
+        let values: usize = values.into_iter().flatten().map(Bytes::len).sum();
+        let mut layout = Vec::with_capacity(FRAMING_BYTES + key.len() + values);
+        layout.extend_from_slice(PREFIX);
+        nonce.put(&mut layout);
+        self.put(&mut layout);
+        layout.into()
     }
 
     /// `None` if the transaction is not for the store.
@@ -61,12 +69,17 @@ impl Command {
         Ok(command)
     }
 
-    pub fn check(&self) -> Result<(), String> {
-        let (key, values) = match self {
+    /// The key, and the values.
+    fn parts(&self) -> (&Bytes, [Option<&Bytes>; 2]) {
+        match self {
             Self::Get(key) | Self::Delete(key) => (key, [None, None]),
             Self::Put(key, value) => (key, [Some(value), None]),
             Self::Swap(key, old, new) => (key, [Some(new), old.as_ref()]),
-        };
+        }
+    }
+
+    pub fn check(&self) -> Result<(), String> {
+        let (key, values) = self.parts();
         if !(1..=MAX_KEY_BYTES).contains(&key.len()) {
             return Err(format!("a key has 1 to {MAX_KEY_BYTES} bytes, not {}", key.len()));
         }

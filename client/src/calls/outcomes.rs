@@ -8,7 +8,7 @@ use std::{collections::HashMap, time::Duration};
 use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
 use suprabft_chain::{Committee, Epoch, Statement};
-use suprabft_crypto::{Scheme, codec::Codec, sha256, tagged};
+use suprabft_crypto::{Hash, Scheme, codec::Codec, sha256, tagged};
 use suprabft_proto as proto;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -31,11 +31,16 @@ const NO_AGREEMENT: &str = "the transaction committed, but validators with a thi
 
 /// What a replica signs with its answer.
 pub fn outcomes_statement(ids: &[TxId], outcomes: &[proto::Outcome]) -> Statement {
+    Statement::Outcomes(outcomes_digest(ids, outcomes))
+}
+
+fn outcomes_digest(ids: &[TxId], outcomes: &[proto::Outcome]) -> Hash {
     let mut layout = tagged("outcomes", &(outcomes.len() as u32));
     for (id, outcome) in ids.iter().zip(outcomes) {
-        (*id, (outcome.failed, outcome.data.clone())).put(&mut layout);
+        (*id, outcome.failed).put(&mut layout);
+        outcome.data.put(&mut layout);
     }
-    Statement::Outcomes(sha256(&layout))
+    sha256(&layout)
 }
 
 fn from_proto(proto::Outcome { failed, data }: proto::Outcome) -> Outcome {
@@ -116,20 +121,21 @@ impl Client {
         receipts: &[Receipt],
     ) -> Result<Vec<proto::Outcome>, Error> {
         let honest = self.replicas.with_witnesses().iter().filter(|replica| !replica.has_lied());
+        let question = Question::about(receipts);
         let mut answers: FuturesUnordered<_> =
-            honest.map(|replica| ask_until_answered(trust, replica, receipts)).collect();
+            honest.map(|replica| ask_until_answered(trust, replica, &question)).collect();
         let mut signers = HashMap::<_, Vec<PublicKey>>::new();
         let gather = async {
             let mut failure = Error::Setup(NO_AGREEMENT.into());
             while let Some(answer) = answers.next().await {
-                let SignedOutcomes { signer, outcomes } = match answer {
+                let SignedOutcomes { signer, digest, outcomes } = match answer {
                     Ok(signed) => signed,
                     Err(pruned) => {
                         failure = pruned.unwrap_or(failure);
                         continue;
                     }
                 };
-                let agreeing = signers.entry(outcomes.clone()).or_default();
+                let agreeing = signers.entry(digest).or_default();
                 agreeing.push(signer);
                 if is_weak_quorum(&trust.latest().epoch().committee, agreeing) {
                     return Ok(outcomes);
@@ -157,8 +163,26 @@ pub(super) fn is_weak_quorum(committee: &Committee, keys: &[PublicKey]) -> bool 
     members.map(|member| member.weight.0).sum::<u64>() >= committee.weak_quorum().0
 }
 
+struct Question {
+    ids: Vec<TxId>,
+    request: proto::GetOutcomesRequest,
+}
+
+impl Question {
+    fn about(receipts: &[Receipt]) -> Self {
+        let ids = Vec::from_iter(receipts.iter().map(|receipt| receipt.id));
+        let all = Bytes::from_iter(ids.iter().flat_map(|id| id.0));
+        let request = proto::GetOutcomesRequest {
+            height: receipts.iter().map(|receipt| receipt.height).max().unwrap_or_default(),
+            ids: all.chunks(size_of::<TxId>()).map(|id| all.slice_ref(id)).collect(),
+        };
+        Self { ids, request }
+    }
+}
+
 struct SignedOutcomes {
     signer: PublicKey,
+    digest: Hash,
     outcomes: Vec<proto::Outcome>,
 }
 
@@ -166,10 +190,10 @@ struct SignedOutcomes {
 async fn ask_until_answered(
     trust: &Trust,
     replica: &Replica,
-    receipts: &[Receipt],
+    question: &Question,
 ) -> Result<SignedOutcomes, Option<Error>> {
     loop {
-        match ask(trust, replica, receipts).await {
+        match ask(trust, replica, question).await {
             Ok(answer) => return Ok(answer),
             Err(Failure::Denied(pruned @ Error::Pruned(_))) => return Err(Some(pruned)),
             Err(Failure::Lied(why)) => {
@@ -184,21 +208,17 @@ async fn ask_until_answered(
 async fn ask(
     trust: &Trust,
     replica: &Replica,
-    receipts: &[Receipt],
+    Question { ids, request }: &Question,
 ) -> Result<SignedOutcomes, Failure> {
-    let ids: Vec<_> = receipts.iter().map(|receipt| receipt.id).collect();
-    let request = proto::GetOutcomesRequest {
-        height: receipts.iter().map(|receipt| receipt.height).max().unwrap_or_default(),
-        ids: ids.iter().map(|id| (*id).into()).collect(),
-    };
     let proto::GetOutcomesResponse { outcomes, key, epoch, signature } =
-        replica.rpc().get_outcomes(request).await?.into_inner();
+        replica.rpc().get_outcomes(request.clone()).await?.into_inner();
     believe((1..=ids.len()).contains(&outcomes.len()), "it sent the wrong number of outcomes")?;
     let verifier = trust.verifier(replica, Epoch(epoch)).await?;
     believe(!verifier.epoch().is_past(), "it answers for the chain as it was before a recovery")?;
-    let bytes = verifier.epoch().signed_bytes(outcomes_statement(&ids, &outcomes));
+    let digest = outcomes_digest(ids, &outcomes);
+    let bytes = verifier.epoch().signed_bytes(Statement::Outcomes(digest));
     let signer = key[..].try_into()?;
     let signature = signature[..].try_into()?;
     believe(SCHEME.verify(&signer, &bytes, &signature), "its signature is wrong")?;
-    Ok(SignedOutcomes { signer, outcomes })
+    Ok(SignedOutcomes { signer, digest, outcomes })
 }

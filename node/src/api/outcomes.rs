@@ -3,6 +3,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::BytesMut;
 use suprabft_chain::{Epoch, EpochInfo, Height, Statement, TxId};
 use suprabft_client::outcomes_statement;
 use suprabft_crypto::{Signature, Signer};
@@ -117,7 +118,9 @@ impl Outcomes {
     }
 
     fn look_up(&self, positions: &[Position]) -> storage::Result<Vec<Outcome>> {
-        let mut outcomes = Vec::new();
+        let mut outcomes = Vec::with_capacity(positions.len());
+        // Outcomes are copied, since a slice would keep its whole block's results in memory.
+        let mut copies = BytesMut::with_capacity(positions.len());
         let mut reply_bytes = 0;
         let mut read_bytes = 0;
         let mut loaded_height = Height(0);
@@ -132,8 +135,8 @@ impl Outcomes {
             }
             let StoredOutcome { failed, data } = loaded.get(index);
             reply_bytes += data.len() + REPLY_OVERHEAD;
-            // A copy, since a slice would keep its whole block's results in memory.
-            outcomes.push(Outcome { failed, data: data.to_vec().into() });
+            copies.extend_from_slice(&data);
+            outcomes.push(Outcome { failed, data: copies.split().freeze() });
             if reply_bytes > REPLY_BYTES || read_bytes > READ_BYTES {
                 break;
             }
