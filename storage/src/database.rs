@@ -8,8 +8,8 @@ use std::{
 use bytes::Bytes;
 use rocksdb::{
     BlockBasedOptions, Cache, DB, DBCompressionType, DBPinnableSlice, DBRecoveryMode,
-    DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, Direction, Env, IteratorMode, LogLevel, Options,
-    WriteBatch, WriteOptions, checkpoint::Checkpoint,
+    DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, Direction, Env, FlushOptions, IteratorMode,
+    LogLevel, Options, WriteBatch, WriteOptions, checkpoint::Checkpoint,
 };
 use rustix::fs::{FlockOperation, Mode, OFlags};
 use suprabft_chain::{Durability, GenesisDigest};
@@ -220,6 +220,13 @@ impl Database {
 
     pub fn flush(&self) -> Result<()> {
         self.db.flush().map_err(|error| self.error(error))
+    }
+
+    /// Does not wait. The next [`Self::flush`] does, and reports a failure of this one.
+    pub fn begin_flush(&self) -> Result<()> {
+        let mut options = FlushOptions::default();
+        options.set_wait(false);
+        self.db.flush_opt(&options).map_err(|error| self.error(error))
     }
 
     /// Gives back the space of all that has been deleted.

@@ -10,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use rocksdb::WriteBatch;
 use suprabft_chain::{Durability, GenesisDigest};
 use suprabft_client::{
@@ -75,10 +75,13 @@ impl Changes {
 pub struct KvStore {
     database: Arc<Database>,
     changes: RwLock<Changes>,
+    /// The height of the last commit that is sure to be on disk.
     committed: AtomicU64,
-    /// A checkpoint lists the tables and then copies the log. Between the two, it could miss a commit
-    /// that is flushed and take the next.
-    committing: Mutex<()>,
+    /// That of a later one, which RocksDB is flushing while execution goes on.
+    ///
+    /// A checkpoint holds the lock, since it lists the tables and then copies the log. Between the
+    /// two, it could miss a commit that is flushed and take the next.
+    flushing: Mutex<Option<u64>>,
     blobs: BlobCollection,
 }
 
@@ -98,15 +101,26 @@ impl KvStore {
             database: Arc::new(database),
             changes,
             committed: height.into(),
-            committing: Mutex::default(),
+            flushing: Mutex::default(),
             blobs: BlobCollection::default(),
         })
     }
 
     /// As of the last commit.
     pub fn checkpoint(&self, path: &Path) -> Result<()> {
-        let _committing = self.committing.lock();
+        let _flushing = self.finish_flush()?;
         self.database.checkpoint(path)
+    }
+
+    /// Call before each write, or a power cut could lose one commit and keep a later one.
+    fn finish_flush(&self) -> Result<MutexGuard<'_, Option<u64>>> {
+        let mut flushing = self.flushing.lock();
+        if let Some(height) = *flushing {
+            self.database.flush()?;
+            self.committed.store(height, SeqCst);
+            *flushing = None;
+        }
+        Ok(flushing)
     }
 
     fn get(&self, changes: &Changes, key: &[u8]) -> Result<Option<Bytes>> {
@@ -165,18 +179,19 @@ impl Application for KvStore {
         Ok(outcomes)
     }
 
-    /// Synced or flushed, since a power cut could otherwise lose one commit and keep a later one.
+    /// A large one counts in `applied_height` only from the next on, so its blocks are kept until then.
     fn commit(&self) -> std::result::Result<(), Fault> {
-        let _committing = self.committing.lock();
         let changes = self.changes.read();
         let batch = changes.to_batch();
+        let mut flushing = self.finish_flush()?;
         if batch.size_in_bytes() < FLUSHED_BYTES {
             self.database.write(batch, Durability::Synced)?;
+            self.committed.store(changes.height, SeqCst);
         } else {
             self.database.write_unlogged(batch)?;
-            self.database.flush()?;
+            self.database.begin_flush()?;
+            *flushing = Some(changes.height);
         }
-        self.committed.store(changes.height, SeqCst);
         drop(changes);
         self.changes.write().values.clear();
         self.blobs.review(&self.database)?;
@@ -208,6 +223,7 @@ impl Application for KvStore {
     }
 
     fn restore(&self, height: u64, state: State<'_>) -> std::result::Result<(), Fault> {
+        let _flushing = self.finish_flush()?;
         let mut batch = WriteBatch::default();
         batch.put(HEIGHT, RESTORING.encode());
         batch.delete_range(VALUE, &[VALUE[0] + 1]);
@@ -248,17 +264,25 @@ mod tests {
     use crate::app::Application;
 
     #[test]
-    fn a_commit_outlasts_a_kill_whether_it_is_logged_or_flushed() {
+    fn what_counts_as_applied_outlasts_a_kill_whether_it_was_logged_or_flushed() {
         let genesis = GenesisDigest([0; 32]);
         let folder = tempfile::tempdir().unwrap();
         let store = KvStore::open(&folder.path().join("kv"), genesis).unwrap();
-        for (height, bytes) in (1..).zip([10, FLUSHED_BYTES, 20]) {
+        let sizes = [10, FLUSHED_BYTES, 20, FLUSHED_BYTES + 1, FLUSHED_BYTES + 2, 30];
+        for (height, bytes) in (1_u64..).zip(sizes) {
             let value = Bytes::from(vec![1; bytes]);
             let mut changes = store.changes.write();
             changes.height = height;
-            store.apply(&mut changes, Command::Put("key".into(), value.clone())).unwrap();
+            store
+                .apply(&mut changes, Command::Put(height.to_be_bytes().to_vec().into(), value))
+                .unwrap();
             drop(changes);
             store.commit().unwrap();
+            if bytes >= FLUSHED_BYTES {
+                assert_eq!(store.applied_height(), height - 1);
+                continue;
+            }
+            assert_eq!(store.applied_height(), height);
 
             let killed = tempfile::tempdir().unwrap();
             for file in fs::read_dir(folder.path().join("kv")).unwrap().flatten() {
@@ -267,7 +291,10 @@ mod tests {
             }
             let reopened = KvStore::open(killed.path(), genesis).unwrap();
             assert_eq!(reopened.applied_height(), height);
-            assert_eq!(reopened.get(&reopened.changes.read(), b"key").unwrap(), Some(value));
+            for (height, bytes) in (1..=height).zip(sizes) {
+                let value = reopened.get(&reopened.changes.read(), &height.to_be_bytes());
+                assert_eq!(value.unwrap().unwrap().len(), bytes);
+            }
         }
     }
 }
