@@ -11,9 +11,11 @@ use std::{
 };
 
 use ring::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use rocksdb::WriteBatch;
 use rustix::time::{ClockId, clock_gettime};
-use suprabft_chain::TxId;
+use suprabft_chain::{GenesisDigest, TxId};
 use suprabft_crypto::{Ed25519, Scheme, SecretKey, Signer, merkle};
+use suprabft_storage::{BlobCollection, Database};
 
 const TRANSACTION_BYTES: usize = 512;
 const BATCH_TRANSACTIONS: usize = 512;
@@ -43,6 +45,7 @@ fn main() {
             ("share of a batch's signature", 1.0, (signing + 3.0 * checking) / each),
         ],
     );
+    report("As a put, besides", &[("RocksDB's write, flush and merge", 4.0, storing() / each)]);
     // One batch and two rounds. A round has a proposal, which shares a message with its leader's
     // prepare, and four prepares, of which each replica checks two. The client checks a QC.
     report(
@@ -60,7 +63,7 @@ fn report(title: &str, steps: &[Step]) {
     println!("{title}, for each transaction:");
     let mut total = 0.0;
     for (name, count, micros) in steps {
-        println!("  {name:<30} {count:>2} × {micros:>6.2} µs");
+        println!("  {name:<32} {count:>2} × {micros:>6.2} µs");
         total += count * micros;
     }
     println!("  in all {total:.1} µs, or {:.0} a second on one core", 1e6 / total);
@@ -143,6 +146,32 @@ fn large_write() -> f64 {
         black_box(crc32c::crc32c(batch));
         file.write_all_at(batch, (repeat * BATCH_BYTES) as u64).unwrap();
         file.sync_data().unwrap();
+    })
+}
+
+/// Of a batch of puts over a million keys, which come sorted and with no log, as the store gives them.
+fn storing() -> f64 {
+    const BATCHES_PER_COMMIT: usize = 32;
+    const COMMITS_FOR_ALL_KEYS: usize = 64;
+    const TABLES_PER_MERGE: i32 = 24;
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("kv");
+    let mut options = Database::options(16 << 20, 16 << 20);
+    options.set_level_zero_file_num_compaction_trigger(TABLES_PER_MERGE);
+    BlobCollection::prepare(&mut options);
+    Database::bypass_page_cache(&mut options, &path);
+    let database = Database::open(&path, &options, GenesisDigest([0; 32])).unwrap();
+    time(|repeat| {
+        let (commit, part) = (repeat / BATCHES_PER_COMMIT, repeat % BATCHES_PER_COMMIT);
+        let mut batch = WriteBatch::with_capacity_bytes(2 * BATCH_BYTES);
+        for at in (part * BATCH_TRANSACTIONS..).take(BATCH_TRANSACTIONS) {
+            let key = at * COMMITS_FOR_ALL_KEYS + commit % COMMITS_FOR_ALL_KEYS;
+            batch.put(key.to_be_bytes(), [1; TRANSACTION_BYTES]);
+        }
+        database.write_unlogged(batch).unwrap();
+        if part + 1 == BATCHES_PER_COMMIT {
+            database.flush().unwrap();
+        }
     })
 }
 
