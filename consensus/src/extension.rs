@@ -9,10 +9,12 @@ pub enum Extension {
     Pruning,
     /// Asking for QCs. A peer without it expects to be sent each one.
     Asking,
+    /// Small batches in the lane for votes.
+    Piggyback,
 }
 
 impl Extension {
-    pub const ALL: [Self; 3] = [Self::Holdings, Self::Pruning, Self::Asking];
+    pub const ALL: [Self; 4] = [Self::Holdings, Self::Pruning, Self::Asking, Self::Piggyback];
 
     /// The key of the call's metadata that announces it.
     pub fn name(self) -> &'static str {
@@ -20,6 +22,7 @@ impl Extension {
             Self::Holdings => "holdings",
             Self::Pruning => "pruning",
             Self::Asking => "asking",
+            Self::Piggyback => "piggyback",
         }
     }
 }

@@ -44,6 +44,7 @@ pub mod internal {
         node::Options,
         observe::{AWAITING_SNAPSHOT, CATCHING_UP},
         peers::{Identity, Lane},
+        pipeline::piggyback::PIGGYBACK_BYTES,
         setup::{
             amounts::{Retain, Size},
             config::{Config, Peer},

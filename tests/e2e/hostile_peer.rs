@@ -2,15 +2,15 @@
 
 use std::{fs, sync::Arc, time::SystemTime};
 
-use bytes::Bytes;
 use suprabft_chain::{
-    Block, CommitProof, Committed, EpochInfo, GenesisDigest, HashedBatch, Header, HeaderFields,
-    Height, Kind, Mark, PayloadDigest, Qc, Round, Seat, Statement, Timestamp, TxId,
+    Block, CommitProof, Committed, EpochInfo, GenesisDigest, Header, HeaderFields, Height, Kind,
+    Mark, PayloadDigest, Qc, Round, Seat, Statement, Timestamp, TxId,
 };
+use suprabft_client::TransactionStatus;
 use suprabft_consensus::{Message, Request, Status, supply};
 use suprabft_crypto::{SecretKey, Signer, codec::Codec};
 use suprabft_files::read_key;
-use suprabft_node::internal::{Identity, Lane};
+use suprabft_node::internal::{Identity, Lane, PIGGYBACK_BYTES};
 use tokio::net::TcpStream;
 
 use crate::support::{Load, Net, eventually, exit_status, fresh, impostor::Impostor};
@@ -69,23 +69,36 @@ async fn floods_garbage_and_oversized_messages_stop_nothing_under_a_cap_on_memor
     impostor.say(&net, Lane::Votes, requests).await;
     assert_eq!(net.metric(0, "suprabft_refused_messages_total").await, 0.0);
 
-    let three: Vec<_> =
-        (0..3).map(|_| fresh(1 << 20)).map(|data: Bytes| (TxId::of(&data), data)).collect();
-    let oversized =
-        HashedBatch::seal(&impostor.key, &impostor.epoch, Timestamp(1), &three).batch().clone();
+    let oversized = impostor.batch([1 << 20; 3].map(fresh));
     let endless_list = vec![8, 0xff, 0xff, 0xff, 0xff];
-    let bad = [
-        supply::Message::Batch(oversized).encode(),
-        endless_list,
-        vec![0xff; 1000],
-        vec![],
-        vec![0; (8 << 20) + 1],
-    ];
+    let bad = [oversized, endless_list, vec![0xff; 1000], vec![], vec![0; (8 << 20) + 1]];
     impostor.say(&net, Lane::Bulk, bad.into_iter()).await;
     assert_eq!(net.metric(0, "suprabft_refused_messages_total").await, 4.0);
     load.advances().await;
     load.finish().await;
     assert!(replica.try_wait().unwrap().is_none());
+}
+
+#[tokio::test]
+async fn the_lane_for_votes_takes_a_small_batch_and_no_other_bulk_data() {
+    let net = Net::of(4).await;
+    let impostor = Impostor::new(&net);
+    let largest = PIGGYBACK_BYTES - (impostor.batch([fresh(1000)]).len() - 1000);
+    let (small, large) = (fresh(largest), fresh(largest + 1));
+    let layouts = [
+        impostor.batch([large.clone()]),
+        supply::Message::Segment(Vec::new()).encode(),
+        impostor.batch([small.clone()]),
+    ];
+    impostor.say(&net, Lane::Votes, layouts.into_iter()).await;
+    assert_eq!(net.metric(0, "suprabft_refused_messages_total").await, 2.0);
+
+    let client = net.at(&[0]);
+    let is_committed = async |data| {
+        matches!(client.transaction(TxId::of(data)).await, Ok(TransactionStatus::Committed(_)))
+    };
+    eventually("the small one commits", async || is_committed(&small).await).await;
+    assert!(!is_committed(&large).await);
 }
 
 #[tokio::test]

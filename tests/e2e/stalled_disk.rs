@@ -43,6 +43,21 @@ async fn a_stalled_disk_is_reported_and_the_requests_of_peers_do_not_pile_up_beh
 }
 
 #[tokio::test]
+async fn batches_that_come_with_votes_neither_pile_up_behind_a_stalled_disk_nor_hold_up_the_lane() {
+    let net = Net::with(4, &[("idle_interval", "200ms")]).await;
+    let _replica = net.run_on_faulty_system(0).await;
+    net.commit(0).await;
+    stall_syncs(&net).await;
+
+    let impostor = Impostor::new(&net);
+    let batches: Vec<_> = (0..5000).map(|_| impostor.batch([fresh(16)])).collect();
+    impostor.say(&net, Lane::Votes, batches.into_iter()).await;
+    assert_eq!(net.dropped(0, "peer_batches").await, 5000.0 - 512.0);
+    fs::remove_file(net.dir.join("stall-syncs")).unwrap();
+    net.commit(0).await;
+}
+
+#[tokio::test]
 async fn repeats_that_wait_for_a_stalled_disk_take_room_in_the_pool() {
     const LARGE: usize = 24;
     const REPEATS: usize = 1000;

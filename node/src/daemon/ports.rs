@@ -51,6 +51,7 @@ pub fn start_peers(
         driver: driver.clone(),
         comparer: comparer.clone(),
         refused: counters.refused_messages.clone(),
+        dropped: counters.dropped_batches.clone(),
     };
     parts.task(admission.start());
     parts.task(comparer.keep_inviting());

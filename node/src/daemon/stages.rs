@@ -20,6 +20,7 @@ use crate::{
         driver::{Driver, Outlets, Published},
         inbox::{DriverHandle, Inbox},
         intake::Intake,
+        piggyback::Piggyback,
         sealer::Sealer,
         telemetry::Telemetry,
         writer::Writer,
@@ -66,8 +67,7 @@ pub struct Pipeline {
 
 impl Pipeline {
     pub fn start(self, parts: &mut Parts) {
-        parts.task(self.sealer.run());
-        parts.task(self.driver.run(self.inbox));
+        parts.task(self.driver.run(self.inbox, self.sealer.run()));
         parts.thread("writer", |_| self.writer.run());
         if self.deliverer.chain.is_stateless {
             return;
@@ -153,7 +153,7 @@ pub fn build_pipeline(
 
     let sealer = Sealer {
         submissions,
-        rounds: published.rounds.subscribe(),
+        is_due: published.batch_is_due.subscribe(),
         epoch: handles.epoch.clone(),
         signer: handles.signer.clone(),
         backlog: handles.backlog.clone(),
@@ -161,7 +161,7 @@ pub fn build_pipeline(
     };
     let outlets = Outlets {
         writer: to_writer,
-        network: handles.links.clone(),
+        peers: Piggyback::new(handles.links.clone(), handles.backlog.clone()),
         published,
         telemetry: handles.telemetry.clone(),
         dropped_requests: handles.counters.dropped_requests.clone(),

@@ -9,6 +9,8 @@ pub struct Counters {
     pub refused_messages: Counter,
     /// Not sent, since the peer's link was down or its queue full.
     pub dropped_messages: Counter,
+    /// Peers' batches that came with votes, and were not taken, since too many were waiting.
+    pub dropped_batches: Counter,
     /// Peers' requests that were not answered, since too many were waiting.
     pub dropped_requests: Counter,
     /// Refused or evicted at a port's limit.

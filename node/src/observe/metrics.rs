@@ -60,6 +60,7 @@ impl Metrics {
         for (what, count) in [
             ("log_lines", log::dropped_lines()),
             ("peer_messages", counters.dropped_messages.get()),
+            ("peer_batches", counters.dropped_batches.get()),
             ("peer_requests", counters.dropped_requests.get()),
             ("connections", counters.dropped_connections.get()),
             ("calls", counters.dropped_calls.get()),

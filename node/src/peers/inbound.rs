@@ -142,7 +142,7 @@ impl peer_server::Peer for Service {
             let read_all = async {
                 while let Ok(Some(envelope)) = envelopes.message().await {
                     received.fetch_add(1, Relaxed);
-                    receiver.receive(link.key, lane, envelope).await;
+                    receiver.receive(&link, lane, envelope).await;
                     // A peer with much to say must not keep the thread from the others.
                     tokio::task::consume_budget().await;
                 }

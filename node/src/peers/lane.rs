@@ -1,4 +1,4 @@
-//! The two connections to each peer, so that no vote waits behind a batch.
+//! The two connections to each peer, so that no vote waits behind a large batch.
 
 use std::time::Duration;
 

@@ -1,10 +1,12 @@
 //! All that a replica keeps about one admitted peer.
 
+use std::sync::Arc;
+
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_consensus::{Extension, supply::MAX_OWN_BYTES};
 use suprabft_crypto::PublicKey;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, Semaphore, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{lane::Lane, queue::Queue, requests::Requests};
@@ -13,6 +15,8 @@ use crate::net::listener::Places;
 /// Broadcasts share their bytes, so these two limits do not add up over peers.
 const QUEUED_VOTE_BYTES: usize = 1 << 20;
 const QUEUED_BULK_BYTES: usize = MAX_OWN_BYTES;
+/// For about a second of rounds, should our disk pause.
+const PIGGYBACK_ROOM_BYTES: usize = 2 << 20;
 /// Two, and room for their replacements while the old ones time out.
 const CONNECTIONS_PER_PEER: usize = 8;
 
@@ -32,6 +36,8 @@ pub struct Link {
     /// Those that its last call said it knows; `None` before its first.
     pub extensions: Mutex<Option<Vec<Extension>>>,
     pub requests: Requests,
+    /// For the batches that came with its votes, until they are written.
+    pub piggyback_room: Arc<Semaphore>,
     /// The peer has called us, which cuts short the pause between our attempts to dial it.
     pub called: Notify,
     /// Why the last attempt failed.
@@ -66,6 +72,7 @@ impl Link {
             announced: Mutex::default(),
             extensions: Mutex::default(),
             requests: Requests::new(dropped.requests.clone()),
+            piggyback_room: Arc::new(Semaphore::new(PIGGYBACK_ROOM_BYTES)),
             called: Notify::new(),
             trouble: Mutex::default(),
             connections: Places::new(CONNECTIONS_PER_PEER, dropped.connections.clone()),

@@ -3,6 +3,7 @@
 use std::{cell::LazyCell, collections::BTreeMap, sync::Arc};
 
 use parking_lot::RwLock;
+use suprabft_chain::BatchDigest;
 use suprabft_consensus::{Extension, Message, Request, To, supply};
 use suprabft_crypto::PublicKey;
 use suprabft_proto::{Envelope, ExecutionMark, envelope::Content};
@@ -79,10 +80,7 @@ impl Links {
 
 impl Network for Links {
     fn send(&self, to: To, message: &Message) {
-        let batch = match message {
-            Message::Supply(supply::Message::Batch(batch)) => Some(batch.header.digest()),
-            _ => None,
-        };
+        let batch = digest_of_batch(message);
         let envelopes = LazyCell::new(|| [envelope(message)]);
         self.with_each(to, |link| {
             if message.extension().is_none_or(|extension| link.knows(extension)) {
@@ -91,16 +89,29 @@ impl Network for Links {
         });
     }
 
-    fn broadcast(&self, messages: &[Message]) {
-        if !messages.is_empty() {
-            let envelopes: Vec<_> = messages.iter().map(envelope).collect();
-            self.with_each(To::All, |link| link.queue(Lane::Votes).push(&envelopes, None));
-        }
+    /// The batch goes first, so that a leader has it when the votes make it propose.
+    fn broadcast(&self, votes: &[Message], batch: Option<&Message>) {
+        let envelopes = Vec::from_iter(batch.into_iter().chain(votes).map(envelope));
+        let (only_batch, only_votes) = envelopes.split_at(envelopes.len() - votes.len());
+        self.with_each(To::All, |link| match batch {
+            Some(batch) if !link.knows(Extension::Piggyback) => {
+                link.queue(Lane::Bulk).push(only_batch, digest_of_batch(batch));
+                link.queue(Lane::Votes).push(only_votes, None);
+            }
+            _ => link.queue(Lane::Votes).push(&envelopes, None),
+        });
     }
 
     fn answer(&self, peer: &PublicKey, request: Request) {
         if let Some(link) = self.get(peer) {
             link.requests.add(request, link.queue(Lane::Bulk));
         }
+    }
+}
+
+fn digest_of_batch(message: &Message) -> Option<BatchDigest> {
+    match message {
+        Message::Supply(supply::Message::Batch(batch)) => Some(batch.header.digest()),
+        _ => None,
     }
 }

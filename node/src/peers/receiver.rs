@@ -2,26 +2,31 @@
 
 use bytes::Bytes;
 use prometheus_client::metrics::counter::Counter;
-use suprabft_consensus::{Input, Message, MessageVerifier, Verified};
+use suprabft_consensus::{Input, Message, MessageVerifier, Verified, supply};
 use suprabft_crypto::{PublicKey, codec::Codec};
 use suprabft_proto::{Envelope, envelope::Content};
 use tokio::sync::watch;
 
-use super::{comparing::Comparer, lane::Lane};
-use crate::{pipeline::inbox::DriverHandle, runtime::blocking::spawn_blocking_if_large};
+use super::{comparing::Comparer, lane::Lane, link::Link};
+use crate::{
+    pipeline::{inbox::DriverHandle, piggyback::PIGGYBACK_BYTES},
+    runtime::blocking::spawn_blocking_if_large,
+};
 
 pub struct Receiver {
     pub verifier: watch::Receiver<MessageVerifier>,
     pub driver: DriverHandle,
     pub comparer: Comparer,
     pub refused: Counter,
+    pub dropped: Counter,
 }
 
 impl Receiver {
-    pub(super) async fn receive(&self, peer: PublicKey, lane: Lane, envelope: Envelope) {
+    pub(super) async fn receive(&self, link: &Link, lane: Lane, envelope: Envelope) {
+        let peer = link.key;
         match envelope.content {
             Some(Content::Moonshot(layout)) => {
-                if let Err(why) = self.receive_message(peer, lane, layout).await {
+                if let Err(why) = self.receive_message(link, lane, layout).await {
                     self.refused.inc();
                     tracing::debug!(?peer, "refused a message: {why}");
                 }
@@ -39,41 +44,64 @@ impl Receiver {
         }
     }
 
-    async fn receive_message(
-        &self,
-        peer: PublicKey,
-        lane: Lane,
-        layout: Bytes,
-    ) -> Result<(), String> {
+    async fn receive_message(&self, link: &Link, lane: Lane, layout: Bytes) -> Result<(), String> {
         let bytes = layout.len();
         if bytes > lane.max_message_bytes() {
             return Err("it is too large for its lane".into());
         }
         let verifier = self.verifier.borrow().clone();
-        let verified =
-            spawn_blocking_if_large(bytes, move || verify(layout, lane, &verifier)).await?;
-        let Some(verified) = verified else { return Ok(()) };
-        let input = Input::Message(peer, verified);
-        match lane {
-            Lane::Votes => self.driver.urgent(input).await,
-            Lane::Bulk => self.driver.bulk(input, bytes).await,
+        let checked =
+            spawn_blocking_if_large(bytes, move || check(layout, lane, &verifier)).await?;
+        let Some((route, verified)) = checked else { return Ok(()) };
+        let input = Input::Message(link.key, verified);
+        match route {
+            Route::Urgent => self.driver.urgent(input).await,
+            Route::Bulk => self.driver.bulk(input, bytes).await,
+            // It is fetched once a block lists it.
+            Route::Piggyback => {
+                if !self.driver.try_bulk(input, bytes, &link.piggyback_room) {
+                    self.dropped.inc();
+                }
+            }
         }
         Ok(())
     }
 }
 
+/// The way by which a message reaches the driver.
+enum Route {
+    Urgent,
+    Bulk,
+    Piggyback,
+}
+
+impl Route {
+    /// `None` if a message of so many `bytes` does not belong in `lane`.
+    fn of(message: &Message, bytes: usize, lane: Lane) -> Option<Self> {
+        let is_batch = matches!(message, Message::Supply(supply::Message::Batch(_)));
+        match (lane, Lane::of(message)) {
+            (Lane::Votes, Lane::Votes) => Some(Self::Urgent),
+            (Lane::Bulk, Lane::Bulk) => Some(Self::Bulk),
+            (Lane::Votes, Lane::Bulk) if is_batch && bytes <= PIGGYBACK_BYTES => {
+                Some(Self::Piggyback)
+            }
+            _ => None,
+        }
+    }
+}
+
 /// `None` if the message is not worth verifying.
-fn verify(
+fn check(
     layout: Bytes,
     lane: Lane,
     verifier: &MessageVerifier,
-) -> Result<Option<Verified>, String> {
+) -> Result<Option<(Route, Verified)>, String> {
+    let bytes = layout.len();
     let message = Message::decode(layout).map_err(|error| error.to_string())?;
-    if Lane::of(&message) != lane {
-        return Err("it is in the wrong lane".into());
-    }
+    let route = Route::of(&message, bytes, lane).ok_or("it is in the wrong lane")?;
     if verifier.can_skip(&message) {
         return Ok(None);
     }
-    verifier.verify(message).map(Some).map_err(|invalid| invalid.to_string())
+    let verified = verifier.verify(message).map_err(|invalid| invalid.to_string())?;
+    Ok(Some((route, verified)))
 }

@@ -1,21 +1,26 @@
-//! The loop that runs the protocol. It never hashes a payload, checks a signature or waits for disk.
+//! The loop that runs the protocol. It never hashes a large payload, checks a signature or waits for
+//! the disk.
 
 use std::{
+    pin::pin,
     sync::{Arc, mpsc},
     time::Duration,
 };
 
+use futures::future::poll_immediate;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_chain::EpochInfo;
-use suprabft_consensus::{Blocks, Effects, Event, Input, MessageVerifier, Replica, Request};
+use suprabft_consensus::{
+    Blocks, Effects, Event, Input, MessageVerifier, Replica, Request, Synced,
+};
 use suprabft_crypto::PublicKey;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
 use super::{
     inbox::{Bulk, Inbox, Urgent, View},
-    network::Network,
+    job::Job,
+    piggyback::Piggyback,
     telemetry::Telemetry,
-    writer::Job,
 };
 use crate::{
     error::Error,
@@ -26,17 +31,13 @@ use crate::{
 const QUEUED_REQUESTS: usize = 4096;
 /// Since each turn ends in a write, this also bounds what a vote's sync can wait behind.
 const INPUTS_PER_TURN: usize = 64;
-/// Batches that need no sync yet wait for the next job that does, to spare the writer a waking. That
-/// holds up to so many bytes, and until the first turn after so long.
-const DEFERRED_BYTES: usize = 64 << 10;
-const DEFERRAL: Duration = Duration::from_millis(20);
 
 /// What the driver keeps up to date for others, as of its last turn.
 pub struct Published {
     pub verifier: watch::Sender<MessageVerifier>,
     pub epoch: watch::Sender<Arc<EpochInfo>>,
-    /// It changes with each new round.
-    pub rounds: watch::Sender<()>,
+    /// Whether the sealer should wait no longer: the chain is at rest, or votes are about to leave.
+    pub batch_is_due: watch::Sender<bool>,
 }
 
 impl Published {
@@ -44,7 +45,7 @@ impl Published {
         Self {
             verifier: watch::Sender::new(replica.verifier()),
             epoch: watch::Sender::new(replica.epoch().clone()),
-            rounds: watch::Sender::new(()),
+            batch_is_due: watch::Sender::new(true),
         }
     }
 }
@@ -52,7 +53,7 @@ impl Published {
 /// Where the effects of a turn go.
 pub struct Outlets {
     pub writer: mpsc::Sender<Job>,
-    pub network: Arc<dyn Network>,
+    pub peers: Piggyback,
     pub published: Published,
     pub telemetry: Arc<Telemetry>,
     pub dropped_requests: Counter,
@@ -67,6 +68,8 @@ pub struct Driver {
     /// What there is for the writer so far, and since when.
     job: Job,
     job_since: Option<Duration>,
+    /// Since the sealer was last given its cue.
+    has_synced: bool,
     request_room: Arc<Semaphore>,
     last_commit: Duration,
     last_idle: Duration,
@@ -81,33 +84,40 @@ impl Driver {
             outlets,
             job: Job::default(),
             job_since: None,
+            has_synced: false,
             request_room: Arc::new(Semaphore::new(QUEUED_REQUESTS)),
             last_commit: Duration::ZERO,
             last_idle: Duration::ZERO,
         }
     }
 
-    pub async fn run(mut self, mut inbox: Inbox) {
-        let mut timer =
-            std::pin::pin!(tokio::time::sleep_until(self.clock.instant(Duration::ZERO)));
+    /// It runs the `sealer` too, so that it can have a batch sealed just before votes leave.
+    pub async fn run(mut self, mut inbox: Inbox, sealer: impl Future<Output = ()>) {
+        let mut sealer = pin!(sealer);
+        let mut timer = pin!(tokio::time::sleep_until(self.clock.instant(Duration::ZERO)));
         let mut delivered = self.delivered.get();
         loop {
             tokio::select! {
                 biased;
-                Some(synced) = inbox.synced.recv() => self.handle(Input::Synced(synced)),
+                () = &mut sealer => return,
+                Some(synced) = inbox.synced.recv() => self.take_synced(synced),
                 Some(urgent) = inbox.urgent.recv() => self.take_urgent(urgent),
                 Some((bulk, room)) = inbox.bulk.recv() => self.take_bulk(bulk, room),
                 () = self.delivered.reach(delivered.next()), if self.replica.awaits_delivery() => {}
                 () = &mut timer => {}
             }
-            for _ in 0..INPUTS_PER_TURN {
-                if !self.take_one_of_each(&mut inbox) {
-                    break;
+            self.take_waiting(&mut inbox);
+            if std::mem::take(&mut self.has_synced) {
+                self.set_batch_is_due(true);
+                if poll_immediate(&mut sealer).await.is_some() {
+                    return;
                 }
+                self.take_one_of_each(&mut inbox);
             }
             delivered = self.delivered.get();
             self.handle(Input::Delivered(delivered));
             self.turn();
+            self.set_batch_is_due(!self.replica.has_work());
             if let Some(job) = self.take_due_job()
                 && self.outlets.writer.send(job).is_err()
             {
@@ -127,19 +137,32 @@ impl Driver {
             return None;
         }
         let now = self.clock.now().elapsed;
-        let is_old = now >= *self.job_since.get_or_insert(now) + DEFERRAL;
-        if !self.job.is_awaited() && self.job.bytes() < DEFERRED_BYTES && !is_old {
+        let waited = now - *self.job_since.get_or_insert(now);
+        if !self.job.is_due(waited) {
             return None;
         }
         self.job_since = None;
         Some(std::mem::take(&mut self.job))
     }
 
+    fn set_batch_is_due(&self, is_due: bool) {
+        let published = &self.outlets.published.batch_is_due;
+        published.send_if_modified(|was_due| std::mem::replace(was_due, is_due) != is_due);
+    }
+
+    fn take_waiting(&mut self, inbox: &mut Inbox) {
+        for _ in 0..INPUTS_PER_TURN {
+            if !self.take_one_of_each(inbox) {
+                break;
+            }
+        }
+    }
+
     /// Returns whether there was anything.
     fn take_one_of_each(&mut self, inbox: &mut Inbox) -> bool {
         let mut took_any = false;
         if let Ok(synced) = inbox.synced.try_recv() {
-            self.handle(Input::Synced(synced));
+            self.take_synced(synced);
             took_any = true;
         }
         if let Ok(urgent) = inbox.urgent.try_recv() {
@@ -155,6 +178,12 @@ impl Driver {
 
     fn handle(&mut self, input: Input) {
         self.replica.handle(self.clock.now(), input);
+    }
+
+    fn take_synced(&mut self, synced: Synced) {
+        self.has_synced = true;
+        self.outlets.peers.add_votes(synced.messages());
+        self.handle(Input::Synced(synced));
     }
 
     fn take_urgent(&mut self, urgent: Urgent) {
@@ -177,9 +206,7 @@ impl Driver {
         let Effects { sends, write, requests, events } = self.replica.turn(now);
         // Before the sends, whose answers may already be of a new epoch.
         self.publish();
-        for (to, message) in sends {
-            self.outlets.network.send(to, &message);
-        }
+        self.outlets.peers.send(sends);
         self.job.write.merge(write);
         for request in requests {
             self.queue_request(request);
@@ -215,7 +242,6 @@ impl Driver {
     fn react(&mut self, event: Event, now: Duration) {
         tracing::trace!(?event);
         match event {
-            Event::Entered(..) => self.outlets.published.rounds.send_replace(()),
             Event::Committed { .. } => self.last_commit = now,
             Event::TimedOut(round, cause) => tracing::debug!(round = round.0, ?cause, "timed out"),
             Event::NewEpoch(epoch) => {

@@ -89,14 +89,21 @@ impl DriverHandle {
         self.send_bulk(Bulk::Input(input), bytes).await;
     }
 
+    /// For bulk data that came with votes, and so must not wait. It is held in the sender's own `room`.
+    /// Returns whether there was any left.
+    pub fn try_bulk(&self, input: Input, bytes: usize, room: &Arc<Semaphore>) -> bool {
+        let Ok(room) = room.clone().try_acquire_many_owned(charge(bytes)) else { return false };
+        _ = self.bulk.send((Bulk::Input(input), room));
+        true
+    }
+
     /// Has `waiters` told once all the bulk data that was given so far is synced.
     pub async fn sync(&self, waiters: Vec<oneshot::Sender<()>>) {
         self.send_bulk(Bulk::Sync(waiters), 0).await;
     }
 
     async fn send_bulk(&self, bulk: Bulk, bytes: usize) {
-        let charge = bytes.clamp(MIN_BULK_CHARGE, BULK_BYTES) as u32;
-        let room = self.bulk_room.clone().acquire_many_owned(charge).await;
+        let room = self.bulk_room.clone().acquire_many_owned(charge(bytes)).await;
         _ = self.bulk.send((bulk, room.expect("it is never closed")));
     }
 
@@ -112,4 +119,8 @@ impl DriverHandle {
             _ => Err(Unavailable::Driver),
         }
     }
+}
+
+fn charge(bytes: usize) -> u32 {
+    bytes.clamp(MIN_BULK_CHARGE, BULK_BYTES) as u32
 }

@@ -1,4 +1,4 @@
-//! The task that gathers submissions into signed batches, and hands those to the driver.
+//! Gathering submissions into signed batches, and handing those to the driver.
 
 use std::{sync::Arc, time::Duration};
 
@@ -21,8 +21,7 @@ use super::{
 };
 use crate::runtime::{blocking::spawn_blocking_if_large, clock::wall_clock};
 
-/// A batch is sealed at once if it is the round's first. Later ones wait for the next round, this
-/// size or this time.
+/// A batch is sealed when the driver says that one is due, at this size, or this long after the last.
 const BATCH_BYTES: usize = 256 << 10;
 const LINGER: Duration = Duration::from_millis(10);
 /// What has gathered is cut into batches, each at the transaction that takes it to this charge.
@@ -44,8 +43,7 @@ struct Gathered {
 
 pub struct Sealer {
     pub submissions: mpsc::UnboundedReceiver<Submission>,
-    /// It counts as changed until this round's first batch is sealed.
-    pub rounds: watch::Receiver<()>,
+    pub is_due: watch::Receiver<bool>,
     pub epoch: watch::Receiver<Arc<EpochInfo>>,
     pub signer: Arc<dyn Signer>,
     pub backlog: Arc<Backlog>,
@@ -54,12 +52,13 @@ pub struct Sealer {
 
 impl Sealer {
     pub async fn run(mut self) {
-        self.rounds.mark_changed();
+        let mut deadline = Instant::now();
         let mut last_date = Timestamp(0);
         while let Some(first) = self.submissions.recv().await {
-            let Gathered { mut transactions, mut room, on_sync, date } = self.gather(first).await;
+            let Gathered { mut transactions, mut room, on_sync, date } =
+                self.gather(first, deadline).await;
             if !transactions.is_empty() {
-                self.rounds.mark_unchanged();
+                deadline = Instant::now() + LINGER;
             }
             while !transactions.is_empty() {
                 let rest = transactions.split_off(batch_length(&transactions));
@@ -73,17 +72,14 @@ impl Sealer {
         }
     }
 
-    async fn gather(&mut self, first: Submission) -> Gathered {
+    async fn gather(&mut self, first: Submission, deadline: Instant) -> Gathered {
         let Submission { transactions, room, on_sync, date } = first;
         let mut gathered = Gathered { transactions, room, on_sync: Vec::from_iter(on_sync), date };
-        let deadline = Instant::now() + LINGER;
-        // A copy, since waiting on it marks it as seen.
-        let mut rounds = self.rounds.clone();
         while gathered.room.num_permits() < BATCH_BYTES {
             let mut next = tokio::select! {
                 biased;
                 Some(next) = self.submissions.recv() => next,
-                _ = rounds.changed() => break,
+                _ = self.is_due.wait_for(|is_due| *is_due) => break,
                 () = sleep_until(deadline) => break,
             };
             gathered.transactions.append(&mut next.transactions);

@@ -1,4 +1,4 @@
-//! The thread that persists the driver's writes, and sends the votes that waited for them.
+//! The thread that persists the driver's writes, and hands back the votes that waited for them.
 
 use std::{
     sync::{Arc, mpsc::Receiver},
@@ -7,45 +7,12 @@ use std::{
 };
 
 use suprabft_chain::Height;
-use suprabft_consensus::{Request, Synced, Write};
-use suprabft_crypto::PublicKey;
+use suprabft_consensus::{Synced, Write};
 use suprabft_storage::Store;
-use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
+use tokio::sync::watch;
 
-use super::{inbox::DriverHandle, network::Network, telemetry::Telemetry};
+use super::{inbox::DriverHandle, job::Job, network::Network, telemetry::Telemetry};
 use crate::{error::Error, setup::watermark::Watermark};
-
-#[derive(Default)]
-pub struct Job {
-    pub write: Write,
-    /// Answered after the write, which may hold what they ask for.
-    pub requests: Vec<(PublicKey, Request)>,
-    pub on_sync: Vec<oneshot::Sender<()>>,
-    /// Given back once the bulk data and requests have left memory.
-    pub room: Vec<OwnedSemaphorePermit>,
-}
-
-impl Job {
-    pub fn is_empty(&self) -> bool {
-        self.write.is_empty() && self.requests.is_empty() && self.on_sync.is_empty()
-    }
-
-    pub fn is_awaited(&self) -> bool {
-        self.write.will_sync() || !self.requests.is_empty() || !self.on_sync.is_empty()
-    }
-
-    /// Of its bulk data, as that is charged.
-    pub fn bytes(&self) -> usize {
-        self.room.iter().map(OwnedSemaphorePermit::num_permits).sum()
-    }
-
-    fn merge(&mut self, mut later: Self) {
-        self.write.merge(later.write);
-        self.requests.append(&mut later.requests);
-        self.on_sync.append(&mut later.on_sync);
-        self.room.append(&mut later.room);
-    }
-}
 
 pub struct Writer {
     pub jobs: Receiver<Job>,
@@ -79,7 +46,6 @@ impl Writer {
             write.demand_sync();
         }
         if let Some(synced) = self.persist(write)? {
-            self.network.broadcast(synced.messages());
             let height = synced.height();
             self.driver.synced(synced);
             if let Some(height) = height {

@@ -1,9 +1,12 @@
 //! The test itself as a peer, with a member's key or a stranger's.
 
+use bytes::Bytes;
 use futures::StreamExt;
 use hyper_util::rt::TokioIo;
-use suprabft_chain::{EpochInfo, Header, HeaderFields, Kind, Round, Seat, Statement, Timestamp};
-use suprabft_consensus::{moonshot, moonshot::Prepare};
+use suprabft_chain::{
+    EpochInfo, HashedBatch, Header, HeaderFields, Kind, Round, Seat, Statement, Timestamp, TxId,
+};
+use suprabft_consensus::{moonshot, moonshot::Prepare, supply};
 use suprabft_crypto::{SecretKey, Signer, codec::Codec};
 use suprabft_files::{read_genesis, read_key};
 use suprabft_node::internal::{Identity, Lane};
@@ -56,6 +59,13 @@ impl Impostor {
         layouts: impl Iterator<Item = Vec<u8>> + Send + 'static,
     ) {
         bounded(self.send(net, lane, layouts).await.unwrap().next()).await;
+    }
+
+    pub fn batch(&self, transactions: impl IntoIterator<Item = Bytes>) -> Vec<u8> {
+        let with_ids: Vec<_> =
+            transactions.into_iter().map(|data| (TxId::of(&data), data)).collect();
+        let sealed = HashedBatch::seal(&self.key, &self.epoch, Timestamp(1), &with_ids);
+        supply::Message::Batch(sealed.batch().clone()).encode()
     }
 
     pub fn prepare(&self, round: Round, time: u64) -> Vec<u8> {
