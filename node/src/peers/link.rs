@@ -10,7 +10,7 @@ use tokio::sync::{Notify, Semaphore, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{lane::Lane, queue::Queue, requests::Requests};
-use crate::net::listener::Places;
+use crate::{net::listener::Places, pipeline::piggyback::PIGGYBACK_BYTES};
 
 /// Broadcasts share their bytes, so these two limits do not add up over peers.
 const QUEUED_VOTE_BYTES: usize = 1 << 20;
@@ -88,6 +88,11 @@ impl Link {
 
     pub fn knows(&self, extension: Extension) -> bool {
         self.extensions.lock().as_ref().is_some_and(|known| known.contains(&extension))
+    }
+
+    /// Whether a small batch may go with our votes. On a link that is behind, it would hold them up.
+    pub fn takes_piggyback(&self) -> bool {
+        self.knows(Extension::Piggyback) && self.votes.queue.waiting_bytes() < PIGGYBACK_BYTES
     }
 
     pub fn queue(&self, lane: Lane) -> &Queue {

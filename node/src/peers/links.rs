@@ -94,7 +94,7 @@ impl Network for Links {
         let envelopes = Vec::from_iter(batch.into_iter().chain(votes).map(envelope));
         let (only_batch, only_votes) = envelopes.split_at(envelopes.len() - votes.len());
         self.with_each(To::All, |link| match batch {
-            Some(batch) if !link.knows(Extension::Piggyback) => {
+            Some(batch) if !link.takes_piggyback() => {
                 link.queue(Lane::Bulk).push(only_batch, digest_of_batch(batch));
                 link.queue(Lane::Votes).push(only_votes, None);
             }
@@ -113,5 +113,46 @@ fn digest_of_batch(message: &Message) -> Option<BatchDigest> {
     match message {
         Message::Supply(supply::Message::Batch(batch)) => Some(batch.header.digest()),
         _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use prometheus_client::metrics::counter::Counter;
+    use suprabft_consensus::{Extension, Message, Status};
+    use suprabft_crypto::PublicKey;
+    use tokio_util::sync::CancellationToken;
+
+    use super::{Lane, Link, Links, Network, envelope};
+    use crate::{
+        peers::{link::Dropped, queue::size},
+        pipeline::piggyback::{PIGGYBACK_BYTES, tests::batch},
+    };
+
+    /// The batches in the lane for bulk data after each of three broadcasts, none of which leaves.
+    fn batches_in_bulk(extensions: &[Extension]) -> [usize; 3] {
+        let [messages, requests, connections] = <[Counter; 3]>::default();
+        let dropped = Dropped { messages, requests, connections };
+        let link =
+            Arc::new(Link::new(PublicKey([2; 32]), None, &dropped, CancellationToken::new()));
+        *link.extensions.lock() = Some(extensions.to_vec());
+        for lane in Lane::ALL {
+            link.queue(lane).reset(Some(1));
+        }
+        let links = Links::default();
+        links.insert(link.clone());
+        let (_, batch) = batch(PIGGYBACK_BYTES / 2);
+        std::array::from_fn(|_| {
+            links.broadcast(&[Message::Status(Status::default())], Some(&batch));
+            link.queue(Lane::Bulk).waiting_bytes() / size(&envelope(&batch))
+        })
+    }
+
+    #[test]
+    fn a_batch_goes_with_votes_only_to_a_peer_that_knows_of_that_and_keeps_up() {
+        assert_eq!(batches_in_bulk(&[Extension::Piggyback]), [0, 0, 1]);
+        assert_eq!(batches_in_bulk(&[]), [1, 2, 3]);
     }
 }

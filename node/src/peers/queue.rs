@@ -92,6 +92,10 @@ impl Queue {
         self.filled.notify_waiters();
     }
 
+    pub fn waiting_bytes(&self) -> usize {
+        self.state.lock().bytes
+    }
+
     /// The peer has the first `received` envelopes of the connection.
     pub fn acknowledge(&self, received: u64) {
         let mut state = self.state.lock();

@@ -36,7 +36,7 @@ const INPUTS_PER_TURN: usize = 64;
 pub struct Published {
     pub verifier: watch::Sender<MessageVerifier>,
     pub epoch: watch::Sender<Arc<EpochInfo>>,
-    /// Whether the sealer should wait no longer: the chain is at rest, or votes are about to leave.
+    /// Whether the sealer should wait no longer: the chain is at rest, or its batch can go with votes.
     pub batch_is_due: watch::Sender<bool>,
 }
 
@@ -107,7 +107,8 @@ impl Driver {
                 () = &mut timer => {}
             }
             self.take_waiting(&mut inbox);
-            if std::mem::take(&mut self.has_synced) {
+            // A batch that must go alone would only hold up the votes, here and at each peer.
+            if std::mem::take(&mut self.has_synced) && self.outlets.peers.is_open() {
                 self.set_batch_is_due(true);
                 if poll_immediate(&mut sealer).await.is_some() {
                     return;

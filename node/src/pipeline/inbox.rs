@@ -10,7 +10,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use crate::error::Unavailable;
 
 const QUEUED_URGENT_INPUTS: usize = 256;
-/// The most bulk data between the network and the disk.
+/// The most bulk data between the network and the disk, besides the batches that came with votes.
 const BULK_BYTES: usize = 16 << 20;
 /// Each piece counts as at least this much, so that their number is bounded too.
 const MIN_BULK_CHARGE: usize = 4 << 10;
@@ -52,7 +52,7 @@ pub(super) enum Bulk {
 pub struct Inbox {
     pub(super) synced: mpsc::UnboundedReceiver<Synced>,
     pub(super) urgent: mpsc::Receiver<Urgent>,
-    /// Each with its share of [`BULK_BYTES`], to be held until it is written.
+    /// Each with its room, to be held until it is written.
     pub(super) bulk: mpsc::UnboundedReceiver<(Bulk, OwnedSemaphorePermit)>,
 }
 

@@ -34,6 +34,11 @@ impl Piggyback {
         self.votes.extend_from_slice(votes);
     }
 
+    /// Whether a small batch that is sealed now could go with the votes.
+    pub fn is_open(&self) -> bool {
+        !self.follows_lone_batch && self.backlog.used_bytes() <= LIGHT_BACKLOG_BYTES
+    }
+
     /// Sends the votes, and then all that a turn has to say.
     pub fn send(&mut self, mut sends: Vec<(To, Message)>) {
         let has_votes = !self.votes.is_empty();
@@ -52,7 +57,7 @@ impl Piggyback {
 
     /// The first batch among `sends`, if it may go with the votes.
     fn take_small_batch(&self, sends: &mut Vec<(To, Message)>) -> Option<Message> {
-        if self.follows_lone_batch || self.backlog.used_bytes() > LIGHT_BACKLOG_BYTES {
+        if !self.is_open() {
             return None;
         }
         let first = sends.iter().position(|(_, message)| body_bytes(message).is_some())?;
@@ -74,7 +79,7 @@ fn body_bytes(message: &Message) -> Option<usize> {
 }
 
 #[cfg(test)]
-mod tests {
+pub mod tests {
     use std::sync::Arc;
 
     use parking_lot::Mutex;
@@ -109,7 +114,7 @@ mod tests {
         }
     }
 
-    fn batch(bytes: usize) -> (To, Message) {
+    pub fn batch(bytes: usize) -> (To, Message) {
         let header = BatchHeader {
             author: PublicKey([1; 32]),
             epoch: Epoch(0),

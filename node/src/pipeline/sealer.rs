@@ -69,6 +69,8 @@ impl Sealer {
             if !on_sync.is_empty() {
                 self.driver.sync(on_sync).await;
             }
+            // It shares the driver's task, which a burst of submissions must not keep from its turns.
+            tokio::task::yield_now().await;
         }
     }
 
@@ -120,4 +122,69 @@ fn batch_length(transactions: &[(TxId, Bytes)]) -> usize {
         }
     }
     transactions.len()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{pin::pin, sync::Arc};
+
+    use futures::future::poll_immediate;
+    use suprabft_chain::{Committee, Genesis, Parameters, TxId, Validator, Weight};
+    use suprabft_crypto::{PublicKey, SecretKey, Signature, Signer};
+    use tokio::sync::{mpsc, watch};
+
+    use super::{Backlog, Bytes, DriverHandle, Sealer, Submission, charge};
+
+    /// Another transaction arrives while each batch is being signed.
+    struct Burst {
+        key: SecretKey,
+        backlog: Arc<Backlog>,
+        submissions: mpsc::UnboundedSender<Submission>,
+    }
+
+    impl Burst {
+        fn submit(&self) {
+            let data = Bytes::from("again");
+            let room = self.backlog.try_reserve(charge(&data)).unwrap();
+            let transactions = vec![(TxId::of(&data), data)];
+            _ = self.submissions.send(Submission { transactions, room, on_sync: None, date: None });
+        }
+    }
+
+    impl Signer for Burst {
+        fn public(&self) -> PublicKey {
+            self.key.public()
+        }
+
+        fn sign(&self, message: &[u8]) -> Signature {
+            self.submit();
+            self.key.sign(message)
+        }
+    }
+
+    #[tokio::test]
+    async fn the_driver_gets_a_turn_after_each_batch_of_a_burst() {
+        let key = SecretKey::generate();
+        let validator = Validator { name: "alone".into(), key: key.public(), weight: Weight(1) };
+        let committee = Arc::new(Committee::new(vec![validator]).unwrap());
+        let epoch = Genesis::new("test".into(), committee, Parameters::default()).first_epoch();
+        let backlog = Arc::new(Backlog::new(1 << 20));
+        let (sender, submissions) = mpsc::unbounded_channel();
+        let burst = Burst { key, backlog: backlog.clone(), submissions: sender };
+        burst.submit();
+        let (driver, inbox) = DriverHandle::channel();
+        let sealer = Sealer {
+            submissions,
+            is_due: watch::channel(true).1,
+            epoch: watch::channel(Arc::new(epoch)).1,
+            signer: Arc::new(burst),
+            backlog,
+            driver,
+        };
+        let mut sealing = pin!(sealer.run());
+        for batches in 1..=3 {
+            assert!(poll_immediate(&mut sealing).await.is_none());
+            assert_eq!(inbox.bulk.len(), batches);
+        }
+    }
 }
