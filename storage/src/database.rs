@@ -8,8 +8,8 @@ use std::{
 use bytes::Bytes;
 use rocksdb::{
     BlockBasedOptions, Cache, DB, DBCompressionType, DBPinnableSlice, DBRecoveryMode,
-    DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, Direction, Env, FlushOptions, IteratorMode,
-    LogLevel, Options, WriteBatch, WriteOptions, checkpoint::Checkpoint,
+    DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, Direction, Env, ErrorKind, FlushOptions,
+    IteratorMode, LogLevel, Options, WriteBatch, WriteOptions, checkpoint::Checkpoint,
 };
 use rustix::fs::{FlockOperation, Mode, OFlags};
 use suprabft_chain::{Durability, GenesisDigest};
@@ -226,7 +226,11 @@ impl Database {
     pub fn begin_flush(&self) -> Result<()> {
         let mut options = FlushOptions::default();
         options.set_wait(false);
-        self.db.flush_opt(&options).map_err(|error| self.error(error))
+        match self.db.flush_opt(&options) {
+            // Merges are so far behind that writes are stopped. The next flush waits for that too.
+            Err(error) if error.kind() == ErrorKind::TryAgain => Ok(()),
+            begun => begun.map_err(|error| self.error(error)),
+        }
     }
 
     /// Gives back the space of all that has been deleted.

@@ -34,7 +34,7 @@ pub trait Application: Send + Sync + 'static {
         Ok(())
     }
 
-    /// The height stored by the last commit, or 0. On a start, execution goes on from the next.
+    /// The last height that is known to be stored, or 0. On a start, execution goes on from the next.
     /// It is also asked after each commit, and no later block is pruned.
     fn applied_height(&self) -> u64;
 

@@ -18,6 +18,7 @@ use super::{
 use crate::{chain::Chain, error::Error, runtime::shutdown::Shutdown};
 
 /// These bound what a restart executes again, and the batches that the application keeps slices of.
+/// A batch may in turn be a slice of a frame of the journal, which has up to 16 times its size.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(1);
 const COMMIT_BYTES: u64 = 8 << 20;
 
