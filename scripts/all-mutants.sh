@@ -21,7 +21,8 @@ mutate() {
 }
 
 mutate consensus scripted "$@" \
-    --file 'consensus/src/moonshot/{safety,tally,pacemaker,patience,verify}.rs' \
+    --file 'consensus/src/moonshot/{safety,tally,verify}.rs' \
+    --file 'consensus/src/rounds/{pacemaker,patience}.rs' \
     --file 'consensus/src/{debt,quantile}.rs'
 mutate chain proofs "$@" \
     --file 'chain/src/moonshot/*.rs' \

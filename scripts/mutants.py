@@ -204,7 +204,7 @@ MUTANTS = [
     Mutant(
         "refuse the least step after a block from the future",
         SIMULATOR,
-        [(VOTER, "if header.time == parent.time.next() {", "if false {")],
+        [("consensus/src/rounds/checks.rs", "if header.time == parent.time.next() {", "if false {")],
     ),
     Mutant(
         "keep no certified block in a recovery",

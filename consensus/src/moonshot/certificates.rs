@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 
 use suprabft_chain::{BlockDigest, CommitProof, Header, Height, Qc, Round};
 
-use super::tally::WINDOW;
-use crate::engine::{Blocks, Place};
+use crate::{
+    engine::{Blocks, Place},
+    rounds::WINDOW,
+};
 
 /// One for each round that the tally keeps.
 const KEPT: usize = 2 * WINDOW as usize;

@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{
-    Block, FORMAT_VERSION, Header, HeaderFields, Mark, PayloadDigest, Round, Seat, Timestamp,
-};
+use suprabft_chain::{Block, Header, Mark, Round};
 
-use super::{message::Justification, pacemaker::Pacemaker, safety::Safety};
+use super::{message::Justification, safety::Safety};
 use crate::{
-    engine::{Blocks, Payload, Place},
-    quantile::quantile,
+    engine::{Blocks, Place},
+    rounds::{Builder, Pacemaker},
     timing::Now,
 };
 
@@ -95,48 +93,8 @@ impl<B: Blocks> Leader<'_, B> {
         }
     }
 
-    /// Our clock, unless those who would vote for that are no quorum; and then theirs. So no skew and
-    /// no `max_clock_drift_ms` can stop the chain. While the honest are all heard from, a faulty
-    /// third has no say in this.
-    fn acceptable_time(&self) -> Timestamp {
-        let epoch = self.safety.epoch();
-        let mut lags = Vec::new();
-        for (seat, validator) in (0..).map(Seat).zip(epoch.committee.validators()) {
-            if Some(seat) == self.safety.seat() {
-                lags.push((Duration::ZERO, seat));
-            } else if self.now.elapsed < self.blocks.absent_from(&validator.key)
-                && let Some(lag) = self.blocks.clock_lag(&validator.key)
-            {
-                lags.push((lag, seat));
-            }
-        }
-        match quantile(lags, epoch.committee.quorum(), &epoch.committee) {
-            Some(lag) if lag > epoch.parameters.max_clock_drift() => self.now.wall.before(lag),
-            _ => self.now.wall,
-        }
-    }
-
     fn build(&self, parent: &Header, round: Round) -> Block {
-        let epoch = self.safety.epoch();
-        let is_after_last = parent.closes(epoch.number);
-        let Payload { batches, change } =
-            if is_after_last { Payload::default() } else { self.blocks.payload(parent, round) };
-        let mark = match &change {
-            Some(signed) => Mark::Last(signed.change.digest()),
-            None if is_after_last => Mark::AfterLast,
-            None => Mark::Open,
-        };
-        let header = Header::new(HeaderFields {
-            version: FORMAT_VERSION,
-            epoch: epoch.number,
-            round,
-            height: parent.height.next(),
-            parent: parent.digest(),
-            proposer: epoch.committee.leader(round),
-            time: self.acceptable_time().max(parent.time.next()),
-            payload: PayloadDigest::of(&batches),
-            mark,
-        });
-        Block { header, batches, change }
+        Builder { epoch: self.safety.epoch(), blocks: self.blocks, now: self.now }
+            .build(parent, round)
     }
 }

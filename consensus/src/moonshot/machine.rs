@@ -12,7 +12,6 @@ use super::{
     certificates::Certificates,
     leader::{Leader, Occasion},
     message::{Justification, Message, Prepare, Proposal, Tc, Timeout},
-    pacemaker::Pacemaker,
     repeater::Repeater,
     safety::{Safety, VotingState},
     sharing::Sharing,
@@ -24,6 +23,7 @@ use crate::{
     event::{EnteredOn, Event, TimeoutCause},
     extension::Extension,
     output::{Output, To},
+    rounds::{Pacemaker, is_indispensable},
     status::Progress,
     suspect::Suspect,
     timing::{Now, Timing},
@@ -243,7 +243,9 @@ impl Moonshot {
         } else {
             self.pacemaker.note_idle();
         }
-        if self.pacemaker.has_short_timer() && self.voter(blocks, now).is_indispensable() {
+        if self.pacemaker.has_short_timer()
+            && is_indispensable(self.safety.seat(), self.committee(), blocks, now)
+        {
             self.pacemaker.forgo_short_timer();
         }
     }

@@ -8,8 +8,6 @@ mod certificates;
 mod leader;
 mod machine;
 mod message;
-mod pacemaker;
-mod patience;
 mod repeater;
 mod safety;
 mod sharing;
@@ -19,7 +17,6 @@ mod voter;
 
 pub use machine::Moonshot;
 pub use message::{Justification, Message, Prepare, Proposal, Tc, TcVote, Timeout};
-pub use pacemaker::Pacemaker;
 pub use safety::{Safety, Signed, VotingState};
-pub use tally::{Tally, WINDOW};
+pub use tally::Tally;
 pub(crate) use verify::{Frontier, verify};

@@ -11,9 +11,7 @@ use suprabft_chain::{
 };
 
 use super::message::{Prepare, Proposal, TcVote, Timeout};
-
-/// Votes and proposals are kept for this many rounds either side of the current one.
-pub const WINDOW: u64 = 16;
+use crate::rounds::WINDOW;
 
 /// One slot for each signer and kind, and the first message keeps it. That bounds a round's size.
 #[derive(Default)]

@@ -5,8 +5,8 @@ use suprabft_chain::{BlockDigest, Header, Invalid, Round, Statement, Verifier, e
 use super::{
     message::{Justification, Message, Prepare, Proposal, Tc, Timeout},
     safety::VotingState,
-    tally::WINDOW,
 };
+use crate::rounds::WINDOW;
 
 pub fn verify(message: &Message, verifier: &Verifier) -> Result<(), Invalid> {
     // Old certificates could commit what a recovery has given up.

@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{Block, Header, Round, Seat};
+use suprabft_chain::{Block, Header, Round};
 
 use super::{
     message::{Justification, Proposal},
-    pacemaker::Pacemaker,
     safety::Safety,
     tally::Tally,
 };
 use crate::{
     engine::{Availability, Blocks},
     event::TimeoutCause,
+    rounds::{Pacemaker, is_votable, too_early_by},
     timing::Now,
 };
 
@@ -42,12 +42,8 @@ impl<B: Blocks> Voter<'_, B> {
 
     /// Whether the block is here in full, and not from the future.
     pub fn is_ready(&self, block: &Block, justification: &Justification) -> bool {
-        let is_acceptable = match self.blocks.availability(block) {
-            Availability::Whole => true,
-            Availability::Heavy => self.pacemaker.is_stalled(self.now.elapsed),
-            Availability::Partial | Availability::Refused => false,
-        };
-        is_acceptable && self.too_early_by(&block.header, justification).is_zero()
+        is_votable(block, self.blocks, self.pacemaker, self.now)
+            && self.too_early_by(&block.header, justification).is_zero()
     }
 
     /// R9, and the reasons not to wait for the timer. Timing out early is always safe.
@@ -84,21 +80,6 @@ impl<B: Blocks> Voter<'_, B> {
         Some(deadline)
     }
 
-    /// Whether the round could get neither certificate if we alone gave up on it early: those
-    /// present are no quorum without us, and we are no weak quorum that they would follow.
-    pub fn is_indispensable(&self) -> bool {
-        let Some(me) = self.safety.seat() else { return false };
-        let committee = &self.safety.epoch().committee;
-        let mut others = Vec::new();
-        for (seat, validator) in (0..).map(Seat).zip(committee.validators()) {
-            if seat != me && self.now.elapsed < self.blocks.absent_from(&validator.key) {
-                others.push(seat);
-            }
-        }
-        committee.weigh(others) < committee.quorum()
-            && committee.weigh([me]) < committee.weak_quorum()
-    }
-
     fn round(&self) -> Round {
         self.safety.state().round()
     }
@@ -131,18 +112,12 @@ impl<B: Blocks> Voter<'_, B> {
             .filter(|wait| !wait.is_zero())
     }
 
-    /// The least step after a certified parent is never too early. Otherwise the chain would stand
-    /// still, once clocks that ran ahead are corrected, until they had caught up with it.
     fn too_early_by(&self, header: &Header, justification: &Justification) -> Duration {
         let parent = match justification {
             Justification::Optimistic => &self.safety.state().lock.header,
             Justification::Normal(qc) => &qc.header,
             Justification::Fallback(tc) => &tc.qc.header,
         };
-        if header.time == parent.time.next() {
-            return Duration::ZERO;
-        }
-        let latest = self.now.wall.after(self.safety.epoch().parameters.max_clock_drift());
-        Duration::from_micros(header.time.0.saturating_sub(latest.0))
+        too_early_by(header, parent, self.safety.epoch(), self.now)
     }
 }

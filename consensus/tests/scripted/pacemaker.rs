@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use suprabft_chain::{Round, Seat};
-use suprabft_consensus::{EnteredOn, Slowness, Suspect, TimeoutCause, Timing, moonshot::Pacemaker};
+use suprabft_consensus::{EnteredOn, Pacemaker, Slowness, Suspect, TimeoutCause, Timing};
 use suprabft_crypto::Signer;
 
 use crate::validators::{EQUAL_WEIGHTS, ROUND_TIMEOUT, Validators, key};

@@ -1,7 +1,7 @@
 //! What votes add up to.
 
 use suprabft_chain::{Act, Header, Kind, Qc, Round, Seat, Weight};
-use suprabft_consensus::moonshot::{Tally, WINDOW};
+use suprabft_consensus::{WINDOW, moonshot::Tally};
 
 use crate::validators::{EQUAL_WEIGHTS, Validators};
 
