@@ -2,7 +2,8 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use suprabft_chain::{Parameters, Validator, Weight};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use suprabft_chain::{Parameters, Protocol, Validator, Weight};
 
 #[derive(clap::Args)]
 pub struct HomeArg {
@@ -15,6 +16,20 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text) {
         Ok(duration) if duration.as_secs() <= u32::MAX.into() => Ok(duration),
         _ => Err("expected a duration with its unit, like 50ms or 10s".into()),
+    }
+}
+
+#[derive(clap::Args)]
+pub struct ProtocolArg {
+    /// The engine that orders the chain [default: moonshot]
+    #[arg(long, value_name = "NAME")]
+    #[arg(value_parser = PossibleValuesParser::new(Protocol::ALL.map(Protocol::name)).try_map(|name| name.parse::<Protocol>()))]
+    pub protocol: Option<Protocol>,
+}
+
+impl ProtocolArg {
+    pub fn or_default(&self) -> Protocol {
+        self.protocol.unwrap_or_default()
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     Block, Committee, Epoch, EpochChange, GenesisDigest, Header, History, Parameters, PastWindows,
-    ReplayRule, Statement, history::Term,
+    Protocol, ReplayRule, Statement, history::Term,
 };
 
 /// Everything needed to check the signatures of one epoch.
@@ -12,6 +12,7 @@ use crate::{
 pub struct EpochInfo {
     /// The digest that its signatures cover: that of the genesis file which was then in use.
     pub genesis: GenesisDigest,
+    pub protocol: Protocol,
     pub number: Epoch,
     pub committee: Arc<Committee>,
     pub parameters: Parameters,
@@ -25,14 +26,14 @@ impl EpochInfo {
     /// An epoch that the genesis file of a recovered chain has on record.
     pub(crate) fn recorded(history: &Arc<History>, number: Epoch) -> Option<Self> {
         let term = history.terms.get(usize::try_from(number.0).ok()?)?;
-        let Term { genesis, committee, parameters, root, past_windows } = term.clone();
+        let Term { genesis, protocol, committee, parameters, root, past_windows } = term.clone();
         let history = history.clone();
-        Some(Self { genesis, number, committee, parameters, root, past_windows, history })
+        Some(Self { genesis, protocol, number, committee, parameters, root, past_windows, history })
     }
 
     pub(crate) fn term(&self) -> Term {
-        let Self { genesis, committee, parameters, root, past_windows, .. } = self.clone();
-        Term { genesis, committee, parameters, root, past_windows }
+        let Self { genesis, protocol, committee, parameters, root, past_windows, .. } = self.clone();
+        Term { genesis, protocol, committee, parameters, root, past_windows }
     }
 
     /// The epoch that begins once `last`, which carries `change`, has committed. A recovery that
@@ -40,6 +41,7 @@ impl EpochInfo {
     pub fn successor(&self, last: &Header, change: &EpochChange) -> Self {
         self.recorded_successor().unwrap_or_else(|| Self {
             genesis: self.genesis,
+            protocol: self.protocol,
             number: change.epoch,
             committee: change.committee.clone(),
             parameters: change.parameters,

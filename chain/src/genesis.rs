@@ -7,14 +7,13 @@ use suprabft_crypto::{Scheme, sha256, tagged};
 use crate::{
     Block, BlockDigest, Committee, Epoch, EpochInfo, EpochProof, FORMAT_VERSION, GenesisDigest,
     Header, HeaderFields, Height, History, Invalid, Kept, Mark, Parameters, PastWindows,
-    PayloadDigest, Round, Seat, Timestamp, Verifier, history::Term,
+    PayloadDigest, Protocol, Round, Seat, Timestamp, Verifier, history::Term,
 };
-
-pub const PROTOCOL: &str = "moonshot";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Genesis {
     pub chain_id: String,
+    pub protocol: Protocol,
     /// These two are of epoch 0, or else of the epoch that the recovery begins.
     pub committee: Arc<Committee>,
     pub parameters: Parameters,
@@ -34,8 +33,9 @@ pub struct Recovery {
 }
 
 impl Genesis {
+    /// With the default protocol.
     pub fn new(chain_id: String, committee: Arc<Committee>, parameters: Parameters) -> Self {
-        Self { chain_id, committee, parameters, recovery: None }
+        Self { chain_id, protocol: Protocol::default(), committee, parameters, recovery: None }
     }
 
     /// The genesis that holds this one, and goes on from the last block of `kept`.
@@ -64,6 +64,7 @@ impl Genesis {
         let digest = GenesisDigest(sha256(&tagged("recovery", &contents)));
         terms.push(Term {
             genesis: digest,
+            protocol: self.protocol,
             committee: committee.clone(),
             parameters,
             root: last.clone(),
@@ -73,15 +74,14 @@ impl Genesis {
 
         let history = Arc::new(History { terms, named, digests });
         let recovery = Recovery { before: self.clone(), kept, committed, last, history };
-        let chain_id = self.chain_id.clone();
-        Ok(Self { chain_id, committee, parameters, recovery: Some(Arc::new(recovery)) })
+        Ok(Self { committee, parameters, recovery: Some(Arc::new(recovery)), ..self.clone() })
     }
 
     pub fn digest(&self) -> GenesisDigest {
         if let Some(recovery) = &self.recovery {
             return recovery.history.digests[0];
         }
-        let names = (PROTOCOL.to_owned(), self.chain_id.clone());
+        let names = (self.protocol.name().to_owned(), self.chain_id.clone());
         let terms = (self.committee.clone(), self.parameters);
         GenesisDigest(sha256(&tagged("genesis", &(names, terms))))
     }
@@ -126,6 +126,7 @@ impl Genesis {
         let origin = self.origin();
         EpochInfo {
             genesis: origin.digest(),
+            protocol: self.protocol,
             number: Epoch(0),
             committee: origin.committee.clone(),
             parameters: origin.parameters,

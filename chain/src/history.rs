@@ -5,12 +5,13 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use crate::{BlockDigest, Committee, GenesisDigest, Header, Height, Parameters, PastWindows};
+use crate::{BlockDigest, Committee, GenesisDigest, Header, Height, Parameters, PastWindows, Protocol};
 
 /// Who held office in one epoch, and from where.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Term {
     pub genesis: GenesisDigest,
+    pub protocol: Protocol,
     pub committee: Arc<Committee>,
     pub parameters: Parameters,
     pub root: Header,

@@ -6,11 +6,13 @@ use crate::{CommitteeError, Epoch, ParameterError, Weight};
 pub enum Invalid {
     #[error("it belongs to another epoch")]
     Epoch,
+    #[error("it is of another protocol than the chain runs")]
+    Protocol,
     #[error("a signature is wrong, or is for another chain")]
     Signature,
     #[error("a signer is repeated, out of order or not in the committee")]
     Signer,
-    #[error("its signers hold weight {found}, and a quorum is {needed}")]
+    #[error("its signers hold weight {found}, and {needed} is needed")]
     Weight { found: Weight, needed: Weight },
     #[error("its header has the wrong version, round or proposer")]
     Header,
@@ -18,13 +20,15 @@ pub enum Invalid {
     Contents,
     #[error("its closing mark does not match its contents")]
     Mark,
+    #[error("it lacks the votes that would justify it")]
+    Unjustified,
     #[error("its lock does not fit its round")]
     Lock,
     #[error("its block follows the last block of an epoch, so it is never delivered")]
     AfterLast,
     #[error("its headers do not form a chain")]
     BrokenRun,
-    #[error("its certificate is not for a child in the very next round, so nothing is committed")]
+    #[error("its certificate is not one that commits its block")]
     NotCommitted,
     #[error("its Merkle path does not lead from the transaction to the block")]
     Path,

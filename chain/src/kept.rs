@@ -6,7 +6,7 @@
 use suprabft_crypto::struct_codec;
 
 use crate::{
-    BlockDigest, CommitProof, Epoch, EpochProof, Header, Invalid, Mark, Qc, Timestamp, Verifier,
+    BlockDigest, Certificate, CommitProof, Epoch, EpochProof, Header, Invalid, Mark, Timestamp, Verifier,
     ensure,
 };
 
@@ -25,19 +25,19 @@ pub struct Kept {
 }
 struct_codec!(Kept { last, epochs, committed, certified, drafted });
 
-/// Blocks that follow one another. The QC certifies all, since no honest validator prepares a child
-/// of a block that is not certified.
+/// Blocks that follow one another. The certificate stands for all, since no honest validator votes
+/// for a child of a block that has none.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Branch {
-    /// The oldest first, up to the parent of the QC's block.
+    /// The oldest first, up to the parent of the certificate's block.
     pub ancestors: Vec<Header>,
-    pub qc: Qc,
+    pub certificate: Certificate,
 }
-struct_codec!(Branch { ancestors, qc });
+struct_codec!(Branch { ancestors, certificate });
 
 impl Branch {
     pub fn headers(&self) -> impl Iterator<Item = &Header> {
-        self.ancestors.iter().chain([&self.qc.header])
+        self.ancestors.iter().chain([&self.certificate.header])
     }
 
     fn verify(&self, committed: &Header, verifier: &Verifier) -> Result<(), Invalid> {
@@ -50,7 +50,7 @@ impl Branch {
             ensure(header.is_child_of(parent), Invalid::BrokenRun)?;
             parent = header;
         }
-        self.qc.verify(verifier)
+        self.certificate.verify(verifier)
     }
 }
 
@@ -72,7 +72,7 @@ impl Kept {
         };
         let mut headers = vec![committed.clone()];
         if let Some(branch) = &self.certified {
-            branch.verify(committed, verifier_of(branch.qc.epoch)?)?;
+            branch.verify(committed, verifier_of(branch.certificate.epoch)?)?;
             headers.extend(branch.headers().cloned());
         }
         let last = headers.iter().position(|header| header.digest() == self.last);

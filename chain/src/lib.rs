@@ -8,24 +8,31 @@
 //! `suprabft-client` and `suprabft-node`.
 #![doc(hidden)]
 
+mod act;
 mod archive;
+mod ballot;
 mod batch;
 mod block;
+mod certificate;
 mod change;
+mod commit;
 mod committed;
 mod committee;
 mod delivery;
 mod digests;
 mod epoch;
+mod evidence;
 mod genesis;
 mod history;
 mod invalid;
 mod kept;
 mod limits;
-mod moonshot;
+pub mod moonshot;
 mod numbers;
+pub mod pactus;
 mod parameters;
 mod proof;
+mod protocol;
 mod record;
 mod recovery;
 mod replay;
@@ -34,16 +41,22 @@ mod snapshot;
 mod statement;
 mod verifier;
 
+pub use act::Act;
 pub use archive::Archive;
+pub use ballot::{Ballot, Choice};
 pub use batch::{Batch, BatchHeader, HashedBatch};
 pub use block::{Block, FORMAT_VERSION, Header, HeaderFields, Mark};
+pub use certificate::{Certificate, Native, Votes};
+pub use commit::CommitProof;
+pub use evidence::{Charge, Evidence};
+pub use protocol::{Protocol, UnknownProtocol};
 pub use change::{EpochChange, SignedChange};
 pub use committed::Committed;
 pub use committee::{Committee, CommitteeError, Validator, is_plain_name};
 pub use delivery::{Delivery, Position, Remembered};
 pub use digests::{BatchDigest, BlockDigest, ChangeDigest, GenesisDigest, PayloadDigest, TxId};
 pub use epoch::EpochInfo;
-pub use genesis::{Genesis, PROTOCOL, Recovery};
+pub use genesis::{Genesis, Recovery};
 pub use history::History;
 pub use invalid::{Invalid, ensure};
 pub use kept::{Branch, Kept};
@@ -51,8 +64,8 @@ pub use limits::{
     MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_BLOCK_BATCHES, MAX_SEGMENT_BLOCKS,
     MAX_TRANSACTION_BYTES,
 };
-pub use moonshot::{Act, CommitProof, Evidence, Exhibit, Qc};
-pub use numbers::{Epoch, Height, Round, Seat, Timestamp, Weight};
+pub use moonshot::{Exhibit, Qc};
+pub use numbers::{Epoch, Height, Round, Seat, Step, Timestamp, Weight};
 pub use parameters::{ParameterError, Parameters};
 pub use proof::{EpochProof, Inclusion, ReceiptsProof};
 pub use record::{Disk, Durability, EngineState, HeldBatch, Origin, Record, Saved};
@@ -63,4 +76,4 @@ pub use snapshot::{
     Chunker, Installation, MAX_ITEM_BYTES, Manifest, Offers, Snapshot, SnapshotOffer, items_in,
 };
 pub use statement::{Kind, Statement};
-pub use verifier::Verifier;
+pub use verifier::{Signatures, Verifier};

@@ -46,6 +46,10 @@ counter!(
     Round
 );
 counter!(
+    /// One attempt of Pactus's validators to agree how a round ends.
+    Step
+);
+counter!(
     /// A block's distance from genesis.
     Height
 );
@@ -57,6 +61,10 @@ counter!(
     /// Wall-clock time, in microseconds since 1970.
     Timestamp
 );
+
+impl Step {
+    pub const FIRST: Self = Self(0);
+}
 
 impl Timestamp {
     pub fn after(self, duration: Duration) -> Self {

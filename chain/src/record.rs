@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use suprabft_crypto::{codec::Codec, enum_codec, struct_codec};
 
 use crate::{
-    BatchDigest, BatchHeader, Block, BlockDigest, Committed, EpochInfo, EpochProof, Evidence,
-    Genesis, HashedBatch, Header, Height, Invalid, Qc, Verifier,
+    BatchDigest, BatchHeader, Block, BlockDigest, Certificate, Committed, EpochInfo, EpochProof, Evidence,
+    Genesis, HashedBatch, Header, Height, Invalid, Verifier,
 };
 
 /// What an engine must remember so as never to contradict itself. Storage does not look inside.
@@ -14,8 +14,12 @@ pub trait EngineState: Codec {
     /// The state of a replica that has signed nothing in `epoch`.
     fn new(epoch: &EpochInfo) -> Self;
 
-    /// For the latest block that it knows to be certified.
-    fn highest_qc(&self) -> &Qc;
+    /// For the latest blocks that may have committed elsewhere; of two in one round, the likelier
+    /// first.
+    fn certificates(&self) -> Vec<Certificate>;
+
+    /// A block that may have committed elsewhere, although the replica has no certificate for it.
+    fn uncertified(&self) -> Option<&Header>;
 
     /// Checks the certificates that the state rests on.
     fn verify(&self, verifier: &Verifier) -> Result<(), Invalid>;

@@ -4,7 +4,7 @@ use std::fmt;
 
 use suprabft_crypto::{Hash, enum_codec, tagged};
 
-use crate::{BatchDigest, BlockDigest, ChangeDigest, Epoch, GenesisDigest, Round};
+use crate::{Ballot, BatchDigest, BlockDigest, ChangeDigest, Epoch, GenesisDigest, Round};
 
 /// The three kinds of Moonshot's proposals, and of the prepares that answer them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -38,6 +38,8 @@ pub enum Statement {
         round: Round,
         lock: Round,
     },
+    /// Any proposal or vote of Pactus.
+    Ballot(Ballot),
     Batch(BatchDigest),
     Change(ChangeDigest),
     /// The digest of some transaction ids with what the application made of each.
@@ -55,6 +57,7 @@ impl Statement {
             Self::Proposal(kind, block) => tagged("sign/proposal", &(context, (kind, block))),
             Self::Prepare(kind, block) => tagged("sign/prepare", &(context, (kind, block))),
             Self::Timeout { round, lock } => tagged("sign/timeout", &(context, (round, lock))),
+            Self::Ballot(ballot) => tagged("sign/ballot", &(context, ballot)),
             Self::Batch(batch) => tagged("sign/batch", &(context, batch)),
             Self::Change(change) => tagged("sign/change", &(context, change)),
             Self::Outcomes(digest) => tagged("sign/outcomes", &(context, digest)),

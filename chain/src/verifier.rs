@@ -6,8 +6,11 @@ use suprabft_crypto::{PublicKey, Scheme, Signature};
 
 use crate::{
     Batch, Block, EpochChange, EpochInfo, FORMAT_VERSION, GenesisDigest, HashedBatch, Header,
-    Invalid, MAX_BLOCK_BATCHES, Mark, PayloadDigest, Round, Seat, SignedChange, Statement, ensure,
+    Invalid, MAX_BLOCK_BATCHES, Mark, PayloadDigest, Round, Seat, SignedChange, Statement, Weight, ensure,
 };
+
+/// Ascending by seat.
+pub type Signatures = Arc<Vec<(Seat, Signature)>>;
 
 #[derive(Clone)]
 pub struct Verifier {
@@ -58,7 +61,16 @@ impl Verifier {
         statement: Statement,
         signatures: &[(Seat, Signature)],
     ) -> Result<(), Invalid> {
-        self.quorum(signatures.iter().map(|(seat, _)| *seat))?;
+        self.signed_by_weight(self.epoch.committee.quorum(), statement, signatures)
+    }
+
+    pub fn signed_by_weight(
+        &self,
+        needed: Weight,
+        statement: Statement,
+        signatures: &[(Seat, Signature)],
+    ) -> Result<(), Invalid> {
+        self.weight(needed, signatures.iter().map(|(seat, _)| *seat))?;
         let bytes = self.epoch.signed_bytes(statement);
         for (seat, signature) in signatures {
             self.signature(self.key_of(*seat)?, &bytes, signature)?;
@@ -66,11 +78,23 @@ impl Verifier {
         Ok(())
     }
 
+    /// For distinct signers of any weight.
+    pub fn signed_by_each(
+        &self,
+        statement: Statement,
+        signatures: &[(Seat, Signature)],
+    ) -> Result<(), Invalid> {
+        self.signed_by_weight(Weight(0), statement, signatures)
+    }
+
     /// Checks that `seats` ascend, and so are distinct, and that they are a quorum.
     pub fn quorum(&self, seats: impl Iterator<Item = Seat> + Clone) -> Result<(), Invalid> {
+        self.weight(self.epoch.committee.quorum(), seats)
+    }
+
+    fn weight(&self, needed: Weight, seats: impl Iterator<Item = Seat> + Clone) -> Result<(), Invalid> {
         ensure(seats.clone().is_sorted_by(|a, b| a < b), Invalid::Signer)?;
         let found = self.epoch.committee.weigh(seats);
-        let needed = self.epoch.committee.quorum();
         ensure(found >= needed, Invalid::Weight { found, needed })
     }
 

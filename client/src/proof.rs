@@ -3,7 +3,8 @@
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
-use suprabft_chain::{CommitProof, EpochProof, Header, Invalid, ReceiptsProof, Verifier};
+use serde_json::{Map, Value};
+use suprabft_chain::{CommitProof, EpochProof, Invalid, Protocol, ReceiptsProof, Verifier};
 use suprabft_crypto::{codec::Codec, enum_codec, parse_hex};
 
 use crate::{BlockDigest, Error, Genesis, TxId};
@@ -60,12 +61,24 @@ impl Proof {
         }
     }
 
+    fn commit(&self) -> &CommitProof {
+        match &self.claim {
+            Claim::Transaction(_, proof) => &proof.commit,
+            Claim::Commit(proof) => proof,
+            Claim::Epoch(proof) => &proof.commit,
+        }
+    }
+
+    fn protocol(&self) -> Protocol {
+        self.commit().certificate.protocol()
+    }
+
     fn claimed(&self) -> Proven {
-        let (id, header): (_, &Header) = match &self.claim {
-            Claim::Transaction(id, proof) => (Some(*id), &proof.commit.header),
-            Claim::Commit(proof) => (None, &proof.header),
-            Claim::Epoch(proof) => (None, &proof.commit.header),
+        let id = match &self.claim {
+            Claim::Transaction(id, _) => Some(*id),
+            Claim::Commit(_) | Claim::Epoch(_) => None,
         };
+        let header = &self.commit().header;
         Proven { id, height: header.height.0, epoch: header.epoch.0, block: header.digest() }
     }
 }
@@ -75,14 +88,17 @@ impl Proof {
 struct ProofFile {
     id: Option<TxId>,
     height: u64,
-    moonshot: String,
+    /// The layout is in hex, under the name of its protocol.
+    #[serde(flatten)]
+    others: Map<String, Value>,
 }
 
 impl fmt::Display for Proof {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Proven { id, height, .. } = self.claimed();
-        let moonshot = hex::encode([self.epochs.encode(), self.claim.encode()].concat());
-        let text = serde_json::to_string(&ProofFile { id, height, moonshot });
+        let layout = hex::encode([self.epochs.encode(), self.claim.encode()].concat());
+        let others = Map::from_iter([(self.protocol().to_string(), layout.into())]);
+        let text = serde_json::to_string(&ProofFile { id, height, others });
         f.write_str(&text.map_err(|_| fmt::Error)?)
     }
 }
@@ -97,8 +113,14 @@ impl FromStr for Proof {
 
 fn parse(text: &str) -> Result<Proof, Box<dyn std::error::Error>> {
     let file: ProofFile = serde_json::from_str(text)?;
-    let (epochs, claim) = Codec::decode(parse_hex::<Vec<u8>>(&file.moonshot)?)?;
+    let layout_of = |protocol: Protocol| Some((protocol, file.others.get(protocol.name())?.as_str()?));
+    let (protocol, layout) =
+        Protocol::ALL.into_iter().find_map(layout_of).ok_or("it is of no protocol that is known here")?;
+    let (epochs, claim) = Codec::decode(parse_hex::<Vec<u8>>(layout)?)?;
     let proof = Proof { epochs, claim };
+    if proof.protocol() != protocol {
+        return Err(format!("it is no proof of {protocol}").into());
+    }
     let claimed = proof.claimed();
     if claimed.id != file.id || claimed.height != file.height {
         return Err("its id or height is not the one proved".into());

@@ -4,6 +4,7 @@ use std::array::TryFromSliceError;
 
 use bytes::Bytes;
 use serde::Serialize;
+use suprabft_chain::Protocol;
 use suprabft_files::printable;
 use suprabft_proto as proto;
 
@@ -13,6 +14,8 @@ use crate::PublicKey;
 #[non_exhaustive]
 pub struct Status {
     pub chain_id: String,
+    /// `moonshot` or `pactus`.
+    pub protocol: String,
     pub key: PublicKey,
     /// `validator`, `observer` or `rejoining`.
     pub role: String,
@@ -105,7 +108,7 @@ pub struct Peer {
 #[non_exhaustive]
 pub struct Evidence {
     pub offender: PublicKey,
-    /// `proposal` or `prepare`.
+    /// `proposal`; Moonshot's `prepare`; or Pactus's `precommit`, `back`, `pre-vote` or `main-vote`.
     pub act: String,
     pub epoch: u64,
     pub round: u64,
@@ -124,6 +127,11 @@ impl Status {
     pub fn from_proto(status: proto::GetStatusResponse) -> Result<Self, TryFromSliceError> {
         Ok(Self {
             chain_id: text(&status.chain_id),
+            protocol: match status.protocol.as_str() {
+                // Release 1 does not say.
+                "" => Protocol::Moonshot.to_string(),
+                name => text(name),
+            },
             key: status.key[..].try_into()?,
             role: text(&status.role),
             epoch: status.epoch,

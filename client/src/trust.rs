@@ -25,7 +25,7 @@ const SURVEY_INTERVAL: Duration = Duration::from_secs(60);
 const SURVEYS_IN_A_TIMEOUT: u32 = 6;
 
 pub(crate) fn decode_proof<T: Codec>(proof: Option<proto::Proof>) -> Result<T, DecodeError> {
-    T::decode(proof.unwrap_or_default().into_moonshot())
+    T::decode(proof.unwrap_or_default().into_layout())
 }
 
 /// The block in which a replica says that some transactions were delivered.

@@ -5,9 +5,9 @@ use suprabft_crypto::PublicKey;
 use crate::{
     event::Event,
     message::Message,
-    moonshot::VotingState,
     output::{Output, To},
     request::Request,
+    state::VotingState,
     write,
 };
 

@@ -65,7 +65,7 @@ pub trait Engine: Needs {
     /// When it next needs a turn, if nothing happens first.
     fn deadline(&self, blocks: &impl Blocks, now: Now) -> Duration;
 
-    fn state(&self) -> &Self::State;
+    fn state(&self) -> Self::State;
 
     fn progress(&self) -> Progress;
 

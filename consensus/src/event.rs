@@ -1,7 +1,7 @@
 //! What a replica reports about its own steps. Logs, metrics and the simulator's traces read these;
 //! the protocol does not.
 
-use suprabft_chain::{Act, Epoch, Header, Height, Kind, Round};
+use suprabft_chain::{Act, Ballot, Epoch, Header, Height, Kind, Round, Step, pactus::Support};
 use suprabft_crypto::PublicKey;
 
 use crate::request::Request;
@@ -11,6 +11,39 @@ use crate::request::Request;
 pub enum EnteredOn {
     Qc,
     Tc,
+    /// Pactus's commit proof and change certificate.
+    Commit,
+    Change,
+}
+
+impl EnteredOn {
+    /// Whether the round before has had its block accepted.
+    pub fn is_success(self) -> bool {
+        matches!(self, Self::Qc | Self::Commit)
+    }
+}
+
+/// Why Pactus signs something.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rule {
+    Propose,
+    Precommit,
+    /// P3: some validator is absent, or has answered otherwise.
+    BackAtOnce,
+    /// P3: the wait for the last precommits is over.
+    BackLate,
+    BackOnTimer,
+    Keep,
+    ChangeOnTimer,
+    ChangeOnDissent,
+    MainVoteChange,
+    Abstain,
+    /// P6: a pre-vote as the coordinator, as a copy of the coordinator's, or without that.
+    Coordinate,
+    Follow,
+    GoUnled,
+    /// P6: a Change main-vote in the step that is being left.
+    MainVoteInPassing,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,13 +63,19 @@ pub enum TimeoutCause {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     Entered(Round, EnteredOn),
+    /// A leader's proposal arrived.
+    Saw(Header),
+    /// Moonshot's steps.
     Proposed(Kind, Header),
     /// R4 proposed the optimistic block again.
     Reproposed,
-    /// A leader's proposal arrived.
-    Saw(Header),
     Prepared(Kind, Header),
     Certified(Kind, Header),
+    /// Pactus's steps.
+    Signed(Rule, Ballot),
+    EnteredStep(Round, Step),
+    /// The block has a commit proof. It joins the chain once it is here in full.
+    Decided(Support, Header),
     TimedOut(Round, TimeoutCause),
     Committed {
         header: Header,
@@ -52,7 +91,7 @@ pub enum Event {
     Conflict(Height),
     /// A round had votes and no certificate for so long that QCs were asked for.
     AskedForQcs,
-    /// A timeout was sent again.
+    /// The votes of a round that is stuck were sent again.
     Repeated,
     BackedOff,
     /// The idle interval ended with nothing to order.

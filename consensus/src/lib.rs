@@ -8,6 +8,7 @@
 //! This crate is internal to suprabft.
 #![doc(hidden)]
 
+mod chosen;
 mod debt;
 mod effects;
 mod engine;
@@ -16,10 +17,12 @@ mod extension;
 mod message;
 pub mod moonshot;
 mod output;
+pub mod pactus;
 mod quantile;
 mod replica;
 mod request;
 mod rounds;
+mod state;
 mod status;
 pub mod supply;
 mod suspect;
@@ -28,10 +31,10 @@ mod write;
 
 pub use effects::{Effects, Synced, Write};
 pub use engine::{Availability, Blocks, Engine, Needs, Payload, Place};
-pub use event::{EnteredOn, Event, TimeoutCause};
+pub use event::{EnteredOn, Event, Rule, TimeoutCause};
 pub use extension::Extension;
-pub use message::{Message, MessageVerifier, Verified};
-pub use moonshot::{Moonshot, VotingState};
+pub use message::{EngineMessage, Message, MessageVerifier, Verified};
+pub use state::{Usage, VotingState};
 pub use output::{Output, To};
 pub use replica::{Input, Replica};
 pub use request::{MAX_DIGESTS, Request};

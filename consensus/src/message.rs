@@ -4,30 +4,68 @@
 //! votes.
 
 use bytes::Bytes;
-use suprabft_chain::{Batch, Epoch, EpochInfo, HashedBatch, Invalid, Verifier};
+use suprabft_chain::{Batch, Epoch, EpochInfo, HashedBatch, Invalid, Protocol, Verifier};
 use suprabft_crypto::codec::{Codec, DecodeError};
 
 use crate::{
     extension::Extension,
-    moonshot::{self, Frontier},
+    moonshot, pactus,
     status::Status,
     supply,
 };
 
-/// The first byte of a message. Moonshot has the tags below this one and [`LACKING_TAG`], and the
-/// supply has the rest.
+/// The first byte of a message. Moonshot has the tags below this one and [`LACKING_TAG`], Pactus
+/// names its own, and the supply has the rest.
 const STATUS_TAG: u8 = 5;
 const LACKING_TAG: u8 = 15;
 
 /// `B` is [`HashedBatch`] once the message is verified.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message<B = Batch> {
-    Moonshot(moonshot::Message),
+    Engine(EngineMessage),
     Status(Status),
     Supply(supply::Message<B>),
 }
 
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum EngineMessage {
+    Moonshot(moonshot::Message),
+    Pactus(pactus::Message),
+}
+
+impl EngineMessage {
+    fn verify(&self, verifier: &Verifier) -> Result<(), Invalid> {
+        match (self, verifier.epoch().protocol) {
+            (Self::Moonshot(message), Protocol::Moonshot) => moonshot::verify(message, verifier),
+            (Self::Pactus(message), Protocol::Pactus) => pactus::verify(message, verifier),
+            _ => Err(Invalid::Protocol),
+        }
+    }
+}
+
+impl From<moonshot::Message> for EngineMessage {
+    fn from(message: moonshot::Message) -> Self {
+        Self::Moonshot(message)
+    }
+}
+
+impl From<pactus::Message> for EngineMessage {
+    fn from(message: pactus::Message) -> Self {
+        Self::Pactus(message)
+    }
+}
+
 impl Message {
+    pub fn as_moonshot(&self) -> Option<&moonshot::Message> {
+        let Self::Engine(EngineMessage::Moonshot(message)) = self else { return None };
+        Some(message)
+    }
+
+    pub fn as_pactus(&self) -> Option<&pactus::Message> {
+        let Self::Engine(EngineMessage::Pactus(message)) = self else { return None };
+        Some(message)
+    }
+
     /// Bulk messages travel on a connection of their own, so that votes never wait behind them.
     pub fn is_bulk(&self) -> bool {
         matches!(self, Self::Supply(message) if message.is_bulk())
@@ -40,15 +78,15 @@ impl Message {
                 Some(Extension::Holdings)
             }
             Self::Supply(supply::Message::Earliest(_)) => Some(Extension::Pruning),
-            Self::Moonshot(moonshot::Message::Lacking(..)) => Some(Extension::Asking),
+            Self::Engine(EngineMessage::Moonshot(moonshot::Message::Lacking(..))) => Some(Extension::Asking),
             _ => None,
         }
     }
 }
 
-impl From<moonshot::Message> for Message {
-    fn from(message: moonshot::Message) -> Self {
-        Self::Moonshot(message)
+impl<M: Into<EngineMessage>> From<M> for Message {
+    fn from(message: M) -> Self {
+        Self::Engine(message.into())
     }
 }
 
@@ -61,7 +99,8 @@ impl From<supply::Message> for Message {
 impl Codec for Message {
     fn put(&self, out: &mut Vec<u8>) {
         match self {
-            Self::Moonshot(message) => message.put(out),
+            Self::Engine(EngineMessage::Moonshot(message)) => message.put(out),
+            Self::Engine(EngineMessage::Pactus(message)) => message.put(out),
             Self::Status(status) => (STATUS_TAG, *status).put(out),
             Self::Supply(message) => message.put(out),
         }
@@ -69,7 +108,8 @@ impl Codec for Message {
 
     fn take(input: &mut Bytes) -> Result<Self, DecodeError> {
         match *input.first().ok_or(DecodeError::Truncated)? {
-            ..STATUS_TAG | LACKING_TAG => Ok(Self::Moonshot(Codec::take(input)?)),
+            ..STATUS_TAG | LACKING_TAG => Ok(moonshot::Message::take(input)?.into()),
+            tag if pactus::Message::TAGS.contains(&tag) => Ok(pactus::Message::take(input)?.into()),
             STATUS_TAG => {
                 let (_tag, status) = <(u8, Status)>::take(input)?;
                 Ok(Self::Status(status))
@@ -90,12 +130,19 @@ impl Verified {
     /// `None` if it was verified just before the epoch became `current`, and means nothing now.
     pub(crate) fn open(self, current: Epoch) -> Option<Message<HashedBatch>> {
         let outlives_epoch = match &self.message {
-            Message::Moonshot(_) => false,
+            Message::Engine(_) => false,
             Message::Status(_) => true,
             Message::Supply(message) => message.outlives_epoch(),
         };
         (outlives_epoch || self.epoch == current).then_some(self.message)
     }
+}
+
+/// How far the engine has got.
+#[derive(Clone, Copy)]
+pub enum Frontier {
+    Moonshot(moonshot::Frontier),
+    Pactus(pactus::Frontier),
 }
 
 #[derive(Clone)]
@@ -115,7 +162,10 @@ impl MessageVerifier {
 
     /// Whether `message` could teach the replica nothing, and so need not be checked at all.
     pub fn can_skip(&self, message: &Message) -> bool {
-        matches!(message, Message::Moonshot(message) if self.frontier.is_past(message))
+        match self.frontier {
+            Frontier::Moonshot(ours) => message.as_moonshot().is_some_and(|it| ours.is_past(it)),
+            Frontier::Pactus(ours) => message.as_pactus().is_some_and(|it| ours.is_past(it)),
+        }
     }
 
     /// A batch that is hashed needs no further check.
@@ -128,9 +178,9 @@ impl MessageVerifier {
 
     pub fn verify(&self, message: Message) -> Result<Verified, Invalid> {
         let message = match message {
-            Message::Moonshot(message) => {
-                moonshot::verify(&message, &self.verifier)?;
-                Message::Moonshot(message)
+            Message::Engine(message) => {
+                message.verify(&self.verifier)?;
+                Message::Engine(message)
             }
             Message::Status(status) => Message::Status(status),
             Message::Supply(message) => Message::Supply(message.verify(&self.verifier)?),

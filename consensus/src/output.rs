@@ -1,6 +1,6 @@
 //! How an engine or the supply answers what it is told.
 
-use suprabft_chain::Record;
+use suprabft_chain::{Charge, Evidence, Record};
 use suprabft_crypto::PublicKey;
 
 use crate::{event::Event, extension::Extension, request::Request, write::Unsynced};
@@ -46,6 +46,20 @@ impl<M> Output<M> {
 
     pub(crate) fn report(&mut self, event: Event) {
         self.events.push(event);
+    }
+
+    pub(crate) fn accuse(&mut self, evidence: Evidence) {
+        let Charge { offender, act, round, .. } = evidence.charge();
+        self.report(Event::Evidence { offender, act, round });
+        self.records.push(Record::Evidence(evidence));
+    }
+
+    /// The same, as an answer of the part that holds this one.
+    pub(crate) fn widen<N: From<M>>(self) -> Output<N> {
+        let Self { sends, records, votes, requests, events } = self;
+        let sends = sends.into_iter().map(|(to, message)| (to, message.into())).collect();
+        let votes = votes.into_iter().map(Unsynced::widen).collect();
+        Output { sends, records, votes, requests, events }
     }
 
     /// Hands over all that has gathered.

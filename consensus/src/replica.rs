@@ -11,11 +11,12 @@ use suprabft_chain::{
 use suprabft_crypto::{PublicKey, Scheme, Signer};
 
 use crate::{
+    chosen::Chosen,
     effects::{Effects, Synced},
     engine::{Availability, Blocks, Engine, Needs},
     event::Event,
     message::{Message, MessageVerifier, Verified},
-    moonshot::{Frontier, Moonshot, VotingState},
+    state::VotingState,
     output::To,
     status::{Progress, Status},
     supply::{self, Supply},
@@ -41,7 +42,7 @@ pub enum Input {
 }
 
 pub struct Replica {
-    engine: Moonshot,
+    engine: Chosen,
     supply: Supply,
     verifier: Verifier,
     now: Now,
@@ -65,7 +66,7 @@ impl Replica {
     ) -> Self {
         let verifier = Verifier::new(saved.epoch.clone(), scheme);
         let mut replica = Self {
-            engine: Moonshot::new(signer.clone(), timing, &saved, now),
+            engine: Chosen::new(signer.clone(), timing, &saved, now),
             synced_height: saved.tip.height,
             supply: Supply::new(signer.public(), timing, saved, now),
             verifier,
@@ -77,7 +78,7 @@ impl Replica {
             effects: Effects::default(),
         };
         replica.effects.add(replica.engine.resume(&replica.supply));
-        if replica.voting().rejoining {
+        if replica.voting().is_rejoining() {
             // A batch that cannot have existed before this start.
             let probe = HashedBatch::seal(&*signer, replica.epoch(), now.wall, &[]);
             replica.probe = Some(probe.digest());
@@ -119,9 +120,10 @@ impl Replica {
         }
         self.effects.add(self.engine.end_turn(now));
         self.effects.add(self.supply.remind(now));
-        if self.written.as_ref() != Some(self.voting()) {
-            self.written = Some(self.voting().clone());
-            self.effects.write.save(self.voting().clone());
+        let voting = self.voting();
+        if self.written.as_ref() != Some(&voting) {
+            self.written = Some(voting.clone());
+            self.effects.write.save(voting);
         }
         std::mem::take(&mut self.effects)
     }
@@ -132,9 +134,9 @@ impl Replica {
         engine.min(self.supply.deadline()).min(self.status_timer.deadline())
     }
 
-    /// The verifier for what arrives next. It changes with the epoch and the lock.
+    /// The verifier for what arrives next. It changes with the epoch and the round.
     pub fn verifier(&self) -> MessageVerifier {
-        let frontier = Frontier::new(self.voting(), self.supply.tip());
+        let frontier = self.engine.frontier(self.supply.tip());
         MessageVerifier::new(self.verifier.clone(), frontier)
     }
 
@@ -155,7 +157,7 @@ impl Replica {
         self.verifier.epoch()
     }
 
-    pub fn voting(&self) -> &VotingState {
+    pub fn voting(&self) -> VotingState {
         self.engine.state()
     }
 
@@ -180,7 +182,7 @@ impl Replica {
     fn on_message(&mut self, from: PublicKey, verified: Verified) {
         self.supply.on_heard(from, self.now);
         match verified.open(self.epoch().number) {
-            Some(Message::Moonshot(message)) => {
+            Some(Message::Engine(message)) => {
                 self.effects.add(self.engine.on_message(from, message, self.now));
             }
             Some(Message::Status(status)) => self.on_status(from, status),
@@ -217,7 +219,7 @@ impl Replica {
             self.synced_height = height;
         }
         for message in synced.into_messages() {
-            if let Message::Moonshot(vote) = message {
+            if let Message::Engine(vote) = message {
                 self.effects.add(self.engine.on_synced(vote, self.now));
             }
         }

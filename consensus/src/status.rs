@@ -8,6 +8,7 @@ use suprabft_crypto::struct_codec;
 pub struct Status {
     pub epoch: Epoch,
     pub round: Round,
+    /// The round of the block that the replica would extend.
     pub lock_round: Round,
     pub height: Height,
     pub clock: Timestamp,

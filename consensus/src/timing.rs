@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use suprabft_chain::Timestamp;
+use suprabft_chain::{Step, Timestamp};
 
 /// Both of the driver's clocks.
 #[derive(Clone, Copy, Debug, Default)]
@@ -73,10 +73,10 @@ impl Timing {
         self.round_timeout * 2
     }
 
-    /// How long a leader waits for its optimistic block to be certified before it proposes it
-    /// again. That is enough on a fast network, costs a slow one little, and leaves the round
-    /// within its allowance.
-    pub(crate) fn reproposal_delay(&self, usual: Option<Duration>) -> Duration {
+    /// How long votes that would spare everyone a further exchange are waited for: those for
+    /// Moonshot's optimistic block, and Pactus's last precommits. That is enough on a fast network,
+    /// costs a slow one little, and leaves the round within its allowance.
+    pub(crate) fn straggler_wait(&self, usual: Option<Duration>) -> Duration {
         let longest = self.round_timeout / 25;
         usual.map_or(longest, |usual| longest.min(self.allowance(usual) / 2))
     }
@@ -133,6 +133,18 @@ impl Timing {
     /// that brings it no closer to them.
     pub(crate) fn archive_patience(&self) -> Duration {
         self.round_timeout * 5
+    }
+
+    /// How long Pactus waits for a step's coordinator, and then for its pre-votes to agree.
+    pub(crate) fn step_timeout(&self, step: Step) -> Duration {
+        let mut timeout = self.round_timeout;
+        for _ in 0..step.0 {
+            if timeout >= self.max_round_timeout {
+                break;
+            }
+            timeout = self.backed_off(timeout);
+        }
+        timeout
     }
 
     /// What the round timer grows to once it has ended a round.

@@ -13,6 +13,10 @@ impl<M> Unsynced<M> {
     pub(crate) fn new(message: M) -> Self {
         Self(message)
     }
+
+    pub(crate) fn widen<N: From<M>>(self) -> Unsynced<N> {
+        Unsynced(self.0.into())
+    }
 }
 
 /// Records, and the messages that wait for them. Writes must be persisted in order.

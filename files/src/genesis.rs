@@ -4,7 +4,7 @@ use std::{error::Error, path::Path, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use suprabft_chain::{
-    BlockDigest, Committee, Genesis, Height, Kept, PROTOCOL, Parameters, Recovery, Validator,
+    BlockDigest, Committee, Genesis, Height, Kept, Parameters, Protocol, Recovery, Validator,
     is_plain_name,
 };
 use suprabft_crypto::{Ed25519, codec::Codec, parse_hex};
@@ -51,13 +51,15 @@ pub(crate) fn check_terms(
 
 pub fn check_genesis(
     chain_id: String,
+    protocol: Protocol,
     validators: Vec<Validator>,
     parameters: Parameters,
 ) -> Result<Genesis, Problem> {
     if !is_plain_name(&chain_id) {
         return Err("a chain id is 1 to 64 letters, digits, dots, hyphens and underscores".into());
     }
-    Ok(Genesis::new(chain_id, check_terms(validators, &parameters)?, parameters))
+    let committee = check_terms(validators, &parameters)?;
+    Ok(Genesis { protocol, ..Genesis::new(chain_id, committee, parameters) })
 }
 
 /// The genesis that holds `before`, and goes on from the last block of `kept`.
@@ -79,11 +81,7 @@ pub fn read_genesis(path: &Path) -> Result<Genesis, FileError> {
 impl GenesisFile {
     fn check(self) -> Result<Genesis, Problem> {
         let Self { chain_id, protocol, parameters, validators, before_recovery } = self;
-        if protocol != PROTOCOL {
-            return Err(
-                format!("this version runs the protocol {PROTOCOL:?}, not {protocol:?}").into()
-            );
-        }
+        let protocol = protocol.parse()?;
         // The terms of the first file, and then those that each recovery brought.
         let mut terms = Vec::new();
         for earlier in &before_recovery {
@@ -92,7 +90,7 @@ impl GenesisFile {
         terms.push((validators, parameters));
 
         let (validators, parameters) = terms.remove(0);
-        let mut genesis = check_genesis(chain_id, validators, parameters)?;
+        let mut genesis = check_genesis(chain_id, protocol, validators, parameters)?;
         for (earlier, (validators, parameters)) in before_recovery.iter().zip(terms) {
             genesis = check_recovery(&genesis, earlier.kept()?, validators, parameters)?;
             let last = genesis.recovery.as_ref().map(|recovery| &recovery.last);
@@ -130,7 +128,7 @@ pub fn genesis_to_toml(genesis: &Genesis) -> String {
     before_recovery.reverse();
     let file = GenesisFile {
         chain_id: genesis.chain_id.clone(),
-        protocol: PROTOCOL.to_owned(),
+        protocol: genesis.protocol.to_string(),
         parameters: genesis.parameters,
         validators: genesis.committee.validators().to_vec(),
         before_recovery,

@@ -15,9 +15,17 @@ impl Proof {
         Self { protocol: Some(proof::Protocol::Moonshot(layout.into())) }
     }
 
-    /// Empty if the proof is of a protocol that this version does not know.
-    pub fn into_moonshot(self) -> Bytes {
-        self.protocol.map(|proof::Protocol::Moonshot(layout)| layout).unwrap_or_default()
+    pub fn pactus(layout: Vec<u8>) -> Self {
+        Self { protocol: Some(proof::Protocol::Pactus(layout.into())) }
+    }
+
+    /// Empty if the proof is of a protocol that this version does not know. The layout itself shows
+    /// whose it is.
+    pub fn into_layout(self) -> Bytes {
+        match self.protocol {
+            Some(proof::Protocol::Moonshot(layout) | proof::Protocol::Pactus(layout)) => layout,
+            None => Bytes::new(),
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use suprabft_chain::{Sending, TxId};
 
-use crate::network::Weather;
+use crate::{network::Weather, pactus::Forgery};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stop {
@@ -56,6 +56,8 @@ pub enum Action {
     Change(usize, Vec<u64>),
     /// The same for a change of the replay window alone.
     ChangeWindow(usize, Option<Duration>),
+    /// Has a traitor make this, and these peers get it at once, whatever their links.
+    Forge(usize, Forgery, Vec<usize>),
     /// Has the node keep only so many blocks from now on.
     Retain(usize, u64),
     /// A client's attempt, which says when it was first sent. It goes to the node's index first.

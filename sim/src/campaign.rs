@@ -3,12 +3,13 @@
 use std::{collections::BTreeMap, sync::Mutex};
 
 use serde::Serialize;
+use suprabft_chain::Protocol;
 use suprabft_consensus::Timing;
 
 use crate::{
     coverage::Path,
     parallel::for_each_number,
-    scenario::{Outcome, run_seed},
+    scenario::{Outcome, Runs},
 };
 
 /// Fewer runs than this cannot be expected to reach every path.
@@ -37,29 +38,29 @@ pub struct Campaign {
 
 impl Campaign {
     /// Runs the seeds from `first` on, and stops early once several have failed.
-    pub fn run(first: u64, runs: u64, nodes: Option<usize>, ran_one: impl Fn() + Sync) -> Self {
-        let coverage = Path::NAMES.iter().map(|name| (*name, 0)).collect();
+    pub fn run(first: u64, runs: u64, of: Runs, ran_one: impl Fn() + Sync) -> Self {
+        let coverage = Path::names(of.protocol).map(|name| (name, 0)).collect();
         let total = Mutex::new(Self { seed: first, coverage, ..Self::default() });
         for_each_number(runs, |number| {
             let seed = first.wrapping_add(number);
-            let outcome = run_seed(seed, nodes);
+            let outcome = of.run(seed);
             ran_one();
             let mut total = total.lock().expect("adding cannot panic");
-            total.add(seed, nodes, outcome);
+            total.add(seed, of, outcome);
             total.failures.len() < MAX_FAILURES
         });
 
         let mut campaign = total.into_inner().expect("adding cannot panic");
         campaign.failures.sort_by_key(|failure| failure.seed);
-        if campaign.runs >= FULL_COVERAGE_RUNS && nodes.is_none() {
-            campaign.never_fired = Path::NAMES.to_vec();
+        if campaign.runs >= FULL_COVERAGE_RUNS && of.nodes.is_none() {
+            campaign.never_fired = Path::names(of.protocol).collect();
             campaign.never_fired.retain(|name| campaign.coverage[name] == 0);
         }
         campaign.ok = campaign.failures.is_empty() && campaign.never_fired.is_empty();
         campaign
     }
 
-    fn add(&mut self, seed: u64, nodes: Option<usize>, outcome: Outcome) {
+    fn add(&mut self, seed: u64, of: Runs, outcome: Outcome) {
         self.runs += 1;
         self.blocks += outcome.blocks;
         let timeouts = outcome.recovery.div_duration_f64(Timing::default().round_timeout);
@@ -69,8 +70,14 @@ impl Campaign {
             *self.coverage.entry(name).or_default() += count;
         }
         if let Some(violation) = outcome.violation {
-            let size = nodes.map(|nodes| format!(" --nodes {nodes}")).unwrap_or_default();
-            let replay = format!("suprabft sim --seed {seed} --runs 1{size} --trace");
+            let mut replay = format!("suprabft sim --seed {seed} --runs 1");
+            if let Some(nodes) = of.nodes {
+                replay += &format!(" --nodes {nodes}");
+            }
+            if of.protocol != Protocol::default() {
+                replay += &format!(" --protocol {}", of.protocol);
+            }
+            replay += " --trace";
             self.failures.push(Failure { seed, violation, replay });
         }
     }

@@ -88,8 +88,7 @@ impl Contents {
             self.apply(record);
         }
         if let Some(epoch) = installation.new_epoch {
-            self.voting =
-                VotingState { rejoining: self.voting.rejoining, ..VotingState::new(&epoch) };
+            self.voting = self.voting.afresh_in(&epoch);
             self.epoch = epoch;
         }
     }

@@ -1,72 +1,48 @@
-//! Signing whatever an attacker likes, past the vote rules.
+//! What an attacker that cares for neither engine's rules needs to know of their messages.
 
 use std::sync::Arc;
 
-use suprabft_chain::{
-    Block, EpochInfo, Header, HeaderFields, Kind, PayloadDigest, Qc, Round, Statement,
-};
-use suprabft_consensus::{
-    Message,
-    moonshot::{self, Justification, Prepare, Proposal, Timeout},
-};
-use suprabft_crypto::{Signature, Signer};
+use suprabft_chain::{Block, EpochInfo};
+use suprabft_consensus::{EngineMessage, Message, moonshot, pactus};
+use suprabft_crypto::Signer;
 
-pub struct Forger {
-    pub signer: Arc<dyn Signer>,
-}
-
-impl Forger {
-    fn sign(&self, epoch: &EpochInfo, statement: Statement) -> Signature {
-        self.signer.sign(&epoch.signed_bytes(statement))
-    }
-
-    /// `None`, here and below, if it has no seat in the epoch.
-    pub fn prepare(&self, epoch: &EpochInfo, kind: Kind, header: &Header) -> Option<Message> {
-        let signer = epoch.committee.seat_of(&self.signer.public())?;
-        let signature = self.sign(epoch, Statement::Prepare(kind, header.digest()));
-        Some(
-            moonshot::Message::Prepare(Prepare { kind, header: header.clone(), signer, signature })
-                .into(),
-        )
-    }
-
-    pub fn timeout(&self, epoch: &EpochInfo, round: Round) -> Option<Message> {
-        let signer = epoch.committee.seat_of(&self.signer.public())?;
-        let signature = self.sign(epoch, Statement::Timeout { round, lock: Round(0) });
-        Some(
-            moonshot::Message::Timeout(Timeout {
-                round,
-                lock: Qc::of_root(epoch),
-                signer,
-                signature,
-            })
-            .into(),
-        )
-    }
-
-    pub fn prepare_in_every_kind(&self, epoch: &EpochInfo, header: &Header) -> Vec<Message> {
-        Kind::ALL.into_iter().filter_map(|kind| self.prepare(epoch, kind, header)).collect()
-    }
-
-    /// A proposal, and its own prepares for it.
-    pub fn propose(
-        &self,
-        epoch: &EpochInfo,
-        block: Block,
-        justification: Justification,
-    ) -> Vec<Message> {
-        let prepares = self.prepare_in_every_kind(epoch, &block.header);
-        let signature = self.sign(epoch, Statement::Proposal(justification.kind(), block.digest()));
-        let mut messages =
-            vec![moonshot::Message::Proposal(Proposal { block, justification, signature }).into()];
-        messages.extend(prepares);
-        messages
+/// `None` unless `message` is a proposal.
+pub fn proposed_block(message: &Message) -> Option<&Block> {
+    match message {
+        Message::Engine(
+            EngineMessage::Moonshot(moonshot::Message::Proposal(moonshot::Proposal {
+                block, ..
+            }))
+            | EngineMessage::Pactus(pactus::Message::Proposal(pactus::Proposal { block, .. })),
+        ) => Some(block),
+        _ => None,
     }
 }
 
-pub fn rebuilt(block: &Block, edit: impl FnOnce(&mut HeaderFields)) -> Block {
-    let mut fields =
-        HeaderFields { payload: PayloadDigest::of(&block.batches), ..(*block.header).clone() };
-    edit(&mut fields);
-    Block { header: Header::new(fields), ..block.clone() }
+/// Whether `message` helps another's block to commit.
+pub fn is_support(message: &Message) -> bool {
+    let Message::Engine(message) = message else { return false };
+    match message {
+        EngineMessage::Moonshot(message) => {
+            matches!(message, moonshot::Message::Prepare(_) | moonshot::Message::Qc(_))
+        }
+        EngineMessage::Pactus(message) => !matches!(message, pactus::Message::Proposal(_)),
+    }
+}
+
+/// `proposal` with another `block` in it, and the signer's votes for that.
+pub fn repropose(
+    signer: &Arc<dyn Signer>,
+    epoch: &EpochInfo,
+    proposal: &Message,
+    block: Block,
+) -> Vec<Message> {
+    let signer = signer.clone();
+    if let Some(moonshot::Message::Proposal(proposal)) = proposal.as_moonshot() {
+        crate::moonshot::Forger { signer }.propose(epoch, block, proposal.justification.clone())
+    } else if let Some(pactus::Message::Proposal(proposal)) = proposal.as_pactus() {
+        crate::pactus::Forger { signer }.propose_and_precommit(epoch, block, &proposal.outcome)
+    } else {
+        Vec::new()
+    }
 }

@@ -152,7 +152,7 @@ impl Node {
         if let Some(backup) = self.backup.take() {
             self.disk.synced = backup;
         }
-        self.disk.synced.voting.rejoining = true;
+        self.disk.synced.voting.set_rejoining(true);
         self.drop_index();
     }
 

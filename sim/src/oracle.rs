@@ -1,52 +1,24 @@
 //! Checks what must always hold, from what nodes send, sync and deliver.
 //!
-//! It has its own arithmetic and rules, and calls none of the protocol's. It counts a block as
-//! certified once the honest prepares for it would make a quorum with all the Byzantine weight,
-//! whether or not anyone has put that certificate together.
+//! It has its own arithmetic and rules, and calls none of the protocol's. The engine's referee
+//! judges the votes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use suprabft_chain::{
-    Act, Block, BlockDigest, Committed, Delivery, Epoch, Genesis, HashedBatch, Header,
-    HeaderFields, Height, Kind, Mark, Round, Seat, TxId, Validator,
+    Block, Committed, Delivery, Epoch, Genesis, HashedBatch, Header, Height, Mark, Protocol, TxId,
+    Validator,
 };
-use suprabft_consensus::{
-    Event, Message, VotingState,
-    moonshot::{self, Prepare, Proposal, Signed},
-};
+use suprabft_consensus::{Event, Message, VotingState};
 use suprabft_crypto::{Hash, PublicKey};
 
-use crate::{disk::Contents, ledger::Ledger};
-
-type When = (Epoch, Round);
-
-/// The numbers of a voting state, none of which may fall within an epoch.
-#[derive(Clone, Copy, Debug, Default)]
-struct Progress {
-    epoch: Epoch,
-    round: Round,
-    lock_round: Round,
-    timeout_round: Round,
-}
-
-impl Progress {
-    fn of(state: &VotingState) -> Self {
-        let lock = &state.lock;
-        let lock_round = if lock.header.epoch == lock.epoch { lock.header.round } else { Round(0) };
-        let tc_round = state.tc.as_ref().map_or(Round(0), |tc| tc.round);
-        let round = tc_round.max(lock_round).next();
-        Self { epoch: lock.epoch, round, lock_round, timeout_round: state.timeout_round }
-    }
-
-    fn is_below(self, before: Self) -> bool {
-        if self.epoch != before.epoch {
-            return self.epoch < before.epoch;
-        }
-        self.round < before.round
-            || self.lock_round < before.lock_round
-            || self.timeout_round < before.timeout_round
-    }
-}
+use crate::{
+    disk::Contents,
+    ledger::Ledger,
+    moonshot::MoonshotReferee,
+    pactus::PactusReferee,
+    referee::{Progress, Referee, Seats},
+};
 
 #[derive(Default)]
 struct Watched {
@@ -56,30 +28,32 @@ struct Watched {
     accepted: Vec<TxId>,
 }
 
-#[derive(Default)]
 pub struct Oracle {
     pub violation: Option<String>,
-    byzantine: BTreeSet<PublicKey>,
-    committees: Vec<Vec<Validator>>,
+    seats: Seats,
     nodes: BTreeMap<usize, Watched>,
-    /// What each honest node signed in a round.
-    signed: BTreeMap<(When, usize, Act), Vec<(Kind, BlockDigest)>>,
-    support: BTreeMap<(BlockDigest, Kind), BTreeSet<Seat>>,
-    headers: BTreeMap<BlockDigest, Header>,
-    certified: BTreeMap<When, Header>,
-    decided: BTreeMap<When, Header>,
+    referee: Box<dyn Referee>,
     chain: Vec<Header>,
     pub ledger: Ledger,
 }
 
+fn referee_of(protocol: Protocol) -> Box<dyn Referee> {
+    match protocol {
+        Protocol::Moonshot => Box::new(MoonshotReferee::default()),
+        Protocol::Pactus => Box::new(PactusReferee::default()),
+    }
+}
+
 impl Oracle {
     pub fn new(genesis: &Genesis, byzantine: impl Iterator<Item = PublicKey>) -> Self {
+        let committees = vec![genesis.committee.validators().to_vec()];
         Self {
-            byzantine: byzantine.collect(),
-            committees: vec![genesis.committee.validators().to_vec()],
+            violation: None,
+            seats: Seats { committees, byzantine: byzantine.collect() },
+            nodes: BTreeMap::new(),
+            referee: referee_of(genesis.protocol),
             chain: vec![genesis.block().header],
             ledger: Ledger::new(&genesis.parameters),
-            ..Self::default()
         }
     }
 
@@ -108,11 +82,11 @@ impl Oracle {
     }
 
     pub fn is_certified(&self, header: &Header) -> bool {
-        self.certified.get(&(header.epoch, header.round)) == Some(header)
+        self.referee.is_certified(header)
     }
 
     pub fn committee(&self, epoch: Epoch) -> &[Validator] {
-        &self.committees[epoch.0 as usize]
+        &self.seats.committees[epoch.0 as usize]
     }
 
     /// Starts afresh from the chain on `disk`, which a recovery has kept, with a new committee.
@@ -123,17 +97,15 @@ impl Oracle {
         committee: &[Validator],
         accepted: BTreeMap<usize, Vec<TxId>>,
     ) {
-        let before = std::mem::take(self);
-        self.violation = before.violation;
-        self.byzantine = before.byzantine;
-        self.chain = vec![before.chain[0].clone()];
+        self.nodes.clear();
+        self.referee = referee_of(disk.epoch.protocol);
+        self.chain.truncate(1);
         self.ledger = Ledger::new(&disk.epoch.parameters);
         for Committed { block, .. } in &disk.chain[1..] {
             self.append(block, &disk.batches_in(block));
         }
-        self.committees = before.committees;
-        self.committees.truncate(self.chain[self.chain.len() - 1].epoch.0 as usize + 1);
-        self.committees.push(committee.to_vec());
+        self.seats.committees.truncate(self.chain[self.chain.len() - 1].epoch.0 as usize + 1);
+        self.seats.committees.push(committee.to_vec());
         for (node, accepted) in accepted {
             self.nodes.insert(node, Watched { accepted, ..Watched::default() });
         }
@@ -165,7 +137,7 @@ impl Oracle {
         });
         for event in events {
             match event {
-                Event::Evidence { offender, round, .. } if !self.byzantine.contains(offender) => {
+                Event::Evidence { offender, round, .. } if !self.seats.byzantine.contains(offender) => {
                     self.fail(format!(
                         "node {node} holds evidence against an honest validator, from round {round}"
                     ));
@@ -173,127 +145,20 @@ impl Oracle {
                 Event::Conflict(height) => {
                     self.fail(format!("node {node} saw two blocks proved at height {height}"))
                 }
-                Event::Certified(kind, header) if !self.has_quorum(*kind, header) => {
-                    let taken = format!("node {node} took {header:?} as certified");
-                    self.fail(format!("{taken} without a quorum of {kind} prepares"));
+                _ => {
+                    if let Err(wrong) = self.referee.reported(node, event, &self.seats) {
+                        self.fail(wrong);
+                    }
                 }
-                _ => {}
             }
         }
     }
 
     /// An honest node sends `message`, with `disk` synced.
     pub fn sent(&mut self, node: usize, message: &Message, disk: &Contents) {
-        let Message::Moonshot(message) = message else { return };
-        let Progress { epoch, round, lock_round, timeout_round } = Progress::of(&disk.voting);
-        let remembers = |signed: &Signed, header: &Header| {
-            let mut recorded = signed.optimistic.iter().chain(signed.main.iter().map(|(_, h)| h));
-            (epoch, round) > (header.epoch, header.round)
-                || recorded.any(|h| h == header || h.round > header.round)
-        };
-        let is_synced = match message {
-            moonshot::Message::Prepare(Prepare { kind, header, signer, .. }) => {
-                self.signs(node, Act::Prepare, *kind, header);
-                self.prepared(*signer, *kind, header);
-                let whole = |block: &Block| {
-                    block.batches.iter().all(|digest| disk.batches.contains_key(digest))
-                };
-                let stored = disk.blocks.get(&header.digest()).is_some_and(whole);
-                remembers(&disk.voting.prepared, header)
-                    && (stored || header.height <= disk.height() || epoch > header.epoch)
-            }
-            moonshot::Message::Proposal(Proposal { block, justification, .. }) => {
-                self.signs(node, Act::Proposal, justification.kind(), &block.header);
-                remembers(&disk.voting.proposed, &block.header)
-            }
-            moonshot::Message::Timeout(timeout) => {
-                epoch > timeout.lock.epoch
-                    || (timeout_round >= timeout.round && lock_round >= timeout.lock.round())
-            }
-            _ => true,
-        };
-        self.require(is_synced, || format!("node {node} sent, before it was synced, {message:?}"));
-    }
-
-    fn signs(&mut self, node: usize, act: Act, kind: Kind, header: &Header) {
-        let earlier = self.signed.entry(((header.epoch, header.round), node, act)).or_default();
-        let clashes =
-            earlier.iter().any(|(other, block)| match (act, kind.min(*other), kind.max(*other)) {
-                (_, Kind::Normal, Kind::Fallback) => true,
-                (_, Kind::Optimistic, Kind::Fallback)
-                | (Act::Proposal, Kind::Optimistic, Kind::Normal) => false,
-                _ => *block != header.digest(),
-            });
-        if !earlier.contains(&(kind, header.digest())) {
-            earlier.push((kind, header.digest()));
+        if let Err(wrong) = self.referee.sent(node, message, disk, &self.seats) {
+            self.fail(wrong);
         }
-        self.require(!clashes, || {
-            format!("honest node {node} signed a conflicting {kind} {act} for {header:?}")
-        });
-    }
-
-    fn has_quorum(&self, kind: Kind, header: &Header) -> bool {
-        // A node may act in an epoch whose first block it has not yet synced, but only on others' votes.
-        let Some(committee) = self.committees.get(header.epoch.0 as usize) else { return false };
-        let seats = self.support.get(&(header.digest(), kind));
-        let mut support = 0;
-        let mut total = 0;
-        for (seat, validator) in (0..).map(Seat).zip(committee) {
-            let has_prepared = seats.is_some_and(|seats| seats.contains(&seat));
-            if has_prepared || self.byzantine.contains(&validator.key) {
-                support += validator.weight.0;
-            }
-            total += validator.weight.0;
-        }
-        3 * support > 2 * total
-    }
-
-    fn prepared(&mut self, seat: Seat, kind: Kind, header: &Header) {
-        self.headers.insert(header.digest(), header.clone());
-        let is_new = self.support.entry((header.digest(), kind)).or_default().insert(seat);
-        if !is_new || !self.has_quorum(kind, header) {
-            return;
-        }
-        let first =
-            self.certified.entry((header.epoch, header.round)).or_insert(header.clone()).clone();
-        self.require(first == *header, || {
-            format!("two blocks are certified in one round: {first:?} and {header:?}")
-        });
-        let HeaderFields { epoch, round, .. } = **header;
-        let below = self.decided.range((epoch, Round(0))..(epoch, round)).next_back();
-        if let Some((_, decided)) = below {
-            self.require_extends(header, &decided.clone());
-        }
-        self.decide(epoch, round.minus(1));
-        self.decide(epoch, round);
-    }
-
-    /// Only a block with a certified child in the next round binds all later rounds. One that commits
-    /// as its ancestor may have had certified rivals in between.
-    fn decide(&mut self, epoch: Epoch, round: Round) {
-        let Some(block) = self.certified.get(&(epoch, round)).cloned() else { return };
-        let child = self.certified.get(&(epoch, round.next()));
-        if child.is_none_or(|child| child.parent != block.digest()) {
-            return;
-        }
-        let later = self.certified.range((epoch, round.next())..(epoch.next(), Round(0)));
-        for certified in later.map(|(_, header)| header.clone()).collect::<Vec<_>>() {
-            self.require_extends(&certified, &block);
-        }
-        self.decided.insert((epoch, round), block);
-    }
-
-    fn extends(&self, block: &Header, ancestor: &Header) -> bool {
-        std::iter::successors(Some(block), |header| self.headers.get(&header.parent))
-            .take_while(|header| header.height >= ancestor.height)
-            .any(|header| header == ancestor)
-    }
-
-    fn require_extends(&mut self, certified: &Header, decided: &Header) {
-        let extends = self.extends(certified, decided);
-        self.require(extends, || {
-            format!("{certified:?} is certified but does not extend the committed {decided:?}")
-        });
     }
 
     /// The node has gone on to `height` by a snapshot, and has this application `state`.
@@ -333,14 +198,13 @@ impl Oracle {
         let parent = &self.chain[self.chain.len() - 1];
         let follows = header.parent == parent.digest() && header.time > parent.time;
         let in_office =
-            header.epoch.0 + 1 == self.committees.len() as u64 && header.mark != Mark::AfterLast;
-        let above = self.decided.range((header.epoch, header.round)..).next();
-        let decided = above.is_some_and(|(_, decided)| self.extends(decided, header));
+            header.epoch.0 + 1 == self.seats.committees.len() as u64 && header.mark != Mark::AfterLast;
+        let decided = self.referee.has_committed(header);
         self.require(follows && in_office && decided, || {
             format!("{header:?} committed, and does not belong in the chain")
         });
         if let Some(signed) = change {
-            self.committees.push(signed.change.committee.validators().to_vec());
+            self.seats.committees.push(signed.change.committee.validators().to_vec());
         }
         self.append(block, batches);
     }

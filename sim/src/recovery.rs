@@ -13,7 +13,7 @@ use crate::{
     action::{Action, Stop},
     agenda::Agenda,
     coverage::Path,
-    forger::rebuilt,
+    doctor::rebuilt,
     node::Node,
     setup::committee,
     world::World,
@@ -110,11 +110,11 @@ fn forgeries(salvage: &Salvage) -> Vec<Kept> {
         vec![Kept { last: altered(&salvage.last).digest(), ..salvage.kept.clone() }];
     let mut kept = salvage.kept.clone();
     if let Some(branch) = &mut kept.certified {
-        branch.qc.header = altered(&branch.qc.header);
-        kept.last = branch.qc.block();
+        branch.certificate.header = altered(&branch.certificate.header);
+        kept.last = branch.certificate.header.digest();
         forgeries.push(kept);
     } else if let Some(proof) = &mut kept.committed {
-        *proof = CommitProof::by_name(&altered(&proof.header));
+        *proof = CommitProof::by_name(proof.certificate.protocol(), &altered(&proof.header));
         kept.last = proof.header.digest();
         forgeries.push(kept);
     }
@@ -203,7 +203,7 @@ impl Judge<'_> {
             {
                 return Ok(());
             }
-            if !node.disk.synced.voting.rejoining {
+            if !node.disk.synced.voting.is_rejoining() {
                 witnesses.insert(node.key());
             }
         }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 use suprabft_chain::{Sending, Timestamp, TxId};
 
-use crate::{action::Action, byzantine::Vice, world::World};
+use crate::{action::Action, vice::Vice, world::World};
 
 #[derive(Default)]
 pub struct Retries {

@@ -5,18 +5,15 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    Batch, BatchDigest, Block, Committed, Height, MAX_BLOCK_BATCHES, MAX_SEGMENT_BLOCKS,
+    Batch, BatchDigest, Block, Committed, Height, MAX_BLOCK_BATCHES, MAX_SEGMENT_BLOCKS, Protocol,
 };
-use suprabft_consensus::{
-    MAX_DIGESTS, Message, Replica, Request, Timing,
-    moonshot::{self, Proposal},
-    supply,
-};
+use suprabft_consensus::{MAX_DIGESTS, Message, Replica, Request, Timing, supply};
 use suprabft_crypto::{PublicKey, Signer};
 
 use crate::{
     disk::Contents,
-    forger::{Forger, rebuilt},
+    doctor::rebuilt,
+    forger::{is_support, proposed_block, repropose},
 };
 
 /// Just short of the time after which a server is given up for not answering.
@@ -48,7 +45,7 @@ pub enum Tactic {
     StarveOne,
     /// Dates its batches long ago, so that a voter cannot tell them from committed ones.
     Backdate,
-    /// Sends no prepare and no QC, so that every honest prepare is needed.
+    /// Sends no vote for a block and no certificate, so that every honest vote is needed.
     Abstain,
     /// Asks each leader for all the batches in its block, as if their authors had not sent them.
     Beg,
@@ -78,7 +75,7 @@ pub struct View<'a> {
 pub type Delayed = (Duration, Message);
 
 pub struct Saboteur {
-    forger: Forger,
+    signer: Arc<dyn Signer>,
     tactics: Vec<Tactic>,
     /// Its block as the replica made it, and as the others are shown it.
     doctored: Option<(Block, Block)>,
@@ -88,7 +85,7 @@ pub struct Saboteur {
 
 impl Saboteur {
     pub fn new(signer: Arc<dyn Signer>, tactics: Vec<Tactic>) -> Self {
-        Self { forger: Forger { signer }, tactics, doctored: None, answered_by: BTreeMap::new() }
+        Self { signer, tactics, doctored: None, answered_by: BTreeMap::new() }
     }
 
     pub fn uses(&self, tactic: Tactic) -> bool {
@@ -97,13 +94,11 @@ impl Saboteur {
 
     /// What it answers to the sender of `message`, besides what its replica does.
     pub fn hear(&self, message: &Message) -> Option<Message> {
+        if let Some(block) = proposed_block(message) && self.uses(Tactic::Beg) {
+            let digests = block.batches.iter().copied().take(MAX_DIGESTS).collect();
+            return Some(supply::Message::Request(Request::Batches(digests)).into());
+        }
         match message {
-            Message::Moonshot(moonshot::Message::Proposal(Proposal { block, .. }))
-                if self.uses(Tactic::Beg) =>
-            {
-                let digests = block.batches.iter().copied().take(MAX_DIGESTS).collect();
-                Some(supply::Message::Request(Request::Batches(digests)).into())
-            }
             Message::Supply(supply::Message::Inquiry(digests)) if self.uses(Tactic::Vouch) => {
                 Some(supply::Message::Holding(digests.clone()).into())
             }
@@ -137,22 +132,11 @@ impl Saboteur {
         view: &View,
     ) -> Vec<Delayed> {
         let at_once = |message| (Duration::ZERO, message);
+        if let Some(block) = proposed_block(&message) && let Some(shown) = self.doctor(tactic, block, view) {
+            let forged = repropose(&self.signer, view.replica.epoch(), &message, shown);
+            return forged.into_iter().map(at_once).collect();
+        }
         match (tactic, &message) {
-            (
-                Tactic::Relist(_) | Tactic::Stuff(_),
-                Message::Moonshot(moonshot::Message::Proposal(proposal)),
-            ) => {
-                let block = self.doctor(tactic, &proposal.block, view);
-                let justification = proposal.justification.clone();
-                let forged = self.forger.propose(view.replica.epoch(), block, justification);
-                forged.into_iter().map(at_once).collect()
-            }
-            (Tactic::Postdate(by), Message::Moonshot(moonshot::Message::Proposal(proposal))) => {
-                let block = rebuilt(&proposal.block, |header| header.time = header.time.after(by));
-                let justification = proposal.justification.clone();
-                let forged = self.forger.propose(view.replica.epoch(), block, justification);
-                forged.into_iter().map(at_once).collect()
-            }
             (Tactic::Deny, Message::Supply(supply::Message::Holding(_))) => {
                 vec![at_once(supply::Message::Holding(Vec::new()).into())]
             }
@@ -188,23 +172,20 @@ impl Saboteur {
         let committee = &view.replica.epoch().committee;
         let is_accomplice = !view.honest.contains(&peer);
         // By the time that a batch arrives, this is the leader who picks next.
-        let is_next_leader = peer == committee.leader_key(view.replica.status().round.plus(2));
+        let rounds_ahead = match view.replica.epoch().protocol {
+            Protocol::Moonshot => 2,
+            Protocol::Pactus => 1,
+        };
+        let is_next_leader = peer == committee.leader_key(view.replica.status().round.plus(rounds_ahead));
+        let proposed = proposed_block(message);
+        let is_followed_by_peer = |block: &Block| peer == committee.leader_key(block.header.round.next());
         let is_favoured = is_accomplice || is_next_leader;
         let is_hoarding = matches!(tactic, Tactic::Hoard | Tactic::Starve | Tactic::StarveOne);
         match (tactic, message) {
-            (Tactic::ProposeLate(delay), Message::Moonshot(moonshot::Message::Proposal(_))) => {
-                Some(delay)
-            }
-            (Tactic::HideBlocks, Message::Moonshot(moonshot::Message::Proposal(proposal)))
-                if peer == committee.leader_key(proposal.block.header.round.next()) =>
-            {
-                None
-            }
+            (Tactic::ProposeLate(delay), _) if proposed.is_some() => Some(delay),
+            (Tactic::HideBlocks, _) if proposed.is_some_and(is_followed_by_peer) => None,
             (Tactic::HideBlocks, Message::Supply(supply::Message::Block(_))) => None,
-            (
-                Tactic::Abstain,
-                Message::Moonshot(moonshot::Message::Prepare(_) | moonshot::Message::Qc(_)),
-            ) => None,
+            (Tactic::Abstain, _) if is_support(message) => None,
             (Tactic::ServeSlowly, Message::Supply(data)) if self.is_answer(data) => {
                 self.trickle(peer, view.now)
             }
@@ -223,7 +204,7 @@ impl Saboteur {
     }
 
     fn is_own(&self, batch: &Batch) -> bool {
-        batch.header.author == self.forger.signer.public()
+        batch.header.author == self.signer.public()
     }
 
     fn is_answer(&self, message: &supply::Message) -> bool {
@@ -245,14 +226,23 @@ impl Saboteur {
         Some(delay)
     }
 
-    /// Every peer is shown the same block, so that it can be certified.
-    fn doctor(&mut self, tactic: Tactic, block: &Block, view: &View) -> Block {
+    /// The block that `tactic` has it show, if that is another. Every peer is shown the same, so that
+    /// it can be certified.
+    fn doctor(&mut self, tactic: Tactic, block: &Block, view: &View) -> Option<Block> {
+        match tactic {
+            Tactic::Postdate(by) => Some(rebuilt(block, |header| header.time = header.time.after(by))),
+            Tactic::Stuff(_) | Tactic::Relist(_) => Some(self.refill(tactic, block, view)),
+            _ => None,
+        }
+    }
+
+    fn refill(&mut self, tactic: Tactic, block: &Block, view: &View) -> Block {
         if let Some((made, shown)) = &self.doctored
             && made == block
         {
             return shown.clone();
         }
-        let me = self.forger.signer.public();
+        let me = self.signer.public();
         let is_own = |digest: &&BatchDigest| view.disk.batches[*digest].batch().header.author == me;
         let (candidates, most): (Vec<_>, _) = match tactic {
             Tactic::Stuff(most) => (view.disk.held.keys().collect(), most),

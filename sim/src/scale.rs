@@ -8,6 +8,7 @@ use std::{
 };
 
 use serde::Serialize;
+use suprabft_chain::Protocol;
 use suprabft_crypto::{PublicKey, Scheme, Signature};
 
 use crate::{
@@ -54,10 +55,10 @@ struct Totals {
     signatures: u64,
 }
 
-pub fn cost_per_block(validators: usize) -> Cost {
+pub fn cost_per_block(protocol: Protocol, validators: usize) -> Cost {
     let weights = vec![1; validators];
     let mut world =
-        World::new(Setup { weights, delay: DELAY, real_layouts: true, ..Setup::default() });
+        World::new(Setup { protocol, weights, delay: DELAY, real_layouts: true, ..Setup::default() });
     // Only node 0 counts what it checks.
     let scheme = &mut world.nodes[0].scheme;
     let counting = Arc::new(Counting { scheme: scheme.clone(), seen: Mutex::default() });

@@ -3,7 +3,7 @@
 use std::{panic, time::Duration};
 
 use fastrand::Rng;
-use suprabft_chain::TxId;
+use suprabft_chain::{Protocol, TxId};
 use suprabft_consensus::Timing;
 
 use crate::{
@@ -67,22 +67,32 @@ fn draw_window(rng: &mut Rng) -> Option<Duration> {
     if one_in(5, rng) { None } else { Some(pick(&WINDOWS, rng)) }
 }
 
-pub fn run_seed(seed: u64, nodes: Option<usize>) -> Outcome {
-    Scenario::new(seed, nodes).run()
+/// What all the runs of a campaign share.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Runs {
+    pub protocol: Protocol,
+    /// Without it, the seed chooses.
+    pub nodes: Option<usize>,
 }
 
-/// Every step of the run of `seed`, in words.
-pub fn trace_seed(seed: u64, nodes: Option<usize>) -> Vec<String> {
-    let mut scenario = Scenario::new(seed, nodes);
-    scenario.world.trace.enable();
-    scenario.run();
-    let mut lines = vec![format!("{:?}", scenario.world.setup)];
-    lines.append(&mut scenario.world.trace.take_lines(|_| true));
-    lines
+impl Runs {
+    pub fn run(self, seed: u64) -> Outcome {
+        Scenario::new(seed, self).run()
+    }
+
+    /// Every step of the run of `seed`, in words.
+    pub fn trace(self, seed: u64) -> Vec<String> {
+        let mut scenario = Scenario::new(seed, self);
+        scenario.world.trace.enable();
+        scenario.run();
+        let mut lines = vec![format!("{:?}", scenario.world.setup)];
+        lines.append(&mut scenario.world.trace.take_lines(|_| true));
+        lines
+    }
 }
 
 impl Scenario {
-    fn new(seed: u64, nodes: Option<usize>) -> Self {
+    fn new(seed: u64, Runs { protocol, nodes }: Runs) -> Self {
         let mut rng = Rng::with_seed(seed);
         let drawn = if one_in(3, &mut rng) { rng.usize(1..=10) } else { 4 };
         let validators = nodes.unwrap_or(drawn);
@@ -97,7 +107,7 @@ impl Scenario {
         let mut saboteurs = Vec::new();
         for &(key, flaw) in &flaws {
             if matches!(flaw, Flaw::Traitor | Flaw::Both) {
-                traitors.push((key, draw_vices(&mut rng)));
+                traitors.push((key, draw_vices(protocol, &mut rng)));
             }
             if matches!(flaw, Flaw::Saboteur | Flaw::Both) {
                 saboteurs.push((key, draw_tactics(&mut rng)));
@@ -105,6 +115,7 @@ impl Scenario {
         }
         let is_realistic = seed.is_multiple_of(REALISTIC_EVERY);
         let setup = Setup {
+            protocol,
             seed,
             twins: keys_with(Flaw::Twins, &flaws),
             traitors,

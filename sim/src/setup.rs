@@ -3,14 +3,15 @@
 use std::{sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    Committee, EpochChange, EpochInfo, Parameters, SignedChange, Statement, Validator, Weight,
+    Committee, EpochChange, EpochInfo, Parameters, Protocol, SignedChange, Statement, Validator, Weight,
 };
 use suprabft_crypto::Signer;
 
-use crate::{byzantine::Vice, sabotage::Tactic};
+use crate::{vice::Vice, sabotage::Tactic};
 
 #[derive(Clone, Debug, Default)]
 pub struct Setup {
+    pub protocol: Protocol,
     pub seed: u64,
     /// One for each key; 0 makes an observer. Node `i` has key `i`.
     pub weights: Vec<u64>,

@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeSet, fmt, time::Duration};
 
-use suprabft_chain::{Header, Height};
-use suprabft_consensus::{EnteredOn, Event, Request, TimeoutCause};
+use suprabft_chain::{Choice, Header, Height, pactus::Support};
+use suprabft_consensus::{EnteredOn, Event, Request, Rule, TimeoutCause};
 
 use crate::action::Action;
 
@@ -80,6 +80,33 @@ fn block(header: &Header) -> String {
     format!("{:.4} (round {}, height {})", header.digest(), header.round, header.height)
 }
 
+fn vote(choice: Choice) -> String {
+    match choice {
+        Choice::Proposal(block) => format!("propose {block:.4}"),
+        Choice::Precommit(block) => format!("precommit {block:.4}"),
+        Choice::Back(block) => format!("back {block:.4}"),
+        Choice::Keep(step, block) => format!("pre-vote Keep {block:.4} in step {step}"),
+        Choice::PreVoteChange(step) => format!("pre-vote Change in step {step}"),
+        Choice::MainVoteChange(step) => format!("main-vote Change in step {step}"),
+        Choice::Abstain(step) => format!("main-vote Abstain in step {step}"),
+    }
+}
+
+/// Empty for a vote that can have only one.
+fn reason(rule: Rule) -> &'static str {
+    match rule {
+        Rule::BackAtOnce => ", as not all will precommit",
+        Rule::BackLate => ", after the wait",
+        Rule::BackOnTimer => ", on the timer",
+        Rule::ChangeOnDissent => ", as a weak quorum dissents",
+        Rule::Coordinate => ", as the coordinator",
+        Rule::Follow => ", as the coordinator did",
+        Rule::GoUnled => ", without the coordinator",
+        Rule::MainVoteInPassing => ", in passing",
+        _ => "",
+    }
+}
+
 impl fmt::Display for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let event = match self {
@@ -92,6 +119,12 @@ impl fmt::Display for Entry {
         match event {
             Event::Entered(round, EnteredOn::Qc) => write!(f, "enter round {round} on a QC"),
             Event::Entered(round, EnteredOn::Tc) => write!(f, "enter round {round} on a TC"),
+            Event::Entered(round, EnteredOn::Commit) => write!(f, "enter round {round} on a commit"),
+            Event::Entered(round, EnteredOn::Change) => write!(f, "enter round {round} on a CHANGE"),
+            Event::EnteredStep(_, step) => write!(f, "enter step {step}"),
+            Event::Signed(rule, ballot) => write!(f, "{}{}", vote(ballot.choice), reason(*rule)),
+            Event::Decided(Support::Keeps(step), header) => write!(f, "prove {:.4} by the Keeps of step {step}", header.digest()),
+            Event::Decided(_, header) => write!(f, "prove {:.4} by all precommits", header.digest()),
             Event::Proposed(kind, header) => write!(f, "propose {kind} {}", block(header)),
             Event::Reproposed => write!(f, "repeat the optimistic block"),
             Event::Saw(header) => write!(f, "see {}", block(header)),
@@ -114,7 +147,7 @@ impl fmt::Display for Entry {
                 write!(f, "hold evidence of a double {act} in round {round}")
             }
             Event::Conflict(height) => write!(f, "see a conflicting proof at height {height}"),
-            Event::Repeated => write!(f, "repeat the timeout"),
+            Event::Repeated => write!(f, "repeat the votes"),
             Event::BackedOff => write!(f, "back off the timer"),
             Event::Rested => write!(f, "end the idle interval"),
             Event::Asked(Request::Batches(digests)) => {

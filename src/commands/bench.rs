@@ -28,6 +28,7 @@ Examples:
 /// Measure throughput and latency on a fresh local cluster, or on the one at --endpoint
 #[derive(clap::Args)]
 #[command(mut_arg("replay_window", |arg| arg.conflicts_with("endpoint")))]
+#[command(mut_arg("protocol", |arg| arg.conflicts_with("endpoint")))]
 #[command(after_help = EXAMPLES, mut_arg("node", |arg| arg.hide(true).conflicts_with("nodes")))]
 pub struct Bench {
     #[arg(long, value_name = "N", default_value_t = 4, conflicts_with = "endpoint")]
@@ -70,6 +71,8 @@ pub struct Bench {
     set: Vec<(String, String)>,
     #[command(flatten)]
     window: args::WindowArg,
+    #[command(flatten)]
+    engine: args::ProtocolArg,
     /// Time a new replica that joins after a third of the run; with --kv, put a million keys first
     #[arg(long, conflicts_with = "endpoint", requires = "rate")]
     join: bool,
@@ -127,6 +130,7 @@ impl Bench {
             let plan = Plan {
                 settings,
                 parameters: self.window.parameters(),
+protocol: self.engine.protocol,
                 ..Plan::on_free_ports(self.nodes.into())
             };
             let (down, delay, joins) = (self.down.into(), self.delay, self.join);

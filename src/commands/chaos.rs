@@ -28,6 +28,8 @@ pub struct Chaos {
     scenario: Vec<Scenario>,
     #[command(flatten)]
     window: args::WindowArg,
+    #[command(flatten)]
+    engine: args::ProtocolArg,
     /// Write an HTML page about the run
     #[arg(long, value_name = "F")]
     report: Option<PathBuf>,
@@ -47,6 +49,7 @@ impl Chaos {
             duration: self.duration,
             scenarios: self.scenario,
             parameters: self.window.parameters(),
+protocol: self.engine.protocol,
         };
         let run = signals::interruptible(chaos::run(&options, &|line| note(line))).await?;
         if let Some(mut page) = page {

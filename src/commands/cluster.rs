@@ -122,6 +122,8 @@ pub struct Up {
     set: Vec<(String, String)>,
     #[command(flatten)]
     window: args::WindowArg,
+    #[command(flatten)]
+    engine: args::ProtocolArg,
     /// Leave the cluster running and return
     #[arg(long)]
     detach: bool,
@@ -140,6 +142,7 @@ impl Up {
             base_port: self.base_port,
             settings: self.set.clone(),
             parameters: self.window.parameters(),
+protocol: self.engine.protocol,
         };
         let mut cluster = Cluster::create_or_open(&cx.dir, &plan)?;
         cluster.tied = !self.detach;

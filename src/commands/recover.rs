@@ -93,7 +93,8 @@ fn show(cx: &Context, Offer { genesis, epoch, salvage, earliest }: &Offer) -> Re
         let last = &salvage.last;
         format!(
             "{}\n\n{}\n\nThis replica can keep up to block {}: epoch {}, round {}.\n\
-             Whoever has the highest epoch, and then round, drafts the new file.",
+             Whoever has the highest epoch, and then round, drafts the new file; of those, one that has \
+             committed the block.",
             table(["height", "state", "epoch", "round", "block"], rows),
             seats(validators),
             last.height,

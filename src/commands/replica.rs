@@ -14,7 +14,7 @@ use suprabft_node::{
 };
 
 use crate::{
-    args::{self, HomeArg, WindowArg},
+    args::{self, HomeArg, ProtocolArg, WindowArg},
     commands::recover::summary,
     context::Context,
     failure::Kind,
@@ -60,16 +60,18 @@ pub struct Genesis {
     out: PathBuf,
     #[command(flatten)]
     window: WindowArg,
+    #[command(flatten)]
+    engine: ProtocolArg,
     /// Print the digest of an existing file instead
     #[arg(long, value_name = "FILE")]
-    #[arg(conflicts_with_all = ["chain_id", "validator", "out", "replay_window"])]
+    #[arg(conflicts_with_all = ["chain_id", "validator", "out", "replay_window", "protocol"])]
     show: Option<PathBuf>,
 }
 
 impl Genesis {
     pub fn run(self, cx: &Context) -> Result<()> {
         if let Some(chain_id) = self.chain_id {
-            let genesis = check_genesis(chain_id, self.validator, self.window.parameters())
+            let genesis = check_genesis(chain_id, self.engine.or_default(), self.validator, self.window.parameters())
                 .map_err(|problem| Kind::Refused.because(problem))?;
             create(&self.out, &genesis_to_toml(&genesis), 0o644)?;
         }
@@ -77,7 +79,7 @@ impl Genesis {
         if genesis.recovery.is_some() {
             note(summary(&genesis).1);
         }
-        cx.out.result(&json!({ "digest": genesis.digest(), "chain_id": genesis.chain_id }), || {
+        cx.out.result(&json!({ "digest": genesis.digest(), "chain_id": genesis.chain_id, "protocol": genesis.protocol.name() }), || {
             genesis.digest()
         })
     }

@@ -3,12 +3,14 @@
 use anyhow::{Result, ensure};
 use clap::builder::PossibleValuesParser;
 use serde_json::json;
+use suprabft_chain::Protocol;
 use suprabft_sim::{
-    AttackResult, Campaign, Cost, attack_names, cost_per_block, run_attacks, trace_seed,
+    AttackResult, Campaign, Cost, Runs, attack_names, cost_per_block, run_attacks,
     undefended_names,
 };
 
 use crate::{
+    args::ProtocolArg,
     context::Context,
     failure::{Failure, Kind},
     output::{note, print, progress, table},
@@ -22,7 +24,7 @@ const ATTACKED_SIZES: [usize; 2] = [4, 10];
 /// Run the protocol in the deterministic simulator, with crashes, partitions and Byzantine replicas
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  suprabft sim --runs 10000\n  suprabft sim --seed 7 --runs 1 --trace\n  suprabft sim --attacks"
+    after_help = "Examples:\n  suprabft sim --runs 10000\n  suprabft sim --seed 7 --runs 1 --trace\n  suprabft sim --attacks --protocol pactus"
 )]
 pub struct Sim {
     /// The first seed; each seed always gives the same run
@@ -34,6 +36,8 @@ pub struct Sim {
     /// The size of the committee [default: 1 to 10, by the seed]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
     nodes: Option<u16>,
+    #[command(flatten)]
+    engine: ProtocolArg,
     /// Print every step of the first run to stderr
     #[arg(long)]
     trace: bool,
@@ -48,21 +52,25 @@ pub struct Sim {
 }
 
 impl Sim {
+    fn runs(&self) -> Runs {
+        Runs { protocol: self.engine.or_default(), nodes: self.nodes.map(usize::from) }
+    }
+
     pub fn run(self, cx: &Context) -> Result<()> {
-        let nodes = self.nodes.map(usize::from);
+        let Runs { protocol, nodes } = self.runs();
         if self.cost
             && let Some(nodes) = nodes
         {
-            return show_cost(cx, nodes);
+            return show_cost(cx, protocol, nodes);
         }
         if let Some(names) = &self.attacks {
-            return show_attacks(cx, names, nodes);
+            return show_attacks(cx, names, self.runs());
         }
         if self.trace {
-            note(trace_seed(self.seed, nodes).join("\n"));
+            note(self.runs().trace(self.seed).join("\n"));
         }
         let bar = progress(self.runs, "runs");
-        let campaign = Campaign::run(self.seed, self.runs, nodes, || bar.inc(1));
+        let campaign = Campaign::run(self.seed, self.runs, self.runs(), || bar.inc(1));
         drop(bar);
         if campaign.ok {
             return cx.out.result(&campaign, || summary(&campaign));
@@ -78,7 +86,7 @@ impl Sim {
                 .because(format!("these never fired: {never_fired}; run more seeds"));
         };
         if !self.trace {
-            let trace = trace_seed(first.seed, self.nodes.map(usize::from));
+            let trace = self.runs().trace(first.seed);
             for line in &trace[trace.len().saturating_sub(TRACE_TAIL)..] {
                 note(line);
             }
@@ -90,8 +98,8 @@ impl Sim {
     }
 }
 
-fn show_cost(cx: &Context, nodes: usize) -> Result<()> {
-    let cost = cost_per_block(nodes);
+fn show_cost(cx: &Context, protocol: Protocol, nodes: usize) -> Result<()> {
+    let cost = cost_per_block(protocol, nodes);
     let Cost { messages_sent, bytes_sent, signature_checks, .. } = cost;
     cx.out.result(&cost, || {
         format!(
@@ -101,7 +109,7 @@ fn show_cost(cx: &Context, nodes: usize) -> Result<()> {
     })
 }
 
-fn show_attacks(cx: &Context, chosen: &[String], nodes: Option<usize>) -> Result<()> {
+fn show_attacks(cx: &Context, chosen: &[String], Runs { protocol, nodes }: Runs) -> Result<()> {
     let sizes = nodes.map_or(ATTACKED_SIZES.to_vec(), |nodes| vec![nodes]);
     ensure!(
         sizes[0] >= ATTACKED_SIZES[0],
@@ -112,7 +120,7 @@ fn show_attacks(cx: &Context, chosen: &[String], nodes: Option<usize>) -> Result
         names = attack_names();
     }
     let bar = progress((names.len() * sizes.len()) as u64, "attacks");
-    let results = run_attacks(&names, &sizes, || bar.inc(1));
+    let results = run_attacks(protocol, &names, &sizes, || bar.inc(1));
     drop(bar);
     cx.out.text_only(|| attack_table(&results));
     if cx.out.json {

@@ -159,7 +159,7 @@ fn check_uncommitted(
 ) -> Result<()> {
     let fault = |what: &str| Err(store.database().damaged(format!("{what} is not valid")));
     if saved.voting.verify(verifier).is_err() {
-        return fault("the lock");
+        return fault("the voting state");
     }
     if saved.blocks.iter().any(|block| verifier.block(block).is_err()) {
         return fault("an uncommitted block");

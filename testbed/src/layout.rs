@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
-use suprabft_chain::{Genesis, Parameters, Validator, Weight};
+use suprabft_chain::{Genesis, Parameters, Protocol, Validator, Weight};
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use suprabft_files::{check_genesis, create, genesis_to_toml, read_text, replace};
 use suprabft_node::internal::{Config, Home, Peer};
@@ -30,6 +30,8 @@ pub struct Plan {
     pub base_port: Option<u16>,
     pub settings: Vec<(String, String)>,
     pub parameters: Parameters,
+    /// Without one, a new cluster has the default, and one that exists keeps its own.
+    pub protocol: Option<Protocol>,
 }
 
 impl Plan {
@@ -117,7 +119,7 @@ impl Layout {
             validators.push(validator(index, key.public(), *weight));
             keys.push(key);
         }
-        let genesis = check_genesis("local".into(), validators, plan.parameters)
+        let genesis = check_genesis("local".into(), plan.protocol.unwrap_or_default(), validators, plan.parameters)
             .map_err(|problem| anyhow!(problem))?;
 
         let mut settings = Config::default();

@@ -1,26 +1,8 @@
 //! Pairs of signatures that no honest validator makes.
 
-use std::fmt;
+use suprabft_crypto::{PublicKey, Signature, struct_codec};
 
-use suprabft_crypto::{PublicKey, Signature, enum_codec, struct_codec};
-
-use crate::{Header, Kind, Statement, Verifier};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Act {
-    Proposal,
-    Prepare,
-}
-enum_codec!(Act { 0 => Proposal, 1 => Prepare });
-
-impl fmt::Display for Act {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Proposal => "proposal",
-            Self::Prepare => "prepare",
-        })
-    }
-}
+use crate::{Act, Header, Kind, Statement, Verifier};
 
 /// One signed proposal or prepare, cut down to what its signature covers.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -31,23 +13,24 @@ pub struct Exhibit {
 }
 struct_codec!(Exhibit { kind, header, signature });
 
-impl Act {
-    fn statement(self, exhibit: &Exhibit) -> Statement {
-        match self {
-            Self::Proposal => Statement::Proposal(exhibit.kind, exhibit.header.digest()),
-            Self::Prepare => Statement::Prepare(exhibit.kind, exhibit.header.digest()),
+impl Exhibit {
+    fn statement(&self, act: Act) -> Statement {
+        if act == Act::Proposal {
+            Statement::Proposal(self.kind, self.header.digest())
+        } else {
+            Statement::Prepare(self.kind, self.header.digest())
         }
     }
 
-    /// Whether one validator who signed both `a` and `b` broke the rules.
-    pub fn conflicts(self, a: &Exhibit, b: &Exhibit) -> bool {
-        if (a.header.epoch, a.header.round) != (b.header.epoch, b.header.round) {
+    /// Whether one validator who signed both this and `other`, as such an `act`, broke the rules.
+    pub fn conflicts(&self, other: &Self, act: Act) -> bool {
+        if (self.header.epoch, self.header.round) != (other.header.epoch, other.header.round) {
             return false;
         }
-        match (self, a.kind.min(b.kind), a.kind.max(b.kind)) {
-            (Self::Prepare, Kind::Normal, Kind::Fallback) => true,
-            (Self::Prepare, Kind::Optimistic, Kind::Normal) => a.header != b.header,
-            _ => a.kind == b.kind && a.header != b.header,
+        match (act, self.kind.min(other.kind), self.kind.max(other.kind)) {
+            (Act::Prepare, Kind::Normal, Kind::Fallback) => true,
+            (Act::Prepare, Kind::Optimistic, Kind::Normal) => self.header != other.header,
+            _ => self.kind == other.kind && self.header != other.header,
         }
     }
 }
@@ -65,10 +48,10 @@ impl Evidence {
     /// Whether it convicts its offender. `verifier` is that of the exhibits' epoch.
     pub fn convicts(&self, verifier: &Verifier) -> bool {
         let is_genuine = |exhibit: &Exhibit| {
-            let statement = self.act.statement(exhibit);
+            let statement = exhibit.statement(self.act);
             verifier.signed_by(&self.offender, statement, &exhibit.signature).is_ok()
         };
-        self.act.conflicts(&self.first, &self.second)
+        self.first.conflicts(&self.second, self.act)
             && is_genuine(&self.first)
             && is_genuine(&self.second)
     }

@@ -1,11 +1,9 @@
 //! Quorum certificates.
 
-use std::sync::Arc;
-
-use suprabft_crypto::{Signature, struct_codec};
+use suprabft_crypto::struct_codec;
 
 use crate::{
-    BlockDigest, Epoch, EpochInfo, Header, Invalid, Kind, Round, Seat, Statement, Verifier, ensure,
+    BlockDigest, Epoch, EpochInfo, Header, Invalid, Kind, Round, Signatures, Statement, Verifier, ensure,
 };
 
 /// A quorum of prepares of one kind for one block.
@@ -15,8 +13,7 @@ pub struct Qc {
     pub epoch: Epoch,
     pub kind: Kind,
     pub header: Header,
-    /// Ascending by seat.
-    pub signatures: Arc<Vec<(Seat, Signature)>>,
+    pub signatures: Signatures,
 }
 struct_codec!(Qc { epoch, kind, header, signatures });
 
@@ -26,12 +23,12 @@ impl Qc {
         Self { epoch: epoch.number, ..Self::unsigned(&epoch.root) }
     }
 
-    pub(super) fn unsigned(header: &Header) -> Self {
+    pub(crate) fn unsigned(header: &Header) -> Self {
         Self {
             epoch: header.epoch,
             kind: Kind::Normal,
             header: header.clone(),
-            signatures: Arc::default(),
+            signatures: Signatures::default(),
         }
     }
 

@@ -106,7 +106,7 @@ impl<A: Archive> Planner<'_, A> {
                 continue;
             };
             let stored = self.archive.commit_proof(height)?;
-            let mut proofs = stored.into_iter().chain([CommitProof::by_name(&block.header)]);
+            let mut proofs = stored.into_iter().chain([CommitProof::by_name(self.new.protocol, &block.header)]);
             if let Some(proof) = proofs.find(|proof| proof.verify(verifier).is_ok()) {
                 return Ok(Committed { block, proof: Some(proof) });
             }
@@ -119,7 +119,7 @@ impl<A: Archive> Planner<'_, A> {
         let history = self.new.history();
         let Some(digest) = history.named.get(&parent.height.next()) else { return Ok(None) };
         let Some(block) = whole_block(self.archive, digest)? else { return Ok(None) };
-        let proof = Some(CommitProof::by_name(&block.header));
+        let proof = Some(CommitProof::by_name(self.new.protocol, &block.header));
         Ok(block.header.is_child_of(parent).then_some(Committed { block, proof }))
     }
 

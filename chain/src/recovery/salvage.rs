@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    Archive, Block, BlockDigest, Branch, EngineState, Epoch, Genesis, Header, Kept, Mark, Qc,
+    Archive, Block, BlockDigest, Branch, Certificate, EngineState, Epoch, Genesis, Header, Kept, Mark,
     Round, Saved, Timestamp,
 };
 
@@ -41,35 +41,43 @@ impl Salvage {
         }
         let committed = archive.commit_proof(tip.height)?;
 
-        let mut qcs = vec![saved.voting.highest_qc().clone()];
+        let mut certificates = saved.voting.certificates();
         let mut headers = Vec::from_iter(saved.blocks.iter().map(|block| block.header.clone()));
         if let Some(proof) = &committed {
-            qcs.push(proof.qc.clone());
-            headers.extend(proof.descendants.iter().chain([&proof.qc.header]).cloned());
+            certificates.push(proof.certificate.clone());
+            headers.extend(proof.descendants.iter().cloned());
         }
+        headers.extend(certificates.iter().map(|certificate| certificate.header.clone()));
         let headers = headers.into_iter().map(|header| (header.digest(), header)).collect();
         // What is certified in a past epoch has been kept or given up already.
-        let may_have_committed = |qc: &Qc| {
-            qc.epoch == saved.epoch.number
-                && !saved.epoch.is_past()
-                && qc.header.height > tip.height
+        let may_have_committed = |header: &Header| {
+            header.epoch == saved.epoch.number && !saved.epoch.is_past() && header.height > tip.height
         };
 
         let kept =
             Kept { last: tip.digest(), epochs, committed, certified: None, drafted: Timestamp(0) };
         let mut salvage = Self { last: tip.clone(), tip: tip.clone(), certified: Vec::new(), kept };
-        for qc in qcs.into_iter().filter(may_have_committed) {
-            salvage.consider(branch_to(qc, &tip, &headers), archive)?;
+        for certificate in certificates {
+            if may_have_committed(&certificate.header) {
+                salvage.consider(branch_to(certificate, &tip, &headers), archive)?;
+            }
         }
-        salvage.certified.sort_by_key(|certified| certified.header.round);
+        if let Some(header) = saved.voting.uncertified()
+            && may_have_committed(header)
+        {
+            let is_whole = whole_block(archive, &header.digest())?.is_some();
+            salvage.certified.push(Certified { header: header.clone(), is_whole });
+        }
+        salvage.certified.sort_by_key(|certified| (certified.header.round, certified.header.digest()));
         salvage.certified.dedup();
         Ok(salvage)
     }
 
     /// Whoever has the highest should draft the new genesis. Heights would mislead: a block of a
-    /// later round extends all that had committed by then, and a longer branch need not.
-    pub fn rank(&self) -> (Epoch, Round) {
-        (self.last.epoch, self.last.round)
+    /// later round extends all that had committed by then, and a longer branch need not. Within a
+    /// round, a block that has committed comes before a rival that has some votes.
+    pub fn rank(&self) -> (Epoch, Round, bool) {
+        (self.last.epoch, self.last.round, self.last == self.tip)
     }
 
     fn consider<A: Archive>(&mut self, branch: Branch, archive: &A) -> Result<(), A::Error> {
@@ -81,7 +89,7 @@ impl Salvage {
             }
             self.certified.push(Certified { header: header.clone(), is_whole });
         }
-        if (last.epoch, last.round) > self.rank() {
+        if (last.epoch, last.round) > (self.last.epoch, self.last.round) {
             self.kept.last = last.digest();
             self.kept.certified = Some(branch);
             self.last = last;
@@ -91,9 +99,9 @@ impl Salvage {
 }
 
 /// It reaches down to just above the tip, or else as far as the headers are known.
-fn branch_to(qc: Qc, tip: &Header, headers: &BTreeMap<BlockDigest, Header>) -> Branch {
+fn branch_to(certificate: Certificate, tip: &Header, headers: &BTreeMap<BlockDigest, Header>) -> Branch {
     let mut ancestors = Vec::new();
-    let mut lowest = &qc.header;
+    let mut lowest = &certificate.header;
     while let Some(parent) = headers.get(&lowest.parent)
         && parent.height > tip.height
     {
@@ -101,7 +109,7 @@ fn branch_to(qc: Qc, tip: &Header, headers: &BTreeMap<BlockDigest, Header>) -> B
         lowest = parent;
     }
     ancestors.reverse();
-    Branch { ancestors, qc }
+    Branch { ancestors, certificate }
 }
 
 /// The block, if the archive has it with all its batches.

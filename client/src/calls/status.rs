@@ -39,17 +39,17 @@ impl Client {
         let mut all = Vec::new();
         while let Some(item) = items.message().await? {
             let evidence: suprabft_chain::Evidence = decode_proof(item.proof.clone())?;
-            let header = &evidence.first.header;
+            let suprabft_chain::Charge { offender, act, epoch, round } = evidence.charge();
             if let Some(trust) = &self.trust {
-                let verifier = trust.verifier(replica, header.epoch).await?;
+                let verifier = trust.verifier(replica, epoch).await?;
                 believe(evidence.convicts(&verifier), "its evidence shows nothing")?;
             }
             all.push(Evidence {
-                offender: evidence.offender,
-                act: evidence.act.to_string(),
-                epoch: header.epoch.0,
-                round: header.round.0,
-                layout: item.proof.unwrap_or_default().into_moonshot(),
+                offender,
+                act: act.to_string(),
+                epoch: epoch.0,
+                round: round.0,
+                layout: item.proof.unwrap_or_default().into_layout(),
             });
         }
         Ok(all)

@@ -45,8 +45,7 @@ impl Certificates {
             if let Some(parent) = self.uncommitted_header(Place::of_parent(&qc.header), blocks)
                 && qc.header.commits(parent)
             {
-                let header = parent.clone();
-                proofs.push(CommitProof { header, descendants: Vec::new(), qc: qc.clone() });
+                proofs.push(CommitProof::direct(parent.clone(), qc.clone()));
             }
         }
         proofs

@@ -3,8 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    Block, BlockDigest, CommitProof, Committee, EpochInfo, Evidence, Header, Kind, Qc, Record,
-    Round, Saved, Seat,
+    Block, BlockDigest, CommitProof, Committee, EpochInfo, Evidence, Header, Kind, Native, Qc, Round, Seat,
 };
 use suprabft_crypto::{PublicKey, Signer};
 
@@ -29,10 +28,6 @@ use crate::{
     timing::{Now, Timing},
 };
 
-/// A status is about a link's delay old, and so is a round. A peer that seems no further behind than
-/// this, on a chain that is moving, is most likely level.
-const ROUNDS_IN_TRANSIT: u64 = 2;
-
 pub struct Moonshot {
     me: PublicKey,
     timing: Timing,
@@ -50,16 +45,17 @@ impl Moonshot {
     pub fn new(
         signer: Arc<dyn Signer>,
         timing: Timing,
-        saved: &Saved<VotingState>,
+        epoch: &EpochInfo,
+        tip: &Header,
+        voting: VotingState,
         now: Now,
     ) -> Self {
-        let Saved { epoch, tip, voting, .. } = saved;
         let me = signer.public();
-        let safety = Safety::new(Arc::new(epoch.clone()), signer, voting.clone());
+        let safety = Safety::new(Arc::new(epoch.clone()), signer, voting);
         Self {
             me,
             timing,
-            tally: Tally::new(epoch.committee.clone(), voting.round()),
+            tally: Tally::new(epoch.committee.clone(), safety.state().round()),
             certificates: Certificates::new(tip.height),
             pacemaker: Self::new_pacemaker(timing, &safety, &me, now),
             repeater: Repeater::new(timing, now.elapsed),
@@ -75,8 +71,12 @@ impl Moonshot {
         Pacemaker::new(timing, committee, seat, safety.state().round(), now.elapsed)
     }
 
+    pub fn voting(&self) -> &VotingState {
+        self.safety.state()
+    }
+
     fn round(&self) -> Round {
-        self.state().round()
+        self.voting().round()
     }
 
     fn committee(&self) -> &Committee {
@@ -130,7 +130,7 @@ impl Moonshot {
         if weight >= self.committee().quorum() {
             let votes = Arc::new(self.tally.timeouts(timeout.round));
             // Each timeout's lock has been through R1, so ours is as high as any of them.
-            let qc = self.state().lock.clone();
+            let qc = self.voting().lock.clone();
             self.on_tc(&Tc { round: timeout.round, votes, qc }, now);
         }
     }
@@ -160,7 +160,7 @@ impl Moonshot {
     fn on_lacking(&mut self, peer: PublicKey, round: Round, now: Now) {
         self.sharing.add_asker(peer, now.elapsed);
         if round < self.round() {
-            self.out.send(To::One(peer), self.state().entry_certificate());
+            self.out.send(To::One(peer), self.voting().entry_certificate());
         }
     }
 
@@ -230,7 +230,7 @@ impl Moonshot {
     }
 
     fn look_for_work(&mut self, blocks: &impl Blocks, now: Now) {
-        let state = self.state();
+        let state = self.voting();
         let newest = state.prepared.latest_in(self.round()).unwrap_or(&state.lock.header);
         let has_work = blocks.has_work(newest);
         // The leader knows of the lock as we do, and so that it has to commit.
@@ -294,9 +294,7 @@ impl Moonshot {
 
     fn record_evidence(&mut self) {
         for evidence in self.tally.take_evidence() {
-            let Evidence { offender, act, ref first, .. } = evidence;
-            self.out.report(Event::Evidence { offender, act, round: first.header.round });
-            self.out.records.push(Record::Evidence(evidence));
+            self.out.accuse(Evidence::Moonshot(evidence));
         }
     }
 }
@@ -312,8 +310,8 @@ impl Engine for Moonshot {
             self.out.report(Event::Recalled);
             self.out.votes.append(&mut recalled);
         }
-        if self.state().timeout_round >= self.round() {
-            self.pacemaker.note_timeout(self.state().timeout_round);
+        if self.voting().timeout_round >= self.round() {
+            self.pacemaker.note_timeout(self.voting().timeout_round);
         }
         self.out.take()
     }
@@ -341,8 +339,8 @@ impl Engine for Moonshot {
 
     fn on_proof(&mut self, proof: &CommitProof, now: Now) -> Output<Message> {
         // The QC is for a later block, which a recovery may have given up.
-        if !self.safety.epoch().is_past() {
-            self.on_qc(&proof.qc, now);
+        if !self.safety.epoch().is_past() && let Native::Moonshot(qc) = proof.certificate.native() {
+            self.on_qc(&qc, now);
         }
         self.out.take()
     }
@@ -358,9 +356,8 @@ impl Engine for Moonshot {
     fn on_progress(&mut self, peer: PublicKey, theirs: Progress, now: Now) -> Output<Message> {
         let ours = self.progress();
         let is_behind = theirs.round < ours.round || theirs.lock_round < ours.lock_round;
-        let is_moving = ours.lock_round.next() == ours.round
-            && now.elapsed < self.pacemaker.entered_at() + self.timing.status_interval();
-        let is_in_transit = is_moving && ours.round <= theirs.round.plus(ROUNDS_IN_TRANSIT);
+        let is_in_transit = ours.lock_round.next() == ours.round
+            && self.pacemaker.seems_level(theirs.round, now.elapsed);
         if is_behind && !is_in_transit {
             self.out.send(To::One(peer), self.safety.state().entry_certificate());
         }
@@ -425,14 +422,14 @@ impl Engine for Moonshot {
         timeout.min(proposal).min(asking).min(self.repeater.timer.deadline())
     }
 
-    fn state(&self) -> &VotingState {
-        self.safety.state()
+    fn state(&self) -> VotingState {
+        self.voting().clone()
     }
 
     fn progress(&self) -> Progress {
         Progress {
             round: self.round(),
-            lock_round: self.state().lock.round(),
+            lock_round: self.voting().lock.round(),
             voting: self.safety.seat().is_some(),
         }
     }
@@ -448,7 +445,7 @@ impl Engine for Moonshot {
 
 impl Needs for Moonshot {
     fn head(&self) -> &Header {
-        &self.state().lock.header
+        &self.voting().lock.header
     }
 
     fn votable(&self) -> impl Iterator<Item = &Block> {

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    Block, EngineState, EpochInfo, Header, Invalid, Kind, Qc, Round, Seat, Statement, Verifier,
+    Block, Certificate, EngineState, EpochInfo, Header, Invalid, Kind, Qc, Round, Seat, Statement, Verifier,
 };
 use suprabft_crypto::{Signature, Signer, struct_codec};
 
@@ -70,8 +70,13 @@ impl EngineState for VotingState {
         }
     }
 
-    fn highest_qc(&self) -> &Qc {
-        &self.lock
+    fn certificates(&self) -> Vec<Certificate> {
+        vec![self.lock.clone().into()]
+    }
+
+    /// A block commits only once a quorum has had its QC.
+    fn uncertified(&self) -> Option<&Header> {
+        None
     }
 
     fn verify(&self, verifier: &Verifier) -> Result<(), Invalid> {
@@ -83,6 +88,20 @@ impl VotingState {
     /// The round after the highest certificate.
     pub fn round(&self) -> Round {
         self.lock.round().max(self.tc.as_ref().map_or(Round(0), |tc| tc.round)).next()
+    }
+
+    /// The sum of all its rounds. It rises with every vote, and falls only if the state is lost.
+    pub fn usage(&self) -> u64 {
+        let mut sum = self.round().minus(1).plus(self.lock.round().0).plus(self.timeout_round.0);
+        for Signed { optimistic, main } in [&self.prepared, &self.proposed] {
+            if let Some(header) = optimistic {
+                sum = sum.plus(header.round.0);
+            }
+            if let Some((_, header)) = main {
+                sum = sum.plus(header.round.0);
+            }
+        }
+        sum.0
     }
 
     /// The TC by which the current round was entered, unless the lock would do.

@@ -7,7 +7,7 @@ use std::{
 };
 
 use suprabft_chain::{
-    Act, Block, BlockDigest, Committee, Evidence, Exhibit, Header, Kind, Qc, Round, Seat, Weight,
+    Act, Block, BlockDigest, Committee, Exhibit, Header, Kind, Qc, Round, Seat, Weight, moonshot::Evidence,
 };
 
 use super::message::{Prepare, Proposal, TcVote, Timeout};
@@ -27,7 +27,7 @@ impl RoundTally {
     /// An earlier prepare by `seat` that `new` contradicts.
     fn conflicting_prepare(&self, seat: Seat, new: &Exhibit) -> Option<Exhibit> {
         let mut earlier = Kind::ALL.iter().filter_map(|kind| self.prepares.get(&(seat, *kind)));
-        earlier.find(|old| Act::Prepare.conflicts(old, new)).cloned()
+        earlier.find(|old| old.conflicts(new, Act::Prepare)).cloned()
     }
 
     fn qc(&self, kind: Kind, header: &Header) -> Qc {
@@ -81,7 +81,7 @@ impl Tally {
             proposals.insert(new.kind, proposal);
             return true;
         };
-        if Act::Proposal.conflicts(&old, &new) {
+        if old.conflicts(&new, Act::Proposal) {
             self.accuse(new.header.proposer, Act::Proposal, old, new);
         }
         false

@@ -10,6 +10,10 @@ use crate::{
     timing::Timing,
 };
 
+/// A status is about a link's delay old, and a round takes at least that. So a peer may seem this
+/// far behind on a chain that is moving.
+const ROUNDS_IN_TRANSIT: u64 = 2;
+
 /// What has happened in the present round so far.
 #[derive(Default)]
 struct Course {
@@ -20,6 +24,8 @@ struct Course {
     /// Since when its leader cannot have been resting. Our own work does not show that, since a
     /// faulty author may have kept it from the leader.
     under_way_since: Option<Duration>,
+    /// From when the round has no longer waited for its leader, if that was before its end.
+    leader_done_at: Option<Duration>,
     /// What its leader gets from `work_since` on, if it is being treated as slow.
     short_timer: Option<Duration>,
     /// The full timer has ended it, so the next gets a longer one.
@@ -81,18 +87,19 @@ impl Pacemaker {
     fn review_round(&mut self, certificate: EnteredOn, now: Duration) {
         let Course { work_since, under_way_since, short_timer, .. } = self.course;
         let leader = self.leader();
+        let ended = self.course.leader_done_at.unwrap_or(now);
         if let Some(since) = work_since.or(under_way_since)
             && Some(leader) != self.me
         {
-            let took = now - since;
+            let took = ended.saturating_sub(since);
             let was_cut_short = short_timer.is_some_and(|timer| took >= timer);
             if !was_cut_short {
-                let is_certified = certificate == EnteredOn::Qc;
+                let is_certified = certificate.is_success();
                 self.patience.judge(leader, Turn { took, is_certified }, now);
             }
         }
         if let Some(since) = under_way_since {
-            self.patience.note_pace(leader, now - since, now);
+            self.patience.note_pace(leader, ended.saturating_sub(since), now);
         }
     }
 
@@ -124,6 +131,16 @@ impl Pacemaker {
 
     pub fn note_under_way(&mut self, now: Duration) {
         self.course.under_way_since.get_or_insert(now);
+    }
+
+    pub fn note_leader_done(&mut self, now: Duration) {
+        self.course.leader_done_at.get_or_insert(now);
+    }
+
+    /// Whether a peer that says it is in `round` has most likely caught up since.
+    pub fn seems_level(&self, round: Round, now: Duration) -> bool {
+        let is_moving = now < self.entered_at() + self.timing.status_interval();
+        is_moving && self.course.round <= round.plus(ROUNDS_IN_TRANSIT)
     }
 
     pub fn has_short_timer(&self) -> bool {
@@ -163,7 +180,7 @@ impl Pacemaker {
 
     /// When this round's leader stops waiting for the QC of its optimistic block.
     pub fn reproposal_due(&self) -> Duration {
-        self.entered_at() + self.timing.reproposal_delay(self.patience.usual())
+        self.entered_at() + self.timing.straggler_wait(self.patience.usual())
     }
 
     pub fn entered_at(&self) -> Duration {

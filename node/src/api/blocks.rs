@@ -83,7 +83,7 @@ impl Cursor {
                 time: header.time.0,
             });
             if prove && let Some(proof) = block.commit_proof(store)? {
-                part.proof = Some(Proof::moonshot(proof.encode()));
+                part.proof = Some(super::proof::to_proto(store, &proof));
             }
         }
         while let Some(summary) = block.batches.get(self.batch) {

@@ -8,6 +8,7 @@ mod health;
 mod lineage;
 mod outcomes;
 mod port;
+mod proof;
 mod receipts;
 mod request;
 mod service;

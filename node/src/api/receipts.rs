@@ -2,11 +2,11 @@
 
 use futures::Stream;
 use suprabft_chain::{Epoch, ReceiptsProof, TxId};
-use suprabft_crypto::codec::Codec;
-use suprabft_proto::{Proof, Receipt, submit_stream_response::Committed};
+use suprabft_proto::{Receipt, submit_stream_response::Committed};
 use suprabft_storage::Position;
 use tonic::Status;
 
+use super::proof::to_proto;
 use crate::{
     chain::{Chain, Reader},
     error::{Unavailable, pruned},
@@ -87,7 +87,7 @@ pub async fn receipts(
         let mut proof = None;
         if prove && let Some(commit) = block.commit_proof(&chain.store)? {
             let inclusions = block.inclusions(indexes.iter().copied());
-            proof = Some(Proof::moonshot(ReceiptsProof { commit, inclusions }.encode()));
+            proof = Some(to_proto(&chain.store, &ReceiptsProof { commit, inclusions }));
         }
         let header = &block.block.header;
         let committed =

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures::StreamExt;
-use suprabft_chain::{Archive, Epoch, Height};
+use suprabft_chain::{Charge, Archive, Epoch, Height};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto::{
     BlockPart, Evidence, GetBlockRequest, GetBlocksRequest, GetCommitProofRequest,
@@ -18,7 +18,7 @@ use suprabft_proto::{
 use suprabft_storage::StoredOutcome;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{
+use super::{proof::to_proto, 
     blocks,
     change::Changes,
     lineage::restarted,
@@ -156,16 +156,18 @@ impl chain_server::Chain for Service {
     async fn get_evidence(&self, request: Request<GetEvidenceRequest>) -> Reply<Replies<Evidence>> {
         let connection = connection_of(&request);
         let all = self.reader.read(|chain| chain.store.evidence()).await?;
-        let messages = futures::stream::iter(all).map(|evidence| {
-            Ok(Evidence {
-                offender: evidence.offender.into(),
-                act: evidence.act.to_string(),
-                epoch: evidence.first.header.epoch.0,
-                round: evidence.first.header.round.0,
-                proof: Some(Proof::moonshot(evidence.encode())),
-            })
-        });
-        self.streams.readers.admit(connection, messages)
+        let mut messages = Vec::new();
+        for evidence in all {
+            let Charge { offender, act, epoch, round } = evidence.charge();
+            messages.push(Ok(Evidence {
+                offender: offender.into(),
+                act: act.to_string(),
+                epoch: epoch.0,
+                round: round.0,
+                proof: Some(to_proto(&self.reader.chain().store, &evidence)),
+            }));
+        }
+        self.streams.readers.admit(connection, futures::stream::iter(messages))
     }
 
     async fn get_commit_proof(&self, request: Request<GetCommitProofRequest>) -> Reply<Proof> {
@@ -174,7 +176,7 @@ impl chain_server::Chain for Service {
             store.while_retained(height, || store.commit_proof(height))
         };
         match self.reader.read(read).await? {
-            Some(proof) => Ok(Response::new(Proof::moonshot(proof.encode()))),
+            Some(proof) => Ok(Response::new(to_proto(&self.reader.chain().store, &proof))),
             None => {
                 Err(Status::invalid_argument("block 0 derives from the genesis and has no proof"))
             }
@@ -203,7 +205,7 @@ impl chain_server::Chain for Service {
         let mut epoch = Epoch(request.into_inner().from);
         let proofs = async_stream::try_stream! {
             while let Some(proof) = reader.read(move |chain| chain.store.epoch_proof(epoch)).await? {
-                yield Proof::moonshot(proof.encode());
+                yield to_proto(&reader.chain().store, &proof);
                 epoch = epoch.next();
             }
             let genesis = reader.chain().store.genesis();

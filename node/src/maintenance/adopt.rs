@@ -158,7 +158,7 @@ impl Plan {
         for header in &adoption.certified_given_up {
             plan.given_up.push(describe(header, &store)?);
         }
-        let was_rejoining = saved.voting.rejoining;
+        let was_rejoining = saved.voting.is_rejoining();
         Ok(Self {
             chain: Chain::Old(Box::new(OldChain { store, adoption, was_rejoining })),
             ..plan

@@ -39,7 +39,9 @@ impl Metrics {
     fn register_counts(&self, registry: &mut Registry) {
         let Self { telemetry, counters } = self;
         registry.register("rounds", "Rounds entered", telemetry.rounds_entered.clone());
-        registry.register("timeouts", "Timeouts signed, by cause", telemetry.timeouts.clone());
+        registry.register("timeouts", "Rounds timed out, by cause", telemetry.timeouts.clone());
+        registry.register("kept_blocks", "Blocks that Pactus committed without the precommits of all", telemetry.kept_blocks.clone());
+        registry.register("steps", "Further steps that Pactus needed to end a round", telemetry.steps_entered.clone());
         registry.register("transactions", "Transactions delivered", telemetry.transactions.clone());
         registry.register(
             "fetches",

@@ -21,6 +21,7 @@ pub fn status(snapshot: &Snapshot) -> GetStatusResponse {
     };
     GetStatusResponse {
         chain_id: snapshot.chain_id.clone(),
+        protocol: view.epoch.protocol.to_string(),
         genesis: view.epoch.genesis.into(),
         key: snapshot.me.into(),
         role: role.into(),

@@ -269,7 +269,7 @@ impl Driver {
             status: self.replica.status(),
             epoch: Arc::new(self.replica.epoch().present()),
             tip_time: supply.tip().time,
-            rejoining: self.replica.voting().rejoining,
+            rejoining: self.replica.voting().is_rejoining(),
             pending_change: supply.pending_change().cloned(),
             proved_height: supply.proved_height(),
             peers: supply.peers().clone(),

@@ -12,8 +12,8 @@ use prometheus_client::metrics::{
     histogram::{Histogram, exponential_buckets},
 };
 use serde::Serialize;
-use suprabft_chain::{Epoch, EpochInfo, Round, Seat};
-use suprabft_consensus::{EnteredOn, Event, TimeoutCause};
+use suprabft_chain::{Epoch, EpochInfo, Round, Seat, pactus::Support};
+use suprabft_consensus::{Event, TimeoutCause};
 use suprabft_storage::DeliveredBlock;
 
 use crate::runtime::clock::wall_clock;
@@ -46,6 +46,8 @@ pub struct RoundStory {
 
 pub struct Telemetry {
     pub rounds_entered: Counter,
+    pub kept_blocks: Counter,
+    pub steps_entered: Counter,
     /// By cause.
     pub timeouts: Family<[(&'static str, &'static str); 1], Counter>,
     pub transactions: Counter,
@@ -61,6 +63,8 @@ impl Default for Telemetry {
     fn default() -> Self {
         Self {
             rounds_entered: Counter::default(),
+            kept_blocks: Counter::default(),
+            steps_entered: Counter::default(),
             timeouts: Family::default(),
             transactions: Counter::default(),
             fetches: Counter::default(),
@@ -95,12 +99,17 @@ impl Telemetry {
                 Event::Entered(round, certificate) => {
                     self.rounds_entered.inc();
                     self.tell(epoch, *round, Stage::Open);
-                    if *certificate == EnteredOn::Tc {
+                    if !certificate.is_success() {
                         self.tell(epoch, round.minus(1), Stage::TimedOut);
                     }
                 }
                 Event::Saw(header) => self.tell(epoch, header.round, Stage::Proposed),
                 Event::Certified(_, header) => self.tell(epoch, header.round, Stage::Certified),
+                Event::Decided(support, header) => {
+                    self.kept_blocks.inc_by(matches!(support, Support::Keeps(_)).into());
+                    self.tell(epoch, header.round, Stage::Certified);
+                }
+                Event::EnteredStep(..) => _ = self.steps_entered.inc(),
                 Event::TimedOut(round, cause) => {
                     self.timeouts.get_or_create(&[("cause", label(*cause))]).inc();
                     self.tell(epoch, *round, Stage::TimedOut);

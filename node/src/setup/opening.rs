@@ -136,7 +136,7 @@ pub fn judge_votes(
         Freshness::Stale => true,
         Freshness::Current => false,
         Freshness::Unknown => {
-            voting.rejoining
+            voting.is_rejoining()
                 || restored.exists()
                 || signer.is_some_and(|signer| signer != key)
                 || watermark::is_ahead_of(&home.watermark(), store.genesis(), voting)?
@@ -147,8 +147,8 @@ pub fn judge_votes(
             "the data may be older than what this key has signed; rejoining before voting"
         );
     }
-    if rejoining != voting.rejoining {
-        voting.rejoining = rejoining;
+    if rejoining != voting.is_rejoining() {
+        voting.set_rejoining(rejoining);
         store.write(&[], Some(voting), Durability::Synced)?;
     }
     if restored.exists() {

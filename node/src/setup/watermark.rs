@@ -12,7 +12,7 @@ use std::{
 };
 
 use suprabft_chain::{Genesis, GenesisDigest};
-use suprabft_consensus::{VotingState, moonshot::Signed};
+use suprabft_consensus::{Usage, VotingState};
 
 use crate::{Error, error::at};
 
@@ -21,8 +21,8 @@ use crate::{Error, error::at};
 struct Level {
     epoch: u64,
     round: u64,
-    /// Of all the rounds in the voting state. It tells apart the votes of one round, and by itself
-    /// would fall when a replica rejoins without its old votes.
+    /// It tells apart the votes of one round, and by itself would fall when a replica rejoins without
+    /// its old votes.
     sum: u64,
 }
 
@@ -32,16 +32,8 @@ impl Level {
     const REJOINING: Self = Self { epoch: u64::MAX, round: u64::MAX, sum: u64::MAX };
 
     fn of(state: &VotingState) -> Self {
-        let mut sum = state.round().minus(1).plus(state.lock.round().0).plus(state.timeout_round.0);
-        for Signed { optimistic, main } in [&state.prepared, &state.proposed] {
-            if let Some(header) = optimistic {
-                sum = sum.plus(header.round.0);
-            }
-            if let Some((_, header)) = main {
-                sum = sum.plus(header.round.0);
-            }
-        }
-        Self { epoch: state.lock.epoch.0, round: state.round().0, sum: sum.0 }
+        let Usage { epoch, round, within_round } = state.usage();
+        Self { epoch: epoch.0, round: round.0, sum: within_round }
     }
 }
 
@@ -175,7 +167,7 @@ impl Watermark {
 
     /// Call once `state` is synced.
     pub fn follow(&mut self, state: &VotingState) -> Result<(), Error> {
-        let level = if state.rejoining { Level::REJOINING } else { Level::of(state) };
+        let level = if state.is_rejoining() { Level::REJOINING } else { Level::of(state) };
         let mark = Mark::new(self.genesis, level).text();
         let Some(inode) = self.inode else { return self.write_in_full(mark) };
         if !self.path.metadata().is_ok_and(|there| there.ino() == inode) {

@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, time::Instant};
 
 use foldhash::HashSet;
 use suprabft_chain::{
-    Archive, BatchDigest, Disk, Durability, EngineState, Height, Installation, Saved, Snapshot,
+    Archive, BatchDigest, Disk, Durability, Height, Installation, Saved, Snapshot,
     TxId,
 };
 use suprabft_consensus::VotingState;
@@ -94,8 +94,7 @@ impl Installer<'_> {
         let delivered = self.delivered_batches(snapshot, &saved)?;
         let Installation { records, new_epoch } =
             Installation::plan(snapshot, store.genesis(), &saved, self.me, &delivered);
-        let rejoining = saved.voting.rejoining;
-        let voting = new_epoch.map(|epoch| VotingState { rejoining, ..VotingState::new(&epoch) });
+        let voting = new_epoch.map(|epoch| saved.voting.afresh_in(&epoch));
         Ok(store.write(&records, voting.as_ref(), Durability::Synced)?)
     }
 

@@ -6,7 +6,7 @@ use suprabft_chain::{MAX_BATCH_TRANSACTIONS, MAX_BLOCK_BATCHES, MAX_TRANSACTION_
 
 use suprabft_consensus::supply::MAX_UNDELIVERED;
 
-use crate::{action::Load, byzantine::Vice, sabotage::Tactic};
+use crate::{action::Load, vice::Vice, sabotage::Tactic};
 
 /// A batch, again and again.
 #[derive(Clone, Copy)]
@@ -64,6 +64,7 @@ pub const ATTACKS: &[Attack] = &[
     attack("slightly-late-leader", &[Tactic::ProposeLate(millis(60))], None),
     attack("late-when-trusted", &[VERY_LATE, Tactic::LieLow], None),
     attack("hidden-block", &[Tactic::HideBlocks], None),
+    attack("withheld-votes", &[Tactic::Abstain], None),
     attack("relisted-batches", &[Tactic::Relist(MAX_BLOCK_BATCHES)], Some(SOME_DUST)),
     attack("relisted-within-limit", &[Tactic::Relist(FITTING_DUST)], Some(SOME_DUST)),
     attack("largest-batches", &[], Some(LARGEST)),
@@ -88,7 +89,7 @@ pub const ATTACKS: &[Attack] = &[
         Some(TRICKLE),
     ),
     Attack {
-        vices: &[Vice::UnderstateLock],
+        vices: &[Vice::UnderstateLock, Vice::Dissent],
         ..attack("framed-leaders", &[Tactic::Abstain, Tactic::HideBlocks], None)
     },
     attack(

@@ -3,6 +3,7 @@
 use std::sync::OnceLock;
 
 use serde::Serialize;
+use suprabft_chain::Protocol;
 
 use super::{
     catalogue::{ATTACKS, Attack, Audience, UNDEFENDED},
@@ -29,6 +30,7 @@ pub struct AttackResult {
 
 /// What the attacks on a committee of one size share. Whoever first needs a part works it out.
 struct Arena {
+    protocol: Protocol,
     validators: usize,
     batch: OnceLock<Load>,
     baseline: OnceLock<Service>,
@@ -36,8 +38,8 @@ struct Arena {
 }
 
 impl Arena {
-    fn new(validators: usize) -> Self {
-        Self {
+    fn new(protocol: Protocol, validators: usize) -> Self {
+        Self { protocol,
             validators,
             batch: OnceLock::new(),
             baseline: OnceLock::new(),
@@ -46,8 +48,8 @@ impl Arena {
     }
 
     fn run(&self, audience: Audience, attack: Option<&Attack>) -> Service {
-        let measure = || Trial::new(self.validators, Audience::Validators, None).half_of_capacity();
-        Trial::new(self.validators, audience, attack).run(*self.batch.get_or_init(measure), attack)
+        let measure = || Trial::new(self.protocol, self.validators, Audience::Validators, None).half_of_capacity();
+        Trial::new(self.protocol, self.validators, audience, attack).run(*self.batch.get_or_init(measure), attack)
     }
 
     fn judge(&self, attack: &Attack) -> AttackResult {
@@ -90,14 +92,14 @@ pub fn undefended_names() -> Vec<&'static str> {
 }
 
 /// Each attack that is named, on a committee of each of `sizes`.
-pub fn run_attacks(
+pub fn run_attacks(protocol: Protocol,
     names: &[&str],
     sizes: &[usize],
     ran_one: impl Fn() + Sync,
 ) -> Vec<AttackResult> {
     let attacks: Vec<_> =
         ATTACKS.iter().chain(UNDEFENDED).filter(|attack| names.contains(&attack.name)).collect();
-    let arenas: Vec<_> = sizes.iter().map(|validators| Arena::new(*validators)).collect();
+    let arenas: Vec<_> = sizes.iter().map(|validators| Arena::new(protocol, *validators)).collect();
     let results = vec![OnceLock::new(); attacks.len() * sizes.len()];
     for_each_number(results.len() as u64, |number| {
         let number = number as usize;

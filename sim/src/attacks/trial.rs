@@ -2,7 +2,7 @@
 
 use std::{ops::Range, time::Duration};
 
-use suprabft_chain::{Batch, TxId};
+use suprabft_chain::{Batch, Protocol, TxId};
 
 use super::catalogue::{Attack, Audience};
 use crate::{
@@ -57,10 +57,11 @@ pub struct Trial {
 impl Trial {
     /// Without an attack, the faulty validators are stopped. They are spread among the others, so
     /// that as few honest leaders as can be follow one another.
-    pub fn new(validators: usize, audience: Audience, attack: Option<&Attack>) -> Self {
+    pub fn new(protocol: Protocol, validators: usize, audience: Audience, attack: Option<&Attack>) -> Self {
         let (faulty, honest): (Vec<_>, _) =
             (0..validators).partition(|node| *node > 0 && node % 3 == 0);
         let mut setup = Setup {
+            protocol,
             weights: vec![1; validators],
             delay: DELAY,
             disk_time: SYNC_TIME,

@@ -13,6 +13,8 @@ use super::state::World;
 use crate::{
     action::{Action, Stop},
     agenda::Arrival,
+    byzantine::Traitor,
+    pactus::Forgery,
     coverage::Path,
     joining::Joining,
     process::{Job, Process},
@@ -79,10 +81,20 @@ impl World {
                 let weights = Vec::from_iter(self.signers.iter().map(weigh));
                 self.change(node, &weights, Parameters { replay_window, ..epoch.parameters });
             }
+            Action::Forge(node, forgery, peers) => self.forge(node, forgery, &peers),
             Action::Retain(node, blocks) => self.nodes[node].retains = Some(blocks),
             Action::Attempt(node, data, sending) => {
                 self.arrive(node, Arrival::Attempt(data, sending));
             }
+        }
+    }
+
+    fn forge(&mut self, node: usize, forgery: Forgery, peers: &[usize]) {
+        let arsenal = self.nodes[node].traitor.as_ref().and_then(Traitor::arsenal);
+        let forged = arsenal.and_then(|arsenal| arsenal.forge(forgery));
+        let message = Rc::new(forged.expect("the script has shown it the round").into());
+        for peer in peers {
+            self.arrive(*peer, Arrival::Message(node, Rc::clone(&message)));
         }
     }
 
@@ -107,7 +119,7 @@ impl World {
         let replica =
             Replica::new(node.signer.clone(), node.scheme.clone(), Timing::default(), saved, now);
         if !node.is_left_out {
-            self.oracle.restarted(index, replica.voting(), node.disk.synced.height());
+            self.oracle.restarted(index, &replica.voting(), node.disk.synced.height());
         }
         node.process = Some(Process::new(replica));
         node.life += 1;

@@ -34,8 +34,8 @@ impl World {
         let sender = self.nodes[from].key();
         let Node { traitor, process, .. } = &mut self.nodes[index];
         if let (Some(traitor), Some(process)) = (traitor, process) {
-            traitor.remember(&process.replica.voting().lock);
-            for reply in traitor.hear(sender, message, verifier.epoch()) {
+            traitor.remember(&process.replica.voting());
+            for reply in traitor.hear(sender, message, &verifier) {
                 self.send(index, To::All, reply);
             }
         }

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use fastrand::Rng;
-use suprabft_chain::{Genesis, Parameters, TxId};
+use suprabft_chain::{Genesis, Header, Parameters, TxId};
 use suprabft_consensus::Slowness;
 use suprabft_crypto::{PublicKey, Signer, codec::Codec};
 
@@ -52,7 +52,7 @@ impl World {
         let (scheme, signers) = scheme::keys(setup.weights.len(), setup.real_signatures);
         let committee = committee(&signers, &setup.weights);
         let parameters = Parameters { replay_window: setup.replay_window, ..Parameters::default() };
-        let genesis = Genesis::new("sim".into(), committee, parameters);
+        let genesis = Genesis { protocol: setup.protocol, ..Genesis::new("sim".into(), committee, parameters) };
         let mut nodes = Vec::new();
         for key in (0..signers.len()).chain(setup.twins.iter().copied()) {
             let vices = setup.traitors.iter().find(|(traitor, _)| *traitor == key);
@@ -124,6 +124,12 @@ impl World {
         let suspects = self.nodes[judge].process.iter().flat_map(|up| up.replica.suspects());
         let key = self.nodes[node].key();
         suspects.filter(move |suspect| suspect.key == key).map(|suspect| suspect.slowness)
+    }
+
+    /// The blocks that a traitor knows of in Pactus's present round.
+    pub fn known_blocks(&self, node: usize) -> &[Header] {
+        let arsenal = self.nodes[node].traitor.as_ref().and_then(Traitor::arsenal);
+        arsenal.map_or(&[], |arsenal| arsenal.headers())
     }
 
     /// The size of the node's chain in its byte layout, without the batches.

@@ -55,14 +55,14 @@ impl World {
         process.queued.requests.append(&mut requests);
         let deadline = process.replica.deadline();
         if is_watched {
-            self.oracle.turned(index, process.replica.voting(), &events);
+            self.oracle.turned(index, &process.replica.voting(), &events);
             if deadline <= self.now {
                 self.oracle.fail(format!(
                     "node {index} has a deadline that is already past, and would spin"
                 ));
             }
             for event in &events {
-                self.coverage.note(event);
+                self.coverage.note(self.setup.protocol, event);
             }
         }
         self.wake(index, deadline);

@@ -10,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::{Mutex, ReentrantMutex};
-use suprabft_chain::{
+use suprabft_chain::{Charge, 
     Adoption, Archive, Batch, BatchDigest, BatchHeader, Block, BlockDigest, Committed, Disk,
     Durability, EngineState, Epoch, EpochInfo, EpochProof, Evidence, Genesis, Header, Height,
     Record, Saved,
@@ -115,9 +115,10 @@ impl Store {
             // Clients would take evidence from an epoch that is given up for a lie.
             let verifiers = genesis.verifiers(Arc::new(Ed25519::default()));
             for evidence in self.evidence()? {
-                let verifier = verifiers.get(evidence.first.header.epoch.0 as usize);
+                let Charge { offender, act, epoch, .. } = evidence.charge();
+let verifier = verifiers.get(epoch.0 as usize);
                 if !verifier.is_some_and(|verifier| evidence.convicts(verifier)) {
-                    draft.delete(key(EVIDENCE, &(evidence.offender, evidence.act)));
+                    draft.delete(key(EVIDENCE, &(offender, act)));
                 }
             }
             for record in &adoption.records {

@@ -3,7 +3,7 @@
 //! Raising the horizon is one record, which the replica writes in order with its others. All that
 //! follows is done here in small writes, so that no vote waits long behind one.
 
-use suprabft_chain::{Archive, BatchDigest, Committed, Durability, Evidence, Height, Timestamp};
+use suprabft_chain::{Archive, BatchDigest, Charge, Committed, Durability, Evidence, Height, Timestamp};
 use suprabft_crypto::codec::Codec;
 
 use super::{
@@ -177,10 +177,11 @@ impl Store {
         let last_pruned = self.block_at(earliest.minus(1))?.block.header;
         self.change(Durability::Buffered, |draft| {
             for found in self.evidence()? {
-                let name = key(EVIDENCE, &(found.offender, found.act));
+                let Charge { offender, act, .. } = found.charge();
+                let name = key(EVIDENCE, &(offender, act));
                 let Some(evidence) = draft.get::<Evidence>(&name)? else { continue };
-                let header = &evidence.first.header;
-                if (header.epoch, header.round) <= (last_pruned.epoch, last_pruned.round) {
+                let Charge { epoch, round, .. } = evidence.charge();
+                if (epoch, round) <= (last_pruned.epoch, last_pruned.round) {
                     draft.delete(name);
                 }
             }

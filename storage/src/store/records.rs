@@ -1,7 +1,7 @@
 //! The changes that each record makes.
 
 use bytes::Bytes;
-use suprabft_chain::{
+use suprabft_chain::{Charge, 
     Batch, BatchDigest, BatchHeader, Block, Committed, EpochProof, HashedBatch, Height, HeldBatch,
     Record, TxId,
 };
@@ -77,7 +77,8 @@ impl Draft<'_> {
             Record::DropBatch(digest) => self.drop_batch(digest)?,
             Record::Commit(committed) => self.put_committed(committed),
             Record::Evidence(evidence) => {
-                self.put(key(EVIDENCE, &(evidence.offender, evidence.act)), evidence);
+                let Charge { offender, act, .. } = evidence.charge();
+                self.put(key(EVIDENCE, &(offender, act)), evidence);
             }
             Record::Horizon(height) => self.put([HORIZON], &self.horizon()?.max(*height)),
             Record::EpochEnd(proof) => self.put_epoch_proof(proof),

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use futures::{StreamExt, TryStreamExt, future::join_all};
 use parking_lot::Mutex;
-use suprabft_chain::Parameters;
+use suprabft_chain::{Parameters, Protocol};
 use suprabft_client::Block;
 
 use super::{
@@ -32,6 +32,7 @@ pub struct Options {
     /// Empty means all.
     pub scenarios: Vec<Scenario>,
     pub parameters: Parameters,
+    pub protocol: Option<Protocol>,
 }
 
 pub struct Run {
@@ -43,7 +44,7 @@ pub struct Run {
 
 /// `progress` is given a line for each step.
 pub async fn run(options: &Options, progress: &dyn Fn(String)) -> Result<Run> {
-    let plan = Plan { parameters: options.parameters, ..Plan::on_free_ports(options.nodes) };
+    let plan = Plan { parameters: options.parameters, protocol: options.protocol, ..Plan::on_free_ports(options.nodes) };
     let mut scratch = Scratch::new(&plan)?;
     scratch.up().await?;
     let recorder = Arc::new(Recorder::default());

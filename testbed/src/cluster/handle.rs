@@ -64,6 +64,13 @@ impl Cluster {
             plan.settings.is_empty(),
             "{folder} holds a cluster already; edit each config.toml in it instead"
         );
+        if let Some(asked) = plan.protocol {
+            let protocol = read_genesis(&cluster.genesis_path())?.protocol;
+            ensure!(
+                asked == protocol,
+                "{folder} holds a chain that runs {protocol}; give another --dir, or delete that folder"
+            );
+        }
         ensure!(
             plan.parameters == Parameters::default()
                 || plan.parameters == read_genesis(&cluster.genesis_path())?.parameters,

@@ -64,7 +64,7 @@ function showStatus(status) {
   const name = me?.name ?? status.key.slice(0, 8);
   byId("who").textContent = `${status.chain_id} · ${name} (${status.role})`;
   byId("height").textContent = status.height.toLocaleString("en");
-  byId("position").textContent = `epoch ${status.epoch}, round ${status.round}`;
+  byId("position").textContent = `${status.protocol}, epoch ${status.epoch}, round ${status.round}`;
   if (status.problem) showHealth(`Not ready: ${status.problem}`, "bad");
   else showHealth(["Ready", ...status.warnings].join("\n"), status.warnings.length ? "" : "good");
   byId("members").replaceChildren(

@@ -1,0 +1,48 @@
+//! What the validators of Pactus say to each other.
+
+use std::ops::RangeInclusive;
+
+use suprabft_chain::Block;
+use suprabft_crypto::{Signature, enum_codec, struct_codec};
+
+use super::{
+    certificates::{Outcome, StepCertificate},
+    vote::{Slot, Vote},
+};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    Proposal(Proposal),
+    Vote(Vote),
+    NextStep(StepCertificate),
+    NextRound(Outcome),
+}
+enum_codec!(Message {
+    16 => Proposal(proposal),
+    17 => Vote(vote),
+    18 => NextStep(certificate),
+    19 => NextRound(outcome),
+});
+
+impl Message {
+    pub(crate) const TAGS: RangeInclusive<u8> = 16..=19;
+
+    /// The slot that its sender is in.
+    pub fn slot(&self) -> Slot {
+        match self {
+            Self::Proposal(proposal) => Slot::of(&proposal.block.header),
+            Self::Vote(vote) => vote.slot,
+            Self::NextStep(certificate) => certificate.slot,
+            Self::NextRound(outcome) => outcome.next_slot(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Proposal {
+    pub block: Block,
+    /// Of the round before.
+    pub outcome: Outcome,
+    pub signature: Signature,
+}
+struct_codec!(Proposal { block, outcome, signature });

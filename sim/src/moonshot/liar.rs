@@ -1,0 +1,123 @@
+//! What a traitor does with Moonshot's messages.
+
+use std::sync::Arc;
+
+use suprabft_chain::{
+    Certificate, EpochInfo, Header, HeaderFields, Kind, Mark, Native, Qc, Round,
+};
+use suprabft_consensus::{
+    Message,
+    moonshot::{self, Justification, Proposal},
+};
+use suprabft_crypto::{PublicKey, Signer};
+
+use super::forger::Forger;
+use crate::{
+    doctor::{flawed, is_even, rival_of},
+    vice::Vice,
+};
+
+pub struct Liar {
+    forger: Forger,
+    vices: Vec<Vice>,
+}
+
+impl Liar {
+    pub fn new(signer: Arc<dyn Signer>, vices: Vec<Vice>) -> Self {
+        Self { forger: Forger { signer }, vices }
+    }
+
+    /// What to broadcast on hearing `message`.
+    pub fn hear(
+        &self,
+        from: PublicKey,
+        message: &moonshot::Message,
+        epoch: &EpochInfo,
+    ) -> Vec<Message> {
+        let moonshot::Message::Proposal(proposal) = message else { return Vec::new() };
+        let header = &proposal.block.header;
+        // Not one that was passed on, or two traitors could answer each other without end.
+        if from != epoch.committee.leader_key(header.round) {
+            return Vec::new();
+        }
+        let mut replies = Vec::new();
+        if self.has(Vice::VoteForAll) {
+            replies.extend(self.forger.prepare_in_every_kind(epoch, header));
+        }
+        if self.has(Vice::UnderstateLock) {
+            replies.extend(self.forger.timeout(epoch, header.round));
+        }
+        if self.has(Vice::Spoil)
+            && let Justification::Normal(qc) = &proposal.justification
+            && qc.round() > Round(0)
+        {
+            let justification = Justification::Normal(Qc::of_root(epoch));
+            replies.push(
+                moonshot::Message::Proposal(Proposal { justification, ..proposal.clone() }).into(),
+            );
+        }
+        replies
+    }
+
+    /// What `peer` gets in place of `vote`.
+    pub fn twist(
+        &self,
+        vote: moonshot::Message,
+        peer: usize,
+        epoch: &EpochInfo,
+        old: &[Certificate],
+    ) -> Vec<Message> {
+        match vote {
+            moonshot::Message::Proposal(proposal)
+                if self.has(Vice::BadBlocks) && is_even(proposal.block.header.time) =>
+            {
+                self.bad_proposal(epoch, proposal, old)
+            }
+            moonshot::Message::Proposal(Proposal { block, justification, .. })
+                if self.has(Vice::Equivocate) =>
+            {
+                let block = if peer.is_multiple_of(2) { block } else { rival_of(&block) };
+                self.forger.propose(epoch, block, justification)
+            }
+            moonshot::Message::Timeout(timeout) if self.has(Vice::UnderstateLock) => {
+                Vec::from_iter(self.forger.timeout(epoch, timeout.round))
+            }
+            honest => vec![honest.into()],
+        }
+    }
+
+    /// Votes for a `round` that has not come.
+    pub fn flood(&self, epoch: &EpochInfo, round: Round) -> Vec<Message> {
+        let header = Header::new(HeaderFields {
+            epoch: epoch.number,
+            round,
+            proposer: epoch.committee.leader(round),
+            mark: Mark::Open,
+            ..(*epoch.root).clone()
+        });
+        let prepare = self.forger.prepare(epoch, Kind::Normal, &header);
+        prepare.into_iter().chain(self.forger.timeout(epoch, round)).collect()
+    }
+
+    fn has(&self, vice: Vice) -> bool {
+        self.vices.contains(&vice)
+    }
+
+    fn bad_proposal(
+        &self,
+        epoch: &EpochInfo,
+        proposal: Proposal,
+        old: &[Certificate],
+    ) -> Vec<Message> {
+        let Proposal { block, mut justification, .. } = proposal;
+        let (block, parent) = flawed(&block, epoch.number, old);
+        if let Some(Native::Moonshot(qc)) = parent.map(Certificate::native) {
+            match &mut justification {
+                Justification::Optimistic => {}
+                Justification::Normal(carried) => *carried = qc,
+                Justification::Fallback(tc) => tc.qc = qc,
+            }
+        }
+        self.forger.propose(epoch, block, justification)
+    }
+}
