@@ -79,6 +79,7 @@ class Epoch:
 
 def first_epoch(path: Path) -> Epoch:
     file = tomllib.loads(path.read_text())
+    require(file["protocol"] == "moonshot", "this example knows only the protocol moonshot")
     require("replay_window" not in file.get("parameters", {}), NO_WINDOWS)
     validators = sorted(file["validators"], key=lambda v: v["name"])
     layout = text(file["protocol"]) + text(file["chain_id"]) + len(validators).to_bytes(4)

@@ -8,8 +8,8 @@ use std::{
 
 use bytes::Bytes;
 use suprabft_chain::{
-    Block, Committed, Delivery, Disk, Durability, Evidence, HeldBatch, ReceiptsProof, Record,
-    Round, Saved, Timestamp, TxId, Verifier,
+    Block, Committed, Delivery, Disk, Durability, Evidence, Genesis, HeldBatch, Protocol,
+    ReceiptsProof, Record, Round, Saved, Timestamp, TxId, Verifier,
 };
 use suprabft_client::{Proof, kv::Command};
 use suprabft_consensus::{Input, Message, Now, Replica, Timing, VotingState};
@@ -22,7 +22,7 @@ pub static GENESIS: LazyLock<suprabft_client::Genesis> =
     LazyLock::new(|| suprabft_client::Genesis::read(format!("{FIXTURES}/genesis.toml")).unwrap());
 
 /// Takes every signature, so that made-up input gets as far as a faulty quorum's would.
-struct Gullible;
+pub struct Gullible;
 
 impl Scheme for Gullible {
     fn verify(&self, _: &PublicKey, _: &[u8], _: &Signature) -> bool {
@@ -62,10 +62,20 @@ fn canonical<T: Codec>(data: &[u8]) -> Option<T> {
     T::decode(data.to_vec()).ok().inspect(|value| assert_eq!(value.encode(), data))
 }
 
+/// The fixture's committee, with either engine.
+pub fn genesis_with(protocol: Protocol) -> Genesis {
+    Genesis { protocol, ..GENESIS.0.clone() }
+}
+
 /// Messages end to end, as from a peer. None may panic a replica.
 pub fn messages(data: &[u8]) {
-    let (signer, scheme, saved) =
-        (Arc::new(Gullible), Arc::new(Gullible), Saved::fresh(&GENESIS.0));
+    for protocol in Protocol::ALL {
+        messages_to(&genesis_with(protocol), data);
+    }
+}
+
+fn messages_to(genesis: &Genesis, data: &[u8]) {
+    let (signer, scheme, saved) = (Arc::new(Gullible), Arc::new(Gullible), Saved::fresh(genesis));
     let mut now = Now { elapsed: Duration::ZERO, wall: Timestamp(1 << 60) };
     let mut replica = Replica::new(signer, scheme, Timing::default(), saved, now);
     let mut rest = Bytes::copy_from_slice(data);
@@ -73,10 +83,7 @@ pub fn messages(data: &[u8]) {
         let before = rest.clone();
         let Ok(message) = Message::take(&mut rest) else { return };
         assert_eq!(message.encode(), before[..before.len() - rest.len()]);
-        let round = match &message {
-            Message::Moonshot(vote) => vote.round(),
-            _ => Round(1),
-        };
+        let round = message.as_moonshot().map_or(Round(1), |vote| vote.round());
         let peer = replica.epoch().committee.leader_key(round);
         if let Ok(verified) = replica.verifier().verify(message) {
             replica.handle(now, Input::Message(peer, verified));
@@ -91,7 +98,7 @@ pub fn messages(data: &[u8]) {
 pub fn record(data: &[u8]) {
     canonical::<Committed>(data);
     canonical::<Block>(data);
-    canonical::<VotingState>(data).map(|state| state.round());
+    canonical::<VotingState>(data).map(|state| state.usage());
     canonical::<HeldBatch>(data);
     canonical::<BatchSummary>(data);
     canonical::<Evidence>(data);

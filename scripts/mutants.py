@@ -10,253 +10,14 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 
+import mutants_of_moonshot
+import mutants_of_pactus
+from mutant import SCRIPTED, Edit
+
 ROOT = Path(__file__).resolve().parent.parent
-SIMULATOR = ("-p", "suprabft-sim", "--test", "campaign", "two_thousand_seeds")
-MODEL = ("-p", "suprabft-consensus", "--test", "model")
-SCRIPTED = ("-p", "suprabft-consensus", "--test", "scripted")
-LEADER = "consensus/src/moonshot/leader.rs"
-MACHINE = "consensus/src/moonshot/machine.rs"
-REPLAY = "chain/src/replay.rs"
-SAFETY = "consensus/src/moonshot/safety.rs"
-SALVAGE = "chain/src/recovery/salvage.rs"
-TALLY = "consensus/src/moonshot/tally.rs"
-VOTER = "consensus/src/moonshot/voter.rs"
-WANTS = "consensus/src/supply/wants.rs"
-RESTART = "let Saved { epoch, tip, voting, .. } = saved;"
-
-# A file, the text to find, and what to put in its place.
-Edit = tuple[str, str, str]
-
-
-@dataclass
-class Mutant:
-    name: str
-    judge: tuple[str, ...]
-    edits: list[Edit]
-
-
-def forgetting(fields: str) -> Edit:
-    forgetful = f"let voting = &VotingState {{ {fields}, ..voting.clone() }};"
-    return (MACHINE, RESTART, f"{RESTART} {forgetful}")
-
-
-MUTANTS = [
-    Mutant(
-        "count prepares of different kinds towards one QC",
-        SIMULATOR,
-        [
-            (
-                "chain/src/statement.rs",
-                '"sign/prepare", &(context, (kind, block))',
-                '"sign/prepare", &(context, block)',
-            ),
-            (
-                TALLY,
-                "let new = Exhibit::from(prepare);",
-                "let (kind, new) = (Kind::Normal, Exhibit::from(prepare));",
-            ),
-            (TALLY, "prepare.kind == kind && ", ""),
-        ],
-    ),
-    Mutant(
-        "weaken R6.2 to timeout_round < r",
-        MODEL,
-        [(SAFETY, "self.timeout_round < round.minus(1) // R6.2", "self.timeout_round < round")],
-    ),
-    Mutant(
-        "drop the optimistic clause of R7.3",
-        MODEL,
-        [(SAFETY, "&& optimistic.is_none_or(|early| early == header)", "")],
-    ),
-    Mutant(
-        "allow a normal and a fallback prepare in one round",
-        MODEL,
-        [
-            (SAFETY, "main.is_none() // R7.3", "main.is_none_or(|m| m.0 != Kind::Normal)"),
-            (SAFETY, "main.is_none() // R8.4", "main.is_none_or(|m| m.0 != Kind::Fallback)"),
-        ],
-    ),
-    Mutant("forget prepares on restart", SIMULATOR, [forgetting("prepared: Default::default()")]),
-    Mutant(
-        "drop R7.2 and R8.3",
-        MODEL,
-        [
-            (SAFETY, "&& self.timeout_round < round // R7.2", ""),
-            (SAFETY, "&& self.timeout_round < round // R8.3", ""),
-        ],
-    ),
-    Mutant(
-        "drop the lock-round comparison of R8.2",
-        MODEL,
-        [
-            (SAFETY, "&& tc.qc.round() >= tc.highest_lock_round()", ""),
-            (
-                "consensus/src/moonshot/verify.rs",
-                "tc.qc.round() >= tc.highest_lock_round()",
-                "true",
-            ),
-        ],
-    ),
-    Mutant(
-        "commit on a child of any round",
-        MODEL,
-        [("chain/src/moonshot/commit.rs", "&& self.round == parent.round.next()", "")],
-    ),
-    Mutant(
-        "forget the lock on restart",
-        SIMULATOR,
-        [forgetting("lock: suprabft_chain::Qc::of_root(epoch)")],
-    ),
-    Mutant(
-        "send before sync",
-        SIMULATOR,
-        [
-            ("consensus/src/write.rs", "    held: Vec<M>,", "    pub held: Vec<M>,"),
-            (
-                "consensus/src/replica.rs",
-                "std::mem::take(&mut self.effects)",
-                "for vote in self.effects.write.held.clone() {"
-                "    self.effects.sends.push((To::All, vote));"
-                "}"
-                "std::mem::take(&mut self.effects)",
-            ),
-        ],
-    ),
-    Mutant(
-        "never repeat a timeout",
-        SIMULATOR,
-        [
-            (
-                "consensus/src/moonshot/repeater.rs",
-                "for vote in &self.votes {",
-                "for vote in self.votes.iter().filter(|v| !matches!(v, Message::Timeout(_))) {",
-            )
-        ],
-    ),
-    Mutant(
-        "keep no proof of a commit far above the tip",
-        SCRIPTED,
-        [("consensus/src/supply/tree.rs", " || self.proofs.is_empty()", "")],
-    ),
-    Mutant(
-        "fetch single blocks although segments are to be had",
-        SCRIPTED,
-        [(WANTS, "if !by_segments {", "if true {")],
-    ),
-    Mutant(
-        "rely on segments although nobody has them",
-        SCRIPTED,
-        [(WANTS, " && self.is_surely_overtaken()", "")],
-    ),
-    Mutant(
-        "rely on segments on one peer's word",
-        SCRIPTED,
-        [(WANTS, ">= self.committee.weak_quorum()", "> Default::default()")],
-    ),
-    Mutant(
-        "fetch a proposal's batches a window at a time",
-        SCRIPTED,
-        [("consensus/src/supply/stock.rs", "for_vote(block)", "for_vote(block).take(128)")],
-    ),
-    Mutant(
-        "take a proposal from whoever relays it",
-        SCRIPTED,
-        [(MACHINE, "if !is_relayed_proposal {", "if true {")],
-    ),
-    Mutant(
-        "prepare on a QC above the lock",
-        SCRIPTED,
-        [(SAFETY, "qc.round() <= self.lock.round() && ", "")],
-    ),
-    Mutant(
-        "never hold a repeat back",
-        SCRIPTED,
-        [(LEADER, "timed_out || leads_again", "true")],
-    ),
-    Mutant(
-        "hold a repeat back after timing out the round before",
-        SCRIPTED,
-        [(LEADER, "timed_out || leads_again", "leads_again")],
-    ),
-    Mutant(
-        "hold a repeat back when leading the next round too",
-        SCRIPTED,
-        [(LEADER, "timed_out || leads_again", "timed_out")],
-    ),
-    Mutant(
-        "move a repeat's deadline into the past on timing out its round",
-        SCRIPTED,
-        [(LEADER, "timeout_round == self.round()", "timeout_round >= self.round()")],
-    ),
-    Mutant(
-        "skip absent leaders at any depth",
-        SCRIPTED,
-        [(VOTER, " || !self.may_skip()", "")],
-    ),
-    Mutant(
-        "skip blocks from the future at any depth",
-        SCRIPTED,
-        [(VOTER, "else if self.may_skip()", "else if true")],
-    ),
-    Mutant(
-        "refuse the least step after a block from the future",
-        SIMULATOR,
-        [("consensus/src/rounds/checks.rs", "if header.time == parent.time.next() {", "if false {")],
-    ),
-    Mutant(
-        "keep no certified block in a recovery",
-        SIMULATOR,
-        [(SALVAGE, "in qcs.into_iter().filter(may_have_committed)", "in qcs.into_iter().take(0)")],
-    ),
-    Mutant(
-        "believe the certificate in a draft of a recovery",
-        SIMULATOR,
-        [("chain/src/kept.rs", "self.qc.verify(verifier)", "Ok(())")],
-    ),
-    Mutant(
-        "accept old proofs of blocks that were given up",
-        SIMULATOR,
-        [("chain/src/moonshot/commit.rs", "!verifier.epoch().has_given_up(&self.header)", "true")],
-    ),
-    Mutant(
-        "believe a snapshot on one validator's word",
-        SIMULATOR,
-        [("chain/src/snapshot/offers.rs", "< committee.weak_quorum()", "< crate::Weight(1)")],
-    ),
-    Mutant(
-        "prune a batch that an uncommitted block lists again",
-        SIMULATOR,
-        [("consensus/src/supply/stock.rs", "push(Record::KeepBatch(spared))", "reserve(0)")],
-    ),
-    Mutant(
-        "deliver a batch that has expired",
-        SIMULATOR,
-        [(REPLAY, "sealed > self.windows.expired_until", "true")],
-    ),
-    Mutant(
-        "deliver a batch in a block that is dated long before it",
-        SIMULATOR,
-        [(REPLAY, " && self.too_late.is_none_or(|late| sealed < late)", "")],
-    ),
-    Mutant(
-        "take a retry however late it is",
-        SIMULATOR,
-        [("chain/src/sending.rs", "is_recent && !self.may_be_forgotten(epoch, clock)", "true")],
-    ),
-    Mutant(
-        "let a longer window bring back a batch that had expired",
-        SIMULATOR,
-        [(REPLAY, "past.expired_until.max(time", "Timestamp(0).max(time")],
-    ),
-    Mutant(
-        "let a longer window bring back what was forgotten",
-        SIMULATOR,
-        [(REPLAY, "past.forgotten_until.max(time.before(window))", "time.before(window)")],
-    ),
-]
+MUTANTS = mutants_of_moonshot.MUTANTS + mutants_of_pactus.MUTANTS
 
 
 def mutate(edits: list[Edit]) -> dict[str, str]:
@@ -275,7 +36,7 @@ def objection(copy: Path, judge: tuple[str, ...]) -> str | None:
     command = ["cargo", "test", "--release", *judge]
     env = {**os.environ, "CARGO_TARGET_DIR": str(ROOT / "target/mutants"), "RUST_BACKTRACE": "0"}
     # Each shortcut shows within three rounds, and some make further ones far too large.
-    env |= {"CARGO_PROFILE_RELEASE_OPT_LEVEL": "1", "MODEL_ROUNDS": "3"}
+    env |= {"CARGO_PROFILE_RELEASE_OPT_LEVEL": "1", "MODEL_ROUNDS": "3", "MODEL_STEPS": "2,1"}
     ran = subprocess.run(command, cwd=copy, env=env, capture_output=True, text=True, check=False)
     if ran.returncode == 0:
         return None
@@ -283,6 +44,8 @@ def objection(copy: Path, judge: tuple[str, ...]) -> str | None:
         return f"simulator, seed {found[1]}: {found[2][:100]}"
     if found := re.search(r'Unexpected "safety" counterexample Path\[(\d+)\]', ran.stdout):
         return f"model checker: a counterexample of {found[1]} steps"
+    if found := re.search(r"^(\S+\.txt): (.*)", ran.stdout, re.M):
+        return f"transcript {Path(found[1]).name}: {found[2][:100]}"
     if judge == SCRIPTED and (found := re.search(r"^test (\S+) \.+ FAILED$", ran.stdout, re.M)):
         return f"scripted replica: {found[1]}"
     sys.exit(f"{' '.join(command)} failed for another reason:\n{ran.stdout}{ran.stderr}")

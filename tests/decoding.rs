@@ -14,13 +14,18 @@ use proptest::{
     sample::{Index, select},
     test_runner::{RngSeed, TestRunner},
 };
-use suprabft_chain::{Archive, Committed, Height, Kind, Qc, ReceiptsProof, Seat};
+use suprabft_chain::{
+    Archive, Block, Choice, Committed, EngineState, Header, HeaderFields, Height, Kind, Native,
+    Protocol, Qc, ReceiptsProof, Round, Seat, Step, Timestamp,
+};
 use suprabft_consensus::{
     Message, Request, Status, VotingState, moonshot,
     moonshot::{Justification, Prepare, Proposal, Tc, TcVote, Timeout},
+    pactus::Outcome,
     supply,
 };
 use suprabft_crypto::{Signature, codec::Codec};
+use suprabft_sim::{Arsenal, Forgery};
 use suprabft_storage::Store;
 
 fn with_store<T>(read: impl FnOnce(&Store, Vec<Committed>) -> T) -> T {
@@ -71,7 +76,10 @@ fn damage(target: &str, samples: Vec<Vec<u8>>, check: fn(&[u8])) {
 /// A message of every kind about one block.
 fn messages_about(store: &Store, Committed { block, proof }: Committed) -> Vec<Message> {
     let (header, signature, signer) = (block.header.clone(), Signature([1; 64]), Seat(1));
-    let qc = proof.map_or_else(|| Qc::of_root(&GENESIS.0.first_epoch()), |proof| proof.qc);
+    let qc = match proof.map(|proof| proof.certificate.native()) {
+        Some(Native::Moonshot(qc)) => qc,
+        _ => Qc::of_root(&GENESIS.0.first_epoch()),
+    };
     let (round, lock_round) = (qc.round().next(), qc.round());
     let votes =
         Arc::new((1..4).map(|seat| TcVote { signer: Seat(seat), lock_round, signature }).collect());
@@ -117,6 +125,48 @@ fn no_damaged_message_panics_a_replica_or_has_two_encodings() {
     damage("messages", [&all[..], &conversations].concat(), checks::messages);
 }
 
+/// All that Pactus can say in two steps of its first round, in the order in which it would.
+fn messages_of_pactus() -> Vec<Message> {
+    let epoch = checks::genesis_with(Protocol::Pactus).first_epoch();
+    let header = Header::new(HeaderFields {
+        round: Round(1),
+        height: Height(1),
+        parent: epoch.root.digest(),
+        proposer: epoch.committee.leader(Round(1)),
+        time: Timestamp(1),
+        ..(*epoch.root).clone()
+    });
+    let block = header.digest();
+    let seats = 1..epoch.committee.validators().len() as u16;
+    let outcome = Outcome::of_root(&epoch);
+    let mut arsenal = Arsenal::new(Arc::new(checks::Gullible), epoch, outcome);
+    arsenal.add_block(&Block { header, batches: Vec::new(), change: None });
+    let mut choices = vec![Choice::Precommit(block), Choice::Back(block)];
+    for step in [Step(0), Step(1)] {
+        choices.extend([Choice::PreVoteChange(step), Choice::Abstain(step)]);
+        choices.extend([Choice::MainVoteChange(step), Choice::Keep(step, block)]);
+    }
+    let mut forgeries = vec![Forgery::Vote(Choice::Proposal(block))];
+    for choice in choices {
+        for seat in seats.clone() {
+            arsenal.add_signature(choice, (Seat(seat), Signature([1; 64])));
+        }
+        forgeries.extend(arsenal.helped_by(choice));
+    }
+    // Those would end the round.
+    forgeries.sort_by_key(|forgery| {
+        matches!(forgery, Forgery::Commit(..) | Forgery::Change(_) | Forgery::ChangeOnPreVotes(_))
+    });
+    forgeries.into_iter().map(|forgery| arsenal.forge(forgery).unwrap().into()).collect()
+}
+
+#[test]
+fn no_damaged_message_of_pactus_does_either() {
+    let all: Vec<_> = messages_of_pactus().iter().map(Message::encode).collect();
+    let conversations = [3, 8, 16, all.len()].map(|length| all[..length].concat());
+    damage("messages", [&all[..], &conversations].concat(), checks::messages);
+}
+
 #[test]
 fn no_damaged_record_panics_or_has_two_encodings() {
     let samples = with_store(|store, chain| {
@@ -128,9 +178,10 @@ fn no_damaged_record_panics_or_has_two_encodings() {
             chain.iter().flat_map(|committed| [committed.encode(), committed.block.encode()]);
         let put =
             suprabft_client::kv::Command::Put("k".into(), "v".into()).with_nonce([0; 16]).to_vec();
+        let pactus = VotingState::new(&checks::genesis_with(Protocol::Pactus).first_epoch());
         summaries
             .chain(blocks)
-            .chain([store.load::<VotingState>().unwrap().voting.encode(), put])
+            .chain([store.load::<VotingState>().unwrap().voting.encode(), pactus.encode(), put])
             .collect()
     });
     damage("record", samples, checks::record);

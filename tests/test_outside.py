@@ -35,9 +35,14 @@ class Cluster:
 
 
 @pytest.fixture
-def cluster(tmp_path: Path) -> Iterator[Cluster]:
+def protocol() -> str:
+    return "moonshot"
+
+
+@pytest.fixture
+def cluster(tmp_path: Path, protocol: str) -> Iterator[Cluster]:
     cluster = Cluster(tmp_path)
-    cluster.run("cluster", "up", "--detach", "--base-port", "0")
+    cluster.run("cluster", "up", "--detach", "--base-port", "0", "--protocol", protocol)
     yield cluster
     cluster.run("cluster", "down")
 
@@ -75,8 +80,12 @@ def test_the_example_verifies_across_epochs_and_refuses_another_genesis(cluster:
     assert "InvalidSignature" in verify(other, "hello").stderr
 
 
-def test_the_explorer_shows_faults_as_they_happen(cluster: Cluster, page: Page) -> None:
+@pytest.mark.parametrize("protocol", ["moonshot", "pactus"])
+def test_the_explorer_shows_faults_as_they_happen(
+    cluster: Cluster, page: Page, protocol: str
+) -> None:
     page.goto(cluster.node("http"))
+    expect(page.locator("#position")).to_contain_text(protocol)
     expect(page.locator("#health")).to_have_text("Ready")
     expect(page.locator("#members .good")).to_have_count(3)
     cluster.run("cluster", "kill", "2")

@@ -35,7 +35,8 @@ impl CommitProof {
             ensure(header.epoch == top.epoch && header.is_child_of(top), Invalid::BrokenRun)?;
             top = header;
         }
-        if epoch.history.names(top) && self.certificate == Certificate::unsigned(epoch.protocol, top)
+        if epoch.history.names(top)
+            && self.certificate == Certificate::unsigned(epoch.protocol, top)
         {
             return Ok(());
         }

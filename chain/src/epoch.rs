@@ -32,7 +32,8 @@ impl EpochInfo {
     }
 
     pub(crate) fn term(&self) -> Term {
-        let Self { genesis, protocol, committee, parameters, root, past_windows, .. } = self.clone();
+        let Self { genesis, protocol, committee, parameters, root, past_windows, .. } =
+            self.clone();
         Term { genesis, protocol, committee, parameters, root, past_windows }
     }
 

@@ -5,7 +5,9 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use crate::{BlockDigest, Committee, GenesisDigest, Header, Height, Parameters, PastWindows, Protocol};
+use crate::{
+    BlockDigest, Committee, GenesisDigest, Header, Height, Parameters, PastWindows, Protocol,
+};
 
 /// Who held office in one epoch, and from where.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -28,7 +28,7 @@ pub enum Invalid {
     AfterLast,
     #[error("its headers do not form a chain")]
     BrokenRun,
-    #[error("its certificate is not one that commits its block")]
+    #[error("its certificate does not commit its block")]
     NotCommitted,
     #[error("its Merkle path does not lead from the transaction to the block")]
     Path,

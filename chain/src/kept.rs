@@ -6,8 +6,8 @@
 use suprabft_crypto::struct_codec;
 
 use crate::{
-    BlockDigest, Certificate, CommitProof, Epoch, EpochProof, Header, Invalid, Mark, Timestamp, Verifier,
-    ensure,
+    BlockDigest, Certificate, CommitProof, Epoch, EpochProof, Header, Invalid, Mark, Timestamp,
+    Verifier, ensure,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]

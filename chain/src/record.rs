@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use suprabft_crypto::{codec::Codec, enum_codec, struct_codec};
 
 use crate::{
-    BatchDigest, BatchHeader, Block, BlockDigest, Certificate, Committed, EpochInfo, EpochProof, Evidence,
-    Genesis, HashedBatch, Header, Height, Invalid, Verifier,
+    BatchDigest, BatchHeader, Block, BlockDigest, Certificate, Committed, EpochInfo, EpochProof,
+    Evidence, Genesis, HashedBatch, Header, Height, Invalid, Verifier,
 };
 
 /// What an engine must remember so as never to contradict itself. Storage does not look inside.

@@ -6,7 +6,8 @@ use suprabft_crypto::{PublicKey, Scheme, Signature};
 
 use crate::{
     Batch, Block, EpochChange, EpochInfo, FORMAT_VERSION, GenesisDigest, HashedBatch, Header,
-    Invalid, MAX_BLOCK_BATCHES, Mark, PayloadDigest, Round, Seat, SignedChange, Statement, Weight, ensure,
+    Invalid, MAX_BLOCK_BATCHES, Mark, PayloadDigest, Round, Seat, SignedChange, Statement, Weight,
+    ensure,
 };
 
 /// Ascending by seat.
@@ -92,7 +93,11 @@ impl Verifier {
         self.weight(self.epoch.committee.quorum(), seats)
     }
 
-    fn weight(&self, needed: Weight, seats: impl Iterator<Item = Seat> + Clone) -> Result<(), Invalid> {
+    fn weight(
+        &self,
+        needed: Weight,
+        seats: impl Iterator<Item = Seat> + Clone,
+    ) -> Result<(), Invalid> {
         ensure(seats.clone().is_sorted_by(|a, b| a < b), Invalid::Signer)?;
         let found = self.epoch.committee.weigh(seats);
         ensure(found >= needed, Invalid::Weight { found, needed })

@@ -113,9 +113,12 @@ impl FromStr for Proof {
 
 fn parse(text: &str) -> Result<Proof, Box<dyn std::error::Error>> {
     let file: ProofFile = serde_json::from_str(text)?;
-    let layout_of = |protocol: Protocol| Some((protocol, file.others.get(protocol.name())?.as_str()?));
-    let (protocol, layout) =
-        Protocol::ALL.into_iter().find_map(layout_of).ok_or("it is of no protocol that is known here")?;
+    let layout_of =
+        |protocol: Protocol| Some((protocol, file.others.get(protocol.name())?.as_str()?));
+    let (protocol, layout) = Protocol::ALL
+        .into_iter()
+        .find_map(layout_of)
+        .ok_or("it is of no protocol that is known here")?;
     let (epochs, claim) = Codec::decode(parse_hex::<Vec<u8>>(layout)?)?;
     let proof = Proof { epochs, claim };
     if proof.protocol() != protocol {

@@ -8,15 +8,15 @@ use bytes::Bytes;
 use futures::StreamExt;
 use parking_lot::Mutex;
 use suprabft_chain::{
-    Epoch, EpochChange, EpochInfo, EpochProof, HashedBatch, Header, Inclusion, Kind, Mark,
-    ReceiptsProof, Seat, Timestamp, TxId,
+    Epoch, EpochChange, EpochInfo, EpochProof, Genesis, HashedBatch, Header, Inclusion, Kind, Mark,
+    Protocol, ReceiptsProof, Seat, Timestamp, TxId, pactus::Support,
 };
 use suprabft_client::{BlockRef, Client, Error, Verdict, Wait};
 use suprabft_crypto::{SecretKey, codec::Codec, merkle::Tree};
 use suprabft_proto::{self as proto, chain_server, submit_stream_response as stream};
 use tonic::{Request, Response, codegen::BoxStream, transport::server::TcpIncoming};
 
-use crate::chain::{certify, child, commit, committee, genesis};
+use crate::chain::{certify, child, commit, committee, genesis, support};
 
 const DATA: Bytes = Bytes::from_static(b"pay 10");
 
@@ -172,8 +172,16 @@ struct Truth {
     story: Story,
 }
 
+fn real_genesis(protocol: Protocol) -> Genesis {
+    Genesis { protocol, ..genesis("real") }
+}
+
 fn truth() -> Truth {
-    let first = genesis("real").first_epoch();
+    truth_under(Protocol::default())
+}
+
+fn truth_under(protocol: Protocol) -> Truth {
+    let first = real_genesis(protocol).first_epoch();
     let change =
         EpochChange { epoch: Epoch(1), committee: committee(4), parameters: first.parameters };
     let last = child(&first, &first.root, 1, &[], Mark::Last(change.digest()));
@@ -187,7 +195,15 @@ fn truth() -> Truth {
 }
 
 fn client(endpoints: &[&String], lies: &Arc<Mutex<Vec<String>>>) -> Client {
-    let (lies, genesis) = (lies.clone(), suprabft_client::Genesis(genesis("real")));
+    client_under(Protocol::default(), endpoints, lies)
+}
+
+fn client_under(
+    protocol: Protocol,
+    endpoints: &[&String],
+    lies: &Arc<Mutex<Vec<String>>>,
+) -> Client {
+    let (lies, genesis) = (lies.clone(), suprabft_client::Genesis(real_genesis(protocol)));
     Client::builder(endpoints.iter().copied())
         .genesis(genesis)
         .on_lie(move |lie| lies.lock().push(lie.to_string()))
@@ -195,13 +211,24 @@ fn client(endpoints: &[&String], lies: &Arc<Mutex<Vec<String>>>) -> Client {
         .unwrap()
 }
 
+async fn assert_caught(because: &str, in_blocks: bool, forge: impl Fn(&Truth, &mut Story)) {
+    for protocol in Protocol::ALL {
+        assert_caught_under(protocol, because, in_blocks, &forge).await;
+    }
+}
+
 /// Tries the forgery on a single receipt and a streamed one and, if it touches blocks, on a block.
-async fn assert_caught(because: &str, in_blocks: bool, forge: impl FnOnce(&Truth, &mut Story)) {
-    let truth = truth();
+async fn assert_caught_under(
+    protocol: Protocol,
+    because: &str,
+    in_blocks: bool,
+    forge: impl FnOnce(&Truth, &mut Story),
+) {
+    let truth = truth_under(protocol);
     let (mut forged, digest) = (truth.story.clone(), truth.story.header().digest());
     forge(&truth, &mut forged);
     let (liar, honest, lies) = (forged.serve().await, truth.story.serve().await, Arc::default());
-    let fresh = || client(&[&liar, &honest], &lies);
+    let fresh = || client_under(protocol, &[&liar, &honest], &lies);
 
     assert_eq!(fresh().submit(DATA).await.unwrap().block, digest);
     let answer = fresh().submit_stream(futures::stream::iter([DATA]), Wait::Committed).next().await;
@@ -216,7 +243,7 @@ async fn assert_caught(because: &str, in_blocks: bool, forge: impl FnOnce(&Truth
 }
 
 fn signatures(story: &mut Story) -> &mut Vec<(Seat, suprabft_crypto::Signature)> {
-    Arc::make_mut(&mut story.proof.commit.qc.signatures)
+    Arc::make_mut(&mut story.proof.commit.certificate.signatures)
 }
 
 #[tokio::test]
@@ -254,9 +281,9 @@ async fn a_repeated_signer_is_caught() {
 
 #[tokio::test]
 async fn mixed_kinds_are_caught() {
-    assert_caught("signature is wrong", true, |truth, story| {
+    assert_caught_under(Protocol::Moonshot, "signature is wrong", true, |truth, story| {
         signatures(story)[0] =
-            certify(&truth.second, story.proof.commit.qc.header.clone(), Kind::Optimistic)
+            certify(&truth.second, story.proof.commit.certificate.header.clone(), Kind::Optimistic)
                 .signatures[0];
     })
     .await;
@@ -272,7 +299,7 @@ async fn a_small_order_signature_inside_a_certificate_is_caught() {
 
 #[tokio::test]
 async fn a_child_from_a_later_round_is_caught() {
-    assert_caught("very next round", true, |truth, story| {
+    assert_caught_under(Protocol::Moonshot, "does not commit", true, |truth, story| {
         story.proof.commit = commit(&truth.second, story.header().clone(), 7)
     })
     .await;
@@ -280,10 +307,26 @@ async fn a_child_from_a_later_round_is_caught() {
 
 #[tokio::test]
 async fn a_certified_block_that_never_committed_is_caught() {
-    assert_caught("nothing is committed", true, |truth, story| {
-        story.proof.commit.qc = certify(&truth.second, story.header().clone(), Kind::Normal);
+    assert_caught_under(Protocol::Moonshot, "does not commit", true, |truth, story| {
+        story.proof.commit.certificate =
+            certify(&truth.second, story.header().clone(), Kind::Normal).into();
     })
     .await;
+}
+
+#[tokio::test]
+async fn votes_of_pactus_that_commit_nothing_are_caught() {
+    for (votes, because) in [
+        (Support::Unanimous, "weight 3, and 4"),
+        (Support::Precommits, "does not commit"),
+        (Support::Backs, "does not commit"),
+    ] {
+        assert_caught_under(Protocol::Pactus, because, true, |truth, story| {
+            story.proof.commit.certificate =
+                support(&truth.second, story.header().clone(), votes).into();
+        })
+        .await;
+    }
 }
 
 #[tokio::test]

@@ -7,12 +7,7 @@ use bytes::Bytes;
 use suprabft_chain::{Batch, Epoch, EpochInfo, HashedBatch, Invalid, Protocol, Verifier};
 use suprabft_crypto::codec::{Codec, DecodeError};
 
-use crate::{
-    extension::Extension,
-    moonshot, pactus,
-    status::Status,
-    supply,
-};
+use crate::{extension::Extension, moonshot, pactus, status::Status, supply};
 
 /// The first byte of a message. Moonshot has the tags below this one and [`LACKING_TAG`], Pactus
 /// names its own, and the supply has the rest.
@@ -78,7 +73,9 @@ impl Message {
                 Some(Extension::Holdings)
             }
             Self::Supply(supply::Message::Earliest(_)) => Some(Extension::Pruning),
-            Self::Engine(EngineMessage::Moonshot(moonshot::Message::Lacking(..))) => Some(Extension::Asking),
+            Self::Engine(EngineMessage::Moonshot(moonshot::Message::Lacking(..))) => {
+                Some(Extension::Asking)
+            }
             _ => None,
         }
     }

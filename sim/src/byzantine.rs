@@ -96,6 +96,7 @@ impl Traitor {
             Message::Engine(EngineMessage::Pactus(vote)) => {
                 self.pactus.twist(vote, peer, epoch, &self.certificates)
             }
+            Message::Supply(_) if self.has(Vice::Puppet) => Vec::new(),
             Message::Status(status) if self.has(Vice::Flood) => self.flood(epoch, status),
             Message::Status(status) if self.has(Vice::FalseCatchUp) => {
                 vec![Message::Status(Status { height: status.height.plus(CLAIMED_LEAD), ..status })]

@@ -109,7 +109,8 @@ paths! {
 impl Path {
     /// Of those that a run of `protocol` can take.
     pub fn names(protocol: Protocol) -> impl Iterator<Item = &'static str> {
-        let is_possible = move |(engine, _): &&(Option<Protocol>, &str)| engine.is_none_or(|it| it == protocol);
+        let is_possible =
+            move |(engine, _): &&(Option<Protocol>, &str)| engine.is_none_or(|it| it == protocol);
         PATHS.iter().filter(is_possible).map(|(_, name)| *name)
     }
 }
@@ -145,23 +146,23 @@ impl Coverage {
 
 fn moonshot_path(event: &Event) -> Option<Path> {
     Some(match event {
-            Event::Entered(_, EnteredOn::Qc) => Path::EnterOnQc,
-            Event::Entered(_, EnteredOn::Tc) => Path::EnterOnTc,
-            Event::Proposed(Kind::Optimistic, _) => Path::OptimisticProposal,
-            Event::Proposed(Kind::Normal, _) => Path::NormalProposal,
-            Event::Proposed(Kind::Fallback, _) => Path::FallbackProposal,
-            Event::Reproposed => Path::Reproposal,
-            Event::Prepared(Kind::Optimistic, _) => Path::OptimisticPrepare,
-            Event::Prepared(Kind::Normal, _) => Path::NormalPrepare,
-            Event::Prepared(Kind::Fallback, _) => Path::FallbackPrepare,
-            Event::TimedOut(_, TimeoutCause::Certificate) => Path::TimeoutOnTc,
-            Event::TimedOut(_, TimeoutCause::Timer) => Path::TimeoutByTimer,
-            Event::TimedOut(_, TimeoutCause::Amplified) => Path::TimeoutAmplified,
-            Event::Committed { direct: true, .. } => Path::DirectCommit,
-            Event::Committed { direct: false, .. } => Path::AncestorCommit,
-            Event::AskedForQcs => Path::AskedForQcs,
-            Event::Repeated => Path::TimeoutRepeated,
-            Event::Evidence { act: Act::Prepare, .. } => Path::TwoPrepares,
+        Event::Entered(_, EnteredOn::Qc) => Path::EnterOnQc,
+        Event::Entered(_, EnteredOn::Tc) => Path::EnterOnTc,
+        Event::Proposed(Kind::Optimistic, _) => Path::OptimisticProposal,
+        Event::Proposed(Kind::Normal, _) => Path::NormalProposal,
+        Event::Proposed(Kind::Fallback, _) => Path::FallbackProposal,
+        Event::Reproposed => Path::Reproposal,
+        Event::Prepared(Kind::Optimistic, _) => Path::OptimisticPrepare,
+        Event::Prepared(Kind::Normal, _) => Path::NormalPrepare,
+        Event::Prepared(Kind::Fallback, _) => Path::FallbackPrepare,
+        Event::TimedOut(_, TimeoutCause::Certificate) => Path::TimeoutOnTc,
+        Event::TimedOut(_, TimeoutCause::Timer) => Path::TimeoutByTimer,
+        Event::TimedOut(_, TimeoutCause::Amplified) => Path::TimeoutAmplified,
+        Event::Committed { direct: true, .. } => Path::DirectCommit,
+        Event::Committed { direct: false, .. } => Path::AncestorCommit,
+        Event::AskedForQcs => Path::AskedForQcs,
+        Event::Repeated => Path::TimeoutRepeated,
+        Event::Evidence { act: Act::Prepare, .. } => Path::TwoPrepares,
         _ => return None,
     })
 }
@@ -169,20 +170,20 @@ fn moonshot_path(event: &Event) -> Option<Path> {
 fn pactus_path(event: &Event) -> Option<Path> {
     Some(match event {
         Event::Signed(rule, _) => match rule {
-Rule::Propose => Path::Propose,
-Rule::Precommit => Path::Precommit,
-Rule::BackAtOnce => Path::BackAtOnce,
-Rule::BackLate => Path::BackLate,
-Rule::BackOnTimer => Path::BackOnTimer,
-Rule::Keep => Path::Keep,
-Rule::ChangeOnTimer => Path::ChangeOnTimer,
-Rule::ChangeOnDissent => Path::ChangeOnDissent,
-Rule::MainVoteChange => Path::MainVoteChange,
-Rule::Abstain => Path::Abstain,
-Rule::Coordinate => Path::Coordinate,
-Rule::Follow => Path::Follow,
-Rule::GoUnled => Path::GoUnled,
-Rule::MainVoteInPassing => Path::MainVoteInPassing,
+            Rule::Propose => Path::Propose,
+            Rule::Precommit => Path::Precommit,
+            Rule::BackAtOnce => Path::BackAtOnce,
+            Rule::BackLate => Path::BackLate,
+            Rule::BackOnTimer => Path::BackOnTimer,
+            Rule::Keep => Path::Keep,
+            Rule::ChangeOnTimer => Path::ChangeOnTimer,
+            Rule::ChangeOnDissent => Path::ChangeOnDissent,
+            Rule::MainVoteChange => Path::MainVoteChange,
+            Rule::Abstain => Path::Abstain,
+            Rule::Coordinate => Path::Coordinate,
+            Rule::Follow => Path::Follow,
+            Rule::GoUnled => Path::GoUnled,
+            Rule::MainVoteInPassing => Path::MainVoteInPassing,
         },
         Event::EnteredStep(_, Step(1)) => Path::SecondStep,
         Event::EnteredStep(..) => Path::LaterStep,
@@ -204,20 +205,20 @@ Rule::MainVoteInPassing => Path::MainVoteInPassing,
 
 fn shared_path(event: &Event) -> Option<Path> {
     Some(match event {
-            Event::TimedOut(_, TimeoutCause::AbsentLeader) => Path::AbsentLeader,
-            Event::TimedOut(_, TimeoutCause::SlowLeader) => Path::SlowLeader,
-            Event::TimedOut(_, TimeoutCause::FutureBlock) => Path::FutureBlock,
-            Event::BackedOff => Path::BackOff,
-            Event::Rested => Path::Rested,
-            Event::Asked(Request::Batches(_)) => Path::BatchesFetched,
-            Event::Asked(Request::Block(_)) => Path::BlockFetched,
-            Event::Asked(Request::Segment(_)) => Path::SegmentFetched,
-            Event::Reminded => Path::Reminded,
-            Event::Inquired => Path::Inquired,
-            Event::Recalled => Path::Recalled,
-            Event::Rejoined => Path::Rejoined,
-            Event::NewEpoch(_) => Path::NewEpoch,
-            Event::Evidence { act: Act::Proposal, .. } => Path::TwoProposals,
+        Event::TimedOut(_, TimeoutCause::AbsentLeader) => Path::AbsentLeader,
+        Event::TimedOut(_, TimeoutCause::SlowLeader) => Path::SlowLeader,
+        Event::TimedOut(_, TimeoutCause::FutureBlock) => Path::FutureBlock,
+        Event::BackedOff => Path::BackOff,
+        Event::Rested => Path::Rested,
+        Event::Asked(Request::Batches(_)) => Path::BatchesFetched,
+        Event::Asked(Request::Block(_)) => Path::BlockFetched,
+        Event::Asked(Request::Segment(_)) => Path::SegmentFetched,
+        Event::Reminded => Path::Reminded,
+        Event::Inquired => Path::Inquired,
+        Event::Recalled => Path::Recalled,
+        Event::Rejoined => Path::Rejoined,
+        Event::NewEpoch(_) => Path::NewEpoch,
+        Event::Evidence { act: Act::Proposal, .. } => Path::TwoProposals,
         _ => return None,
     })
 }

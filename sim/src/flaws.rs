@@ -4,7 +4,7 @@ use fastrand::Rng;
 use suprabft_chain::Protocol;
 use suprabft_consensus::Timing;
 
-use crate::{vice::Vice, network::up_to, sabotage::Tactic};
+use crate::{network::up_to, sabotage::Tactic, vice::Vice};
 
 /// What is wrong with a key for the whole run. Together such keys hold under a third of the weight.
 #[derive(Clone, Copy, PartialEq, Eq)]

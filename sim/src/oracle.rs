@@ -137,7 +137,9 @@ impl Oracle {
         });
         for event in events {
             match event {
-                Event::Evidence { offender, round, .. } if !self.seats.byzantine.contains(offender) => {
+                Event::Evidence { offender, round, .. }
+                    if !self.seats.byzantine.contains(offender) =>
+                {
                     self.fail(format!(
                         "node {node} holds evidence against an honest validator, from round {round}"
                     ));
@@ -197,8 +199,8 @@ impl Oracle {
         let Block { header, change, .. } = block;
         let parent = &self.chain[self.chain.len() - 1];
         let follows = header.parent == parent.digest() && header.time > parent.time;
-        let in_office =
-            header.epoch.0 + 1 == self.seats.committees.len() as u64 && header.mark != Mark::AfterLast;
+        let in_office = header.epoch.0 + 1 == self.seats.committees.len() as u64
+            && header.mark != Mark::AfterLast;
         let decided = self.referee.has_committed(header);
         self.require(follows && in_office && decided, || {
             format!("{header:?} committed, and does not belong in the chain")

@@ -94,7 +94,9 @@ impl Saboteur {
 
     /// What it answers to the sender of `message`, besides what its replica does.
     pub fn hear(&self, message: &Message) -> Option<Message> {
-        if let Some(block) = proposed_block(message) && self.uses(Tactic::Beg) {
+        if let Some(block) = proposed_block(message)
+            && self.uses(Tactic::Beg)
+        {
             let digests = block.batches.iter().copied().take(MAX_DIGESTS).collect();
             return Some(supply::Message::Request(Request::Batches(digests)).into());
         }
@@ -132,7 +134,9 @@ impl Saboteur {
         view: &View,
     ) -> Vec<Delayed> {
         let at_once = |message| (Duration::ZERO, message);
-        if let Some(block) = proposed_block(&message) && let Some(shown) = self.doctor(tactic, block, view) {
+        if let Some(block) = proposed_block(&message)
+            && let Some(shown) = self.doctor(tactic, block, view)
+        {
             let forged = repropose(&self.signer, view.replica.epoch(), &message, shown);
             return forged.into_iter().map(at_once).collect();
         }
@@ -176,9 +180,11 @@ impl Saboteur {
             Protocol::Moonshot => 2,
             Protocol::Pactus => 1,
         };
-        let is_next_leader = peer == committee.leader_key(view.replica.status().round.plus(rounds_ahead));
+        let is_next_leader =
+            peer == committee.leader_key(view.replica.status().round.plus(rounds_ahead));
         let proposed = proposed_block(message);
-        let is_followed_by_peer = |block: &Block| peer == committee.leader_key(block.header.round.next());
+        let is_followed_by_peer =
+            |block: &Block| peer == committee.leader_key(block.header.round.next());
         let is_favoured = is_accomplice || is_next_leader;
         let is_hoarding = matches!(tactic, Tactic::Hoard | Tactic::Starve | Tactic::StarveOne);
         match (tactic, message) {
@@ -230,7 +236,9 @@ impl Saboteur {
     /// it can be certified.
     fn doctor(&mut self, tactic: Tactic, block: &Block, view: &View) -> Option<Block> {
         match tactic {
-            Tactic::Postdate(by) => Some(rebuilt(block, |header| header.time = header.time.after(by))),
+            Tactic::Postdate(by) => {
+                Some(rebuilt(block, |header| header.time = header.time.after(by)))
+            }
             Tactic::Stuff(_) | Tactic::Relist(_) => Some(self.refill(tactic, block, view)),
             _ => None,
         }

@@ -57,8 +57,13 @@ struct Totals {
 
 pub fn cost_per_block(protocol: Protocol, validators: usize) -> Cost {
     let weights = vec![1; validators];
-    let mut world =
-        World::new(Setup { protocol, weights, delay: DELAY, real_layouts: true, ..Setup::default() });
+    let mut world = World::new(Setup {
+        protocol,
+        weights,
+        delay: DELAY,
+        real_layouts: true,
+        ..Setup::default()
+    });
     // Only node 0 counts what it checks.
     let scheme = &mut world.nodes[0].scheme;
     let counting = Arc::new(Counting { scheme: scheme.clone(), seen: Mutex::default() });

@@ -3,11 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    Committee, EpochChange, EpochInfo, Parameters, Protocol, SignedChange, Statement, Validator, Weight,
+    Committee, EpochChange, EpochInfo, Parameters, Protocol, SignedChange, Statement, Validator,
+    Weight,
 };
 use suprabft_crypto::Signer;
 
-use crate::{vice::Vice, sabotage::Tactic};
+use crate::{sabotage::Tactic, vice::Vice};
 
 #[derive(Clone, Debug, Default)]
 pub struct Setup {

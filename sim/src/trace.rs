@@ -119,12 +119,20 @@ impl fmt::Display for Entry {
         match event {
             Event::Entered(round, EnteredOn::Qc) => write!(f, "enter round {round} on a QC"),
             Event::Entered(round, EnteredOn::Tc) => write!(f, "enter round {round} on a TC"),
-            Event::Entered(round, EnteredOn::Commit) => write!(f, "enter round {round} on a commit"),
-            Event::Entered(round, EnteredOn::Change) => write!(f, "enter round {round} on a CHANGE"),
+            Event::Entered(round, EnteredOn::Commit) => {
+                write!(f, "enter round {round} on a commit")
+            }
+            Event::Entered(round, EnteredOn::Change) => {
+                write!(f, "enter round {round} on a CHANGE")
+            }
             Event::EnteredStep(_, step) => write!(f, "enter step {step}"),
             Event::Signed(rule, ballot) => write!(f, "{}{}", vote(ballot.choice), reason(*rule)),
-            Event::Decided(Support::Keeps(step), header) => write!(f, "prove {:.4} by the Keeps of step {step}", header.digest()),
-            Event::Decided(_, header) => write!(f, "prove {:.4} by all precommits", header.digest()),
+            Event::Decided(Support::Keeps(step), header) => {
+                write!(f, "prove {:.4} by the Keeps of step {step}", header.digest())
+            }
+            Event::Decided(_, header) => {
+                write!(f, "prove {:.4} by all precommits", header.digest())
+            }
             Event::Proposed(kind, header) => write!(f, "propose {kind} {}", block(header)),
             Event::Reproposed => write!(f, "repeat the optimistic block"),
             Event::Saw(header) => write!(f, "see {}", block(header)),

@@ -29,7 +29,7 @@ pub enum Vice {
     Rush,
     /// Sends votes and certificates that have too few signatures, or those of another vote.
     Overclaim,
-    /// Sends no vote but those that a script has it forge.
+    /// Sends nothing but its status, and what a script has it forge.
     Puppet,
 }
 

@@ -1,6 +1,10 @@
 //! Random runs.
 
-use suprabft_sim::{Campaign, run_seed, trace_seed};
+use suprabft_chain::Protocol;
+use suprabft_sim::{Campaign, Runs};
+
+const MOONSHOT: Runs = Runs { protocol: Protocol::Moonshot, nodes: None };
+const PACTUS: Runs = Runs { protocol: Protocol::Pactus, nodes: None };
 
 fn assert_ok(campaign: &Campaign) {
     assert!(campaign.ok, "{:#?}; never fired: {:?}", campaign.failures, campaign.never_fired);
@@ -8,21 +12,29 @@ fn assert_ok(campaign: &Campaign) {
 
 #[test]
 fn two_thousand_seeds_are_safe_and_live_and_reach_every_path() {
-    assert_ok(&Campaign::run(1, 2000, None, || {}));
+    assert_ok(&Campaign::run(1, 2000, MOONSHOT, || {}));
+}
+
+#[test]
+fn pactus_is_safe_and_live_and_reaches_every_path_too() {
+    assert_ok(&Campaign::run(1, 2000, PACTUS, || {}));
 }
 
 #[test]
 fn a_committee_of_fifty_is_safe_and_live() {
-    assert_ok(&Campaign::run(1, 4, Some(50), || {}));
+    assert_ok(&Campaign::run(1, 4, Runs { nodes: Some(50), ..MOONSHOT }, || {}));
+    assert_ok(&Campaign::run(1, 2, Runs { nodes: Some(50), ..PACTUS }, || {}));
 }
 
 #[test]
 fn one_seed_gives_one_run() {
-    for seed in 190..=210 {
-        assert_eq!(run_seed(seed, None), run_seed(seed, None));
-        assert_eq!(trace_seed(seed, None), trace_seed(seed, None));
+    for runs in [MOONSHOT, PACTUS] {
+        for seed in 190..=210 {
+            assert_eq!(runs.run(seed), runs.run(seed));
+            assert_eq!(runs.trace(seed), runs.trace(seed));
+        }
+        assert_ne!(runs.trace(1), runs.trace(2));
     }
-    assert_ne!(trace_seed(1, None), trace_seed(2, None));
 }
 
 #[test]
@@ -41,6 +53,6 @@ fn seeds_that_once_failed_pass() {
         2008115,
     ];
     for seed in seeds {
-        assert_eq!(run_seed(seed, None).violation, None, "seed {seed}");
+        assert_eq!(MOONSHOT.run(seed).violation, None, "seed {seed}");
     }
 }

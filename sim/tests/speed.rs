@@ -2,19 +2,22 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{Seat, TxId};
+use suprabft_chain::{Protocol, Seat, TxId};
 use suprabft_consensus::{Event, Slowness, TimeoutCause};
-use suprabft_sim::{Action, Entry, Setup, Stop, Tactic, World, attack_names, run_attacks};
+use suprabft_sim::{Action, Entry, Setup, Stop, Tactic, World, defended_names, run_attacks};
 
 const DELTA: Duration = Duration::from_millis(10);
 const FAR: usize = 3;
 
 #[test]
 fn no_attack_on_four_validators_misses_the_target() {
-    let results = run_attacks(&attack_names(), &[4], || {});
-    assert_eq!(results.len(), attack_names().len());
-    let missed: Vec<_> = results.iter().filter(|result| !result.ok).collect();
-    assert!(missed.is_empty(), "{missed:#?}");
+    for protocol in Protocol::ALL {
+        let names = defended_names(protocol);
+        let results = run_attacks(protocol, &names, &[4], || {});
+        assert_eq!(results.len(), names.len());
+        let missed: Vec<_> = results.iter().filter(|result| !result.ok).collect();
+        assert!(missed.is_empty(), "{protocol}: {missed:#?}");
+    }
 }
 
 fn start(setup: Setup) -> World {

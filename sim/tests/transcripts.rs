@@ -6,16 +6,21 @@
 use std::{fs, time::Duration};
 
 use strum::VariantArray;
+use suprabft_chain::{Choice, Protocol, Step};
 use suprabft_consensus::{EnteredOn, Event};
-use suprabft_sim::{Action, Entry, Setup, Stop, Vice, World};
+use suprabft_sim::{Action, Entry, Forgery, Setup, Stop, Vice, World};
 
 fn numbers<T: std::str::FromStr<Err: std::fmt::Debug>>(list: &str) -> Vec<T> {
     list.split(',').map(|number| number.parse().unwrap()).collect()
 }
 
-fn cluster(words: &[&str]) -> World {
-    let mut setup =
-        Setup { weights: vec![1; 4], delay: Duration::from_millis(50), ..Setup::default() };
+fn cluster(protocol: Protocol, words: &[&str]) -> World {
+    let mut setup = Setup {
+        protocol,
+        weights: vec![1; 4],
+        delay: Duration::from_millis(50),
+        ..Setup::default()
+    };
     match words {
         [] => {}
         ["weights", weights] => setup.weights = numbers(weights),
@@ -53,51 +58,105 @@ fn action(words: &[&str]) -> Action {
     }
 }
 
+/// Blocks are numbered as the traitor has come to know them, from 0.
+fn forgery(words: &[&str], world: &World, node: usize) -> Forgery {
+    let block = |number: &str| world.known_blocks(node)[number.parse::<usize>().unwrap()].digest();
+    let step = |number: &str| Step(number.parse().unwrap());
+    Forgery::Vote(match *words {
+        ["proposal", "of", number] => Choice::Proposal(block(number)),
+        ["precommit", "of", number] => Choice::Precommit(block(number)),
+        ["back", "of", number] => Choice::Back(block(number)),
+        ["keep", "of", number, "in", at] => Choice::Keep(step(at), block(number)),
+        ["pre-vote", "change", "in", at] => Choice::PreVoteChange(step(at)),
+        ["main-vote", "change", "in", at] => Choice::MainVoteChange(step(at)),
+        ["abstain", "in", at] => Choice::Abstain(step(at)),
+        ["end", "of", "step", at] => return Forgery::NextStep(step(at)),
+        _ => panic!("unknown forgery {words:?}"),
+    })
+}
+
 fn is_shown(entry: &Entry, votes: bool) -> bool {
     match entry {
         Entry::Action(_) | Entry::Event(_, Event::Saw(_) | Event::Reproposed) => false,
         Entry::Event(
             _,
-            Event::Prepared(..) | Event::Certified(..) | Event::Entered(_, EnteredOn::Qc),
+            Event::Prepared(..)
+            | Event::Certified(..)
+            | Event::Signed(..)
+            | Event::Decided(..)
+            | Event::Entered(_, EnteredOn::Qc | EnteredOn::Commit),
         ) => votes,
         Entry::Event(..) | Entry::Snapshot(..) => true,
     }
 }
 
-fn play(script: &str) -> String {
-    let (mut world, mut output) = (cluster(&[]), String::new());
+/// The error says what went wrong in the cluster.
+fn play(protocol: Protocol, script: &str) -> Result<String, String> {
+    let (mut world, mut output) = (cluster(protocol, &[]), String::new());
+    // What its own replica does reaches nobody.
+    let mut puppet = None;
     for line in script.lines().filter(|line| !line.starts_with(' ')) {
         output += &format!("{line}\n");
         let Some(command) = line.strip_prefix("> ") else { continue };
         match &command.split(' ').collect::<Vec<_>>()[..] {
-            ["cluster", rest @ ..] => world = cluster(rest),
+            ["cluster", rest @ ..] => {
+                world = cluster(protocol, rest);
+                puppet = if let ["traitor", node, "Puppet"] = rest { node.parse().ok() } else { None };
+            }
             [how @ ("run" | "run-with-votes" | "skip"), milliseconds] => {
                 world.run_for(Duration::from_millis(milliseconds.parse().unwrap()));
-                let lines = world
-                    .trace
-                    .take_lines(|entry| *how != "skip" && is_shown(entry, *how != "run"));
+                let is_puppets = |entry: &Entry| matches!(entry, Entry::Event(node, _) if Some(*node) == puppet);
+let lines = world.trace.take_lines(|entry| !is_puppets(entry) && *how != "skip" && is_shown(entry, *how != "run"));
                 output.extend(lines.iter().map(|line| format!("{line}\n")));
+            }
+            ["forge", node, what @ .., "to", peers] => {
+                let node = node.parse().unwrap();
+                world.apply(Action::Forge(node, forgery(what, &world, node), numbers(peers)));
+            }
+            ["expect", "a", "commit", "at", nodes] => {
+                if numbers(nodes).into_iter().any(|node| world.height(node) == 0) {
+                    return Err(format!("it stalls\n{output}"));
+                }
+            }
+            ["expect", "no", "vote", "in", "step", step] => {
+                let this_cluster = output.rsplit("> cluster").next().unwrap();
+                if this_cluster.matches(&format!(" in step {step}")).count() > 1 {
+                    return Err(format!("the round goes on to step {step}\n{output}"));
+                }
             }
             words => world.apply(action(words)),
         }
-        assert_eq!(world.violation(), None);
+        if let Some(violation) = world.violation() {
+            return Err(violation.to_owned());
+        }
     }
-    output
+    Ok(output)
 }
 
 #[test]
-fn every_transcript_plays_as_written() {
-    let files: Vec<_> =
-        fs::read_dir("tests/transcripts").unwrap().map(|entry| entry.unwrap().path()).collect();
-    assert!(files.len() >= 12);
+fn every_transcript_of_moonshot_plays_as_written() {
+    play_all(Protocol::Moonshot);
+}
+
+#[test]
+fn every_transcript_of_pactus_plays_as_written() {
+    play_all(Protocol::Pactus);
+}
+
+fn play_all(protocol: Protocol) {
+    let folder = fs::read_dir(format!("tests/transcripts/{protocol}")).unwrap();
+    let mut files: Vec<_> = folder.map(|entry| entry.unwrap().path()).collect();
+    files.sort();
+    assert!(!files.is_empty());
     for path in files {
         let written = fs::read_to_string(&path).unwrap();
-        let played = play(&written);
+        let played =
+            play(protocol, &written).unwrap_or_else(|wrong| panic!("{}: {wrong}", path.display()));
         assert!(played.contains("COMMIT"), "nothing commits in {}", path.display());
         if std::env::var_os("REWRITE").is_some() {
             fs::write(&path, &played).unwrap();
         } else {
-            assert!(played == written, "{} now plays as:\n{played}", path.display());
+            assert!(played == written, "{}: it plays otherwise:\n{played}", path.display());
         }
     }
 }

@@ -130,7 +130,7 @@ impl Bench {
             let plan = Plan {
                 settings,
                 parameters: self.window.parameters(),
-protocol: self.engine.protocol,
+                protocol: self.engine.protocol,
                 ..Plan::on_free_ports(self.nodes.into())
             };
             let (down, delay, joins) = (self.down.into(), self.delay, self.join);

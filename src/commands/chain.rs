@@ -166,7 +166,10 @@ fn describe_status(status: &suprabft_client::Status) -> String {
         ]
     });
     let mut lines = vec![
-        format!("{name}, {} of chain {}, which runs {}", status.role, status.chain_id, status.protocol),
+        format!(
+            "{name}, {} of chain {}, which runs {}",
+            status.role, status.chain_id, status.protocol
+        ),
         format!(
             "height {height}, executed {executed_height}, epoch {epoch}, round {round}, \
              pending {pending}"

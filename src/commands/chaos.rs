@@ -49,7 +49,7 @@ impl Chaos {
             duration: self.duration,
             scenarios: self.scenario,
             parameters: self.window.parameters(),
-protocol: self.engine.protocol,
+            protocol: self.engine.protocol,
         };
         let run = signals::interruptible(chaos::run(&options, &|line| note(line))).await?;
         if let Some(mut page) = page {

@@ -142,7 +142,7 @@ impl Up {
             base_port: self.base_port,
             settings: self.set.clone(),
             parameters: self.window.parameters(),
-protocol: self.engine.protocol,
+            protocol: self.engine.protocol,
         };
         let mut cluster = Cluster::create_or_open(&cx.dir, &plan)?;
         cluster.tied = !self.detach;

@@ -71,8 +71,13 @@ pub struct Genesis {
 impl Genesis {
     pub fn run(self, cx: &Context) -> Result<()> {
         if let Some(chain_id) = self.chain_id {
-            let genesis = check_genesis(chain_id, self.engine.or_default(), self.validator, self.window.parameters())
-                .map_err(|problem| Kind::Refused.because(problem))?;
+            let genesis = check_genesis(
+                chain_id,
+                self.engine.or_default(),
+                self.validator,
+                self.window.parameters(),
+            )
+            .map_err(|problem| Kind::Refused.because(problem))?;
             create(&self.out, &genesis_to_toml(&genesis), 0o644)?;
         }
         let genesis = read_genesis(&self.show.unwrap_or(self.out))?;

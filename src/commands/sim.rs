@@ -5,8 +5,7 @@ use clap::builder::PossibleValuesParser;
 use serde_json::json;
 use suprabft_chain::Protocol;
 use suprabft_sim::{
-    AttackResult, Campaign, Cost, Runs, attack_names, cost_per_block, run_attacks,
-    undefended_names,
+    AttackResult, Campaign, Cost, Runs, attack_names, cost_per_block, defended_names, run_attacks,
 };
 
 use crate::{
@@ -47,7 +46,7 @@ pub struct Sim {
     /// Measure how much these attacks slow honest clients, instead [default: all that are defended
     /// against, on 4 and on 10 validators]
     #[arg(long, value_name = "NAME", num_args = 0.., conflicts_with_all = ["seed", "runs", "trace", "cost"])]
-    #[arg(value_parser = PossibleValuesParser::new([attack_names(), undefended_names()].concat()))]
+    #[arg(value_parser = PossibleValuesParser::new(attack_names()))]
     attacks: Option<Vec<String>>,
 }
 
@@ -117,7 +116,7 @@ fn show_attacks(cx: &Context, chosen: &[String], Runs { protocol, nodes }: Runs)
     );
     let mut names: Vec<_> = chosen.iter().map(String::as_str).collect();
     if names.is_empty() {
-        names = attack_names();
+        names = defended_names(protocol);
     }
     let bar = progress((names.len() * sizes.len()) as u64, "attacks");
     let results = run_attacks(protocol, &names, &sizes, || bar.inc(1));

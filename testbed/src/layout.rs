@@ -119,8 +119,13 @@ impl Layout {
             validators.push(validator(index, key.public(), *weight));
             keys.push(key);
         }
-        let genesis = check_genesis("local".into(), plan.protocol.unwrap_or_default(), validators, plan.parameters)
-            .map_err(|problem| anyhow!(problem))?;
+        let genesis = check_genesis(
+            "local".into(),
+            plan.protocol.unwrap_or_default(),
+            validators,
+            plan.parameters,
+        )
+        .map_err(|problem| anyhow!(problem))?;
 
         let mut settings = Config::default();
         for (name, value) in &plan.settings {

@@ -6,10 +6,10 @@ use std::{
 };
 
 use suprabft_chain::{
-    Committed, Disk, Durability, HashedBatch, Height, Origin, Record, Timestamp, TxId,
+    Committed, Disk, Durability, HashedBatch, Height, Origin, Record, Step, Timestamp, TxId,
 };
 use suprabft_client::kv::Command;
-use suprabft_consensus::VotingState;
+use suprabft_consensus::{VotingState, pactus::Cast};
 use suprabft_node::internal::Home;
 use suprabft_storage::{Index, Store};
 use suprabft_testbed::State;
@@ -111,7 +111,12 @@ async fn a_spoilt_last_record_that_held_a_vote_makes_it_rejoin() {
     let home = net.home(3);
     spoil_last_write(&home, |mut store| {
         let mut voting = store.load::<VotingState>()?.voting;
-        voting.timeout_round = voting.round().plus(1000);
+        match &mut voting {
+            VotingState::Moonshot(state) => state.timeout_round = state.round().plus(1000),
+            VotingState::Pactus(state) => {
+                state.record(Cast::PreVoteChange(Step(999), Default::default()))
+            }
+        }
         store.write(&[], Some(&voting), Durability::Synced)
     });
     let mark = fs::read_to_string(home.0.join("key.used")).unwrap();
@@ -329,7 +334,8 @@ async fn the_offline_check_passes_a_sound_database_and_finds_a_forged_certificat
 
     let forge = |mut store: &Store, _: &Index| {
         let Committed { block, mut proof } = store.block_at(Height(1))?;
-        std::sync::Arc::make_mut(&mut proof.as_mut().unwrap().qc.signatures)[0].1.0[0] ^= 1;
+        std::sync::Arc::make_mut(&mut proof.as_mut().unwrap().certificate.signatures)[0].1.0[0] ^=
+            1;
         Ok(store.write(
             &[Record::Commit(Committed { block, proof })],
             None::<&VotingState>,

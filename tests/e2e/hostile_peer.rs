@@ -3,8 +3,9 @@
 use std::{fs, sync::Arc, time::SystemTime};
 
 use suprabft_chain::{
-    Block, CommitProof, Committed, EpochInfo, GenesisDigest, Header, HeaderFields, Height, Kind,
-    Mark, PayloadDigest, Qc, Round, Seat, Statement, Timestamp, TxId,
+    Ballot, Block, Certificate, Choice, CommitProof, Committed, EpochInfo, GenesisDigest, Header,
+    HeaderFields, Height, Kind, Mark, PayloadDigest, Protocol, Round, Seat, Statement, Timestamp,
+    TxId, Votes, pactus::Support,
 };
 use suprabft_client::TransactionStatus;
 use suprabft_consensus::{Message, Request, Status, supply};
@@ -40,12 +41,12 @@ async fn a_replica_will_not_talk_to_the_wrong_key_at_an_address() {
 }
 
 #[tokio::test]
-async fn two_prepares_in_a_round_become_evidence_that_outlasts_a_restart() {
+async fn two_votes_in_a_round_become_evidence_that_outlasts_a_restart() {
     let net = Net::of(4).await;
     let impostor = Impostor::new(&net);
     let round = Round(net.ask(0).await.unwrap().round + 2);
     impostor
-        .say(&net, Lane::Votes, [1, 2].map(|time| impostor.prepare(round, time)).into_iter())
+        .say(&net, Lane::Votes, [1, 2].map(|time| impostor.vote(round, time)).into_iter())
         .await;
     net.await_node(0, "accuse", |status| status.accused == ["node-3"]).await.unwrap();
     net.commit(0).await;
@@ -53,7 +54,11 @@ async fn two_prepares_in_a_round_become_evidence_that_outlasts_a_restart() {
     net.start(0).await.unwrap();
     let evidence = net.cli("evidence --node 0").await.json()["evidence"].clone();
     assert_eq!(evidence[0]["offender"], impostor.key.public().to_string());
-    assert_eq!((&evidence[0]["act"], &evidence[0]["round"]), (&"prepare".into(), &round.0.into()));
+    let act = match impostor.epoch.protocol {
+        Protocol::Moonshot => "prepare",
+        Protocol::Pactus => "precommit",
+    };
+    assert_eq!((&evidence[0]["act"], &evidence[0]["round"]), (&act.into(), &round.0.into()));
 }
 
 #[tokio::test]
@@ -62,7 +67,7 @@ async fn floods_garbage_and_oversized_messages_stop_nothing_under_a_cap_on_memor
     let impostor = Impostor::new(&net);
     let mut replica = net.run_limited(0, "ulimit -d 500000").await;
     let load = Load::start(&net.at(&[0]));
-    let future: Vec<_> = (1..20_000).map(|n| impostor.prepare(Round(1_000_000 * n), 1)).collect();
+    let future: Vec<_> = (1..20_000).map(|n| impostor.vote(Round(1_000_000 * n), 1)).collect();
     impostor.say(&net, Lane::Votes, future.into_iter()).await;
     let requests =
         (0..20_000).map(|_| supply::Message::Request(Request::Segment(Height(1))).encode());
@@ -144,15 +149,26 @@ fn proved_rival(net: &Net, epoch: &EpochInfo) -> Committed {
         })
     };
     let other_root = Header::new(HeaderFields { time: Timestamp(1), ..(*epoch.root).clone() });
-    let (header, child) = (child_of(&other_root), child_of(&child_of(&other_root)));
-    let statement = epoch.signed_bytes(Statement::Prepare(Kind::Normal, child.digest()));
+    let header = child_of(&other_root);
+    let (votes, signed, statement) = match epoch.protocol {
+        Protocol::Moonshot => {
+            let child = child_of(&header);
+            let prepare = Statement::Prepare(Kind::Normal, child.digest());
+            (Votes::Moonshot(Kind::Normal), child, prepare)
+        }
+        Protocol::Pactus => {
+            let precommit = Ballot::at(&header, Choice::Precommit(header.digest()));
+            (Votes::Pactus(Support::Unanimous), header.clone(), Statement::Ballot(precommit))
+        }
+    };
+    let statement = epoch.signed_bytes(statement);
     let sign =
         |node| (Seat(node), read_key(&net.home(node.into()).key()).unwrap().sign(&statement));
     let signatures = Arc::new((0..4).map(sign).collect());
-    let qc = Qc { epoch: epoch.number, kind: Kind::Normal, header: child, signatures };
+    let certificate = Certificate { epoch: epoch.number, votes, header: signed, signatures };
     Committed {
         block: Block { header: header.clone(), batches: Vec::new(), change: None },
-        proof: Some(CommitProof { header, descendants: Vec::new(), qc }),
+        proof: Some(CommitProof::direct(header, certificate)),
     }
 }
 

@@ -1,4 +1,6 @@
 //! End-to-end tests: the real binary, as real processes, on loopback.
+//!
+//! `E2E_PROTOCOL=pactus` gives their clusters that engine.
 
 mod abuse;
 mod answers;
@@ -10,6 +12,7 @@ mod clocks;
 mod cluster;
 mod connections;
 mod disk;
+mod engines;
 mod errors;
 mod hostile_peer;
 mod interruptions;

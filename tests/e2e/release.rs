@@ -10,8 +10,9 @@ use suprabft_testbed::Plan;
 
 use crate::support::{Net, command, copy_folder, eventually, run};
 
-/// Format 2's chain has a replay window, and its replica has pruned an epoch change.
-const FORMATS: [&str; 2] = ["format-1", "format-2"];
+/// Format 2's chain has a replay window, and its replica has pruned an epoch change. That of Pactus
+/// has an epoch change, both kinds of commit proof, and a replica that was killed in mid-round.
+const FORMATS: [&str; 3] = ["format-1", "format-2", "format-2-pactus"];
 
 fn fixture(format: &str, name: &str) -> String {
     let path = Path::new("tests/fixtures").join(format).join(name);

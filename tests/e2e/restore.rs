@@ -72,7 +72,8 @@ async fn a_backup_with_a_forged_proof_or_of_another_chain_is_refused() {
 
     let forge = |mut store: &Store, _: &Index| {
         let Committed { block, mut proof } = store.block_at(Height(1))?;
-        std::sync::Arc::make_mut(&mut proof.as_mut().unwrap().qc.signatures)[0].1.0[0] ^= 1;
+        std::sync::Arc::make_mut(&mut proof.as_mut().unwrap().certificate.signatures)[0].1.0[0] ^=
+            1;
         let forged = [Record::Commit(Committed { block, proof })];
         Ok(store.write(&forged, None::<&VotingState>, Durability::Synced)?)
     };

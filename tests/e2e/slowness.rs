@@ -65,7 +65,18 @@ async fn chaos_compares_each_sickness_with_the_replica_stopped() {
     let folder = tempfile::tempdir().unwrap();
     let report = folder.path().join("report.html");
     for scenario in ["slow-cpu", "slow-disk", "slow-link", "lossy-link"] {
-        let args = ["chaos", "--json", "--seed", "1", "--duration", "1s", "--scenario", scenario];
+        let args = [
+            "chaos",
+            "--json",
+            "--seed",
+            "1",
+            "--duration",
+            "1s",
+            "--scenario",
+            scenario,
+            "--protocol",
+            crate::support::protocol().name(),
+        ];
         let verdict = run(command(args).arg("--report").arg(&report)).await.json();
         assert_eq!(verdict["ok"], json!(true));
         let sickness = &verdict["sicknesses"][0];

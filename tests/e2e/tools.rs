@@ -2,17 +2,17 @@
 
 use serde_json::json;
 
-use crate::support::{Net, command, run};
+use crate::support::{Net, command, protocol, run};
 
 #[tokio::test]
 async fn a_short_chaos_pass_finds_no_violation_and_writes_its_report() {
     let folder = tempfile::tempdir().unwrap();
     let report = folder.path().join("report.html");
-    let v =
-        run(command(["chaos", "--json", "--seed", "1", "--duration", "35s", "--report"])
-            .arg(&report))
-        .await
-        .json();
+    let v = run(command(["chaos", "--json", "--seed", "1", "--duration", "35s", "--report"])
+        .arg(&report)
+        .args(["--protocol", protocol().name()]))
+    .await
+    .json();
     assert_eq!(
         json!([v["ok"], v["lost"], v["duplicated"], v["forks"], v["linearizable"]]),
         json!([true, 0, 0, 0, true])
@@ -33,10 +33,10 @@ async fn a_short_chaos_pass_finds_no_violation_and_writes_its_report() {
 
 #[tokio::test]
 async fn sim_reports_its_runs_and_replays_a_seed() {
-    let summary = run(&mut command(["sim", "--json", "--seed", "5", "--runs", "20"])).await.json();
+    let sim = ["sim", "--seed", "5", "--protocol", protocol().name()];
+    let summary = run(command(sim).args(["--json", "--runs", "20"])).await.json();
     assert_eq!(json!([summary["ok"], summary["runs"]]), json!([true, 20]));
-    let replay =
-        async || run(&mut command(["sim", "--seed", "5", "--runs", "1", "--trace"])).await.err;
+    let replay = async || run(command(sim).args(["--runs", "1", "--trace"])).await.err;
     assert!(replay().await.contains("COMMIT") && replay().await == replay().await);
 }
 
@@ -53,6 +53,8 @@ async fn bench_commits_all_that_it_offers_on_a_fresh_or_an_existing_cluster() {
         "1",
         "--delay",
         "10ms",
+        "--protocol",
+        protocol().name(),
     ]))
     .await
     .json();

@@ -8,6 +8,7 @@ use std::{
 
 use futures::TryStreamExt;
 use serde_json::{Value, json};
+use suprabft_chain::Protocol;
 use suprabft_client::{Error, Receipt};
 use suprabft_proto::{BlockPart, GetBlocksRequest, GetEpochProofsRequest, Proof};
 use suprabft_testbed::{Cluster, Plan};
@@ -197,6 +198,15 @@ async fn data_of_release_1_is_restored_and_recovered_and_its_client_does_not_fol
     for call in ["submit new".into(), format!("tx {}", after.id), "block latest".into()] {
         let line = format!("{call} --genesis old.toml --endpoint {endpoint} --timeout 3s");
         old_cli(&net, &line).await.fails(1, "the chain was restarted");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs release 1: run `make test-upgrade`"]
+async fn release_1_refuses_a_chain_that_runs_pactus() {
+    let net = Net::planned(&Plan { protocol: Some(Protocol::Pactus), ..Plan::on_free_ports(1) });
+    for line in ["run --home node-0", "genesis --show genesis.toml", "submit hello"] {
+        old_cli(&net, line).await.fails(1, "runs the protocol \"moonshot\", not \"pactus\"");
     }
 }
 

@@ -65,7 +65,9 @@ fn the_client_the_files_and_the_storage_depend_on_the_chain_and_on_no_engine() {
 fn only_the_replica_and_its_messages_know_both_the_engine_and_the_supply() {
     let imports = read_imports(Path::new("consensus/src/lib.rs"));
     assert_eq!(importers_of("supply", &imports), ["message", "replica"]);
-    assert_eq!(importers_of("moonshot", &imports), ["effects", "message", "replica"]);
+    for engine in ["moonshot", "pactus"] {
+        assert_eq!(importers_of(engine, &imports), ["chosen", "message", "state"]);
+    }
 }
 
 #[test]

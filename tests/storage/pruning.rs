@@ -4,7 +4,7 @@ use std::{fs, path::Path, thread};
 
 use suprabft_chain::{
     Act, Archive, Durability, Epoch, Evidence, Exhibit, HashedBatch, Height, HeldBatch, Kind,
-    Origin, Record,
+    Origin, Record, moonshot,
 };
 use suprabft_crypto::{PublicKey, Signature};
 use suprabft_storage::{
@@ -104,12 +104,17 @@ fn evidence_goes_with_the_blocks_of_its_round() {
         let header = chain.store.block_at(Height(height)).unwrap().block.header;
         let first = Exhibit { kind: Kind::Normal, header, signature: Signature([0; 64]) };
         let offender = PublicKey([offender; 32]);
-        let evidence = Evidence { offender, act: Act::Prepare, second: first.clone(), first };
+        let evidence = Evidence::Moonshot(moonshot::Evidence {
+            offender,
+            act: Act::Prepare,
+            second: first.clone(),
+            first,
+        });
         chain.write(&[Record::Evidence(evidence)], Durability::Synced);
     }
     chain.prune(8);
     let left = chain.store.evidence().unwrap();
-    assert_eq!(Vec::from_iter(left.iter().map(|it| it.offender)), [PublicKey([2; 32])]);
+    assert_eq!(Vec::from_iter(left.iter().map(|it| it.charge().offender)), [PublicKey([2; 32])]);
 }
 
 #[test]

@@ -106,7 +106,7 @@ impl Fixture {
             ..HeaderFields::clone(&self.tip)
         });
         self.tip = header.clone();
-        let proof = Some(CommitProof::by_name(&header));
+        let proof = Some(CommitProof::by_name(self.genesis.protocol, &header));
         let block =
             Block { header, batches: batches.iter().map(|it| it.digest()).collect(), change };
         self.write(&[Record::Commit(Committed { block, proof })], Durability::Synced);

@@ -3,7 +3,8 @@
 use suprabft_crypto::struct_codec;
 
 use crate::{
-    BlockDigest, Epoch, EpochInfo, Header, Invalid, Kind, Round, Signatures, Statement, Verifier, ensure,
+    BlockDigest, Epoch, EpochInfo, Header, Invalid, Kind, Round, Signatures, Statement, Verifier,
+    ensure,
 };
 
 /// A quorum of prepares of one kind for one block.

@@ -106,7 +106,8 @@ impl<A: Archive> Planner<'_, A> {
                 continue;
             };
             let stored = self.archive.commit_proof(height)?;
-            let mut proofs = stored.into_iter().chain([CommitProof::by_name(self.new.protocol, &block.header)]);
+            let mut proofs =
+                stored.into_iter().chain([CommitProof::by_name(self.new.protocol, &block.header)]);
             if let Some(proof) = proofs.find(|proof| proof.verify(verifier).is_ok()) {
                 return Ok(Committed { block, proof: Some(proof) });
             }

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    Archive, Block, BlockDigest, Branch, Certificate, EngineState, Epoch, Genesis, Header, Kept, Mark,
-    Round, Saved, Timestamp,
+    Archive, Block, BlockDigest, Branch, Certificate, EngineState, Epoch, Genesis, Header, Kept,
+    Mark, Round, Saved, Timestamp,
 };
 
 /// A block that has not committed here, and may have elsewhere.
@@ -51,7 +51,9 @@ impl Salvage {
         let headers = headers.into_iter().map(|header| (header.digest(), header)).collect();
         // What is certified in a past epoch has been kept or given up already.
         let may_have_committed = |header: &Header| {
-            header.epoch == saved.epoch.number && !saved.epoch.is_past() && header.height > tip.height
+            header.epoch == saved.epoch.number
+                && !saved.epoch.is_past()
+                && header.height > tip.height
         };
 
         let kept =
@@ -68,7 +70,9 @@ impl Salvage {
             let is_whole = whole_block(archive, &header.digest())?.is_some();
             salvage.certified.push(Certified { header: header.clone(), is_whole });
         }
-        salvage.certified.sort_by_key(|certified| (certified.header.round, certified.header.digest()));
+        salvage
+            .certified
+            .sort_by_key(|certified| (certified.header.round, certified.header.digest()));
         salvage.certified.dedup();
         Ok(salvage)
     }
@@ -99,7 +103,11 @@ impl Salvage {
 }
 
 /// It reaches down to just above the tip, or else as far as the headers are known.
-fn branch_to(certificate: Certificate, tip: &Header, headers: &BTreeMap<BlockDigest, Header>) -> Branch {
+fn branch_to(
+    certificate: Certificate,
+    tip: &Header,
+    headers: &BTreeMap<BlockDigest, Header>,
+) -> Branch {
     let mut ancestors = Vec::new();
     let mut lowest = &certificate.header;
     while let Some(parent) = headers.get(&lowest.parent)

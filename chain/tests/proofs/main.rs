@@ -1,5 +1,6 @@
 //! Each check of a certificate or proof, with the one forgery that only it refuses.
 
+mod pactus;
 mod recovery;
 mod snapshots;
 
@@ -8,9 +9,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use suprabft_chain::{
     Act, Batch, BatchDigest, Block, CommitProof, Committed, Committee, Epoch, EpochChange,
-    EpochProof, Evidence, Exhibit, Genesis, HashedBatch, Header, HeaderFields, Height, Inclusion,
-    Invalid, Kind, MAX_BLOCK_BATCHES, Mark, Parameters, PayloadDigest, Qc, ReceiptsProof, Round,
-    Seat, SignedChange, Statement, Timestamp, TxId, Validator, Verifier, Weight,
+    EpochProof, Exhibit, Genesis, HashedBatch, Header, HeaderFields, Height, Inclusion, Invalid,
+    Kind, MAX_BLOCK_BATCHES, Mark, Parameters, PayloadDigest, Qc, ReceiptsProof, Round, Seat,
+    SignedChange, Statement, Timestamp, TxId, Validator, Verifier, Weight, moonshot::Evidence,
 };
 use suprabft_crypto::{Ed25519, SecretKey, Signature, Signer, merkle, sha256};
 
@@ -66,8 +67,7 @@ fn qc(header: &Header) -> Qc {
 }
 
 fn proof(header: &Header) -> CommitProof {
-    let qc = qc(&child(header, header.round.0 + 1));
-    CommitProof { header: header.clone(), descendants: Vec::new(), qc }
+    CommitProof::direct(header.clone(), qc(&child(header, header.round.0 + 1)))
 }
 
 fn change_to(epoch: u64) -> SignedChange {
@@ -143,10 +143,11 @@ fn only_a_certified_child_in_the_next_round_of_the_same_epoch_commits() {
     let stranger = child(&edited(&first, |fields| fields.time.0 += 1), 2);
     let in_next_epoch = edited(&child(&first, 2), |fields| fields.epoch = Epoch(1));
     for header in [child(&first, 3), stranger, in_next_epoch] {
-        let forged = CommitProof { qc: qc(&header), ..proof(&first) };
+        let forged = CommitProof { certificate: qc(&header).into(), ..proof(&first) };
         assert_eq!(forged.verify(&verifier()), Err(Invalid::NotCommitted));
     }
-    let unsigned = CommitProof { qc: qc_by(&[], &child(&first, 2)), ..proof(&first) };
+    let unsigned =
+        CommitProof { certificate: qc_by(&[], &child(&first, 2)).into(), ..proof(&first) };
     assert!(unsigned.verify(&verifier()).is_err());
 }
 
@@ -268,7 +269,7 @@ fn evidence_convicts_only_for_two_genuine_signatures_that_no_honest_validator_ma
     let evidence = |act, first: (Kind, &Header), second: (Kind, &Header)| {
         let [first, second] = [first, second].map(|(kind, header)| {
             let statement = match act {
-                Act::Prepare => Statement::Prepare(kind, header.digest()),
+                _ => Statement::Prepare(kind, header.digest()),
                 Act::Proposal => Statement::Proposal(kind, header.digest()),
             };
             Exhibit { kind, header: header.clone(), signature: signatures(&[1], statement)[0].1 }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    Branch, CommitProof, Epoch, Genesis, Header, Invalid, Kept, Mark, Parameters, Qc, Round,
-    Timestamp, Verifier,
+    Branch, CommitProof, Epoch, Genesis, Header, Invalid, Kept, Mark, Parameters, Protocol, Qc,
+    Round, Timestamp, Verifier,
 };
 use suprabft_crypto::Ed25519;
 
@@ -30,7 +30,7 @@ fn kept() -> Kept {
         last: third.digest(),
         epochs: Vec::new(),
         committed: Some(proof(&second)),
-        certified: Some(Branch { ancestors: Vec::new(), qc: qc(&third) }),
+        certified: Some(Branch { ancestors: Vec::new(), certificate: qc(&third).into() }),
         drafted: Timestamp(1),
     }
 }
@@ -54,7 +54,7 @@ fn a_recovery_keeps_only_what_a_quorum_has_signed() {
     let check = |kept| recover(&genesis(), kept).map(drop);
     let up_to = |qc: Qc| Kept {
         last: qc.block(),
-        certified: Some(Branch { ancestors: Vec::new(), qc }),
+        certified: Some(Branch { ancestors: Vec::new(), certificate: qc.into() }),
         ..kept()
     };
     assert_eq!(check(kept()), Ok(()));
@@ -62,7 +62,7 @@ fn a_recovery_keeps_only_what_a_quorum_has_signed() {
     assert_eq!(check(Kept { last: fourth.digest(), ..kept() }), Err(Invalid::BrokenRun));
     assert_eq!(check(up_to(qc(&fourth))), Err(Invalid::BrokenRun));
     assert!(matches!(check(up_to(qc_by(&[0, 1], &third))), Err(Invalid::Weight { .. })));
-    let unsigned = Some(CommitProof::by_name(&second));
+    let unsigned = Some(CommitProof::by_name(Protocol::Moonshot, &second));
     assert_eq!(check(Kept { committed: unsigned, ..kept() }), Err(Invalid::NotCommitted));
 }
 
@@ -74,7 +74,7 @@ fn a_recovery_never_goes_on_from_a_block_after_the_last_of_an_epoch() {
     let up_to = |header: &Header| Kept {
         last: header.digest(),
         committed: Some(proof(&first)),
-        certified: Some(Branch { ancestors: vec![last.clone()], qc: qc(&after) }),
+        certified: Some(Branch { ancestors: vec![last.clone()], certificate: qc(&after).into() }),
         ..kept()
     };
     assert!(recover(&genesis(), up_to(&last)).is_ok());
@@ -91,8 +91,11 @@ fn old_proofs_hold_up_to_the_last_block_kept_and_no_further() {
     for header in [&fourth, &rival_of(&third)] {
         assert_eq!(proof(header).verify(past), Err(Invalid::GivenUp));
     }
-    assert_eq!(CommitProof::by_name(&third).verify(past), Ok(()));
-    assert_eq!(CommitProof::by_name(&rival_of(&first)).verify(past), Err(Invalid::NotCommitted));
+    assert_eq!(CommitProof::by_name(Protocol::Moonshot, &third).verify(past), Ok(()));
+    assert_eq!(
+        CommitProof::by_name(Protocol::Moonshot, &rival_of(&first)).verify(past),
+        Err(Invalid::NotCommitted)
+    );
 }
 
 #[test]
@@ -128,7 +131,7 @@ fn a_second_recovery_cannot_bring_back_what_the_first_gave_up() {
         ..kept()
     };
     assert_eq!(recover(&first, by_commit(proof(&fourth))), Err(Invalid::GivenUp));
-    let branch = Some(Branch { ancestors: Vec::new(), qc: qc(&fourth) });
+    let branch = Some(Branch { ancestors: Vec::new(), certificate: qc(&fourth).into() });
     let by_branch = Kept { last: fourth.digest(), certified: branch, ..by_commit(proof(&third)) };
     assert_eq!(recover(&first, by_branch), Err(Invalid::GivenUp));
 

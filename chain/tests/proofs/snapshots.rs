@@ -57,7 +57,7 @@ fn an_offer_needs_its_senders_signature_for_this_genesis_and_the_proof_of_its_bl
     assert_eq!(with(anchor(&child(&root(), 2))), Err(Invalid::Anchor));
     assert_eq!(with(Committed { proof: None, ..sound.clone() }), Err(Invalid::Anchor));
     let qc = qc_by(&[0, 1], &child(&manifest.block, 2));
-    let weak = Some(CommitProof { qc, ..proof(&manifest.block) });
+    let weak = Some(CommitProof { certificate: qc.into(), ..proof(&manifest.block) });
     assert!(matches!(with(Committed { proof: weak, ..sound }), Err(Invalid::Weight { .. })));
 }
 

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    BatchDigest, CommitProof, Committee, EpochInfo, FORMAT_VERSION, Genesis, Header, HeaderFields,
-    Kind, Mark, Parameters, PayloadDigest, Qc, Round, Statement, Validator, Weight,
+    Ballot, BatchDigest, CommitProof, Committee, EpochInfo, FORMAT_VERSION, Genesis, Header,
+    HeaderFields, Kind, Mark, Parameters, PayloadDigest, Protocol, Qc, Round, Signatures,
+    Statement, Step, Validator, Weight,
+    pactus::{BlockCertificate, Support},
 };
 use suprabft_crypto::{SecretKey, Signer};
 
@@ -19,12 +21,7 @@ pub fn committee(first: u8) -> Arc<Committee> {
 }
 
 pub fn genesis(chain_id: &str) -> Genesis {
-    Genesis {
-        chain_id: chain_id.into(),
-        committee: committee(0),
-        parameters: Parameters::default(),
-        recovery: None,
-    }
+    Genesis::new(chain_id.into(), committee(0), Parameters::default())
 }
 
 pub fn child(
@@ -48,15 +45,32 @@ pub fn child(
 }
 
 pub fn certify(epoch: &EpochInfo, header: Header, kind: Kind) -> Qc {
-    let bytes = epoch.signed_bytes(Statement::Prepare(kind, header.digest()));
+    let signatures = sign(epoch, Statement::Prepare(kind, header.digest()));
+    Qc { epoch: epoch.number, kind, header, signatures }
+}
+
+pub fn support(epoch: &EpochInfo, header: Header, support: Support) -> BlockCertificate {
+    let ballot = Ballot::at(&header, support.choice(header.digest()));
+    BlockCertificate::new(support, header, sign(epoch, Statement::Ballot(ballot)))
+}
+
+/// By three of the four.
+fn sign(epoch: &EpochInfo, statement: Statement) -> Signatures {
+    let bytes = epoch.signed_bytes(statement);
     let keys = (0..8).map(|n| SecretKey::from_seed([n; 32]));
     let signatures =
         keys.filter_map(|key| Some((epoch.committee.seat_of(&key.public())?, key.sign(&bytes))));
-    Qc { epoch: epoch.number, kind, header, signatures: Arc::new(signatures.take(3).collect()) }
+    Arc::new(signatures.take(3).collect())
 }
 
 pub fn commit(epoch: &EpochInfo, header: Header, child_round: u64) -> CommitProof {
+    if epoch.protocol == Protocol::Pactus {
+        return CommitProof::direct(
+            header.clone(),
+            support(epoch, header, Support::Keeps(Step(0))),
+        );
+    }
     let mark = if header.mark == Mark::Open { Mark::Open } else { Mark::AfterLast };
     let qc = certify(epoch, child(epoch, &header, child_round, &[], mark), Kind::Normal);
-    CommitProof { header, descendants: Vec::new(), qc }
+    CommitProof::direct(header, qc)
 }

@@ -3,7 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    Block, BlockDigest, CommitProof, Committee, EpochInfo, Evidence, Header, Kind, Native, Qc, Round, Seat,
+    Block, BlockDigest, CommitProof, Committee, EpochInfo, Evidence, Header, Kind, Native, Qc,
+    Round, Seat,
 };
 use suprabft_crypto::{PublicKey, Signer};
 
@@ -339,7 +340,9 @@ impl Engine for Moonshot {
 
     fn on_proof(&mut self, proof: &CommitProof, now: Now) -> Output<Message> {
         // The QC is for a later block, which a recovery may have given up.
-        if !self.safety.epoch().is_past() && let Native::Moonshot(qc) = proof.certificate.native() {
+        if !self.safety.epoch().is_past()
+            && let Native::Moonshot(qc) = proof.certificate.native()
+        {
             self.on_qc(&qc, now);
         }
         self.out.take()

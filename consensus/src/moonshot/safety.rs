@@ -6,7 +6,8 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    Block, Certificate, EngineState, EpochInfo, Header, Invalid, Kind, Qc, Round, Seat, Statement, Verifier,
+    Block, Certificate, EngineState, EpochInfo, Header, Invalid, Kind, Qc, Round, Seat, Statement,
+    Verifier,
 };
 use suprabft_crypto::{Signature, Signer, struct_codec};
 

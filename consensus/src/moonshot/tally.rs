@@ -7,7 +7,8 @@ use std::{
 };
 
 use suprabft_chain::{
-    Act, Block, BlockDigest, Committee, Exhibit, Header, Kind, Qc, Round, Seat, Weight, moonshot::Evidence,
+    Act, Block, BlockDigest, Committee, Exhibit, Header, Kind, Qc, Round, Seat, Weight,
+    moonshot::Evidence,
 };
 
 use super::message::{Prepare, Proposal, TcVote, Timeout};

@@ -67,9 +67,9 @@ impl Heard {
 
     /// Each signer with each of its choices.
     pub fn choices(&self) -> impl Iterator<Item = (Seat, Choice)> {
-        self.counts.iter().flat_map(|(choice, count)| {
-            count.signatures.keys().map(move |seat| (*seat, *choice))
-        })
+        self.counts
+            .iter()
+            .flat_map(|(choice, count)| count.signatures.keys().map(move |seat| (*seat, *choice)))
     }
 
     /// Those who have made any choice that `is_wanted`.

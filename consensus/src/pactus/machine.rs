@@ -204,7 +204,8 @@ impl Pactus {
     fn note_moments(&mut self, now: Now) {
         let committee = &self.safety.epoch().committee;
         let heard = self.tally.heard();
-        let has_quorum = |sort: fn(Choice) -> bool| committee.weigh(heard.signers(sort)) >= committee.quorum();
+        let has_quorum =
+            |sort: fn(Choice) -> bool| committee.weigh(heard.signers(sort)) >= committee.quorum();
         if self.moments.answered.is_none() && has_quorum(voter::is_answer) {
             self.moments.answered = Some(now.elapsed);
         }
@@ -395,9 +396,8 @@ impl Engine for Pactus {
     }
 
     fn decisions(&self, _: &impl Blocks) -> Vec<CommitProof> {
-        let proof = |commit: &BlockCertificate| {
-            CommitProof::direct(commit.header.clone(), commit.clone())
-        };
+        let proof =
+            |commit: &BlockCertificate| CommitProof::direct(commit.header.clone(), commit.clone());
         self.commits.values().map(proof).collect()
     }
 
@@ -457,7 +457,8 @@ impl Needs for Pactus {
     }
 
     fn votable(&self) -> impl Iterator<Item = &Block> {
-        let is_wanted = |block: &&Block| self.safety.may_vote(&Cast::Precommit(block.header.clone()));
+        let is_wanted =
+            |block: &&Block| self.safety.may_vote(&Cast::Precommit(block.header.clone()));
         self.tally.heard().proposal.iter().filter(is_wanted)
     }
 
@@ -471,12 +472,15 @@ impl Needs for Pactus {
         if let Some(heard) = self.tally.heard_in(Slot::of(&commit.header))
             && heard.weight(Choice::Precommit(block)) >= self.committee().weak_quorum()
         {
-            return Some(Vec::from_iter(heard.signers(|choice| choice == Choice::Precommit(block))));
+            return Some(Vec::from_iter(
+                heard.signers(|choice| choice == Choice::Precommit(block)),
+            ));
         }
         Some(commit.signatures.iter().map(|(seat, _)| *seat).collect())
     }
 
+    /// The pacemaker counts the proposal's way too.
     fn usual_round(&self) -> Option<Duration> {
-        self.pacemaker.patience().usual()
+        self.pacemaker.patience().usual().map(|usual| usual / 2)
     }
 }

@@ -84,9 +84,10 @@ impl Safety {
                 is_in_step && (state.precommitted().is_none() || self.has_seen_dissent)
             }
             // P4.1, P5 and P6
-            Cast::Keep(_) | Cast::PreVoteChange(..) | Cast::MainVoteChange(..) | Cast::Abstain(_) => {
-                is_in_step
-            }
+            Cast::Keep(_)
+            | Cast::PreVoteChange(..)
+            | Cast::MainVoteChange(..)
+            | Cast::Abstain(_) => is_in_step,
         };
         is_allowed && self.is_first_of_its_sort(cast) && self.is_sound(cast)
     }

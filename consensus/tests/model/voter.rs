@@ -9,10 +9,7 @@ use suprabft_chain::{
     Committee, EngineState, EpochInfo, Genesis, Header, HeaderFields, Kind, Parameters, Qc, Round,
     Seat, Timestamp, Validator, Weight,
 };
-use suprabft_consensus::{
-    VotingState,
-    moonshot::{Justification, Safety, Tc, TcVote},
-};
+use suprabft_consensus::moonshot::{Justification, Safety, Tc, TcVote, VotingState};
 use suprabft_crypto::{PublicKey, Signature, Signer};
 
 const NO_SIGNATURE: Signature = Signature([0; 64]);

@@ -6,8 +6,8 @@ use suprabft_chain::{
     Act, BatchDigest, Block, Epoch, Header, Height, Kind, Qc, Record, Round, Saved, Seat,
 };
 use suprabft_consensus::{
-    Availability, Blocks, Engine, Event, Extension, Moonshot, Needs, Now, Output, Payload, Place,
-    Progress, TimeoutCause, Timing, To, moonshot,
+    Availability, Blocks, Engine, Event, Extension, Needs, Now, Output, Payload, Place, Progress,
+    TimeoutCause, Timing, To, moonshot, moonshot::Moonshot,
 };
 use suprabft_crypto::{PublicKey, Signer};
 
@@ -75,7 +75,7 @@ struct Alone {
 impl Alone {
     fn new(me: Seat) -> Self {
         let validators = Validators::new(EQUAL_WEIGHTS);
-        let saved = Saved::fresh(&validators.genesis);
+        let Saved { epoch, tip, voting, .. } = Saved::fresh(&validators.genesis);
         let answers = Answers {
             kept: BTreeMap::new(),
             availability: Availability::Whole,
@@ -83,7 +83,8 @@ impl Alone {
             has_uncommitted_work: false,
             absent_from: Duration::MAX,
         };
-        let engine = Moonshot::new(Arc::new(key(me)), Timing::default(), &saved, START);
+        let engine =
+            Moonshot::new(Arc::new(key(me)), Timing::default(), &epoch, &tip, voting, START);
         Self { engine, answers, validators }
     }
 
@@ -278,7 +279,8 @@ fn a_validator_that_prepares_many_rivals_is_accused_once() {
     }
     let records = alone.engine.end_turn(START).records;
     let [Record::Evidence(evidence)] = &records[..] else { panic!("{records:?}") };
-    assert_eq!((evidence.offender, evidence.act), (key(OFFENDER).public(), Act::Prepare));
+    let charge = evidence.charge();
+    assert_eq!((charge.offender, charge.act), (key(OFFENDER).public(), Act::Prepare));
 }
 
 #[test]

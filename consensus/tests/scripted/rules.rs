@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use suprabft_chain::{Block, EngineState, Header, Kind, Qc, Round, Seat, Verifier};
 use suprabft_consensus::{
-    Output, Unsynced, VotingState,
+    Output, Unsynced,
+    moonshot::VotingState,
     moonshot::{Justification, Message, Safety, Tc},
 };
 use suprabft_crypto::Ed25519;

@@ -46,10 +46,7 @@ pub fn sync(output: Output<moonshot::Message>) -> Vec<moonshot::Message> {
     let mut effects = Effects::default();
     effects.add(output);
     let Ok(synced) = effects.write.persist(&mut NoDisk);
-    let vote = |message: &Message| match message {
-        Message::Moonshot(vote) => vote.clone(),
-        other => panic!("{other:?} is no vote"),
-    };
+    let vote = |message: &Message| message.as_moonshot().expect("it is a vote").clone();
     synced.messages().iter().map(vote).collect()
 }
 
@@ -65,12 +62,8 @@ impl Validators {
             key: key(Seat(seat)).public(),
             weight: Weight(weight),
         });
-        let genesis = Genesis {
-            chain_id: "scripted".into(),
-            committee: Arc::new(Committee::new(validators.collect()).unwrap()),
-            parameters: Parameters::default(),
-            recovery: None,
-        };
+        let committee = Arc::new(Committee::new(validators.collect()).unwrap());
+        let genesis = Genesis::new("scripted".into(), committee, Parameters::default());
         Self { epoch: genesis.first_epoch(), genesis }
     }
 

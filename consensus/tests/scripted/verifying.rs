@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use suprabft_chain::{EngineState, Invalid, Kind, Qc, Round, Saved, Seat};
 use suprabft_consensus::{
-    MessageVerifier, Replica, Timing, VotingState,
-    moonshot::{Justification, Message, Prepare, Proposal, Tc, Timeout, WINDOW},
+    MessageVerifier, Replica, Timing, VotingState, WINDOW, moonshot,
+    moonshot::{Justification, Message, Prepare, Proposal, Tc, Timeout},
 };
 use suprabft_crypto::Ed25519;
 
@@ -60,7 +60,10 @@ fn only_votes_for_the_lock_for_the_tip_or_from_long_ago_are_skipped() {
     let all = Validators::new(EQUAL_WEIGHTS);
     let tip = all.child(&all.epoch.root, 2).header;
     let locked = all.child(&tip, 2 + WINDOW).header;
-    let voting = VotingState { lock: all.qc(&locked), ..VotingState::new(&all.epoch) };
+    let voting = VotingState::Moonshot(moonshot::VotingState {
+        lock: all.qc(&locked),
+        ..EngineState::new(&all.epoch)
+    });
     let verifier =
         verifier_at(&all, Saved { tip: tip.clone(), voting, ..Saved::fresh(&all.genesis) });
     let recent_rival = all.rival(&all.epoch.root, 2).header;

@@ -7,10 +7,11 @@ use bytes::Bytes;
 use futures::Stream;
 use suprabft_chain::Height;
 use suprabft_crypto::codec::Codec;
-use suprabft_proto::{BlockHeader, BlockPart, Proof, Repeat, Transaction};
+use suprabft_proto::{BlockHeader, BlockPart, Repeat, Transaction};
 use suprabft_storage::{DeliveredBlock, Result, Store};
 use tonic::Status;
 
+use super::proof::to_proto;
 use crate::chain::{Chain, Reader};
 
 const PART_BYTES: usize = 256 << 10;
@@ -83,7 +84,7 @@ impl Cursor {
                 time: header.time.0,
             });
             if prove && let Some(proof) = block.commit_proof(store)? {
-                part.proof = Some(super::proof::to_proto(store, &proof));
+                part.proof = Some(to_proto(store, &proof));
             }
         }
         while let Some(summary) = block.batches.get(self.batch) {

@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use futures::StreamExt;
-use suprabft_chain::{Charge, Archive, Epoch, Height};
-use suprabft_crypto::codec::Codec;
+use suprabft_chain::{Archive, Charge, Epoch, Height};
 use suprabft_proto::{
     BlockPart, Evidence, GetBlockRequest, GetBlocksRequest, GetCommitProofRequest,
     GetDeliveryRequest, GetDeliveryResponse, GetEpochProofsRequest, GetEvidenceRequest,
@@ -18,11 +16,12 @@ use suprabft_proto::{
 use suprabft_storage::StoredOutcome;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{proof::to_proto, 
+use super::{
     blocks,
     change::Changes,
     lineage::restarted,
     outcomes::Outcomes,
+    proof::to_proto,
     receipts::{self, not_in_index},
     request::{digest, transaction_id, transaction_ids},
     streams::{Replies, Reply, StreamLimits, connection_of},

@@ -44,7 +44,8 @@ impl Inspector {
         let view = self.pipeline.view().await?;
         let chain = self.reader.chain();
         let evidence = self.reader.or_stop(chain.store.evidence())?;
-        let accused = evidence.iter().map(|found| name_of(&view.epoch.committee, &found.charge().offender));
+        let accused =
+            evidence.iter().map(|found| name_of(&view.epoch.committee, &found.charge().offender));
         let admitted = self.roster.admitted();
         let mut parted = self.comparisons.parted();
         parted.retain(|key, _| admitted.contains_key(key));

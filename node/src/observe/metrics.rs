@@ -40,8 +40,16 @@ impl Metrics {
         let Self { telemetry, counters } = self;
         registry.register("rounds", "Rounds entered", telemetry.rounds_entered.clone());
         registry.register("timeouts", "Rounds timed out, by cause", telemetry.timeouts.clone());
-        registry.register("kept_blocks", "Blocks that Pactus committed without the precommits of all", telemetry.kept_blocks.clone());
-        registry.register("steps", "Further steps that Pactus needed to end a round", telemetry.steps_entered.clone());
+        registry.register(
+            "kept_blocks",
+            "Blocks that Pactus committed without the precommits of all",
+            telemetry.kept_blocks.clone(),
+        );
+        registry.register(
+            "steps",
+            "Further steps that Pactus needed to end a round",
+            telemetry.steps_entered.clone(),
+        );
         registry.register("transactions", "Transactions delivered", telemetry.transactions.clone());
         registry.register(
             "fetches",

@@ -7,8 +7,7 @@ use std::{collections::BTreeSet, time::Instant};
 
 use foldhash::HashSet;
 use suprabft_chain::{
-    Archive, BatchDigest, Disk, Durability, Height, Installation, Saved, Snapshot,
-    TxId,
+    Archive, BatchDigest, Disk, Durability, Height, Installation, Saved, Snapshot, TxId,
 };
 use suprabft_consensus::VotingState;
 use suprabft_crypto::{PublicKey, codec::Codec};

@@ -6,7 +6,7 @@ use suprabft_chain::{MAX_BATCH_TRANSACTIONS, MAX_BLOCK_BATCHES, MAX_TRANSACTION_
 
 use suprabft_consensus::supply::MAX_UNDELIVERED;
 
-use crate::{action::Load, vice::Vice, sabotage::Tactic};
+use crate::{action::Load, sabotage::Tactic, vice::Vice};
 
 /// A batch, again and again.
 #[derive(Clone, Copy)]
@@ -106,6 +106,10 @@ pub const ATTACKS: &[Attack] = &[
     Attack { audience: Audience::Latecomer, ..attack("slow-server", &[Tactic::ServeSlowly], None) },
     Attack { audience: Audience::Latecomer, ..attack("padded-segments", &[Tactic::Pad], None) },
 ];
+
+/// Pactus misses the target under these too, at 10 validators. Its rounds then take so long that
+/// one block in each cannot carry the load.
+pub const UNDEFENDED_BY_PACTUS: &[&str] = &["combined"];
 
 /// These miss the target. The validators that they starve are too few to be believed, are needed
 /// for each quorum, and must fetch about as much as their links have room for.

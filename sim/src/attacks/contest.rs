@@ -6,7 +6,7 @@ use serde::Serialize;
 use suprabft_chain::Protocol;
 
 use super::{
-    catalogue::{ATTACKS, Attack, Audience, UNDEFENDED},
+    catalogue::{ATTACKS, Attack, Audience, UNDEFENDED, UNDEFENDED_BY_PACTUS},
     trial::{Service, Trial},
 };
 use crate::{action::Load, parallel::for_each_number};
@@ -39,7 +39,8 @@ struct Arena {
 
 impl Arena {
     fn new(protocol: Protocol, validators: usize) -> Self {
-        Self { protocol,
+        Self {
+            protocol,
             validators,
             batch: OnceLock::new(),
             baseline: OnceLock::new(),
@@ -48,8 +49,12 @@ impl Arena {
     }
 
     fn run(&self, audience: Audience, attack: Option<&Attack>) -> Service {
-        let measure = || Trial::new(self.protocol, self.validators, Audience::Validators, None).half_of_capacity();
-        Trial::new(self.protocol, self.validators, audience, attack).run(*self.batch.get_or_init(measure), attack)
+        let measure = || {
+            Trial::new(self.protocol, self.validators, Audience::Validators, None)
+                .half_of_capacity()
+        };
+        Trial::new(self.protocol, self.validators, audience, attack)
+            .run(*self.batch.get_or_init(measure), attack)
     }
 
     fn judge(&self, attack: &Attack) -> AttackResult {
@@ -83,16 +88,21 @@ fn hundredths(ratio: f64) -> f64 {
 }
 
 pub fn attack_names() -> Vec<&'static str> {
-    ATTACKS.iter().map(|attack| attack.name).collect()
+    ATTACKS.iter().chain(UNDEFENDED).map(|attack| attack.name).collect()
 }
 
-/// The attacks that show the limits of the defences.
-pub fn undefended_names() -> Vec<&'static str> {
-    UNDEFENDED.iter().map(|attack| attack.name).collect()
+/// Without the attacks that show the limits of the defences.
+pub fn defended_names(protocol: Protocol) -> Vec<&'static str> {
+    let mut names: Vec<_> = ATTACKS.iter().map(|attack| attack.name).collect();
+    if protocol == Protocol::Pactus {
+        names.retain(|name| !UNDEFENDED_BY_PACTUS.contains(name));
+    }
+    names
 }
 
 /// Each attack that is named, on a committee of each of `sizes`.
-pub fn run_attacks(protocol: Protocol,
+pub fn run_attacks(
+    protocol: Protocol,
     names: &[&str],
     sizes: &[usize],
     ran_one: impl Fn() + Sync,

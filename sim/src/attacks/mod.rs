@@ -4,4 +4,4 @@ mod catalogue;
 mod contest;
 mod trial;
 
-pub use contest::{AttackResult, attack_names, run_attacks, undefended_names};
+pub use contest::{AttackResult, attack_names, defended_names, run_attacks};

@@ -57,7 +57,12 @@ pub struct Trial {
 impl Trial {
     /// Without an attack, the faulty validators are stopped. They are spread among the others, so
     /// that as few honest leaders as can be follow one another.
-    pub fn new(protocol: Protocol, validators: usize, audience: Audience, attack: Option<&Attack>) -> Self {
+    pub fn new(
+        protocol: Protocol,
+        validators: usize,
+        audience: Audience,
+        attack: Option<&Attack>,
+    ) -> Self {
         let (faulty, honest): (Vec<_>, _) =
             (0..validators).partition(|node| *node > 0 && node % 3 == 0);
         let mut setup = Setup {

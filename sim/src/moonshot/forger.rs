@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use suprabft_chain::{
-    Block, EpochInfo, Header, Kind, Qc, Round, Statement,
-};
+use suprabft_chain::{Block, EpochInfo, Header, Kind, Qc, Round, Statement};
 use suprabft_consensus::{
     Message,
     moonshot::{self, Justification, Prepare, Proposal, Timeout},

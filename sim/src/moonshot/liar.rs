@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use suprabft_chain::{
-    Certificate, EpochInfo, Header, HeaderFields, Kind, Mark, Native, Qc, Round,
-};
+use suprabft_chain::{Certificate, EpochInfo, Header, HeaderFields, Kind, Mark, Native, Qc, Round};
 use suprabft_consensus::{
     Message,
     moonshot::{self, Justification, Proposal},

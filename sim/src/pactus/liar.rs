@@ -134,7 +134,8 @@ impl Liar {
                 }
                 let is_change =
                     matches!(choice, Choice::PreVoteChange(_) | Choice::MainVoteChange(_));
-                !self.has(Vice::TwoFaced) || is_change == (peer + turn(choice.step()) / 3).is_multiple_of(2)
+                !self.has(Vice::TwoFaced)
+                    || is_change == (peer + turn(choice.step()) / 3).is_multiple_of(2)
             }
             pactus::Message::NextStep(certificate) => {
                 !self.has(Vice::Rush) || is_the_one(certificate.step())

@@ -47,11 +47,14 @@ impl Referee for PactusReferee {
             _ => return Ok(()),
         };
         let slot = message.slot();
-        let is_whole = choice.act() != Act::Precommit || block.is_some_and(|it| is_stored(it, disk));
+        let is_whole =
+            choice.act() != Act::Precommit || block.is_some_and(|it| is_stored(it, disk));
         require(is_whole && is_recorded(slot, choice, &disk.voting), || {
             format!("node {node} sent, before it was synced, {message:?}")
         })?;
-        let judged = self.follows_last_round(slot, block).and_then(|()| self.sign(slot, seat, choice, seats));
+        let judged = self
+            .follows_last_round(slot, block)
+            .and_then(|()| self.sign(slot, seat, choice, seats));
         judged.map_err(|wrong| format!("node {node} signed {choice:?} in {slot:?}, {wrong}"))
     }
 
@@ -157,7 +160,8 @@ impl Story {
         let Some(own) = self.signed.get(&(seat, Act::Precommit, Step(0))) else { return true };
         let mut dissenters = BTreeSet::new();
         for ((signer, act, _), choice) in &self.signed {
-            if (*act == Act::Precommit && choice != own) || *choice == Choice::PreVoteChange(Step(0))
+            if (*act == Act::Precommit && choice != own)
+                || *choice == Choice::PreVoteChange(Step(0))
             {
                 dissenters.insert(*signer);
             }

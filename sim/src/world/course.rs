@@ -14,9 +14,9 @@ use crate::{
     action::{Action, Stop},
     agenda::Arrival,
     byzantine::Traitor,
-    pactus::Forgery,
     coverage::Path,
     joining::Joining,
+    pactus::Forgery,
     process::{Job, Process},
     setup::signed_change,
 };

@@ -52,7 +52,10 @@ impl World {
         let (scheme, signers) = scheme::keys(setup.weights.len(), setup.real_signatures);
         let committee = committee(&signers, &setup.weights);
         let parameters = Parameters { replay_window: setup.replay_window, ..Parameters::default() };
-        let genesis = Genesis { protocol: setup.protocol, ..Genesis::new("sim".into(), committee, parameters) };
+        let genesis = Genesis {
+            protocol: setup.protocol,
+            ..Genesis::new("sim".into(), committee, parameters)
+        };
         let mut nodes = Vec::new();
         for key in (0..signers.len()).chain(setup.twins.iter().copied()) {
             let vices = setup.traitors.iter().find(|(traitor, _)| *traitor == key);

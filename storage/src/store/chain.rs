@@ -10,9 +10,9 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::{Mutex, ReentrantMutex};
-use suprabft_chain::{Charge, 
-    Adoption, Archive, Batch, BatchDigest, BatchHeader, Block, BlockDigest, Committed, Disk,
-    Durability, EngineState, Epoch, EpochInfo, EpochProof, Evidence, Genesis, Header, Height,
+use suprabft_chain::{
+    Adoption, Archive, Batch, BatchDigest, BatchHeader, Block, BlockDigest, Charge, Committed,
+    Disk, Durability, EngineState, Epoch, EpochInfo, EpochProof, Evidence, Genesis, Header, Height,
     Record, Saved,
 };
 use suprabft_crypto::{Ed25519, codec::Codec};
@@ -116,7 +116,7 @@ impl Store {
             let verifiers = genesis.verifiers(Arc::new(Ed25519::default()));
             for evidence in self.evidence()? {
                 let Charge { offender, act, epoch, .. } = evidence.charge();
-let verifier = verifiers.get(epoch.0 as usize);
+                let verifier = verifiers.get(epoch.0 as usize);
                 if !verifier.is_some_and(|verifier| evidence.convicts(verifier)) {
                     draft.delete(key(EVIDENCE, &(offender, act)));
                 }

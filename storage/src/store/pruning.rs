@@ -3,7 +3,9 @@
 //! Raising the horizon is one record, which the replica writes in order with its others. All that
 //! follows is done here in small writes, so that no vote waits long behind one.
 
-use suprabft_chain::{Archive, BatchDigest, Charge, Committed, Durability, Evidence, Height, Timestamp};
+use suprabft_chain::{
+    Archive, BatchDigest, Charge, Committed, Durability, Evidence, Height, Timestamp,
+};
 use suprabft_crypto::codec::Codec;
 
 use super::{

@@ -1,9 +1,9 @@
 //! The changes that each record makes.
 
 use bytes::Bytes;
-use suprabft_chain::{Charge, 
-    Batch, BatchDigest, BatchHeader, Block, Committed, EpochProof, HashedBatch, Height, HeldBatch,
-    Record, TxId,
+use suprabft_chain::{
+    Batch, BatchDigest, BatchHeader, Block, Charge, Committed, EpochProof, HashedBatch, Height,
+    HeldBatch, Record, TxId,
 };
 use suprabft_crypto::{Signature, codec::Codec, struct_codec};
 

@@ -44,7 +44,11 @@ pub struct Run {
 
 /// `progress` is given a line for each step.
 pub async fn run(options: &Options, progress: &dyn Fn(String)) -> Result<Run> {
-    let plan = Plan { parameters: options.parameters, protocol: options.protocol, ..Plan::on_free_ports(options.nodes) };
+    let plan = Plan {
+        parameters: options.parameters,
+        protocol: options.protocol,
+        ..Plan::on_free_ports(options.nodes)
+    };
     let mut scratch = Scratch::new(&plan)?;
     scratch.up().await?;
     let recorder = Arc::new(Recorder::default());

@@ -4,9 +4,16 @@ use bytes::Bytes;
 use futures::StreamExt;
 use hyper_util::rt::TokioIo;
 use suprabft_chain::{
-    EpochInfo, HashedBatch, Header, HeaderFields, Kind, Round, Seat, Statement, Timestamp, TxId,
+    Ballot, Choice, EpochInfo, HashedBatch, Header, HeaderFields, Kind, Protocol, Round, Seat,
+    Statement, Timestamp, TxId,
 };
-use suprabft_consensus::{moonshot, moonshot::Prepare, supply};
+use suprabft_consensus::{
+    moonshot,
+    moonshot::Prepare,
+    pactus,
+    pactus::{Cast, Slot, Vote},
+    supply,
+};
 use suprabft_crypto::{SecretKey, Signer, codec::Codec};
 use suprabft_files::{read_genesis, read_key};
 use suprabft_node::internal::{Identity, Lane};
@@ -68,7 +75,8 @@ impl Impostor {
         supply::Message::Batch(sealed.batch().clone()).encode()
     }
 
-    pub fn prepare(&self, round: Round, time: u64) -> Vec<u8> {
+    /// The engine's first vote for a block, which differs with the `time`.
+    pub fn vote(&self, round: Round, time: u64) -> Vec<u8> {
         let proposer = self.epoch.committee.leader(round);
         let header = Header::new(HeaderFields {
             round,
@@ -76,15 +84,18 @@ impl Impostor {
             time: Timestamp(time),
             ..(*self.epoch.root).clone()
         });
-        let signature = self
-            .key
-            .sign(&self.epoch.signed_bytes(Statement::Prepare(Kind::Normal, header.digest())));
-        moonshot::Message::Prepare(Prepare {
-            kind: Kind::Normal,
-            header,
-            signer: Seat(3),
-            signature,
-        })
-        .encode()
+        let sign = |statement| self.key.sign(&self.epoch.signed_bytes(statement));
+        match self.epoch.protocol {
+            Protocol::Moonshot => {
+                let (kind, signer) = (Kind::Normal, Seat(3));
+                let signature = sign(Statement::Prepare(kind, header.digest()));
+                moonshot::Message::Prepare(Prepare { kind, header, signer, signature }).encode()
+            }
+            Protocol::Pactus => {
+                let ballot = Ballot::at(&header, Choice::Precommit(header.digest()));
+                let (slot, by) = (Slot::of(&header), (Seat(3), sign(Statement::Ballot(ballot))));
+                pactus::Message::Vote(Vote { slot, cast: Cast::Precommit(header), by }).encode()
+            }
+        }
     }
 }

@@ -23,6 +23,7 @@ use std::{
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::Value;
+use suprabft_chain::Protocol;
 use suprabft_client::{Block, Client, Receipt, Verdict, Wait};
 use suprabft_proto::chain_client::ChainClient;
 use suprabft_testbed::{Cluster, Plan, Scratch};
@@ -37,6 +38,11 @@ use tonic::transport::Channel;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_suprabft");
 /// Only a test that is failing ever waits this long.
 pub const LIMIT: Duration = Duration::from_secs(60);
+
+/// The engine of each cluster whose plan names none.
+pub fn protocol() -> Protocol {
+    std::env::var("E2E_PROTOCOL").map_or(Protocol::default(), |name| name.parse().unwrap())
+}
 
 pub struct Ran {
     pub code: Option<i32>,
@@ -202,7 +208,8 @@ pub fn plan_with(nodes: usize, settings: &[(&str, &str)]) -> Plan {
 impl Net {
     /// Set up, and not yet started.
     pub fn planned(plan: &Plan) -> Self {
-        let mut scratch = Scratch::new(plan).unwrap();
+        let plan = Plan { protocol: plan.protocol.or(Some(protocol())), ..plan.clone() };
+        let mut scratch = Scratch::new(&plan).unwrap();
         scratch.cluster.program = BINARY.into();
         Self(scratch)
     }

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use suprabft_chain::{HashedBatch, Saved, Seat};
-use suprabft_consensus::{Event, Input, Message, Now, Replica, Timing};
+use suprabft_consensus::{Event, Input, Message, Now, Replica, Timing, VotingState, moonshot};
 use suprabft_crypto::{Ed25519, Signer};
 
 use crate::validators::{NoDisk, ROUND_TIMEOUT, START, Validators, key};
@@ -34,6 +34,13 @@ impl Harness {
         let (signer, scheme) = (Arc::new(key(me)), Arc::new(Ed25519::default()));
         let replica = Replica::new(signer, scheme, timing, Saved::fresh(&validators.genesis), now);
         Self { replica, validators, now, events: Vec::new(), me }
+    }
+
+    pub fn voting(&self) -> moonshot::VotingState {
+        let VotingState::Moonshot(state) = self.replica.voting() else {
+            panic!("it runs Moonshot")
+        };
+        state
     }
 
     /// Gives the replica a batch of its own, so that it has something to order.

@@ -29,7 +29,7 @@ impl Leader {
         let first = harness.block(&harness.epoch.root, Round(1), Vec::new());
         let proposal = harness.proposal(&first, Qc::of_root(&harness.epoch));
         harness.receive(FIRST_LEADER, moonshot::Message::Proposal(proposal));
-        let optimistic = harness.replica.voting().proposed.optimistic.clone().unwrap();
+        let optimistic = harness.voting().proposed.optimistic.clone().unwrap();
         assert_eq!(optimistic.round, OUR_ROUND);
         Self { entry: harness.qc(&first.header), harness, optimistic }
     }
@@ -59,7 +59,7 @@ fn a_leader_that_prepared_its_optimistic_block_holds_the_repeat_back_for_a_momen
 fn a_leader_that_timed_out_the_round_before_repeats_at_once() {
     let mut leader = Leader::new(EQUAL_WEIGHTS, Seat(2));
     leader.harness.handle(Input::Lost(key(FIRST_LEADER).public()));
-    assert_eq!(leader.harness.replica.voting().timeout_round, Round(1));
+    assert_eq!(leader.harness.voting().timeout_round, Round(1));
     leader.enter_round();
     assert_eq!(leader.normal_proposal(), Some(&leader.optimistic));
 }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use suprabft_chain::{EngineState, Kind, Qc, Round, Seat, Statement};
 use suprabft_consensus::{
-    Event, VotingState, moonshot,
+    Event, moonshot,
+    moonshot::VotingState,
     moonshot::{Justification, Proposal, Safety, Tc, TcVote},
 };
 

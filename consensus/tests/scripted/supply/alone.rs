@@ -95,7 +95,11 @@ impl Alone {
     pub fn proof(&self, block: &Block) -> CommitProof {
         let child = self.validators.block(&block.header, block.header.round.next(), Vec::new());
         let qc = self.validators.qc(&child.header);
-        CommitProof { header: block.header.clone(), descendants: Vec::new(), qc }
+        CommitProof {
+            header: block.header.clone(),
+            descendants: Vec::new(),
+            certificate: qc.into(),
+        }
     }
 
     pub fn receive(&mut self, from: Seat, message: Message<HashedBatch>) -> Output<Message> {

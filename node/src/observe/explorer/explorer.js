@@ -4,8 +4,8 @@
  * @typedef {{name: string, key: string, weight: number}} Validator
  * @typedef {Validator & {connected: boolean, height: number, clock_offset_ms: number}} Peer
  * @typedef {{name: string, key: string, detail: string}} Slow
- * @typedef {{chain_id: string, key: string, role: string, epoch: number, round: number,
- *   height: number, committee: Validator[], peers: Peer[], problem: ?string,
+ * @typedef {{chain_id: string, protocol: string, key: string, role: string, epoch: number,
+ *   round: number, height: number, committee: Validator[], peers: Peer[], problem: ?string,
  *   warnings: string[], slow: Slow[]}} Status
  * @typedef {{round: number, leader: ?string, stage: string, height: ?number,
  *   transactions: number, commit_ms: ?number}} Round

@@ -1,0 +1,20 @@
+"""What a mutant is, and the tests that may judge one."""
+
+from dataclasses import dataclass
+
+SIMULATOR = ("-p", "suprabft-sim", "--test", "campaign", "two_thousand_seeds")
+MODEL = ("-p", "suprabft-consensus", "--test", "model")
+SCRIPTED = ("-p", "suprabft-consensus", "--test", "scripted")
+PACTUS_SIMULATOR = ("-p", "suprabft-sim", "--test", "campaign", "pactus_is_safe")
+PACTUS_MODEL = ("-p", "suprabft-sim", "--test", "pactus", "model::")
+PACTUS_STORIES = ("-p", "suprabft-sim", "--test", "transcripts", "of_pactus")
+
+# A file, the text to find, and what to put in its place.
+Edit = tuple[str, str, str]
+
+
+@dataclass
+class Mutant:
+    name: str
+    judge: tuple[str, ...]
+    edits: list[Edit]
