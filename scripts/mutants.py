@@ -36,7 +36,7 @@ def objection(copy: Path, judge: tuple[str, ...]) -> str | None:
     command = ["cargo", "test", "--release", *judge]
     env = {**os.environ, "CARGO_TARGET_DIR": str(ROOT / "target/mutants"), "RUST_BACKTRACE": "0"}
     # Each shortcut shows within three rounds, and some make further ones far too large.
-    env |= {"CARGO_PROFILE_RELEASE_OPT_LEVEL": "1", "MODEL_ROUNDS": "3", "MODEL_STEPS": "2,1"}
+    env |= {"CARGO_PROFILE_RELEASE_OPT_LEVEL": "1", "MODEL_ROUNDS": "3"}
     ran = subprocess.run(command, cwd=copy, env=env, capture_output=True, text=True, check=False)
     if ran.returncode == 0:
         return None

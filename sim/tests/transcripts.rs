@@ -101,12 +101,16 @@ fn play(protocol: Protocol, script: &str) -> Result<String, String> {
         match &command.split(' ').collect::<Vec<_>>()[..] {
             ["cluster", rest @ ..] => {
                 world = cluster(protocol, rest);
-                puppet = if let ["traitor", node, "Puppet"] = rest { node.parse().ok() } else { None };
+                puppet =
+                    if let ["traitor", node, "Puppet"] = rest { node.parse().ok() } else { None };
             }
             [how @ ("run" | "run-with-votes" | "skip"), milliseconds] => {
                 world.run_for(Duration::from_millis(milliseconds.parse().unwrap()));
-                let is_puppets = |entry: &Entry| matches!(entry, Entry::Event(node, _) if Some(*node) == puppet);
-let lines = world.trace.take_lines(|entry| !is_puppets(entry) && *how != "skip" && is_shown(entry, *how != "run"));
+                let is_puppets =
+                    |entry: &Entry| matches!(entry, Entry::Event(node, _) if Some(*node) == puppet);
+                let lines = world.trace.take_lines(|entry| {
+                    !is_puppets(entry) && *how != "skip" && is_shown(entry, *how != "run")
+                });
                 output.extend(lines.iter().map(|line| format!("{line}\n")));
             }
             ["forge", node, what @ .., "to", peers] => {

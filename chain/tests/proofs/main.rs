@@ -269,8 +269,8 @@ fn evidence_convicts_only_for_two_genuine_signatures_that_no_honest_validator_ma
     let evidence = |act, first: (Kind, &Header), second: (Kind, &Header)| {
         let [first, second] = [first, second].map(|(kind, header)| {
             let statement = match act {
-                _ => Statement::Prepare(kind, header.digest()),
                 Act::Proposal => Statement::Proposal(kind, header.digest()),
+                _ => Statement::Prepare(kind, header.digest()),
             };
             Exhibit { kind, header: header.clone(), signature: signatures(&[1], statement)[0].1 }
         });

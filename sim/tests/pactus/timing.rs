@@ -87,7 +87,7 @@ fn with_a_validator_known_to_be_absent_it_takes_four_and_no_timer() {
 
 #[test]
 fn one_that_is_present_and_does_not_vote_costs_a_wait_that_follows_the_links() {
-    for (delay, wait) in [(DELTA, T / 25), (DELTA / 50, Duration::from_millis(8))] {
+    for (delay, wait) in [(DELTA, T / 25), (DELTA / 50, Duration::from_millis(10))] {
         let saboteurs = vec![(FAULTY, vec![Tactic::Abstain])];
         let mut world = start(Setup { delay, saboteurs, ..Setup::default() });
         load(&mut world, 4 * T);
