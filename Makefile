@@ -5,6 +5,8 @@ PREFIX ?= $(HOME)/.local
 BASE ?= debian:12-slim
 FUZZ_SECONDS ?= 180
 SOAK_RUNS ?= 30
+# The end-to-end tests that no engine has a part in, or that choose their own.
+ENGINE_FREE := certificates client_port connections engines errors interruptions names release reload start stuck upgrade
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
 .PHONY: build demo test test-upgrade soak install dist image mutants all-mutants fuzz prepare
@@ -19,6 +21,7 @@ demo: build
 test test-upgrade soak: NEEDS := --tests
 test: prepare
 	cargo test --release --locked --no-fail-fast
+	E2E_PROTOCOL=pactus cargo test --release --locked --test e2e -- $(ENGINE_FREE:%=--skip %::)
 
 test-upgrade: prepare
 	scripts/test-upgrade.sh

@@ -81,7 +81,7 @@ async fn operators_draft_sign_and_submit_and_bad_changes_are_refused() {
         json!([shown["signers"], shown["changes"][0]]),
         json!([["node-0", "node-1"], "reweight node-1 from 1 to 2"])
     );
-    net.cli("committee submit change.toml").await.fails(1, "weight 2, and a quorum is 3");
+    net.cli("committee submit change.toml").await.fails(1, "weight 2, and 3 is needed");
     let text = fs::read_to_string(net.dir.join("rival.toml")).unwrap();
     fs::write(net.dir.join("edited.toml"), text.replacen("weight = 1", "weight = 9", 1)).unwrap();
     net.cli("committee submit edited.toml").await.fails(1, "a signature is wrong");
