@@ -143,6 +143,6 @@ MUTANTS = [
     Mutant(
         "pactus: give up a precommitted block in a recovery without a word",
         PACTUS_SIMULATOR,
-        [("consensus/src/pactus/state.rs", "        self.precommitted()\n", "None")],
+        [("consensus/src/pactus/state.rs", "else { self.precommitted() }", "else { None }")],
     ),
 ]

@@ -1,6 +1,7 @@
 //! Either engine's signatures for a block, for those who only store, pass on or check them.
 
 use bytes::Bytes;
+use serde::Serialize;
 use suprabft_crypto::{
     codec::{Codec, DecodeError},
     struct_codec,
@@ -48,6 +49,18 @@ pub struct Certificate {
 }
 struct_codec!(Certificate { epoch, votes, header, signatures });
 
+/// What a replica knows to stand behind a block. Of rivals in one round, only the one with most can
+/// have committed, once that is a quorum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Backing {
+    /// That is no proof, so a recovery cannot keep the block.
+    OwnVote,
+    WeakQuorum,
+    Quorum,
+    Committed,
+}
+
 /// A [`Certificate`] as its own engine has it. The layouts are the same.
 pub enum Native {
     Moonshot(Qc),
@@ -78,6 +91,14 @@ impl Certificate {
         match self.votes {
             Votes::Moonshot(_) => Protocol::Moonshot,
             Votes::Pactus(_) => Protocol::Pactus,
+        }
+    }
+
+    pub fn backing(&self) -> Backing {
+        if self.votes == Votes::Pactus(Support::Precommits) {
+            Backing::WeakQuorum
+        } else {
+            Backing::Quorum
         }
     }
 

@@ -46,7 +46,7 @@ pub use archive::Archive;
 pub use ballot::{Ballot, Choice};
 pub use batch::{Batch, BatchHeader, HashedBatch};
 pub use block::{Block, FORMAT_VERSION, Header, HeaderFields, Mark};
-pub use certificate::{Certificate, Native, Votes};
+pub use certificate::{Backing, Certificate, Native, Votes};
 pub use change::{EpochChange, SignedChange};
 pub use commit::CommitProof;
 pub use committed::Committed;

@@ -14,8 +14,7 @@ pub trait EngineState: Codec {
     /// The state of a replica that has signed nothing in `epoch`.
     fn new(epoch: &EpochInfo) -> Self;
 
-    /// For the latest blocks that may have committed elsewhere; of two in one round, the likelier
-    /// first.
+    /// For the latest blocks that may have committed elsewhere.
     fn certificates(&self) -> Vec<Certificate>;
 
     /// A block that may have committed elsewhere, although the replica has no certificate for it.

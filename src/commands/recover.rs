@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use suprabft_chain::{Certified, Genesis, Header, Height, Validator};
+use suprabft_chain::{Backing, Certified, Genesis, Header, Height, Validator};
 use suprabft_crypto::Signer;
 use suprabft_files::{genesis_to_toml, read_genesis, read_key, replace};
 use suprabft_node::internal::{Adopter, GivenUp, Home, Offer, salvage};
@@ -71,12 +71,14 @@ fn show(cx: &Context, Offer { genesis, epoch, salvage, earliest }: &Offer) -> Re
     let validators = epoch.committee.validators();
     let mut value = header_json(&salvage.tip);
     let mut certified = Vec::new();
-    let mut rows = vec![row(&salvage.tip, "committed")];
-    for Certified { header, is_whole } in &salvage.certified {
+    let mut rows = vec![row(&salvage.tip, state(Backing::Committed))];
+    for Certified { header, backing, is_whole } in &salvage.certified {
         let mut entry = header_json(header);
         entry["whole"] = json!(is_whole);
+        entry["backing"] = json!(backing);
         certified.push(entry);
-        rows.push(row(header, if *is_whole { "certified" } else { "certified, not here" }));
+        let lack = if *is_whole { "" } else { ", not here" };
+        rows.push(row(header, &format!("{}{lack}", state(*backing))));
     }
     value["genesis"] = json!(genesis.digest());
     value["earliest_height"] = json!(earliest);
@@ -88,20 +90,31 @@ fn show(cx: &Context, Offer { genesis, epoch, salvage, earliest }: &Offer) -> Re
     }
     value["certified"] = json!(certified);
     value["can_keep"] = header_json(&salvage.last);
+    value["can_keep"]["backing"] = json!(salvage.backing);
     value["validators"] = json!(validators);
     cx.out.result(&value, || {
         let last = &salvage.last;
         format!(
-            "{}\n\n{}\n\nThis replica can keep up to block {}: epoch {}, round {}.\n\
-             Whoever has the highest epoch, and then round, drafts the new file; of those, one that has \
-             committed the block.",
+            "{}\n\n{}\n\nThis replica can keep up to block {}: epoch {}, round {}, {}.\n\
+             Whoever has the highest epoch, and then round, drafts the new file. Within a round, \
+             committed comes before certified, and that before backed.",
             table(["height", "state", "epoch", "round", "block"], rows),
             seats(validators),
             last.height,
             last.epoch,
-            last.round
+            last.round,
+            state(salvage.backing)
         )
     })
+}
+
+fn state(backing: Backing) -> &'static str {
+    match backing {
+        Backing::Committed => "committed",
+        Backing::Quorum => "certified",
+        Backing::WeakQuorum => "backed",
+        Backing::OwnVote => "only precommitted",
+    }
 }
 
 /// As `--validator` takes them.
@@ -153,9 +166,15 @@ fn adopt(cx: &Context, home: &Home, genesis: &Genesis, discard: bool) -> Result<
     if !adopter.given_up().is_empty() {
         note(format!("Adopting this file gives up {}", describe_given_up(adopter.given_up())));
         if !discard {
+            let is_unproved = |block: &GivenUp| block.backing == Backing::OwnVote;
+            let remedy = if adopter.given_up().iter().all(is_unproved) {
+                "it can be kept only once a third of the weight has run together and backed it; do \
+                 that and draft the file again"
+            } else {
+                "draft the file from the replica that has most"
+            };
             let refusal = Kind::Refused.because(format!(
-                "nothing was changed, since this replica would give up {} blocks; draft the file \
-                 from the replica that has most, or add --discard",
+                "nothing was changed, since this replica would give up {} blocks; {remedy}, or add --discard",
                 adopter.given_up().len()
             ));
             return Err(refusal.with_result(value).into());
@@ -199,10 +218,9 @@ pub fn summary(genesis: &Genesis) -> (Value, String) {
 /// The end of a sentence, and a table.
 pub fn describe_given_up(blocks: &[GivenUp]) -> String {
     let rows = blocks.iter().take(LISTED_BLOCKS).map(|block| {
-        let state = if block.committed { "committed" } else { "certified" };
         [
             block.height.to_string(),
-            state.into(),
+            state(block.backing).into(),
             or_dash(block.transactions),
             block.block.to_string(),
         ]

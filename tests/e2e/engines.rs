@@ -7,7 +7,7 @@ use suprabft_chain::Protocol;
 use suprabft_proto::{GetCommitProofRequest, proof};
 use suprabft_testbed::Plan;
 
-use crate::support::{Net, command, run};
+use crate::support::{Net, command, plan_with, run};
 
 const KEPT_BLOCKS: &str = "suprabft_kept_blocks_total";
 
@@ -90,4 +90,28 @@ async fn a_replica_refuses_its_data_if_the_protocol_in_its_genesis_file_is_edite
     net.write_file(0, "genesis.toml", genesis);
     net.start(0).await.unwrap();
     net.assert_holds(&[0], &[receipt]).await;
+}
+
+#[tokio::test]
+async fn a_lone_survivor_says_that_its_precommit_may_have_committed_and_cannot_be_kept() {
+    let plan =
+        Plan { protocol: Some(Protocol::Pactus), ..plan_with(4, &[("idle_interval", "1h")]) };
+    let net = Net::planned(&plan);
+    net.up().await.unwrap();
+    while net.ask(0).await.unwrap().round % 4 != 0 {
+        net.commit(0).await;
+    }
+    net.kill_all(&[1, 2, 3]).unwrap();
+    net.cli("submit lonely --node 0 --timeout 2s").await.fails_as("unknown_outcome");
+    net.stop(0);
+
+    let offer = net.cli("recover --home node-0").await.json();
+    assert_eq!(offer["certified"][0]["backing"], "own_vote", "{offer}");
+    assert_eq!(offer["can_keep"]["backing"], "committed");
+    net.cli(&format!("recover --home node-0 --out new.toml --validator a={}", net.key(0)))
+        .await
+        .ok();
+    net.cli("recover --home node-0 --adopt new.toml").await.fails(1, "has run together");
+    let adopted = net.cli("recover --home node-0 --adopt new.toml --discard").await.json();
+    assert_eq!(adopted["given_up"][0]["transactions"], 1);
 }

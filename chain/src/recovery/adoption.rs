@@ -16,7 +16,7 @@ pub struct Adoption {
     /// has pruned all that would stay.
     pub keeps: Height,
     /// The certified blocks that are given up, unless they are known to hold nothing.
-    pub certified_given_up: Vec<Header>,
+    pub certified_given_up: Vec<Certified>,
     /// To be written once the chain is cut. They commit block `keeps` again, with a proof that holds
     /// under the new genesis, and then those that it keeps and that are here.
     pub records: Vec<Record>,
@@ -142,7 +142,7 @@ impl<A: Archive> Planner<'_, A> {
 
     /// Up to `parting`, a certified block is either kept or has committed nowhere. An empty one
     /// counts only if its parent is unknown, since it then stands for blocks that may hold anything.
-    fn given_up(&self, salvage: &Salvage, parting: Height) -> Vec<Header> {
+    fn given_up(&self, salvage: &Salvage, parting: Height) -> Vec<Certified> {
         let history = self.new.history();
         let is_parent_known = |header: &Header| {
             let height = header.height.minus(1);
@@ -152,11 +152,11 @@ impl<A: Archive> Planner<'_, A> {
                 || salvage.certified.iter().any(|other| other.header.digest() == header.parent)
         };
         let mut given_up = Vec::new();
-        for Certified { header, .. } in &salvage.certified {
+        for certified @ Certified { header, .. } in &salvage.certified {
             let is_empty = !header.lists_batches() && !matches!(header.mark, Mark::Last(_));
             let is_lost = header.height > parting && !self.is_named(header);
             if is_lost && !(is_empty && is_parent_known(header)) {
-                given_up.push(header.clone());
+                given_up.push(certified.clone());
             }
         }
         given_up

@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    Archive, Block, BlockDigest, Branch, Certificate, EngineState, Epoch, Genesis, Header, Kept,
-    Mark, Round, Saved, Timestamp,
+    Archive, Backing, Block, BlockDigest, Branch, Certificate, EngineState, Epoch, Genesis, Header,
+    Kept, Mark, Round, Saved, Timestamp,
 };
 
 /// A block that has not committed here, and may have elsewhere.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Certified {
     pub header: Header,
+    pub backing: Backing,
     /// It is here with all its batches.
     pub is_whole: bool,
 }
@@ -23,6 +24,7 @@ pub struct Salvage {
     pub certified: Vec<Certified>,
     /// The tip, or the latest certified block that is whole along with all its ancestors.
     pub last: Header,
+    pub backing: Backing,
     /// Not yet dated.
     pub kept: Kept,
 }
@@ -58,7 +60,13 @@ impl Salvage {
 
         let kept =
             Kept { last: tip.digest(), epochs, committed, certified: None, drafted: Timestamp(0) };
-        let mut salvage = Self { last: tip.clone(), tip: tip.clone(), certified: Vec::new(), kept };
+        let mut salvage = Self {
+            last: tip.clone(),
+            tip: tip.clone(),
+            backing: Backing::Committed,
+            certified: Vec::new(),
+            kept,
+        };
         for certificate in certificates {
             if may_have_committed(&certificate.header) {
                 salvage.consider(branch_to(certificate, &tip, &headers), archive)?;
@@ -68,32 +76,40 @@ impl Salvage {
             && may_have_committed(header)
         {
             let is_whole = whole_block(archive, &header.digest())?.is_some();
-            salvage.certified.push(Certified { header: header.clone(), is_whole });
+            let backing = Backing::OwnVote;
+            salvage.certified.push(Certified { header: header.clone(), backing, is_whole });
         }
-        salvage
-            .certified
-            .sort_by_key(|certified| (certified.header.round, certified.header.digest()));
-        salvage.certified.dedup();
+        // The certificates have come before the replica's own vote, and the sort is stable.
+        salvage.certified.sort_by_key(|it| (it.header.round, it.header.digest()));
+        salvage.certified.dedup_by_key(|it| it.header.digest());
         Ok(salvage)
     }
 
     /// Whoever has the highest should draft the new genesis. Heights would mislead: a block of a
-    /// later round extends all that had committed by then, and a longer branch need not. Within a
-    /// round, a block that has committed comes before a rival that has some votes.
-    pub fn rank(&self) -> (Epoch, Round, bool) {
-        (self.last.epoch, self.last.round, self.last == self.tip)
+    /// later round extends all that had committed by then, and a longer branch need not.
+    pub fn rank(&self) -> (Epoch, Round, Backing) {
+        (self.last.epoch, self.last.round, self.backing)
     }
 
     fn consider<A: Archive>(&mut self, branch: Branch, archive: &A) -> Result<(), A::Error> {
+        let Certificate { header: top, .. } = &branch.certificate;
+        let backing_of = |header: &Header| {
+            if header == top { branch.certificate.backing() } else { Backing::Quorum }
+        };
         let mut last = self.tip.clone();
         for header in branch.headers() {
             let is_whole = whole_block(archive, &header.digest())?.is_some();
             if is_whole && header.parent == last.digest() && header.mark != Mark::AfterLast {
                 last = header.clone();
             }
-            self.certified.push(Certified { header: header.clone(), is_whole });
+            self.certified.push(Certified {
+                header: header.clone(),
+                backing: backing_of(header),
+                is_whole,
+            });
         }
-        if (last.epoch, last.round) > (self.last.epoch, self.last.round) {
+        if (last.epoch, last.round, backing_of(&last)) > self.rank() {
+            self.backing = backing_of(&last);
             self.kept.last = last.digest();
             self.kept.certified = Some(branch);
             self.last = last;

@@ -9,7 +9,7 @@ use suprabft_crypto::struct_codec;
 use super::{
     certificates::{Outcome, StepCertificate},
     verify::{verify_outcome, verify_step},
-    vote::{Cast, Slot},
+    vote::{Cast, Keep, SignedKeep, Slot},
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -63,6 +63,15 @@ impl VotingState {
         self.votes.push(cast);
     }
 
+    /// For the block that a quorum has backed, if it knows of one. No rival of that can commit.
+    fn keepable(&self) -> Option<&Keep> {
+        let of_step = self.step_certificate.as_ref().map(|certificate| &certificate.keep.keep);
+        of_step.or(self.votes.iter().find_map(|cast| match cast {
+            Cast::Keep(keep) | Cast::Abstain(SignedKeep { keep, .. }) => Some(keep),
+            _ => None,
+        }))
+    }
+
     /// It rises with everything that is signed in the round.
     pub fn usage(&self) -> u64 {
         let votes = self.votes.iter().map(|cast| cast.choice().step().next().0);
@@ -75,14 +84,11 @@ impl EngineState for VotingState {
         Self::after(Outcome::of_root(epoch), false)
     }
 
-    /// A round may have weak quorums for several blocks, and a quorum of Backs for only one.
     fn certificates(&self) -> Vec<Certificate> {
         let mut certificates = vec![self.outcome.commit.clone()];
-        if let Some(Cast::Keep(keep)) = self.latest(Act::PreVote) {
-            let (header, backs) = (keep.header.clone(), keep.backs.clone());
+        if let Some(Keep { header, backs, .. }) = self.keepable().cloned() {
             certificates.push(BlockCertificate::new(Support::Backs, header, backs));
-        }
-        if let Some(Cast::Back(header, precommits)) = self.latest(Act::Back).cloned() {
+        } else if let Some(Cast::Back(header, precommits)) = self.latest(Act::Back).cloned() {
             certificates.push(BlockCertificate::new(Support::Precommits, header, precommits));
         }
         certificates.into_iter().map(Certificate::from).collect()
@@ -90,7 +96,7 @@ impl EngineState for VotingState {
 
     /// Another replica may have got every precommit.
     fn uncertified(&self) -> Option<&Header> {
-        self.precommitted()
+        if self.keepable().is_some() { None } else { self.precommitted() }
     }
 
     fn verify(&self, verifier: &Verifier) -> Result<(), Invalid> {

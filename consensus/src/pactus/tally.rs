@@ -85,7 +85,8 @@ impl Tally {
         }
         let attached = cast.attached();
         let is_first = self.witness(*slot, cast.choice(), *by);
-        if !is_first && attached.iter().all(|(_, signatures)| signatures.is_empty()) {
+        let is_bare = attached.iter().all(|(_, signatures)| signatures.is_empty());
+        if (!is_first && is_bare) || self.is_unreachable(*slot) {
             return;
         }
         self.add_attached(*slot, attached);
@@ -136,6 +137,14 @@ impl Tally {
 
     fn is_near(&self, slot: Slot) -> bool {
         slot.round.0.abs_diff(self.current.round.0) <= WINDOW
+    }
+
+    /// Whether the rounds to come cannot lead to that height. Each slot ahead is looked at for every
+    /// message, so liars must not be able to invent many.
+    fn is_unreachable(&self, slot: Slot) -> bool {
+        let Slot { height, round, .. } = self.current;
+        slot.round >= round
+            && !(height..=height.plus(slot.round.0 - round.0)).contains(&slot.height)
     }
 
     fn heard_mut(&mut self, slot: Slot) -> &mut Heard {

@@ -6,7 +6,9 @@
 use std::{path::PathBuf, sync::Arc};
 
 use serde::Serialize;
-use suprabft_chain::{Adoption, Archive, BlockDigest, EngineState, Genesis, Header, Height, Saved};
+use suprabft_chain::{
+    Adoption, Archive, Backing, BlockDigest, Certified, EngineState, Genesis, Header, Height, Saved,
+};
 use suprabft_consensus::VotingState;
 use suprabft_crypto::Ed25519;
 use suprabft_files::{genesis_to_toml, read_genesis, replace};
@@ -35,6 +37,7 @@ pub struct GivenUp {
     pub block: BlockDigest,
     /// Otherwise it is certified, and may have committed elsewhere.
     pub committed: bool,
+    pub backing: Backing,
     /// With any repeats. `None` if the block is not here in full.
     pub transactions: Option<u64>,
 }
@@ -153,10 +156,10 @@ impl Plan {
         let lowest = adoption.keeps.next().max(store.earliest().minus(1));
         for height in (lowest.0..=saved.tip.height.0).map(Height) {
             let header = store.block_at(height)?.block.header;
-            plan.given_up.push(GivenUp { committed: true, ..describe(&header, &store)? });
+            plan.given_up.push(describe(&header, Backing::Committed, &store)?);
         }
-        for header in &adoption.certified_given_up {
-            plan.given_up.push(describe(header, &store)?);
+        for Certified { header, backing, .. } in &adoption.certified_given_up {
+            plan.given_up.push(describe(header, *backing, &store)?);
         }
         let was_rejoining = saved.voting.is_rejoining();
         Ok(Self {
@@ -197,7 +200,7 @@ impl Plan {
     }
 }
 
-fn describe(header: &Header, store: &Store) -> Result<GivenUp, Error> {
+fn describe(header: &Header, backing: Backing, store: &Store) -> Result<GivenUp, Error> {
     let mut transactions = None;
     if let Some(block) = store.block(&header.digest())? {
         let mut batches = Vec::new();
@@ -206,7 +209,8 @@ fn describe(header: &Header, store: &Store) -> Result<GivenUp, Error> {
         }
         transactions = batches.into_iter().map(|batch| Some(u64::from(batch?.count))).sum();
     }
-    Ok(GivenUp { height: header.height, block: header.digest(), committed: false, transactions })
+    let committed = backing == Backing::Committed;
+    Ok(GivenUp { height: header.height, block: header.digest(), committed, backing, transactions })
 }
 
 /// What the key signed under the old genesis no longer matters, so the replica need not rejoin. It
