@@ -152,11 +152,16 @@ fn play_all(protocol: Protocol) {
     let mut files: Vec<_> = folder.map(|entry| entry.unwrap().path()).collect();
     files.sort();
     assert!(!files.is_empty());
+    // What goes wrong in any of them says more than a difference in an earlier one.
+    let mut plays = Vec::new();
     for path in files {
         let written = fs::read_to_string(&path).unwrap();
-        let played =
-            play(protocol, &written).unwrap_or_else(|wrong| panic!("{}: {wrong}", path.display()));
-        assert!(played.contains("COMMIT"), "nothing commits in {}", path.display());
+        let played = play(protocol, &written);
+        let played = played.unwrap_or_else(|wrong| panic!("{}: {wrong}", path.display()));
+        assert!(played.contains("COMMIT"), "{}: nothing commits", path.display());
+        plays.push((path, written, played));
+    }
+    for (path, written, played) in plays {
         if std::env::var_os("REWRITE").is_some() {
             fs::write(&path, &played).unwrap();
         } else {
