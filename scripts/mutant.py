@@ -6,7 +6,8 @@ SIMULATOR = ("-p", "suprabft-sim", "--test", "campaign", "two_thousand_seeds")
 MODEL = ("-p", "suprabft-consensus", "--test", "model")
 SCRIPTED = ("-p", "suprabft-consensus", "--test", "scripted")
 PACTUS_SIMULATOR = ("-p", "suprabft-sim", "--test", "campaign", "pactus_is_safe")
-PACTUS_MODEL = ("-p", "suprabft-sim", "--test", "pactus", "model::")
+PACTUS_MODEL = ("-p", "suprabft-sim", "--test", "pactus", "of_four_validators")
+PACTUS_MODEL_OF_FIVE = ("-p", "suprabft-sim", "--test", "pactus", "one_of_five")
 PACTUS_STORIES = ("-p", "suprabft-sim", "--test", "transcripts", "of_pactus")
 
 # A file, the text to find, and what to put in its place.

@@ -1,6 +1,6 @@
 """The shortcuts that `docs/pactus.md` warns of. Each name begins with "pactus"."""
 
-from mutant import PACTUS_MODEL, PACTUS_SIMULATOR, PACTUS_STORIES, Edit, Mutant
+from mutant import PACTUS_MODEL, PACTUS_MODEL_OF_FIVE, PACTUS_SIMULATOR, PACTUS_STORIES, Edit, Mutant
 
 CERTIFICATE = "chain/src/pactus/certificate.rs"
 JUSTIFICATION = "consensus/src/pactus/justification.rs"
@@ -91,14 +91,17 @@ MUTANTS = [
             "Self::Keeps(_) => committee.weak_quorum(), Self::Backs =>",
         ),
     ),
-    fork(
-        "use 2f+1 and 3f+1 with five validators",
-        ("chain/src/committee.rs", "self.total.0 * 2 / 3 + 1", "(self.total.0 - 1) / 3 * 2 + 1"),
-        (
-            CERTIFICATE,
-            "committee.total_weight()",
-            "Weight((committee.total_weight().0 - 1) / 3 * 3 + 1)",
-        ),
+    Mutant(
+        "pactus: use 2f+1 and 3f+1 with five validators",
+        PACTUS_MODEL_OF_FIVE,
+        [
+            ("chain/src/committee.rs", "self.total.0 * 2 / 3 + 1", "(self.total.0 - 1) / 3 * 2 + 1"),
+            (
+                CERTIFICATE,
+                "committee.total_weight()",
+                "Weight((committee.total_weight().0 - 1) / 3 * 3 + 1)",
+            ),
+        ],
     ),
     forgetting("precommit", "Precommit"),
     forgetting("Back", "Back"),
