@@ -151,17 +151,24 @@ impl Rules {
         safety
     }
 
+    /// The validator has acted, and restarts.
     fn after(&self, state: &State, seat: Seat, safety: &Safety) -> State {
         let mut next = state.clone();
-        let mut remembered = 0;
-        for choice in safety.state().votes.iter().map(Cast::choice) {
-            match state.stage.choices.iter().position(|known| *known == choice) {
-                Some(at) => remembered |= 1 << at,
-                None => next.has_strayed = true,
+        let mut recorded_by = |safety: &Safety| {
+            let mut recorded = 0;
+            for choice in safety.state().votes.iter().map(Cast::choice) {
+                match state.stage.choices.iter().position(|known| *known == choice) {
+                    Some(at) => recorded |= 1 << at,
+                    None => next.has_strayed = true,
+                }
             }
-        }
+            recorded
+        };
+        let signed: Choices = recorded_by(safety);
+        let safety = self.safety(seat, safety.state());
+        let remembered = recorded_by(&safety);
         let voter = &mut next.voters[usize::from(seat.0)];
-        let signed = voter.summary.signed | remembered;
+        let signed = voter.summary.signed | signed;
         voter.summary =
             Summary { step: safety.state().step(), signed, remembered, ..voter.summary };
         let mut states = self.states.lock().unwrap();
