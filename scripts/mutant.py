@@ -8,6 +8,7 @@ SCRIPTED = ("-p", "suprabft-consensus", "--test", "scripted")
 PACTUS_SIMULATOR = ("-p", "suprabft-sim", "--test", "campaign", "pactus_is_safe")
 PACTUS_MODEL = ("-p", "suprabft-sim", "--test", "pactus", "of_four_validators")
 PACTUS_MODEL_OF_FIVE = ("-p", "suprabft-sim", "--test", "pactus", "one_of_five")
+PACTUS_RECOVERY = ("-p", "suprabft-sim", "--test", "pactus", "recovery::")
 PACTUS_STORIES = ("-p", "suprabft-sim", "--test", "transcripts", "of_pactus")
 
 # A file, the text to find, and what to put in its place.

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import mutants_of_moonshot
 import mutants_of_pactus
-from mutant import SCRIPTED, Edit
+from mutant import PACTUS_RECOVERY, SCRIPTED, Edit
 
 ROOT = Path(__file__).resolve().parent.parent
 MUTANTS = mutants_of_moonshot.MUTANTS + mutants_of_pactus.MUTANTS
@@ -45,9 +45,10 @@ def objection(copy: Path, judge: tuple[str, ...]) -> str | None:
     if found := re.search(r'Unexpected "safety" counterexample Path\[(\d+)\]', ran.stdout):
         return f"model checker: a counterexample of {found[1]} steps"
     if found := re.search(r"^(\S+\.txt): (.*)", ran.stdout, re.M):
-        return f"transcript {Path(found[1]).name}: {found[2][:100]}"
-    if judge == SCRIPTED and (found := re.search(r"^test (\S+) \.+ FAILED$", ran.stdout, re.M)):
-        return f"scripted replica: {found[1]}"
+        return f"transcript {Path(found[1]).name}: {found[2][-100:]}"
+    is_scripted = judge in (SCRIPTED, PACTUS_RECOVERY)
+    if is_scripted and (found := re.search(r"^test (\S+) \.+ FAILED$", ran.stdout, re.M)):
+        return f"scripted test: {found[1]}"
     sys.exit(f"{' '.join(command)} failed for another reason:\n{ran.stdout}{ran.stderr}")
 
 

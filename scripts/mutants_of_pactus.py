@@ -1,6 +1,6 @@
 """The shortcuts that `docs/pactus.md` warns of. Each name begins with "pactus"."""
 
-from mutant import PACTUS_MODEL, PACTUS_MODEL_OF_FIVE, PACTUS_SIMULATOR, PACTUS_STORIES, Edit, Mutant
+from mutant import PACTUS_MODEL, PACTUS_MODEL_OF_FIVE, PACTUS_RECOVERY, PACTUS_SIMULATOR, PACTUS_STORIES, Edit, Mutant
 
 CERTIFICATE = "chain/src/pactus/certificate.rs"
 JUSTIFICATION = "consensus/src/pactus/justification.rs"
@@ -145,7 +145,7 @@ MUTANTS = [
     ),
     Mutant(
         "pactus: give up a precommitted block in a recovery without a word",
-        PACTUS_SIMULATOR,
+        PACTUS_RECOVERY,
         [("consensus/src/pactus/state.rs", "else { self.precommitted() }", "else { None }")],
     ),
 ]
