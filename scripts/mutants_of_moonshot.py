@@ -179,7 +179,13 @@ MUTANTS = [
     Mutant(
         "refuse the least step after a block from the future",
         SIMULATOR,
-        [("consensus/src/rounds/checks.rs", "if header.time == parent.time.next() {", "if false {")],
+        [
+            (
+                "consensus/src/rounds/checks.rs",
+                "if header.time == parent.time.next() {",
+                "if false {",
+            )
+        ],
     ),
     Mutant(
         "keep no certified block in a recovery",

@@ -1,6 +1,14 @@
 """The shortcuts that `docs/pactus.md` warns of. Each name begins with "pactus"."""
 
-from mutant import PACTUS_MODEL, PACTUS_MODEL_OF_FIVE, PACTUS_RECOVERY, PACTUS_SIMULATOR, PACTUS_STORIES, Edit, Mutant
+from mutant import (
+    PACTUS_MODEL,
+    PACTUS_MODEL_OF_FIVE,
+    PACTUS_RECOVERY,
+    PACTUS_SIMULATOR,
+    PACTUS_STORIES,
+    Edit,
+    Mutant,
+)
 
 CERTIFICATE = "chain/src/pactus/certificate.rs"
 JUSTIFICATION = "consensus/src/pactus/justification.rs"
@@ -15,6 +23,11 @@ IS_DISSENT = "is_for_rival || choice == Choice::PreVoteChange(Step::FIRST)"
 MAY_BACK = "Cast::Back(..) => true,"
 RESTART = "Self { seat, epoch, signer, state, has_seen_dissent: false }"
 COMMITS = "matches!(self, Self::Unanimous | Self::Keeps(_))"
+BACK_TWICE = (
+    SAFETY,
+    "!self.state.has_cast(",
+    "matches!(cast, Cast::Back(..)) || !self.state.has_cast(",
+)
 
 
 def fork(name: str, *edits: Edit) -> Mutant:
@@ -41,12 +54,16 @@ MUTANTS = [
     fork("precommit after pre-voting", (SAFETY, "state.latest(Act::PreVote).is_none() && ", "")),
     fork(
         "count Backs as precommits",
-        (VOTE, "Self::Back(header, _) => Choice::Back", "Self::Back(header, _) => Choice::Precommit"),
-        (SAFETY, "!self.state.has_cast(", "matches!(cast, Cast::Back(..)) || !self.state.has_cast("),
+        (
+            VOTE,
+            "Self::Back(header, _) => Choice::Back",
+            "Self::Back(header, _) => Choice::Precommit",
+        ),
+        BACK_TWICE,
     ),
     fork(
         "back twice",
-        (SAFETY, "!self.state.has_cast(", "matches!(cast, Cast::Back(..)) || !self.state.has_cast("),
+        BACK_TWICE,
     ),
     fork(
         "back without a weak quorum",
@@ -59,7 +76,8 @@ MUTANTS = [
         (
             VERIFY,
             "verifier.signed_by_each(Statement::Ballot(slot.ballot(choice)), signatures)?;",
-            "let check = |it| verifier.signed_by_each(Statement::Ballot(slot.ballot(it)), signatures);"
+            "let check = |it| verifier.signed_by_each("
+            "    Statement::Ballot(slot.ballot(it)), signatures);"
             "match choice {"
             "    Choice::Back(block) => check(choice).or(check(Choice::Precommit(block)))?,"
             "    _ => check(choice)?,"
@@ -95,7 +113,11 @@ MUTANTS = [
         "pactus: use 2f+1 and 3f+1 with five validators",
         PACTUS_MODEL_OF_FIVE,
         [
-            ("chain/src/committee.rs", "self.total.0 * 2 / 3 + 1", "(self.total.0 - 1) / 3 * 2 + 1"),
+            (
+                "chain/src/committee.rs",
+                "self.total.0 * 2 / 3 + 1",
+                "(self.total.0 - 1) / 3 * 2 + 1",
+            ),
             (
                 CERTIFICATE,
                 "committee.total_weight()",
@@ -123,7 +145,11 @@ MUTANTS = [
     ),
     story(
         "never back against a precommit",
-        (SAFETY, MAY_BACK, "Cast::Back(it, _) => state.precommitted().is_none_or(|own| own == it),"),
+        (
+            SAFETY,
+            MAY_BACK,
+            "Cast::Back(it, _) => state.precommitted().is_none_or(|own| own == it),",
+        ),
     ),
     story(
         "ignore the coordinator",
@@ -132,7 +158,11 @@ MUTANTS = [
     ),
     story(
         "abstain without waiting",
-        (VOTER, "? + self.timing.step_timeout(step)", "? + Duration::from_secs((step.0 == 0).into())"),
+        (
+            VOTER,
+            "? + self.timing.step_timeout(step)",
+            "? + Duration::from_secs((step.0 == 0).into())",
+        ),
     ),
     story(
         "leave a step without its main-vote",
