@@ -114,6 +114,11 @@ impl Timing {
         self.round_timeout / 2
     }
 
+    /// A batch that a quorum still lacks after two reminders no longer holds up its author's others.
+    pub(crate) fn longest_spread(&self) -> Duration {
+        self.repeat_interval() * 3
+    }
+
     /// The longest that an answer takes without being late, where `usual` is how long answers take.
     pub(crate) fn timely_answer(&self, usual: Duration) -> Duration {
         (usual * 3).max(self.round_timeout / 20)

@@ -56,3 +56,16 @@ fn seeds_that_once_failed_pass() {
         assert_eq!(MOONSHOT.run(seed).violation, None, "seed {seed}");
     }
 }
+
+#[test]
+fn seeds_that_pactus_once_failed_pass() {
+    let seeds = [
+        // A change seats stragglers, and happens to bring back the first committee.
+        5830,
+        // A doubted author loses its disk, and its oldest batch is with too few peers to be listed.
+        53171,
+    ];
+    for seed in seeds {
+        assert_eq!(PACTUS.run(seed).violation, None, "seed {seed}");
+    }
+}

@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// So many of an author's oldest batches are asked about again at each review, in case of loss.
-const ASKED_AGAIN: usize = 8;
+pub const ASKED_AGAIN: usize = 8;
 /// For each peer, the most batches of whose arrival we owe it word.
 const MOST_OWED: usize = 4 * MAX_DIGESTS;
 
@@ -29,6 +29,8 @@ pub enum Spread {
         is_overdue: bool,
     },
     Narrow,
+    /// Its author's reminders would have spread it by now, so the author has most likely lost it.
+    Abandoned,
 }
 
 struct Inquiry {
@@ -98,7 +100,8 @@ impl Holdings {
             }
         }
         if committee.weigh(holding) < committee.quorum() {
-            Spread::Narrow
+            let is_abandoned = self.now >= *since + self.timing.longest_spread();
+            if is_abandoned { Spread::Abandoned } else { Spread::Narrow }
         } else if someone_lacks && *doubt == Doubt::Everyone {
             Spread::QuorumOnly { is_overdue: self.now >= *since + self.timing.longest_doubt() }
         } else {

@@ -9,7 +9,7 @@ use suprabft_chain::{BatchDigest, Block, EpochInfo, MAX_BLOCK_BATCHES, Round};
 use suprabft_crypto::PublicKey;
 
 use super::{
-    holdings::{Holdings, Spread},
+    holdings::{ASKED_AGAIN, Holdings, Spread},
     peers::Peers,
     pool::{Extent, Pool, charge},
     standing::Standing,
@@ -39,6 +39,8 @@ struct Claim<I> {
     batches: I,
     /// One of those is overdue, and takes with it all that a quorum holds.
     is_overdue: bool,
+    /// How many abandoned ones have been left out.
+    skipped: usize,
     /// What it has in this block so far.
     charged: u64,
     /// Its transactions that are listed, and not yet delivered.
@@ -61,7 +63,7 @@ impl Selection<'_> {
             && let Some(Reverse((_, at))) = turns.pop()
         {
             let claim = &mut claims[at];
-            let Some(digest) = claim.batches.next() else { continue };
+            let Some(digest) = self.next_batch(claim) else { continue };
             let header = self.pool.header(&digest).expect("an offered batch is held");
             let larger = extent.plus(Extent::of(header));
             let fits = larger.bytes <= room.bytes && larger.transactions <= room.transactions;
@@ -79,6 +81,23 @@ impl Selection<'_> {
         payload
     }
 
+    /// An author that has lost its disk may leave a few batches with too few peers. Its later ones
+    /// must not wait behind those for as long as it is doubted.
+    fn next_batch(
+        &self,
+        claim: &mut Claim<impl Iterator<Item = BatchDigest>>,
+    ) -> Option<BatchDigest> {
+        loop {
+            let batch = claim.batches.next()?;
+            let committee = &self.epoch.committee;
+            let spread = self.holdings.spread(&claim.author, &batch, committee, self.peers);
+            if spread != Spread::Abandoned || claim.skipped == ASKED_AGAIN {
+                return Some(batch);
+            }
+            claim.skipped += 1;
+        }
+    }
+
     /// Whether the batch is unlikely to keep the voters waiting for long. All that a doubted author
     /// has hoarded would otherwise go in at once when its debt is repaid.
     fn is_safe<I>(&self, batch: &BatchDigest, claim: &mut Claim<I>) -> bool {
@@ -92,7 +111,7 @@ impl Selection<'_> {
                 claim.is_overdue |= is_overdue;
                 claim.is_overdue
             }
-            Spread::Narrow => false,
+            Spread::Narrow | Spread::Abandoned => false,
         }
     }
 
@@ -118,6 +137,7 @@ impl Selection<'_> {
                 weight: committee.weigh_keys([*author]).0.max(1),
                 batches: self.pool.offered_by(author).filter(|digest| !ordered.contains(digest)),
                 is_overdue: false,
+                skipped: 0,
                 charged: 0,
                 undelivered: undelivered.get(author).copied().unwrap_or(0),
             });
