@@ -19,7 +19,7 @@ const AT_ONCE: Duration = Duration::ZERO;
 pub struct Moments {
     /// Since when a quorum has precommitted anything, or given up.
     pub answered: Option<Duration>,
-    /// Since when a quorum has pre-voted in the first step, and not alike.
+    /// Since when a quorum has pre-voted in the first step, for anything.
     pub split: Option<Duration>,
     pub step_entered: Duration,
     /// Of our own pre-vote in the present step.
@@ -92,9 +92,12 @@ impl<B: Blocks> Voter<'_, B> {
         if self.heard().choices().any(|(_, choice)| is_answer(choice) && choice != precommit) {
             return AT_ONCE;
         }
+        let answered = self.heard().signers(is_answer);
         let mut hopeless = Duration::MAX;
-        for seat in self.silent_about(is_answer) {
-            hopeless = hopeless.min(self.absent_from(seat));
+        for seat in (0..self.committee().validators().len() as u16).map(Seat) {
+            if !answered.contains(&seat) && Some(seat) != self.safety.seat() {
+                hopeless = hopeless.min(self.absent_from(seat));
+            }
         }
         hopeless
     }
@@ -170,13 +173,6 @@ impl<B: Blocks> Voter<'_, B> {
 
     fn straggler_wait(&self) -> Duration {
         self.timing.straggler_wait(self.pacemaker.patience().usual())
-    }
-
-    /// The other validators, less those who have made such a choice.
-    fn silent_about(&self, is_such: fn(Choice) -> bool) -> impl Iterator<Item = Seat> {
-        let heard_from = self.heard().signers(is_such);
-        let seats = (0..self.committee().validators().len() as u16).map(Seat);
-        seats.filter(move |seat| !heard_from.contains(seat) && Some(*seat) != self.safety.seat())
     }
 
     fn absent_from(&self, seat: Seat) -> Duration {

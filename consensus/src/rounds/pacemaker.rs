@@ -41,7 +41,7 @@ pub struct Pacemaker {
     course: Course,
     /// Since when there has been work, and no commit.
     stalled_since: Option<Duration>,
-    /// The rounds, from the present one on, for which a timeout has been signed.
+    /// The rounds, from the present one on, that the replica has timed out.
     timed_out: BTreeSet<Round>,
 }
 
@@ -164,7 +164,7 @@ impl Pacemaker {
     }
 
     /// Whether commits have stopped. Liveness then comes before speed: every leader gets the full
-    /// timer, and every valid block a prepare.
+    /// timer, and every valid block a vote.
     pub fn is_stalled(&self, now: Duration) -> bool {
         self.stalled_since.is_some_and(|since| now >= since + self.timing.longest_stall())
     }
