@@ -3,6 +3,7 @@
 //! This crate is internal to suprabft. The files' formats are stable; its functions are not.
 #![doc(hidden)]
 
+mod address;
 mod change;
 mod error;
 mod genesis;
@@ -12,6 +13,7 @@ mod printable;
 mod text;
 mod write;
 
+pub use address::is_address;
 pub use change::{Approval, ChangeFile};
 pub use error::FileError;
 pub use genesis::{check_genesis, check_recovery, genesis_to_toml, read_genesis};

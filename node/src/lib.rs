@@ -13,7 +13,6 @@ mod chain;
 mod daemon;
 mod error;
 mod maintenance;
-mod net;
 mod node;
 mod observe;
 mod peers;
@@ -32,6 +31,8 @@ pub use suprabft_client::{Block, Bytes, Outcome, Transaction};
 /// For the `suprabft` binary and its tests.
 #[doc(hidden)]
 pub mod internal {
+    pub use suprabft_net::Identity;
+
     pub use crate::{
         error::DRAINING,
         maintenance::{
@@ -43,12 +44,13 @@ pub mod internal {
         },
         node::Options,
         observe::{AWAITING_SNAPSHOT, CATCHING_UP},
-        peers::{Identity, Lane},
+        peers::Lane,
         pipeline::piggyback::PIGGYBACK_BYTES,
         setup::{
             amounts::{Retain, Size},
-            config::{Config, Peer},
+            config::{Config, LogFormat, Peer},
             home::Home,
+            log::{flush as flush_log, start as start_log},
         },
     };
 }

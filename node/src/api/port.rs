@@ -17,6 +17,11 @@ use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_crypto::Hash;
+use suprabft_net::{
+    grpc,
+    listener::{self, Place, Places, Port},
+    socket::Socket,
+};
 use suprabft_proto::{
     CHAIN_DESCRIPTORS,
     chain_server::{ChainServer, SERVICE_NAME},
@@ -34,14 +39,7 @@ use tonic::{
 use tonic_health::pb::health_server::HealthServer;
 
 use super::{budget, deadline, health::Health, lineage::Lineage, service::Service};
-use crate::{
-    net::{
-        grpc,
-        listener::{self, Place, Places, Port},
-        socket::Socket,
-    },
-    setup::guard::Guard,
-};
+use crate::setup::guard::Guard;
 
 /// Health and reflection need no token, so each connection gets little of them.
 const OPEN_REQUEST_BYTES: usize = 1 << 10;

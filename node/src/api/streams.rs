@@ -12,10 +12,9 @@ use futures::{
     task::AtomicWaker,
 };
 use parking_lot::Mutex;
+use suprabft_net::listener::Place;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
-
-use crate::net::listener::Place;
 
 /// A stream that is unread for longer makes way, but only if another is waiting for its place.
 const LONGEST_UNREAD: Duration = Duration::from_secs(30);

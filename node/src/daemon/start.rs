@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use suprabft_crypto::Signer;
+use suprabft_net::{Identity, listener::bind};
 
 use super::{
     history::start_history,
@@ -14,8 +15,7 @@ use crate::{
     chain::Chain,
     error::Error,
     maintenance::backup,
-    net::listener::bind,
-    peers::{Dialler, Identity},
+    peers::Dialler,
     pipeline::expirer,
     runtime::{parts::Parts, shutdown::Shutdown},
     setup::{
@@ -33,9 +33,9 @@ pub fn start(launch: Launch, shutdown: Shutdown) -> Result<Parts, Error> {
     let Launch { home, config, flags, freshness, application, wants_reload, .. } = launch;
     let me = key.public();
     let store = stored::open_chain(&home, &config, &genesis, me, freshness)?;
-    let client_port = bind("client_listen", config.client_listen)?;
-    let peer_port = bind("peer_listen", config.peer_listen)?;
-    let http_port = bind("http_listen", config.http_listen)?;
+    let client_port = bind("client_listen", config.client_listen).map_err(Error::Setup)?;
+    let peer_port = bind("peer_listen", config.peer_listen).map_err(Error::Setup)?;
+    let http_port = bind("http_listen", config.http_listen).map_err(Error::Setup)?;
     let stored = Stored::open(&home, &config, store, me, application, &shutdown)?;
     let data_watch = DataWatch::new(&home.data(), stored.application.built_in.is_some())?;
 

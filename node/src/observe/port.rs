@@ -13,17 +13,15 @@ use axum::{
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use prometheus_client::metrics::counter::Counter;
+use suprabft_net::{
+    listener::{self, Places, Port},
+    socket::Socket,
+};
 use tokio::net::{TcpListener, TcpStream};
 use tower::ServiceExt;
 
 use super::{diagnosis, explorer::Explorer, inspector::Inspector, metrics::Metrics};
-use crate::{
-    error::Unavailable,
-    net::{
-        listener::{self, Places, Port},
-        socket::Socket,
-    },
-};
+use crate::error::Unavailable;
 
 const CONNECTIONS: usize = 64;
 /// Longer than the usual time between two scrapes, so that a connection can be kept for the next.

@@ -14,6 +14,12 @@ use futures::{Stream, StreamExt, stream::BoxStream};
 use prometheus_client::metrics::counter::Counter;
 use suprabft_consensus::Extension;
 use suprabft_crypto::PublicKey;
+use suprabft_files::is_address;
+use suprabft_net::{
+    Identity, grpc,
+    listener::{self, Port},
+    socket::Socket,
+};
 use suprabft_proto::{Closing, Envelope, peer_server};
 use tokio::{
     io::BufReader,
@@ -29,15 +35,6 @@ use super::{
     link::Link,
     links::Links,
     receiver::Receiver,
-    tls::Identity,
-};
-use crate::{
-    net::{
-        grpc,
-        listener::{self, Port},
-        socket::Socket,
-    },
-    setup::config::is_address,
 };
 
 /// Enough for 40 MB/s over a round trip of 200 ms. HTTP/2's default would allow 0.3 MB/s.

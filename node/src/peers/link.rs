@@ -6,11 +6,12 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_consensus::{Extension, supply::MAX_OWN_BYTES};
 use suprabft_crypto::PublicKey;
+use suprabft_net::listener::Places;
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{lane::Lane, queue::Queue, requests::Requests};
-use crate::{net::listener::Places, pipeline::piggyback::PIGGYBACK_BYTES};
+use crate::pipeline::piggyback::PIGGYBACK_BYTES;
 
 /// Broadcasts share their bytes, so these two limits do not add up over peers.
 const QUEUED_VOTE_BYTES: usize = 1 << 20;

@@ -15,7 +15,6 @@ mod proxy;
 mod queue;
 mod receiver;
 mod requests;
-mod tls;
 
 pub use admission::Admission;
 pub use answers::Answerer;
@@ -26,4 +25,3 @@ pub use link::Dropped;
 pub use links::{Links, Roster};
 pub use outbound::{Dialler, NO_ADDRESS};
 pub use receiver::Receiver;
-pub use tls::Identity;

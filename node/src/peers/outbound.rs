@@ -1,22 +1,18 @@
 //! Dialling a peer, and dialling again for as long as it is admitted.
 
-use std::{error::Error, io, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use futures::Stream;
-use hyper_util::rt::TokioIo;
 use suprabft_client::Resolver;
 use suprabft_consensus::{Extension, Input};
 use suprabft_crypto::PublicKey;
+use suprabft_net::{Identity, explain, grpc, socket::Socket};
 use suprabft_proto::{Closing, Envelope, peer_client::PeerClient};
 use tokio::{
     net::TcpStream,
     time::{sleep, timeout},
 };
-use tonic::{
-    Streaming,
-    metadata::MetadataValue,
-    transport::{Channel, Endpoint},
-};
+use tonic::{Streaming, metadata::MetadataValue, transport::Channel};
 use tower::ServiceExt;
 
 use super::{
@@ -25,12 +21,8 @@ use super::{
     links::Links,
     proxy::{self, Trouble},
     queue::Queue,
-    tls::Identity,
 };
-use crate::{
-    net::socket::{NO_PING_TIMEOUT, Socket},
-    pipeline::inbox::DriverHandle,
-};
+use crate::pipeline::inbox::DriverHandle;
 
 const DIAL_TIME: Duration = Duration::from_secs(2);
 /// A slow path gets its chance now and then, without holding up the return of a quick one.
@@ -38,7 +30,7 @@ const LONG_DIAL_TIME: Duration = Duration::from_secs(8);
 const LONG_DIAL_EVERY: u64 = 16;
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const MAX_PAUSE: Duration = Duration::from_millis(500);
-const MAX_TROUBLE_CHARACTERS: usize = 200;
+const OTHER_CHAIN: &str = "it runs a chain with another genesis";
 pub const NO_ADDRESS: &str = "no address is known for it; add it to config.toml";
 
 #[derive(Clone)]
@@ -73,7 +65,8 @@ impl Dialler {
                 Attempt { dialler: &self, link: &link, lane, resolver: &resolver, number };
             let dialled = attempt.dial().await;
             if lane == Lane::Votes {
-                *link.trouble.lock() = dialled.as_ref().err().map(|error| explain(&**error));
+                *link.trouble.lock() =
+                    dialled.as_ref().err().map(|error| explain(&**error, OTHER_CHAIN));
             }
             if let Ok(acks) = dialled {
                 pause = FIRST_PAUSE;
@@ -140,16 +133,7 @@ impl Attempt<'_> {
     async fn secure(&self, tcp: TcpStream) -> Result<Channel, Trouble> {
         let Self { dialler, link, .. } = *self;
         let tls = dialler.identity.dial(link.key, Socket::new(tcp, LONGEST_SILENCE)).await?;
-        // tonic would reconnect by itself, so its connector gives out this connection and no other.
-        let mut tls = Some(TokioIo::new(tls));
-        let once = tower::service_fn(move |_| {
-            let lost = || io::Error::other("the connection was lost");
-            std::future::ready(tls.take().ok_or_else(lost))
-        });
-        let endpoint = Endpoint::from_static("http://peer")
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(NO_PING_TIMEOUT);
-        Ok(endpoint.connect_with_connector(once).await?)
+        Ok(grpc::channel(tls, PING_INTERVAL).await?)
     }
 
     async fn call(&self, tcp: TcpStream) -> Result<Streaming<Closing>, Trouble> {
@@ -173,22 +157,4 @@ fn envelopes(link: Arc<Link>, lane: Lane, attempt: u64) -> impl Stream<Item = En
             yield envelope;
         }
     }
-}
-
-fn explain(mut error: &(dyn Error + 'static)) -> String {
-    while let Some(deeper) = error.source() {
-        error = deeper;
-    }
-    let text = error.to_string();
-    let known = [
-        ("NoApplicationProtocol", "it runs a chain with another genesis"),
-        ("ApplicationVerificationFailure", "another key answers at its address"),
-        ("AccessDenied", "it does not admit this replica's key"),
-        ("deadline has elapsed", "it does not answer"),
-    ];
-    let meaning = known.iter().find(|(sign, _)| text.contains(sign)).map(|(_, meaning)| *meaning);
-    suprabft_files::printable(meaning.unwrap_or(&text).as_bytes())
-        .chars()
-        .take(MAX_TROUBLE_CHARACTERS)
-        .collect()
 }

@@ -8,10 +8,9 @@ use rustls::{
     sign::{CertifiedKey, SigningKey, SingleCertAndKey},
 };
 use suprabft_files::{FileError, read_bytes, read_text};
+use suprabft_net::tls::provider;
 use tokio_rustls::TlsAcceptor;
 use x509_parser::{parse_x509_certificate, time::ASN1Time};
-
-use crate::net::tls::provider;
 
 /// The first byte of any certificate or key in DER.
 const DER_SEQUENCE: u8 = 0x30;

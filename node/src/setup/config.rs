@@ -9,7 +9,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 use suprabft_consensus::{Timing, supply::MAX_OWN_BYTES};
 use suprabft_crypto::PublicKey;
-use suprabft_files::{parse_toml, read_text};
+use suprabft_files::{is_address, parse_toml, read_text};
 
 use crate::{
     Error,
@@ -229,11 +229,4 @@ impl Config {
 /// Whether a config file has nothing but blanks and comments.
 pub(crate) fn sets_nothing(text: &str) -> bool {
     text.parse::<toml::Table>().is_ok_and(|settings| settings.is_empty())
-}
-
-pub(crate) fn is_address(text: &str) -> bool {
-    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b".-_:[]".contains(&byte);
-    text.rsplit_once(':').is_some_and(|(host, port)| {
-        (1..=253).contains(&host.len()) && host.bytes().all(plain) && port.parse::<u16>().is_ok()
-    })
 }

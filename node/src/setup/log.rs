@@ -20,10 +20,7 @@ use tracing_subscriber::{
     util::SubscriberInitExt,
 };
 
-use crate::{
-    Error,
-    setup::config::{Config, LogFormat},
-};
+use crate::{Error, setup::config::LogFormat};
 
 const QUEUED_BYTES: usize = 1 << 20;
 /// How long a replica that stops waits for its last lines to be written.
@@ -89,8 +86,8 @@ fn parse_filter(filter: &str) -> Result<EnvFilter, Error> {
         .map_err(|error| Error::Setup(format!("the setting log is not a filter: {error}")))
 }
 
-pub fn start(config: &Config) -> Result<(), Error> {
-    let (filter, handle) = reload::Layer::new(parse_filter(&config.log)?);
+pub fn start(filter: &str, format: LogFormat) -> Result<(), Error> {
+    let (filter, handle) = reload::Layer::new(parse_filter(filter)?);
     let sink = Arc::new(Sink::start().map_err(crate::error::no_threads)?);
     let colourless = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
     let lines = tracing_subscriber::fmt::layer()
@@ -98,7 +95,7 @@ pub fn start(config: &Config) -> Result<(), Error> {
         .log_internal_errors(false)
         .with_ansi(io::stderr().is_terminal() && !colourless)
         .with_writer(sink.clone());
-    let lines = match config.log_format {
+    let lines = match format {
         LogFormat::Text => lines.boxed(),
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
     };

@@ -26,7 +26,7 @@ pub fn prepare(config: &Config) -> Result<(), Error> {
     if !config.sha_instructions {
         suprabft_crypto::mask_sha_instructions();
     }
-    log::start(config)?;
+    log::start(&config.log, config.log_format)?;
     for name in Config::variables()?.ignored {
         tracing::warn!("ignoring the variable {name:?}, which is no setting");
     }

@@ -18,25 +18,22 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use crate::Error;
-
 const HANDSHAKES: usize = 128;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 /// After a failure to accept, such as for lack of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-pub fn bind(setting: &str, address: SocketAddr) -> Result<TcpListener, Error> {
+/// The error tells the operator to change `setting`.
+pub fn bind(setting: &str, address: SocketAddr) -> Result<TcpListener, String> {
     let listener = std::net::TcpListener::bind(address).and_then(|listener| {
         listener.set_nonblocking(true)?;
         TcpListener::from_std(listener)
     });
-    listener.map_err(|error| {
-        Error::Setup(match error.kind() {
-            io::ErrorKind::AddrInUse => {
-                format!("the port of {address} is in use; stop what holds it, or change {setting}")
-            }
-            _ => format!("cannot listen on {address} ({error}); change {setting}"),
-        })
+    listener.map_err(|error| match error.kind() {
+        io::ErrorKind::AddrInUse => {
+            format!("the port of {address} is in use; stop what holds it, or change {setting}")
+        }
+        _ => format!("cannot listen on {address} ({error}); change {setting}"),
     })
 }
 

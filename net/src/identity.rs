@@ -1,9 +1,10 @@
-//! TLS 1.3 with raw public keys (RFC 7250), so that a replica's key is all its credentials.
+//! TLS 1.3 with raw public keys (RFC 7250), so that a member's key is all its credentials.
 //!
-//! The application protocol names the genesis digest, so a member of another chain fails in the
-//! first flight. What TLS signs starts with 64 spaces, and so cannot be taken for a vote.
+//! The application protocol names the network by a digest, such as that of its genesis, so a member
+//! of another fails in the first flight. What TLS signs starts with 64 spaces, and so cannot be
+//! taken for a vote.
 
-use std::{io, net::Ipv4Addr, sync::Arc};
+use std::{error::Error, fmt::Display, io, net::Ipv4Addr, sync::Arc};
 
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, ServerConfig,
@@ -21,16 +22,17 @@ use rustls::{
     sign::CertifiedKey,
     version::TLS13,
 };
-use suprabft_chain::GenesisDigest;
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
+use suprabft_files::printable;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
-use crate::net::tls::provider;
+use crate::tls::provider;
 
 /// The DER that precedes an Ed25519 public key, and an Ed25519 seed (RFC 8410).
 const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 const SECRET_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+const MAX_TROUBLE_CHARACTERS: usize = 200;
 
 pub struct Identity {
     key: Arc<CertifiedKey>,
@@ -39,7 +41,8 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub fn new(key: &SecretKey, genesis: GenesisDigest) -> Self {
+    /// Only those who name the same `network` can connect.
+    pub fn new(key: &SecretKey, network: impl Display) -> Self {
         let secret = [SECRET_PREFIX, &key.expose_seed()].concat();
         let signer = ring::sign::any_eddsa_type(&secret.into()).expect("any seed is a key");
         let public = [PUBLIC_PREFIX, &key.public().0].concat();
@@ -49,7 +52,7 @@ impl Identity {
         ];
         Self {
             key: Arc::new(CertifiedKey::new(vec![public.into()], signer)),
-            protocol: format!("suprabft/{genesis}").into_bytes(),
+            protocol: format!("suprabft/{network}").into_bytes(),
             provider: Arc::new(CryptoProvider { cipher_suites, ..provider() }),
         }
     }
@@ -101,6 +104,23 @@ impl Identity {
             _ => Err(io::Error::other("it names no chain")),
         }
     }
+}
+
+/// Why a dial failed, in an operator's words. `foreign` is what to say of a member of another
+/// network.
+pub fn explain(mut error: &(dyn Error + 'static), foreign: &str) -> String {
+    while let Some(deeper) = error.source() {
+        error = deeper;
+    }
+    let text = error.to_string();
+    let known = [
+        ("NoApplicationProtocol", foreign),
+        ("ApplicationVerificationFailure", "another key answers at its address"),
+        ("AccessDenied", "it does not admit this key"),
+        ("deadline has elapsed", "it does not answer"),
+    ];
+    let meaning = known.iter().find(|(sign, _)| text.contains(sign)).map(|(_, meaning)| *meaning);
+    printable(meaning.unwrap_or(&text).as_bytes()).chars().take(MAX_TROUBLE_CHARACTERS).collect()
 }
 
 fn key_in(der: &[u8]) -> Option<PublicKey> {

@@ -1,16 +1,17 @@
-//! Serving gRPC on one connection.
+//! Serving gRPC on one connection, and calling on one.
 //!
 //! tonic's own server would keep the connection to itself, and a port must be able to end it.
 
-use std::time::Duration;
+use std::{io, time::Duration};
 
 use axum::Router;
 use hyper::{server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
+use tonic::transport::{Channel, Endpoint};
 use tower::ServiceExt;
 
-use crate::net::socket::NO_PING_TIMEOUT;
+use crate::socket::NO_PING_TIMEOUT;
 
 /// A connection is closed once it has made us reset this many streams for breaking the protocol.
 const PROVOKED_RESETS: usize = 1024;
@@ -41,4 +42,20 @@ pub async fn serve(
     if let Err(error) = settings.serve_connection(TokioIo::new(connection), service).await {
         tracing::debug!(?error, "a connection failed");
     }
+}
+
+/// tonic would reconnect by itself, so its connector gives out this connection and no other.
+pub async fn channel(
+    connection: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    ping_interval: Duration,
+) -> Result<Channel, tonic::transport::Error> {
+    let mut connection = Some(TokioIo::new(connection));
+    let once = tower::service_fn(move |_| {
+        let lost = || io::Error::other("the connection was lost");
+        std::future::ready(connection.take().ok_or_else(lost))
+    });
+    let endpoint = Endpoint::from_static("http://peer")
+        .http2_keep_alive_interval(ping_interval)
+        .keep_alive_timeout(NO_PING_TIMEOUT);
+    endpoint.connect_with_connector(once).await
 }
