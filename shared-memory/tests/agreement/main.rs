@@ -1,0 +1,5 @@
+//! Agreement among threads: explored, run and solved.
+
+mod model;
+mod runs;
+mod solver;
