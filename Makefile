@@ -6,7 +6,7 @@ BASE ?= debian:12-slim
 FUZZ_SECONDS ?= 180
 SOAK_RUNS ?= 30
 # The end-to-end tests that no engine has a part in, or that choose their own.
-ENGINE_FREE := certificates client_port connections engines errors interruptions names release reload start stuck upgrade
+ENGINE_FREE := certificates client_port connections engines errors hpaxos interruptions names release reload shared_memory start stuck upgrade
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
 .PHONY: build demo test test-upgrade soak install dist image mutants all-mutants fuzz prepare
@@ -36,7 +36,7 @@ dist: build
 	rm -rf dist/$(RELEASE) && mkdir -p dist/$(RELEASE)/proto
 	install -s $(SUPRABFT) dist/$(RELEASE)/
 	cp -R README.md CONTRIBUTING.md LICENSE docs deploy dist/$(RELEASE)/
-	cp -R proto/suprabft dist/$(RELEASE)/proto/
+	cp -R proto/suprabft hpaxos/proto/suprabft dist/$(RELEASE)/proto/
 	tar -C dist -czf dist/$(RELEASE).tar.gz $(RELEASE)
 
 image: dist

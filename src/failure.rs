@@ -29,6 +29,7 @@ pub enum Kind {
     FalseAnswer,
     InvalidProof,
     Restarted,
+    Unsound,
     CompareFailed,
     NotReady,
     Storage,
@@ -56,6 +57,8 @@ impl Kind {
             Self::of_client(error)
         } else if let Some(error) = error.downcast_ref() {
             Self::of_node(error)
+        } else if let Some(error) = error.downcast_ref() {
+            Self::of_hpaxos(error)
         } else if error.is::<FileError>() {
             Self::Setup
         } else {
@@ -75,6 +78,20 @@ impl Kind {
             Error::Lied(_) => Self::FalseAnswer,
             Error::InvalidProof(_) => Self::InvalidProof,
             Error::Restarted(_) => Self::Restarted,
+            _ => Self::Failed,
+        }
+    }
+
+    fn of_hpaxos(error: &suprabft_hpaxos::Error) -> Self {
+        use suprabft_hpaxos::Error;
+        match error {
+            Error::Setup(_) => Self::Setup,
+            Error::Unsound(_) => Self::Unsound,
+            Error::Refused(_) => Self::Refused,
+            Error::Unreachable(_) => Self::Unreachable,
+            Error::Undecided(_) => Self::TimedOut,
+            Error::InvalidProof(_) => Self::InvalidProof,
+            Error::Storage(_) => Self::Storage,
             _ => Self::Failed,
         }
     }

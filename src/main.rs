@@ -19,13 +19,14 @@ use std::{
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use commands::{
-    backup, bench, chain, chaos, cluster, committee, kv, proof, recover, replica, sim, submit,
+    backup, bench, chain, chaos, cluster, committee, hpaxos, kv, proof, recover, replica,
+    shared_memory, sim, submit,
 };
 use context::{Context, DEFAULT_DIR};
 use failure::Kind;
 use output::Output;
 
-/// How long a replica that has failed waits for its last words to be written.
+/// How long a daemon that has failed waits for its last words to be written.
 const LAST_WORDS_TIME: Duration = Duration::from_secs(2);
 
 const EXAMPLES: &str = "\
@@ -77,6 +78,12 @@ enum Command {
     Chaos(chaos::Chaos),
     Sim(sim::Sim),
     Bench(bench::Bench),
+    /// Heterogeneous Paxos: decide one value among parties that trust different acceptors
+    #[command(subcommand)]
+    Hpaxos(hpaxos::Command),
+    /// Aspnes–Herlihy: wait-free agreement on a bit among threads
+    #[command(subcommand)]
+    SharedMemory(shared_memory::Command),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(suprabft completions bash)")]
     Completions {
@@ -87,13 +94,13 @@ enum Command {
 fn main() -> ExitCode {
     let Cli { json, dir, command } = Cli::try_parse().unwrap_or_else(|error| exit_unparsed(&error));
     let cx = Context { dir, out: Output { json } };
-    let is_replica = matches!(command, Command::Run(_));
+    let is_daemon = matches!(command, Command::Run(_) | Command::Hpaxos(hpaxos::Command::Run(_)));
     let error = match dispatch(command, &cx) {
         Err(error) if !error.is::<output::Closed>() => error,
         _ => return ExitCode::SUCCESS,
     };
     let status = failure::exit_status(&error);
-    if is_replica {
+    if is_daemon {
         report_or_give_up(error, cx.out);
     } else {
         failure::report(&error, &cx.out);
@@ -115,7 +122,7 @@ fn exit_unparsed(error: &clap::Error) -> ! {
     error.exit()
 }
 
-/// A replica must exit, and be restarted, even if whatever reads its log is stuck.
+/// A replica or an acceptor must exit, and be restarted, even if whatever reads its log is stuck.
 fn report_or_give_up(error: anyhow::Error, out: Output) {
     let (written, done) = mpsc::channel();
     let error = Arc::new(error);
@@ -155,6 +162,8 @@ fn dispatch(command: Command, cx: &Context) -> Result<()> {
         Command::Chaos(command) => block_on(command.run(cx)),
         Command::Sim(command) => command.run(cx),
         Command::Bench(command) => block_on(command.run(cx)),
+        Command::Hpaxos(command) => block_on(command.run(cx)),
+        Command::SharedMemory(command) => command.run(cx),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "suprabft", &mut script);

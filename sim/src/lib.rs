@@ -45,6 +45,7 @@ pub use attacks::{AttackResult, attack_names, defended_names, run_attacks};
 pub use campaign::{Campaign, Failure};
 pub use network::Weather;
 pub use pactus::{Arsenal, Forgery};
+pub use parallel::for_each_number;
 pub use recovery::{Agreement, recover};
 pub use sabotage::Tactic;
 pub use scale::{Cost, cost_per_block};

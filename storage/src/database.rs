@@ -40,7 +40,7 @@ pub struct Database {
 }
 
 /// A key: one byte for the kind of record, and then the layout of its name.
-pub(crate) fn key(kind: u8, name: &impl Codec) -> Vec<u8> {
+pub fn key(kind: u8, name: &impl Codec) -> Vec<u8> {
     let mut key = Vec::with_capacity(40);
     key.push(kind);
     name.put(&mut key);
@@ -270,10 +270,7 @@ impl Database {
     }
 
     /// The name and the value of all records of one kind.
-    pub(crate) fn entries<N: Codec, T: Codec>(
-        &self,
-        kind: u8,
-    ) -> impl Iterator<Item = Result<(N, T)>> {
+    pub fn entries<N: Codec, T: Codec>(&self, kind: u8) -> impl Iterator<Item = Result<(N, T)>> {
         self.raw_entries(&[kind], Direction::Forward).map(|entry| {
             let (key, value) = entry?;
             Ok((self.decode(key.slice(1..))?, self.decode(value)?))

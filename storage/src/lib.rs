@@ -24,7 +24,7 @@ mod wal;
 
 pub use blobs::BlobCollection;
 pub use check::{Checked, check, check_chain};
-pub use database::{Database, MAX_OPEN_FILES};
+pub use database::{Database, MAX_OPEN_FILES, key};
 pub use delivered::DeliveredBlock;
 pub use error::{Error, Result};
 pub use frozen::yield_to_others;

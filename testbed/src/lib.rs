@@ -3,11 +3,13 @@
 //! This crate is internal to suprabft; use it through the command line.
 #![doc(hidden)]
 
+mod acceptors;
 mod alarm;
 pub mod bench;
 pub mod chaos;
 mod chart;
 mod cluster;
+mod delay;
 mod layout;
 mod links;
 mod ports;
@@ -16,6 +18,7 @@ mod regions;
 pub mod relay;
 pub mod web;
 
+pub use acceptors::{AcceptorPlan, LocalAcceptors};
 pub use cluster::{Cluster, NodeStatus, Scratch, allocated};
 pub use layout::{Member, Plan};
 pub use links::{Cut, LinkFaults, Partition, SickLink};

@@ -5,23 +5,19 @@
 
 use std::{
     path::{Path, PathBuf},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
-use anyhow::{Context, Result, bail};
-use bytes::{Bytes, BytesMut};
+use anyhow::{Context, Result};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, copy, sink},
-    net::{
-        TcpListener, TcpStream,
-        tcp::{ReadHalf, WriteHalf},
-    },
-    sync::{mpsc, watch},
+    net::{TcpListener, TcpStream},
+    sync::watch,
 };
 
 use crate::{
     LinkFaults, State,
-    alarm::Alarm,
+    delay::pump,
     layout::{self, Layout},
     ports::loopback,
     process::{Process, stop_all},
@@ -29,9 +25,6 @@ use crate::{
 
 pub(crate) const RELOAD: &str = "POST /reload HTTP/1.0\r\n\r\n";
 const MAX_HEAD_BYTES: usize = 1024;
-const CHUNK_BYTES: usize = 64 << 10;
-/// Chunks in flight in one direction of one connection.
-const IN_FLIGHT: usize = 1024;
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What the cluster's folder says.
@@ -161,10 +154,11 @@ async fn carry(
     let (from_caller, to_caller) = caller.split();
     let (from_callee, to_callee) = callee.split();
     let mut changes = rules.clone();
+    let transit = |link| rules.borrow().faults.transit(link);
     let is_silent = tokio::select! {
         cut = changes.wait_for(|rules| rules.blocks(link)) => cut?.faults.silent,
-        ended = pump(from_caller, to_callee, link, &rules) => return ended,
-        ended = pump(from_callee, to_caller, (link.1, link.0), &rules) => return ended,
+        ended = pump(from_caller, to_callee, || transit(link)) => return ended,
+        ended = pump(from_callee, to_caller, || transit((link.1, link.0))) => return ended,
     };
     if is_silent {
         // It stays dead after a heal too, as behind a router that has forgotten it.
@@ -175,38 +169,4 @@ async fn carry(
 
 async fn swallow(mut connection: TcpStream) {
     _ = copy(&mut connection, &mut sink()).await;
-}
-
-async fn pump(
-    mut from: ReadHalf<'_>,
-    mut to: WriteHalf<'_>,
-    link: (usize, usize),
-    rules: &watch::Receiver<Rules>,
-) -> Result<()> {
-    let (sender, mut in_flight) = mpsc::channel::<(Option<Instant>, Bytes)>(IN_FLIGHT);
-    let read = async move {
-        let mut buffer = BytesMut::new();
-        loop {
-            if buffer.capacity() < CHUNK_BYTES / 4 {
-                buffer.reserve(CHUNK_BYTES);
-            }
-            let length = from.read_buf(&mut buffer).await.unwrap_or(0);
-            let transit = rules.borrow().faults.transit(link);
-            let due = (!transit.is_zero()).then(|| Instant::now() + transit);
-            if length == 0 || sender.send((due, buffer.split().freeze())).await.is_err() {
-                return Ok(());
-            }
-        }
-    };
-    let write = async {
-        let mut alarm = Alarm::default();
-        while let Some((due, chunk)) = in_flight.recv().await {
-            if let Some(due) = due {
-                alarm.sleep_until(due).await?;
-            }
-            to.write_all(&chunk).await?;
-        }
-        bail!("the sender has closed")
-    };
-    tokio::try_join!(biased; read, write).map(|((), ())| ())
 }

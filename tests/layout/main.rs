@@ -62,6 +62,14 @@ fn the_client_the_files_and_the_storage_depend_on_the_chain_and_on_no_engine() {
 }
 
 #[test]
+fn the_daemon_and_the_other_kinds_of_agreement_know_nothing_of_each_other() {
+    for other in ["hpaxos", "shared-memory"] {
+        assert!(!crates_under("node").contains(other));
+        assert!(!crates_under(other).contains("consensus"));
+    }
+}
+
+#[test]
 fn only_the_replica_and_its_messages_know_both_the_engine_and_the_supply() {
     let imports = read_imports(Path::new("consensus/src/lib.rs"));
     assert_eq!(importers_of("supply", &imports), ["message", "replica"]);

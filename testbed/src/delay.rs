@@ -1,0 +1,77 @@
+//! Passing a connection's bytes on late, as a long link would.
+
+use std::{
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, bail};
+use bytes::{Bytes, BytesMut};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{
+        TcpListener, TcpStream,
+        tcp::{ReadHalf, WriteHalf},
+    },
+    sync::mpsc,
+};
+
+use crate::alarm::Alarm;
+
+const CHUNK_BYTES: usize = 64 << 10;
+/// Chunks in flight in one direction of one connection.
+const IN_FLIGHT: usize = 1024;
+
+/// Joins each connection that arrives to one of its own to `target`, with `delay` each way.
+pub async fn forward(listener: TcpListener, target: SocketAddr, delay: Duration) -> Result<()> {
+    loop {
+        let (caller, _) = listener.accept().await?;
+        tokio::spawn(join(caller, target, delay));
+    }
+}
+
+async fn join(mut caller: TcpStream, target: SocketAddr, delay: Duration) -> Result<()> {
+    let mut callee = TcpStream::connect(target).await?;
+    caller.set_nodelay(true)?;
+    callee.set_nodelay(true)?;
+    let (from_caller, to_caller) = caller.split();
+    let (from_callee, to_callee) = callee.split();
+    tokio::select! {
+        ended = pump(from_caller, to_callee, || delay) => ended,
+        ended = pump(from_callee, to_caller, || delay) => ended,
+    }
+}
+
+/// `transit` says how long the bytes that have just been read are to take.
+pub async fn pump(
+    mut from: ReadHalf<'_>,
+    mut to: WriteHalf<'_>,
+    transit: impl Fn() -> Duration,
+) -> Result<()> {
+    let (sender, mut in_flight) = mpsc::channel::<(Option<Instant>, Bytes)>(IN_FLIGHT);
+    let read = async move {
+        let mut buffer = BytesMut::new();
+        loop {
+            if buffer.capacity() < CHUNK_BYTES / 4 {
+                buffer.reserve(CHUNK_BYTES);
+            }
+            let length = from.read_buf(&mut buffer).await.unwrap_or(0);
+            let transit = transit();
+            let due = (!transit.is_zero()).then(|| Instant::now() + transit);
+            if length == 0 || sender.send((due, buffer.split().freeze())).await.is_err() {
+                return Ok(());
+            }
+        }
+    };
+    let write = async {
+        let mut alarm = Alarm::default();
+        while let Some((due, chunk)) = in_flight.recv().await {
+            if let Some(due) = due {
+                alarm.sleep_until(due).await?;
+            }
+            to.write_all(&chunk).await?;
+        }
+        bail!("the sender has closed")
+    };
+    tokio::try_join!(biased; read, write).map(|((), ())| ())
+}
