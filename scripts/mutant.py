@@ -10,6 +10,12 @@ PACTUS_MODEL = ("-p", "suprabft-sim", "--test", "pactus", "of_four_validators")
 PACTUS_MODEL_OF_FIVE = ("-p", "suprabft-sim", "--test", "pactus", "one_of_five")
 PACTUS_RECOVERY = ("-p", "suprabft-sim", "--test", "pactus", "recovery::")
 PACTUS_STORIES = ("-p", "suprabft-sim", "--test", "transcripts", "of_pactus")
+HPAXOS = ("-p", "suprabft-hpaxos", "--no-default-features", "--test", "rules", "--")
+HPAXOS_SIMULATOR = (*HPAXOS, "entangled_learners_agree")
+HPAXOS_MODEL = (*HPAXOS, "model::")
+HPAXOS_SCRIPTED = (*HPAXOS, "stories::", "forgeries::")
+SHARED_MEMORY_MODEL = ("-p", "suprabft-shared-memory", "--test", "agreement", "two_processes")
+SHARED_MEMORY_LOOM = ("-p", "suprabft-shared-memory", "--lib", "two_threads")
 
 # A file, the text to find, and what to put in its place.
 Edit = tuple[str, str, str]

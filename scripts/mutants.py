@@ -12,12 +12,19 @@ import sys
 import tempfile
 from pathlib import Path
 
+import mutants_of_hpaxos
 import mutants_of_moonshot
 import mutants_of_pactus
+import mutants_of_shared_memory
 from mutant import PACTUS_RECOVERY, SCRIPTED, Edit
 
 ROOT = Path(__file__).resolve().parent.parent
-MUTANTS = mutants_of_moonshot.MUTANTS + mutants_of_pactus.MUTANTS
+MUTANTS = [
+    *mutants_of_moonshot.MUTANTS,
+    *mutants_of_pactus.MUTANTS,
+    *mutants_of_hpaxos.MUTANTS,
+    *mutants_of_shared_memory.MUTANTS,
+]
 
 
 def mutate(edits: list[Edit]) -> dict[str, str]:
@@ -42,8 +49,10 @@ def objection(copy: Path, judge: tuple[str, ...]) -> str | None:
         return None
     if found := re.search(r'seed: (\d+),\s*violation: "(.*)"', ran.stdout):
         return f"simulator, seed {found[1]}: {found[2][:100]}"
-    if found := re.search(r'Unexpected "safety" counterexample Path\[(\d+)\]', ran.stdout):
-        return f"model checker: a counterexample of {found[1]} steps"
+    if found := re.search(r'Unexpected "(safety|progress)" counterexample Path\[(\d+)', ran.stdout):
+        return f"model checker: a counterexample to {found[1]}, of {found[2]} steps"
+    if found := re.search(r"violation: ([^;\n]*)", ran.stdout):
+        return found[1][:100]
     if found := re.search(r"^(\S+\.txt): (.*)", ran.stdout, re.M):
         return f"transcript {Path(found[1]).name}: {found[2][-100:]}"
     is_scripted = judge in (SCRIPTED, PACTUS_RECOVERY)
