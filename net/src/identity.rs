@@ -117,6 +117,7 @@ pub fn explain(mut error: &(dyn Error + 'static), foreign: &str) -> String {
         ("NoApplicationProtocol", foreign),
         ("ApplicationVerificationFailure", "another key answers at its address"),
         ("AccessDenied", "it does not admit this key"),
+        ("without sending TLS close_notify", "it has closed the connection"),
         ("deadline has elapsed", "it does not answer"),
     ];
     let meaning = known.iter().find(|(sign, _)| text.contains(sign)).map(|(_, meaning)| *meaning);

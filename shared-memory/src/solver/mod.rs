@@ -8,8 +8,8 @@ use serde::Serialize;
 use self::states::DecisionProcess;
 use crate::{Error, memory::Shape};
 
-/// See [`work`]. A size at this limit takes some minutes.
-const MAX_WORK: f64 = 1e9;
+/// See [`work`]. A size at this limit takes up to a minute.
+const MAX_WORK: f64 = 2e8;
 
 #[derive(Debug, Serialize)]
 pub struct Solution {

@@ -126,7 +126,9 @@ impl Model for Agreement {
         vec![
             Property::always("safety", |model: &Self, state: &State| state.is_safe(model.shape)),
             Property::always("a good coin ends it", |_, state: &State| state.a_good_coin_ends_it()),
-            Property::always("wait-free", |_, state: &State| state.each_can_decide_alone()),
+            Property::always("each can decide alone", |_, state: &State| {
+                state.each_can_decide_alone()
+            }),
             Property::sometimes("all decide in the last round", |model: &Self, state: &State| {
                 let has = |it: &Process| it.decision().is_some() && it.round() == model.last_round;
                 state.processes.iter().all(has)
