@@ -46,7 +46,9 @@ impl Forgery {
     }
 }
 
-fn is_echoed(forge: fn(&mut Forgery)) -> bool {
+type Forge = fn(&mut Forgery);
+
+fn is_echoed(forge: Forge) -> bool {
     let mut stage = Stage::new(4, CAUTIOUS_AND_BOLD);
     let (cast, name) = (stage.cast.clone(), instance("forged"));
     let (v, w) = (cast.data(0, &name, "v"), cast.data(1, &name, "w"));
@@ -72,7 +74,7 @@ fn only_a_proposal_that_its_promises_and_certificate_allow_is_echoed() {
     assert!(is_echoed(|it| it.list_rival(vote(1, EARLIER, &it.w), "abc")), "a tie");
     assert!(is_echoed(|it| it.list_rival(vote(2, Ballot(1), &it.w), "abc")), "a later stage");
 
-    let forgeries: [(&str, fn(&mut Forgery)); 15] = [
+    let forgeries: [(&str, Forge); 15] = [
         ("not the leader", |it| it.sender = AcceptorId(1)),
         ("no such learner", |it| it.proposal.learner = LearnerId(200)),
         ("another value", |it| it.proposal.value = it.w.clone()),

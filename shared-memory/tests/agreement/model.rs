@@ -19,17 +19,11 @@ struct State {
     processes: Vec<Process>,
     /// For each bit, whether a process has started with it.
     proposed: [bool; 2],
-    /// For each round that a process has reached, from the first.
-    rounds: Vec<RoundHistory>,
+    /// For each round that a process has reached, the first preference that was written in it; or
+    /// `None`, once its coin has given some process the other bit.
+    rounds: Vec<Option<bool>>,
     /// A register's round has fallen, or it has had both bits in one round.
     has_bad_write: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-struct RoundHistory {
-    first_preference: bool,
-    /// Its coin has given some process the other bit.
-    was_crossed: bool,
 }
 
 impl State {
@@ -41,13 +35,12 @@ impl State {
             self.proposed[usize::from(bit)] = true;
         }
         if new.round.0 as usize > self.rounds.len() {
-            self.rounds.push(RoundHistory { first_preference: bit, was_crossed: false });
+            self.rounds.push(Some(bit));
         }
     }
 
     fn note_toss(&mut self, round: Round, result: Register) {
-        let history = &mut self.rounds[round.0 as usize - 1];
-        history.was_crossed |= result.preference != Some(history.first_preference);
+        self.rounds[round.0 as usize - 1].take_if(|first| result.preference != Some(*first));
     }
 
     fn decisions(&self) -> impl Iterator<Item = bool> {
@@ -66,7 +59,7 @@ impl State {
     /// Nobody passes round r+2 if the coin of r has returned only the first preference in r.
     fn a_good_coin_ends_it(&self) -> bool {
         let passed = self.rounds.len().saturating_sub(3);
-        self.rounds[..passed].iter().all(|history| history.was_crossed)
+        self.rounds[..passed].iter().all(Option::is_none)
     }
 
     fn each_can_decide_alone(&self) -> bool {
