@@ -11,7 +11,7 @@ use suprabft_chain::{
     Block, Committed, Delivery, Disk, Durability, Evidence, Genesis, HeldBatch, Protocol,
     ReceiptsProof, Record, Round, Saved, Timestamp, TxId, Verifier,
 };
-use suprabft_client::{Proof, kv::Command};
+use suprabft_client::{Proof, kv::Request};
 use suprabft_consensus::{Input, Message, Now, Replica, Timing, VotingState};
 use suprabft_crypto::{PublicKey, Scheme, Signature, Signer, codec::Codec};
 use suprabft_storage::{BatchSummary, BlockResults, Position};
@@ -105,7 +105,7 @@ pub fn record(data: &[u8]) {
     canonical::<Delivery>(data);
     canonical::<Position>(data);
     canonical::<BlockResults>(data);
-    Command::from_transaction(&Bytes::copy_from_slice(data));
+    Request::from_transaction(&Bytes::copy_from_slice(data));
 }
 
 /// A proof may be valid only for what is in the fixture's chain.

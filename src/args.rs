@@ -3,7 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use suprabft_chain::{Parameters, Protocol, Validator, Weight};
+use suprabft_chain::{LATEST_KV_VERSION, Parameters, Protocol, Validator, Weight};
 
 #[derive(clap::Args)]
 pub struct HomeArg {
@@ -33,17 +33,23 @@ impl ProtocolArg {
     }
 }
 
-/// The flag of the commands that begin a chain.
+/// The flags of the commands that begin a chain.
 #[derive(clap::Args)]
-pub struct WindowArg {
+pub struct ParameterArgs {
     /// Let replicas forget a delivered transaction's id after this much block time [default: never]
     #[arg(long, value_name = "D", value_parser = duration)]
     replay_window: Option<Duration>,
+    /// 2 adds transactions, listing, revisions, expiry and watches to the key-value store, and shuts
+    /// out release 1 [default: 2 for a local cluster, and 1 for `genesis`]
+    #[arg(long, value_name = "V", value_parser = clap::value_parser!(u64).range(1..=LATEST_KV_VERSION))]
+    pub kv_version: Option<u64>,
 }
 
-impl WindowArg {
+impl ParameterArgs {
     pub fn parameters(&self) -> Parameters {
-        Parameters { replay_window: self.replay_window, ..Parameters::default() }
+        let defaults = Parameters::default();
+        let kv_version = self.kv_version.unwrap_or(defaults.kv_version);
+        Parameters { replay_window: self.replay_window, kv_version, ..defaults }
     }
 }
 

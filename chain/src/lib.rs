@@ -65,7 +65,7 @@ pub use limits::{
 };
 pub use moonshot::{Exhibit, Qc};
 pub use numbers::{Epoch, Height, Round, Seat, Step, Timestamp, Weight};
-pub use parameters::{ParameterError, Parameters};
+pub use parameters::{LATEST_KV_VERSION, ParameterError, Parameters};
 pub use proof::{EpochProof, Inclusion, ReceiptsProof};
 pub use protocol::{Protocol, UnknownProtocol};
 pub use record::{Disk, Durability, EngineState, HeldBatch, Origin, Record, Saved};

@@ -10,12 +10,15 @@ use crate::{
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Block {
     pub height: u64,
     pub epoch: u64,
     pub round: u64,
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub digest: BlockDigest,
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub parent: BlockDigest,
     /// Microseconds since 1970, by the proposer's clock.
     pub time: u64,
@@ -42,10 +45,13 @@ impl Block {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Transaction {
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub id: TxId,
     #[serde(serialize_with = "as_hex")]
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub data: Bytes,
 }
 
@@ -63,6 +69,19 @@ pub enum BlockRef {
 }
 
 impl BlockRef {
+    #[doc(hidden)]
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        if text.trim().eq_ignore_ascii_case("latest") {
+            Ok(Self::Latest)
+        } else if let Ok(digest) = text.parse() {
+            Ok(Self::Digest(digest))
+        } else if let Ok(height) = text.trim().parse() {
+            Ok(Self::Height(height))
+        } else {
+            Err("expected a height, a digest of 64 hex digits, or `latest`")
+        }
+    }
+
     pub(crate) fn check(self, block: Block) -> Result<Block, Failure> {
         let matches = match self {
             Self::Height(height) => block.height == height,

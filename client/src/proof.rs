@@ -38,6 +38,12 @@ pub struct Proven {
 }
 
 impl Proof {
+    /// `epochs` lead to that of `receipt`. Nothing is checked.
+    #[doc(hidden)]
+    pub fn of_transaction(epochs: Vec<EpochProof>, id: TxId, receipt: ReceiptsProof) -> Self {
+        Self { epochs, claim: Claim::Transaction(id, receipt) }
+    }
+
     /// Needs no network.
     pub fn verify(&self, genesis: &Genesis) -> Result<Proven, Error> {
         self.check(genesis.verifiers()).map_err(|why| Error::InvalidProof(why.to_string()))?;

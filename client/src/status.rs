@@ -11,11 +11,13 @@ use suprabft_proto as proto;
 use crate::PublicKey;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Status {
     pub chain_id: String,
     /// `moonshot` or `pactus`.
     pub protocol: String,
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub key: PublicKey,
     /// `validator`, `observer` or `rejoining`.
     pub role: String,
@@ -42,9 +44,12 @@ pub struct Status {
     pub snapshot: Option<SnapshotProgress>,
     /// If the chain has one.
     pub replay_window_ms: Option<u64>,
+    /// Of the key-value store.
+    pub kv_version: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct SnapshotProgress {
     pub height: u64,
@@ -54,9 +59,11 @@ pub struct SnapshotProgress {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Slow {
     pub name: String,
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub key: PublicKey,
     /// `late_rounds`, `withheld_batches` or `late_answers`.
     pub reason: String,
@@ -66,6 +73,7 @@ pub struct Slow {
 
 /// An epoch change that a replica holds, and that takes effect as soon as it can commit.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct PendingChange {
     /// The epoch that it would begin.
@@ -75,17 +83,21 @@ pub struct PendingChange {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Validator {
     pub name: String,
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub key: PublicKey,
     pub weight: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Peer {
     pub name: String,
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub key: PublicKey,
     /// Zero for an observer.
     pub weight: u64,
@@ -152,6 +164,7 @@ impl Status {
                 chunks: progress.chunks,
             }),
             replay_window_ms: status.parameters.map(|it| it.replay_window_ms).filter(|ms| *ms > 0),
+            kv_version: status.parameters.map_or(0, |it| it.kv_version).max(1),
             pending_change: status.pending_change.map(|change| PendingChange {
                 epoch: change.epoch,
                 digest: hex::encode(change.digest),

@@ -2,11 +2,12 @@
 
 mod chain;
 
-use std::sync::Arc;
+use std::{fs, path::Path, sync::Arc};
 
 use bytes::Bytes;
 use futures::StreamExt;
 use parking_lot::Mutex;
+use prost::Message as _;
 use suprabft_chain::{
     Epoch, EpochChange, EpochInfo, EpochProof, Genesis, HashedBatch, Header, Inclusion, Kind, Mark,
     Protocol, ReceiptsProof, Seat, Timestamp, TxId, pactus::Support,
@@ -140,7 +141,11 @@ impl chain_server::Chain for Story {
             transactions: self
                 .transactions
                 .iter()
-                .map(|data| proto::Transaction { id: TxId::of(data).into(), data: data.clone() })
+                .map(|data| proto::Transaction {
+                    id: TxId::of(data).into(),
+                    data: data.clone(),
+                    omitted: false,
+                })
                 .collect(),
             last: true,
             proof: Some(proto::Proof::moonshot(self.proof.commit.encode())),
@@ -211,6 +216,34 @@ fn client_under(
         .unwrap()
 }
 
+/// Writes down what the liar and an honest replica say, for the tests of the Python package.
+async fn record(protocol: Protocol, in_blocks: bool, forged: &Story) {
+    let answers = async |story: &Story| {
+        use chain_server::Chain;
+        let submitted = story.submit(Request::new(Default::default())).await.unwrap().into_inner();
+        let parts = story.get_block(Request::new(Default::default())).await.unwrap().into_inner();
+        let parts: Vec<_> =
+            parts.map(|part| hex::encode(part.unwrap().encode_to_vec())).collect().await;
+        let epochs = Vec::from_iter(story.epochs.iter().map(|it| hex::encode(Codec::encode(it))));
+        serde_json::json!({ "submitted": hex::encode(submitted.encode_to_vec()), "parts": parts, "epochs": epochs })
+    };
+    let (forged, honest) = (answers(forged).await, answers(&truth_under(protocol).story).await);
+    let in_receipts =
+        forged["submitted"] != honest["submitted"] || forged["epochs"] != honest["epochs"];
+    let text = serde_json::json!({
+        "genesis": suprabft_files::genesis_to_toml(&real_genesis(protocol)),
+        "in_receipts": in_receipts,
+        "in_blocks": in_blocks,
+        "forged": forged,
+        "honest": honest,
+    })
+    .to_string();
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("forgeries");
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    fs::create_dir_all(&folder).unwrap();
+    fs::write(folder.join(format!("{test}-{:.8}.json", TxId::of(text.as_bytes()))), text).unwrap();
+}
+
 async fn assert_caught(because: &str, in_blocks: bool, forge: impl Fn(&Truth, &mut Story)) {
     for protocol in Protocol::ALL {
         assert_caught_under(protocol, because, in_blocks, &forge).await;
@@ -227,6 +260,7 @@ async fn assert_caught_under(
     let truth = truth_under(protocol);
     let (mut forged, digest) = (truth.story.clone(), truth.story.header().digest());
     forge(&truth, &mut forged);
+    record(protocol, in_blocks, &forged).await;
     let (liar, honest, lies) = (forged.serve().await, truth.story.serve().await, Arc::default());
     let fresh = || client_under(protocol, &[&liar, &honest], &lies);
 
@@ -366,6 +400,7 @@ async fn a_forged_successor_is_caught() {
 async fn a_client_with_only_a_liar_fails_and_names_it() {
     let mut story = truth().story;
     story.transactions.pop();
+    record(Protocol::default(), true, &story).await;
     let liar = story.serve().await;
     let result = client(&[&liar], &Arc::default()).block(BlockRef::Latest).await;
     assert!(matches!(result, Err(Error::Lied(lie)) if lie.endpoint == liar));
@@ -377,6 +412,7 @@ async fn a_transaction_cannot_be_hidden_by_calling_it_a_repeat() {
     story
         .repeats
         .push(proto::Repeat { position: 0, id: TxId::of(&story.transactions.remove(0)).into() });
+    record(Protocol::default(), true, &story).await;
     let result = client(&[&story.serve().await], &Arc::default()).block(BlockRef::Latest).await;
     assert!(matches!(result, Err(Error::Lied(lie)) if lie.reason.contains("no repeat")));
 }

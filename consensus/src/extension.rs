@@ -11,10 +11,13 @@ pub enum Extension {
     Asking,
     /// Small batches in the lane for votes.
     Piggyback,
+    /// The chain parameter `kv_version`.
+    SecondKv,
 }
 
 impl Extension {
-    pub const ALL: [Self; 4] = [Self::Holdings, Self::Pruning, Self::Asking, Self::Piggyback];
+    pub const ALL: [Self; 5] =
+        [Self::Holdings, Self::Pruning, Self::Asking, Self::Piggyback, Self::SecondKv];
 
     /// The key of the call's metadata that announces it.
     pub fn name(self) -> &'static str {
@@ -23,6 +26,7 @@ impl Extension {
             Self::Pruning => "pruning",
             Self::Asking => "asking",
             Self::Piggyback => "piggyback",
+            Self::SecondKv => "kv2",
         }
     }
 }

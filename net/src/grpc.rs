@@ -5,8 +5,11 @@
 use std::{io, time::Duration};
 
 use axum::Router;
-use hyper::{server::conn::http2, service::service_fn};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper::service::service_fn;
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo, TokioTimer},
+    server::conn::auto,
+};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tonic::transport::{Channel, Endpoint};
 use tower::ServiceExt;
@@ -15,12 +18,21 @@ use crate::socket::NO_PING_TIMEOUT;
 
 /// A connection is closed once it has made us reset this many streams for breaking the protocol.
 const PROVOKED_RESETS: usize = 1024;
+/// Bounds the head of a request in HTTP/1, and what is read of its body at once.
+const HTTP1_BUFFER_BYTES: usize = 64 << 10;
 
-pub type Settings = http2::Builder<TokioExecutor>;
+pub type Settings = auto::Builder<TokioExecutor>;
 
 pub fn settings(ping_interval: Duration) -> Settings {
+    settings_with_http1(ping_interval).http2_only()
+}
+
+/// A connection's first bytes say which version it speaks.
+pub fn settings_with_http1(ping_interval: Duration) -> Settings {
     let mut settings = Settings::new(TokioExecutor::new());
+    settings.http1().timer(TokioTimer::new()).max_buf_size(HTTP1_BUFFER_BYTES);
     settings
+        .http2()
         .timer(TokioTimer::new())
         .keep_alive_interval(ping_interval)
         .keep_alive_timeout(NO_PING_TIMEOUT)

@@ -5,9 +5,11 @@
 #![doc(hidden)]
 
 pub mod grpc;
+mod host;
 mod identity;
 pub mod listener;
 pub mod socket;
 pub mod tls;
 
+pub use host::names_own_machine;
 pub use identity::{Identity, explain};

@@ -9,7 +9,7 @@ use std::{
     pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     task::{Context, Poll, ready},
     time::Duration,
@@ -35,6 +35,7 @@ pub struct Socket {
     arrived: u64,
     silent_checks: u32,
     write_is_blocked: bool,
+    only_listens: Arc<AtomicBool>,
 }
 
 impl Socket {
@@ -48,11 +49,17 @@ impl Socket {
             arrived: 0,
             silent_checks: 0,
             write_is_blocked: false,
+            only_listens: Arc::default(),
         }
     }
 
     pub fn bytes_read(&self) -> Arc<AtomicU64> {
         self.bytes_read.clone()
+    }
+
+    /// Set it if the other end may have nothing to say. Each write that succeeds then counts as life.
+    pub fn only_listens(&self) -> Arc<AtomicBool> {
+        self.only_listens.clone()
     }
 
     /// For a read or write that has to wait. It is ready only with the error that ends the link.
@@ -79,7 +86,7 @@ impl Socket {
             return self.poll_silence(cx);
         }
         // Only the other end can have made room in a buffer that was full.
-        if was_blocked {
+        if was_blocked || self.only_listens.load(Relaxed) {
             self.silent_checks = 0;
         }
         written

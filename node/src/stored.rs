@@ -65,7 +65,7 @@ impl Stored {
         let open_index =
             || opening::open_index(home, genesis.origin().digest(), store.tip()?.height);
         let mut index = open_index()?;
-        let mut application = app::open(home, &store, own)?;
+        let mut application = app::open(home, &store, app::Choice::new(home, config, own)?)?;
         let mut is_stateless = application.is_lost || index.height().next() < store.earliest();
 
         let installer = Installer {

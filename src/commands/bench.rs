@@ -28,6 +28,7 @@ Examples:
 /// Measure throughput and latency on a fresh local cluster, or on the one at --endpoint
 #[derive(clap::Args)]
 #[command(mut_arg("replay_window", |arg| arg.conflicts_with("endpoint")))]
+#[command(mut_arg("kv_version", |arg| arg.conflicts_with("endpoint")))]
 #[command(mut_arg("protocol", |arg| arg.conflicts_with("endpoint")))]
 #[command(after_help = EXAMPLES, mut_arg("node", |arg| arg.hide(true).conflicts_with("nodes")))]
 pub struct Bench {
@@ -70,7 +71,7 @@ pub struct Bench {
     #[arg(long, value_name = "NAME=VALUE", value_parser = args::pair, conflicts_with = "endpoint")]
     set: Vec<(String, String)>,
     #[command(flatten)]
-    window: args::WindowArg,
+    terms: args::ParameterArgs,
     #[command(flatten)]
     engine: args::ProtocolArg,
     /// Time a new replica that joins after a third of the run; with --kv, put a million keys first
@@ -129,7 +130,8 @@ impl Bench {
             }
             let plan = Plan {
                 settings,
-                parameters: self.window.parameters(),
+                parameters: self.terms.parameters(),
+                kv_version: self.terms.kv_version,
                 protocol: self.engine.protocol,
                 ..Plan::on_free_ports(self.nodes.into())
             };

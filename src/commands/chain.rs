@@ -1,14 +1,15 @@
 //! Commands that read: `tx`, `block`, `watch`, `status` and `evidence`.
 
 use std::{
-    pin::pin,
+    ffi::OsString,
+    os::unix::ffi::OsStringExt,
     time::{Duration, SystemTime},
 };
 
 use anyhow::{Result, ensure};
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 use serde_json::json;
-use suprabft_client::{BlockRef, PendingChange, TransactionStatus, TxId};
+use suprabft_client::{BlockRef, Filter, PendingChange, TransactionStatus, TxId};
 use suprabft_files::printable;
 
 use crate::{
@@ -58,22 +59,10 @@ impl Tx {
 #[command(after_help = "Examples:\n  suprabft block latest\n  suprabft block 1 --json")]
 pub struct Block {
     /// A height, a digest, or `latest`
-    #[arg(value_parser = block_ref)]
+    #[arg(value_parser = BlockRef::parse)]
     block: BlockRef,
     #[command(flatten)]
     target: Target,
-}
-
-fn block_ref(text: &str) -> Result<BlockRef, &'static str> {
-    if text.trim().eq_ignore_ascii_case("latest") {
-        Ok(BlockRef::Latest)
-    } else if let Ok(digest) = text.parse() {
-        Ok(BlockRef::Digest(digest))
-    } else if let Ok(height) = text.trim().parse() {
-        Ok(BlockRef::Height(height))
-    } else {
-        Err("expected a height, a digest of 64 hex digits, or `latest`")
-    }
 }
 
 impl Block {
@@ -114,6 +103,12 @@ pub struct Watch {
     /// Stop after this height
     #[arg(long, value_name = "H")]
     to: Option<u64>,
+    /// Show of each block only the transactions that begin so
+    #[arg(long, value_name = "TEXT")]
+    prefix: Option<OsString>,
+    /// Or only the requests to the key-value store that name a key which begins so
+    #[arg(long, value_name = "TEXT", conflicts_with = "prefix")]
+    key_prefix: Option<OsString>,
     #[command(flatten)]
     target: Target,
 }
@@ -124,7 +119,13 @@ impl Watch {
             self.to.is_none_or(|to| to >= self.from),
             Kind::Usage.because("--to is below --from; there is nothing to show")
         );
-        let mut blocks = pin!(self.target.client(cx)?.subscribe(self.from));
+        let client = self.target.client(cx)?;
+        let bytes = |text: OsString| text.into_vec().into();
+        let of_keys = self.key_prefix.map(bytes).map(Filter::KeyPrefix);
+        let mut blocks = match self.prefix.map(bytes).map(Filter::Prefix).or(of_keys) {
+            Some(filter) => client.subscribe_to(self.from, filter).boxed(),
+            None => client.subscribe(self.from).boxed(),
+        };
         while let Some(block) = blocks.try_next().await? {
             show(cx, &block)?;
             if Some(block.height) == self.to {

@@ -27,7 +27,7 @@ pub struct Chaos {
     #[arg(long)]
     scenario: Vec<Scenario>,
     #[command(flatten)]
-    window: args::WindowArg,
+    terms: args::ParameterArgs,
     #[command(flatten)]
     engine: args::ProtocolArg,
     /// Write an HTML page about the run
@@ -48,7 +48,8 @@ impl Chaos {
             nodes: self.nodes.into(),
             duration: self.duration,
             scenarios: self.scenario,
-            parameters: self.window.parameters(),
+            parameters: self.terms.parameters(),
+            kv_version: self.terms.kv_version,
             protocol: self.engine.protocol,
         };
         let run = signals::interruptible(chaos::run(&options, &|line| note(line))).await?;

@@ -121,7 +121,7 @@ pub struct Up {
     #[arg(long, value_name = "NAME=VALUE", value_parser = args::pair)]
     set: Vec<(String, String)>,
     #[command(flatten)]
-    window: args::WindowArg,
+    terms: args::ParameterArgs,
     #[command(flatten)]
     engine: args::ProtocolArg,
     /// Leave the cluster running and return
@@ -141,7 +141,8 @@ impl Up {
             weights,
             base_port: self.base_port,
             settings: self.set.clone(),
-            parameters: self.window.parameters(),
+            parameters: self.terms.parameters(),
+            kv_version: self.terms.kv_version,
             protocol: self.engine.protocol,
         };
         let mut cluster = Cluster::create_or_open(&cx.dir, &plan)?;

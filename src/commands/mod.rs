@@ -10,6 +10,7 @@ pub mod committee;
 pub mod hpaxos;
 pub mod kv;
 pub mod proof;
+pub mod query;
 pub mod recover;
 pub mod replica;
 pub mod shared_memory;

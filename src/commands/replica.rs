@@ -14,7 +14,7 @@ use suprabft_node::{
 };
 
 use crate::{
-    args::{self, HomeArg, ProtocolArg, WindowArg},
+    args::{self, HomeArg, ParameterArgs, ProtocolArg},
     commands::recover::summary,
     context::Context,
     failure::Kind,
@@ -59,12 +59,12 @@ pub struct Genesis {
     #[arg(long, value_name = "FILE", default_value = "genesis.toml")]
     out: PathBuf,
     #[command(flatten)]
-    window: WindowArg,
+    terms: ParameterArgs,
     #[command(flatten)]
     engine: ProtocolArg,
     /// Print the digest of an existing file instead
     #[arg(long, value_name = "FILE")]
-    #[arg(conflicts_with_all = ["chain_id", "validator", "out", "replay_window", "protocol"])]
+    #[arg(conflicts_with_all = ["chain_id", "validator", "out", "replay_window", "kv_version", "protocol"])]
     show: Option<PathBuf>,
 }
 
@@ -75,7 +75,7 @@ impl Genesis {
                 chain_id,
                 self.engine.or_default(),
                 self.validator,
-                self.window.parameters(),
+                self.terms.parameters(),
             )
             .map_err(|problem| Kind::Refused.because(problem))?;
             create(&self.out, &genesis_to_toml(&genesis), 0o644)?;

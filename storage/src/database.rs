@@ -297,6 +297,14 @@ impl Database {
         self.raw_entries(&from, way).map(|entry| self.decode(entry?.1))
     }
 
+    /// Keys and values of the kind of `from`, from that key on.
+    pub fn records_from<'a>(
+        &'a self,
+        from: &[u8],
+    ) -> impl Iterator<Item = Result<(Bytes, Bytes)>> + use<'a> {
+        self.raw_entries(from, Direction::Forward)
+    }
+
     /// Keys and values of the kind of `from`.
     pub(crate) fn raw_entries<'a>(
         &'a self,
@@ -312,7 +320,7 @@ impl Database {
         })
     }
 
-    pub(crate) fn decode<T: Codec>(&self, value: impl Into<Bytes>) -> Result<T> {
+    pub fn decode<T: Codec>(&self, value: impl Into<Bytes>) -> Result<T> {
         T::decode(value).map_err(|error| self.damaged(format!("in one of its records, {error}")))
     }
 

@@ -55,6 +55,13 @@ pub struct BlockResults {
 struct_codec!(BlockResults { entries });
 
 impl BlockResults {
+    /// In place of an index, for what the application says of the whole block.
+    pub const SUMMARY: u32 = u32::MAX;
+
+    pub fn summary(&self) -> Bytes {
+        self.get(Self::SUMMARY).data
+    }
+
     pub fn get(&self, index: u32) -> StoredOutcome {
         match self.entries.binary_search_by_key(&index, |(index, _)| *index) {
             Ok(at) => self.entries[at].1.clone(),

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
-use suprabft_chain::{Genesis, Parameters, Protocol, Validator, Weight};
+use suprabft_chain::{Genesis, LATEST_KV_VERSION, Parameters, Protocol, Validator, Weight};
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use suprabft_files::{check_genesis, create, genesis_to_toml, read_text, replace};
 use suprabft_node::internal::{Config, Home, Peer};
@@ -22,6 +22,20 @@ use crate::{
 const PORTS_PER_MEMBER: u16 = 3;
 const DEFAULT_WEIGHTS: &[u64] = &[1; 4];
 
+/// In the setting `application`, it stands for a replica's index.
+const NODE: &str = "{node}";
+
+/// Two replicas would give one application each block twice.
+fn application_of(index: usize, settings: &Config) -> Result<Option<String>> {
+    let Some(address) = &settings.application else { return Ok(None) };
+    anyhow::ensure!(
+        index == 0 || address.contains(NODE),
+        "each replica needs an application of its own: give a new cluster an address like \
+         abci://127.0.0.1:2665{NODE}"
+    );
+    Ok(Some(address.replace(NODE, &index.to_string())))
+}
+
 /// What a new cluster should be like.
 #[derive(Clone, Debug, Default)]
 pub struct Plan {
@@ -29,7 +43,10 @@ pub struct Plan {
     pub weights: Vec<u64>,
     pub base_port: Option<u16>,
     pub settings: Vec<(String, String)>,
+    /// All but the next.
     pub parameters: Parameters,
+    /// Without one, a new cluster has the latest, and one that exists keeps its own.
+    pub kv_version: Option<u64>,
     /// Without one, a new cluster has the default, and one that exists keeps its own.
     pub protocol: Option<Protocol>,
 }
@@ -123,7 +140,10 @@ impl Layout {
             "local".into(),
             plan.protocol.unwrap_or_default(),
             validators,
-            plan.parameters,
+            Parameters {
+                kv_version: plan.kv_version.unwrap_or(LATEST_KV_VERSION),
+                ..plan.parameters
+            },
         )
         .map_err(|problem| anyhow!(problem))?;
 
@@ -131,7 +151,11 @@ impl Layout {
         for (name, value) in &plan.settings {
             settings = settings.with(name, value)?;
         }
-        settings.check().map_err(|problem| anyhow!(problem))?;
+        let of_last = Config {
+            application: application_of(weights.len() - 1, &settings)?,
+            ..settings.clone()
+        };
+        of_last.check().map_err(|problem| anyhow!(problem))?;
 
         // The relay has the port after the members'.
         let mut port = choose_base(plan.base_port, PORTS_PER_MEMBER * keys.len() as u16 + 1)?;
@@ -166,6 +190,7 @@ impl Layout {
             http_listen: member.http_address(),
             observer: genesis.committee.seat_of(&member.key).is_none(),
             peers: self.peers_of(index),
+            application: application_of(index, settings)?,
             ..settings.clone()
         };
         Ok(home(dir, index).init(genesis, key, &config)?)

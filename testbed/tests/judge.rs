@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use suprabft_client::{
     BlockDigest, TxId,
-    kv::{Command, Reply},
+    kv::{self, Command, Condition, Entry, Page, Reply, Request, Txn},
 };
+use suprabft_crypto::codec::Codec;
 use suprabft_testbed::chaos::{Answer, History, Link, Operation, Submission, judge};
 
 fn id(n: u8) -> TxId {
@@ -28,10 +29,10 @@ fn sound() -> History {
             answer: if n == 3 { Answer::Accepted } else { committed },
         }
     };
-    let operation = |n: u8, command, reply| Operation {
-        command,
+    let operation = |n: u8, command, reply: Reply| Operation {
+        request: Request::Plain(command),
         began: at(2 * n),
-        reply: Some((at(2 * n + 1), reply)),
+        reply: Some((at(2 * n + 1), reply.encode().into())),
     };
     History {
         submissions: (1..=3).map(submission).collect(),
@@ -114,11 +115,52 @@ fn evidence_an_exit_or_an_empty_run_is_rejected() {
 #[test]
 fn a_stale_read_is_rejected_unless_the_write_may_still_be_under_way() {
     let stale = |history: &mut History| {
-        history.operations[2].reply = Some((at(7), Reply::Found(Some("old".into()))))
+        history.operations[2].reply =
+            Some((at(7), Reply::Found(Some("old".into())).encode().into()))
     };
     assert_rejected("not linearizable", stale);
     let mut history = sound();
     stale(&mut history);
     history.operations[1].reply = None;
     assert!(judge(&history).ok);
+}
+
+/// A transaction that puts two keys, one of them for a while, and then `check` with its answer.
+fn after_two_puts(check: Txn, ok: bool, revision: u64, listed: &[(&'static str, u64)]) -> History {
+    let lasting = kv::Operation::put_for("f/b", "v", Duration::from_secs(1));
+    let puts = Txn::new().then(kv::Operation::put("f/a", "v")).then(lasting);
+    let mut page = Page::default();
+    for (key, revision) in listed {
+        page.entries.push(Entry::new(
+            (*key).into(),
+            "v".into(),
+            *revision,
+            (*key == "f/b").then_some(1),
+        ));
+    }
+    let operation = |n: u8, txn, (ok, revision, results)| {
+        let mut answer = kv::Answer::default();
+        (answer.ok, answer.revision, answer.results) = (ok, revision, results);
+        let reply = Some((at(2 * n + 1), answer.encode().into()));
+        Operation { request: Request::Txn(txn), began: at(2 * n), reply }
+    };
+    let first = operation(1, puts, (true, 5, vec![Page::default(); 2]));
+    History { operations: vec![first, operation(2, check, (ok, revision, vec![page]))], ..sound() }
+}
+
+#[test]
+fn half_a_transaction_a_false_revision_and_a_false_condition_are_rejected_but_no_expiry() {
+    let list = || Txn::new().then(kv::Operation::list("f/", None, 9));
+    for listed in [&[("f/a", 5), ("f/b", 5)][..], &[("f/a", 5)]] {
+        assert!(judge(&after_two_puts(list(), true, 6, listed)).ok);
+    }
+    let guarded = list().when(Condition::Revision("f/a".into(), 4));
+    for history in [
+        after_two_puts(list(), true, 6, &[("f/b", 5)]),
+        after_two_puts(list(), true, 6, &[("f/a", 6)]),
+        after_two_puts(list(), true, 4, &[("f/a", 5)]),
+        after_two_puts(guarded, true, 6, &[("f/a", 5)]),
+    ] {
+        assert_rejected("not linearizable", |sound| *sound = history);
+    }
 }

@@ -119,8 +119,9 @@ async fn a_thousand_subscribers_that_never_read_stop_no_commit() {
         let endpoint = Endpoint::from_shared(net.endpoints().remove(0)).unwrap();
         let rpc =
             ChainClient::new(endpoint.initial_stream_window_size(1024).connect().await.unwrap());
-        let subscribe =
-            async |_| rpc.clone().subscribe(SubscribeRequest { from: 1, prove: true }).await;
+        let subscribe = async |_| {
+            rpc.clone().subscribe(SubscribeRequest { from: 1, prove: true, filter: None }).await
+        };
         for answer in join_all((0..100).map(subscribe)).await {
             match answer {
                 Ok(stream) => held.push(stream),

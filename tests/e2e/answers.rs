@@ -149,7 +149,7 @@ async fn a_deadline_that_passes_on_the_server_is_deadline_exceeded() {
     assert_eq!(ended.code(), Code::DeadlineExceeded, "{ended:?}");
 
     let subscribe = async {
-        let request = with_deadline(SubscribeRequest { from: 1, prove: false });
+        let request = with_deadline(SubscribeRequest { from: 1, prove: false, filter: None });
         rpc.subscribe(request).await?.into_inner().message().await
     };
     assert_eq!(bounded(subscribe).await.unwrap_err().code(), Code::DeadlineExceeded);

@@ -2,6 +2,7 @@
 //!
 //! `E2E_PROTOCOL=pactus` gives their clusters that engine.
 
+mod abci;
 mod abuse;
 mod answers;
 mod application;
@@ -18,6 +19,7 @@ mod hostile_peer;
 mod hpaxos;
 mod interruptions;
 mod journal;
+mod json;
 mod left_out;
 mod links;
 mod membership;
@@ -37,6 +39,7 @@ mod slowness;
 mod snapshots;
 mod stalled_disk;
 mod start;
+mod store;
 mod stuck;
 mod support;
 mod tools;

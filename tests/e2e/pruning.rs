@@ -104,7 +104,8 @@ async fn space_returns_by_time_and_by_size_and_the_state_lasts_through_a_kill() 
 async fn a_subscriber_that_falls_behind_the_horizon_gets_an_error_and_no_gap() {
     let net = Net::with(1, PRUNING).await;
     let from = net.commit(0).await.height + 1;
-    let subscription = net.rpc(0).await.subscribe(SubscribeRequest { from, prove: false }).await;
+    let subscription =
+        net.rpc(0).await.subscribe(SubscribeRequest { from, prove: false, filter: None }).await;
     let mut parts = subscription.unwrap().into_inner();
     // Far more than its connection buffers.
     let receipts = net.commit_many(0, 400, 100_000).await;

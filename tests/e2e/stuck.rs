@@ -49,7 +49,7 @@ async fn an_application_that_hangs_costs_only_the_calls_that_need_it() {
     let rpc = net.rpc(0).await;
     let calls = (0..20).map(async |_| {
         let check = SubmitRequest { data: "hang in check".into(), ..SubmitRequest::default() };
-        let query = QueryRequest { query: "hang in query".into() };
+        let query = QueryRequest { query: "hang in query".into(), path: String::new() };
         let outcome = GetOutcomesRequest { height: stuck.height, ids: vec![stuck.id.into()] };
         let [mut first, mut second, mut third] = [(); 3].map(|()| rpc.clone());
         let ended =

@@ -274,12 +274,22 @@ async fn what_release_1_has_stored_is_pruned_and_a_window_waits_for_the_last_upg
     net.sign_change("window.toml", "--replay-window 1h").await;
     let refusal = "the binary of node-3 does not know replay_window";
     net.cli("committee submit window.toml --force --node 0").await.fails(1, refusal);
+    net.sign_change("store.toml", "--kv-version 2").await;
+    net.cli("committee submit store.toml --force --node 0")
+        .await
+        .fails(1, "node-3 does not know kv_version");
+    // Until then, all let its requests pass, and so agree on their outcomes.
+    net.cli("kv put kept new --ttl 1h").await.fails(1, "needs version 2");
+    assert_every_replica_stores(&net, "kept", Some("old")).await;
     net.stop(3);
     start(&mut net, 3, 4).await;
     net.commit(3).await;
     net.await_links().await;
     net.cli("committee submit window.toml").await.ok();
+    net.sign_change("second.toml", "--kv-version 2").await;
+    net.cli("committee submit second.toml").await.ok();
     assert_every_replica_stores(&net, "kept", Some("old")).await;
+    assert_eq!(net.cli("kv get kept").await.json()["revision"], 1);
 }
 
 /// Asserts that `new` has each field of `old`, and the same value in it.

@@ -18,11 +18,13 @@ use crate::{
 
 const MISMATCH: &str = "its transactions are not those that the block commits to";
 
-/// `support` has the proof, the batch headers and the repeats that came with the block.
+/// `support` has the proof, the batch headers and the repeats that came with the block. `omissions`
+/// says of each of its transactions whether a filter has left only the id.
 pub async fn check_block(
     trust: &Trust,
     replica: &Replica,
     block: &Block,
+    omissions: &[bool],
     support: proto::BlockPart,
 ) -> Result<(), Failure> {
     let header = if block.height == 0 {
@@ -38,6 +40,10 @@ pub async fn check_block(
     let rule = trust.verifier(replica, header.epoch).await?.epoch().replay_rule(&header);
     let batches = support.batches.into_iter().map(BatchHeader::decode);
     let batches = batches.collect::<Result<Vec<_>, _>>()?;
+    let hashes = TxId::of_each(block.transactions.iter().map(|transaction| &transaction.data[..]));
+    for ((transaction, hash), omitted) in block.transactions.iter().zip(hashes).zip(omissions) {
+        believe(*omitted || hash == transaction.id, MISMATCH)?;
+    }
     let ids = merge_repeats(&block.transactions, &support.repeats, &expired_in(&batches, &rule))?;
     check_payload(&header, &batches, &ids.all)?;
     if ids.from_earlier_blocks.is_empty() {
@@ -81,8 +87,7 @@ fn merge_repeats(
     repeats: &[proto::Repeat],
     expired: &[Range<usize>],
 ) -> Result<Ids, Failure> {
-    let hashes = TxId::of_each(delivered.iter().map(|transaction| &transaction.data[..]));
-    let mut delivered = delivered.iter().zip(hashes);
+    let mut delivered = delivered.iter();
     let mut repeats = repeats.iter().peekable();
     let mut ids = Ids::default();
     let mut seen = HashSet::new();
@@ -95,8 +100,8 @@ fn merge_repeats(
                 ids.from_earlier_blocks.push(id);
             }
             ids.all.push(id);
-        } else if let Some((Transaction { id, .. }, hash)) = delivered.next() {
-            believe(!has_expired && hash == *id && seen.insert(*id), MISMATCH)?;
+        } else if let Some(Transaction { id, .. }) = delivered.next() {
+            believe(!has_expired && seen.insert(*id), MISMATCH)?;
             ids.all.push(*id);
         } else {
             believe(repeats.next().is_none(), MISMATCH)?;

@@ -7,7 +7,7 @@ use tonic::Streaming;
 
 use super::block_check::check_block;
 use crate::{
-    Block, BlockDigest, BlockRef, Client, Error, Transaction,
+    Block, BlockDigest, BlockRef, Client, Error, Filter, Transaction,
     connection::{PATIENCE, Purpose, Replica, Tour},
     error::{Failure, believe},
 };
@@ -29,7 +29,7 @@ impl Client {
             .read(async |replica| {
                 let mut parts = replica.rpc().get_block(request.clone()).await?.into_inner();
                 let first = next_part(&mut parts).await?;
-                which.check(self.read_block(replica, first, &mut parts).await?)
+                which.check(self.read_block(replica, first, &mut parts, None).await?)
             })
             .await
     }
@@ -37,6 +37,24 @@ impl Client {
     /// Every block from height `from` on, in order and each once, whichever replicas fail. It waits
     /// for new blocks without end, and stops only with an error.
     pub fn subscribe(&self, from: u64) -> impl Stream<Item = Result<Block, Error>> + Send + use<> {
+        self.follow(from, None)
+    }
+
+    /// As [`Self::subscribe`], but each block has only the transactions that match, if any. Those
+    /// are verified as ever. No proof shows that a replica has left none out.
+    pub fn subscribe_to(
+        &self,
+        from: u64,
+        filter: Filter,
+    ) -> impl Stream<Item = Result<Block, Error>> + Send + use<> {
+        self.follow(from, Some(filter))
+    }
+
+    fn follow(
+        &self,
+        from: u64,
+        filter: Option<Filter>,
+    ) -> impl Stream<Item = Result<Block, Error>> + Send + use<> {
         let client = self.clone();
         async_stream::try_stream! {
             let mut tour = Tour::new(&client.replicas, Purpose::Read);
@@ -44,7 +62,7 @@ impl Client {
             let mut previous = None;
             let mut parts = None;
             loop {
-                match client.next_block(&mut tour, &mut parts, next).await {
+                match client.next_block(&mut tour, &mut parts, next, filter.as_ref()).await {
                     Ok(Some(block)) => {
                         check_link(previous.replace(block.digest), &block)?;
                         next += 1;
@@ -68,19 +86,21 @@ impl Client {
         tour: &mut Tour<'_>,
         kept: &mut Option<Streaming<proto::BlockPart>>,
         from: u64,
+        filter: Option<&Filter>,
     ) -> Result<Option<Block>, Failure> {
         let replica = tour.replica();
         let mut parts = match kept.take() {
             Some(parts) => parts,
             None => {
-                let request = proto::SubscribeRequest { from, prove: self.verifies() };
+                let filter = filter.cloned().map(Filter::into_proto);
+                let request = proto::SubscribeRequest { from, prove: self.verifies(), filter };
                 timeout_at(tour.patience_ends(), replica.rpc().subscribe(request))
                     .await??
                     .into_inner()
             }
         };
         let Ok(first) = timeout(PATIENCE, next_part(&mut parts)).await else { return Ok(None) };
-        let reading = self.read_block(replica, first?, &mut parts);
+        let reading = self.read_block(replica, first?, &mut parts, filter);
         let block = timeout(self.replicas.timeout(), reading).await??;
         let block = BlockRef::Height(from).check(block)?;
         *kept = Some(parts);
@@ -92,14 +112,18 @@ impl Client {
         replica: &Replica,
         first: proto::BlockPart,
         rest: &mut Streaming<proto::BlockPart>,
+        filter: Option<&Filter>,
     ) -> Result<Block, Failure> {
         let mut whole = join_parts(first, rest).await?;
         let header = whole.header.take().unwrap_or_default();
         let mut transactions = Vec::with_capacity(whole.transactions.len());
-        for proto::Transaction { id, data } in whole.transactions.drain(..) {
+        let mut omissions = Vec::with_capacity(whole.transactions.len());
+        for proto::Transaction { id, data, omitted } in whole.transactions.drain(..) {
+            believe(filter.is_some() || !omitted, "it left out a transaction's bytes")?;
+            omissions.push(omitted);
             transactions.push(Transaction { id: id[..].try_into()?, data });
         }
-        let block = Block {
+        let mut block = Block {
             height: header.height,
             epoch: header.epoch,
             round: header.round,
@@ -109,7 +133,14 @@ impl Client {
             transactions,
         };
         if let Some(trust) = &self.trust {
-            check_block(trust, replica, &block, whole).await?;
+            check_block(trust, replica, &block, &omissions, whole).await?;
+        }
+        if let Some(filter) = filter {
+            // Release 1 sends them all.
+            let mut omissions = omissions.into_iter();
+            block
+                .transactions
+                .retain(|it| omissions.next() == Some(false) && filter.matches(&it.data));
         }
         Ok(block)
     }

@@ -1,5 +1,6 @@
 //! The methods of the client, by what they are about.
 
+pub(crate) mod agreement;
 mod block_check;
 mod blocks;
 mod committee;
@@ -11,4 +12,4 @@ mod submit;
 mod window;
 mod witnessed;
 
-pub use outcomes::{Outcome, outcomes_statement};
+pub use outcomes::outcomes_statement;

@@ -3,29 +3,24 @@
 //! Outcomes are not in the chain, so no proof covers them. The client believes one when validators
 //! with at least a third of the weight have signed it, since one of them is honest.
 
-use std::{collections::HashMap, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures::{StreamExt, stream::FuturesUnordered};
-use suprabft_chain::{Committee, Epoch, Statement};
-use suprabft_crypto::{Hash, Scheme, codec::Codec, sha256, tagged};
+use suprabft_chain::{Committee, Statement};
+use suprabft_crypto::{Hash, codec::Codec, sha256, tagged};
 use suprabft_proto as proto;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::Instant;
 
+use super::agreement::{Poll, Signed, agree};
 use crate::{
-    Client, Error, PublicKey, Receipt, TxId,
+    Client, Error, Outcome, Receipt, TxId,
     connection::Replica,
     error::{Failure, believe},
-    genesis::SCHEME,
     trust::Trust,
 };
 
-/// The application's answer to a transaction or query, or its reason for failing it.
-pub type Outcome = Result<Bytes, String>;
-
 /// In one request.
 const MAX_IDS: usize = 16_384;
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const NO_AGREEMENT: &str = "the transaction committed, but validators with a third of the weight \
     did not agree on its outcome; give the client the endpoints of more of them";
 
@@ -96,7 +91,8 @@ impl Client {
         trust.survey().await;
         let mut outcomes = Vec::new();
         while !receipts.is_empty() {
-            let agreed = self.agree(trust, &receipts[..receipts.len().min(MAX_IDS)]).await?;
+            let question = Question::about(&receipts[..receipts.len().min(MAX_IDS)]);
+            let agreed = agree(trust, &question).await?;
             receipts = &receipts[agreed.len()..];
             outcomes.extend(agreed.into_iter().map(from_proto));
         }
@@ -105,49 +101,18 @@ impl Client {
 
     /// Asks one replica's application. That is quick, but may be stale and is not verified.
     pub async fn query(&self, query: impl Into<Bytes>) -> Result<Outcome, Error> {
-        let request = proto::QueryRequest { query: query.into() };
+        self.query_path("", query).await
+    }
+
+    /// As [`Self::query`], for an ABCI application that tells its queries apart by a path.
+    pub async fn query_path(&self, path: &str, query: impl Into<Bytes>) -> Result<Outcome, Error> {
+        let request = proto::QueryRequest { query: query.into(), path: path.into() };
         self.replicas
             .read(async |replica| {
                 let response = replica.rpc().query(request.clone()).await?.into_inner();
                 Ok(from_proto(response.outcome.unwrap_or_default()))
             })
             .await
-    }
-
-    /// Honest replicas cut a long answer at the same place, so whole answers can be compared.
-    async fn agree(
-        &self,
-        trust: &Trust,
-        receipts: &[Receipt],
-    ) -> Result<Vec<proto::Outcome>, Error> {
-        let honest = self.replicas.with_witnesses().iter().filter(|replica| !replica.has_lied());
-        let question = Question::about(receipts);
-        let mut answers: FuturesUnordered<_> =
-            honest.map(|replica| ask_until_answered(trust, replica, &question)).collect();
-        let mut signers = HashMap::<_, Vec<PublicKey>>::new();
-        let gather = async {
-            let mut failure = Error::Setup(NO_AGREEMENT.into());
-            while let Some(answer) = answers.next().await {
-                let SignedOutcomes { signer, digest, outcomes } = match answer {
-                    Ok(signed) => signed,
-                    Err(pruned) => {
-                        failure = pruned.unwrap_or(failure);
-                        continue;
-                    }
-                };
-                let agreeing = signers.entry(digest).or_default();
-                agreeing.push(signer);
-                if is_weak_quorum(&trust.latest().epoch().committee, agreeing) {
-                    return Ok(outcomes);
-                }
-            }
-            Err(failure)
-        };
-        let waited = self.replicas.timeout();
-        match timeout(waited, gather).await {
-            Ok(agreed) => agreed,
-            Err(_) => Err(Error::TimedOut { waited, reason: NO_AGREEMENT.into() }),
-        }
     }
 }
 
@@ -156,11 +121,6 @@ fn could_agree(committee: &Committee, endpoints: usize) -> bool {
     let mut weights: Vec<_> = committee.validators().iter().map(|member| member.weight.0).collect();
     weights.sort_unstable();
     weights.iter().rev().take(endpoints).sum::<u64>() >= committee.weak_quorum().0
-}
-
-pub(super) fn is_weak_quorum(committee: &Committee, keys: &[PublicKey]) -> bool {
-    let members = committee.validators().iter().filter(|member| keys.contains(&member.key));
-    members.map(|member| member.weight.0).sum::<u64>() >= committee.weak_quorum().0
 }
 
 struct Question {
@@ -180,45 +140,17 @@ impl Question {
     }
 }
 
-struct SignedOutcomes {
-    signer: PublicKey,
-    digest: Hash,
-    outcomes: Vec<proto::Outcome>,
-}
+/// Honest replicas cut a long answer at the same place, so whole answers can be compared.
+impl Poll for Question {
+    type Answer = Vec<proto::Outcome>;
+    const NO_AGREEMENT: &str = NO_AGREEMENT;
 
-/// It fails only if the replica lies, or with the error of one that has pruned an outcome.
-async fn ask_until_answered(
-    trust: &Trust,
-    replica: &Replica,
-    question: &Question,
-) -> Result<SignedOutcomes, Option<Error>> {
-    loop {
-        match ask(trust, replica, question).await {
-            Ok(answer) => return Ok(answer),
-            Err(Failure::Denied(pruned @ Error::Pruned(_))) => return Err(Some(pruned)),
-            Err(Failure::Lied(why)) => {
-                replica.mark_as_liar(why);
-                return Err(None);
-            }
-            Err(_) => sleep(RETRY_PAUSE).await,
-        }
+    async fn ask(&self, replica: &Replica) -> Result<Signed<Self::Answer>, Failure> {
+        let proto::GetOutcomesResponse { outcomes, key, epoch, signature } =
+            replica.rpc().get_outcomes(self.request.clone()).await?.into_inner();
+        let fits = (1..=self.ids.len()).contains(&outcomes.len());
+        believe(fits, "it sent the wrong number of outcomes")?;
+        let digest = outcomes_digest(&self.ids, &outcomes);
+        Ok(Signed { answer: outcomes, digest, key, epoch, signature })
     }
-}
-
-async fn ask(
-    trust: &Trust,
-    replica: &Replica,
-    Question { ids, request }: &Question,
-) -> Result<SignedOutcomes, Failure> {
-    let proto::GetOutcomesResponse { outcomes, key, epoch, signature } =
-        replica.rpc().get_outcomes(request.clone()).await?.into_inner();
-    believe((1..=ids.len()).contains(&outcomes.len()), "it sent the wrong number of outcomes")?;
-    let verifier = trust.verifier(replica, Epoch(epoch)).await?;
-    believe(!verifier.epoch().is_past(), "it answers for the chain as it was before a recovery")?;
-    let digest = outcomes_digest(ids, &outcomes);
-    let bytes = verifier.epoch().signed_bytes(Statement::Outcomes(digest));
-    let signer = key[..].try_into()?;
-    let signature = signature[..].try_into()?;
-    believe(SCHEME.verify(&signer, &bytes, &signature), "its signature is wrong")?;
-    Ok(SignedOutcomes { signer, digest, outcomes })
 }

@@ -8,7 +8,7 @@ use suprabft_chain::{Delivery, Epoch, Header, Statement};
 use suprabft_crypto::{Hash, Scheme};
 use suprabft_proto as proto;
 
-use super::outcomes::is_weak_quorum;
+use super::agreement::is_weak_quorum;
 use crate::{
     Error, PublicKey,
     connection::Replica,

@@ -46,6 +46,7 @@ impl Entrance {
     fn new(key: PublicKey, limits: &Limits, service: Arc<Service>) -> Self {
         let mut settings = grpc::settings(PING_INTERVAL);
         settings
+            .http2()
             .max_concurrent_streams(limits.calls_per_connection)
             .max_pending_accept_reset_streams(CANCELLED_CALLS);
         let service =

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use bytes::Bytes;
 use futures::Stream;
 use suprabft_chain::Height;
+use suprabft_client::Filter;
 use suprabft_crypto::codec::Codec;
 use suprabft_proto::{BlockHeader, BlockPart, Repeat, Transaction};
 use suprabft_storage::{DeliveredBlock, Result, Store};
@@ -26,11 +27,24 @@ struct Cursor {
     in_block: u32,
 }
 
+/// What a client wants of each block.
+#[derive(Clone, Default)]
+pub struct Wish {
+    pub prove: bool,
+    pub filter: Option<Filter>,
+}
+
+impl Wish {
+    pub fn whole(prove: bool) -> Self {
+        Self { prove, filter: None }
+    }
+}
+
 /// Waits for each height that is not yet reached.
 pub fn range(
     reader: Reader,
     heights: RangeInclusive<u64>,
-    prove: bool,
+    wish: Wish,
 ) -> impl Stream<Item = std::result::Result<BlockPart, Status>> {
     async_stream::try_stream! {
         for height in heights.map(Height) {
@@ -38,7 +52,8 @@ pub fn range(
             reader.chain().delivered.reach(height).await;
             let mut cursor = Cursor::default();
             loop {
-                let read = reader.read(move |chain| read_part(chain, height, cursor, prove));
+                let wish = wish.clone();
+                let read = reader.read(move |chain| read_part(chain, height, cursor, &wish));
                 let (part, next) = read.await?;
                 let is_last = part.last;
                 yield part;
@@ -56,11 +71,11 @@ fn read_part(
     chain: &Chain,
     height: Height,
     mut cursor: Cursor,
-    prove: bool,
+    wish: &Wish,
 ) -> Result<(BlockPart, Cursor)> {
     let block = chain.block(height)?;
     let store = &chain.store;
-    let part = store.while_retained(height, || cursor.take_part(store, &block, prove))?;
+    let part = store.while_retained(height, || cursor.take_part(store, &block, wish))?;
     Ok((part, cursor))
 }
 
@@ -69,8 +84,9 @@ impl Cursor {
         &mut self,
         store: &Store,
         block: &DeliveredBlock,
-        prove: bool,
+        wish: &Wish,
     ) -> Result<BlockPart> {
+        let prove = wish.prove;
         let mut part = BlockPart::default();
         let mut bytes = 0;
         if *self == Self::default() {
@@ -95,10 +111,18 @@ impl Cursor {
             for (id, data) in summary.ids.iter().zip(bodies).skip(self.in_batch) {
                 bytes += data.len() + OVERHEAD;
                 let id = Bytes::from(*id);
+                let is_wanted = wish.filter.as_ref().is_none_or(|filter| filter.matches(&data));
                 match block.delivery.index_at(self.in_block) {
-                    Some(_) => part.transactions.push(Transaction { id, data }),
+                    Some(_) if is_wanted => {
+                        part.transactions.push(Transaction { id, data, omitted: false })
+                    }
+                    Some(_) if prove => part.transactions.push(Transaction {
+                        id,
+                        data: Bytes::new(),
+                        omitted: true,
+                    }),
                     None if prove => part.repeats.push(Repeat { position: self.in_block, id }),
-                    None => {}
+                    _ => {}
                 }
                 self.in_batch += 1;
                 self.in_block += 1;

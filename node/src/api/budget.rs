@@ -20,7 +20,7 @@ use tokio::{
 };
 use tonic::{Code, Status};
 
-use super::request::too_large;
+use super::request::{JSON_PATHS, too_large};
 
 pub const BUDGET_BYTES: usize = 96 << 20;
 const CALL_BYTES: u32 = 8 << 10;
@@ -37,8 +37,9 @@ pub async fn charge(
     request: Request,
     next: Next,
 ) -> Response {
-    let method = request.uri().path().trim_start_matches('/').strip_prefix(SERVICE_NAME);
-    if method.is_none_or(|method| method == "/SubmitStream") {
+    let path = request.uri().path();
+    let method = path.trim_start_matches('/').strip_prefix(SERVICE_NAME);
+    if !path.starts_with(JSON_PATHS) && method.is_none_or(|method| method == "/SubmitStream") {
         return next.run(request).await;
     }
     let Ok(share) = budget.clone().try_acquire_many_owned(CALL_BYTES) else {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use suprabft_chain::{Archive, Epoch, EpochChange, Height, SignedChange};
-use suprabft_consensus::{Input, MessageVerifier, supply};
+use suprabft_consensus::{Extension, Input, MessageVerifier, supply};
 use suprabft_crypto::{PublicKey, codec::Codec};
 use suprabft_proto::{SubmitChangeRequest, submit_change_request::Protocol};
 use tokio::sync::watch;
@@ -31,7 +31,7 @@ impl Changes {
         let verifier = self.verifier.borrow().clone();
         let is_settled = (Epoch(1)..=verifier.epoch().number).contains(&change.epoch);
         if !is_settled {
-            self.check_binaries(&change)?;
+            self.check_parameters(&change)?;
             let message = supply::Message::Change(signed.into());
             let verified = spawn_blocking(move || verifier.verify(message.into())).await;
             let refused =
@@ -41,15 +41,32 @@ impl Changes {
         self.await_end_of_epoch(&change).await
     }
 
-    /// A validator that cannot read the change would be lost to the chain.
-    fn check_binaries(&self, change: &EpochChange) -> Result<(), Status> {
-        if change.parameters.replay_window.is_none() {
-            return Ok(());
+    fn check_parameters(&self, change: &EpochChange) -> Result<(), Status> {
+        if change.parameters.kv_version < self.verifier.borrow().epoch().parameters.kv_version {
+            return Err(Status::failed_precondition(
+                "the change is refused: kv_version cannot fall",
+            ));
         }
+        if change.parameters.replay_window.is_some() {
+            self.check_binaries(change, Extension::Pruning, "replay_window")?;
+        }
+        if change.parameters.has_second_kv() {
+            self.check_binaries(change, Extension::SecondKv, "kv_version")?;
+        }
+        Ok(())
+    }
+
+    /// A validator that cannot read the change would be lost to the chain.
+    fn check_binaries(
+        &self,
+        change: &EpochChange,
+        needed: Extension,
+        parameter: &str,
+    ) -> Result<(), Status> {
         let present = self.verifier.borrow().epoch().committee.clone();
         let mut outdated = BTreeSet::new();
         for validator in present.validators().iter().chain(change.committee.validators()) {
-            if self.roster.lacks_replay_windows(&validator.key) {
+            if self.roster.lacks(&validator.key, needed) {
                 outdated.insert(validator.name.as_str());
             }
         }
@@ -57,7 +74,7 @@ impl Changes {
             return Ok(());
         }
         Err(Status::failed_precondition(format!(
-            "the change is refused: the binary of {} does not know replay_window; upgrade first",
+            "the change is refused: the binary of {} does not know {parameter}; upgrade first",
             Vec::from_iter(outdated).join(", ")
         )))
     }

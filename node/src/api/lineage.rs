@@ -1,13 +1,10 @@
 //! Telling a client that a recovery lies between its genesis file and this replica's.
 
+use axum::http::HeaderMap;
 use suprabft_chain::{Genesis, GenesisDigest, Height};
 use suprabft_proto::recovery::{CLIENT, GENESIS, ORIGIN, OUTDATED, REPLICA};
-use tonic::{
-    Status,
-    metadata::{MetadataMap, MetadataValue},
-};
+use tonic::{Status, metadata::MetadataValue};
 
-#[derive(Clone)]
 pub struct Lineage {
     genesis: Genesis,
     /// These two in hex, as clients send them.
@@ -22,8 +19,8 @@ impl Lineage {
     }
 
     /// A client of some other chain passes, and finds that no proof holds.
-    pub fn check(&self, metadata: &MetadataMap) -> Result<(), Status> {
-        let text = |name| metadata.get(name).and_then(|value| value.to_str().ok());
+    pub fn check(&self, headers: &HeaderMap) -> Result<(), Status> {
+        let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
         let Some(theirs) = text(GENESIS) else { return Ok(()) };
         if theirs == self.digest || text(ORIGIN) != Some(&self.origin) {
             return Ok(());

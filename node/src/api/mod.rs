@@ -1,10 +1,12 @@
-//! The client port: the `Chain` service, with health and reflection.
+//! The client port: the `Chain` service in gRPC, with health and reflection, and as JSON.
 
 mod blocks;
 mod budget;
 mod change;
 mod deadline;
+mod gate;
 mod health;
+mod json;
 mod lineage;
 mod outcomes;
 mod port;

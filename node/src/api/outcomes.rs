@@ -5,14 +5,21 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::BytesMut;
 use suprabft_chain::{Epoch, EpochInfo, Height, Statement, TxId};
-use suprabft_client::outcomes_statement;
-use suprabft_crypto::{Signature, Signer};
-use suprabft_proto::{GetDeliveryResponse, GetOutcomesRequest, GetOutcomesResponse, Outcome};
+use suprabft_client::{
+    kv::{Changes, changes_digest},
+    outcomes_statement,
+};
+use suprabft_crypto::{Signature, Signer, codec::Codec};
+use suprabft_proto::{
+    GetChangesRequest, GetChangesResponse, GetDeliveryResponse, GetOutcomesRequest,
+    GetOutcomesResponse, Outcome,
+};
 use suprabft_storage::{self as storage, BlockResults, Position, Results, StoredOutcome};
 use tonic::Status;
 
 use super::{receipts::not_in_index, request::transaction_ids};
 use crate::{
+    app::read_changes,
     chain::{Chain, Reader},
     runtime::height::HeightWatch,
 };
@@ -31,6 +38,8 @@ pub struct Outcomes {
     pub reader: Reader,
     pub results: Arc<Results>,
     pub executed: HeightWatch,
+    /// Whether the application is the key-value store.
+    pub is_built_in: bool,
     pub signer: Arc<dyn Signer>,
     /// The first under the present genesis. Clients believe nothing that is signed for a past one.
     pub first_epoch: EpochInfo,
@@ -44,16 +53,54 @@ impl Outcomes {
         let ids = transaction_ids(&request.ids)?;
         let height = Height(request.height);
         drop(request);
-        self.reader.require_state()?;
-        if tokio::time::timeout(PATIENCE, self.executed.reach(height)).await.is_err() {
-            let behind = format!("this replica has not yet executed height {height}");
-            return Err(Status::unavailable(behind));
-        }
+        self.await_execution(height).await?;
         let outcomes = self.clone();
         let answer =
             self.reader.read(move |chain| outcomes.read_and_sign(chain, &ids, height)).await?;
         let unknown = || format!("not all of these were delivered by height {height}");
         answer.ok_or_else(|| not_in_index(self.reader.chain(), unknown()))
+    }
+
+    async fn await_execution(&self, height: Height) -> Result<(), Status> {
+        self.reader.require_state()?;
+        if tokio::time::timeout(PATIENCE, self.executed.reach(height)).await.is_err() {
+            let behind = format!("this replica has not yet executed height {height}");
+            return Err(Status::unavailable(behind));
+        }
+        Ok(())
+    }
+
+    pub(super) fn require_store(&self) -> Result<(), Status> {
+        if self.is_built_in {
+            return Ok(());
+        }
+        Err(Status::failed_precondition("this chain does not run the key-value store"))
+    }
+
+    pub(super) async fn changes(&self, request: GetChangesRequest) -> Result<Changes, Status> {
+        self.require_store()?;
+        if !(1..=request.to).contains(&request.from) {
+            return Err(Status::invalid_argument("`from` must be from 1 to `to`"));
+        }
+        self.await_execution(Height(request.to)).await?;
+        let results = self.results.clone();
+        Ok(self.reader.read(move |chain| read_changes(chain, &results, &request)).await?)
+    }
+
+    pub(super) async fn signed_changes(
+        &self,
+        request: GetChangesRequest,
+    ) -> Result<GetChangesResponse, Status> {
+        let changes = self.changes(request.clone()).await?;
+        let outcomes = self.clone();
+        let sign = move |chain: &Chain| {
+            let page = changes.encode().into();
+            let (epoch, signature) =
+                outcomes.sign(chain, Statement::Outcomes(changes_digest(&request, &page)))?;
+            let key = outcomes.signer.public().into();
+            Ok(GetChangesResponse { page, key, epoch: epoch.0, signature: signature.into() })
+        };
+        Ok(self.reader.read(sign).await?)
     }
 
     pub(super) async fn signed_delivery(

@@ -2,7 +2,10 @@
 
 use std::{
     net::SocketAddr,
-    sync::{Arc, Weak, atomic::Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -10,16 +13,16 @@ use axum::{
     Router,
     body::Body,
     extract::{Request, State},
+    http::{StatusCode, Version, header},
     middleware::{Next, from_fn, from_fn_with_state},
     response::Response,
 };
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
-use suprabft_crypto::Hash;
 use suprabft_net::{
     grpc,
-    listener::{self, Place, Places, Port},
+    listener::{self, Places, Port},
     socket::Socket,
 };
 use suprabft_proto::{
@@ -37,9 +40,18 @@ use tonic::{
     service::{Routes, interceptor::InterceptedService},
 };
 use tonic_health::pb::health_server::HealthServer;
+use tower::{ServiceExt, service_fn};
 
-use super::{budget, deadline, health::Health, lineage::Lineage, service::Service};
-use crate::setup::guard::Guard;
+use super::{
+    budget, deadline,
+    gate::{Caller, Gate},
+    health::Health,
+    json,
+    lineage::Lineage,
+    request::JSON_PATHS,
+    service::Service,
+};
+use crate::setup::guard::{Guard, Token};
 
 /// Health and reflection need no token, so each connection gets little of them.
 const OPEN_REQUEST_BYTES: usize = 1 << 10;
@@ -66,8 +78,9 @@ pub async fn serve(
     guard: Arc<Guard>,
     limits: Limits,
 ) {
-    let mut settings = grpc::settings(PING_INTERVAL);
+    let mut settings = grpc::settings_with_http1(PING_INTERVAL);
     settings
+        .http2()
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_frame_size(FRAME_BYTES)
@@ -88,36 +101,33 @@ struct ClientPort {
     routes: Router,
 }
 
-/// One connection, as its calls see it.
-struct Caller {
-    place: Weak<Place>,
-    /// The digests of the tokens that it has used.
-    tokens: Mutex<Vec<Hash>>,
-    open_calls: Arc<Semaphore>,
-}
-
 impl Port for ClientPort {
-    type Connection = Either<Socket, TlsStream<Socket>>;
+    type Connection = (Either<Socket, TlsStream<Socket>>, Arc<AtomicBool>, bool);
 
     async fn handshake(&self, tcp: TcpStream, _: SocketAddr) -> Option<Self::Connection> {
+        let is_loopback = tcp.local_addr().ok()?.ip().to_canonical().is_loopback();
         let socket = Socket::new(tcp, LONGEST_SILENCE);
-        match self.guard.tls() {
-            Some(tls) => tls.accept(socket).await.ok().map(Either::Right),
-            None => Some(Either::Left(socket)),
-        }
+        let only_listens = socket.only_listens();
+        let stream = match self.guard.tls() {
+            Some(tls) => Either::Right(tls.accept(socket).await.ok()?),
+            None => Either::Left(socket),
+        };
+        Some((stream, only_listens, is_loopback))
     }
 
-    async fn serve(&self, connection: Self::Connection) {
+    async fn serve(&self, (stream, only_listens, is_loopback): Self::Connection) {
         let Some(place) = self.places.admit() else { return };
         let caller = Arc::new(Caller {
             place: Arc::downgrade(&place),
             tokens: Mutex::default(),
             open_calls: Arc::new(Semaphore::new(OPEN_CALLS)),
+            is_open_loopback: is_loopback && self.guard.is_open(),
+            only_listens,
         });
-        let serving = grpc::serve(&self.settings, connection, self.routes.clone(), caller.clone());
+        let serving = grpc::serve(&self.settings, stream, self.routes.clone(), caller.clone());
         // A stream shows its token only once, and would otherwise outlast it.
         let is_revoked =
-            |valid: &[Hash]| caller.tokens.lock().iter().any(|used| !valid.contains(used));
+            |valid: &[Token]| caller.tokens.lock().iter().any(|used| !valid.contains(used));
         tokio::select! {
             _ = place.hold(serving) => {}
             () = self.guard.revocation(is_revoked) => {}
@@ -125,32 +135,47 @@ impl Port for ClientPort {
     }
 }
 
-impl Caller {
-    fn was_let_in(&self, token: Option<Hash>) {
-        if let Some(place) = self.place.upgrade() {
-            place.earned.store(true, Relaxed);
-        }
-        let mut used = self.tokens.lock();
-        if let Some(token) = token
-            && !used.contains(&token)
-        {
-            used.push(token);
-        }
-    }
-}
-
 fn routes(service: Service, health: Health, guard: Arc<Guard>, refused: Counter) -> Router {
     let lineage = Lineage::new(service.reader.chain().store.genesis());
-    let authorise = move |mut request: tonic::Request<()>| {
-        let token = guard.authorise(request.metadata())?;
-        lineage.check(request.metadata())?;
-        if let Some(caller) = request.extensions().get::<Arc<Caller>>().cloned() {
-            caller.was_let_in(token);
-            request.extensions_mut().insert(caller.place.clone());
+    let gate = Arc::new(Gate { guard, lineage });
+    let service = Arc::new(service);
+    let budget = from_fn_with_state(Arc::new(Semaphore::new(budget::BUDGET_BYTES)), budget::charge);
+    let count = from_fn_with_state(refused, count_refusals);
+
+    // A call passes the layers from the last to the first.
+    let limit = |routes: Router| routes.layer(budget.clone()).layer(count.clone());
+    let json = json::routes(service.clone(), gate.clone(), limit);
+    let grpc = grpc_routes(service, health, gate)
+        .layer(budget)
+        .layer(from_fn(limit_open_calls))
+        .layer(from_fn(deadline::enforce))
+        .layer(count)
+        // Otherwise axum would build the layers anew for each call.
+        .with_state(());
+    Router::new().fallback_service(service_fn(move |request: Request| {
+        if request.version() < Version::HTTP_2
+            && let Some(caller) = request.extensions().get::<Arc<Caller>>()
+        {
+            caller.only_listens.store(true, Relaxed);
         }
+        if is_grpc(&request) { &grpc } else { &json }.clone().oneshot(request)
+    }))
+}
+
+/// A web page cannot send that content type without the browser asking first, which is refused.
+fn is_grpc(request: &Request) -> bool {
+    let content_type = request.headers().get(header::CONTENT_TYPE);
+    request.version() == Version::HTTP_2
+        && !request.uri().path().starts_with(JSON_PATHS)
+        && content_type.is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"))
+}
+
+fn grpc_routes(service: Arc<Service>, health: Health, gate: Arc<Gate>) -> Router {
+    let authorise = move |mut request: tonic::Request<()>| {
+        let token = gate.check(request.metadata().as_ref())?;
+        Gate::let_in(token, request.extensions_mut());
         Ok(request)
     };
-    let chain = ChainServer::new(service);
     let health = HealthServer::new(health);
     let reflection = || {
         tonic_reflection::server::Builder::configure()
@@ -159,19 +184,11 @@ fn routes(service: Service, health: Health, guard: Arc<Guard>, refused: Counter)
     };
     let v1 = reflection().build_v1().expect("the descriptors are built in");
     let v1alpha = reflection().build_v1alpha().expect("the descriptors are built in");
-    let budget = Arc::new(Semaphore::new(budget::BUDGET_BYTES));
-    // A call passes the layers from the last to the first.
-    Routes::new(InterceptedService::new(chain, authorise))
+    Routes::new(InterceptedService::new(ChainServer::from_arc(service), authorise))
         .add_service(health.max_decoding_message_size(OPEN_REQUEST_BYTES))
         .add_service(v1.max_decoding_message_size(OPEN_REQUEST_BYTES))
         .add_service(v1alpha.max_decoding_message_size(OPEN_REQUEST_BYTES))
         .into_axum_router()
-        .layer(from_fn_with_state(budget, budget::charge))
-        .layer(from_fn(limit_open_calls))
-        .layer(from_fn(deadline::enforce))
-        .layer(from_fn_with_state(refused, count_refusals))
-        // Otherwise axum would build the layers anew for each call.
-        .with_state(())
 }
 
 /// Counts a call that needs no token against its connection, until its answer has ended.
@@ -195,7 +212,8 @@ async fn limit_open_calls(request: Request, next: Next) -> Response {
 async fn count_refusals(State(refused): State<Counter>, request: Request, next: Next) -> Response {
     let response = next.run(request).await;
     let status = Status::from_header_map(response.headers());
-    if status.is_some_and(|status| status.code() == Code::ResourceExhausted) {
+    let is_exhausted = status.is_some_and(|status| status.code() == Code::ResourceExhausted);
+    if is_exhausted || response.status() == StatusCode::TOO_MANY_REQUESTS {
         refused.inc();
     }
     response

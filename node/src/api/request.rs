@@ -2,7 +2,21 @@
 
 use bytes::Bytes;
 use suprabft_chain::{MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES, TxId};
-use tonic::Status;
+use tonic::{Request, Status};
+
+use crate::setup::guard::Access;
+
+pub const JSON_PATHS: &str = "/v1/";
+
+/// The port has put the token's access among the extensions.
+pub fn require_writer<T>(request: &Request<T>) -> Result<(), Status> {
+    if request.extensions().get() == Some(&Access::Full) {
+        return Ok(());
+    }
+    Err(Status::permission_denied(
+        "this token is read-only, and so can submit nothing; read the store with --local",
+    ))
+}
 
 pub fn digest<T: for<'a> TryFrom<&'a [u8]>>(what: &str, bytes: &[u8]) -> Result<T, Status> {
     let wrong = || format!("{what} has 32 bytes, not {}", bytes.len());

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use suprabft_chain::{Archive, Charge, Epoch, Height};
+use suprabft_client::Filter;
 use suprabft_proto::{
-    BlockPart, Evidence, GetBlockRequest, GetBlocksRequest, GetCommitProofRequest,
-    GetDeliveryRequest, GetDeliveryResponse, GetEpochProofsRequest, GetEvidenceRequest,
-    GetOutcomesRequest, GetOutcomesResponse, GetReceiptsRequest, GetStatusRequest,
-    GetStatusResponse, GetTransactionProofRequest, GetTransactionProofResponse,
+    BlockPart, Evidence, GetBlockRequest, GetBlocksRequest, GetChangesRequest, GetChangesResponse,
+    GetCommitProofRequest, GetDeliveryRequest, GetDeliveryResponse, GetEpochProofsRequest,
+    GetEvidenceRequest, GetOutcomesRequest, GetOutcomesResponse, GetReceiptsRequest,
+    GetStatusRequest, GetStatusResponse, GetTransactionProofRequest, GetTransactionProofResponse,
     GetTransactionRequest, GetTransactionResponse, Outcome, Proof, QueryRequest, QueryResponse,
     SubmitChangeRequest, SubmitChangeResponse, SubmitRequest, SubmitResponse, SubmitStreamRequest,
     SubmitStreamResponse, SubscribeRequest, TransactionStatus, chain_server,
@@ -17,13 +18,13 @@ use suprabft_storage::StoredOutcome;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{
-    blocks,
+    blocks::{self, Wish},
     change::Changes,
     lineage::restarted,
     outcomes::Outcomes,
     proof::to_proto,
     receipts::{self, not_in_index},
-    request::{digest, transaction_id, transaction_ids},
+    request::{digest, require_writer, transaction_id, transaction_ids},
     streams::{Replies, Reply, StreamLimits, connection_of},
     submit::Submitter,
 };
@@ -80,6 +81,7 @@ impl Service {
 #[tonic::async_trait]
 impl chain_server::Chain for Service {
     async fn submit(&self, request: Request<SubmitRequest>) -> Reply<SubmitResponse> {
+        require_writer(&request)?;
         self.submitter.one(request.into_inner()).await.map(Response::new)
     }
 
@@ -87,6 +89,7 @@ impl chain_server::Chain for Service {
         &self,
         request: Request<Streaming<SubmitStreamRequest>>,
     ) -> Reply<Replies<SubmitStreamResponse>> {
+        require_writer(&request)?;
         let connection = connection_of(&request);
         self.streams.submitters.admit(connection, self.submitter.many(request.into_inner()))
     }
@@ -127,7 +130,7 @@ impl chain_server::Chain for Service {
             Some(Which::Height(height)) => self.reached(height)?,
             Some(Which::Digest(digest)) => self.height_of(&digest).await?,
         };
-        let parts = blocks::range(self.reader.clone(), height..=height, prove);
+        let parts = blocks::range(self.reader.clone(), height..=height, Wish::whole(prove));
         self.streams.readers.admit(connection, parts)
     }
 
@@ -138,13 +141,16 @@ impl chain_server::Chain for Service {
             return Err(Status::invalid_argument("the range ends before it begins"));
         }
         let heights = self.reached(from)?.0..=to.min(self.latest().0);
-        self.streams.readers.admit(connection, blocks::range(self.reader.clone(), heights, prove))
+        self.streams
+            .readers
+            .admit(connection, blocks::range(self.reader.clone(), heights, Wish::whole(prove)))
     }
 
     async fn subscribe(&self, request: Request<SubscribeRequest>) -> Reply<Replies<BlockPart>> {
         let connection = connection_of(&request);
-        let SubscribeRequest { from, prove } = request.into_inner();
-        let parts = blocks::range(self.reader.clone(), from..=u64::MAX, prove);
+        let SubscribeRequest { from, prove, filter } = request.into_inner();
+        let wish = Wish { prove, filter: filter.map(Filter::from_proto) };
+        let parts = blocks::range(self.reader.clone(), from..=u64::MAX, wish);
         self.streams.subscribers.admit(connection, parts)
     }
 
@@ -219,6 +225,7 @@ impl chain_server::Chain for Service {
         &self,
         request: Request<SubmitChangeRequest>,
     ) -> Reply<SubmitChangeResponse> {
+        require_writer(&request)?;
         let height = self.changes.submit(request.into_inner()).await?;
         Ok(Response::new(SubmitChangeResponse { height: height.0 }))
     }
@@ -237,9 +244,14 @@ impl chain_server::Chain for Service {
         self.outcomes.signed_delivery(Height(request.into_inner().height)).await.map(Response::new)
     }
 
+    async fn get_changes(&self, request: Request<GetChangesRequest>) -> Reply<GetChangesResponse> {
+        self.outcomes.signed_changes(request.into_inner()).await.map(Response::new)
+    }
+
     async fn query(&self, request: Request<QueryRequest>) -> Reply<QueryResponse> {
         self.reader.require_state()?;
-        let outcome = self.application.query(request.into_inner().query).await?;
+        let QueryRequest { query, path } = request.into_inner();
+        let outcome = self.application.query(path, query).await?;
         let StoredOutcome { failed, data } = outcome.into();
         Ok(Response::new(QueryResponse { outcome: Some(Outcome { failed, data }) }))
     }

@@ -28,6 +28,12 @@ pub trait Application: Send + Sync + 'static {
     /// A transaction's bytes may be a slice of some megabytes, so copy any small part that is kept.
     fn execute(&self, block: &Block) -> Result<Vec<Outcome>, Fault>;
 
+    /// What the last block has done that its outcomes do not show, such as a hash of the state. It
+    /// joins the digest that replicas compare.
+    fn summary(&self) -> Bytes {
+        Bytes::new()
+    }
+
     /// Stores the state together with the height of the last block executed, all or nothing.
     /// Nothing may be stored before this call. An application that lives in memory needs none.
     fn commit(&self) -> Result<(), Fault> {

@@ -1,12 +1,13 @@
 //! Asking the application for a check or a query. If it is stuck, it holds up no other thread.
 
-use std::{sync::Arc, time::Duration};
+use std::{cell::Cell, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_client::Outcome;
 
 use super::{
+    abci::Abci,
     application::{Application, bounded},
     open::Opened,
 };
@@ -28,6 +29,7 @@ pub type Check<'a> = &'a dyn Fn(&Bytes) -> Result<(), String>;
 #[derive(Clone)]
 pub struct Calls {
     application: Arc<dyn Application>,
+    abci: Option<Arc<Abci>>,
     check_may_wait: bool,
     check_threads: ThreadShare,
     query_threads: ThreadShare,
@@ -38,6 +40,7 @@ impl Calls {
     pub fn new(opened: &Opened, unanswered: Counter) -> Self {
         Self {
             application: opened.application.clone(),
+            abci: opened.abci.clone(),
             check_may_wait: opened.built_in.is_none(),
             check_threads: ThreadShare::new(CHECK_THREADS),
             query_threads: ThreadShare::new(QUERY_THREADS),
@@ -52,10 +55,12 @@ impl Calls {
         work: impl FnOnce(Check) -> T + Send + 'static,
     ) -> Result<T, Unavailable> {
         let application = self.application.clone();
-        let check = move |transaction: &Bytes| {
-            let shorten = |reason: String| reason.chars().take(MAX_REASON_CHARACTERS).collect();
-            application.check(transaction).map_err(shorten)
-        };
+        let check = move |transaction: &Bytes| application.check(transaction).map_err(shorten);
+        if let Some(abci) = self.abci.clone() {
+            return self
+                .in_time(self.check_threads.spawn_blocking(move || check_by(&abci, work)))
+                .await?;
+        }
         if self.check_may_wait {
             self.in_time(self.check_threads.spawn_blocking(move || work(&check))).await
         } else {
@@ -63,7 +68,15 @@ impl Calls {
         }
     }
 
-    pub async fn query(&self, query: Bytes) -> Result<Outcome, Unavailable> {
+    /// Only ABCI has a `path`.
+    pub async fn query(&self, path: String, query: Bytes) -> Result<Outcome, Unavailable> {
+        if let Some(abci) = self.abci.clone() {
+            let ask = move || abci.query_path(path, query).map(bounded);
+            return self.in_time(self.query_threads.spawn_blocking(ask)).await?;
+        }
+        if !path.is_empty() {
+            return Ok(Err("only an ABCI application takes a path".into()));
+        }
         let application = self.application.clone();
         self.in_time(self.query_threads.spawn_blocking(move || bounded(application.query(&query))))
             .await
@@ -75,4 +88,21 @@ impl Calls {
             Unavailable::Application
         })
     }
+}
+
+fn shorten(reason: String) -> String {
+    reason.chars().take(MAX_REASON_CHARACTERS).collect()
+}
+
+/// An application that gives no verdict has refused nothing, and another replica's may take it all.
+fn check_by<T>(abci: &Abci, work: impl FnOnce(Check) -> T) -> Result<T, Unavailable> {
+    let failure = Cell::new(None);
+    let done = work(&|transaction| match abci.check_tx(transaction) {
+        Ok(verdict) => verdict.map_err(shorten),
+        Err(absent) => {
+            failure.set(Some(absent));
+            Err(String::new())
+        }
+    });
+    failure.get().map_or(Ok(done), Err)
 }

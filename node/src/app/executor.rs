@@ -6,14 +6,17 @@ use std::{
 };
 
 use bytes::Bytes;
-use suprabft_chain::Height;
+use futures::future::OptionFuture;
+use suprabft_chain::{EpochInfo, Height};
 use suprabft_client::Block;
 use suprabft_storage::{BlockResults, Results, StoredOutcome};
 use tokio::{runtime::Handle, sync::watch};
 
 use super::{
+    abci::Abci,
     application::{Application, bounded},
     exports::{Export, Exports},
+    kv::KvStore,
 };
 use crate::{chain::Chain, error::Error, runtime::shutdown::Shutdown};
 
@@ -24,6 +27,14 @@ const COMMIT_BYTES: u64 = 8 << 20;
 
 pub struct Executor {
     pub application: Arc<dyn Application>,
+    /// The same, if it is the key-value store, which the chain's parameters steer.
+    pub built_in: Option<Arc<KvStore>>,
+    /// Or if it is another process, which commits each block.
+    pub abci: Option<Arc<Abci>>,
+    /// The latest that the key-value store has been told of.
+    pub epoch: EpochInfo,
+    /// Results are synced up to here. Such a process may have to be given those blocks again.
+    pub reached: Height,
     pub chain: Arc<Chain>,
     pub results: Arc<Results>,
     pub executed: watch::Sender<Height>,
@@ -33,10 +44,10 @@ pub struct Executor {
 }
 
 impl Executor {
-    pub fn run(self, shutdown: &Shutdown) -> Result<(), Error> {
+    pub fn run(&mut self, shutdown: &Shutdown) -> Result<(), Error> {
         let mut committed_at = Instant::now();
         let mut uncommitted_bytes = 0;
-        while self.wait_for_work(shutdown) {
+        while self.wait_for_work(shutdown)? {
             // In this order, so that no request is missed whose block was the last when it was made.
             let has_block = self.chain.delivered.get() > self.height();
             self.export()?;
@@ -44,7 +55,9 @@ impl Executor {
                 continue;
             }
             uncommitted_bytes += self.execute(self.height().next())?;
-            if uncommitted_bytes >= COMMIT_BYTES || committed_at.elapsed() >= COMMIT_INTERVAL {
+            let is_due =
+                uncommitted_bytes >= COMMIT_BYTES || committed_at.elapsed() >= COMMIT_INTERVAL;
+            if is_due || self.abci.is_some() {
                 self.commit()?;
                 committed_at = Instant::now();
                 uncommitted_bytes = 0;
@@ -58,18 +71,21 @@ impl Executor {
     }
 
     /// Returns false if the replica is stopping.
-    fn wait_for_work(&self, shutdown: &Shutdown) -> bool {
+    fn wait_for_work(&self, shutdown: &Shutdown) -> Result<bool, Error> {
+        let lost = OptionFuture::from(self.abci.as_ref().map(|abci| abci.lost()));
         let work = async {
             tokio::select! {
                 biased;
-                () = self.chain.delivered.reach(self.height().next()) => {}
-                () = self.exports.asked.notified() => {}
+                Some(()) = lost => Err(Error::Application("a connection to it has failed".into())),
+                () = self.chain.delivered.reach(self.height().next()) => Ok(()),
+                () = self.exports.asked.notified() => Ok(()),
             }
         };
-        Handle::current().block_on(shutdown.token().run_until_cancelled(work)).is_some()
+        let woken = Handle::current().block_on(shutdown.token().run_until_cancelled(work));
+        Ok(woken.transpose()?.is_some())
     }
 
-    fn export(&self) -> Result<(), Error> {
+    fn export(&mut self) -> Result<(), Error> {
         for waiter in self.exports.take_due(self.height()) {
             self.commit()?;
             let results = self.results.digest_at(self.height())?;
@@ -79,8 +95,15 @@ impl Executor {
     }
 
     /// Returns the size of the block if it left any result, and otherwise zero.
-    fn execute(&self, height: Height) -> Result<u64, Error> {
+    fn execute(&mut self, height: Height) -> Result<u64, Error> {
         let delivered = self.chain.block(height)?;
+        if let Some(built_in) = &self.built_in
+            && self.epoch.number < delivered.block.header.epoch
+        {
+            self.epoch =
+                self.chain.store.epoch_of(&delivered.block.header, Some(self.epoch.clone()))?;
+            built_in.adopt(&self.epoch.parameters);
+        }
         let block = Block::new(&delivered.block.header, delivered.transactions(&self.chain.store)?);
         let outcomes = self.application.execute(&block).map_err(Error::Application)?;
         if outcomes.len() != block.transactions.len() {
@@ -93,6 +116,10 @@ impl Executor {
             }
             results.entries.push((index as u32, StoredOutcome::from(bounded(outcome))));
         }
+        let summary = self.application.summary();
+        if !summary.is_empty() {
+            results.entries.push((BlockResults::SUMMARY, StoredOutcome::from(Ok(summary))));
+        }
         let mut bytes = 0;
         if !results.entries.is_empty() {
             self.results.put(height, &results)?;
@@ -103,8 +130,9 @@ impl Executor {
     }
 
     /// Results go to disk first, since no block below the application's height is executed again.
-    fn commit(&self) -> Result<(), Error> {
-        self.results.sync(self.height())?;
+    fn commit(&mut self) -> Result<(), Error> {
+        self.reached = self.reached.max(self.height());
+        self.results.sync(self.reached)?;
         self.application.commit().map_err(Error::Application)?;
         self.stored.send_replace(self.height().min(Height(self.application.applied_height())));
         Ok(())

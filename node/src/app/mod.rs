@@ -1,5 +1,6 @@
 //! The replicated application: the thread that runs it behind the chain, and the ways to ask it.
 
+mod abci;
 mod application;
 mod calls;
 mod divergence;
@@ -9,13 +10,14 @@ mod kv;
 mod open;
 mod pace;
 mod progress;
+pub mod supervisor;
 
 pub use application::{Application, State};
 pub use calls::{APPLICATION_THREADS, Calls, Check};
 pub use divergence::Comparisons;
 pub use executor::Executor;
 pub use exports::{Export, Exports};
-pub use kv::KvStore;
-pub use open::{Opened, open};
+pub use kv::{KvStore, read_changes};
+pub use open::{Choice, Opened, open};
 pub use pace::{Pace, Trail};
 pub use progress::Progress;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use suprabft_chain::Height;
 
-use super::pace::Pace;
+use super::{abci::Abci, pace::Pace};
 use crate::{chain::Chain, runtime::height::HeightWatch};
 
 #[derive(Clone)]
@@ -14,12 +14,18 @@ pub struct Progress {
     /// In blocks.
     pub max_lag: u64,
     pub pace: Pace,
+    pub abci: Option<Arc<Abci>>,
 }
 
 impl Progress {
     /// While this holds, the replica takes no transactions. It still votes.
     pub fn lags(&self) -> bool {
         self.executed.get() < self.least_height()
+    }
+
+    /// Why an application in another process executes nothing.
+    pub fn trouble(&self) -> Option<String> {
+        self.abci.as_ref()?.trouble()
     }
 
     pub async fn catch_up(&self) {

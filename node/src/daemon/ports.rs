@@ -119,6 +119,7 @@ pub fn start_api(
             reader: reader.clone(),
             results: handles.results.clone(),
             executed: handles.progress.executed.clone(),
+            is_built_in: handles.built_in.is_some(),
             signer: signer.clone(),
             first_epoch: handles.chain.store.genesis().first_epoch().present(),
         },

@@ -9,7 +9,7 @@ use suprabft_storage::Results;
 use tokio::sync::{mpsc::unbounded_channel, watch};
 
 use crate::{
-    app::{Calls, Comparisons, Executor, Exports, KvStore, Pace, Progress},
+    app::{Calls, Comparisons, Executor, Exports, KvStore, Pace, Progress, supervisor},
     chain::{Chain, Reader},
     error::Error,
     observe::Counters,
@@ -73,7 +73,13 @@ impl Pipeline {
             return;
         }
         parts.thread("deliverer", |shutdown| self.deliverer.run(shutdown));
-        parts.thread("executor", |shutdown| self.executor.run(shutdown));
+        let mut executor = self.executor;
+        let Some(abci) = executor.abci.clone() else {
+            return parts.thread("executor", move |shutdown| executor.run(shutdown));
+        };
+        let waited_for = abci.clone();
+        parts.thread("executor", move |shutdown| supervisor::run(executor, &abci, shutdown));
+        parts.thread("hang-up", move |shutdown| supervisor::hang_up_at_stop(&waited_for, shutdown));
     }
 }
 
@@ -103,6 +109,7 @@ pub fn build_pipeline(
         chain: chain.clone(),
         max_lag: config.max_execution_lag,
         pace,
+        abci: application.abci.clone(),
     };
     let backlog = Arc::new(Backlog::new(config.max_pool_bytes));
     let intake = Intake::new(
@@ -188,6 +195,10 @@ pub fn build_pipeline(
     };
     let executor = Executor {
         application: application.application,
+        built_in: application.built_in,
+        abci: application.abci,
+        epoch: handles.chain.store.genesis().first_epoch(),
+        reached: applied,
         chain: handles.chain.clone(),
         results: application.results,
         executed: raise_executed,

@@ -242,7 +242,9 @@ fn draining(snapshot: &Snapshot) -> Option<String> {
 
 fn slow_application(snapshot: &Snapshot) -> Option<String> {
     let Snapshot { application_lags, executed, height, .. } = snapshot;
-    application_lags.then(|| format!("the application is at height {executed} of {height}"))
+    let lag =
+        || application_lags.then(|| format!("the application is at height {executed} of {height}"));
+    snapshot.application_trouble.clone().or_else(lag)
 }
 
 fn stuck_transactions(snapshot: &Snapshot) -> Option<String> {

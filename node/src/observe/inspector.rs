@@ -65,6 +65,7 @@ impl Inspector {
             joining: self.joining.borrow().clone(),
             space: *self.space.borrow(),
             pruning_held_back_at: *self.pruning_held_back_at.borrow(),
+            application_trouble: self.application.trouble(),
             application_lags: self.application.lags(),
             parted,
             own_pool: self.pipeline.own_pool(),

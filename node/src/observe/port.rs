@@ -15,6 +15,7 @@ use hyper_util::rt::TokioIo;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_net::{
     listener::{self, Places, Port},
+    names_own_machine,
     socket::Socket,
 };
 use tokio::net::{TcpListener, TcpStream};
@@ -72,14 +73,7 @@ impl Port for HttpPort {
 
 /// Otherwise any web page could point a name of its own at loopback, and read the chain.
 async fn refuse_other_names(request: Request, next: Next) -> Response {
-    let host = request.headers().get(header::HOST).and_then(|host| host.to_str().ok());
-    let is_local = |host: &str| {
-        let name = host.split(':').next().unwrap_or_default();
-        name == "localhost"
-            || name.parse::<std::net::Ipv4Addr>().is_ok()
-            || host.parse::<SocketAddr>().is_ok()
-    };
-    if host.is_none_or(is_local) {
+    if names_own_machine(request.headers()) {
         return next.run(request).await;
     }
     (StatusCode::FORBIDDEN, "use localhost or an IP address\n").into_response()

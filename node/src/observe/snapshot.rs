@@ -30,6 +30,7 @@ pub struct Snapshot {
     /// The application has stored no more than this height, and so no more can be pruned.
     pub pruning_held_back_at: Option<Height>,
     pub application_lags: bool,
+    pub application_trouble: Option<String>,
     /// The peers whose results differ from ours, each with the first height at which they do.
     pub parted: BTreeMap<PublicKey, Height>,
     pub own_pool: OwnPool,

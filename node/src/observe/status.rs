@@ -35,6 +35,7 @@ pub fn status(snapshot: &Snapshot) -> GetStatusResponse {
             max_transaction_bytes: parameters.max_transaction_bytes,
             max_block_bytes: parameters.max_block_bytes,
             max_clock_drift_ms: parameters.max_clock_drift_ms,
+            kv_version: parameters.kv_version,
             replay_window_ms: parameters.replay_window.map_or(0, |it| it.as_millis() as u64),
         }),
         peers: snapshot.peers.iter().map(|peer| peer.status.clone()).collect(),

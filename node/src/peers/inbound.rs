@@ -70,6 +70,7 @@ pub async fn serve(
         .max_decoding_message_size(Lane::Bulk.max_message_bytes());
     let mut settings = grpc::settings(PING_INTERVAL);
     settings
+        .http2()
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
         .max_frame_size(FRAME_BYTES)

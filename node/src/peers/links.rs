@@ -28,11 +28,11 @@ impl Roster {
         links.read().values().map(|link| (link.key, link.trouble.lock().clone())).collect()
     }
 
-    /// Whether the peer, when it last called, had a binary that cannot follow a replay window.
-    pub fn lacks_replay_windows(&self, peer: &PublicKey) -> bool {
+    /// Whether the peer, when it last called, had a binary without `extension`.
+    pub fn lacks(&self, peer: &PublicKey, extension: Extension) -> bool {
         let Some(link) = self.0.get(peer) else { return false };
         let has_called = link.extensions.lock().is_some();
-        has_called && !link.knows(Extension::Pruning)
+        has_called && !link.knows(extension)
     }
 }
 

@@ -50,6 +50,8 @@ pub struct Config {
     pub http_listen: SocketAddr,
     pub advertise: Option<String>,
     pub peer_proxy: Option<String>,
+    pub application: Option<String>,
+    pub abci_app_state: Option<PathBuf>,
     pub observer: bool,
     pub drain: bool,
     pub retain: Retain,
@@ -86,6 +88,8 @@ impl Default for Config {
             http_listen: ([127, 0, 0, 1], 7102).into(),
             advertise: None,
             peer_proxy: None,
+            application: None,
+            abci_app_state: None,
             observer: false,
             drain: false,
             retain: Retain::All,
@@ -201,6 +205,11 @@ impl Config {
             "client_listen is not on loopback; set client_tls_cert, client_tls_key and \
              client_tokens, or else allow_insecure_clients = true",
         )?;
+        let is_socket = |address: &str| address.starts_with('/') || is_address(address);
+        require(
+            self.application.is_none() || self.abci_address().is_some_and(is_socket),
+            "application must be like abci://127.0.0.1:26658 or abci:///run/app.sock",
+        )?;
         let addresses = self.peers.iter().map(|peer| &peer.address);
         for address in addresses.chain([&self.advertise, &self.peer_proxy]).flatten() {
             require(
@@ -209,6 +218,10 @@ impl Config {
             )?;
         }
         Ok(())
+    }
+
+    pub(crate) fn abci_address(&self) -> Option<&str> {
+        self.application.as_ref()?.strip_prefix("abci://")
     }
 
     pub fn timing(&self) -> Timing {

@@ -2,13 +2,14 @@
 
 use std::{path::Path, sync::Arc};
 
+use axum::http::{HeaderMap, header::AUTHORIZATION};
 use parking_lot::RwLock;
-use subtle::{Choice, ConstantTimeEq};
+use subtle::ConstantTimeEq;
 use suprabft_crypto::{Hash, sha256};
 use suprabft_files::{FileError, read_text};
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
-use tonic::{Status, metadata::MetadataMap};
+use tonic::Status;
 
 use super::certificate::Certificate;
 use crate::{
@@ -17,12 +18,27 @@ use crate::{
 };
 
 const SHORTEST_TOKEN: usize = 16;
+/// After a token, on its line.
+const READ_ONLY: &str = "read-only";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Full,
+    /// It can add nothing to the chain.
+    ReadOnly,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Token {
+    /// Only this is kept, so that no log or dump can show a token.
+    digest: Hash,
+    pub access: Access,
+}
 
 /// Whether it has TLS, and whether it has tokens, is settled at the start.
 pub struct Guard {
     tls: Option<RwLock<Certificate>>,
-    /// Only digests are kept, so that no log or dump can show a token.
-    tokens: Option<watch::Sender<Arc<[Hash]>>>,
+    tokens: Option<watch::Sender<Arc<[Token]>>>,
 }
 
 impl Guard {
@@ -63,16 +79,23 @@ impl Guard {
         self.tls.as_ref().map(|tls| tls.read().acceptor.clone())
     }
 
-    /// Lets a call in, and returns the digest of its token if it needed one.
-    pub fn authorise(&self, metadata: &MetadataMap) -> Result<Option<Hash>, Status> {
+    /// With neither TLS nor tokens.
+    pub fn is_open(&self) -> bool {
+        self.tls.is_none() && self.tokens.is_none()
+    }
+
+    /// Lets a call in, and returns its token if it needed one.
+    pub fn authorise(&self, headers: &HeaderMap) -> Result<Option<Token>, Status> {
         let Some(tokens) = &self.tokens else { return Ok(None) };
-        let offered = sha256(bearer_token(metadata).unwrap_or_default().as_bytes());
-        let mut is_known = Choice::from(0);
+        let offered = sha256(bearer_token(headers).unwrap_or_default().as_bytes());
+        let mut found = None;
         for token in tokens.borrow().iter() {
-            is_known |= token.ct_eq(&offered);
+            if token.digest.ct_eq(&offered).into() {
+                found = Some(*token);
+            }
         }
-        if is_known.into() {
-            return Ok(Some(offered));
+        if found.is_some() {
+            return Ok(found);
         }
         Err(Status::unauthenticated(
             "this replica needs a valid bearer token; ask its operator for one",
@@ -80,7 +103,7 @@ impl Guard {
     }
 
     /// Waits until the valid tokens are such that `is_revoked` holds.
-    pub async fn revocation(&self, is_revoked: impl Fn(&[Hash]) -> bool) {
+    pub async fn revocation(&self, is_revoked: impl Fn(&[Token]) -> bool) {
         match &self.tokens {
             Some(tokens) => _ = tokens.subscribe().wait_for(|valid| is_revoked(valid)).await,
             None => std::future::pending().await,
@@ -88,8 +111,8 @@ impl Guard {
     }
 }
 
-fn bearer_token(metadata: &MetadataMap) -> Option<&str> {
-    let (scheme, token) = metadata.get("authorization")?.to_str().ok()?.split_once(' ')?;
+fn bearer_token(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }
 
@@ -100,25 +123,41 @@ fn load_certificate(home: &Home, config: &Config) -> Result<Option<Certificate>,
     Certificate::read(&home.0.join(chain), &home.0.join(key)).map(Some)
 }
 
-fn load_tokens(home: &Home, config: &Config) -> Result<Option<Arc<[Hash]>>, FileError> {
+fn load_tokens(home: &Home, config: &Config) -> Result<Option<Arc<[Token]>>, FileError> {
     config.client_tokens.as_ref().map(|path| read_tokens(&home.0.join(path))).transpose()
 }
 
-fn read_tokens(path: &Path) -> Result<Arc<[Hash]>, FileError> {
+fn read_tokens(path: &Path) -> Result<Arc<[Token]>, FileError> {
     let text = read_text(path)?;
-    let tokens: Vec<_> = text.lines().map(str::trim).filter(|line| !is_comment(line)).collect();
-    if tokens.iter().any(|token| token.starts_with('#')) {
+    let lines: Vec<_> = text.lines().map(str::trim).filter(|line| !is_comment(line)).collect();
+    if lines.iter().any(|line| line.starts_with('#')) {
         let path = path.display();
         tracing::warn!("{path} has a token that begins with #; a comment needs a space after that");
     }
-    let is_sound = |token: &&str| {
-        token.len() >= SHORTEST_TOKEN && token.bytes().all(|byte| byte.is_ascii_graphic())
-    };
-    if tokens.is_empty() || !tokens.iter().all(is_sound) {
-        let rule = "each line must be one token of at least 16 ASCII characters, without spaces";
+    let tokens: Option<Arc<[Token]>> = lines.into_iter().map(parse_token).collect();
+    let Some(tokens) = tokens.filter(|tokens| !tokens.is_empty()) else {
+        let rule = "each line must be one token of at least 16 ASCII characters, without spaces, \
+            and then perhaps the word read-only";
         return Err(FileError::new(path, rule));
+    };
+    let is_rival = |a: &Token, b: &Token| a.digest == b.digest && a.access != b.access;
+    if tokens.iter().any(|a| tokens.iter().any(|b| is_rival(a, b))) {
+        return Err(FileError::new(path, "it has one token both with and without read-only"));
     }
-    Ok(tokens.iter().map(|token| sha256(token.as_bytes())).collect())
+    Ok(tokens)
+}
+
+fn parse_token(line: &str) -> Option<Token> {
+    let (token, access) = match line.split_once(char::is_whitespace) {
+        None => (line, Access::Full),
+        Some((token, rest)) if rest.trim().eq_ignore_ascii_case(READ_ONLY) => {
+            (token, Access::ReadOnly)
+        }
+        Some(_) => return None,
+    };
+    let is_sound =
+        token.len() >= SHORTEST_TOKEN && token.bytes().all(|byte| byte.is_ascii_graphic());
+    is_sound.then(|| Token { digest: sha256(token.as_bytes()), access })
 }
 
 /// Also for a blank line. A token may begin with `#` too, so a comment has a space after that.

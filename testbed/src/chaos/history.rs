@@ -2,10 +2,8 @@
 
 use std::{fmt, time::Duration};
 
-use suprabft_client::{
-    BlockDigest, TxId,
-    kv::{Command, Reply},
-};
+use bytes::Bytes;
+use suprabft_client::{BlockDigest, TxId, kv::Request};
 
 #[derive(Clone, Debug, Default)]
 pub struct History {
@@ -50,10 +48,10 @@ pub enum Answer {
 
 #[derive(Clone, Debug)]
 pub struct Operation {
-    pub command: Command,
+    pub request: Request,
     pub began: Duration,
     /// `None` if the client gave up, so that it may have taken effect at any later time.
-    pub reply: Option<(Duration, Reply)>,
+    pub reply: Option<(Duration, Bytes)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

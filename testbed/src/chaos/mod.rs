@@ -5,6 +5,7 @@ mod history;
 mod judge;
 mod linearizability;
 mod report;
+mod requests;
 mod run;
 mod sickness;
 mod stranding;

@@ -15,12 +15,11 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 use suprabft_client::{
     BlockRef, Client, Error, Receipt, TxId, Verdict, Wait,
-    kv::{Command, Reply},
+    kv::{Entry, Request, answer},
 };
-use suprabft_crypto::codec::Codec;
 use tokio::{task::JoinSet, time::sleep};
 
-use super::{Answer, History, Operation, Submission, judge::RECOVERY_LIMIT};
+use super::{Answer, History, Operation, Submission, judge::RECOVERY_LIMIT, requests::Draw};
 use crate::Cluster;
 
 pub struct Recorder {
@@ -101,26 +100,20 @@ impl Recorder {
         }
     }
 
-    /// Few keys and values, so that operations collide; new keys now and then, so that checks stay short.
-    async fn operate(&self, client: &Client, rng: &mut Rng) {
+    /// Returns an entry that it has read, if any.
+    async fn operate(&self, client: &Client, rng: &mut Rng, seen: Option<Entry>) -> Option<Entry> {
+        let has_revisions = client.kv().has_revisions().await;
         let began = self.now();
-        let key = Bytes::from(format!("{}-{}", began.as_secs() / 10, rng.u8(..2)));
-        let old = Bytes::from(rng.u8(..5).to_string());
-        let new = Bytes::from(rng.u8(..5).to_string());
-        let command = match rng.u8(..8) {
-            0..2 => Command::Put(key, new),
-            2..5 => Command::Get(key),
-            5..7 => Command::Swap(key, Some(old), new),
-            _ => Command::Delete(key),
-        };
-        let reply = self.execute(client, &command).await.map(|reply| (self.now(), reply));
-        self.history.lock().operations.push(Operation { command, began, reply });
+        let request = Draw::at(began, rng).request(has_revisions, seen.as_ref());
+        let outcome = self.execute(client, &request).await;
+        let reply = outcome.clone().map(|outcome| (self.now(), outcome));
+        self.history.lock().operations.push(Operation { request, began, reply });
+        answer(Ok(outcome?)).ok()?.results.pop()?.entries.pop()
     }
 
-    async fn execute(&self, client: &Client, command: &Command) -> Option<Reply> {
-        let receipt = self.submit(client, command.to_transaction()).await.ok()?;
-        let outcome = client.outcomes(&[receipt]).await.ok()?.pop()?;
-        Reply::decode(outcome.ok()?).ok()
+    async fn execute(&self, client: &Client, request: &Request) -> Option<Bytes> {
+        let receipt = self.submit(client, request.to_transaction()).await.ok()?;
+        client.outcomes(&[receipt]).await.ok()?.pop()?.ok()
     }
 }
 
@@ -140,6 +133,7 @@ const CLIENTS: [(Job, usize); 5] =
 impl Job {
     async fn repeat(self, client: Client, recorder: Arc<Recorder>, mut rng: Rng) {
         let longest_pause_ms = if matches!(self, Self::Stream) { 200 } else { 40 };
+        let mut seen = None;
         while !recorder.finished.load(Relaxed) {
             match self {
                 Self::Submit => {
@@ -148,7 +142,7 @@ impl Job {
                 Self::NoWait => recorder.submit_no_wait(&client).await,
                 Self::Stream => recorder.stream(&client).await,
                 Self::Read => recorder.read(&client).await,
-                Self::Kv => recorder.operate(&client, &mut rng).await,
+                Self::Kv => seen = recorder.operate(&client, &mut rng, seen).await,
             }
             sleep(Duration::from_millis(rng.u64(..longest_pause_ms))).await;
         }

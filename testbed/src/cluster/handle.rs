@@ -62,7 +62,7 @@ impl Cluster {
         );
         ensure!(
             plan.settings.is_empty(),
-            "{folder} holds a cluster already; edit each config.toml in it instead"
+            "{folder} holds a cluster already; leave out --set to start it as it is, or edit each config.toml in it instead"
         );
         if let Some(asked) = plan.protocol {
             let protocol = read_genesis(&cluster.genesis_path())?.protocol;
@@ -71,11 +71,15 @@ impl Cluster {
                 "{folder} holds a chain that runs {protocol}; give another --dir, or delete that folder"
             );
         }
-        ensure!(
-            plan.parameters == Parameters::default()
-                || plan.parameters == read_genesis(&cluster.genesis_path())?.parameters,
-            "{folder} holds a chain already; change it with `suprabft committee propose`"
-        );
+        if plan.parameters != Parameters::default() || plan.kv_version.is_some() {
+            let found = read_genesis(&cluster.genesis_path())?.parameters;
+            let window = plan.parameters.replay_window.or(found.replay_window);
+            let kv_version = plan.kv_version.unwrap_or(found.kv_version);
+            ensure!(
+                found == Parameters { kv_version, replay_window: window, ..plan.parameters },
+                "{folder} holds a chain already; change it with `suprabft committee propose`"
+            );
+        }
         Ok(cluster)
     }
 

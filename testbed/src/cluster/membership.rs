@@ -32,6 +32,10 @@ impl Cluster {
         let height = self.client()?.build()?.status().await?.height;
 
         let settings: Config = read_toml(&self.home(self.indexes()[0]).config())?;
+        anyhow::ensure!(
+            settings.application.is_none(),
+            "a new replica needs an ABCI application of its own; add it by hand"
+        );
         let member = Member::new(key.public(), self.layout.next_free_port()?);
         self.layout.members.push(member);
         let genesis = read_genesis(&self.genesis_path())?;

@@ -8,7 +8,7 @@ use suprabft_testbed::AcceptorPlan;
 use super::support::{cli, four, planned};
 use crate::support::{BINARY, command, manual::blocks, run, shell};
 
-const MANUALS_FIRST_PORT: u16 = 7201;
+const MANUALS_FIRST_PORT: u16 = 7301;
 
 fn has_process_in(folder: &Path) -> bool {
     let processes = fs::read_dir("/proc").unwrap().flatten();

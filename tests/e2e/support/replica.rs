@@ -14,6 +14,11 @@ use tokio::process::{Child, Command};
 use super::{Net, command, eventually, example, limited, spawn};
 
 impl Net {
+    /// It does not wait for it to be ready.
+    pub fn spawn_replica(&self, node: usize) -> Child {
+        self.replica(node).kill_on_drop(true).spawn().unwrap()
+    }
+
     /// `suprabft run` for `node`, which logs where the cluster's own replicas do.
     pub fn replica(&self, node: usize) -> Command {
         let log = File::options().create(true).append(true).open(self.log(node)).unwrap();

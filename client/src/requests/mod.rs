@@ -1,0 +1,13 @@
+//! What the key-value store is asked and what it answers, as layouts and as JSON. The replica and
+//! the client share these.
+
+mod changes;
+mod command;
+pub mod json;
+mod request;
+mod txn;
+
+pub use changes::{Change, Changes, changes_digest};
+pub use command::{Command, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reply, reply};
+pub use request::{NEEDS_SECOND_KV, Request, answer};
+pub use txn::{Answer, Condition, Entry, MAX_PAGE_ENTRIES, Operation, Page, Txn};

@@ -1,0 +1,14 @@
+//! JSON over HTTP. Each route calls the `Chain` service, and so shares its checks and limits.
+
+mod blocks;
+mod call;
+mod events;
+mod failure;
+mod origin;
+mod replica;
+mod routes;
+mod store;
+mod transactions;
+mod unread;
+
+pub use routes::routes;

@@ -1,0 +1,197 @@
+//! Running each operation of `kv`, and showing what came of it.
+
+use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::Path, pin::pin, time::Duration};
+
+use anyhow::{Result, bail};
+use bytes::Bytes;
+use futures::TryStreamExt;
+use serde_json::json;
+use suprabft_client::{
+    BlockRef, Client, Error, Outcome, TransactionStatus, TxId,
+    kv::{
+        Answer, Command, Entry, Operation, Request, Txn, answer,
+        json::{ChangeJson, Conclusion, KeyResult, Listing, TxnJson, TxnResult},
+    },
+};
+use suprabft_files::{printable, read_text};
+use tokio::signal::unix::SignalKind;
+
+use crate::{
+    context::Context,
+    failure::{Kind, after_sending},
+    output::{note, table},
+    signals,
+};
+
+pub struct Store<'a> {
+    pub cx: &'a Context,
+    pub client: Client,
+    pub hex: bool,
+}
+
+impl Store<'_> {
+    pub fn bytes(&self, text: OsString) -> Result<Bytes> {
+        if !self.hex {
+            return Ok(text.into_vec().into());
+        }
+        match suprabft_crypto::parse_hex::<Vec<u8>>(&text.to_string_lossy()) {
+            Ok(bytes) => Ok(bytes.into()),
+            Err(why) => bail!(Kind::Usage.because(format!("with --hex, {why}"))),
+        }
+    }
+
+    fn readable(&self, bytes: &Bytes) -> String {
+        if self.hex { hex::encode(bytes) } else { printable(bytes) }
+    }
+
+    pub async fn write(&self, command: Command, ttl: Option<Duration>) -> Result<()> {
+        command.check().map_err(Error::Refused)?;
+        self.send(Request::of(command, ttl, self.client.kv().has_revisions().await)).await
+    }
+
+    pub async fn transact(&self, file: &Path) -> Result<()> {
+        let text = read_text(if file.as_os_str() == "-" { Path::new("/dev/stdin") } else { file })?;
+        let malformed = |why: String| Kind::Usage.because(format!("{}: {why}", file.display()));
+        let mut txn: TxnJson =
+            serde_json::from_str(&text).map_err(|why| malformed(why.to_string()))?;
+        txn.hex |= self.hex;
+        self.send(Request::Txn(txn.into_txn().map_err(malformed)?)).await
+    }
+
+    /// Makes the transaction here, so that its id is known whatever becomes of it.
+    async fn send(&self, request: Request) -> Result<()> {
+        request.check().map_err(Error::Refused)?;
+        let transaction = request.to_transaction();
+        let id = TxId::of(&transaction);
+        let advice =
+            format!("It may have taken effect, or yet do so: see `suprabft kv outcome {id}`");
+        let interrupted = signals::first_of(&[SignalKind::interrupt(), SignalKind::terminate()])?;
+        let (_receipt, outcome) = tokio::select! {
+            biased;
+            executed = self.client.execute(transaction) => {
+                executed.map_err(|error| after_sending(error, Some(id), &advice))?
+            }
+            signal = interrupted => {
+                let failure = Kind::UnknownOutcome.because(format!("interrupted. {advice}"));
+                bail!(failure.with_id(id).after_signal(signal));
+            }
+        };
+        self.show(request, outcome)
+    }
+
+    async fn read(&self, request: &Request, is_local: bool) -> Result<Outcome> {
+        request.check().map_err(Error::Refused)?;
+        if is_local {
+            return Ok(self.client.query(request.to_query()).await?);
+        }
+        Ok(self.client.execute(request.to_transaction()).await?.1)
+    }
+
+    pub async fn get(&self, key: Bytes, is_local: bool) -> Result<()> {
+        let request = Request::of(Command::Get(key), None, self.client.kv().has_revisions().await);
+        let outcome = self.read(&request, is_local).await?;
+        self.show(request, outcome)
+    }
+
+    pub async fn list(
+        &self,
+        prefix: Bytes,
+        after: Option<Bytes>,
+        limit: u32,
+        is_local: bool,
+    ) -> Result<()> {
+        let request = Request::Txn(Txn::new().then(Operation::list(prefix, after, limit)));
+        let answer = answer(self.read(&request, is_local).await?)?;
+        self.cx.out.result(&Listing::from(&answer), || self.entries(&answer))?;
+        if answer.results.iter().any(|page| page.more) {
+            note("There are more; give the last key to --after.");
+        }
+        Ok(())
+    }
+
+    pub async fn watch(&self, prefix: Bytes, from: Option<u64>, to: Option<u64>) -> Result<()> {
+        let from = match from {
+            Some(from) => from,
+            None => self.client.block(BlockRef::Latest).await?.height + 1,
+        };
+        let to = to.unwrap_or(u64::MAX);
+        let mut pages = pin!(self.client.kv().watch(prefix, from));
+        while let Some(page) = pages.try_next().await? {
+            for change in page.changes.iter().filter(|change| change.height <= to) {
+                let json = ChangeJson::from(change);
+                self.cx.out.result(&json, || {
+                    let value =
+                        change.value.as_ref().map(|value| format!(" {}", self.readable(value)));
+                    let key = self.readable(&change.key);
+                    format!("{} {} {key}{}", change.revision, json.kind, value.unwrap_or_default())
+                })?;
+            }
+            if page.through >= to {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the answer that the operation's own command would have given.
+    pub async fn outcome(&self, id: TxId) -> Result<()> {
+        let TransactionStatus::Committed(receipt) = self.client.transaction(id).await? else {
+            let message = format!("{id} is not known to have committed, and still may");
+            bail!(Kind::UnknownOutcome.because(message).with_id(id));
+        };
+        let block = self.client.block(BlockRef::Height(receipt.height)).await?;
+        let transaction = block.transactions.iter().find(|transaction| transaction.id == id);
+        let Some(Ok(request)) = transaction.and_then(|tx| Request::from_transaction(&tx.data))
+        else {
+            bail!(Kind::NotFound.because(format!("{id} is no operation of the key-value store")));
+        };
+        self.show(request, self.client.outcomes(&[receipt]).await?.remove(0))
+    }
+
+    fn show(&self, request: Request, outcome: Outcome) -> Result<()> {
+        let answer = match Conclusion::of(request, outcome)? {
+            Conclusion::Key(command, result) => return self.show_key(&command, &result),
+            Conclusion::Txn(answer) => answer,
+        };
+        let result = TxnResult::from(&answer);
+        if !answer.ok {
+            self.cx.out.text_only(|| self.entries(&answer));
+            bail!(
+                Kind::CompareFailed.because("a condition does not hold").with_result(json!(result))
+            );
+        }
+        self.cx.out.result(&result, || {
+            format!("ok, at revision {}\n{}", answer.revision, self.entries(&answer))
+        })
+    }
+
+    fn show_key(&self, command: &Command, result: &KeyResult) -> Result<()> {
+        let key = self.readable(command.key());
+        let value = result.value.bytes.as_ref().map(|value| self.readable(value));
+        let text = match (command, result.ok, value) {
+            (Command::Get(_), _, Some(value)) => value,
+            (Command::Get(_), _, None) => {
+                let message = format!("the key {key} has no value");
+                bail!(Kind::NotFound.because(message).with_result(json!(result)));
+            }
+            (Command::Delete(_), _, Some(value)) => format!("deleted {value}"),
+            (Command::Delete(_), _, None) => "it had no value".into(),
+            (_, true, _) => "ok".into(),
+            (_, false, found) => {
+                let has = found.map_or("no value".into(), |value| format!("the value {value}"));
+                let message =
+                    format!("the compare failed: the key {key} has {has}, and was left alone");
+                bail!(Kind::CompareFailed.because(message).with_result(json!(result)));
+            }
+        };
+        self.cx.out.result(result, || text)
+    }
+
+    fn entries(&self, answer: &Answer) -> String {
+        let row = |entry: &Entry| {
+            [self.readable(&entry.key), entry.revision.to_string(), self.readable(&entry.value)]
+        };
+        let rows = Vec::from_iter(answer.results.iter().flat_map(|page| &page.entries).map(row));
+        if rows.is_empty() { "no keys".into() } else { table(["key", "revision", "value"], rows) }
+    }
+}

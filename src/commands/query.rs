@@ -1,0 +1,36 @@
+//! `query`.
+
+use anyhow::{Result, bail};
+use serde_json::json;
+use suprabft_client::kv::json::{OutcomeJson, given};
+use suprabft_files::printable;
+
+use crate::{context::Context, failure::Kind, target::Target};
+
+/// Ask one replica's application. The answer may be stale, and is not verified
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  suprabft query colour")]
+pub struct Query {
+    #[arg(default_value = "")]
+    data: String,
+    /// For an ABCI application
+    #[arg(long, default_value = "")]
+    path: String,
+    /// The data is given as hex
+    #[arg(long)]
+    hex: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Query {
+    pub async fn run(self, cx: &Context) -> Result<()> {
+        let data = given(self.data, self.hex).map_err(|why| Kind::Usage.because(why))?;
+        let outcome = self.target.client(cx)?.query_path(&self.path, data).await?;
+        let json = OutcomeJson::from(outcome.clone());
+        match outcome {
+            Ok(answer) => cx.out.result(&json, || printable(&answer)),
+            Err(reason) => bail!(Kind::Refused.because(reason).with_result(json!(json))),
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! What the replica does for each call, and for each way in which an application can fail it.
+
+use std::fs;
+
+use suprabft_client::{Error, Status};
+use suprabft_proto::QueryRequest;
+
+use super::counter::{Counter, State};
+use crate::support::{Net, PRUNING, command, eventually, run};
+
+fn start_counters(net: &Net) -> Vec<Counter> {
+    net.indexes()
+        .into_iter()
+        .map(|node| Counter::start(&net.socket(node), State::default()))
+        .collect()
+}
+
+#[tokio::test]
+async fn checks_outcomes_and_queries_are_the_applications_and_a_rejected_block_is_empty() {
+    let net = Net::planned_for_abci(&[("abci_app_state", "state.json")]);
+    for node in net.indexes() {
+        net.write_file(node, "state.json", "{}");
+    }
+    let counters = start_counters(&net);
+    net.up().await.unwrap();
+    let client = net.at(&[0]);
+    assert_eq!(client.execute("20").await.unwrap().1, Ok("20".into()));
+    assert!(client.execute("twenty").await.unwrap().1.unwrap_err().contains("code 1"));
+    assert!(client.execute("poison").await.unwrap().1.unwrap_err().contains("ProcessProposal"));
+    assert!(
+        matches!(client.submit("bad").await, Err(Error::Refused(why)) if why.contains("no number"))
+    );
+    net.cli("kv put k v").await.fails(1, "does not run the key-value store");
+    let throw = QueryRequest { query: "throw".into(), path: String::new() };
+    net.rpc(0).await.query(throw).await.unwrap_err();
+    assert_eq!(client.execute("22").await.unwrap().1, Ok("42".into()));
+    net.await_answer(3, "", "42").await;
+    assert_eq!(net.cli("query --path /sum= --node 3").await.json()["text"], "/sum=42");
+    assert!(counters.iter().all(|counter| counter.state().app_state == "{}"));
+
+    net.await_answer(0, "", "42").await;
+    assert_eq!(counters[0].state().handshakes, 1);
+
+    net.cli("submit elect").await.ok();
+    net.await_problem(0, "asks for validator updates at height").await;
+    let height = net.at(&[0]).status().await.unwrap().height;
+    net.await_status(0, "the chain goes on", |status| status.height > height + 1).await;
+}
+
+#[tokio::test]
+async fn a_replica_votes_while_its_application_is_absent_or_hangs_and_then_catches_it_up() {
+    let net = Net::planned_for_abci(&[]);
+    let mut counters = start_counters(&net);
+    net.up().await.unwrap();
+    net.at(&[0]).submit("1").await.unwrap();
+
+    // Each commit now needs the votes of both 1 and 2.
+    net.kill(3).unwrap();
+    counters[1].state().hangs = true;
+    drop(counters.remove(2));
+    net.await_problem(2, "cannot be reached").await;
+    net.at(&[0]).submit("2").await.unwrap();
+    net.kill(2).unwrap();
+    let _restarted = net.spawn_replica(2);
+    net.at(&[2, 0]).submit("4").await.unwrap();
+    assert!(counters[1].state().sum <= 1);
+
+    counters[1].state().hangs = false;
+    let _afresh = Counter::start(&net.socket(2), State::default());
+    for node in 0..3 {
+        net.await_answer(node, "", "7").await;
+    }
+}
+
+#[tokio::test]
+async fn another_app_hash_is_reported_whether_at_the_handshake_or_later() {
+    let net = Net::planned_for_abci(&[]);
+    let mut counters = start_counters(&net);
+    net.up().await.unwrap();
+    net.at(&[0]).execute("1").await.unwrap().1.unwrap();
+    counters[3].state().bias = 1;
+    net.await_problem(3, "has diverged from the others").await;
+
+    net.await_answer(2, "", "1").await;
+    let state = counters.remove(2).state().clone();
+    for (sum, height, words) in
+        [(9, state.height, "is not the one that it gave then"), (1, 99_999, "has given it only")]
+    {
+        let mut foreign = state.clone();
+        (foreign.sum, foreign.height) = (sum, height);
+        let _counter = Counter::start(&net.socket(2), foreign);
+        net.await_problem(2, words).await;
+    }
+}
+
+#[tokio::test]
+async fn a_replica_joins_from_the_applications_snapshot_and_the_blocks_since() {
+    let net = Net::planned_for_abci(PRUNING);
+    let mut counters = start_counters(&net);
+    net.up().await.unwrap();
+    let receipt = net.at(&[0]).submit("5").await.unwrap();
+    net.await_pruned(&[0, 1, 2, 3], receipt.height).await;
+
+    drop(counters.pop());
+    let afresh = Counter::start(&net.socket(3), State::default());
+    net.await_problem(3, "start the replica without data/results").await;
+    drop(afresh);
+    net.stop(3);
+    fs::remove_dir_all(net.home(3).data().join("results")).unwrap();
+    let _replica = net.spawn_replica(3);
+    net.at(&[0]).submit("6").await.unwrap();
+    // That needs no application yet.
+    net.await_log(3, "installed the snapshot").await;
+
+    let joined = Counter::start(&net.socket(3), State::default());
+    net.await_status(3, "it is ready", |status: &Status| status.problem.is_none()).await;
+    assert_eq!(net.at(&[3]).execute("7").await.unwrap().1, Ok("18".into()));
+    eventually("it has the sum", async || joined.state().sum == 18).await;
+    assert!(joined.state().was_restored && !net.log_of(3).contains("differs"));
+}
+
+#[tokio::test]
+async fn a_local_cluster_needs_an_address_for_each_replica() {
+    let folder = tempfile::tempdir().unwrap();
+    for (address, words) in
+        [("abci://127.0.0.1:26658", "{node}"), ("127.0.0.1:2665{node}", "must be like abci://")]
+    {
+        let mut up = command([
+            "cluster",
+            "up",
+            "--base-port",
+            "0",
+            "--set",
+            &format!("application={address}"),
+        ]);
+        run(up.arg("--dir").arg(folder.path())).await.fails(1, words);
+    }
+}

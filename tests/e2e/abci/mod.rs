@@ -1,0 +1,6 @@
+//! Applications in other processes, over ABCI.
+
+mod adapter;
+mod counter;
+mod kvstore;
+mod wire;
