@@ -1,0 +1,112 @@
+"""Checking that a block is the one that committed, with nothing left out."""
+
+from collections.abc import Sequence
+
+from suprabft import _merkle
+from suprabft._errors import Pruned, TimedOut, require
+from suprabft._layout import decode, listed, sha256, tagged, u32
+from suprabft._replica import Failure, Replica
+from suprabft._trust import Signed, Trust, layout_of
+from suprabft._values import BatchHeader, CommitProof, Header, payload_digest
+from suprabft._window import Windows
+from suprabft.v1 import chain_pb2 as pb
+
+MISMATCH = "its transactions are not those that the block commits to"
+HIDDEN = "it left out a transaction that is no repeat"
+IDS_PER_CALL = 16_384
+
+
+def check_block(trust: Trust, replica: Replica, block: pb.BlockPart) -> None:
+    """`block` has all its parts joined."""
+    header = check_header(trust, replica, block)
+    windows = trust.epoch(replica, header.epoch).windows_at(header)
+    batches = [decode(layout, BatchHeader.read) for layout in block.batches]
+    root = _merkle.root([batch.digest for batch in batches])
+    require(payload_digest(len(batches), root) == header.payload, MISMATCH)
+    from_earlier_blocks = check_batches(block, batches, windows)
+    if not from_earlier_blocks:
+        return
+    if not windows.forgets:
+        try:
+            return check_repeats(trust, replica, from_earlier_blocks, header.height)
+        except Failure as failure:
+            if not isinstance(failure.denial, Pruned):
+                raise
+    check_delivery(trust, header, [repeat.position for repeat in block.repeats])
+
+
+def check_header(trust: Trust, replica: Replica, block: pb.BlockPart) -> Header:
+    said = block.header
+    header = trust.epochs[0].root
+    if said.height > 0:
+        proof = decode(layout_of(block.proof), CommitProof.read)
+        trust.epoch_of(replica, proof.header).check_commit(proof)
+        header = proof.header
+    fields = ("height", "epoch", "round", "digest", "parent", "time")
+    is_same = all(getattr(said, name) == getattr(header, name) for name in fields)
+    require(is_same, "its block is not the one that it proved")
+    return header
+
+
+def check_batches(block: pb.BlockPart, batches: list[BatchHeader], windows: Windows) -> list[bytes]:
+    """Puts each repeat back in its place, and returns those from earlier blocks."""
+    count = len(block.transactions) + len(block.repeats)
+    repeats = {repeat.position: repeat.id for repeat in block.repeats}
+    positions = [repeat.position for repeat in block.repeats]
+    require(positions == sorted(repeats) and all(at < count for at in positions), MISMATCH)
+    require(sum(batch.count for batch in batches) == count, MISMATCH)
+    delivered = iter(block.transactions)
+    seen: set[bytes] = set()
+    from_earlier_blocks = []
+    start = 0
+    for batch in batches:
+        is_admitted = windows.admit(batch)
+        ids = []
+        for position in range(start, start + batch.count):
+            if position in repeats:
+                id_ = repeats[position]
+                if is_admitted and id_ not in seen:
+                    from_earlier_blocks.append(id_)
+            else:
+                transaction = next(delivered)
+                id_ = transaction.id
+                require(transaction.omitted or sha256(transaction.data) == id_, MISMATCH)
+                require(is_admitted and id_ not in seen, MISMATCH)
+            if is_admitted:
+                seen.add(id_)
+            ids.append(id_)
+        require(_merkle.root(ids) == batch.root, MISMATCH)
+        start += batch.count
+    return from_earlier_blocks
+
+
+def check_repeats(trust: Trust, replica: Replica, ids: Sequence[bytes], height: int) -> None:
+    """Each must have a receipt below `height`."""
+    for start in range(0, len(ids), IDS_PER_CALL):
+        unproved = dict(enumerate(ids[start : start + IDS_PER_CALL]))
+        request = pb.GetReceiptsRequest(ids=unproved.values(), prove=True)
+        answer = pb.SubmitStreamResponse.Committed
+        for earlier in replica.stream("GetReceipts", request, answer, trust.replicas.timeout):
+            proved = [unproved.pop(number, b"") for number in earlier.numbers]
+            require(bool(proved) and all(proved) and earlier.height < height, HIDDEN)
+            trust.check_receipts(replica, proved, earlier)
+        require(not unproved, HIDDEN)
+
+
+def check_delivery(trust: Trust, header: Header, skipped: list[int]) -> None:
+    """Where no receipt can show a repeat, validators with a third of the weight sign for it."""
+
+    def ask(replica: Replica, seconds: float) -> Signed[bytes]:
+        request = pb.GetDeliveryRequest(height=header.height)
+        said = replica.call("GetDelivery", request, pb.GetDeliveryResponse, seconds)
+        return Signed(said.digest, "delivery", header.digest + said.digest, said)
+
+    try:
+        agreed = trust.agree(ask)
+    except (Pruned, TimedOut):
+        reason = (
+            f"block {header.height} leaves out a repeat that validators with a third of the "
+            "weight did not confirm; give the client the endpoints of more of them"
+        )
+        raise Failure(reason, Pruned(reason)) from None
+    require(agreed == sha256(tagged("delivery", listed(map(u32, skipped)))), HIDDEN)

@@ -1,0 +1,93 @@
+"""The byte layout of `docs/proofs.md`."""
+
+import hashlib
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from suprabft._errors import require
+
+T = TypeVar("T")
+DIGEST_BYTES = 32
+
+
+def sha256(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+def tagged(tag: str, layout: bytes) -> bytes:
+    return f"suprabft/{tag}\0".encode() + layout
+
+
+def as_bytes(data: bytes | str) -> bytes:
+    return data.encode() if isinstance(data, str) else data
+
+
+def u32(number: int) -> bytes:
+    return number.to_bytes(4)
+
+
+def u64(number: int) -> bytes:
+    return number.to_bytes(8)
+
+
+def string(data: bytes) -> bytes:
+    return u32(len(data)) + data
+
+
+def listed(items: Iterable[bytes]) -> bytes:
+    layouts = list(items)
+    return u32(len(layouts)) + b"".join(layouts)
+
+
+def optional(layout: bytes | None) -> bytes:
+    return b"\0" if layout is None else b"\1" + layout
+
+
+class Reader:
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+        self.at = 0
+
+    def take(self, length: int) -> bytes:
+        self.at += length
+        require(self.at <= len(self._data), "it ends too early")
+        return self._data[self.at - length : self.at]
+
+    def since(self, start: int) -> bytes:
+        return self._data[start : self.at]
+
+    def number(self, length: int) -> int:
+        return int.from_bytes(self.take(length))
+
+    def u32(self) -> int:
+        return self.number(4)
+
+    def u64(self) -> int:
+        return self.number(8)
+
+    def digest(self) -> bytes:
+        return self.take(DIGEST_BYTES)
+
+    def string(self) -> bytes:
+        return self.take(self.u32())
+
+    def tag(self, count: int) -> int:
+        tag = self.number(1)
+        require(tag < count, "it has an unknown tag")
+        return tag
+
+    def flag(self) -> bool:
+        return self.tag(2) == 1
+
+    def each(self, read: Callable[["Reader"], T]) -> list[T]:
+        return [read(self) for _ in range(self.u32())]
+
+    def maybe(self, read: Callable[["Reader"], T]) -> T | None:
+        return read(self) if self.flag() else None
+
+
+def decode(data: bytes, read: Callable[[Reader], T]) -> T:
+    reader = Reader(data)
+    value = read(reader)
+    require(reader.at == len(data), "it goes on past its end")
+    return value

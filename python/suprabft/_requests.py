@@ -1,0 +1,210 @@
+"""The layouts of the key-value store's requests and answers, as `docs/kv.md` has them."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from suprabft._errors import InvalidProof, Refused
+from suprabft._layout import Reader, as_bytes, decode, listed, optional, string, u32, u64
+
+FIRST_PREFIX = b"suprabft/kv\0"
+SECOND_PREFIX = b"suprabft/kv2\0"
+NONCE_BYTES = 16
+PUT, GET, DELETE, SWAP = (bytes([tag]) for tag in range(4))
+SINGLE, TXN = b"\0", b"\1"
+MAX_PAGE_ENTRIES = 1000
+Data = bytes | str
+
+
+def field(data: Data) -> bytes:
+    return string(as_bytes(data))
+
+
+def milliseconds(ttl: float) -> bytes:
+    if isinstance(ttl, str):
+        raise TypeError("a time to live is a number of seconds")
+    if not 0 < ttl < 1 << 32:
+        raise Refused("a key's time to live is from 1ms to 3650days")
+    return u64(round(ttl * 1000))
+
+
+@dataclass(frozen=True)
+class Condition:
+    _layout: bytes
+
+    @staticmethod
+    def absent(key: Data) -> "Condition":
+        return Condition(b"\0" + field(key))
+
+    @staticmethod
+    def present(key: Data) -> "Condition":
+        return Condition(b"\1" + field(key))
+
+    @staticmethod
+    def value(key: Data, value: Data) -> "Condition":
+        return Condition(b"\2" + field(key) + field(value))
+
+    @staticmethod
+    def revision(key: Data, revision: int) -> "Condition":
+        """An absent key has the revision 0."""
+        return Condition(b"\3" + field(key) + u64(revision))
+
+
+@dataclass(frozen=True)
+class Operation:
+    """One step of a transaction. Times to live are in seconds of block time."""
+
+    _layout: bytes
+
+    @staticmethod
+    def put(key: Data, value: Data, ttl: float | None = None) -> "Operation":
+        lasting = optional(None if ttl is None else milliseconds(ttl))
+        return Operation(PUT + field(key) + field(value) + lasting)
+
+    @staticmethod
+    def get(key: Data) -> "Operation":
+        return Operation(GET + field(key))
+
+    @staticmethod
+    def delete(key: Data) -> "Operation":
+        return Operation(DELETE + field(key))
+
+    @staticmethod
+    def renew(key: Data, ttl: float) -> "Operation":
+        """The key keeps its value and revision."""
+        return Operation(b"\3" + field(key) + milliseconds(ttl))
+
+    @staticmethod
+    def list(prefix: Data, after: Data | None = None, limit: int = MAX_PAGE_ENTRIES) -> "Operation":
+        if not 1 <= limit <= MAX_PAGE_ENTRIES:
+            raise Refused(f"a page has 1 to {MAX_PAGE_ENTRIES} keys")
+        start = optional(None if after is None else field(after))
+        return Operation(b"\4" + field(prefix) + start + u32(limit))
+
+
+def command(layout: bytes) -> bytes:
+    """A random number makes it a new operation, while a retry of the same bytes is not."""
+    return FIRST_PREFIX + os.urandom(NONCE_BYTES) + layout
+
+
+def transaction(
+    when: Sequence[Condition], then: Sequence[Operation], otherwise: Sequence[Operation]
+) -> bytes:
+    parts = b"".join(listed(it._layout for it in some) for some in (when, then, otherwise))
+    return SECOND_PREFIX + os.urandom(NONCE_BYTES) + TXN + parts
+
+
+def condition_key(reader: Reader) -> bytes:
+    tag, key = reader.tag(4), reader.string()
+    if tag == 2:
+        reader.string()
+    elif tag == 3:
+        reader.u64()
+    return key
+
+
+def operation_key(reader: Reader) -> bytes:
+    tag, key = reader.tag(5), reader.string()
+    if tag == 0:
+        reader.string()
+        reader.maybe(Reader.u64)
+    elif tag == 3:
+        reader.u64()
+    elif tag == 4:
+        reader.maybe(Reader.string)
+        reader.u32()
+    return key
+
+
+def keys_of(data: bytes) -> list[bytes]:
+    """Those that a transaction names, if it is for the store."""
+    is_second = data.startswith(SECOND_PREFIX)
+    if not is_second and not data.startswith(FIRST_PREFIX):
+        return []
+    reader = Reader(data)
+    try:
+        reader.take(len(SECOND_PREFIX if is_second else FIRST_PREFIX) + NONCE_BYTES)
+        if is_second and reader.take(1) == TXN:
+            conditions = reader.each(condition_key)
+            return conditions + reader.each(operation_key) + reader.each(operation_key)
+        reader.take(1)
+        return [reader.string()]
+    except InvalidProof:
+        return []
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    key: bytes
+    value: bytes
+    revision: int
+    """The store's, when the key was last put."""
+    expires: int | None
+    """In block time, as microseconds since 1970."""
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    """What one operation has found."""
+
+    entries: list[Entry]
+    more: bool
+    """A listing has further keys."""
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    ok: bool
+    """All conditions held."""
+    height: int
+    revision: int
+    """The store's, just after the transaction."""
+    results: list[Page]
+    """One for each operation of the branch that was taken."""
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    height: int
+    revision: int
+    key: bytes
+    value: bytes | None
+    """`None` if the key has gone."""
+    has_expired: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Changes:
+    through: int
+    """The watch has now shown all up to this height."""
+    changes: list[Change]
+
+
+def read_page(reader: Reader) -> Page:
+    entries = reader.each(lambda r: Entry(r.string(), r.string(), r.u64(), r.maybe(Reader.u64)))
+    return Page(entries, reader.flag())
+
+
+def read_change(r: Reader) -> Change:
+    return Change(r.u64(), r.u64(), r.string(), r.maybe(Reader.string), r.flag())
+
+
+def read_changes(reader: Reader) -> Changes:
+    return Changes(reader.u64(), reader.each(read_change))
+
+
+def read_answer(outcome: bytes) -> Answer:
+    try:
+        return decode(outcome, lambda r: Answer(r.flag(), r.u64(), r.u64(), r.each(read_page)))
+    except InvalidProof:
+        raise Refused("this needs version 2 of the key-value store") from None
+
+
+def read_reply(outcome: bytes) -> tuple[bool, bytes | None]:
+    """Whether a command has written, and else the value that it has found."""
+    try:
+        return decode(
+            outcome, lambda r: (False, r.maybe(Reader.string)) if r.flag() else (True, None)
+        )
+    except InvalidProof:
+        raise Refused("this chain does not run the key-value store") from None

@@ -1,0 +1,160 @@
+"""The Python package against the test vectors, the released proofs, and liars."""
+
+import json
+import re
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import grpc
+import pytest
+import suprabft
+from suprabft import Genesis, Receipt
+from suprabft.v1 import chain_pb2 as pb
+
+# `client/tests/forgeries.rs` writes down each forgery that the Rust client refuses.
+FORGERIES = sorted(Path("target/tmp/forgeries").glob("*.json"))
+DATA = b"pay 10"
+
+
+def vectors(protocol: str) -> dict[str, str]:
+    section = Path("docs/proofs.md").read_text().split("## Test vectors")[1]
+    text = section.split("```text\n")[1 if protocol == "moonshot" else 2].split("```")[0]
+    return {name: "".join(it.split()) for name, it in re.findall(r"(\w.*)\n((?:  .*\n)+)", text)}
+
+
+@pytest.mark.parametrize(
+    ("protocol", "name"),
+    [("moonshot", "receipts proof of hello"), ("pactus", "receipts proof of hello, by that")],
+)
+def test_the_vectors_verify_and_no_bit_of_them_can_change(protocol: str, name: str) -> None:
+    key, id_ = vectors("moonshot")["public key"], vectors("moonshot")["id of hello"]
+    validators = f'validators = [{{ name = "a", key = "{key}", weight = 1 }}]'
+    genesis = Genesis(f'chain_id = "test"\nprotocol = "{protocol}"\n{validators}')
+    assert genesis.digest.hex() == vectors(protocol)["genesis digest"]
+
+    def verify(layout: bytes) -> suprabft.Proven:
+        file = {"id": id_, "height": 1, protocol: f"0000000000{id_}{layout.hex()}"}
+        return suprabft.verify(json.dumps(file), genesis)
+
+    whole = bytes.fromhex(vectors(protocol)[name])
+    assert verify(whole).block.hex() == vectors(protocol)["digest of block 1"]
+    for at in range(len(whole)):
+        for damaged in (
+            whole[:at],
+            whole[:at] + bytes([whole[at] ^ 1 << at % 8]) + whole[at + 1 :],
+        ):
+            with pytest.raises(suprabft.InvalidProof):
+                verify(damaged)
+
+
+@pytest.mark.parametrize("release", ["format-1", "format-2", "format-2-pactus"])
+def test_each_released_proof_verifies(release: str) -> None:
+    folder = Path("tests/fixtures") / release
+    proven = suprabft.verify(
+        (folder / "proof.json").read_text(), Genesis.read(folder / "genesis.toml")
+    )
+    assert proven.block.hex() == json.loads((folder / "receipt.json").read_text())["block"]
+
+
+@pytest.mark.parametrize("text", ["", "[", 'chain_id = "a"\nprotocol = "moonshot"\nvalidators = 1'])
+def test_a_bad_genesis_file_gets_a_clear_error(text: str) -> None:
+    with pytest.raises(suprabft.Setup, match="the genesis file"):
+        Genesis(text)
+
+
+@contextmanager
+def mock_replica(story: dict[str, Any], refuses: bool = False) -> Iterator[str]:
+    submitted = pb.SubmitResponse.FromString(bytes.fromhex(story["submitted"]))
+    it = submitted.receipt
+    streamed = pb.SubmitStreamResponse()
+    streamed.committed.MergeFrom(
+        pb.SubmitStreamResponse.Committed(
+            height=it.height, block=it.block, numbers=[0], indexes=[it.index], proof=it.proof
+        )
+    )
+    if refuses:
+        streamed.refused.reason = "no"
+
+    def answers(method: str, request: bytes, context: grpc.ServicerContext) -> list[bytes]:
+        if method == "Submit" and refuses:
+            context.abort(grpc.StatusCode.INVALID_ARGUMENT, "no")
+        if method == "Submit" and story.get("plays_dead"):
+            context.abort(grpc.StatusCode.UNAVAILABLE, "failed to connect to all addresses")
+        if method == "GetEpochProofs":
+            first = getattr(pb.GetEpochProofsRequest.FromString(request), "from")
+            proofs = [pb.Proof(moonshot=bytes.fromhex(it)) for it in story["epochs"][first:]]
+            return [proof.SerializeToString() for proof in proofs]
+        return {
+            "Submit": [submitted.SerializeToString()],
+            "SubmitStream": [streamed.SerializeToString()],
+            "GetBlock": [bytes.fromhex(part) for part in story["parts"]],
+            "GetReceipts": [],
+        }[method]
+
+    def handler(method: str) -> Any:
+        return grpc.unary_stream_rpc_method_handler(lambda *call: iter(answers(method, *call)))
+
+    methods = ["Submit", "SubmitStream", "GetBlock", "GetReceipts", "GetEpochProofs"]
+    service = grpc.method_handlers_generic_handler(
+        "suprabft.v1.Chain", {it: handler(it) for it in methods}
+    )
+    server = grpc.server(ThreadPoolExecutor(4), [service])
+    port = server.add_insecure_port("127.0.0.1:0")
+    server.start()
+    try:
+        yield f"http://127.0.0.1:{port}"
+    finally:
+        server.stop(None)
+
+
+def test_one_replica_cannot_refuse_what_the_others_take() -> None:
+    assert len(FORGERIES) >= 30, "run `make test` first"
+    forgery = json.loads(FORGERIES[0].read_text())
+    with (
+        mock_replica(forgery["honest"], refuses=True) as liar,
+        mock_replica(forgery["honest"]) as honest,
+    ):
+        with suprabft.Client([liar, honest], Genesis(forgery["genesis"])) as client:
+            receipt = next(client.submit_stream([DATA]))
+        with suprabft.Client([liar, honest], Genesis(forgery["genesis"])) as client:
+            assert client.submit(DATA) == receipt
+
+
+def test_a_replica_that_was_reached_cannot_pass_for_unreachable() -> None:
+    story = json.loads(FORGERIES[0].read_text())["honest"] | {"plays_dead": True}
+    with mock_replica(story) as liar, suprabft.Client(liar, timeout=0.5) as client:
+        with pytest.raises(suprabft.TimedOut):
+            client.submit(DATA)
+
+
+@pytest.mark.parametrize("path", FORGERIES, ids=lambda path: path.stem)
+def test_each_forgery_is_caught_and_the_truth_found(
+    path: Path, caplog: pytest.LogCaptureFixture
+) -> None:
+    forgery = json.loads(path.read_text())
+    truth = pb.SubmitResponse.FromString(
+        bytes.fromhex(forgery["honest"]["submitted"])
+    ).receipt.block
+    with mock_replica(forgery["forged"]) as liar, mock_replica(forgery["honest"]) as honest:
+
+        def fresh() -> suprabft.Client:
+            return suprabft.Client([liar, honest], Genesis(forgery["genesis"]))
+
+        with fresh() as client:
+            assert client.submit(DATA).block == truth
+        with fresh() as client:
+            answer = next(client.submit_stream([DATA]))
+            assert isinstance(answer, Receipt) and answer.block == truth
+        with fresh() as client:
+            block = client.block()
+            assert (block.digest, [it.data for it in block.transactions]) == (
+                truth,
+                [DATA, b"other"],
+            )
+    assert len(caplog.messages) == 2 * forgery["in_receipts"] + forgery["in_blocks"], (
+        caplog.messages
+    )
+    assert all(liar in message for message in caplog.messages)
