@@ -6,10 +6,10 @@ BASE ?= debian:12-slim
 FUZZ_SECONDS ?= 180
 SOAK_RUNS ?= 30
 # The end-to-end tests that no engine has a part in, or that choose their own.
-ENGINE_FREE := certificates client_port connections engines errors hpaxos interruptions names release reload shared_memory start stuck upgrade
+ENGINE_FREE := abci certificates client_port connections engines errors hpaxos interruptions json names release reload shared_memory start store stuck upgrade
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: build demo test test-upgrade soak install dist image mutants all-mutants fuzz prepare
+.PHONY: build demo build-tests test kvstore test-abci test-upgrade soak install dist image mutants all-mutants fuzz prepare
 
 build: prepare
 	cargo build --release --locked --bin suprabft
@@ -18,10 +18,21 @@ demo: build
 	$(SUPRABFT) cluster up --detach
 	$(SUPRABFT) submit "hello at $$(date)"
 
-test test-upgrade soak: NEEDS := --tests
+build-tests test test-abci test-upgrade soak: NEEDS := --tests
+build-tests: prepare
+	cargo test --release --locked --no-run
+
 test: prepare
 	cargo test --release --locked --no-fail-fast
 	E2E_PROTOCOL=pactus cargo test --release --locked --test e2e -- $(ENGINE_FREE:%=--skip %::)
+
+# An ABCI application that is not ours.
+kvstore: prepare
+	CARGO_PROFILE_DEV_DEBUG=false cargo install tower-abci --version 0.19.1 --example kvstore_38 \
+	    --locked --debug --root target/abci
+
+test-abci: kvstore
+	KVSTORE=$(CURDIR)/target/abci/bin/kvstore_38 cargo test --release --locked --test e2e abci:: -- --ignored
 
 test-upgrade: prepare
 	scripts/test-upgrade.sh

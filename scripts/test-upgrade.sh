@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Builds release 1 from git history, and checks that its programs, replicas and data work with
-# this source.
+# this source. With --build it only builds, after the tests have been built.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -56,8 +56,9 @@ TOML
     echo "test the programs of release 1 compile ... ok"
 }
 
-cargo test --release --locked --no-run
+[ "${1:-}" = --build ] || cargo test --release --locked --no-run
 [ -d "$release" ] || export_release
 build_release
+[ "${1:-}" != --build ] || exit 0
 compile_old_programs
 RELEASE_1=$release/target/release cargo test --release --locked --test e2e upgrade:: -- --ignored
