@@ -50,7 +50,7 @@ def test_the_vectors_verify_and_no_bit_of_them_can_change(protocol: str, name: s
                 verify(damaged)
 
 
-@pytest.mark.parametrize("release", ["format-1", "format-2", "format-2-pactus"])
+@pytest.mark.parametrize("release", ["format-1", "format-2", "format-2-pactus", "format-2-kv2"])
 def test_each_released_proof_verifies(release: str) -> None:
     folder = Path("tests/fixtures") / release
     proven = suprabft.verify(

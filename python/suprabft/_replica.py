@@ -103,11 +103,12 @@ class Replica:
         """Tries a harmless call first, so that a replica that is down is sent nothing."""
         if self._has_answered:
             return
+        deadline = time.monotonic() + timeout
         try:
             self.call("GetCommitProof", pb.GetCommitProofRequest(height=0), pb.Proof, timeout)
         except Failure as failure:
-            if failure.is_unreachable:
-                raise
+            if failure.is_unreachable or time.monotonic() >= deadline:
+                raise Failure(failure.reason, is_unreachable=True) from None
         self._has_answered = True
 
     def sending(self, first_sent: int, is_retry: bool) -> pb.Sending:

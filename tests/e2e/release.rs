@@ -6,13 +6,16 @@ use prost::Message;
 use prost_types::{DescriptorProto, EnumDescriptorProto, FileDescriptorSet};
 use serde_json::{Value, json};
 use suprabft_chain::Durability;
+use suprabft_client::kv::Changes;
+use suprabft_proto::GetChangesRequest;
 use suprabft_testbed::Plan;
 
 use crate::support::{Net, command, copy_folder, eventually, run};
 
 /// Format 2's chain has a replay window, and its replica has pruned an epoch change. That of Pactus
-/// has an epoch change, both kinds of commit proof, and a replica that was killed in mid-round.
-const FORMATS: [&str; 3] = ["format-1", "format-2", "format-2-pactus"];
+/// has an epoch change, both kinds of commit proof, and a replica that was killed in mid-round. The
+/// last has keys from before and after its change to version 2 of the store.
+const FORMATS: [&str; 4] = ["format-1", "format-2", "format-2-pactus", "format-2-kv2"];
 
 fn fixture(format: &str, name: &str) -> String {
     let path = Path::new("tests/fixtures").join(format).join(name);
@@ -64,6 +67,19 @@ async fn the_data_folder_opens_whole_and_serves_what_it_did() {
         assert_includes(&receipt, &recorded(format, "receipt.json")[0]);
         assert_eq!(net.cli("kv get colour --local").await.json()["text"], "blue");
     }
+}
+
+#[tokio::test]
+async fn the_store_keeps_its_revisions_expiries_and_changes() {
+    let net = observer_of("format-2-kv2");
+    net.start(0).await.unwrap();
+    let listed = net.cli("kv list --local").await.json();
+    assert_includes(&listed["entries"], &recorded("format-2-kv2", "keys.json")[0]["entries"]);
+
+    let request = GetChangesRequest { from: 1, to: 8, ..GetChangesRequest::default() };
+    let page = net.rpc(0).await.get_changes(request).await.unwrap().into_inner().page;
+    let changes = <Changes as suprabft_crypto::codec::Codec>::decode(page).unwrap().changes;
+    assert!(changes.iter().map(|change| &change.key).eq(["colour", "lease"]));
 }
 
 #[tokio::test]

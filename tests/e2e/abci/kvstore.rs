@@ -39,6 +39,8 @@ struct Trap {
 #[derive(Default)]
 struct Tap {
     trap: Option<Trap>,
+    /// How often the application has been started anew.
+    run: u32,
     /// The height of each block that this run of the application has committed.
     committed: Vec<i64>,
     finalized: Option<i64>,
@@ -53,6 +55,7 @@ impl Tap {
 
 async fn pass_on(mut replica: UnixStream, behind: PathBuf, tap: Arc<Mutex<Tap>>) -> Option<()> {
     let mut application = UnixStream::connect(behind).await.ok()?;
+    let run = tap.lock().unwrap().run;
     loop {
         let request: Request = read(&mut replica).await?;
         let asked = request.value.clone()?;
@@ -65,6 +68,7 @@ async fn pass_on(mut replica: UnixStream, behind: PathBuf, tap: Arc<Mutex<Tap>>)
         {
             let mut tap = tap.lock().unwrap();
             match asked {
+                _ if tap.run != run => {}
                 Asked::FinalizeBlock(block) => tap.finalized = Some(block.height),
                 Asked::Commit(_) => {
                     let height = tap.finalized.take().unwrap_or(-1);
@@ -106,9 +110,8 @@ impl Rig {
         }
         if application {
             self.application.kill().await.unwrap();
-            // The tap may still be passing on its last answer.
-            tokio::task::yield_now().await;
             self.assert_each_block_once();
+            self.tap.lock().unwrap().run += 1;
             self.tap.lock().unwrap().committed.clear();
             self.application = start_kvstore(self.behind.clone());
         }
