@@ -7,6 +7,8 @@ FUZZ_SECONDS ?= 180
 SOAK_RUNS ?= 30
 # The end-to-end tests that no engine has a part in, or that choose their own.
 ENGINE_FREE := abci certificates client_port connections engines errors hpaxos interruptions json names release reload shared_memory start store stuck upgrade
+# The beginnings of the names of any more that are not to run again on Pactus.
+ONLY_ONCE ?=
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
 .PHONY: build demo build-tests test kvstore test-abci test-upgrade soak install dist image mutants all-mutants fuzz prepare
@@ -24,7 +26,7 @@ build-tests: prepare
 
 test: prepare
 	cargo test --release --locked --no-fail-fast
-	E2E_PROTOCOL=pactus cargo test --release --locked --test e2e -- $(ENGINE_FREE:%=--skip %::)
+	E2E_PROTOCOL=pactus cargo test --release --locked --test e2e -- $(ENGINE_FREE:%=--skip %::) $(ONLY_ONCE:%=--skip %)
 
 # An ABCI application that is not ours.
 kvstore: prepare
