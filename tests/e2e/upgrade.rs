@@ -201,10 +201,15 @@ async fn data_of_release_1_is_restored_and_recovered_and_its_client_does_not_fol
     }
 }
 
+/// Release 1 cannot read a genesis file that names a later version of the store.
+fn readable_by_release_1(nodes: usize) -> Plan {
+    Plan { kv_version: Some(1), ..Plan::on_free_ports(nodes) }
+}
+
 #[tokio::test]
 #[ignore = "needs release 1: run `make test-upgrade`"]
 async fn release_1_refuses_a_chain_that_runs_pactus() {
-    let net = Net::planned(&Plan { protocol: Some(Protocol::Pactus), ..Plan::on_free_ports(1) });
+    let net = Net::planned(&Plan { protocol: Some(Protocol::Pactus), ..readable_by_release_1(1) });
     for line in ["run --home node-0", "genesis --show genesis.toml", "submit hello"] {
         old_cli(&net, line).await.fails(1, "runs the protocol \"moonshot\", not \"pactus\"");
     }
@@ -213,7 +218,7 @@ async fn release_1_refuses_a_chain_that_runs_pactus() {
 #[tokio::test]
 #[ignore = "needs release 1: run `make test-upgrade`"]
 async fn release_1_starts_from_a_new_home_and_refuses_format_2_without_harming_it() {
-    let mut net = Net::planned(&Plan::on_free_ports(1));
+    let mut net = Net::planned(&readable_by_release_1(1));
     let mut receipts = Vec::new();
     for upgraded in [0, 1] {
         start(&mut net, 0, upgraded).await;
@@ -303,7 +308,8 @@ fn assert_has_fields(new: &Value, old: &Value) {
 #[tokio::test]
 #[ignore = "needs release 1: run `make test-upgrade`"]
 async fn the_client_of_release_1_uses_and_verifies_new_replicas() {
-    let net = Net::of(NODES.len()).await;
+    let mut net = Net::planned(&readable_by_release_1(NODES.len()));
+    net.up().await.unwrap();
     change_epoch(&net, 2).await;
     assert_eq!(old_cli(&net, "submit early --no-wait").await.json()["status"], "accepted");
     fs::write(net.dir.join("lines"), "one\ntwo\n").unwrap();
@@ -344,7 +350,8 @@ async fn call_everything(net: &Net, program: &Path) {
 
 #[tokio::test]
 async fn a_client_program_of_release_1_works_when_built_with_this_source() {
-    let net = Net::of(NODES.len()).await;
+    let mut net = Net::planned(&readable_by_release_1(NODES.len()));
+    net.up().await.unwrap();
     let change = net.draft(|validators| validators[0].weight.0 = 2).await.unwrap();
     net.at(&[0]).submit_change(&change).await.unwrap();
     call_everything(&net, &example("every_item")).await;
@@ -352,7 +359,7 @@ async fn a_client_program_of_release_1_works_when_built_with_this_source() {
 
 #[tokio::test]
 async fn an_application_of_release_1_works_when_built_with_this_source() {
-    let mut net = Net::planned(&Plan::on_free_ports(1));
+    let mut net = Net::planned(&readable_by_release_1(1));
     net.0.cluster.replica_program = Some(example("every_item"));
     net.up().await.unwrap();
     let client = net.at(&[0]);
