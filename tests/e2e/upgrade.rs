@@ -313,7 +313,7 @@ fn assert_has_fields(new: &Value, old: &Value) {
 #[tokio::test]
 #[ignore = "needs release 1: run `make test-upgrade`"]
 async fn the_client_of_release_1_uses_and_verifies_new_replicas() {
-    let mut net = Net::planned(&readable_by_release_1(NODES.len()));
+    let net = Net::planned(&readable_by_release_1(NODES.len()));
     net.up().await.unwrap();
     change_epoch(&net, 2).await;
     assert_eq!(old_cli(&net, "submit early --no-wait").await.json()["status"], "accepted");
@@ -355,7 +355,7 @@ async fn call_everything(net: &Net, program: &Path) {
 
 #[tokio::test]
 async fn a_client_program_of_release_1_works_when_built_with_this_source() {
-    let mut net = Net::planned(&readable_by_release_1(NODES.len()));
+    let net = Net::planned(&readable_by_release_1(NODES.len()));
     net.up().await.unwrap();
     let change = net.draft(|validators| validators[0].weight.0 = 2).await.unwrap();
     net.at(&[0]).submit_change(&change).await.unwrap();
