@@ -29,31 +29,27 @@ fn sound() -> History {
             answer: if n == 3 { Answer::Accepted } else { committed },
         }
     };
-    let operation = |n: u8, command, reply: Reply| Operation {
-        request: Request::Plain(command),
-        began: at(2 * n),
-        reply: Some((at(2 * n + 1), reply.encode().into())),
-    };
     History {
         submissions: (1..=3).map(submission).collect(),
         reads: vec![(2, BlockDigest([2; 32]))],
-        chains: vec![
-            (1..=3)
-                .map(|n| Link { digest: BlockDigest([n; 32]), ids: vec![id(n)] })
-                .collect();
-            2
-        ],
-        operations: vec![
-            operation(1, Command::Put("k".into(), "old".into()), Reply::Written),
-            operation(
-                2,
-                Command::Swap("k".into(), Some("old".into()), "new".into()),
-                Reply::Written,
-            ),
-            operation(3, Command::Get("k".into()), Reply::Found(Some("new".into()))),
-        ],
+        chains: vec![(1..=3).map(link).collect(); 2],
         ..History::default()
     }
+}
+
+/// Block n has the time of n seconds.
+fn link(n: u8) -> Link {
+    Link { digest: BlockDigest([n; 32]), time: at(n).as_micros() as u64, ids: vec![id(n)] }
+}
+
+/// Adds a block with one operation of the store, which is sent after all before it were answered.
+fn operate(history: &mut History, request: Request, outcome: impl Codec) {
+    let n = history.chains[0].len() as u8 + 1;
+    let (id, began, ended) = (id(n), at(2 * n), at(2 * n + 1));
+    everywhere(history, |chain| chain.push(link(n)));
+    history.submissions.push(Submission { id, began, ended, answer: Answer::None });
+    let reply = Some((ended, outcome.encode().into()));
+    history.operations.push(Operation { id, request, began, reply });
 }
 
 #[track_caller]
@@ -65,6 +61,14 @@ fn assert_rejected(because: &str, doctor: impl FnOnce(&mut History)) {
         !verdict.ok && verdict.violations.len() == 1 && verdict.violations[0].contains(because),
         "{verdict:?}"
     );
+}
+
+#[track_caller]
+fn assert_passes(extend: impl FnOnce(&mut History)) {
+    let mut history = sound();
+    extend(&mut history);
+    let verdict = judge(&history);
+    assert!(verdict.ok && verdict.linearizable, "{verdict:?}");
 }
 
 fn everywhere(history: &mut History, edit: impl Fn(&mut Vec<Link>)) {
@@ -112,55 +116,98 @@ fn evidence_an_exit_or_an_empty_run_is_rejected() {
     assert_rejected("nothing was acknowledged", |history| *history = History::default());
 }
 
-#[test]
-fn a_stale_read_is_rejected_unless_the_write_may_still_be_under_way() {
-    let stale = |history: &mut History| {
-        history.operations[2].reply =
-            Some((at(7), Reply::Found(Some("old".into())).encode().into()))
-    };
-    assert_rejected("not linearizable", stale);
-    let mut history = sound();
-    stale(&mut history);
-    history.operations[1].reply = None;
-    assert!(judge(&history).ok);
-}
-
-/// A transaction that puts two keys, one of them for a while, and then `check` with its answer.
-fn after_two_puts(check: Txn, ok: bool, revision: u64, listed: &[(&'static str, u64)]) -> History {
-    let lasting = kv::Operation::put_for("f/b", "v", Duration::from_secs(1));
-    let puts = Txn::new().then(kv::Operation::put("f/a", "v")).then(lasting);
-    let mut page = Page::default();
-    for (key, revision) in listed {
-        page.entries.push(Entry::new(
-            (*key).into(),
-            "v".into(),
-            *revision,
-            (*key == "f/b").then_some(1),
-        ));
-    }
-    let operation = |n: u8, txn, (ok, revision, results)| {
-        let mut answer = kv::Answer::default();
-        (answer.ok, answer.revision, answer.results) = (ok, revision, results);
-        let reply = Some((at(2 * n + 1), answer.encode().into()));
-        Operation { request: Request::Txn(txn), began: at(2 * n), reply }
-    };
-    let first = operation(1, puts, (true, 5, vec![Page::default(); 2]));
-    History { operations: vec![first, operation(2, check, (ok, revision, vec![page]))], ..sound() }
+fn put_swap_and_read(history: &mut History, found: &'static str) {
+    let swap = Command::Swap("k".into(), Some("old".into()), "new".into());
+    operate(history, Request::Plain(Command::Put("k".into(), "old".into())), Reply::Written);
+    operate(history, Request::Plain(swap), Reply::Written);
+    operate(history, Request::Plain(Command::Get("k".into())), Reply::Found(Some(found.into())));
 }
 
 #[test]
-fn half_a_transaction_a_false_revision_and_a_false_condition_are_rejected_but_no_expiry() {
-    let list = || Txn::new().then(kv::Operation::list("f/", None, 9));
-    for listed in [&[("f/a", 5), ("f/b", 5)][..], &[("f/a", 5)]] {
-        assert!(judge(&after_two_puts(list(), true, 6, listed)).ok);
+fn a_stale_read_is_rejected_unless_the_write_was_never_delivered() {
+    assert_passes(|history| put_swap_and_read(history, "new"));
+    assert_rejected("not linearizable", |history| put_swap_and_read(history, "old"));
+    assert_rejected("not linearizable", |history| {
+        put_swap_and_read(history, "old");
+        history.operations[1].reply = None;
+    });
+    let without_the_swap = |history: &mut History| {
+        put_swap_and_read(history, "old");
+        everywhere(history, |chain| chain[4].ids.clear());
+    };
+    assert_rejected("is in no block", without_the_swap);
+    assert_passes(|history| {
+        without_the_swap(history);
+        history.operations[1].reply = None;
+    });
+}
+
+fn transact(history: &mut History, txn: Txn, revision: u64, found: &[&[Entry]]) {
+    let mut answer = kv::Answer::default();
+    (answer.ok, answer.revision) = (true, revision);
+    for entries in found {
+        let mut page = Page::default();
+        page.entries = entries.to_vec();
+        answer.results.push(page);
     }
+    operate(history, Request::Txn(txn), answer);
+}
+
+fn entry(key: &'static str, revision: u64, expires_ms: Option<u64>) -> Entry {
+    Entry::new(key.into(), "v".into(), revision, expires_ms.map(|ms| 1000 * ms))
+}
+
+fn list() -> Txn {
+    Txn::new().then(kv::Operation::list("f/", None, 9))
+}
+
+#[test]
+fn half_a_transaction_a_false_revision_and_a_false_condition_are_rejected() {
+    let after_two_puts = |check: Txn, revision, listed: Vec<Entry>| {
+        move |history: &mut History| {
+            let put = |key| kv::Operation::put(key, "v");
+            transact(history, Txn::new().then(put("f/a")).then(put("f/b")), 5, &[&[], &[]]);
+            transact(history, check, revision, &[&listed]);
+        }
+    };
+    let both = |revision| vec![entry("f/a", revision, None), entry("f/b", 5, None)];
+    assert_passes(after_two_puts(list(), 6, both(5)));
     let guarded = list().when(Condition::Revision("f/a".into(), 4));
-    for history in [
-        after_two_puts(list(), true, 6, &[("f/b", 5)]),
-        after_two_puts(list(), true, 6, &[("f/a", 6)]),
-        after_two_puts(list(), true, 4, &[("f/a", 5)]),
-        after_two_puts(guarded, true, 6, &[("f/a", 5)]),
+    for doctor in [
+        after_two_puts(list(), 6, vec![entry("f/b", 5, None)]),
+        after_two_puts(list(), 6, both(6)),
+        after_two_puts(list(), 4, both(5)),
+        after_two_puts(guarded, 6, both(5)),
     ] {
-        assert_rejected("not linearizable", |sound| *sound = history);
+        assert_rejected("not linearizable", doctor);
     }
+}
+
+/// The key is put in block 4, at 4,000 ms, and looked for a second later.
+#[test]
+fn a_key_that_expires_early_late_or_despite_its_renewal_is_rejected() {
+    let put =
+        |ttl_ms| Txn::new().then(kv::Operation::put_for("f/a", "v", Duration::from_millis(ttl_ms)));
+    let put_and_list = |ttl_ms, shown_end: Option<u64>| {
+        move |history: &mut History| {
+            transact(history, put(ttl_ms), 5, &[&[]]);
+            let listed = Vec::from_iter(shown_end.map(|end| entry("f/a", 5, Some(end))));
+            transact(history, list(), 6, &[&listed]);
+        }
+    };
+    assert_passes(put_and_list(1000, None));
+    assert_passes(put_and_list(1001, Some(5001)));
+    assert_rejected("not linearizable", put_and_list(1001, None));
+    assert_rejected("not linearizable", put_and_list(1000, Some(5000)));
+    assert_rejected("not linearizable", put_and_list(1001, Some(5002)));
+
+    let renewed = [entry("f/a", 5, Some(7000))];
+    let renew_and_list = |history: &mut History, listed: &[Entry]| {
+        transact(history, put(1001), 5, &[&[]]);
+        let renew = kv::Operation::renew("f/a", Duration::from_secs(2));
+        transact(history, Txn::new().then(renew), 5, &[&renewed]);
+        transact(history, list(), 6, &[listed]);
+    };
+    assert_passes(|history| renew_and_list(history, &renewed));
+    assert_rejected("not linearizable", |history| renew_and_list(history, &[]));
 }

@@ -48,6 +48,7 @@ pub enum Answer {
 
 #[derive(Clone, Debug)]
 pub struct Operation {
+    pub id: TxId,
     pub request: Request,
     pub began: Duration,
     /// `None` if the client gave up, so that it may have taken effect at any later time.
@@ -57,6 +58,8 @@ pub struct Operation {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
     pub digest: BlockDigest,
+    /// By its header, in microseconds since 1970.
+    pub time: u64,
     pub ids: Vec<TxId>,
 }
 

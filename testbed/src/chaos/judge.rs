@@ -42,7 +42,8 @@ pub fn judge(history: &History) -> Verdict {
     let (positions, duplicated) = positions(chain);
     let submissions = &history.submissions;
     let sent: HashSet<_> = submissions.iter().map(|submission| submission.id).collect();
-    let doubtful_key = linearizability::first_failure(&history.operations);
+    let block_time = |id: &TxId| Some(link_at(chain, positions.get(id)?.0)?.time);
+    let doubtful_key = linearizability::first_failure(&history.operations, block_time);
     let slowest_recovery = history.faults.iter().map(|fault| fault.recovery).max();
     let mut verdict = Verdict {
         ok: false,
@@ -90,8 +91,12 @@ fn violations(verdict: &Verdict, history: &History, doubtful_key: Option<String>
     violations
 }
 
+fn link_at(chain: &[Link], height: u64) -> Option<&Link> {
+    chain.get(height.checked_sub(1)? as usize)
+}
+
 fn digest_at(chain: &[Link], height: u64) -> Option<BlockDigest> {
-    Some(chain.get(height.checked_sub(1)? as usize)?.digest)
+    Some(link_at(chain, height)?.digest)
 }
 
 /// Where each id was first delivered, and how many were delivered again.

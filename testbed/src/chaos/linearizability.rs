@@ -1,49 +1,58 @@
 //! The key-value store as a model for the Porcupine checker.
 //!
 //! Keys that share all up to their slash form a family, and no request spans two. Revisions count
-//! across families, so the model learns each from the answer that first shows it.
+//! across families, so the model learns each from the answer that first shows it. Its clock is the
+//! time of each request's block.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
 use porcupine_rs::{CheckResult, Model, check_operations_timeout};
-use suprabft_client::kv::{Answer, Command, Condition, Operation as Step, Page, Reply, Request};
+use suprabft_client::{
+    TxId,
+    kv::{Answer, Command, Condition, Operation as Step, Page, Reply, Request},
+};
 use suprabft_crypto::codec::Codec;
 
 use super::Operation;
 
 const TIME_FOR_A_FAMILY: Duration = Duration::from_secs(60);
+const MICROS_PER_MILLI: u64 = 1000;
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Slot {
     value: Bytes,
     /// Once an answer has shown it.
     revision: Option<u64>,
-    /// It has an expiry, and the model has no clock: it may be gone at any time.
-    may_expire: bool,
+    expires: Option<u64>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct Family {
     slots: BTreeMap<Bytes, Slot>,
     /// The highest of the store's that an answer has shown.
     revision: u64,
+    /// Of the block of the last request.
+    time: u64,
+}
+
+/// A request that was delivered.
+#[derive(Clone, Debug)]
+struct Call {
+    request: Request,
+    /// Of its block.
+    time: u64,
+    /// If its client has learnt it.
+    outcome: Option<Bytes>,
 }
 
 impl Family {
-    /// Itself, less any of the keys that may expire.
-    fn after_expiries(&self) -> Vec<Self> {
-        let mut families = vec![self.clone()];
-        for (key, _) in self.slots.iter().filter(|(_, slot)| slot.may_expire) {
-            for mut family in families.clone() {
-                family.slots.remove(key);
-                families.push(family);
-            }
-        }
-        families
+    /// `None` if the time would go back.
+    fn advance(&mut self, time: u64) -> Option<()> {
+        require(time >= self.time)?;
+        self.time = time;
+        self.slots.retain(|_, slot| slot.expires.is_none_or(|end| end > time));
+        Some(())
     }
 
     /// A client can name only a revision that an earlier answer has shown.
@@ -60,7 +69,8 @@ impl Family {
     }
 
     /// `None` if it cannot have given that outcome.
-    fn after(mut self, request: &Request, outcome: Option<&Bytes>) -> Option<Self> {
+    fn after(mut self, Call { request, time, outcome }: &Call) -> Option<Self> {
+        self.advance(*time)?;
         let txn = request.clone().into_txn();
         let ok = txn.conditions.iter().all(|condition| self.holds(condition));
         let mut answer = None;
@@ -92,13 +102,19 @@ impl Family {
         let key = step.key();
         let mut shown = Vec::from_iter(self.slots.get(key).map(|_| key.clone()));
         let mut more = false;
+        let now = self.time;
+        let end_of = |ttl_ms: u64| now + ttl_ms * MICROS_PER_MILLI;
         match step {
             Step::Put(_, value, ttl) => {
-                let slot = Slot { value: value.clone(), revision, may_expire: ttl.is_some() };
+                let slot = Slot { value: value.clone(), revision, expires: ttl.map(end_of) };
                 self.slots.insert(key.clone(), slot);
                 shown.clear();
             }
-            Step::Renew(..) => _ = self.slots.get_mut(key).map(|slot| slot.may_expire = true),
+            Step::Renew(_, ttl) => {
+                if let Some(slot) = self.slots.get_mut(key) {
+                    slot.expires = Some(end_of(*ttl));
+                }
+            }
             Step::List(prefix, after, limit) => {
                 let is_listed =
                     |key: &&Bytes| key.starts_with(prefix) && Some(*key) > after.as_ref();
@@ -112,7 +128,7 @@ impl Family {
             require(page.more == more && page.entries.iter().map(|entry| &entry.key).eq(&shown))?;
             for entry in &page.entries {
                 let slot = self.slots.get_mut(&entry.key)?;
-                require(slot.value == entry.value && slot.may_expire == entry.expires.is_some())?;
+                require(slot.value == entry.value && slot.expires == entry.expires)?;
                 require(*slot.revision.get_or_insert(entry.revision) == entry.revision)?;
             }
         }
@@ -131,34 +147,45 @@ fn require(holds: bool) -> Option<()> {
 struct Store;
 
 impl Model for Store {
-    /// All that it may be.
-    type State = BTreeSet<Family>;
-    type Op = (Request, Option<Bytes>);
+    type State = Family;
+    type Op = Call;
     type Metadata = ();
 
-    fn init() -> Self::State {
-        [Family::default()].into()
+    fn init() -> Family {
+        Family::default()
     }
 
-    fn step(families: &Self::State, (request, outcome): &Self::Op) -> (bool, Self::State) {
-        let before = families.iter().flat_map(Family::after_expiries);
-        let after =
-            BTreeSet::from_iter(before.filter_map(|it| it.after(request, outcome.as_ref())));
-        (!after.is_empty(), after)
+    fn step(family: &Family, call: &Call) -> (bool, Family) {
+        match family.clone().after(call) {
+            Some(next) => (true, next),
+            None => (false, Family::default()),
+        }
     }
 }
 
-/// Describes the first family whose operations cannot be shown to be linearizable.
-pub fn first_failure(operations: &[Operation]) -> Option<String> {
+/// Describes the first family whose operations cannot be shown to be linearizable. `block_time` is
+/// that of the block which has delivered a transaction, if any has.
+pub fn first_failure(
+    operations: &[Operation],
+    block_time: impl Fn(&TxId) -> Option<u64>,
+) -> Option<String> {
     let mut by_family = BTreeMap::<_, Vec<_>>::new();
-    for Operation { request, began, reply } in operations {
+    for Operation { id, request, began, reply } in operations {
+        let time = match (block_time(id), reply) {
+            (Some(time), _) => time,
+            (None, None) => continue,
+            (None, Some(_)) => {
+                return Some(format!("the operation {id} is in no block that was read"));
+            }
+        };
         let key = request.keys()[0];
         let family = key.slice(..key.iter().position(|byte| *byte == b'/').unwrap_or(key.len()));
+        let outcome = reply.as_ref().map(|(_, outcome)| outcome.clone());
         by_family.entry(family).or_default().push(porcupine_rs::Operation::<Store> {
             client_id: None,
             call_time: began.as_nanos() as i64,
             return_time: reply.as_ref().map_or(i64::MAX, |(ended, _)| ended.as_nanos() as i64),
-            op: (request.clone(), reply.as_ref().map(|(_, outcome)| outcome.clone())),
+            op: Call { request: request.clone(), time, outcome },
             metadata: None,
         });
     }

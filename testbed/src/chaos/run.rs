@@ -187,7 +187,8 @@ async fn sample(cluster: &Cluster, recorder: &Recorder) -> Result<()> {
 }
 
 fn link(block: Block) -> Link {
-    Link { digest: block.digest, ids: block.transactions.iter().map(|it| it.id).collect() }
+    let ids = block.transactions.iter().map(|it| it.id).collect();
+    Link { digest: block.digest, time: block.time, ids }
 }
 
 /// Reads the chain as it grows, from whichever replicas serve, since in the end none may have it all.

@@ -15,7 +15,7 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 use suprabft_client::{
     BlockRef, Client, Error, Receipt, TxId, Verdict, Wait,
-    kv::{Entry, Request, answer},
+    kv::{Entry, answer},
 };
 use tokio::{task::JoinSet, time::sleep};
 
@@ -105,14 +105,16 @@ impl Recorder {
         let has_revisions = client.kv().has_revisions().await;
         let began = self.now();
         let request = Draw::at(began, rng).request(has_revisions, seen.as_ref());
-        let outcome = self.execute(client, &request).await;
+        let transaction = request.to_transaction();
+        let id = TxId::of(&transaction);
+        let outcome = self.execute(client, transaction).await;
         let reply = outcome.clone().map(|outcome| (self.now(), outcome));
-        self.history.lock().operations.push(Operation { request, began, reply });
+        self.history.lock().operations.push(Operation { id, request, began, reply });
         answer(Ok(outcome?)).ok()?.results.pop()?.entries.pop()
     }
 
-    async fn execute(&self, client: &Client, request: &Request) -> Option<Bytes> {
-        let receipt = self.submit(client, request.to_transaction()).await.ok()?;
+    async fn execute(&self, client: &Client, transaction: Bytes) -> Option<Bytes> {
+        let receipt = self.submit(client, transaction).await.ok()?;
         client.outcomes(&[receipt]).await.ok()?.pop()?.ok()
     }
 }
