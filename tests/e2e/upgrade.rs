@@ -194,15 +194,18 @@ async fn data_of_release_1_is_restored_and_recovered_and_its_client_does_not_fol
     net.0.cluster.replica_program = Some(of_release_1("suprabft"));
     net.start(3).await.unwrap();
     net.await_problem(3, "runs a chain with another genesis").await;
-    // Release 1's client asks again until its time is up, and prints why its last try failed: the
-    // replica's words, or that the deadline cut the try short. So the words are checked here.
-    let epochs = net.rpc(0).await.get_epoch_proofs(GetEpochProofsRequest { from: 0 }).await;
-    let refusal = epochs.unwrap().into_inner().try_collect::<Vec<_>>().await.unwrap_err();
-    assert!(refusal.message().contains("the chain was restarted"), "{refusal}");
     let endpoint = &net.endpoints()[0];
     for call in ["submit new".into(), format!("tx {}", after.id), "block latest".into()] {
         let line = format!("{call} --genesis old.toml --endpoint {endpoint} --timeout 3s");
-        old_cli(&net, &line).await.fails(1, "no answer within 3s");
+        // Release 1 asks again until its time is up, and prints only why its last try failed. So
+        // it never follows, but gives another reason if the deadline has cut that try short.
+        eventually("a last try gets its answer", async || {
+            let ran = old_cli(&net, &line).await;
+            let is_cut_short = ran.err.contains("is slow or stopped");
+            ran.fails(1, if is_cut_short { "no answer within" } else { "the chain was restarted" });
+            !is_cut_short
+        })
+        .await;
     }
 }
 
