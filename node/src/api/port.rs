@@ -101,8 +101,14 @@ struct ClientPort {
     routes: Router,
 }
 
+struct Connection {
+    stream: Either<Socket, TlsStream<Socket>>,
+    only_listens: Arc<AtomicBool>,
+    is_loopback: bool,
+}
+
 impl Port for ClientPort {
-    type Connection = (Either<Socket, TlsStream<Socket>>, Arc<AtomicBool>, bool);
+    type Connection = Connection;
 
     async fn handshake(&self, tcp: TcpStream, _: SocketAddr) -> Option<Self::Connection> {
         let is_loopback = tcp.local_addr().ok()?.ip().to_canonical().is_loopback();
@@ -112,10 +118,10 @@ impl Port for ClientPort {
             Some(tls) => Either::Right(tls.accept(socket).await.ok()?),
             None => Either::Left(socket),
         };
-        Some((stream, only_listens, is_loopback))
+        Some(Connection { stream, only_listens, is_loopback })
     }
 
-    async fn serve(&self, (stream, only_listens, is_loopback): Self::Connection) {
+    async fn serve(&self, Connection { stream, only_listens, is_loopback }: Connection) {
         let Some(place) = self.places.admit() else { return };
         let caller = Arc::new(Caller {
             place: Arc::downgrade(&place),
@@ -158,7 +164,8 @@ fn routes(service: Service, health: Health, guard: Arc<Guard>, refused: Counter)
         {
             caller.only_listens.store(true, Relaxed);
         }
-        if is_grpc(&request) { &grpc } else { &json }.clone().oneshot(request)
+        let routes = if is_grpc(&request) { &grpc } else { &json };
+        routes.clone().oneshot(request)
     }))
 }
 

@@ -54,13 +54,12 @@ impl Calls {
         bytes: usize,
         work: impl FnOnce(Check) -> T + Send + 'static,
     ) -> Result<T, Unavailable> {
+        if let Some(abci) = self.abci.clone() {
+            let checking = self.check_threads.spawn_blocking(move || check_by(&abci, work));
+            return self.in_time(checking).await?;
+        }
         let application = self.application.clone();
         let check = move |transaction: &Bytes| application.check(transaction).map_err(shorten);
-        if let Some(abci) = self.abci.clone() {
-            return self
-                .in_time(self.check_threads.spawn_blocking(move || check_by(&abci, work)))
-                .await?;
-        }
         if self.check_may_wait {
             self.in_time(self.check_threads.spawn_blocking(move || work(&check))).await
         } else {

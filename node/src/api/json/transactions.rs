@@ -19,8 +19,8 @@ use suprabft_client::{
 };
 use suprabft_crypto::codec::Codec;
 use suprabft_proto::{
-    GetTransactionProofRequest, GetTransactionRequest, Receipt, TransactionStatus,
-    chain_server::Chain,
+    GetTransactionProofRequest, GetTransactionRequest, GetTransactionResponse, Receipt,
+    TransactionStatus, chain_server::Chain,
 };
 use utoipa::{IntoParams, ToSchema};
 
@@ -110,20 +110,9 @@ pub struct Named {
     id: TxId,
 }
 
-async fn look_up(call: &Call, id: TxId) -> Result<(Standing, Option<Receipt>), Failure> {
+async fn look_up(call: &Call, id: TxId) -> Result<GetTransactionResponse, Failure> {
     let request = GetTransactionRequest { id: id.into(), prove: false };
-    let found = in_time(call.service.get_transaction(call.request(request))).await?;
-    let status = match found.status() {
-        TransactionStatus::Committed => Standing::Committed,
-        TransactionStatus::Pending => Standing::Pending,
-        TransactionStatus::Expired => Standing::Expired,
-        TransactionStatus::Unknown => {
-            let unknown = ReceiptJson::new(Standing::Unknown, &id.0, None);
-            return Err(Failure::not_found("this replica knows of no such transaction")
-                .with_result(&unknown));
-        }
-    };
-    Ok((status, found.receipt))
+    in_time(call.service.get_transaction(call.request(request))).await
 }
 
 /// Say whether a transaction is committed, pending or expired
@@ -135,8 +124,17 @@ pub async fn transaction(
     call: Call,
     Path(Named { id }): Path<Named>,
 ) -> Result<Json<ReceiptJson>, Failure> {
-    let (status, receipt) = look_up(&call, id).await?;
-    Ok(Json(ReceiptJson::new(status, &id.0, receipt)))
+    let found = look_up(&call, id).await?;
+    let status = match found.status() {
+        TransactionStatus::Committed => Standing::Committed,
+        TransactionStatus::Pending => Standing::Pending,
+        TransactionStatus::Expired => Standing::Expired,
+        TransactionStatus::Unknown => {
+            let unknown = Failure::not_found("this replica knows of no such transaction");
+            return Err(unknown.with_result(&ReceiptJson::new(Standing::Unknown, &id.0, None)));
+        }
+    };
+    Ok(Json(ReceiptJson::new(status, &id.0, found.receipt)))
 }
 
 /// Get a proof that `suprabft verify` checks with the genesis file alone
@@ -170,9 +168,7 @@ pub async fn outcome(call: Call, Path(Named { id }): Path<Named>) -> Result<Json
         Failure::not_found("it is not known to have committed, and still may")
             .of_unknown_outcome(id)
     };
-    let request = GetTransactionRequest { id: id.into(), prove: false };
-    let found = in_time(call.service.get_transaction(call.request(request))).await?;
-    let height = found.receipt.ok_or_else(not_yet)?.height;
+    let height = look_up(&call, id).await?.receipt.ok_or_else(not_yet)?.height;
     let outcome = call.outcome(id, height).await?;
     let conclusion = request_to_store(&call, id, height)
         .await?
