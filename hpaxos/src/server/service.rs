@@ -131,3 +131,39 @@ fn malformed(why: impl ToString) -> Status {
 fn stopping<E>(_: E) -> Status {
     Status::unavailable("it is stopping")
 }
+
+#[cfg(test)]
+mod tests {
+    use std::{iter, path::Path};
+
+    use futures::FutureExt;
+    use suprabft_crypto::{Ed25519, SecretKey, Signer};
+
+    use super::{Arc, Caller, INPUTS_PER_CALLER, Input, Service, Trust, mpsc};
+
+    #[test]
+    fn a_flood_puts_only_its_callers_share_ahead_of_another_caller() {
+        let [own, flooder, other] = [1, 2, 3].map(|seed| SecretKey::from_seed([seed; 32]).public());
+        let file = format!(
+            "acceptors.a.key = '{own}'
+             learners.x.quorums = 'a'
+             safe = [{{ among = ['x'], sets = 'a' }}]"
+        );
+        let trust = Trust::with_scheme(Path::new("test"), &file, Arc::new(Ed25519::default()));
+        let (inputs, mut arrivals) = mpsc::unbounded_channel();
+        let (peers, open_instances) = Default::default();
+        let service = Service { trust: Arc::new(trust.unwrap()), inputs, peers, open_instances };
+
+        let flood = iter::repeat_n((Caller::new(flooder), "flood"), 3 * INPUTS_PER_CALLER);
+        let mut calls = Vec::new();
+        for (caller, instance) in flood.chain([(Caller::new(other), "other")]) {
+            let mut call = Box::pin(service.ask(caller, instance, "x", None));
+            assert!(call.as_mut().now_or_never().is_none());
+            calls.push(call);
+        }
+
+        let waiting = Vec::from_iter(iter::from_fn(|| arrivals.try_recv().ok()));
+        let is_others = |input: &Input| matches!(input, Input::Question(it, _) if it.instance.to_string() == "other");
+        assert_eq!(waiting.iter().position(is_others), Some(INPUTS_PER_CALLER));
+    }
+}

@@ -1,13 +1,23 @@
-//! Kills, disks that stall or fill up, and a wrong clock.
+//! Kills, disks that stall or fill up, a wrong clock, and a link that keeps breaking.
 
-use std::{fs, os::unix::fs::symlink, time::Duration};
+use std::{
+    fs,
+    net::SocketAddr,
+    os::unix::fs::symlink,
+    time::{Duration, Instant},
+};
 
 use futures::future::{join_all, try_join};
 use suprabft_hpaxos::{Error, Outcome};
 use suprabft_testbed::AcceptorPlan;
+use tokio::{
+    io::copy_bidirectional,
+    net::{TcpListener, TcpStream},
+    time::timeout,
+};
 
 use super::support::{data, faults_of, four, party, planned, spawn_on_faulty_system};
-use crate::support::eventually;
+use crate::support::{bounded, eventually};
 
 #[tokio::test]
 async fn rivals_agree_though_every_acceptor_is_killed_in_their_midst() {
@@ -91,4 +101,36 @@ async fn a_wrong_clock_is_reported_and_acts_as_a_crash() {
     let troubled = Vec::from_iter(p.status().await.into_iter().filter(|it| it.problem.is_some()));
     assert!(matches!(&troubled[..], [it] if it.name == "d" && it.skew_ms > Some(3_500_000)));
     eventually("a warns", async || acceptors.log("a").contains("the clock of d is 3")).await;
+}
+
+#[tokio::test]
+async fn a_link_that_keeps_breaking_fills_no_log() {
+    const LINES_A_MINUTE: u64 = 12;
+    const LINK_LIFE: Duration = Duration::from_millis(200);
+    let mut acceptors = planned(AcceptorPlan::FOUR);
+    let relay = TcpListener::bind(acceptors.addresses["b"]).await.unwrap();
+    let hidden = SocketAddr::from(([127, 0, 0, 2], acceptors.addresses["b"].port()));
+    let began = Instant::now();
+    acceptors.spawn("b", |command| _ = command.arg(format!("--listen={hidden}"))).unwrap();
+    acceptors.spawn("a", |_| {}).unwrap();
+    let carry_briefly = async || {
+        let (mut caller, _) = bounded(relay.accept()).await.unwrap();
+        if let Ok(mut callee) = TcpStream::connect(hidden).await {
+            _ = timeout(LINK_LIFE, copy_bidirectional(&mut caller, &mut callee)).await;
+        }
+    };
+    let lines_about_b = || {
+        let log = acceptors.log("a");
+        (log.matches("connected to b").count() + log.matches("cannot reach b").count()) as u64
+    };
+
+    eventually("a has reported its share", async || {
+        carry_briefly().await;
+        lines_about_b() >= LINES_A_MINUTE
+    })
+    .await;
+    for _ in 0..5 {
+        carry_briefly().await;
+    }
+    assert!(lines_about_b() <= LINES_A_MINUTE * (1 + began.elapsed().as_secs() / 60));
 }
