@@ -1,19 +1,10 @@
 //! What the replica does for each call, and for each way in which an application can fail it.
 
-use std::fs;
-
-use suprabft_client::{Error, Status};
+use suprabft_client::Error;
 use suprabft_proto::QueryRequest;
 
 use super::counter::{Counter, State};
-use crate::support::{Net, PRUNING, command, eventually, run};
-
-fn start_counters(net: &Net) -> Vec<Counter> {
-    net.indexes()
-        .into_iter()
-        .map(|node| Counter::start(&net.socket(node), State::default()))
-        .collect()
-}
+use crate::support::{Net, command, eventually, run};
 
 #[tokio::test]
 async fn checks_outcomes_and_queries_are_the_applications_and_a_rejected_block_is_empty() {
@@ -21,7 +12,7 @@ async fn checks_outcomes_and_queries_are_the_applications_and_a_rejected_block_i
     for node in net.indexes() {
         net.write_file(node, "state.json", "{}");
     }
-    let counters = start_counters(&net);
+    let counters = net.start_counters();
     net.up().await.unwrap();
     let client = net.at(&[0]);
     assert_eq!(client.execute("20").await.unwrap().1, Ok("20".into()));
@@ -50,7 +41,7 @@ async fn checks_outcomes_and_queries_are_the_applications_and_a_rejected_block_i
 #[tokio::test]
 async fn a_replica_votes_while_its_application_is_absent_or_hangs_and_then_catches_it_up() {
     let net = Net::planned_for_abci(&[]);
-    let mut counters = start_counters(&net);
+    let mut counters = net.start_counters();
     net.up().await.unwrap();
     net.at(&[0]).submit("1").await.unwrap();
 
@@ -75,7 +66,7 @@ async fn a_replica_votes_while_its_application_is_absent_or_hangs_and_then_catch
 #[tokio::test]
 async fn another_app_hash_is_reported_whether_at_the_handshake_or_later() {
     let net = Net::planned_for_abci(&[]);
-    let mut counters = start_counters(&net);
+    let mut counters = net.start_counters();
     net.up().await.unwrap();
     net.at(&[0]).execute("1").await.unwrap().1.unwrap();
     counters[3].state().bias = 1;
@@ -94,29 +85,20 @@ async fn another_app_hash_is_reported_whether_at_the_handshake_or_later() {
 }
 
 #[tokio::test]
-async fn a_replica_joins_from_the_applications_snapshot_and_the_blocks_since() {
-    let net = Net::planned_for_abci(PRUNING);
-    let mut counters = start_counters(&net);
+async fn a_block_under_way_is_committed_though_the_connection_for_queries_breaks() {
+    let net = Net::planned_for_abci(&[]);
+    let counters = net.start_counters();
     net.up().await.unwrap();
-    let receipt = net.at(&[0]).submit("5").await.unwrap();
-    net.await_pruned(&[0, 1, 2, 3], receipt.height).await;
+    counters[0].state().hangs = true;
+    net.at(&[1]).submit("3").await.unwrap();
+    eventually("a block is under way", async || counters[0].state().has_hung).await;
+    let hang_up = QueryRequest { query: "hang up".into(), path: String::new() };
+    net.rpc(0).await.query(hang_up).await.unwrap_err();
 
-    drop(counters.pop());
-    let afresh = Counter::start(&net.socket(3), State::default());
-    net.await_problem(3, "start the replica without data/results").await;
-    drop(afresh);
-    net.stop(3);
-    fs::remove_dir_all(net.home(3).data().join("results")).unwrap();
-    let _replica = net.spawn_replica(3);
-    net.at(&[0]).submit("6").await.unwrap();
-    // That needs no application yet.
-    net.await_log(3, "installed the snapshot").await;
-
-    let joined = Counter::start(&net.socket(3), State::default());
-    net.await_status(3, "it is ready", |status: &Status| status.problem.is_none()).await;
-    assert_eq!(net.at(&[3]).execute("7").await.unwrap().1, Ok("18".into()));
-    eventually("it has the sum", async || joined.state().sum == 18).await;
-    assert!(joined.state().was_restored && !net.log_of(3).contains("differs"));
+    counters[0].state().hangs = false;
+    net.await_answer(0, "", "3").await;
+    let state = counters[0].state().clone();
+    assert_eq!((state.handshakes, state.finalized_again), (2, 0));
 }
 
 #[tokio::test]

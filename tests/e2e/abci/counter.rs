@@ -1,7 +1,8 @@
 //! An application that adds up its transactions, and holds the replica to ABCI's order of calls.
 //!
 //! It refuses `bad`, rejects a block with `poison`, asks for validators at `elect`, answers the
-//! query `throw` with an exception, and hangs in `FinalizeBlock` while it is told to.
+//! query `throw` with an exception, closes the connection of the query `hang up`, and hangs in
+//! `FinalizeBlock` while it is told to.
 
 use std::{
     collections::BTreeMap,
@@ -20,6 +21,7 @@ use tokio::{
 };
 
 use super::wire::{read, write};
+use crate::support::Net;
 
 const SNAPSHOT_INTERVAL: i64 = 5;
 const ACCEPT: i32 = 1;
@@ -30,6 +32,11 @@ pub struct State {
     pub height: i64,
     pub sum: u64,
     pub hangs: bool,
+    pub has_hung: bool,
+    /// It takes no later snapshot, and wants only the blocks after that one.
+    pub last_snapshot: Option<i64>,
+    /// How many blocks it was given again before their `Commit`.
+    pub finalized_again: u32,
     /// It is added to the sum in the app hash alone.
     pub bias: u64,
     pub was_restored: bool,
@@ -58,13 +65,18 @@ impl State {
             answer.tx_results.push(abci::ExecTxResult { code, data, ..Default::default() });
             answer.validator_updates.extend((tx == "elect").then(Default::default));
         }
-        self.finalized = Some(sum);
+        self.finalized_again += u32::from(self.finalized.replace(sum).is_some());
         abci::ResponseFinalizeBlock { app_hash: self.hash(sum), ..answer }
     }
 
     fn commit(&mut self) -> abci::ResponseCommit {
         self.sum = self.finalized.take().expect("a block is finalized before each commit");
         self.height += 1;
+        if let Some(last) = self.last_snapshot
+            && self.height > last
+        {
+            return abci::ResponseCommit { retain_height: last + 1 };
+        }
         if self.height % SNAPSHOT_INTERVAL == 0 {
             self.snapshots.insert(self.height as u64, self.sum);
         }
@@ -163,6 +175,13 @@ impl Counter {
     }
 }
 
+impl Net {
+    pub fn start_counters(&self) -> Vec<Counter> {
+        let start = |node| Counter::start(&self.socket(node), State::default());
+        self.indexes().into_iter().map(start).collect()
+    }
+}
+
 impl Drop for Counter {
     fn drop(&mut self) {
         self.server.abort();
@@ -172,7 +191,11 @@ impl Drop for Counter {
 async fn serve(mut socket: UnixStream, state: Arc<Mutex<State>>) -> Option<()> {
     loop {
         let asked = read::<Request>(&mut socket).await?.value?;
+        if matches!(&asked, Asked::Query(query) if query.data == "hang up") {
+            return None;
+        }
         while matches!(asked, Asked::FinalizeBlock(_)) && state.lock().unwrap().hangs {
+            state.lock().unwrap().has_hung = true;
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
         let said = state.lock().unwrap().answer(asked);

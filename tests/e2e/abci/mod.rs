@@ -3,4 +3,5 @@
 mod adapter;
 mod counter;
 mod kvstore;
+mod snapshots;
 mod wire;
