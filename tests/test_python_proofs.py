@@ -2,15 +2,14 @@
 
 import json
 import re
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import grpc
 import pytest
 import suprabft
+from impostor import serve
 from suprabft import Genesis, Receipt
 from suprabft.v1 import chain_pb2 as pb
 
@@ -65,8 +64,7 @@ def test_a_bad_genesis_file_gets_a_clear_error(text: str) -> None:
         Genesis(text)
 
 
-@contextmanager
-def mock_replica(story: dict[str, Any], refuses: bool = False) -> Iterator[str]:
+def mock_replica(story: dict[str, Any], refuses: bool = False) -> AbstractContextManager[str]:
     submitted = pb.SubmitResponse.FromString(bytes.fromhex(story["submitted"]))
     it = submitted.receipt
     streamed = pb.SubmitStreamResponse()
@@ -94,20 +92,7 @@ def mock_replica(story: dict[str, Any], refuses: bool = False) -> Iterator[str]:
             "GetReceipts": [],
         }[method]
 
-    def handler(method: str) -> Any:
-        return grpc.unary_stream_rpc_method_handler(lambda *call: iter(answers(method, *call)))
-
-    methods = ["Submit", "SubmitStream", "GetBlock", "GetReceipts", "GetEpochProofs"]
-    service = grpc.method_handlers_generic_handler(
-        "suprabft.v1.Chain", {it: handler(it) for it in methods}
-    )
-    server = grpc.server(ThreadPoolExecutor(4), [service])
-    port = server.add_insecure_port("127.0.0.1:0")
-    server.start()
-    try:
-        yield f"http://127.0.0.1:{port}"
-    finally:
-        server.stop(None)
+    return serve(answers)
 
 
 def test_one_replica_cannot_refuse_what_the_others_take() -> None:

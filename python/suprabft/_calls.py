@@ -82,6 +82,8 @@ class Calls:
 
     def submit_stream(self, transactions: Iterable[bytes | str]) -> Iterator[Answer]:
         """The fast way to send many. Yields for each, in order, its receipt or its refusal."""
+        if isinstance(transactions, str | bytes):
+            raise TypeError("give a list or an iterator of transactions, or use submit for one")
         return Stream(self._replicas, self._trust).answers(transactions)
 
     def transaction(self, id: bytes) -> Receipt | Literal["pending", "expired", "unknown"]:

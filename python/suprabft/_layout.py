@@ -19,7 +19,11 @@ def tagged(tag: str, layout: bytes) -> bytes:
 
 
 def as_bytes(data: bytes | str) -> bytes:
-    return data.encode() if isinstance(data, str) else data
+    if isinstance(data, str):
+        return data.encode()
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise TypeError(f"expected bytes or text, not {type(data).__name__}")
+    return bytes(data)
 
 
 def u32(number: int) -> bytes:

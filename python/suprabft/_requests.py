@@ -11,7 +11,10 @@ FIRST_PREFIX = b"suprabft/kv\0"
 SECOND_PREFIX = b"suprabft/kv2\0"
 NONCE_BYTES = 16
 PUT, GET, DELETE, SWAP = (bytes([tag]) for tag in range(4))
-SINGLE, TXN = b"\0", b"\1"
+# An operation's first three tags are those of a command.
+RENEW, LIST = b"\3", b"\4"
+ABSENT, PRESENT, VALUE, REVISION = (bytes([tag]) for tag in range(4))
+TXN = b"\1"
 MAX_PAGE_ENTRIES = 1000
 Data = bytes | str
 
@@ -34,20 +37,20 @@ class Condition:
 
     @staticmethod
     def absent(key: Data) -> "Condition":
-        return Condition(b"\0" + field(key))
+        return Condition(ABSENT + field(key))
 
     @staticmethod
     def present(key: Data) -> "Condition":
-        return Condition(b"\1" + field(key))
+        return Condition(PRESENT + field(key))
 
     @staticmethod
     def value(key: Data, value: Data) -> "Condition":
-        return Condition(b"\2" + field(key) + field(value))
+        return Condition(VALUE + field(key) + field(value))
 
     @staticmethod
     def revision(key: Data, revision: int) -> "Condition":
         """An absent key has the revision 0."""
-        return Condition(b"\3" + field(key) + u64(revision))
+        return Condition(REVISION + field(key) + u64(revision))
 
 
 @dataclass(frozen=True)
@@ -72,14 +75,14 @@ class Operation:
     @staticmethod
     def renew(key: Data, ttl: float) -> "Operation":
         """The key keeps its value and revision."""
-        return Operation(b"\3" + field(key) + milliseconds(ttl))
+        return Operation(RENEW + field(key) + milliseconds(ttl))
 
     @staticmethod
     def list(prefix: Data, after: Data | None = None, limit: int = MAX_PAGE_ENTRIES) -> "Operation":
         if not 1 <= limit <= MAX_PAGE_ENTRIES:
             raise Refused(f"a page has 1 to {MAX_PAGE_ENTRIES} keys")
         start = optional(None if after is None else field(after))
-        return Operation(b"\4" + field(prefix) + start + u32(limit))
+        return Operation(LIST + field(prefix) + start + u32(limit))
 
 
 def command(layout: bytes) -> bytes:
@@ -95,22 +98,22 @@ def transaction(
 
 
 def condition_key(reader: Reader) -> bytes:
-    tag, key = reader.tag(4), reader.string()
-    if tag == 2:
+    tag, key = reader.take(1), reader.string()
+    if tag == VALUE:
         reader.string()
-    elif tag == 3:
+    elif tag == REVISION:
         reader.u64()
     return key
 
 
 def operation_key(reader: Reader) -> bytes:
-    tag, key = reader.tag(5), reader.string()
-    if tag == 0:
+    tag, key = reader.take(1), reader.string()
+    if tag == PUT:
         reader.string()
         reader.maybe(Reader.u64)
-    elif tag == 3:
+    elif tag == RENEW:
         reader.u64()
-    elif tag == 4:
+    elif tag == LIST:
         reader.maybe(Reader.string)
         reader.u32()
     return key

@@ -1,6 +1,6 @@
 """The values that proofs are made of. Nothing here is checked against a committee."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import IntEnum
 
 from suprabft._errors import require
@@ -156,13 +156,10 @@ class EpochProof:
     """The one that it begins."""
     terms: Terms
     commit: CommitProof
-    layout: bytes = field(repr=False)
 
     @staticmethod
     def read(reader: Reader) -> "EpochProof":
-        start = reader.at
-        epoch, terms, commit = reader.u64(), Terms.read(reader), CommitProof.read(reader)
-        return EpochProof(epoch, terms, commit, reader.since(start))
+        return EpochProof(reader.u64(), Terms.read(reader), CommitProof.read(reader))
 
     def change_digest(self) -> bytes:
         return sha256(tagged("epoch-change", u64(self.epoch) + self.terms.layout()))
