@@ -44,7 +44,9 @@ def test_a_pruned_receipt_is_one_answer_and_the_stream_goes_on() -> None:
     assert kinds == [suprabft.Receipt, suprabft.Pruned, suprabft.Receipt]
 
 
-@pytest.mark.parametrize(("is_alone", "kind"), [(True, suprabft.Refused), (False, suprabft.TimedOut)])
+@pytest.mark.parametrize(
+    ("is_alone", "kind"), [(True, suprabft.Refused), (False, suprabft.TimedOut)]
+)
 def test_a_stream_is_refused_only_if_none_of_it_may_have_been_taken(
     is_alone: bool, kind: type[suprabft.Error]
 ) -> None:
