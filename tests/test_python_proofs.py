@@ -64,6 +64,13 @@ def test_a_bad_genesis_file_gets_a_clear_error(text: str) -> None:
         Genesis(text)
 
 
+def test_a_name_that_no_replica_would_take_is_not_read_as_another_chain() -> None:
+    text = Path("tests/fixtures/format-1/genesis.toml").read_text()
+    for field in ("chain_id", "name"):
+        with pytest.raises(suprabft.Setup, match="is not 1 to 64 letters"):
+            Genesis(text.replace(f'{field} = "', f'{field} = " '))
+
+
 def mock_replica(story: dict[str, Any], refuses: bool = False) -> AbstractContextManager[str]:
     submitted = pb.SubmitResponse.FromString(bytes.fromhex(story["submitted"]))
     it = submitted.receipt

@@ -43,6 +43,13 @@ UNIT_MS = {
     for name in names.split()
 }
 SPAN = re.compile(r"\s*(\d+(?:\.\d+)?)\s*([A-Za-z]+)\s*")
+NAME = re.compile(r"[A-Za-z0-9._-]{1,64}")
+
+
+def plain_name(name: str) -> bytes:
+    if not NAME.fullmatch(name):
+        raise ValueError(f"{name!r} is not 1 to 64 letters, digits, dots, hyphens and underscores")
+    return name.encode()
 
 
 def milliseconds(text: str) -> int:
@@ -54,15 +61,17 @@ def milliseconds(text: str) -> int:
 
 def read_terms(table: dict[str, Any]) -> Terms:
     validators = [
-        Validator(v["name"].encode(), bytes.fromhex(v["key"].removeprefix("0x")), v["weight"])
+        Validator(plain_name(v["name"]), bytes.fromhex(v["key"].removeprefix("0x")), v["weight"])
         for v in table["validators"]
     ]
     parameters = dict(table.get("parameters", {}))
     if "replay_window" in parameters:
         parameters["replay_window_ms"] = milliseconds(parameters.pop("replay_window"))
     terms = Terms(sorted(validators, key=lambda validator: validator.name), **parameters)
-    if terms.kv_version not in (1, 2) or any(len(v.key) != DIGEST_BYTES for v in validators):
-        raise ValueError("it has an unknown kv_version, or a key of the wrong length")
+    if terms.kv_version not in (1, 2):
+        raise ValueError(f"the kv_version {terms.kv_version!r} is unknown")
+    if any(len(validator.key) != DIGEST_BYTES for validator in validators):
+        raise ValueError("a validator's key is not 64 hex digits")
     return terms
 
 
@@ -163,7 +172,7 @@ class Genesis:
             raise ValueError(f"its protocol {self.protocol} is unknown")
         recoveries = file.get("before_recovery", [])
         first, *later = [read_terms(table) for table in [*recoveries, file]]
-        names = string(self.protocol.encode()) + string(self.chain_id.encode())
+        names = string(self.protocol.encode()) + string(plain_name(self.chain_id))
         digest = sha256(tagged("genesis", names + first.layout()))
         epochs = [Epoch(digest, self.protocol == "pactus", 0, first, first_block(digest))]
         for recovery, terms in zip(recoveries, later, strict=True):
