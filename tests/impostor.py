@@ -7,7 +7,7 @@ from typing import Any
 
 import grpc
 
-METHODS = ["Submit", "SubmitStream", "GetBlock", "GetReceipts", "GetEpochProofs"]
+METHODS = ["Submit", "SubmitStream", "GetBlock", "GetReceipts", "GetEpochProofs", "GetOutcomes"]
 
 
 @contextmanager

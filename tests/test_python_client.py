@@ -7,12 +7,15 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
+import grpc
 import pytest
 import suprabft
 from cluster import LIMIT, Cluster
+from impostor import serve
 from suprabft import Receipt
 from suprabft.kv import Condition, Operation
 
@@ -116,6 +119,45 @@ def test_it_uses_the_store(cluster: Cluster) -> None:
         assert (kv.delete("b"), kv.get_local("a/2")) == (b"z", b"y")
         with pytest.raises(suprabft.Refused, match="a key has 1 to"):
             kv.put("", "v")
+
+
+def test_a_watch_catches_up_in_one_step_and_misses_nothing_through_faults(cluster: Cluster) -> None:
+    with cluster.client() as client:
+        watch = client.kv.watch()
+        client.kv.put("first", "v")
+        changes = (page.changes for page in watch if page.changes)
+        assert [it.key for it in next(changes)] == [b"first"]
+        for fault, repair in [("partition 0", "heal"), ("kill 1", "start 1")]:
+            cluster.run("cluster", *fault.split())
+            keys = [f"{fault}/{number}".encode() for number in range(20)]
+            for key in keys:
+                client.kv.put(key, "v")
+            assert [it.key for it in next(changes)] == keys
+            cluster.run("cluster", *repair.split())
+
+
+def test_a_replica_that_never_answers_holds_no_call_once_the_others_agree(cluster: Cluster) -> None:
+    calls: list[threading.Event] = []
+
+    def never_an_outcome(method: str, request: bytes, context: grpc.ServicerContext) -> list[bytes]:
+        ended = threading.Event()
+        if method == "GetOutcomes" and context.add_callback(ended.set):
+            calls.append(ended)
+            ended.wait()
+        context.abort(grpc.StatusCode.UNAVAILABLE, "no")
+
+    with (
+        serve(never_an_outcome) as mute,
+        suprabft.Client(
+            [*cluster.endpoints(), mute], cluster.genesis(), timeout=2 * LIMIT
+        ) as client,
+    ):
+        # The others may agree before a call has reached it.
+        deadline = time.monotonic() + LIMIT
+        while not calls:
+            assert time.monotonic() < deadline
+            client.kv.put("k", "v")
+        assert all(ended.wait(LIMIT) for ended in calls)
 
 
 def test_each_error_says_whether_anything_may_have_been_taken(cluster: Cluster) -> None:

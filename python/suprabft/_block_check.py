@@ -6,7 +6,7 @@ from suprabft import _merkle
 from suprabft._errors import Pruned, TimedOut, require
 from suprabft._layout import decode, listed, sha256, tagged, u32
 from suprabft._replica import Failure, Replica
-from suprabft._trust import Signed, Trust, layout_of
+from suprabft._trust import Poll, Trust, layout_of
 from suprabft._values import BatchHeader, CommitProof, Header, payload_digest
 from suprabft._window import Windows
 from suprabft.v1 import chain_pb2 as pb
@@ -96,13 +96,12 @@ def check_repeats(trust: Trust, replica: Replica, ids: Sequence[bytes], height: 
 def check_delivery(trust: Trust, header: Header, skipped: list[int]) -> None:
     """Where no receipt can show a repeat, validators with a third of the weight sign for it."""
 
-    def ask(replica: Replica, seconds: float) -> Signed[bytes]:
-        request = pb.GetDeliveryRequest(height=header.height)
-        said = replica.call("GetDelivery", request, pb.GetDeliveryResponse, seconds)
-        return Signed(said.digest, "delivery", header.digest + said.digest, said)
+    def read(said: pb.GetDeliveryResponse) -> tuple[bytes, bytes]:
+        return said.digest, header.digest + said.digest
 
+    request = pb.GetDeliveryRequest(height=header.height)
     try:
-        agreed = trust.agree(ask)
+        agreed = trust.agree(Poll("GetDelivery", request, pb.GetDeliveryResponse, "delivery", read))
     except (Pruned, TimedOut):
         reason = (
             f"block {header.height} leaves out a repeat that validators with a third of the "

@@ -16,7 +16,7 @@ from suprabft._requests import keys_of
 from suprabft._results import Block, Receipt, Status
 from suprabft._stream import Answer, Stream
 from suprabft._submit import accept, submit
-from suprabft._trust import Signed, Trust
+from suprabft._trust import Poll, Trust
 from suprabft.v1 import chain_pb2 as pb
 
 
@@ -170,15 +170,15 @@ class Calls:
     def outcome(self, receipt: Receipt) -> bytes:
         """The application's answer, on which a third of the weight agrees; or raises `Failed`."""
 
-        def ask(replica: Replica, seconds: float) -> Signed[pb.Outcome]:
-            request = pb.GetOutcomesRequest(height=receipt.height, ids=[receipt.id])
-            said = replica.call("GetOutcomes", request, pb.GetOutcomesResponse, seconds)
+        def read(said: pb.GetOutcomesResponse) -> tuple[pb.Outcome, bytes]:
             require(len(said.outcomes) == 1, "it sent the wrong number of outcomes")
             outcome = said.outcomes[0]
             layout = u32(1) + receipt.id + bytes([outcome.failed]) + string(outcome.data)
-            return Signed(outcome, "outcomes", sha256(tagged("outcomes", layout)), said)
+            return outcome, sha256(tagged("outcomes", layout))
 
-        return data_of(self._require_trust().agree(ask))
+        request = pb.GetOutcomesRequest(height=receipt.height, ids=[receipt.id])
+        poll = Poll("GetOutcomes", request, pb.GetOutcomesResponse, "outcomes", read)
+        return data_of(self._require_trust().agree(poll))
 
     def query(self, data: bytes | str = b"", path: str = "") -> bytes:
         """Asks one replica's application. That is quick, but may be stale and is not verified."""

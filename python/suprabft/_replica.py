@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
@@ -69,12 +70,26 @@ class Replica:
     def close(self) -> None:
         self._channel.close()
 
-    def call(self, method: str, request: Message, answer: type[M], timeout: float) -> M:
+    def call(
+        self,
+        method: str,
+        request: Message,
+        answer: type[M],
+        timeout: float,
+        until: Future[None] | None = None,
+    ) -> M:
+        """It is cancelled once `until` is done."""
         call = self._channel.unary_unary(
             SERVICE + method, type(request).SerializeToString, answer.FromString
         )
         try:
-            return call(request, timeout=timeout, metadata=self._metadata)
+            if until is None:
+                return call(request, timeout=timeout, metadata=self._metadata)
+            pending = call.future(request, timeout=timeout, metadata=self._metadata)
+            until.add_done_callback(lambda _: pending.cancel())
+            return pending.result()
+        except grpc.FutureCancelledError:
+            raise Failure("its answer is no longer wanted") from None
         except grpc.RpcError as error:
             raise self.failure(error) from None
         except ValueError:

@@ -9,6 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from google.protobuf.message import Message
+
 from suprabft._epoch import Epoch, is_signed
 from suprabft._errors import Error, InvalidProof, Pruned, Setup, TimedOut, require
 from suprabft._failover import PAUSE, Replicas
@@ -19,6 +21,7 @@ from suprabft._values import EpochProof, Header, ReceiptsProof
 from suprabft.v1 import chain_pb2 as pb
 
 T = TypeVar("T")
+Reply = TypeVar("Reply", pb.GetOutcomesResponse, pb.GetDeliveryResponse, pb.GetChangesResponse)
 # A survey waits this long for all replicas, and up to the longer time for most of them.
 SURVEY, LONG_SURVEY = 0.25, 1.5
 SURVEY_INTERVAL = 60.0
@@ -44,13 +47,24 @@ def layout_of(proof: pb.Proof) -> bytes:
 
 
 @dataclass(frozen=True)
-class Signed(Generic[T]):
-    """One replica's word, whose signature is not yet checked."""
+class Poll(Generic[Reply, T]):
+    """A question whose answer no proof covers, and which each replica therefore signs."""
+
+    method: str
+    request: Message
+    reply: type[Reply]
+    kind: str
+    read: Callable[[Reply], tuple[T, bytes]]
+    """Gives the answer in a reply, and the statement of that kind which must be signed."""
+
+
+@dataclass(frozen=True)
+class Word(Generic[T]):
+    """One replica's answer, whose signature has been checked."""
 
     answer: T
-    kind: str
     statement: bytes
-    by: pb.GetOutcomesResponse | pb.GetDeliveryResponse | pb.GetChangesResponse
+    signer: bytes
 
 
 class Trust:
@@ -135,53 +149,49 @@ class Trust:
                 "to agree; give the client the endpoints of more of them"
             )
 
-    def agree(self, ask: Callable[[Replica, float], Signed[T]]) -> T:
+    def agree(self, poll: Poll[Reply, T]) -> T:
         """What validators with a third of the weight have signed, one of whom is honest."""
         deadline = time.monotonic() + self.replicas.timeout
-        settled = threading.Event()
+        settled: Future[None] = Future()
 
-        def keep_asking(replica: Replica) -> Future[Signed[T]]:
-            return in_background(lambda: self._word_of(replica, ask, deadline, settled))
+        def keep_asking(replica: Replica) -> Future[Word[T]]:
+            return in_background(lambda: self._word_of(replica, poll, deadline, settled))
 
         signers: dict[bytes, set[bytes]] = defaultdict(set)
         failure: Error = TimedOut("validators with a third of the weight did not agree")
         try:
-            for word in as_completed([keep_asking(it) for it in self.replicas.honest()]):
-                if error := word.exception():
+            for asked in as_completed([keep_asking(it) for it in self.replicas.honest()]):
+                if error := asked.exception():
                     failure = error if isinstance(error, Pruned) else failure
                     continue
-                signed = word.result()
-                keys = signers[signed.statement]
-                keys.add(signed.by.key)
+                word = asked.result()
+                keys = signers[word.statement]
+                keys.add(word.signer)
                 terms = self.epochs[-1].terms
                 if sum(v.weight for v in terms.validators if v.key in keys) >= terms.weak_quorum():
-                    return signed.answer
+                    return word.answer
         finally:
-            settled.set()
+            # Or a replica that is cut off would hold a thread and a call of every poll.
+            settled.set_result(None)
         raise failure
 
     def _word_of(
-        self,
-        replica: Replica,
-        ask: Callable[[Replica, float], Signed[T]],
-        deadline: float,
-        settled: threading.Event,
-    ) -> Signed[T]:
-        while (left := deadline - time.monotonic()) > 0:
+        self, replica: Replica, poll: Poll[Reply, T], deadline: float, settled: Future[None]
+    ) -> Word[T]:
+        while not settled.done() and (left := deadline - time.monotonic()) > 0:
             try:
-                signed = ask(replica, left)
-                epoch = self.epoch(replica, signed.by.epoch)
+                said = replica.call(poll.method, poll.request, poll.reply, left, until=settled)
+                answer, statement = poll.read(said)
+                epoch = self.epoch(replica, said.epoch)
                 require(epoch.end is None, "it answers for the chain as it was before a recovery")
-                message = epoch.signed_bytes(signed.kind, signed.statement)
-                is_good = is_signed(signed.by.key, message, signed.by.signature)
-                require(is_good, "its signature is wrong")
-                return signed
+                message = epoch.signed_bytes(poll.kind, statement)
+                require(is_signed(said.key, message, said.signature), "its signature is wrong")
+                return Word(answer, statement, said.key)
             except InvalidProof as why:
                 self.replicas.mark_as_liar(replica, why)
                 raise
             except Failure as failure:
                 if isinstance(failure.denial, Pruned):
                     raise failure.denial from None
-            if settled.wait(PAUSE):
-                break
+            wait([settled], PAUSE)
         raise TimeoutError

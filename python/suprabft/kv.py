@@ -11,7 +11,6 @@ from suprabft import _requests
 from suprabft._calls import Calls
 from suprabft._errors import Refused
 from suprabft._layout import as_bytes, decode, optional, sha256, string, tagged, u64
-from suprabft._replica import Replica
 from suprabft._requests import (
     Answer,
     Change,
@@ -23,7 +22,7 @@ from suprabft._requests import (
     Page,
     field,
 )
-from suprabft._trust import Signed
+from suprabft._trust import Poll
 from suprabft.v1 import chain_pb2 as pb
 
 __all__ = ["Answer", "Change", "Changes", "Condition", "Entry", "Kv", "Operation", "Page"]
@@ -104,23 +103,29 @@ class Kv:
 
     def _follow(self, prefix: bytes, first: int) -> Iterator[Changes]:
         revision = 0
-        # The proof of the latest block spares it the headers of all before.
-        latest = max(first, self._client.block().height)
-        for block in self._client.subscribe(latest, prefix=NO_TRANSACTION):
-            while first <= block.height:
-                page = self._page(prefix, first, block.height, revision)
+        while True:
+            last = self._latest_height(at_least=first)
+            while first <= last:
+                page = self._page(prefix, first, last, revision)
                 first = page.through + 1
                 revision = page.changes[-1].revision if page.changes else revision
                 yield page
+
+    def _latest_height(self, at_least: int) -> int:
+        """It skips the blocks between, since a busy chain makes them faster than it can check."""
+        latest = self._client.block().height
+        if latest >= at_least:
+            return latest
+        return next(self._client.subscribe(at_least, prefix=NO_TRANSACTION)).height
 
     def _page(self, prefix: bytes, first: int, last: int, revision: int) -> Changes:
         request = pb.GetChangesRequest(prefix=prefix, to=last, after_revision=revision)
         setattr(request, "from", first)
         question = string(prefix) + u64(first) + u64(last) + u64(revision)
 
-        def ask(replica: Replica, seconds: float) -> Signed[Changes]:
-            said = replica.call("GetChanges", request, pb.GetChangesResponse, seconds)
+        def read(said: pb.GetChangesResponse) -> tuple[Changes, bytes]:
             digest = sha256(tagged("kv-changes", question + string(said.page)))
-            return Signed(decode(said.page, _requests.read_changes), "outcomes", digest, said)
+            return decode(said.page, _requests.read_changes), digest
 
-        return self._client._require_trust().agree(ask)
+        poll = Poll("GetChanges", request, pb.GetChangesResponse, "outcomes", read)
+        return self._client._require_trust().agree(poll)
