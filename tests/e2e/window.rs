@@ -6,7 +6,7 @@ use futures::StreamExt;
 use suprabft_chain::Parameters;
 use suprabft_client::{Error, TransactionStatus, TxId, Wait};
 use suprabft_proto::{Sending, SubmitRequest};
-use suprabft_testbed::Plan;
+use suprabft_testbed::{Plan, chaos::read_retained};
 use tonic::Code;
 
 use crate::support::{Net, command, eventually, fresh, receipt, run};
@@ -124,9 +124,8 @@ async fn a_retry_that_comes_too_late_gets_its_receipt_while_there_is_one_and_is_
     assert_deliveries(&net, first.id, 1).await;
 }
 
-#[tokio::test]
-async fn a_repeat_is_believed_only_if_validators_with_a_third_of_the_weight_confirm_it() {
-    let net = started(60).await;
+/// Returns a height above both blocks.
+async fn order_one_transaction_twice(net: &Net) -> u64 {
     net.cli("cluster partition 0,1/2/3").await.ok();
     for node in [0, 2] {
         net.at(&[node]).submit_no_wait("twice").await.unwrap();
@@ -135,8 +134,27 @@ async fn a_repeat_is_believed_only_if_validators_with_a_third_of_the_weight_conf
     net.at(&[0]).submit("twice").await.unwrap();
     net.heal().await.unwrap();
     let top = net.commit(2).await.height;
-    assert_deliveries(&net, TxId::of(b"twice"), 1).await;
+    assert_deliveries(net, TxId::of(b"twice"), 1).await;
+    top
+}
 
+#[tokio::test]
+async fn chaos_reads_a_repeat_that_only_one_replica_retains() {
+    let net = started(60).await;
+    let top = order_one_transaction_twice(&net).await;
+    let whole = read_retained(&net, 0, 1..top + 1).await.unwrap();
+    for node in [1, 2, 3] {
+        net.set(node, "retain", "1s").unwrap();
+    }
+    net.await_pruned(&[1, 2, 3], top).await;
+    assert_eq!(whole.len() as u64, top);
+    assert_eq!(read_retained(&net, 0, 1..top + 1).await.unwrap(), whole);
+}
+
+#[tokio::test]
+async fn a_repeat_is_believed_only_if_validators_with_a_third_of_the_weight_confirm_it() {
+    let net = started(60).await;
+    let top = order_one_transaction_twice(&net).await;
     let alone = net.client_of(&[0]).unwrap().witnesses([""; 0]).build().unwrap();
     let blocks = alone.subscribe(1).take(top as usize).collect::<Vec<_>>().await;
     let doubt = blocks.into_iter().find_map(Result::err);

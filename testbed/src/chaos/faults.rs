@@ -64,8 +64,9 @@ impl Scenario {
         let half = nodes.len() / 2;
         let mut comparison = None;
         let mut sicken = async |sickness: Sickness| {
-            comparison = Some(sickness.inflict(nodes[0], cluster, recorder).await?);
-            anyhow::Ok(format!("node {} {}", nodes[0], sickness.describe()))
+            let node = spare(cluster, &nodes).await?;
+            comparison = Some(sickness.inflict(node, cluster, recorder).await?);
+            anyhow::Ok(format!("node {node} {}", sickness.describe()))
         };
         let detail = match self {
             Self::KillOne => kill(cluster, &nodes[..1], hold).await?,

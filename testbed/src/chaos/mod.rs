@@ -4,6 +4,7 @@ mod faults;
 mod history;
 mod judge;
 mod linearizability;
+mod reading;
 mod report;
 mod requests;
 mod run;
@@ -16,5 +17,6 @@ pub use history::{
     Answer, Comparison, Fault, History, Link, Operation, Sample, Service, Submission,
 };
 pub use judge::{Verdict, judge};
+pub use reading::read_retained;
 pub use report::report;
 pub use run::{Options, Run, run};

@@ -2,23 +2,22 @@
 
 use std::{
     path::PathBuf,
-    pin::pin,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
-use futures::{StreamExt, TryStreamExt, future::join_all};
+use futures::future::join_all;
 use parking_lot::Mutex;
 use suprabft_chain::{Parameters, Protocol};
-use suprabft_client::Block;
 
 use super::{
     Fault, History, Link, Sample, Scenario, Verdict,
     faults::Inflicted,
     judge,
     judge::RECOVERY_LIMIT,
+    reading::{follow, read_retained},
     workload::{self, Recorder},
 };
 use crate::{Cluster, Plan, Scratch, State};
@@ -186,21 +185,6 @@ async fn sample(cluster: &Cluster, recorder: &Recorder) -> Result<()> {
     Ok(())
 }
 
-fn link(block: Block) -> Link {
-    let ids = block.transactions.iter().map(|it| it.id).collect();
-    Link { digest: block.digest, time: block.time, ids }
-}
-
-/// Reads the chain as it grows, from whichever replicas serve, since in the end none may have it all.
-async fn follow(cluster: &Cluster, chain: &Mutex<Vec<Link>>) -> Result<()> {
-    let client = cluster.client()?.timeout(RECOVERY_LIMIT).build()?;
-    let mut blocks = pin!(client.subscribe(1));
-    while let Some(block) = blocks.try_next().await.context("following the chain")? {
-        chain.lock().push(link(block));
-    }
-    Ok(())
-}
-
 /// Reads all that each replica retains, once none has anything pending. What it has pruned is taken
 /// from the chain that was `followed`.
 async fn inspect(
@@ -217,13 +201,10 @@ async fn inspect(
     }
     for index in cluster.indexes() {
         let status = cluster.await_node(index, "catch up", |status| status.height >= top).await?;
-        let client = cluster.client_of(&[index])?.timeout(RECOVERY_LIMIT).build()?;
-        let pruned = status.earliest_height.saturating_sub(1) as usize;
+        let pruned = status.earliest_height.saturating_sub(1);
         let mut chain =
-            followed.lock().get(..pruned).context("the chain was not followed")?.to_vec();
-        let retained = (top as usize).saturating_sub(pruned);
-        let blocks = client.subscribe(pruned as u64 + 1).take(retained).map_ok(link);
-        chain.extend(blocks.try_collect::<Vec<_>>().await?);
+            followed.lock().get(..pruned as usize).context("the chain was not followed")?.to_vec();
+        chain.extend(read_retained(cluster, index, pruned + 1..top + 1).await?);
         let mut history = recorder.history.lock();
         history.chains.push(chain);
         history.accused.extend(status.accused);
