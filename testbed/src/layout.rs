@@ -11,7 +11,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 use suprabft_chain::{Genesis, LATEST_KV_VERSION, Parameters, Protocol, Validator, Weight};
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
-use suprabft_files::{check_genesis, create, genesis_to_toml, read_text, replace};
+use suprabft_files::{check_genesis, create, genesis_to_toml, read_text, read_toml, replace};
 use suprabft_node::internal::{Config, Home, Peer};
 
 use crate::{
@@ -34,6 +34,16 @@ fn application_of(index: usize, settings: &Config) -> Result<Option<String>> {
          abci://127.0.0.1:2665{NODE}"
     );
     Ok(Some(address.replace(NODE, &index.to_string())))
+}
+
+/// Whether a replica is already set up as `settings` ask.
+pub fn has_settings(dir: &Path, index: usize, settings: &[(String, String)]) -> Result<bool> {
+    let found: Config = read_toml(&home(dir, index).config())?;
+    let mut asked = found.clone();
+    for (name, value) in settings {
+        asked = asked.with(name, &value.replace(NODE, &index.to_string()))?;
+    }
+    Ok(asked.to_toml() == found.to_toml())
 }
 
 /// What a new cluster should be like.

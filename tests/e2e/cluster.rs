@@ -193,6 +193,13 @@ async fn a_foreground_cluster_leaves_no_process_however_it_is_ended() {
 }
 
 #[tokio::test]
+async fn a_cluster_resumes_with_the_settings_that_made_it_and_with_no_others() {
+    let net = Net::planned_with(2, &[("retain", "1h")]);
+    net.cli("cluster up --detach --set retain=2h").await.fails(1, "or delete that folder");
+    net.cli("cluster up --detach --set retain=60m").await.ok();
+}
+
+#[tokio::test]
 async fn a_detached_cluster_resumes_with_its_chain() {
     let net = Net::planned(&Plan::on_free_ports(2));
     net.cli("cluster up --detach").await.ok();

@@ -60,10 +60,14 @@ impl Cluster {
             size_fits && ports_fit,
             "{folder} holds a cluster of {nodes} from port {base}; give another --dir, or delete that folder"
         );
-        ensure!(
-            plan.settings.is_empty(),
-            "{folder} holds a cluster already; leave out --set to start it as it is, or edit each config.toml in it instead"
-        );
+        if !plan.settings.is_empty() {
+            for index in cluster.indexes() {
+                ensure!(
+                    layout::has_settings(dir, index, &plan.settings)?,
+                    "{folder} holds a cluster with other settings; leave out --set to start it as it is, edit each config.toml in it, or delete that folder"
+                );
+            }
+        }
         if let Some(asked) = plan.protocol {
             let protocol = read_genesis(&cluster.genesis_path())?.protocol;
             ensure!(
