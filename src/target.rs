@@ -56,8 +56,9 @@ impl Target {
             Some(path) => read_text(path)?,
             None => std::env::var("SUPRABFT_TOKEN").unwrap_or_default(),
         };
-        // The file may be a replica's own, with a token on each line.
-        if let Some(token) = tokens.lines().find(|line| !line.trim().is_empty()) {
+        // The file may be a replica's own, with comments, and a token first on each other line.
+        let mut first_words = tokens.lines().filter_map(|line| line.split_whitespace().next());
+        if let Some(token) = first_words.find(|word| word.chars().any(|it| it != '#')) {
             builder = builder.token(token);
         }
         let builder = builder.on_lie(|lie| warn(lie)).on_warning(|warning| warn(warning));

@@ -222,6 +222,9 @@ async fn a_read_only_token_reads_everything_and_adds_nothing() {
     assert_eq!(with(READER, "GET /v1/kv/k").await.json(200)["text"], "v");
     with(READER, "GET /v1/blocks/latest").await.json(200);
 
+    std::fs::write(net.dir.join("token"), format!("# for reports\n{READER} read-only\n")).unwrap();
+    assert_eq!(net.cli("kv get k --local --token-file token").await.json()["text"], "v");
+
     let reader = client(READER);
     assert_eq!(reader.kv().get_local("k").await.unwrap().unwrap(), "v");
     let is_refused = |error| matches!(error, Error::Refused(why) if why.contains("read-only"));
