@@ -19,8 +19,8 @@ use std::{
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use commands::{
-    backup, bench, chain, chaos, cluster, committee, hpaxos, kv, proof, query, recover, replica,
-    shared_memory, sim, submit,
+    backup, bench, chain, chaos, cluster, committee, hpaxos, kv, outcome, proof, query, recover,
+    replica, shared_memory, sim, submit,
 };
 use context::{Context, DEFAULT_DIR};
 use failure::Kind;
@@ -60,6 +60,7 @@ enum Command {
     Tx(chain::Tx),
     Block(chain::Block),
     Watch(chain::Watch),
+    Outcome(outcome::Outcome),
     Query(query::Query),
     Status(chain::Status),
     Evidence(chain::Evidence),
@@ -145,6 +146,7 @@ fn dispatch(command: Command, cx: &Context) -> Result<()> {
         Command::Tx(command) => block_on(command.run(cx)),
         Command::Block(command) => block_on(command.run(cx)),
         Command::Watch(command) => block_on(command.run(cx)),
+        Command::Outcome(command) => block_on(command.run(cx)),
         Command::Query(command) => block_on(command.run(cx)),
         Command::Status(command) => block_on(command.run(cx)),
         Command::Evidence(command) => block_on(command.run(cx)),

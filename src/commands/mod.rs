@@ -9,6 +9,7 @@ pub mod cluster;
 pub mod committee;
 pub mod hpaxos;
 pub mod kv;
+pub mod outcome;
 pub mod proof;
 pub mod query;
 pub mod recover;

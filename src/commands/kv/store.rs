@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use serde_json::json;
 use suprabft_client::{
-    BlockRef, Client, Error, Outcome, TransactionStatus, TxId,
+    BlockRef, Client, Error, Outcome, TxId,
     kv::{
         Answer, Command, Entry, Operation, Request, Txn, answer,
         json::{ChangeJson, Conclusion, KeyResult, Listing, TxnJson, TxnResult},
@@ -17,6 +17,7 @@ use suprabft_files::{printable, read_text};
 use tokio::signal::unix::SignalKind;
 
 use crate::{
+    commands::outcome::receipt_of,
     context::Context,
     failure::{Kind, after_sending},
     output::{note, table},
@@ -135,15 +136,14 @@ impl Store<'_> {
 
     /// Gives the answer that the operation's own command would have given.
     pub async fn outcome(&self, id: TxId) -> Result<()> {
-        let TransactionStatus::Committed(receipt) = self.client.transaction(id).await? else {
-            let message = format!("{id} is not known to have committed, and still may");
-            bail!(Kind::UnknownOutcome.because(message).with_id(id));
-        };
+        let receipt = receipt_of(&self.client, id).await?;
         let block = self.client.block(BlockRef::Height(receipt.height)).await?;
         let transaction = block.transactions.iter().find(|transaction| transaction.id == id);
         let Some(Ok(request)) = transaction.and_then(|tx| Request::from_transaction(&tx.data))
         else {
-            bail!(Kind::NotFound.because(format!("{id} is no operation of the key-value store")));
+            let message =
+                format!("{id} is no operation of the key-value store; try `suprabft outcome`");
+            bail!(Kind::NotFound.because(message));
         };
         self.show(request, self.client.outcomes(&[receipt]).await?.remove(0))
     }
@@ -156,9 +156,8 @@ impl Store<'_> {
         let result = TxnResult::from(&answer);
         if !answer.ok {
             self.cx.out.text_only(|| self.entries(&answer));
-            bail!(
-                Kind::CompareFailed.because("a condition does not hold").with_result(json!(result))
-            );
+            let message = "a condition does not hold, so only `else` was done";
+            bail!(Kind::CompareFailed.because(message).with_result(json!(result)));
         }
         self.cx.out.result(&result, || {
             format!("ok, at revision {}\n{}", answer.revision, self.entries(&answer))

@@ -1,6 +1,6 @@
 //! What the replica does for each call, and for each way in which an application can fail it.
 
-use suprabft_client::Error;
+use suprabft_client::{Error, TxId};
 use suprabft_proto::QueryRequest;
 
 use super::counter::{Counter, State};
@@ -17,6 +17,10 @@ async fn checks_outcomes_and_queries_are_the_applications_and_a_rejected_block_i
     let client = net.at(&[0]);
     assert_eq!(client.execute("20").await.unwrap().1, Ok("20".into()));
     assert!(client.execute("twenty").await.unwrap().1.unwrap_err().contains("code 1"));
+    let outcome = |data: &[u8]| format!("outcome {}", TxId::of(data));
+    assert_eq!(net.cli(&outcome(b"20")).await.json()["text"], "20");
+    net.cli(&outcome(b"twenty")).await.fails(1, "code 1").fails_as("failed");
+    net.cli(&outcome(b"never sent")).await.fails_as("unknown_outcome");
     assert!(client.execute("poison").await.unwrap().1.unwrap_err().contains("ProcessProposal"));
     assert!(
         matches!(client.submit("bad").await, Err(Error::Refused(why)) if why.contains("no number"))

@@ -1,0 +1,39 @@
+//! `outcome`.
+
+use anyhow::{Result, bail};
+use serde_json::json;
+use suprabft_client::{Client, Receipt, TransactionStatus, TxId, kv::json::OutcomeJson};
+use suprabft_files::printable;
+
+use crate::{context::Context, failure::Kind, target::Target};
+
+/// Show what the application made of a transaction. For the store's, use `kv outcome`
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  suprabft outcome $(printf hello | sha256sum | cut -c-64)")]
+pub struct Outcome {
+    /// The SHA-256 of the transaction
+    id: TxId,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Outcome {
+    pub async fn run(self, cx: &Context) -> Result<()> {
+        let client = self.target.client(cx)?;
+        let receipt = receipt_of(&client, self.id).await?;
+        let outcome = client.outcomes(&[receipt]).await?.remove(0);
+        let json = OutcomeJson::from(outcome.clone());
+        match outcome {
+            Ok(answer) => cx.out.result(&json, || printable(&answer)),
+            Err(reason) => bail!(Kind::Failed.because(reason).with_result(json!(json))),
+        }
+    }
+}
+
+pub async fn receipt_of(client: &Client, id: TxId) -> Result<Receipt> {
+    let TransactionStatus::Committed(receipt) = client.transaction(id).await? else {
+        let message = format!("{id} is not known to have committed, and still may");
+        bail!(Kind::UnknownOutcome.because(message).with_id(id));
+    };
+    Ok(receipt)
+}
