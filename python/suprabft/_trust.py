@@ -158,7 +158,9 @@ class Trust:
             return in_background(lambda: self._word_of(replica, poll, deadline, settled))
 
         signers: dict[bytes, set[bytes]] = defaultdict(set)
-        failure: Error = TimedOut("validators with a third of the weight did not agree")
+        failure: Error = TimedOut(
+            "validators with a third of the weight did not answer alike in time"
+        )
         try:
             for asked in as_completed([keep_asking(it) for it in self.replicas.honest()]):
                 if error := asked.exception():

@@ -14,7 +14,7 @@ pub fn require_writer<T>(request: &Request<T>) -> Result<(), Status> {
         return Ok(());
     }
     Err(Status::permission_denied(
-        "this token is read-only, and so can submit nothing; read the store with --local",
+        "this token is read-only, and so can submit nothing; read the store locally, as --local does",
     ))
 }
 

@@ -153,7 +153,7 @@ pub async fn translate(request: Request, next: Next) -> Response {
     let (head, body) = response.into_parts();
     let text = to_bytes(body, LONGEST_REJECTION).await.unwrap_or_default();
     let message = if text.is_empty() {
-        head.status.to_string().into()
+        format!("{}; /v1/openapi.json lists each route and its methods", head.status).into()
     } else {
         String::from_utf8_lossy(&text)
     };

@@ -199,7 +199,8 @@ pub async fn transact(
     body: Body,
 ) -> Result<Json<TxnResult>, Failure> {
     let json = read_body(body, "a request", MAX_TXN_JSON_BYTES).await?;
-    let txn: TxnJson = serde_json::from_slice(&json).map_err(Failure::usage)?;
+    let txn: TxnJson = serde_json::from_slice(&json)
+        .map_err(|why| Failure::usage(format!("the body is not a transaction in JSON: {why}")))?;
     let request = Request::Txn(txn.into_txn().map_err(Failure::usage)?);
     let result = TxnResult::from(
         &answer(execute(&call, &request, &headers).await?).map_err(Failure::refused)?,
