@@ -120,6 +120,8 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let connection = Connection::open(&listener.local_addr().unwrap().to_string()).unwrap();
         let (mut application, _) = listener.accept().unwrap();
+        // An acknowledgement that has been waited for would set the option too.
+        application.set_nodelay(true).unwrap();
         thread::spawn(move || {
             let flushed = Response { value: Some(response::Value::Flush(Default::default())) };
             while let Ok(Some(_)) = read_frame(&mut application) {
