@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeVar
 
 from suprabft._errors import Error, InvalidProof, Lied, Pruned, TimedOut, Unreachable
@@ -16,22 +17,34 @@ PAUSE = 0.1
 LOG = logging.getLogger("suprabft")
 
 
+@dataclass
 class Submission:
-    """When any replica can first have taken a transaction, which a replay window needs to know."""
+    """What the attempts so far may have done with a transaction."""
 
-    def __init__(self, first_sent: int | None = None) -> None:
-        self.first_sent = first_sent
+    first_sent: int | None = None
+    """When any replica can first have taken it, which a replay window needs to know."""
+    takers: frozenset[Replica] = frozenset()
+    """Those that were sent it and have not said no."""
 
     def attempt(self, replica: Replica, seconds: float, send: Callable[[pb.Sending], T]) -> T:
         replica.require_connection(seconds)
-        before = self.first_sent
-        self.first_sent = before or wall_clock()
+        sent_before, takers_before = self.first_sent, self.takers
+        self.first_sent = sent_before or wall_clock()
+        self.takers |= {replica}
         try:
-            return send(replica.sending(self.first_sent, before is not None))
+            return send(replica.sending(self.first_sent, sent_before is not None))
         except Failure as failure:
             if not failure.may_be_taken:
-                self.first_sent = before
+                self.first_sent, self.takers = sent_before, takers_before
             raise
+
+
+def verdict(denials: list[Error], objections: int, takers: int) -> Error:
+    """How a call ends that the replicas deny. What most object to, a silent one will refuse too."""
+    denial = next((it for it in denials if isinstance(it, Pruned)), denials[0])
+    if isinstance(denial, Pruned) or takers == 0 or objections > takers:
+        return denial
+    return TimedOut(f"a replica may have taken it; then it was refused: {denial}")
 
 
 class Replicas:
@@ -66,7 +79,7 @@ class Replicas:
         reason = "no replica has answered"
         while time.monotonic() < deadline:
             denials: list[Error] = []
-            busy = 0
+            busy = objections = 0
             for replica in self.honest():
                 left = deadline - time.monotonic()
                 try:
@@ -84,13 +97,12 @@ class Replicas:
                     was_reached |= not failure.is_unreachable
                     if failure.denial is not None:
                         denials.append(failure.denial)
+                        objections += failure.is_objection
                     elif not failure.is_unreachable:
                         busy += 1
             self.honest()
-            denial = next((it for it in denials if isinstance(it, Pruned)), None)
-            may_be_taken = submission is not None and submission.first_sent is not None
-            if len(denials) > busy and (denial or not may_be_taken):
-                raise denial or denials[0]
+            if len(denials) > busy:
+                raise verdict(denials, objections, len(submission.takers) if submission else 0)
             patience *= 2
             time.sleep(PAUSE)
         if not was_reached and (submission is None or submission.first_sent is None):

@@ -25,14 +25,13 @@ OPTIONS = [
 ]
 # gRPC's words for it. A replica can say them too, so they say nothing of a submission.
 NO_CONNECTION = ("failed to connect to all addresses", "DNS resolution failed", "errors resolving")
-DENIALS: dict[grpc.StatusCode, type[Error]] = {
+OBJECTIONS: dict[grpc.StatusCode, type[Error]] = {
     grpc.StatusCode.NOT_FOUND: NotFound,
     grpc.StatusCode.OUT_OF_RANGE: NotFound,
     grpc.StatusCode.INVALID_ARGUMENT: Refused,
     grpc.StatusCode.FAILED_PRECONDITION: Refused,
-    grpc.StatusCode.UNAUTHENTICATED: Refused,
-    grpc.StatusCode.PERMISSION_DENIED: Refused,
 }
+BARRED = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED)
 
 
 def wall_clock() -> int:
@@ -46,6 +45,8 @@ class Failure(Exception):
     reason: str
     denial: Error | None = None
     """It says no. That cannot be proved, so the others are asked too."""
+    is_objection: bool = False
+    """Its denial is of the request, and not of this client."""
     is_unreachable: bool = False
     may_be_taken: bool = False
 
@@ -139,7 +140,9 @@ class Replica:
             return Failure(reason, Restarted(reason))
         if "suprabft-earliest-height" in metadata:
             return Failure(reason, Pruned(reason))
-        if error.code() in DENIALS:
-            return Failure(reason, DENIALS[error.code()](reason))
+        if error.code() in BARRED or "suprabft-outdated" in metadata:
+            return Failure(reason, Refused(reason))
+        if error.code() in OBJECTIONS:
+            return Failure(reason, OBJECTIONS[error.code()](reason), is_objection=True)
         self._has_answered = False
         return Failure(reason, is_unreachable=reason.startswith(NO_CONNECTION), may_be_taken=True)

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeVar
 
 from suprabft._errors import Pruned, Refused, Setup, TimedOut, Unreachable, require
@@ -32,8 +33,8 @@ class Chunk:
         self._transactions = transactions
         self._answers: dict[int, Answer] = {}
         self._submission = Submission()
-        self._sent_before: int | None = None
-        """When an attempt before the last can first have been taken."""
+        self._earlier = Submission()
+        """What the attempts before the last may have done."""
 
     def submit(self) -> list[Answer]:
         for place, data in enumerate(self._transactions):
@@ -54,14 +55,14 @@ class Chunk:
             return self._answers[place]
         try:
             data = self._transactions[place]
-            receipt = submit(self._replicas, self._trust, data, True, self._sent_before)
+            receipt = submit(self._replicas, self._trust, data, True, self._earlier)
         except (Refused, Pruned) as refusal:
             return refusal
         assert receipt is not None
         return receipt
 
     def _attempt(self, replica: Replica, seconds: float) -> None:
-        self._sent_before = self._submission.first_sent
+        self._earlier = replace(self._submission)
         places = [at for at in range(len(self._transactions)) if at not in self._answers]
 
         def send(sending: pb.Sending) -> None:

@@ -1,5 +1,7 @@
 """Submitting one transaction."""
 
+from dataclasses import replace
+
 from suprabft._errors import Refused, Setup, TimedOut, Unreachable, require
 from suprabft._failover import Replicas, Submission
 from suprabft._layout import sha256
@@ -23,12 +25,16 @@ def accept(trust: Trust | None, replica: Replica, id_: bytes, said: pb.Receipt) 
 
 
 def submit(
-    replicas: Replicas, trust: Trust | None, data: bytes, wait: bool, first_sent: int | None = None
+    replicas: Replicas,
+    trust: Trust | None,
+    data: bytes,
+    wait: bool,
+    earlier: Submission | None = None,
 ) -> Receipt | None:
     """`None` only without `wait`."""
     check_size(data)
     id_ = sha256(data)
-    submission = Submission(first_sent)
+    submission = replace(earlier) if earlier else Submission()
 
     def attempt(replica: Replica, seconds: float) -> Receipt | None:
         def send(sending: pb.Sending) -> pb.SubmitResponse:
