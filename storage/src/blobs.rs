@@ -36,8 +36,7 @@ impl BlobCollection {
         let garbage = bytes("rocksdb.live-blob-file-garbage-size")?.unwrap_or(0);
         let pays = 2 * garbage > all;
         if self.is_on.swap(pays, Relaxed) != pays {
-            let setting = [("enable_blob_garbage_collection", if pays { "true" } else { "false" })];
-            database.db.set_options(&setting).map_err(failed)?;
+            database.set_option("enable_blob_garbage_collection", &pays.to_string())?;
         }
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! What all of a replica's databases share: options, the format stamp, typed reads and errors.
 
 use std::{
-    fs, io,
+    fs, io, iter,
+    ops::Range,
     path::{Path, PathBuf},
 };
 
@@ -233,6 +234,17 @@ impl Database {
         }
     }
 
+    /// Changes one of RocksDB's options while the database is open.
+    pub fn set_option(&self, name: &str, value: &str) -> Result<()> {
+        self.db.set_options(&[(name, value)]).map_err(|error| self.error(error))
+    }
+
+    /// Has RocksDB rewrite the tables that it has moved to the last level with their tombstones. It
+    /// looks for those only when a snapshot is released.
+    pub fn compact_last_level(&self) {
+        drop(self.db.snapshot());
+    }
+
     /// Gives back the space of all that has been deleted.
     pub fn compact(&self) -> Result<()> {
         self.flush()?;
@@ -297,12 +309,28 @@ impl Database {
         self.raw_entries(&from, way).map(|entry| self.decode(entry?.1))
     }
 
-    /// Keys and values of the kind of `from`, from that key on.
-    pub fn records_from<'a>(
-        &'a self,
-        from: &[u8],
-    ) -> impl Iterator<Item = Result<(Bytes, Bytes)>> + use<'a> {
-        self.raw_entries(from, Direction::Forward)
+    /// The keys and values in `range`. Each is sought only when it is asked for, since the way to it
+    /// may lead over many tombstones.
+    pub fn records_in(
+        &self,
+        range: Range<Vec<u8>>,
+    ) -> impl Iterator<Item = Result<(Bytes, Bytes)>> + use<'_> {
+        let mut options = rocksdb::ReadOptions::default();
+        options.set_iterate_range(range);
+        let mut records = self.db.raw_iterator_opt(options);
+        let mut has_begun = false;
+        iter::from_fn(move || {
+            if !has_begun {
+                records.seek_to_first();
+                has_begun = true;
+            } else if records.valid() {
+                records.next();
+            }
+            let Some((key, value)) = records.item() else {
+                return records.status().err().map(|error| Err(self.error(error)));
+            };
+            Some(Ok((Bytes::copy_from_slice(key), Bytes::copy_from_slice(value))))
+        })
     }
 
     /// Keys and values of the kind of `from`.

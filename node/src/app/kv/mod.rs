@@ -6,6 +6,7 @@ mod machine;
 mod table;
 #[cfg(test)]
 mod tests;
+mod tombstones;
 
 use std::{
     iter,
@@ -28,6 +29,7 @@ pub use self::changes::read_changes;
 use self::{
     machine::Machine,
     table::{EXPIRY, FIRST_REVISION, PLAIN, STAMPED, Stored, Table, expiry_key, record_key},
+    tombstones::Tombstones,
 };
 use super::application::{Application, State};
 use crate::error::Fault;
@@ -55,12 +57,14 @@ pub struct KvStore {
     /// two, it could miss a commit that is flushed and take the next.
     flushing: Mutex<Option<u64>>,
     blobs: BlobCollection,
+    tombstones: Mutex<Tombstones>,
 }
 
 impl KvStore {
     pub fn open(path: &Path, genesis: GenesisDigest) -> Result<Self> {
         let mut options = Database::options(16 << 20, 16 << 20);
         BlobCollection::prepare(&mut options);
+        Tombstones::prepare(&mut options);
         // Keys come in no order, so each merge of new tables rewrites all of the level below them.
         options.set_level_zero_file_num_compaction_trigger(TABLES_PER_MERGE);
         options.set_level_zero_slowdown_writes_trigger(2 * TABLES_PER_MERGE);
@@ -75,6 +79,7 @@ impl KvStore {
             machine: RwLock::new(machine),
             flushing: Mutex::default(),
             blobs: BlobCollection::default(),
+            tombstones: Mutex::default(),
         })
     }
 
@@ -152,6 +157,7 @@ impl Application for KvStore {
             self.database.begin_flush()?;
             *flushing = Some(machine.height);
         }
+        self.tombstones.lock().note_commit(&self.database, machine.table.removals())?;
         drop(machine);
         self.machine.write().table.forget_changes();
         self.blobs.review(&self.database)?;

@@ -1,14 +1,18 @@
 //! The store's keys and expiries: what is on disk, under what has been executed since.
 
-use std::{collections::BTreeMap, iter, ops::Bound, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::{Bound, Range},
+    sync::Arc,
+};
 
 use bytes::Bytes;
-use rocksdb::WriteBatch;
+use rocksdb::{IterateBounds, PrefixRange, WriteBatch};
 use suprabft_client::kv::{Entry, Page};
 use suprabft_crypto::codec::Codec;
 use suprabft_storage::{Database, Result};
 
-use super::gaps::Gaps;
+use super::gaps::{Gaps, just_after};
 
 /// Followed by a key: its bare value, as version 1 has written it.
 pub const PLAIN: u8 = b'k';
@@ -25,6 +29,9 @@ const ENTRY_OVERHEAD: usize = 32;
 /// More than a write batch takes for an entry besides its key and value.
 const BATCH_BYTES_PER_ENTRY: usize = 48;
 const EXPIRIES_PER_READ: usize = 256;
+/// How far past a block's time the next expiry is sought. Further on there may be millions of
+/// tombstones, from keys that were renewed or deleted.
+const LOOKAHEAD_MICROS: u64 = 100_000;
 
 #[derive(Clone)]
 pub struct Stored {
@@ -61,8 +68,10 @@ pub fn record_key(kind: u8, key: &[u8]) -> Vec<u8> {
     [&[kind], key].concat()
 }
 
-fn just_after(key: &[u8]) -> Vec<u8> {
-    [key, &[0]].concat()
+/// The records of one kind whose keys begin with `prefix`, from the key `first` on.
+fn record_range(kind: u8, prefix: &[u8], first: &[u8]) -> Range<Vec<u8>> {
+    let (_, end) = PrefixRange(record_key(kind, prefix)).into_bounds();
+    record_key(kind, first)..end.expect("no kind is the last byte")
 }
 
 /// A time and a key.
@@ -77,10 +86,13 @@ pub struct Table {
     /// Whether any key may be stored in that way, so that the other costs no reads or deletions.
     has_plain: bool,
     has_stamped: bool,
-    /// Since the last commit. Keys are copies, since a search would else reach all over the batches.
-    values: BTreeMap<Box<[u8]>, Option<Stored>>,
-    /// Since the last commit: whether each was added or removed.
-    expiries: BTreeMap<Expiry, bool>,
+    /// Put since the last commit. Keys are copies, since a search would else reach all over the
+    /// batches.
+    values: BTreeMap<Box<[u8]>, Stored>,
+    /// Removed since the last commit. They are kept apart, so that no listing steps over them.
+    removed: BTreeSet<Box<[u8]>>,
+    added_expiries: BTreeSet<Expiry>,
+    removed_expiries: BTreeSet<Expiry>,
     /// No expiry is earlier.
     next_expiry: Expiry,
     gaps: Gaps,
@@ -88,10 +100,21 @@ pub struct Table {
 
 impl Table {
     pub fn open(database: Arc<Database>) -> Result<Self> {
-        let has = |kind| database.records_from(&[kind]).next().transpose().map(|it| it.is_some());
-        let (has_plain, has_stamped) = (has(PLAIN)?, has(STAMPED)?);
-        let (values, expiries, next_expiry, gaps) = Default::default();
-        Ok(Self { database, has_plain, has_stamped, values, expiries, next_expiry, gaps })
+        let has = |kind| {
+            let first = database.records_in(record_range(kind, &[], &[])).next();
+            first.transpose().map(|first| first.is_some())
+        };
+        Ok(Self {
+            has_plain: has(PLAIN)?,
+            has_stamped: has(STAMPED)?,
+            database,
+            values: BTreeMap::new(),
+            removed: BTreeSet::new(),
+            added_expiries: BTreeSet::new(),
+            removed_expiries: BTreeSet::new(),
+            next_expiry: Expiry::default(),
+            gaps: Gaps::default(),
+        })
     }
 
     /// A key is stored in only one of them.
@@ -101,7 +124,10 @@ impl Table {
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Stored>> {
         if let Some(stored) = self.values.get(key) {
-            return Ok(stored.clone());
+            return Ok(Some(stored.clone()));
+        }
+        if self.removed.contains(key) {
+            return Ok(None);
         }
         for kind in self.kinds() {
             if let Some(record) = self.database.get_bytes(&record_key(kind, key))? {
@@ -113,23 +139,33 @@ impl Table {
 
     /// It reads nothing, and so leaves any expiry of the key to be found void in its time.
     pub fn set(&mut self, key: &[u8], stored: Option<Stored>) {
-        if let Some(stored) = &stored {
-            self.has_plain |= stored.is_plain();
-            self.has_stamped |= !stored.is_plain();
-            if let Some(time) = stored.expires {
-                let expiry = (time, Bytes::copy_from_slice(key));
-                self.next_expiry = self.next_expiry.clone().min(expiry.clone());
-                self.expiries.insert(expiry, true);
-            }
+        let Some(stored) = stored else {
+            self.values.remove(key);
+            self.removed.insert(key.into());
+            return;
+        };
+        self.has_plain |= stored.is_plain();
+        self.has_stamped |= !stored.is_plain();
+        if let Some(time) = stored.expires {
+            let expiry = (time, Bytes::copy_from_slice(key));
+            self.next_expiry = self.next_expiry.clone().min(expiry.clone());
+            self.removed_expiries.remove(&expiry);
+            self.added_expiries.insert(expiry);
         }
+        self.removed.remove(key);
         self.values.insert(key.into(), stored);
+    }
+
+    fn remove_expiry(&mut self, expiry: Expiry) {
+        self.added_expiries.remove(&expiry);
+        self.removed_expiries.insert(expiry);
     }
 
     /// Returns what the key had.
     pub fn replace(&mut self, key: &[u8], stored: Option<Stored>) -> Result<Option<Stored>> {
         let old = self.get(key)?;
         if let Some(time) = old.as_ref().and_then(|old| old.expires) {
-            self.expiries.insert((time, Bytes::copy_from_slice(key)), false);
+            self.remove_expiry((time, Bytes::copy_from_slice(key)));
         }
         self.set(key, stored);
         Ok(old)
@@ -140,9 +176,8 @@ impl Table {
         let first = after.map_or(Vec::new(), just_after).max(prefix.to_vec());
         let recent = self.values.range::<[u8], _>((Bound::Included(&first[..]), Bound::Unbounded));
         let recent = recent.take_while(|(key, _)| key.starts_with(prefix));
-        let recent = recent.filter_map(|(key, stored)| {
-            Some(Ok(stored.clone()?.into_entry(Bytes::copy_from_slice(key))))
-        });
+        let recent =
+            recent.map(|(key, stored)| Ok(stored.clone().into_entry(Bytes::copy_from_slice(key))));
         let mut pages = vec![take_page(recent, limit)?];
         for kind in self.kinds() {
             pages.push(self.list_disk(kind, &first, prefix, limit)?);
@@ -157,39 +192,26 @@ impl Table {
 
     /// A page of those that have not changed since.
     fn list_disk(&self, kind: u8, first: &[u8], prefix: &[u8], limit: usize) -> Result<Page> {
-        let mut from = record_key(kind, first);
-        let mut records = None;
-        let mut next_entry = || {
-            let gap_start = from.clone();
-            loop {
-                while let Some(end) = self.gaps.end_of(&from) {
-                    (from, records) = (end, None);
-                }
-                let records = records.get_or_insert_with(|| self.database.records_from(&from));
-                let Some((record_key, record)) = records.next().transpose()? else {
-                    return Ok(None);
-                };
-                let key = record_key.slice(1..);
-                if !key.starts_with(prefix) {
-                    return Ok(None);
-                }
-                from = just_after(&record_key);
-                if !self.values.contains_key(&key[..]) {
-                    return Ok(Some(Stored::read(&self.database, kind, record)?.into_entry(key)));
-                }
-                self.gaps.add(&gap_start, &from);
-            }
+        let has_changed = |record_key: &[u8]| {
+            self.values.contains_key(&record_key[1..]) || self.removed.contains(&record_key[1..])
         };
-        take_page(iter::from_fn(|| next_entry().transpose()), limit)
+        let records =
+            self.gaps.scan(&self.database, record_range(kind, prefix, first), has_changed);
+        let entries = records.map(|found| {
+            let (record_key, record) = found?;
+            Ok(Stored::read(&self.database, kind, record)?.into_entry(record_key.slice(1..)))
+        });
+        take_page(entries, limit)
     }
 
     /// Removes up to `limit` of the keys whose time has come, in order of time and key.
     pub fn expire(&mut self, now: u64, limit: usize) -> Result<Vec<Bytes>> {
         let mut expired = Vec::new();
         while self.next_expiry.0 <= now {
-            let upcoming = self.upcoming_expiries()?;
+            let end = (now.saturating_add(LOOKAHEAD_MICROS), Bytes::new());
+            let upcoming = self.expiries_before(&end)?;
             if upcoming.is_empty() {
-                self.next_expiry = (u64::MAX, Bytes::new());
+                self.next_expiry = end;
                 break;
             }
             for (time, key) in upcoming {
@@ -197,7 +219,7 @@ impl Table {
                 if time > now || expired.len() == limit {
                     return Ok(expired);
                 }
-                self.expiries.insert((time, key.clone()), false);
+                self.remove_expiry((time, key.clone()));
                 if self.get(&key)?.is_some_and(|stored| stored.expires == Some(time)) {
                     self.set(&key, None);
                     expired.push(key);
@@ -207,20 +229,21 @@ impl Table {
         Ok(expired)
     }
 
-    fn upcoming_expiries(&self) -> Result<Vec<Expiry>> {
+    /// The earliest of them, in order.
+    fn expiries_before(&self, end: &Expiry) -> Result<Vec<Expiry>> {
         let mut upcoming = Vec::new();
-        for record in self.database.records_from(&expiry_key(&self.next_expiry)) {
+        for record in self.database.records_in(expiry_key(&self.next_expiry)..expiry_key(end)) {
             let mut key = record?.0.slice(1..);
             let expiry = (self.database.decode(key.split_to(size_of::<u64>()))?, key);
-            if !self.expiries.contains_key(&expiry) {
+            if !self.added_expiries.contains(&expiry) && !self.removed_expiries.contains(&expiry) {
                 upcoming.push(expiry);
             }
             if upcoming.len() == EXPIRIES_PER_READ {
                 break;
             }
         }
-        let added = self.expiries.range(&self.next_expiry..).filter(|(_, is_added)| **is_added);
-        upcoming.extend(added.take(EXPIRIES_PER_READ).map(|(expiry, _)| expiry.clone()));
+        let added = self.added_expiries.range(&self.next_expiry..end);
+        upcoming.extend(added.take(EXPIRIES_PER_READ).cloned());
         upcoming.sort();
         upcoming.truncate(EXPIRIES_PER_READ);
         Ok(upcoming)
@@ -230,42 +253,48 @@ impl Table {
     pub fn to_batch(&self) -> WriteBatch {
         let mut bytes = 0;
         for (key, stored) in &self.values {
-            bytes +=
-                key.len() + stored.as_ref().map_or(0, |it| it.value.len()) + BATCH_BYTES_PER_ENTRY;
+            bytes += key.len() + stored.value.len() + BATCH_BYTES_PER_ENTRY;
         }
         let mut batch = WriteBatch::with_capacity_bytes(bytes);
         let mut record = Vec::new();
         for kind in self.kinds() {
             for (key, stored) in &self.values {
                 let key = record_key(kind, key);
-                match stored {
-                    Some(stored) if kind == PLAIN && stored.is_plain() => {
-                        batch.put(key, &stored.value);
-                    }
-                    Some(stored) if kind == STAMPED && !stored.is_plain() => {
-                        record.clear();
-                        (stored.revision, stored.expires).put(&mut record);
-                        stored.value.put(&mut record);
-                        batch.put(key, &record);
-                    }
-                    _ => batch.delete(key),
+                if kind == PLAIN && stored.is_plain() {
+                    batch.put(key, &stored.value);
+                } else if kind == STAMPED && !stored.is_plain() {
+                    record.clear();
+                    (stored.revision, stored.expires).put(&mut record);
+                    stored.value.put(&mut record);
+                    batch.put(key, &record);
+                } else {
+                    batch.delete(key);
                 }
             }
-        }
-        for (expiry, is_added) in &self.expiries {
-            if *is_added {
-                batch.put(expiry_key(expiry), [])
-            } else {
-                batch.delete(expiry_key(expiry))
+            for key in &self.removed {
+                batch.delete(record_key(kind, key));
             }
         }
+        for expiry in &self.added_expiries {
+            batch.put(expiry_key(expiry), []);
+        }
+        for expiry in &self.removed_expiries {
+            batch.delete(expiry_key(expiry));
+        }
         batch
+    }
+
+    /// How many keys and expiries the next commit removes.
+    pub fn removals(&self) -> usize {
+        self.removed.len() + self.removed_expiries.len()
     }
 
     /// Once the batch is written.
     pub fn forget_changes(&mut self) {
         self.values.clear();
-        self.expiries.clear();
+        self.removed.clear();
+        self.added_expiries.clear();
+        self.removed_expiries.clear();
         self.gaps = Gaps::default();
     }
 }

@@ -1,5 +1,7 @@
 //! The store against a plain model, however its commits, restarts and snapshots fall.
 
+mod removals;
+
 use std::{collections::BTreeMap, fs, time::Duration};
 
 use bytes::Bytes;
