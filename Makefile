@@ -6,7 +6,7 @@ BASE ?= debian:12-slim
 FUZZ_SECONDS ?= 180
 SOAK_RUNS ?= 30
 # The end-to-end tests that no engine has a part in, or that choose their own.
-ENGINE_FREE := abci certificates client_port connections engines errors hpaxos interruptions json names release reload shared_memory start store stuck upgrade
+ENGINE_FREE := abci certificates client_port connections engines errors hpaxos interruptions isolation json names release reload shared_memory start store stuck upgrade
 # The beginnings of the names of any more that are not to run again on Pactus.
 ONLY_ONCE ?=
 export PATH := $(PATH):$(HOME)/.cargo/bin

@@ -2,12 +2,14 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
+use futures::future::OptionFuture;
 use parking_lot::Mutex;
 use suprabft_chain::{Archive, Height};
 use suprabft_storage::{self as storage, DeliveredBlock, Index, Store};
 
 use crate::{
     error::Unavailable,
+    fairness::{Account, Meter, ReadKind, Readers, cpu_time},
     runtime::{
         blocking::{ThreadShare, spawn_blocking_if_large},
         height::HeightWatch,
@@ -81,12 +83,25 @@ impl Chain {
 pub struct Reader {
     chain: Arc<Chain>,
     threads: ThreadShare,
+    readers: Arc<Readers>,
+    /// Of the connection that it reads for, if any.
+    meter: Option<Meter>,
     shutdown: Shutdown,
 }
 
 impl Reader {
-    pub fn new(chain: Arc<Chain>, shutdown: Shutdown) -> Self {
-        Self { chain, threads: ThreadShare::new(READER_THREADS), shutdown }
+    pub fn new(chain: Arc<Chain>, readers: Readers, shutdown: Shutdown) -> Self {
+        let threads = ThreadShare::new(READER_THREADS);
+        Self { chain, threads, readers: Arc::new(readers), meter: None, shutdown }
+    }
+
+    pub fn meter(&self, account: &Account, kind: ReadKind) -> Meter {
+        account.meter(&self.readers, kind)
+    }
+
+    /// One whose reads count against a client's connection.
+    pub fn for_client(&self, account: &Account, kind: ReadKind) -> Self {
+        Self { meter: Some(self.meter(account, kind)), ..self.clone() }
     }
 
     /// For what needs no disk.
@@ -98,9 +113,23 @@ impl Reader {
         &self,
         work: impl FnOnce(&Chain) -> storage::Result<T> + Send + 'static,
     ) -> Result<T, Unavailable> {
+        self.read_sized(work, |_| 0).await
+    }
+
+    /// For a read whose answer may be large. `size` gives its bytes.
+    pub async fn read_sized<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Chain) -> storage::Result<T> + Send + 'static,
+        size: impl FnOnce(&T) -> usize,
+    ) -> Result<T, Unavailable> {
         self.require_state()?;
+        let turn = OptionFuture::from(self.meter.as_ref().map(Meter::turn)).await;
         let chain = self.chain.clone();
-        self.or_stop(self.threads.spawn_blocking(move || work(&chain)).await)
+        let (read, cpu) = self.threads.spawn_blocking(move || cpu_time(|| work(&chain))).await;
+        if let Some(turn) = turn {
+            turn.finish(cpu, read.as_ref().map_or(0, size));
+        }
+        self.or_stop(read)
     }
 
     /// For work on the way of a transaction, which must not queue behind other reads.

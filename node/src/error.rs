@@ -67,6 +67,8 @@ pub enum Unavailable {
     Storage,
     #[error("this replica's application does not answer")]
     Application,
+    #[error("this replica's application is far behind the chain, so it has taken nothing")]
+    ExecutionBehind,
     #[error("the consensus loop does not answer")]
     Driver,
     #[error("{DRAINING}")]

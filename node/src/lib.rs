@@ -12,6 +12,7 @@ mod app;
 mod chain;
 mod daemon;
 mod error;
+mod fairness;
 mod maintenance;
 mod node;
 mod observe;

@@ -96,7 +96,7 @@ async fn a_transaction_that_waits_for_room_gets_it_although_its_client_has_stopp
     }
     // The refusals of the empty ones are more than the stream's window.
     let (waiting, mut transactions) = (fresh(1 << 20), vec![bytes::Bytes::new(); 16_000]);
-    transactions.push(waiting.clone());
+    transactions.insert(0, waiting.clone());
     let request = SubmitStreamRequest { transactions, ..SubmitStreamRequest::default() };
     let endpoint = Endpoint::from_shared(net.endpoints().remove(0)).unwrap();
     let mut rpc =

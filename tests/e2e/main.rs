@@ -18,6 +18,7 @@ mod errors;
 mod hostile_peer;
 mod hpaxos;
 mod interruptions;
+mod isolation;
 mod journal;
 mod json;
 mod left_out;

@@ -9,10 +9,9 @@ use suprabft_proto::{
     GetBlocksRequest, GetOutcomesRequest, QueryRequest, SubmitRequest, SubmitStreamRequest,
     chain_client::ChainClient,
 };
-use tokio::process::{Child, Command};
 use tonic::{Code, transport::Endpoint};
 
-use crate::support::{Net, bounded, eventually, example, exit_status, fresh, signal};
+use crate::support::{Net, bounded, eventually, exit_status, fresh, signal};
 
 #[tokio::test]
 async fn a_log_that_nobody_reads_loses_counted_lines_and_holds_up_no_vote_or_exit() {
@@ -33,18 +32,11 @@ async fn a_log_that_nobody_reads_loses_counted_lines_and_holds_up_no_vote_or_exi
     }
 }
 
-/// Runs `tests/programs/faulty_application.rs` as `node`.
-async fn run_faulty_application(net: &Net, node: usize) -> Child {
-    let log = std::fs::File::create(net.log(node)).unwrap();
-    let mut replica = Command::new(example("faulty_application"));
-    net.adopt(node, replica.args(["run", "--home"]).arg(net.home(node).0).stderr(log)).await
-}
-
 #[tokio::test]
 async fn an_application_that_hangs_costs_only_the_calls_that_need_it() {
     let net = Net::planned_with(2, &[]);
     net.start(1).await.unwrap();
-    let replica = run_faulty_application(&net, 0).await;
+    let replica = net.run_faulty_application(0).await;
     let stuck = net.at(&[0]).submit("hang in execute").await.unwrap();
     let rpc = net.rpc(0).await;
     let calls = (0..20).map(async |_| {
@@ -72,7 +64,7 @@ async fn an_application_that_hangs_costs_only_the_calls_that_need_it() {
 async fn an_application_that_panics_stops_the_replica_with_the_status_for_a_restart() {
     let net = Net::planned_with(2, &[]);
     net.start(1).await.unwrap();
-    let replica = run_faulty_application(&net, 0).await;
+    let replica = net.run_faulty_application(0).await;
     net.at(&[1]).submit_no_wait("panic").await.unwrap();
     assert_eq!(exit_status(replica).await, Some(1));
     assert!(net.log_of(0).contains("it was told to"));
@@ -81,7 +73,7 @@ async fn an_application_that_panics_stops_the_replica_with_the_status_for_a_rest
 #[tokio::test]
 async fn a_request_for_outcomes_cannot_make_a_replica_read_without_end() {
     let net = Net::planned_with(1, &[]);
-    let _replica = run_faulty_application(&net, 0).await;
+    let _replica = net.run_faulty_application(0).await;
     // Two blocks, each with a small outcome beside a large one.
     let small = [fresh(16), fresh(16)];
     for transaction in &small {

@@ -1,6 +1,6 @@
-//! A replica whose application echoes each transaction, and hangs or panics when it is told to.
+//! A replica whose application echoes each transaction, and is slow, hangs or panics when it is told to.
 
-use std::process::ExitCode;
+use std::{process::ExitCode, time::Duration};
 
 use suprabft_node::{Application, Block, Bytes, Fault, Node, Outcome};
 
@@ -21,6 +21,9 @@ impl Application for Echo {
     fn execute(&self, block: &Block) -> Result<Vec<Outcome>, Fault> {
         for transaction in &block.transactions {
             hang_if(&transaction.data, "hang in execute");
+            if transaction.data.starts_with(b"slow") {
+                std::thread::sleep(Duration::from_millis(5));
+            }
             assert!(transaction.data != "panic", "it was told to");
         }
         Ok(block.transactions.iter().map(|transaction| Ok(transaction.data.clone())).collect())

@@ -1,10 +1,11 @@
-//! Streams of blocks. Each part is read from disk only when the client is ready for it, so a
-//! subscriber that never reads holds one part and slows nobody.
+//! Streams of blocks. Parts are read from disk only when the client is ready for them, so a
+//! subscriber that never reads holds about one large part and slows nobody.
 
 use std::ops::RangeInclusive;
 
 use bytes::Bytes;
 use futures::Stream;
+use prost::Message;
 use suprabft_chain::Height;
 use suprabft_client::Filter;
 use suprabft_crypto::codec::Codec;
@@ -18,6 +19,8 @@ use crate::chain::{Chain, Reader};
 const PART_BYTES: usize = 256 << 10;
 /// What a transaction adds to a part besides its bytes: its id, and the framing.
 const OVERHEAD: usize = 64;
+/// What each part counts for in a read besides that. It bounds the empty blocks in one.
+const PART_OVERHEAD: usize = 4 << 10;
 
 /// Where in its block the next part begins.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -47,45 +50,55 @@ pub fn range(
     wish: Wish,
 ) -> impl Stream<Item = std::result::Result<BlockPart, Status>> {
     async_stream::try_stream! {
-        for height in heights.map(Height) {
+        let mut next = (Height(*heights.start()), Cursor::default());
+        while heights.contains(&next.0.0) {
             reader.require_state()?;
-            reader.chain().delivered.reach(height).await;
-            let mut cursor = Cursor::default();
-            loop {
-                let wish = wish.clone();
-                let read = reader.read(move |chain| read_part(chain, height, cursor, &wish));
-                let (part, next) = read.await?;
-                let is_last = part.last;
+            reader.chain().delivered.reach(next.0).await;
+            let last = reader.chain().delivered.get().min(Height(*heights.end()));
+            let wish = wish.clone();
+            let read = move |chain: &Chain| read_parts(chain, next, last, &wish);
+            let size = |(parts, _): &(Vec<BlockPart>, _)| parts.iter().map(Message::encoded_len).sum();
+            let (parts, after) = reader.read_sized(read, size).await?;
+            next = after;
+            for part in parts {
                 yield part;
-                if is_last {
-                    break;
-                }
-                cursor = next;
             }
         }
     }
 }
 
-/// The part that begins at `cursor`, and where the next one does.
-fn read_part(
+/// The parts from `height` and `cursor` on, and where the next begins. Small blocks are read several
+/// at a time, so that a subscriber that has fallen behind costs less for each.
+fn read_parts(
     chain: &Chain,
-    height: Height,
-    mut cursor: Cursor,
+    (mut height, mut cursor): (Height, Cursor),
+    last: Height,
     wish: &Wish,
-) -> Result<(BlockPart, Cursor)> {
-    let block = chain.block(height)?;
+) -> Result<(Vec<BlockPart>, (Height, Cursor))> {
     let store = &chain.store;
-    let part = store.while_retained(height, || cursor.take_part(store, &block, wish))?;
-    Ok((part, cursor))
+    let mut parts = Vec::new();
+    let mut bytes = 0;
+    while height <= last && bytes < PART_BYTES {
+        let block = chain.block(height)?;
+        let (part, read_bytes) =
+            store.while_retained(height, || cursor.take_part(store, &block, wish))?;
+        bytes += read_bytes + PART_OVERHEAD;
+        if part.last {
+            (height, cursor) = (height.next(), Cursor::default());
+        }
+        parts.push(part);
+    }
+    Ok((parts, (height, cursor)))
 }
 
 impl Cursor {
+    /// Also returns the bytes of the transactions that it has looked at.
     fn take_part(
         &mut self,
         store: &Store,
         block: &DeliveredBlock,
         wish: &Wish,
-    ) -> Result<BlockPart> {
+    ) -> Result<(BlockPart, usize)> {
         let prove = wish.prove;
         let mut part = BlockPart::default();
         let mut bytes = 0;
@@ -127,7 +140,7 @@ impl Cursor {
                 self.in_batch += 1;
                 self.in_block += 1;
                 if bytes >= PART_BYTES && self.in_batch < summary.ids.len() {
-                    return Ok(part);
+                    return Ok((part, bytes));
                 }
             }
             self.batch += 1;
@@ -137,6 +150,6 @@ impl Cursor {
             }
         }
         part.last = self.batch == block.batches.len();
-        Ok(part)
+        Ok((part, bytes))
     }
 }

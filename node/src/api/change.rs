@@ -9,9 +9,7 @@ use suprabft_proto::{SubmitChangeRequest, submit_change_request::Protocol};
 use tokio::sync::watch;
 use tonic::Status;
 
-use crate::{
-    chain::Reader, peers::Roster, pipeline::inbox::DriverHandle, runtime::blocking::spawn_blocking,
-};
+use crate::{chain::Reader, peers::Roster, pipeline::inbox::DriverHandle};
 
 pub struct Changes {
     pub me: PublicKey,
@@ -23,7 +21,11 @@ pub struct Changes {
 
 impl Changes {
     /// Returns the height at which the change ended its epoch. Submitting it again does no harm.
-    pub(super) async fn submit(&self, request: SubmitChangeRequest) -> Result<Height, Status> {
+    pub(super) async fn submit(
+        &self,
+        reader: &Reader,
+        request: SubmitChangeRequest,
+    ) -> Result<Height, Status> {
         let layout = request.protocol.map(|Protocol::Moonshot(layout)| layout);
         let signed = SignedChange::decode(layout.unwrap_or_default())
             .map_err(|why| Status::invalid_argument(format!("the change is malformed: {why}")))?;
@@ -33,7 +35,7 @@ impl Changes {
         if !is_settled {
             self.check_parameters(&change)?;
             let message = supply::Message::Change(signed.into());
-            let verified = spawn_blocking(move || verifier.verify(message.into())).await;
+            let verified = reader.read(move |_| Ok(verifier.verify(message.into()))).await?;
             let refused =
                 |why| Status::failed_precondition(format!("the change is refused: {why}"));
             self.driver.urgent(Input::Message(self.me, verified.map_err(refused)?)).await;

@@ -12,11 +12,15 @@ use tokio::sync::Semaphore;
 use tonic::Status;
 
 use super::lineage::Lineage;
-use crate::setup::guard::{Access, Guard, Token};
+use crate::{
+    fairness::Account,
+    setup::guard::{Access, Guard, Token},
+};
 
 /// One connection, as its calls see it.
 pub struct Caller {
     pub place: Weak<Place>,
+    pub account: Arc<Account>,
     /// Those that it has used.
     pub tokens: Mutex<Vec<Token>>,
     /// For the calls that need no token.
@@ -60,6 +64,7 @@ impl Gate {
         if let Some(caller) = extensions.get::<Arc<Caller>>().cloned() {
             caller.was_let_in(token);
             extensions.insert(caller.place.clone());
+            extensions.insert(caller.account.clone());
         }
     }
 }

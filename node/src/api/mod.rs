@@ -14,8 +14,10 @@ mod proof;
 mod receipts;
 mod request;
 mod service;
+mod slices;
 mod streams;
 mod submit;
+mod submit_stream;
 
 pub use change::Changes;
 pub use health::Health;

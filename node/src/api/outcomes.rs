@@ -3,7 +3,8 @@
 
 use std::{sync::Arc, time::Duration};
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
+use prost::Message;
 use suprabft_chain::{Epoch, EpochInfo, Height, Statement, TxId};
 use suprabft_client::{
     kv::{Changes, changes_digest},
@@ -21,6 +22,7 @@ use super::{receipts::not_in_index, request::transaction_ids};
 use crate::{
     app::read_changes,
     chain::{Chain, Reader},
+    fairness::{Account, ReadKind},
     runtime::height::HeightWatch,
 };
 
@@ -46,6 +48,10 @@ pub struct Outcomes {
 }
 
 impl Outcomes {
+    pub(super) fn for_client(&self, account: &Account, kind: ReadKind) -> Self {
+        Self { reader: self.reader.for_client(account, kind), ..self.clone() }
+    }
+
     pub(super) async fn signed(
         &self,
         request: GetOutcomesRequest,
@@ -55,8 +61,9 @@ impl Outcomes {
         drop(request);
         self.await_execution(height).await?;
         let outcomes = self.clone();
-        let answer =
-            self.reader.read(move |chain| outcomes.read_and_sign(chain, &ids, height)).await?;
+        let read = move |chain: &Chain| outcomes.read_and_sign(chain, &ids, height);
+        let size = |answer: &Option<_>| answer.as_ref().map_or(0, GetOutcomesResponse::encoded_len);
+        let answer = self.reader.read_sized(read, size).await?;
         let unknown = || format!("not all of these were delivered by height {height}");
         answer.ok_or_else(|| not_in_index(self.reader.chain(), unknown()))
     }
@@ -77,30 +84,39 @@ impl Outcomes {
         Err(Status::failed_precondition("this chain does not run the key-value store"))
     }
 
-    pub(super) async fn changes(&self, request: GetChangesRequest) -> Result<Changes, Status> {
+    async fn await_changes(&self, request: &GetChangesRequest) -> Result<(), Status> {
         self.require_store()?;
         if !(1..=request.to).contains(&request.from) {
             return Err(Status::invalid_argument("`from` must be from 1 to `to`"));
         }
-        self.await_execution(Height(request.to)).await?;
+        self.await_execution(Height(request.to)).await
+    }
+
+    pub(super) async fn changes(&self, request: GetChangesRequest) -> Result<Changes, Status> {
+        self.await_changes(&request).await?;
         let results = self.results.clone();
-        Ok(self.reader.read(move |chain| read_changes(chain, &results, &request)).await?)
+        let read = move |chain: &Chain| read_changes(chain, &results, &request);
+        let size = |page: &Changes| {
+            let values = page.changes.iter().filter_map(|change| change.value.as_ref());
+            values.map(Bytes::len).sum()
+        };
+        Ok(self.reader.read_sized(read, size).await?)
     }
 
     pub(super) async fn signed_changes(
         &self,
         request: GetChangesRequest,
     ) -> Result<GetChangesResponse, Status> {
-        let changes = self.changes(request.clone()).await?;
+        self.await_changes(&request).await?;
         let outcomes = self.clone();
-        let sign = move |chain: &Chain| {
-            let page = changes.encode().into();
+        let read_and_sign = move |chain: &Chain| {
+            let page = read_changes(chain, &outcomes.results, &request)?.encode().into();
             let (epoch, signature) =
                 outcomes.sign(chain, Statement::Outcomes(changes_digest(&request, &page)))?;
             let key = outcomes.signer.public().into();
             Ok(GetChangesResponse { page, key, epoch: epoch.0, signature: signature.into() })
         };
-        Ok(self.reader.read(sign).await?)
+        Ok(self.reader.read_sized(read_and_sign, Message::encoded_len).await?)
     }
 
     pub(super) async fn signed_delivery(

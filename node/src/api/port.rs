@@ -125,6 +125,7 @@ impl Port for ClientPort {
         let Some(place) = self.places.admit() else { return };
         let caller = Arc::new(Caller {
             place: Arc::downgrade(&place),
+            account: Arc::default(),
             tokens: Mutex::default(),
             open_calls: Arc::new(Semaphore::new(OPEN_CALLS)),
             is_open_loopback: is_loopback && self.guard.is_open(),

@@ -76,12 +76,7 @@ pub async fn receipts(
     let height = located[0].position.height;
     let indexes: Vec<_> = located.iter().map(|one| one.position.index).collect();
     let numbers = located.iter().map(|one| one.number).collect();
-    let bytes = match reader.chain().cached(height) {
-        // It must be read from disk, which is never light work.
-        None => usize::MAX,
-        Some(block) if prove => TREE_BYTES_PER_TRANSACTION * block.count(),
-        Some(_) => 0,
-    };
+    let cached = reader.chain().cached(height);
     let build = move |chain: &Chain| {
         let block = chain.block(height)?;
         let mut proof = None;
@@ -94,7 +89,14 @@ pub async fn receipts(
             Committed { height: height.0, block: header.digest().into(), numbers, indexes, proof };
         Ok((header.epoch, committed))
     };
-    reader.read_promptly(bytes, build).await.map_err(|failure| match failure {
+    let read = match cached {
+        Some(block) if prove => {
+            reader.read_promptly(TREE_BYTES_PER_TRANSACTION * block.count(), build).await
+        }
+        Some(_) => reader.read_promptly(0, build).await,
+        None => reader.read(build).await,
+    };
+    read.map_err(|failure| match failure {
         Unavailable::Pruned { earliest, .. } => {
             pruned(format!("the transaction has been delivered, but {failure}"), earliest)
         }

@@ -1,10 +1,12 @@
 //! Reading the fields of a request, with errors that say what is wrong.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use suprabft_chain::{MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES, TxId};
 use tonic::{Request, Status};
 
-use crate::setup::guard::Access;
+use crate::{fairness::Account, setup::guard::Access};
 
 pub const JSON_PATHS: &str = "/v1/";
 
@@ -16,6 +18,11 @@ pub fn require_writer<T>(request: &Request<T>) -> Result<(), Status> {
     Err(Status::permission_denied(
         "this token is read-only, and so can submit nothing; read the store locally, as --local does",
     ))
+}
+
+/// That of the call's connection.
+pub fn account_of<T>(request: &Request<T>) -> Arc<Account> {
+    request.extensions().get().cloned().unwrap_or_default()
 }
 
 pub fn digest<T: for<'a> TryFrom<&'a [u8]>>(what: &str, bytes: &[u8]) -> Result<T, Status> {

@@ -24,14 +24,16 @@ use super::{
     outcomes::Outcomes,
     proof::to_proto,
     receipts::{self, not_in_index},
-    request::{digest, require_writer, transaction_id, transaction_ids},
+    request::{account_of, digest, require_writer, transaction_id, transaction_ids},
     streams::{Replies, Reply, StreamLimits, connection_of},
     submit::Submitter,
+    submit_stream,
 };
 use crate::{
     app::Calls,
     chain::{Chain, Reader},
     error::pruned,
+    fairness::{ReadKind, cpu_time},
     observe::{Inspector, status},
 };
 
@@ -46,6 +48,14 @@ pub struct Service {
 }
 
 impl Service {
+    fn reader<T>(&self, request: &Request<T>, kind: ReadKind) -> Reader {
+        self.reader.for_client(&account_of(request), kind)
+    }
+
+    fn outcomes<T>(&self, request: &Request<T>, kind: ReadKind) -> Outcomes {
+        self.outcomes.for_client(&account_of(request), kind)
+    }
+
     fn latest(&self) -> Height {
         self.reader.chain().height()
     }
@@ -60,9 +70,9 @@ impl Service {
         Ok(Height(height))
     }
 
-    async fn height_of(&self, block: &[u8]) -> Result<Height, Status> {
+    async fn height_of(&self, reader: &Reader, block: &[u8]) -> Result<Height, Status> {
         let digest = digest("a block digest", block)?;
-        let height = self.reader.read(move |chain| chain.store.height_of(&digest)).await?;
+        let height = reader.read(move |chain| chain.store.height_of(&digest)).await?;
         let earliest = self.reader.chain().earliest();
         match height {
             Some(height) => Ok(height),
@@ -82,7 +92,7 @@ impl Service {
 impl chain_server::Chain for Service {
     async fn submit(&self, request: Request<SubmitRequest>) -> Reply<SubmitResponse> {
         require_writer(&request)?;
-        self.submitter.one(request.into_inner()).await.map(Response::new)
+        self.submitter.one(&account_of(&request), request.into_inner()).await.map(Response::new)
     }
 
     async fn submit_stream(
@@ -91,18 +101,24 @@ impl chain_server::Chain for Service {
     ) -> Reply<Replies<SubmitStreamResponse>> {
         require_writer(&request)?;
         let connection = connection_of(&request);
-        self.streams.submitters.admit(connection, self.submitter.many(request.into_inner()))
+        let answers = submit_stream::serve(
+            self.submitter.clone(),
+            account_of(&request),
+            request.into_inner(),
+        );
+        self.streams.submitters.admit(connection, answers)
     }
 
     async fn get_transaction(
         &self,
         request: Request<GetTransactionRequest>,
     ) -> Reply<GetTransactionResponse> {
+        let reader = self.reader(&request, ReadKind::Lookup);
         let GetTransactionRequest { id, prove } = request.into_inner();
         let id = transaction_id(&id)?;
         // In this order, since a transaction stops being pending only once it is in the index.
         let is_pending = self.submitter.intake.is_pending(&id);
-        let receipt = receipts::find(&self.reader, id, prove).await?.map(|(_, receipt)| receipt);
+        let receipt = receipts::find(&reader, id, prove).await?.map(|(_, receipt)| receipt);
         let status = match receipt {
             Some(_) => TransactionStatus::Committed,
             None if is_pending => TransactionStatus::Pending,
@@ -117,50 +133,57 @@ impl chain_server::Chain for Service {
         request: Request<GetReceiptsRequest>,
     ) -> Reply<Replies<submit_stream_response::Committed>> {
         let connection = connection_of(&request);
+        let reader = self.reader(&request, ReadKind::Stream);
         let GetReceiptsRequest { ids, prove } = request.into_inner();
-        let found = receipts::find_many(self.reader.clone(), transaction_ids(&ids)?, prove);
+        let found = receipts::find_many(reader, transaction_ids(&ids)?, prove);
         self.streams.readers.admit(connection, found)
     }
 
     async fn get_block(&self, request: Request<GetBlockRequest>) -> Reply<Replies<BlockPart>> {
         let connection = connection_of(&request);
+        let reader = self.reader(&request, ReadKind::Lookup);
         let GetBlockRequest { block, prove } = request.into_inner();
         let Height(height) = match block {
             None => self.latest(),
             Some(Which::Height(height)) => self.reached(height)?,
-            Some(Which::Digest(digest)) => self.height_of(&digest).await?,
+            Some(Which::Digest(digest)) => self.height_of(&reader, &digest).await?,
         };
-        let parts = blocks::range(self.reader.clone(), height..=height, Wish::whole(prove));
+        let parts = blocks::range(reader, height..=height, Wish::whole(prove));
         self.streams.readers.admit(connection, parts)
     }
 
     async fn get_blocks(&self, request: Request<GetBlocksRequest>) -> Reply<Replies<BlockPart>> {
         let connection = connection_of(&request);
+        let reader = self.reader(&request, ReadKind::Stream);
         let GetBlocksRequest { from, to, prove } = request.into_inner();
         if to < from {
             return Err(Status::invalid_argument("the range ends before it begins"));
         }
         let heights = self.reached(from)?.0..=to.min(self.latest().0);
-        self.streams
-            .readers
-            .admit(connection, blocks::range(self.reader.clone(), heights, Wish::whole(prove)))
+        self.streams.readers.admit(connection, blocks::range(reader, heights, Wish::whole(prove)))
     }
 
     async fn subscribe(&self, request: Request<SubscribeRequest>) -> Reply<Replies<BlockPart>> {
         let connection = connection_of(&request);
+        let reader = self.reader(&request, ReadKind::Stream);
         let SubscribeRequest { from, prove, filter } = request.into_inner();
         let wish = Wish { prove, filter: filter.map(Filter::from_proto) };
-        let parts = blocks::range(self.reader.clone(), from..=u64::MAX, wish);
+        let parts = blocks::range(reader, from..=u64::MAX, wish);
         self.streams.subscribers.admit(connection, parts)
     }
 
-    async fn get_status(&self, _: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
-        Ok(Response::new(status(&self.inspector.snapshot().await?)))
+    async fn get_status(&self, request: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
+        let turn = self.reader.meter(&account_of(&request), ReadKind::Status).turn().await;
+        let snapshot = self.inspector.snapshot().await?;
+        let (status, cpu) = cpu_time(|| status(&snapshot));
+        turn.finish(cpu, 0);
+        Ok(Response::new(status))
     }
 
     async fn get_evidence(&self, request: Request<GetEvidenceRequest>) -> Reply<Replies<Evidence>> {
         let connection = connection_of(&request);
-        let all = self.reader.read(|chain| chain.store.evidence()).await?;
+        let reader = self.reader(&request, ReadKind::Lookup);
+        let all = reader.read(|chain| chain.store.evidence()).await?;
         let mut messages = Vec::new();
         for evidence in all {
             let Charge { offender, act, epoch, round } = evidence.charge();
@@ -176,11 +199,12 @@ impl chain_server::Chain for Service {
     }
 
     async fn get_commit_proof(&self, request: Request<GetCommitProofRequest>) -> Reply<Proof> {
+        let reader = self.reader(&request, ReadKind::Lookup);
         let height = self.reached(request.into_inner().height)?;
         let read = move |Chain { store, .. }: &Chain| {
             store.while_retained(height, || store.commit_proof(height))
         };
-        match self.reader.read(read).await? {
+        match reader.read(read).await? {
             Some(proof) => Ok(Response::new(to_proto(&self.reader.chain().store, &proof))),
             None => {
                 Err(Status::invalid_argument("block 0 derives from the genesis and has no proof"))
@@ -192,12 +216,12 @@ impl chain_server::Chain for Service {
         &self,
         request: Request<GetTransactionProofRequest>,
     ) -> Reply<GetTransactionProofResponse> {
+        let reader = self.reader(&request, ReadKind::Lookup);
         let id = transaction_id(&request.into_inner().id)?;
         let unknown =
             || not_in_index(self.reader.chain(), format!("the transaction {id} has not committed"));
         let prove = true;
-        let (epoch, receipt) =
-            receipts::find(&self.reader, id, prove).await?.ok_or_else(unknown)?;
+        let (epoch, receipt) = receipts::find(&reader, id, prove).await?.ok_or_else(unknown)?;
         Ok(Response::new(GetTransactionProofResponse { epoch: epoch.0, receipt: Some(receipt) }))
     }
 
@@ -206,7 +230,7 @@ impl chain_server::Chain for Service {
         request: Request<GetEpochProofsRequest>,
     ) -> Reply<Replies<Proof>> {
         let connection = connection_of(&request);
-        let reader = self.reader.clone();
+        let reader = self.reader(&request, ReadKind::Stream);
         let mut epoch = Epoch(request.into_inner().from);
         let proofs = async_stream::try_stream! {
             while let Some(proof) = reader.read(move |chain| chain.store.epoch_proof(epoch)).await? {
@@ -226,7 +250,8 @@ impl chain_server::Chain for Service {
         request: Request<SubmitChangeRequest>,
     ) -> Reply<SubmitChangeResponse> {
         require_writer(&request)?;
-        let height = self.changes.submit(request.into_inner()).await?;
+        let reader = self.reader(&request, ReadKind::Lookup);
+        let height = self.changes.submit(&reader, request.into_inner()).await?;
         Ok(Response::new(SubmitChangeResponse { height: height.0 }))
     }
 
@@ -234,24 +259,34 @@ impl chain_server::Chain for Service {
         &self,
         request: Request<GetOutcomesRequest>,
     ) -> Reply<GetOutcomesResponse> {
-        self.outcomes.signed(request.into_inner()).await.map(Response::new)
+        self.outcomes(&request, ReadKind::Lookup)
+            .signed(request.into_inner())
+            .await
+            .map(Response::new)
     }
 
     async fn get_delivery(
         &self,
         request: Request<GetDeliveryRequest>,
     ) -> Reply<GetDeliveryResponse> {
-        self.outcomes.signed_delivery(Height(request.into_inner().height)).await.map(Response::new)
+        self.outcomes(&request, ReadKind::Lookup)
+            .signed_delivery(Height(request.into_inner().height))
+            .await
+            .map(Response::new)
     }
 
     async fn get_changes(&self, request: Request<GetChangesRequest>) -> Reply<GetChangesResponse> {
-        self.outcomes.signed_changes(request.into_inner()).await.map(Response::new)
+        self.outcomes(&request, ReadKind::Stream)
+            .signed_changes(request.into_inner())
+            .await
+            .map(Response::new)
     }
 
     async fn query(&self, request: Request<QueryRequest>) -> Reply<QueryResponse> {
         self.reader.require_state()?;
+        let meter = self.reader.meter(&account_of(&request), ReadKind::Query);
         let QueryRequest { query, path } = request.into_inner();
-        let outcome = self.application.query(path, query).await?;
+        let outcome = self.application.query(&meter, path, query).await?;
         let StoredOutcome { failed, data } = outcome.into();
         Ok(Response::new(QueryResponse { outcome: Some(Outcome { failed, data }) }))
     }

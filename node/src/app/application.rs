@@ -13,11 +13,19 @@ pub type State<'a> = Box<dyn Iterator<Item = Result<Bytes, Fault>> + Send + 'a>;
 /// A deterministic program that every replica runs on the same blocks.
 ///
 /// One thread calls [`execute`](Self::execute) and [`commit`](Self::commit). Others call
-/// [`check`](Self::check) and [`query`](Self::query) at the same time.
+/// [`check`](Self::check), [`estimate_reads`](Self::estimate_reads) and [`query`](Self::query) at the
+/// same time.
 pub trait Application: Send + Sync + 'static {
     /// Decides whether to take a transaction from a client. It should be quick.
     fn check(&self, _transaction: &Bytes) -> Result<(), String> {
         Ok(())
+    }
+
+    /// About how many bytes of the state the transaction would read or return if it were executed now.
+    /// A replica uses it only to slow down clients that ask for much, so it need not be exact or
+    /// deterministic. Implement it if a small transaction can have a large outcome.
+    fn estimate_reads(&self, _transaction: &Bytes) -> usize {
+        0
     }
 
     /// Applies the next block, and returns one outcome of at most 1 MiB for each transaction.

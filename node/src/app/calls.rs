@@ -1,4 +1,4 @@
-//! Asking the application for a check or a query. If it is stuck, it holds up no other thread.
+//! Asking the application for a check, an estimate or a query. If it is stuck, it holds up no other thread.
 
 use std::{cell::Cell, sync::Arc, time::Duration};
 
@@ -9,10 +9,12 @@ use suprabft_client::Outcome;
 use super::{
     abci::Abci,
     application::{Application, bounded},
+    kv::reading_request,
     open::Opened,
 };
 use crate::{
     error::Unavailable,
+    fairness::{Meter, cpu_time},
     runtime::blocking::{ThreadShare, spawn_blocking_if_large},
 };
 
@@ -22,9 +24,13 @@ pub const APPLICATION_THREADS: usize = CHECK_THREADS + QUERY_THREADS;
 /// How long a client's call waits for the application.
 const ANSWER_TIME: Duration = Duration::from_secs(30);
 const MAX_REASON_CHARACTERS: usize = 500;
+/// A larger one would hold up other heavy clients for over a second.
+const MAX_ESTIMATE: usize = 64 << 20;
 
 /// Gives the application's reason for refusing a transaction.
 pub type Check<'a> = &'a dyn Fn(&Bytes) -> Result<(), String>;
+/// Gives the bytes that the application expects a transaction to read.
+pub type Estimate<'a> = &'a dyn Fn(&Bytes) -> usize;
 
 #[derive(Clone)]
 pub struct Calls {
@@ -67,18 +73,50 @@ impl Calls {
         }
     }
 
-    /// Only ABCI has a `path`.
-    pub async fn query(&self, path: String, query: Bytes) -> Result<Outcome, Unavailable> {
-        if let Some(abci) = self.abci.clone() {
-            let ask = move || abci.query_path(path, query).map(bounded);
-            return self.in_time(self.query_threads.spawn_blocking(ask)).await?;
+    /// Whether an estimate for any of these could be above zero, as far as is known without asking.
+    pub fn may_read(&self, transactions: &[Bytes]) -> bool {
+        if self.check_may_wait {
+            return self.abci.is_none();
         }
-        if !path.is_empty() {
-            return Ok(Err("only an ABCI application takes a path".into()));
+        transactions.iter().any(|transaction| reading_request(transaction).is_some())
+    }
+
+    /// Runs `work` where it may ask for estimates, which can wait for the disk or for a block.
+    pub async fn with_estimate<T: Send + 'static>(
+        &self,
+        may_read: bool,
+        work: impl FnOnce(Estimate) -> T + Send + 'static,
+    ) -> Result<T, Unavailable> {
+        if !may_read {
+            return Ok(work(&|_| 0));
         }
         let application = self.application.clone();
-        self.in_time(self.query_threads.spawn_blocking(move || bounded(application.query(&query))))
-            .await
+        let estimate =
+            move |transaction: &Bytes| application.estimate_reads(transaction).min(MAX_ESTIMATE);
+        self.in_time(self.check_threads.spawn_blocking(move || work(&estimate))).await
+    }
+
+    /// Only ABCI has a `path`.
+    pub async fn query(
+        &self,
+        meter: &Meter,
+        path: String,
+        query: Bytes,
+    ) -> Result<Outcome, Unavailable> {
+        let (application, abci) = (self.application.clone(), self.abci.clone());
+        let ask = move || match abci {
+            Some(abci) => abci.query_path(path, query).map(bounded),
+            None if path.is_empty() => Ok(bounded(application.query(&query))),
+            None => Ok(Err("only an ABCI application takes a path".into())),
+        };
+        let metered = async {
+            let turn = meter.turn().await;
+            let (outcome, cpu) = self.query_threads.spawn_blocking(|| cpu_time(ask)).await;
+            let outcome = outcome?;
+            turn.finish(cpu, outcome.as_ref().map_or_else(String::len, Bytes::len));
+            Ok(outcome)
+        };
+        self.in_time(metered).await?
     }
 
     async fn in_time<T>(&self, call: impl Future<Output = T>) -> Result<T, Unavailable> {

@@ -18,7 +18,7 @@ use super::{
     exports::{Export, Exports},
     kv::KvStore,
 };
-use crate::{chain::Chain, error::Error, runtime::shutdown::Shutdown};
+use crate::{chain::Chain, error::Error, fairness::Throttle, runtime::shutdown::Shutdown};
 
 /// These bound what a restart executes again, and the batches that the application keeps slices of.
 /// A batch may in turn be a slice of a frame of the journal, which has up to 16 times its size.
@@ -41,6 +41,7 @@ pub struct Executor {
     /// The height that the application says it has stored.
     pub stored: watch::Sender<Height>,
     pub exports: Arc<Exports>,
+    pub throttle: Arc<Throttle>,
 }
 
 impl Executor {
@@ -94,8 +95,9 @@ impl Executor {
         Ok(())
     }
 
-    /// Returns the size of the block if it left any result, and otherwise zero.
+    /// Returns the size of the block and its outcomes if it left any, and otherwise zero.
     fn execute(&mut self, height: Height) -> Result<u64, Error> {
+        let began = Instant::now();
         let delivered = self.chain.block(height)?;
         if let Some(built_in) = &self.built_in
             && self.epoch.number < delivered.block.header.epoch
@@ -120,12 +122,14 @@ impl Executor {
         if !summary.is_empty() {
             results.entries.push((BlockResults::SUMMARY, StoredOutcome::from(Ok(summary))));
         }
+        let outcome_bytes = results.entries.iter().map(|(_, outcome)| outcome.data.len()).sum();
         let mut bytes = 0;
         if !results.entries.is_empty() {
             self.results.put(height, &results)?;
-            bytes = delivered.bytes();
+            bytes = delivered.bytes() + outcome_bytes as u64;
         }
         self.executed.send_replace(height);
+        self.throttle.note_executed(&delivered, began.elapsed(), outcome_bytes);
         Ok(bytes)
     }
 

@@ -13,11 +13,11 @@ mod progress;
 pub mod supervisor;
 
 pub use application::{Application, State};
-pub use calls::{APPLICATION_THREADS, Calls, Check};
+pub use calls::{APPLICATION_THREADS, Calls, Check, Estimate};
 pub use divergence::Comparisons;
 pub use executor::Executor;
 pub use exports::{Export, Exports};
 pub use kv::{KvStore, read_changes};
 pub use open::{Choice, Opened, open};
-pub use pace::{Pace, Trail};
+pub use pace::Pace;
 pub use progress::Progress;

@@ -1,11 +1,15 @@
 //! How far the application has got, and whether that is too far behind the chain.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use suprabft_chain::Height;
+use tokio::time::timeout;
 
 use super::{abci::Abci, pace::Pace};
-use crate::{chain::Chain, runtime::height::HeightWatch};
+use crate::{chain::Chain, error::Unavailable, runtime::height::HeightWatch};
+
+/// A replica is not ready while a block has waited this long to be executed.
+const FAR_BEHIND: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub struct Progress {
@@ -18,8 +22,14 @@ pub struct Progress {
 }
 
 impl Progress {
+    /// For how long the next block has waited, if the application is too far behind to serve clients.
+    pub fn far_behind(&self) -> Option<Duration> {
+        let lag = self.pace.lag();
+        (lag >= FAR_BEHIND || self.is_past_max_lag()).then_some(lag)
+    }
+
     /// While this holds, the replica takes no transactions. It still votes.
-    pub fn lags(&self) -> bool {
+    fn is_past_max_lag(&self) -> bool {
         self.executed.get() < self.least_height()
     }
 
@@ -28,9 +38,19 @@ impl Progress {
         self.abci.as_ref()?.trouble()
     }
 
+    /// For a stream, which can wait as long as it takes.
     pub async fn catch_up(&self) {
         self.executed.reach(self.least_height()).await;
-        self.pace.keep().await;
+        self.pace.keep(Height(u64::MAX)).await;
+    }
+
+    /// For a single call. While execution lags, a client whose last transaction was delivered at
+    /// `height` must wait for that one, and others need not.
+    pub async fn require_capacity(&self, height: Height) -> Result<(), Unavailable> {
+        if self.is_past_max_lag() {
+            return Err(Unavailable::ExecutionBehind);
+        }
+        timeout(FAR_BEHIND, self.pace.keep(height)).await.map_err(|_| Unavailable::ExecutionBehind)
     }
 
     fn least_height(&self) -> Height {

@@ -107,7 +107,13 @@ pub fn start_api(
     let screener =
         Screener { reader: reader.clone(), application: calls.clone(), epoch: epoch.clone() };
     let service = Service {
-        submitter: Submitter { screener, intake: handles.intake.clone(), reader: reader.clone() },
+        submitter: Submitter {
+            screener,
+            intake: handles.intake.clone(),
+            reader: reader.clone(),
+            throttle: handles.throttle.clone(),
+            application: handles.progress.clone(),
+        },
         changes: Changes {
             me: signer.public(),
             verifier: handles.verifier.clone(),

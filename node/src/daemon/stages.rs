@@ -12,6 +12,7 @@ use crate::{
     app::{Calls, Comparisons, Executor, Exports, KvStore, Pace, Progress, supervisor},
     chain::{Chain, Reader},
     error::Error,
+    fairness::{Contention, Readers, Throttle},
     observe::Counters,
     peers::Links,
     pipeline::{
@@ -43,6 +44,7 @@ pub struct Handles {
     pub reader: Reader,
     pub calls: Calls,
     pub progress: Progress,
+    pub throttle: Arc<Throttle>,
     pub results: Arc<Results>,
     pub built_in: Option<Arc<KvStore>>,
     /// The height that the application has stored.
@@ -103,19 +105,19 @@ pub fn build_pipeline(
     let space = watch::Sender::new(Space::default());
 
     let chain = Arc::new(Chain::new(store.clone(), index, delivered, is_stateless));
-    let (pace, trail) = Pace::new(executed.clone(), config.max_execution_lag);
+    let contention = Arc::new(Contention::default());
+    let throttle = Arc::new(Throttle::new(key.public(), contention.clone()));
     let progress = Progress {
         executed: executed.clone(),
         chain: chain.clone(),
         max_lag: config.max_execution_lag,
-        pace,
+        pace: Pace::new(executed.clone(), chain.height()),
         abci: application.abci.clone(),
     };
     let backlog = Arc::new(Backlog::new(config.max_pool_bytes));
     let intake = Intake::new(
         key.public(),
         backlog.clone(),
-        progress.clone(),
         space.subscribe(),
         live.draining.subscribe(),
         to_sealer,
@@ -139,7 +141,7 @@ pub fn build_pipeline(
         intake: Arc::new(intake),
         backlog,
         links: Arc::default(),
-        reader: Reader::new(chain.clone(), shutdown.clone()),
+        reader: Reader::new(chain.clone(), Readers::new(contention), shutdown.clone()),
         comparisons: Arc::new(Comparisons::new(
             chain.clone(),
             application.results.clone(),
@@ -148,6 +150,7 @@ pub fn build_pipeline(
         chain,
         calls: Calls::new(&application, counters.dropped_calls.clone()),
         progress,
+        throttle,
         results: application.results.clone(),
         built_in: application.built_in.clone(),
         stored,
@@ -190,7 +193,7 @@ pub fn build_pipeline(
         chain: handles.chain.clone(),
         intake: handles.intake.clone(),
         delivered: raise_delivered,
-        trail,
+        pace: handles.progress.pace.clone(),
         telemetry: handles.telemetry.clone(),
     };
     let executor = Executor {
@@ -204,6 +207,7 @@ pub fn build_pipeline(
         executed: raise_executed,
         stored: raise_stored,
         exports: handles.exports.clone(),
+        throttle: handles.throttle.clone(),
     };
     Ok((handles, Pipeline { sealer, driver, inbox, writer, deliverer, executor }))
 }

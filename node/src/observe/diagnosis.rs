@@ -3,6 +3,7 @@
 use std::{cmp::Reverse, time::Duration};
 
 use suprabft_chain::{Epoch, Height};
+use suprabft_consensus::supply::Claims;
 
 use super::snapshot::{Peer, Snapshot, name_of};
 use crate::{
@@ -104,6 +105,10 @@ fn stuck_disk(snapshot: &Snapshot) -> Option<String> {
 
 fn joining(snapshot: &Snapshot) -> Option<String> {
     Some(match &snapshot.joining {
+        // The joiner has yet to find that out.
+        Joining::NotNeeded if snapshot.is_stateless => {
+            format!("{CATCHING_UP} from a snapshot, since it has lost its state")
+        }
         Joining::NotNeeded => return None,
         Joining::Unsupported(earliest) => format!(
             "this replica is at height {} and its peers have pruned the blocks below {earliest}, \
@@ -218,7 +223,15 @@ fn behind_or_stalled(snapshot: &Snapshot) -> Option<String> {
     let Snapshot { view, height, .. } = snapshot;
     let is_stalled = is_stalled(snapshot);
     // A chain that has grown elsewhere has not stalled.
+    let claims = Claims { peers: &view.peers, committee: snapshot.committee(), now: view.now };
     let known = view.proved_height.max(vouched_height(snapshot));
+    let earliest = claims.earliest();
+    if earliest > height.next() {
+        return Some(format!(
+            "{CATCHING_UP}, at height {height} of {known}; validators have pruned the blocks below \
+             {earliest}, so it needs an archive or a snapshot"
+        ));
+    }
     if known > height.plus(BEHIND) || (is_stalled && known > *height) {
         return Some(format!("{CATCHING_UP}, at height {height} of {known}"));
     }
@@ -241,10 +254,15 @@ fn draining(snapshot: &Snapshot) -> Option<String> {
 }
 
 fn slow_application(snapshot: &Snapshot) -> Option<String> {
-    let Snapshot { application_lags, executed, height, .. } = snapshot;
-    let lag =
-        || application_lags.then(|| format!("the application is at height {executed} of {height}"));
-    snapshot.application_trouble.clone().or_else(lag)
+    let Snapshot { execution_lag, executed, height, .. } = snapshot;
+    if snapshot.application_trouble.is_some() {
+        return snapshot.application_trouble.clone();
+    }
+    Some(format!(
+        "execution is behind: the application is at height {executed} of {height}, and its next \
+         block has waited {}s",
+        execution_lag.as_ref()?.as_secs()
+    ))
 }
 
 fn stuck_transactions(snapshot: &Snapshot) -> Option<String> {

@@ -26,10 +26,13 @@ pub struct Snapshot {
     pub earliest: Height,
     pub executed: Height,
     pub joining: Joining,
+    /// It has lost its index or its application's state, and only votes.
+    pub is_stateless: bool,
     pub space: Space,
     /// The application has stored no more than this height, and so no more can be pruned.
     pub pruning_held_back_at: Option<Height>,
-    pub application_lags: bool,
+    /// For how long the next block has waited, if the application is far behind.
+    pub execution_lag: Option<Duration>,
     pub application_trouble: Option<String>,
     /// The peers whose results differ from ours, each with the first height at which they do.
     pub parted: BTreeMap<PublicKey, Height>,
@@ -73,6 +76,8 @@ impl Peer {
             Some(why) if connected => Some(format!("is heard but cannot be dialled ({why})")),
             Some(why) => Some(format!("is unreachable ({why})")),
             None if !connected => Some("is unreachable".to_owned()),
+            // Until then, this replica cannot know how far behind it is.
+            None if claimed.is_none() => Some("has not yet reported its height".to_owned()),
             None if is_rejoining => Some("is rejoining".to_owned()),
             None => None,
         };

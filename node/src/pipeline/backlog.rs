@@ -4,15 +4,38 @@ use std::{sync::Arc, time::Duration};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use suprabft_chain::BatchDigest;
+use suprabft_chain::{BatchDigest, MAX_TRANSACTION_BYTES};
 use suprabft_consensus::supply::{MAX_OWN_BYTES, MIN_BATCH_CHARGE};
 use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore},
-    time::Instant,
+    sync::{Notify, OwnedSemaphorePermit, Semaphore},
+    time::{Instant, timeout},
 };
 
 /// Peers charge a small batch more than its size, and these must fit their quota all the same.
 const MAX_BATCHES: usize = MAX_OWN_BYTES / MIN_BATCH_CHARGE;
+
+/// What heavier clients leave free for light ones.
+const LIGHT_BYTES: usize = 256 << 10;
+/// Room also comes free when no batch commits, as when a transaction expires.
+const RECHECK_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Each leaves some of the pool to those before it, so that no stream can keep it full for the rest.
+#[derive(Clone, Copy)]
+pub enum Priority {
+    Light,
+    HeavyCall,
+    Stream,
+}
+
+impl Priority {
+    fn bytes_left_free(self) -> usize {
+        match self {
+            Self::Light => 0,
+            Self::HeavyCall => LIGHT_BYTES,
+            Self::Stream => 2 * LIGHT_BYTES + MAX_TRANSACTION_BYTES,
+        }
+    }
+}
 
 /// Bytes of `max_pool_bytes`. They are free again once it is dropped.
 pub type Room = OwnedSemaphorePermit;
@@ -36,6 +59,9 @@ pub struct Backlog {
     room: Arc<Semaphore>,
     slots: Arc<Semaphore>,
     waiting: Mutex<Waiting>,
+    /// Streams wait here. At the semaphore, the first would collect all room as it came free.
+    queue: tokio::sync::Mutex<()>,
+    released: Notify,
 }
 
 impl Backlog {
@@ -45,6 +71,8 @@ impl Backlog {
             room: Arc::new(Semaphore::new(max_bytes)),
             slots: Arc::new(Semaphore::new(MAX_BATCHES)),
             waiting: Mutex::new(Waiting { batches: HashMap::default(), since: Instant::now() }),
+            queue: tokio::sync::Mutex::default(),
+            released: Notify::new(),
         }
     }
 
@@ -59,17 +87,23 @@ impl Backlog {
     }
 
     /// `None` also if no further batch could be sealed.
-    pub fn try_reserve(&self, bytes: usize) -> Option<Room> {
-        if self.slots.available_permits() == 0 {
+    pub fn try_reserve(&self, bytes: usize, priority: Priority) -> Option<Room> {
+        let needed = bytes + priority.bytes_left_free();
+        if self.slots.available_permits() == 0 || self.room.available_permits() < needed {
             return None;
         }
         self.room.clone().try_acquire_many_owned(bytes as u32).ok()
     }
 
-    /// Waits until a further batch could be sealed, and then for the room.
+    /// Waits until a stream may have that room, and a further batch could be sealed.
     pub async fn reserve(&self, bytes: usize) -> Room {
-        drop(self.take_slot().await);
-        self.room.clone().acquire_many_owned(bytes as u32).await.expect("it is never closed")
+        let _first_in_queue = self.queue.lock().await;
+        loop {
+            if let Some(room) = self.try_reserve(bytes, Priority::Stream) {
+                return room;
+            }
+            _ = timeout(RECHECK_INTERVAL, self.released.notified()).await;
+        }
     }
 
     pub async fn take_slot(&self) -> Slot {
@@ -102,6 +136,7 @@ impl Backlog {
         for batch in committed {
             if waiting.batches.remove(batch).is_some() {
                 waiting.since = Instant::now();
+                self.released.notify_one();
             }
         }
     }

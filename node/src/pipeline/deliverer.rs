@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use suprabft_chain::Height;
-use tokio::sync::watch;
+use tokio::{sync::watch, time::Instant};
 
 use super::{intake::Intake, telemetry::Telemetry};
 use crate::{
-    app::Trail,
+    app::Pace,
     chain::Chain,
     error::Error,
     runtime::{height::HeightWatch, shutdown::Shutdown},
@@ -18,19 +18,19 @@ pub struct Deliverer {
     pub chain: Arc<Chain>,
     pub intake: Arc<Intake>,
     pub delivered: watch::Sender<Height>,
-    pub trail: Trail,
+    pub pace: Pace,
     pub telemetry: Arc<Telemetry>,
 }
 
 impl Deliverer {
-    pub fn run(mut self, shutdown: &Shutdown) -> Result<(), Error> {
+    pub fn run(self, shutdown: &Shutdown) -> Result<(), Error> {
         let chain = &self.chain;
         while self.synced.wait_above(chain.height(), shutdown) {
             let block = Arc::new(chain.index.deliver_next(&chain.store)?);
             chain.cache(block.clone());
             self.intake.settle(&block, &chain.index)?;
             let height = block.block.header.height;
-            self.trail.add(height, block.bytes());
+            self.pace.note_delivered(height, Instant::now());
             self.delivered.send_replace(height);
             self.telemetry.delivered(&block);
         }

@@ -12,10 +12,10 @@ use suprabft_storage::{DeliveredBlock, Index, Position, Result, Store};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::{
-    backlog::{Backlog, Room},
+    backlog::{Backlog, Priority, Room},
     expired::Expired,
 };
-use crate::{app::Progress, error::Unavailable, runtime::clock::wall_clock, setup::space::Space};
+use crate::{error::Unavailable, runtime::clock::wall_clock, setup::space::Space};
 
 /// What a transaction costs in memory besides its bytes. Peers charge it to our quota too.
 pub const OVERHEAD: usize = TRANSACTION_CHARGE;
@@ -111,7 +111,6 @@ pub struct Intake {
     expired: Mutex<Expired>,
     me: PublicKey,
     backlog: Arc<Backlog>,
-    application: Progress,
     space: watch::Receiver<Space>,
     /// No new transactions are taken, so that the pending ones can run out.
     draining: watch::Receiver<bool>,
@@ -122,13 +121,12 @@ impl Intake {
     pub fn new(
         me: PublicKey,
         backlog: Arc<Backlog>,
-        application: Progress,
         space: watch::Receiver<Space>,
         draining: watch::Receiver<bool>,
         sealer: mpsc::UnboundedSender<Submission>,
     ) -> Self {
         let (pending, expired) = Default::default();
-        Self { pending, expired, me, backlog, application, space, draining, sealer }
+        Self { pending, expired, me, backlog, space, draining, sealer }
     }
 
     /// Counts those of the `held` batches that were our own when the replica last stopped.
@@ -173,19 +171,17 @@ impl Intake {
         }
     }
 
-    /// Takes `offers` if there is room now, and the application keeps up. Returns whether it did.
-    pub fn try_admit(&self, offers: Vec<Offer>, wait: Await) -> bool {
-        if self.application.lags() {
+    /// Takes `offers` if there is room now. Returns whether it did.
+    pub fn try_admit(&self, offers: Vec<Offer>, wait: Await, priority: Priority) -> bool {
+        let Some(room) = self.backlog.try_reserve(charge_of_all(&offers), priority) else {
             return false;
-        }
-        let Some(room) = self.backlog.try_reserve(charge_of_all(&offers)) else { return false };
+        };
         self.take(offers, room, wait);
         true
     }
 
-    /// Takes `offers` once there is room, and the application has caught up.
+    /// Takes a stream's `offers` once there is room.
     pub async fn admit(&self, offers: Vec<Offer>, wait: Await) {
-        self.application.catch_up().await;
         let room = self.backlog.reserve(charge_of_all(&offers)).await;
         self.take(offers, room, wait);
     }

@@ -88,7 +88,10 @@ pub mod tests {
     use suprabft_crypto::{PublicKey, Signature, codec::Codec};
 
     use super::{HEADER_BYTES, LIGHT_BACKLOG_BYTES, PIGGYBACK_BYTES, Piggyback, body_bytes};
-    use crate::pipeline::{backlog::Backlog, network::Network};
+    use crate::pipeline::{
+        backlog::{Backlog, Priority},
+        network::Network,
+    };
 
     const LARGEST: usize = PIGGYBACK_BYTES - HEADER_BYTES;
 
@@ -153,7 +156,7 @@ pub mod tests {
         let backlog = Arc::new(Backlog::new(1 << 20));
         let turns: [(_, &[_]); _] = [(false, &[1]), (true, &[2]), (true, &[3])];
         assert_eq!(packets(&backlog, &turns), "1 vote 2 vote+3");
-        let _large = backlog.try_reserve(LIGHT_BACKLOG_BYTES + 1).unwrap();
+        let _large = backlog.try_reserve(LIGHT_BACKLOG_BYTES + 1, Priority::Light).unwrap();
         assert_eq!(packets(&backlog, &turns), "1 vote 2 vote 3");
     }
 }

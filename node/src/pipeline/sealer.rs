@@ -134,6 +134,7 @@ mod tests {
     use tokio::sync::{mpsc, watch};
 
     use super::{Backlog, Bytes, DriverHandle, Sealer, Submission, charge};
+    use crate::pipeline::backlog::Priority;
 
     /// Another transaction arrives while each batch is being signed.
     struct Burst {
@@ -145,7 +146,7 @@ mod tests {
     impl Burst {
         fn submit(&self) {
             let data = Bytes::from("again");
-            let room = self.backlog.try_reserve(charge(&data)).unwrap();
+            let room = self.backlog.try_reserve(charge(&data), Priority::Light).unwrap();
             let transactions = vec![(TxId::of(&data), data)];
             _ = self.submissions.send(Submission { transactions, room, on_sync: None, date: None });
         }

@@ -56,6 +56,13 @@ impl Net {
         self.adopt(node, self.on_faulty_system(&mut self.replica(node))).await
     }
 
+    /// Runs `tests/programs/faulty_application.rs` as `node`.
+    pub async fn run_faulty_application(&self, node: usize) -> Child {
+        let log = File::create(self.log(node)).unwrap();
+        let mut replica = Command::new(example("faulty_application"));
+        self.adopt(node, replica.args(["run", "--home"]).arg(self.home(node).0).stderr(log)).await
+    }
+
     /// Starts the whole cluster, each replica with a clock of its own.
     pub async fn run_with_clocks(&self) -> Vec<Child> {
         let mut replicas = Vec::new();

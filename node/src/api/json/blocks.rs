@@ -22,7 +22,10 @@ use super::{
     events::{self, END_OF_EVENT, begin_event, last_event_id, unknown_event_id},
     failure::Failure,
 };
-use crate::api::blocks::{Wish, range};
+use crate::{
+    api::blocks::{Wish, range},
+    fairness::ReadKind,
+};
 
 /// Turns the parts of each block into what its [`Block`] would be as JSON.
 #[derive(Default)]
@@ -119,7 +122,7 @@ pub async fn subscribe(
     Query(asked): Query<Subscription>,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
-    let reader = call.service.reader.clone();
+    let reader = call.service.reader.for_client(&call.account, ReadKind::Stream);
     let from = match last_event_id(&headers) {
         Some(id) => id.parse::<u64>().map_err(|_| unknown_event_id())?.saturating_add(1),
         None => asked.from.unwrap_or(reader.chain().height().next().0),

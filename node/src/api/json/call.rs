@@ -22,6 +22,7 @@ use tonic::{Request, Status};
 use super::failure::{Failure, Kind};
 use crate::{
     api::{service::Service, streams::Reply},
+    fairness::Account,
     setup::guard::Access,
 };
 
@@ -32,6 +33,7 @@ pub struct Call {
     pub service: Arc<Service>,
     pub access: Access,
     pub connection: Weak<Place>,
+    pub account: Arc<Account>,
 }
 
 impl FromRequestParts<Arc<Service>> for Call {
@@ -45,6 +47,7 @@ impl FromRequestParts<Arc<Service>> for Call {
             service: service.clone(),
             access: parts.extensions.get().copied().unwrap_or(Access::ReadOnly),
             connection: parts.extensions.get().cloned().unwrap_or_default(),
+            account: parts.extensions.get().cloned().unwrap_or_default(),
         })
     }
 }
@@ -55,6 +58,7 @@ impl Call {
         let mut request = Request::new(message);
         request.extensions_mut().insert(self.access);
         request.extensions_mut().insert(self.connection.clone());
+        request.extensions_mut().insert(self.account.clone());
         request
     }
 

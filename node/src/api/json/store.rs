@@ -32,7 +32,7 @@ use super::{
     failure::{Failure, Kind},
     transactions::AnyBytes,
 };
-use crate::setup::guard::Access;
+use crate::{fairness::ReadKind, setup::guard::Access};
 
 const KEYS: &str = "/v1/kv/";
 const MAX_TXN_JSON_BYTES: usize = 4 << 20;
@@ -276,7 +276,7 @@ pub async fn watch(
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
     require_revisions(&call)?;
-    let outcomes = call.service.outcomes.clone();
+    let outcomes = call.service.outcomes.for_client(&call.account, ReadKind::Stream);
     let (from, after_revision) = match last_event_id(&headers) {
         Some(id) => resume_after(id).ok_or_else(unknown_event_id)?,
         None => (watch.from.unwrap_or(outcomes.executed.get().next().0).max(1), 0),

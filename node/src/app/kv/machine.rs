@@ -21,6 +21,8 @@ const READ_BYTES_PER_BLOCK: usize = 32 << 20;
 /// What version 2 counts towards that for each key and listing, besides what they find.
 const LOOK_UP_BYTES: usize = 256;
 const LISTING_BYTES: usize = 32 << 10;
+/// What an estimate counts for a listing. No outcome depends on it.
+const SEEK_BYTES: usize = 4 << 10;
 /// An outcome has at most 1 MiB.
 const ANSWER_BYTES: usize = 1000 << 10;
 const EXPIRIES_PER_BLOCK: usize = 4096;
@@ -186,6 +188,28 @@ impl Machine {
         (answer.ok, answer.results) = (ok, results);
         (answer.height, answer.revision) = (self.height, self.revision.unwrap_or(FIRST_REVISION));
         answer.encode().into()
+    }
+
+    /// What `txn` would read in the present state. It counts both branches, since either may be taken
+    /// by the time that it is executed.
+    pub fn estimate_reads(&self, txn: &Txn) -> Result<usize> {
+        let mut bytes = 0;
+        for condition in &txn.conditions {
+            bytes += LOOK_UP_BYTES + page_bytes(&look_up(&self.table, condition.key())?);
+        }
+        let mut answer_bytes = 0;
+        for operation in txn.then.iter().chain(&txn.otherwise) {
+            let page = read(&self.table, operation)?;
+            bytes += page_bytes(&page) + LOOK_UP_BYTES * page.entries.len().max(1);
+            if matches!(operation, Operation::List(..)) {
+                bytes += SEEK_BYTES;
+            }
+            answer_bytes += page_bytes(&page);
+            if answer_bytes > 2 * ANSWER_BYTES {
+                break;
+            }
+        }
+        Ok(bytes)
     }
 
     /// A query is a bare key, or a request of version 2 that does one `get` or `list`.

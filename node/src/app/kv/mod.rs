@@ -21,7 +21,10 @@ use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use rocksdb::WriteBatch;
 use suprabft_chain::{Durability, GenesisDigest, Parameters};
-use suprabft_client::{Block, Outcome};
+use suprabft_client::{
+    Block, Outcome,
+    kv::{Command, Request},
+};
 use suprabft_crypto::codec::Codec;
 use suprabft_storage::{BlobCollection, Database, Result};
 
@@ -119,6 +122,14 @@ impl KvStore {
     }
 }
 
+/// The request in a transaction, unless it is a bare put, which reads nothing.
+pub fn reading_request(transaction: &Bytes) -> Option<Request> {
+    match Request::from_transaction(transaction)?.ok()? {
+        Request::Plain(Command::Put(..)) | Request::Single(Command::Put(..), None) => None,
+        request => Some(request),
+    }
+}
+
 fn load(database: &Arc<Database>) -> Result<Machine> {
     let height = database.get(HEIGHT)?.unwrap_or_default();
     Ok(Machine::new(Table::open(database.clone())?, height, database.get(REVISION)?))
@@ -130,6 +141,12 @@ impl Application for KvStore {
             Some(Err(malformed)) => Err(malformed),
             Some(Ok(_)) | None => Ok(()),
         }
+    }
+
+    /// If storage fails, execution will meet that too, and stop the replica.
+    fn estimate_reads(&self, transaction: &Bytes) -> usize {
+        let Some(request) = reading_request(transaction) else { return 0 };
+        self.machine.read().estimate_reads(&request.into_txn()).unwrap_or(0)
     }
 
     fn execute(&self, block: &Block) -> std::result::Result<Vec<Outcome>, Fault> {

@@ -1,0 +1,245 @@
+//! Taking transactions from a stream, and answering with receipts.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt, future::BoxFuture, stream::FuturesOrdered};
+use suprabft_chain::MAX_BATCH_TRANSACTIONS;
+use suprabft_proto::{
+    EARLIEST_HEIGHT, SubmitStreamRequest, SubmitStreamResponse,
+    submit_stream_response::{Accepted, Answer, Refused},
+};
+use tokio::{
+    sync::{mpsc, oneshot},
+    task::JoinSet,
+};
+use tonic::{Code, Status, Streaming};
+
+use super::{
+    receipts::{by_block, receipts},
+    request::too_large,
+    slices::Message,
+    submit::{Submitter, located_by, untimely},
+};
+use crate::{
+    app::Estimate,
+    chain::Reader,
+    error::Unavailable,
+    fairness::{Account, ReadKind},
+    pipeline::{
+        intake::{Await, Located, Notice, Offer, Waiter},
+        screener::Screened,
+    },
+};
+
+/// A stream is not read while this many of its transactions are unanswered.
+const MAX_UNANSWERED: u64 = 32_768;
+
+pub fn serve(
+    submitter: Submitter,
+    account: Arc<Account>,
+    requests: Streaming<SubmitStreamRequest>,
+) -> impl Stream<Item = Result<SubmitStreamResponse, Status>> {
+    let mut call = Call::new(submitter, account, requests);
+    async_stream::try_stream! {
+        while !call.is_done() {
+            for answer in call.step().await? {
+                yield SubmitStreamResponse { answer: Some(answer) };
+            }
+        }
+        if call.was_untimely {
+            Err(untimely(call.received))?;
+        }
+    }
+}
+
+/// What a stream's first message asks for, which holds for all the rest.
+#[derive(Clone, Copy)]
+struct Mode {
+    no_wait: bool,
+    prove: bool,
+}
+
+/// One call of `SubmitStream`.
+struct Call {
+    submitter: Submitter,
+    account: Arc<Account>,
+    reader: Reader,
+    requests: Streaming<SubmitStreamRequest>,
+    client_has_finished: bool,
+    /// The next message was refused for its age. The call ends so, once the others are answered.
+    was_untimely: bool,
+    mode: Option<Mode>,
+    received: u64,
+    answered: u64,
+    waiter: Waiter,
+    delivered: mpsc::UnboundedReceiver<Notice>,
+    /// What is left of the last message.
+    rest: Option<Message>,
+    /// One slice at a time waits at the throttle, and then for room in the pool. These are tasks, so
+    /// that a client that stops reading cannot sit on a turn or on room that it was granted.
+    throttling: JoinSet<Result<(Vec<Bytes>, Message), Unavailable>>,
+    admitting: JoinSet<()>,
+    /// Each gives the numbers of one message's transactions, once those are synced.
+    syncing: FuturesOrdered<BoxFuture<'static, Result<Vec<u64>, Unavailable>>>,
+}
+
+impl Call {
+    fn new(
+        submitter: Submitter,
+        account: Arc<Account>,
+        requests: Streaming<SubmitStreamRequest>,
+    ) -> Self {
+        let (waiter, delivered) = mpsc::unbounded_channel();
+        Self {
+            reader: submitter.reader.for_client(&account, ReadKind::Lookup),
+            submitter,
+            account,
+            requests,
+            client_has_finished: false,
+            was_untimely: false,
+            mode: None,
+            received: 0,
+            answered: 0,
+            waiter: Arc::new(waiter),
+            delivered,
+            rest: None,
+            throttling: JoinSet::new(),
+            admitting: JoinSet::new(),
+            syncing: FuturesOrdered::new(),
+        }
+    }
+
+    fn reads_on(&self) -> bool {
+        !self.client_has_finished && !self.was_untimely
+    }
+
+    fn is_done(&self) -> bool {
+        !self.reads_on() && self.answered == self.received
+    }
+
+    fn has_room(&self) -> bool {
+        let is_busy = !self.throttling.is_empty() || !self.admitting.is_empty();
+        !is_busy && self.received - self.answered < MAX_UNANSWERED
+    }
+
+    async fn step(&mut self) -> Result<Vec<Answer>, Status> {
+        if self.has_room()
+            && let Some(message) = self.rest.take()
+        {
+            self.throttle(message);
+        }
+        let wants_message = self.has_room() && self.reads_on();
+        tokio::select! {
+            biased;
+            Some(notice) = self.delivered.recv() => self.confirm(located_by(notice)?).await,
+            Some(synced) = self.syncing.next() => {
+                let numbers = synced?;
+                self.answered += numbers.len() as u64;
+                Ok(vec![Answer::Accepted(Accepted { numbers })])
+            }
+            Some(_) = self.admitting.join_next() => Ok(Vec::new()),
+            Some(throttled) = self.throttling.join_next() => {
+                let (slice, rest) = throttled.map_err(|_| Unavailable::Stopping)??;
+                self.take(slice, rest).await
+            }
+            request = self.requests.message(), if wants_message => {
+                match request {
+                    Ok(Some(request)) => self.receive(request).map(|()| Vec::new()),
+                    Ok(None) => {
+                        self.client_has_finished = true;
+                        Ok(Vec::new())
+                    }
+                    Err(status) if status.code() == Code::OutOfRange => Err(too_large()),
+                    Err(status) => Err(status),
+                }
+            }
+        }
+    }
+
+    fn receive(&mut self, request: SubmitStreamRequest) -> Result<(), Status> {
+        let SubmitStreamRequest { transactions, no_wait, prove, sending } = request;
+        if transactions.len() > MAX_BATCH_TRANSACTIONS {
+            let rule = format!("a message holds at most {MAX_BATCH_TRANSACTIONS} transactions");
+            return Err(Status::invalid_argument(rule));
+        }
+        self.submitter.reader.require_state()?;
+        self.mode.get_or_insert(Mode { no_wait, prove });
+        let may_read = self.submitter.screener.application.may_read(&transactions);
+        self.rest = Some(Message { transactions: transactions.into(), sending, may_read });
+        Ok(())
+    }
+
+    fn throttle(&mut self, mut message: Message) {
+        let (calls, account) = (self.submitter.screener.application.clone(), self.account.clone());
+        let throttle = self.submitter.throttle.clone();
+        self.throttling.spawn(async move {
+            let (tariff, may_read) = (throttle.tariff(), message.may_read);
+            let cut = move |estimate: Estimate| (message.cut_slice(tariff, estimate), message);
+            let ((slice, cost), rest) = calls.with_estimate(may_read, cut).await?;
+            throttle.pass(&account, cost).await;
+            Ok((slice, rest))
+        });
+    }
+
+    async fn take(&mut self, slice: Vec<Bytes>, rest: Message) -> Result<Vec<Answer>, Status> {
+        let count = slice.len() as u64;
+        let Screened { committed, refused, offers, is_untimely } =
+            self.submitter.screen(self.received, slice, rest.sending).await?;
+        if is_untimely {
+            self.was_untimely = true;
+            return Ok(Vec::new());
+        }
+        self.received += count;
+        self.rest = (!rest.transactions.is_empty()).then_some(rest);
+        if !offers.is_empty() {
+            let wait = if self.mode.is_some_and(|mode| mode.no_wait) {
+                self.await_sync(&offers)
+            } else {
+                Await::Commit(self.waiter.clone())
+            };
+            let (intake, application) =
+                (self.submitter.intake.clone(), self.submitter.application.clone());
+            self.admitting.spawn(async move {
+                application.catch_up().await;
+                intake.admit(offers, wait).await;
+            });
+        }
+        let mut answers = Vec::new();
+        for (number, reason) in refused {
+            self.answered += 1;
+            answers.push(Answer::Refused(Refused { number, reason, pruned: false }));
+        }
+        answers.extend(self.confirm(committed).await?);
+        Ok(answers)
+    }
+
+    fn await_sync(&mut self, offers: &[Offer]) -> Await {
+        let numbers = offers.iter().map(|offer| offer.number).collect();
+        let (on_sync, synced) = oneshot::channel();
+        self.syncing.push_back(Box::pin(async {
+            synced.await.map_err(|_| Unavailable::Stopping)?;
+            Ok(numbers)
+        }));
+        Await::Sync(on_sync)
+    }
+
+    async fn confirm(&mut self, located: Vec<Located>) -> Result<Vec<Answer>, Status> {
+        self.answered += located.len() as u64;
+        let prove = self.mode.is_some_and(|mode| mode.prove);
+        let mut answers = Vec::new();
+        for group in by_block(located) {
+            match receipts(&self.reader, &group, prove).await {
+                Ok((_, committed)) => answers.push(Answer::Committed(committed)),
+                Err(pruned) if pruned.metadata().contains_key(EARLIEST_HEIGHT) => {
+                    for Located { number, .. } in group {
+                        let reason = pruned.message().to_owned();
+                        answers.push(Answer::Refused(Refused { number, reason, pruned: true }));
+                    }
+                }
+                Err(other) => return Err(other),
+            }
+        }
+        Ok(answers)
+    }
+}

@@ -1,0 +1,51 @@
+//! What one client connection has asked of the replica.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use parking_lot::Mutex;
+use suprabft_chain::Height;
+
+use super::{
+    contention::{Source, Volume},
+    meter::{Lanes, Meter, ReadKind, Readers},
+};
+
+pub struct Account {
+    pub(super) source: Source,
+    pub(super) submitted: Mutex<Volume>,
+    /// Only one of its calls waits at the throttle, so that connections take turns there.
+    pub(super) throttle_turn: tokio::sync::Mutex<()>,
+    lanes: Lanes,
+    last_submission: AtomicU64,
+}
+
+impl Default for Account {
+    fn default() -> Self {
+        static NEXT_NUMBER: AtomicU64 = AtomicU64::new(0);
+        Self {
+            source: Source::Connection(NEXT_NUMBER.fetch_add(1, Relaxed)),
+            submitted: Mutex::default(),
+            throttle_turn: tokio::sync::Mutex::default(),
+            lanes: Lanes::default(),
+            last_submission: AtomicU64::default(),
+        }
+    }
+}
+
+impl Account {
+    pub fn meter(&self, readers: &Arc<Readers>, kind: ReadKind) -> Meter {
+        Meter::new(readers.clone(), &self.lanes, kind)
+    }
+
+    /// The height at which its last single call was delivered, or could first have been.
+    pub fn last_submission(&self) -> Height {
+        Height(self.last_submission.load(Relaxed))
+    }
+
+    pub fn note_submission(&self, height: Height) {
+        self.last_submission.fetch_max(height.0, Relaxed);
+    }
+}
