@@ -18,12 +18,8 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use suprabft_client::{Verdict, Wait, kv::Command};
 use suprabft_proto::{SubmitRequest, chain_client::ChainClient};
-use suprabft_testbed::{Plan, Scratch};
-use tokio::{
-    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
-    net::TcpStream,
-    process, time,
-};
+use suprabft_testbed::{Plan, Scratch, web::KeepAlive};
+use tokio::{process, time};
 
 const NODES: usize = 4;
 const CONNECTIONS: usize = 64;
@@ -117,20 +113,11 @@ async fn call_by_grpc(cluster: &Scratch, node: usize) -> Result<u64> {
 }
 
 async fn call_by_json(cluster: &Scratch, node: usize) -> Result<u64> {
-    let mut socket =
-        BufReader::new(TcpStream::connect(("127.0.0.1", cluster.member(node)?.port)).await?);
-    let head = format!(
-        "POST /v1/transactions HTTP/1.1\r\nHost: localhost\r\nContent-Length: {BYTES}\r\n\r\n"
-    );
+    let mut connection = KeepAlive::connect(cluster.member(node)?.port).await?;
     repeat(async || {
-        socket.write_all(&[head.as_bytes(), &fresh()].concat()).await?;
-        let mut answer = String::new();
-        while !answer.ends_with("\r\n\r\n") {
-            ensure!(socket.read_line(&mut answer).await? > 0, "the replica has hung up");
-        }
-        ensure!(answer.starts_with("HTTP/1.1 200"), "{answer}");
-        let length = answer.lines().find_map(|line| line.strip_prefix("content-length: "));
-        Ok(socket.read_exact(&mut vec![0; length.unwrap_or("0").parse()?]).await.map(drop)?)
+        let status = connection.call("POST", "/v1/transactions", &fresh()).await?;
+        ensure!(status == 200, "it answered {status}");
+        Ok(())
     })
     .await
 }

@@ -1,10 +1,10 @@
-//! Just enough HTTP to read a local replica's metrics and checks.
+//! Just enough HTTP to read a local replica's metrics and checks, and to load its JSON port.
 
 use std::{net::SocketAddr, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::TcpStream,
 };
 
@@ -35,4 +35,31 @@ pub async fn metric(address: SocketAddr, name: &str) -> Result<f64> {
     let (_, text) = get(address, "/metrics").await?;
     let samples = text.lines().filter(|line| line.starts_with(name));
     Ok(samples.filter_map(|line| line.rsplit_once(' ')?.1.parse::<f64>().ok()).sum())
+}
+
+/// One HTTP/1.1 connection to a port on loopback, for many calls.
+pub struct KeepAlive(BufReader<TcpStream>);
+
+impl KeepAlive {
+    pub async fn connect(port: u16) -> Result<Self> {
+        Ok(Self(BufReader::new(TcpStream::connect(("127.0.0.1", port)).await?)))
+    }
+
+    /// Returns the status code, and discards the answer.
+    pub async fn call(&mut self, method: &str, path: &str, body: &[u8]) -> Result<u16> {
+        let length = body.len();
+        let request = format!(
+            "{method} {path} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {length}\r\n\r\n"
+        );
+        self.0.write_all(&[request.as_bytes(), body].concat()).await?;
+        let mut head = String::new();
+        while !head.ends_with("\r\n\r\n") {
+            ensure!(self.0.read_line(&mut head).await? > 0, "the replica has hung up");
+        }
+        let length = head.lines().find_map(|line| line.strip_prefix("content-length: "));
+        self.0
+            .read_exact(&mut vec![0; length.context("the answer has no length")?.parse()?])
+            .await?;
+        Ok(head.split(' ').nth(1).unwrap_or_default().parse()?)
+    }
 }
