@@ -9,6 +9,7 @@ The field numbers are those of CometBFT 0.38's `proto/tendermint/abci/types.prot
 application would generate its messages from that file.
 """
 
+import os
 import re
 import sys
 from collections import defaultdict
@@ -134,6 +135,8 @@ def serve(socket: Path) -> None:
 
     if socket.is_socket():
         socket.unlink()
+    # ABCI has no authentication, so only this user may connect.
+    os.umask(0o077)
     # A replica has four connections open at once.
     server = ThreadingUnixStreamServer(str(socket), Connection)
     server.daemon_threads = True
