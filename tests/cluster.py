@@ -33,6 +33,13 @@ class Cluster:
     def endpoints(self) -> list[str]:
         return [node["endpoint"] for node in self.run("cluster", "status")["nodes"]]
 
+    def configure(self, node: int, settings: str) -> None:
+        """Restarts one replica with more settings."""
+        config = self.folder / f"node-{node}" / "config.toml"
+        self.run("cluster", "kill", str(node))
+        config.write_text(f"{settings}\n{config.read_text()}")
+        self.run("cluster", "start", str(node))
+
     def genesis(self) -> suprabft.Genesis:
         return suprabft.Genesis.read(self.folder / "genesis.toml")
 

@@ -1,5 +1,6 @@
 """What the tests that need more than Rust share. A test's parameters override the first two."""
 
+import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -25,6 +26,17 @@ def cluster(tmp_path: Path, protocol: str, flags: str) -> Iterator[Cluster]:
     cluster.run(*up, *flags.split())
     yield cluster
     cluster.run("cluster", "down")
+
+
+@pytest.fixture
+def certificate(tmp_path_factory: pytest.TempPathFactory) -> Path:
+    """A self-signed one for 127.0.0.1."""
+    folder = tmp_path_factory.mktemp("tls")
+    subject = ["-subj", "/CN=replica", "-addext", "subjectAltName=IP:127.0.0.1"]
+    files = ["-keyout", "tls.key", "-out", "tls.crt"]
+    openssl = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", *subject, *files]
+    subprocess.run(openssl, cwd=folder, check=True, capture_output=True)
+    return folder / "tls.crt"
 
 
 @pytest.fixture

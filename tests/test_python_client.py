@@ -4,7 +4,6 @@ import itertools
 import json
 import re
 import shutil
-import socket
 import subprocess
 import sys
 import threading
@@ -15,7 +14,7 @@ import grpc
 import pytest
 import suprabft
 from cluster import LIMIT, Cluster
-from impostor import serve
+from impostor import serve, stopped
 from suprabft import Receipt
 from suprabft.kv import Condition, Operation
 
@@ -161,11 +160,9 @@ def test_a_replica_that_never_answers_holds_no_call_once_the_others_agree(cluste
 
 
 def test_each_error_says_whether_anything_may_have_been_taken(cluster: Cluster) -> None:
-    with socket.socket() as unused:
-        unused.bind(("127.0.0.1", 0))
-        nowhere = suprabft.Client(f"127.0.0.1:{unused.getsockname()[1]}", timeout=0.5)
-        with nowhere, pytest.raises(suprabft.Unreachable):
-            nowhere.submit("x")
+    with stopped() as nowhere, suprabft.Client(nowhere, timeout=0.5) as client:
+        with pytest.raises(suprabft.Unreachable):
+            client.submit("x")
     alone = suprabft.Client(cluster.node("endpoint"), cluster.genesis())
     with alone, pytest.raises(suprabft.Setup, match="nothing was sent"):
         alone.kv.put("k", "v")

@@ -1,6 +1,5 @@
 """How a stream of the Python package fails."""
 
-import socket
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -9,7 +8,7 @@ import grpc
 import pytest
 import suprabft
 from cluster import LIMIT
-from impostor import serve
+from impostor import serve, stopped
 from suprabft.v1 import chain_pb2 as pb
 
 
@@ -31,10 +30,8 @@ def commit_all(method: str, request: bytes, context: grpc.ServicerContext) -> li
 
 
 def test_a_stream_that_reaches_nobody_is_unreachable() -> None:
-    with socket.socket() as unused:
-        unused.bind(("127.0.0.1", 0))
-        client = suprabft.Client(f"127.0.0.1:{unused.getsockname()[1]}", timeout=0.5)
-        with client, pytest.raises(suprabft.Unreachable):
+    with stopped() as nowhere, suprabft.Client(nowhere, timeout=0.5) as client:
+        with pytest.raises(suprabft.Unreachable):
             next(client.submit_stream(["x"]))
 
 
@@ -82,3 +79,64 @@ def test_what_is_no_transaction_is_an_error_after_the_answers_before_it(wrong: A
             next(answers)
         with pytest.raises(TypeError, match="use submit for one"):
             client.submit_stream("one transaction")
+
+
+def test_a_chunk_that_a_replica_has_begun_to_answer_is_never_refused() -> None:
+    def answers(method: str, request: bytes, context: grpc.ServicerContext) -> Iterator[bytes]:
+        yield from commit_all(method, request, context)
+        context.abort(grpc.StatusCode.UNAUTHENTICATED, "the token was withdrawn")
+
+    with serve(answers) as replica, suprabft.Client(replica, timeout=LIMIT) as client:
+        with pytest.raises(suprabft.TimedOut, match="withdrawn"):
+            next(client.submit_stream(["x"]))
+
+
+def test_a_stream_that_has_failed_sends_nothing_more() -> None:
+    """The second chunk is kept from the replica until the first has been refused."""
+    first_has_come, second_waits, has_failed = (threading.Event() for _ in range(3))
+    sent: list[bytes] = []
+
+    def transactions() -> Iterator[str]:
+        yield "first"
+        first_has_come.wait(LIMIT)
+        yield "second"
+
+    def slow_to_connect(method: str, request: bytes, context: grpc.ServicerContext) -> list[bytes]:
+        if first_has_come.is_set():
+            second_waits.set()
+            has_failed.wait(LIMIT)
+        context.abort(grpc.StatusCode.UNAVAILABLE, "no connection")
+
+    def refuses(method: str, request: bytes, context: grpc.ServicerContext) -> list[bytes]:
+        sent.extend(pb.SubmitStreamRequest.FromString(request).transactions)
+        first_has_come.set()
+        second_waits.wait(LIMIT)
+        context.abort(grpc.StatusCode.PERMISSION_DENIED, "this token is read-only")
+
+    before = set(threading.enumerate())
+    with serve(slow_to_connect, ["GetTransactionProof"]) as slow, serve(refuses) as strict:
+        with suprabft.Client([slow, strict], timeout=LIMIT) as client:
+            with pytest.raises(suprabft.Refused):
+                next(client.submit_stream(transactions()))
+            has_failed.set()
+            for thread in set(threading.enumerate()) - before:
+                if thread.name == "suprabft":
+                    thread.join(LIMIT)
+    assert sent == [b"first"]
+
+
+def test_an_input_that_exits_ends_the_stream() -> None:
+    def transactions() -> Iterator[str]:
+        yield "first"
+        raise SystemExit
+
+    ended = threading.Event()
+
+    def consume(client: suprabft.Client) -> None:
+        with pytest.raises(SystemExit):
+            list(client.submit_stream(transactions()))
+        ended.set()
+
+    with serve(commit_all) as replica, suprabft.Client(replica, timeout=LIMIT) as client:
+        threading.Thread(target=consume, args=[client], daemon=True).start()
+        assert ended.wait(LIMIT / 3)

@@ -1,12 +1,14 @@
 """Checking that a block is the one that committed, with nothing left out."""
 
+import time
 from collections.abc import Sequence
 
 from suprabft import _merkle
-from suprabft._errors import Pruned, TimedOut, require
+from suprabft._agreement import Poll, agree
+from suprabft._errors import Pruned, Refused, TimedOut, require
 from suprabft._layout import decode, listed, sha256, tagged, u32
 from suprabft._replica import Failure, Replica
-from suprabft._trust import Poll, Trust, layout_of
+from suprabft._trust import Trust, layout_of
 from suprabft._values import BatchHeader, CommitProof, Header, payload_digest
 from suprabft._window import Windows
 from suprabft.v1 import chain_pb2 as pb
@@ -16,10 +18,13 @@ HIDDEN = "it left out a transaction that is no repeat"
 IDS_PER_CALL = 16_384
 
 
-def check_block(trust: Trust, replica: Replica, block: pb.BlockPart) -> None:
-    """`block` has all its parts joined."""
-    header = check_header(trust, replica, block)
-    windows = trust.epoch(replica, header.epoch).windows_at(header)
+def check_block(
+    trust: Trust, replica: Replica, header: Header, block: pb.BlockPart, deadline: float
+) -> None:
+    """`block` has all its parts joined, and `header` is from `check_header`."""
+    # The time that the client takes to hash a large block is not held against the replica.
+    time_left = deadline - time.monotonic()
+    windows = trust.epochs[header.epoch].windows_at(header)
     batches = [decode(layout, BatchHeader.read) for layout in block.batches]
     root = _merkle.root([batch.digest for batch in batches])
     require(payload_digest(len(batches), root) == header.payload, MISMATCH)
@@ -27,20 +32,22 @@ def check_block(trust: Trust, replica: Replica, block: pb.BlockPart) -> None:
     if not from_earlier_blocks:
         return
     if not windows.forgets:
+        deadline = time.monotonic() + time_left
         try:
-            return check_repeats(trust, replica, from_earlier_blocks, header.height)
+            return check_repeats(trust, replica, from_earlier_blocks, header.height, deadline)
         except Failure as failure:
             if not isinstance(failure.denial, Pruned):
                 raise
     check_delivery(trust, header, [repeat.position for repeat in block.repeats])
 
 
-def check_header(trust: Trust, replica: Replica, block: pb.BlockPart) -> Header:
+def check_header(trust: Trust, replica: Replica, block: pb.BlockPart, deadline: float) -> Header:
+    """`block` is the first part."""
     said = block.header
     header = trust.epochs[0].root
     if said.height > 0:
         proof = decode(layout_of(block.proof), CommitProof.read)
-        trust.epoch_of(replica, proof.header).check_commit(proof)
+        trust.epoch_of(replica, proof.header, deadline).check_commit(proof)
         header = proof.header
     fields = ("height", "epoch", "round", "digest", "parent", "time")
     is_same = all(getattr(said, name) == getattr(header, name) for name in fields)
@@ -80,16 +87,18 @@ def check_batches(block: pb.BlockPart, batches: list[BatchHeader], windows: Wind
     return from_earlier_blocks
 
 
-def check_repeats(trust: Trust, replica: Replica, ids: Sequence[bytes], height: int) -> None:
+def check_repeats(
+    trust: Trust, replica: Replica, ids: Sequence[bytes], height: int, deadline: float
+) -> None:
     """Each must have a receipt below `height`."""
     for start in range(0, len(ids), IDS_PER_CALL):
         unproved = dict(enumerate(ids[start : start + IDS_PER_CALL]))
         request = pb.GetReceiptsRequest(ids=unproved.values(), prove=True)
         answer = pb.SubmitStreamResponse.Committed
-        for earlier in replica.stream("GetReceipts", request, answer, trust.replicas.timeout):
+        for earlier in replica.stream("GetReceipts", request, answer, deadline):
             proved = [unproved.pop(number, b"") for number in earlier.numbers]
             require(bool(proved) and all(proved) and earlier.height < height, HIDDEN)
-            trust.check_receipts(replica, proved, earlier)
+            trust.check_receipts(replica, proved, earlier, deadline)
         require(not unproved, HIDDEN)
 
 
@@ -101,11 +110,11 @@ def check_delivery(trust: Trust, header: Header, skipped: list[int]) -> None:
 
     request = pb.GetDeliveryRequest(height=header.height)
     try:
-        agreed = trust.agree(Poll("GetDelivery", request, pb.GetDeliveryResponse, "delivery", read))
-    except (Pruned, TimedOut):
-        reason = (
-            f"block {header.height} leaves out a repeat that validators with a third of the "
-            "weight did not confirm; give the client the endpoints of more of them"
+        agreed = agree(
+            trust, Poll("GetDelivery", request, pb.GetDeliveryResponse, "delivery", read)
         )
-        raise Failure(reason, Pruned(reason)) from None
+    except (Pruned, Refused, TimedOut) as error:
+        reason = f"block {header.height} leaves out a repeat that could not be confirmed: {error}"
+        denial = Refused(reason) if isinstance(error, Refused) else Pruned(reason)
+        raise Failure(reason, denial) from None
     require(agreed == sha256(tagged("delivery", listed(map(u32, skipped)))), HIDDEN)

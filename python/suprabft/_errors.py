@@ -1,5 +1,7 @@
 """What can go wrong for a client."""
 
+MAX_QUOTED_CHARACTERS = 1000
+
 
 class Error(Exception):
     """After `TimedOut` or `Lied`, what was submitted may still take effect."""
@@ -19,6 +21,9 @@ class NotFound(Error):
 
 class Unreachable(Error):
     """No replica could be reached, so nothing was sent."""
+
+    def __str__(self) -> str:
+        return f"nothing was sent, since {super().__str__()}"
 
 
 class TimedOut(Error):
@@ -56,3 +61,9 @@ def require(holds: bool, otherwise: str) -> None:
 def printable(text: str) -> str:
     """A replica may be hostile, and its words end up in terminals."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def excerpt(text: str) -> str:
+    """As `printable`, for text that a file or a replica may have made very long."""
+    is_cut = len(text) > MAX_QUOTED_CHARACTERS
+    return printable(text[:MAX_QUOTED_CHARACTERS]) + ("..." if is_cut else "")

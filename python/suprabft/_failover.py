@@ -3,48 +3,61 @@
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 
-from suprabft._errors import Error, InvalidProof, Lied, Pruned, TimedOut, Unreachable
-from suprabft._replica import Failure, Replica, wall_clock
+from suprabft._errors import (
+    Error,
+    InvalidProof,
+    Lied,
+    Pruned,
+    Refused,
+    TimedOut,
+    Unreachable,
+    excerpt,
+)
+from suprabft._replica import Failure, Replica
+from suprabft._submission import Submission
+from suprabft._threads import in_background
 from suprabft.v1 import chain_pb2 as pb
 
 T = TypeVar("T")
+Failures = dict[Replica, Failure]
 # How long one replica gets while others have yet to be tried. It doubles with each pass.
 FIRST_PATIENCE = 2.0
 PAUSE = 0.1
+# How long the replicas have to say what is wrong, once a call has failed.
+DIAGNOSIS_TIME = 0.5
 LOG = logging.getLogger("suprabft")
 
 
-@dataclass
-class Submission:
-    """What the attempts so far may have done with a transaction."""
-
-    first_sent: int | None = None
-    """When any replica can first have taken it, which a replay window needs to know."""
-    takers: frozenset[Replica] = frozenset()
-    """Those that were sent it and have not said no."""
-
-    def attempt(self, replica: Replica, seconds: float, send: Callable[[pb.Sending], T]) -> T:
-        replica.require_connection(seconds)
-        sent_before, takers_before = self.first_sent, self.takers
-        self.first_sent = sent_before or wall_clock()
-        self.takers |= {replica}
-        try:
-            return send(replica.sending(self.first_sent, sent_before is not None))
-        except Failure as failure:
-            if not failure.may_be_taken:
-                self.first_sent, self.takers = sent_before, takers_before
-            raise
-
-
-def verdict(denials: list[Error], objections: int, takers: int) -> Error:
-    """How a call ends that the replicas deny. What most object to, a silent one will refuse too."""
-    denial = next((it for it in denials if isinstance(it, Pruned)), denials[0])
-    if isinstance(denial, Pruned) or takers == 0 or objections > takers:
+def verdict(failures: list[Failure], takers: frozenset[Replica]) -> Error | None:
+    """How a call ends if, in one pass, more replicas have denied it than were busy."""
+    denials = [it.denial for it in failures if it.denial is not None]
+    busy = sum(it.denial is None and not it.is_unreachable for it in failures)
+    if len(denials) <= busy:
+        return None
+    for denial in denials:
+        if isinstance(denial, Pruned):
+            return denial
+    denial = denials[0]
+    rejections = [it for it in failures if it.is_rejection]
+    if rejections and denial is rejections[0].denial:
+        denial = Refused("; ".join(it.reason for it in rejections))
+    # What most object to, a silent replica will refuse too. A liar need not.
+    is_outvoted = sum(it.is_objection for it in failures) > len(takers)
+    if not takers or (is_outvoted and all(taker.lie is None for taker in takers)):
         return denial
     return TimedOut(f"a replica may have taken it; then it was refused: {denial}")
+
+
+def problem_of(replica: Replica, deadline: float) -> str:
+    """Empty if it has none, or does not say."""
+    with suppress(Failure):
+        status = replica.call("GetStatus", pb.GetStatusRequest(), pb.GetStatusResponse, deadline)
+        return excerpt(status.problem)
+    return ""
 
 
 class Replicas:
@@ -61,10 +74,11 @@ class Replicas:
             raise Lied(f"{in_turn[0].lie}; check that the genesis file is this chain's")
         return honest
 
-    def mark_as_liar(self, replica: Replica, why: InvalidProof) -> None:
+    def mark_as_liar(self, replica: Replica, why: InvalidProof) -> Failure:
         if replica.lie is None:
             replica.lie = f"the replica at {replica.endpoint} gave a false answer: {why}"
             LOG.warning("%s", replica.lie)
+        return Failure(f"it gave a false answer: {why}")
 
     def move_on(self) -> None:
         self._preferred = (self._preferred + 1) % len(self.all)
@@ -72,39 +86,63 @@ class Replicas:
     def try_each(
         self, call: Callable[[Replica, float], T], submission: Submission | None = None
     ) -> T:
-        """`call` gets a replica and its seconds. A lie is an `InvalidProof`."""
+        """`call` gets a replica and its deadline. A lie is an `InvalidProof`."""
+        submission = submission or Submission()
         deadline = time.monotonic() + self.timeout
         patience = min(FIRST_PATIENCE, self.timeout / len(self.all))
-        was_reached = False
-        reason = "no replica has answered"
+        if len(self.all) == 1:
+            patience = self.timeout
+        latest: Failures = {}
         while time.monotonic() < deadline:
-            denials: list[Error] = []
-            busy = objections = 0
+            this_pass = []
             for replica in self.honest():
-                left = deadline - time.monotonic()
+                if time.monotonic() >= deadline:
+                    raise self._give_up(latest, submission)
+                turn_ends = min(deadline, time.monotonic() + patience)
                 try:
-                    if left <= 0:
-                        raise Failure(reason, is_unreachable=not was_reached)
-                    answer = call(replica, left if len(self.all) == 1 else min(left, patience))
+                    replica.require_connection(turn_ends)
+                    answer = call(replica, turn_ends)
                     self._preferred = self.all.index(replica)
                     return answer
                 except InvalidProof as why:
-                    self.mark_as_liar(replica, why)
-                    was_reached = True
+                    latest[replica] = self.mark_as_liar(replica, why)
                 except Failure as failure:
-                    if not (failure.is_unreachable and was_reached):
-                        reason = failure.reason
-                    was_reached |= not failure.is_unreachable
-                    if failure.denial is not None:
-                        denials.append(failure.denial)
-                        objections += failure.is_objection
-                    elif not failure.is_unreachable:
-                        busy += 1
+                    this_pass.append(failure)
+                    # An attempt that the deadline cuts short says less than an earlier answer.
+                    has_answered = replica in latest and not latest[replica].is_unreachable
+                    if not has_answered or time.monotonic() < deadline:
+                        latest[replica] = failure
             self.honest()
-            if len(denials) > busy:
-                raise verdict(denials, objections, len(submission.takers) if submission else 0)
-            patience *= 2
+            if error := verdict(this_pass, submission.takers):
+                raise error
+            patience = min(2 * patience, self.timeout)
             time.sleep(PAUSE)
-        if not was_reached and (submission is None or submission.first_sent is None):
-            raise Unreachable(f"no replica could be reached: {reason}")
-        raise TimedOut(f"no answer within {self.timeout:g} s: {reason}")
+        raise self._give_up(latest, submission)
+
+    def _give_up(self, failures: Failures, submission: Submission) -> Error:
+        if not submission.may_be_taken():
+            if any(failure.is_rejection for failure in failures.values()):
+                return Refused(self.explain(failures))
+            if all(failure.is_unreachable for failure in failures.values()):
+                reasons = "; ".join(f"{it.endpoint}: {why.reason}" for it, why in failures.items())
+                return Unreachable(
+                    f"no replica could be reached ({reasons}); check that the cluster is up, "
+                    "and that each endpoint is a replica's client port"
+                )
+        return TimedOut(f"no answer within {self.timeout:g} s: {self.explain(failures)}")
+
+    def explain(self, failures: Failures) -> str:
+        """Says what is wrong with each replica: the problem in its status, or else its failure."""
+        deadline = time.monotonic() + DIAGNOSIS_TIME
+        honest = [replica for replica in self.all if replica.lie is None]
+        problems = {it: in_background(partial(problem_of, it, deadline)) for it in honest}
+        reasons = []
+        for replica in self.all:
+            failure = failures.get(replica)
+            if failure is not None and failure.is_rejection:
+                reasons.append(failure.reason)
+            elif replica in problems and (problem := problems[replica].result()):
+                reasons.append(f"{replica.endpoint}: {problem}")
+            elif failure is not None:
+                reasons.append(f"{replica.endpoint}: {failure.reason}")
+        return "; ".join(reasons)

@@ -6,12 +6,12 @@ import tomllib
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 from suprabft import _merkle
 from suprabft._epoch import BROKEN_RUN, GIVEN_UP, WRONG_EPOCH, Epoch
-from suprabft._errors import InvalidProof, Setup, printable, require
+from suprabft._errors import InvalidProof, Setup, excerpt, require
+from suprabft._file_limits import MAX_FILE_CHARACTERS, check_toml
 from suprabft._layout import DIGEST_BYTES, Reader, decode, listed, sha256, string, tagged, u64
 from suprabft._values import (
     HEADER_VERSION,
@@ -42,6 +42,7 @@ UNIT_MS = {
     ]
     for name in names.split()
 }
+MAX_DURATION_CHARACTERS = 200
 SPAN = re.compile(r"\s*(\d+(?:\.\d+)?)\s*([A-Za-z]+)\s*")
 NAME = re.compile(r"[A-Za-z0-9._-]{1,64}")
 
@@ -53,7 +54,7 @@ def plain_name(name: str) -> bytes:
 
 
 def milliseconds(text: str) -> int:
-    spans = SPAN.findall(text)
+    spans = SPAN.findall(text) if len(text) <= MAX_DURATION_CHARACTERS else []
     if not spans or SPAN.sub("", text) or any(unit not in UNIT_MS for _, unit in spans):
         raise ValueError(f"the replay_window {text!r} is no duration")
     return int(sum(Fraction(count) * UNIT_MS[unit] for count, unit in spans))
@@ -147,19 +148,23 @@ class Genesis:
 
     def __init__(self, text: str) -> None:
         try:
+            check_toml(text)
             file = tomllib.loads(text.removeprefix("\ufeff"))
             self.chain_id: str = file["chain_id"]
             self.protocol: str = file["protocol"]
             self._epochs = self._read_epochs(file)
+        except RecursionError:
+            raise Setup("the genesis file is not valid: it is nested too deeply") from None
         except KeyError as missing:
             raise Setup(f"the genesis file lacks {missing}") from None
         except (ValueError, TypeError, AttributeError, OverflowError, InvalidProof) as why:
-            raise Setup(f"the genesis file is not valid: {printable(str(why))}") from None
+            raise Setup(f"the genesis file is not valid: {excerpt(str(why))}") from None
 
     @staticmethod
     def read(path: str | os.PathLike[str]) -> "Genesis":
         try:
-            return Genesis(Path(path).read_text(encoding="utf-8"))
+            with open(path, encoding="utf-8") as file:
+                return Genesis(file.read(MAX_FILE_CHARACTERS + 1))
         except (OSError, UnicodeError) as why:
             raise Setup(f"cannot read the genesis file: {why}") from None
 

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from suprabft._errors import require
+from suprabft._errors import Refused, require
 
 T = TypeVar("T")
 DIGEST_BYTES = 32
@@ -20,7 +20,10 @@ def tagged(tag: str, layout: bytes) -> bytes:
 
 def as_bytes(data: bytes | str) -> bytes:
     if isinstance(data, str):
-        return data.encode()
+        try:
+            return data.encode()
+        except UnicodeEncodeError as why:
+            raise Refused(f"the text has no UTF-8 form, so give it as bytes: {why}") from None
     if not isinstance(data, bytes | bytearray | memoryview):
         raise TypeError(f"expected bytes or text, not {type(data).__name__}")
     return bytes(data)
@@ -83,8 +86,10 @@ class Reader:
     def flag(self) -> bool:
         return self.tag(2) == 1
 
-    def each(self, read: Callable[["Reader"], T]) -> list[T]:
-        return [read(self) for _ in range(self.u32())]
+    def each(self, read: Callable[["Reader"], T], most: int | None = None) -> list[T]:
+        count = self.u32()
+        require(most is None or count <= most, "it has a list that is too long")
+        return [read(self) for _ in range(count)]
 
     def maybe(self, read: Callable[["Reader"], T]) -> T | None:
         return read(self) if self.flag() else None

@@ -8,6 +8,8 @@ from suprabft._errors import require
 from suprabft._layout import Reader, sha256
 
 WRONG_PATH = "a Merkle path is wrong"
+# The most transactions that a batch holds. A block has fewer batches than that.
+MAX_LEAVES = 16_384
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,8 @@ class Path:
 
     @staticmethod
     def read(reader: Reader) -> "Path":
-        return Path(reader.u32(), reader.each(Reader.u32), reader.each(Reader.digest))
+        width, positions = reader.u32(), reader.each(Reader.u32, MAX_LEAVES)
+        return Path(width, positions, reader.each(Reader.digest, MAX_LEAVES))
 
     def root(self, leaves: Sequence[bytes]) -> bytes:
         """There is one leaf for each position."""

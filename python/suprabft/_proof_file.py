@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from suprabft._epoch import WRONG_EPOCH, Epoch
 from suprabft._errors import InvalidProof, require
+from suprabft._file_limits import check_json
 from suprabft._genesis import Genesis
 from suprabft._layout import Reader, decode
 from suprabft._values import CommitProof, EpochProof, Header, ReceiptsProof
@@ -24,6 +25,10 @@ class Proven:
 
 def verify(proof: str | bytes, genesis: Genesis) -> Proven:
     """Checks the text of a proof file, or raises `InvalidProof`."""
+    try:
+        check_json(proof)
+    except ValueError as why:
+        raise InvalidProof(f"it is no proof file: {why}") from None
     try:
         file = json.loads(proof)
         layout = bytes.fromhex(file[genesis.protocol])

@@ -4,34 +4,39 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
 
 import grpc
 from google.protobuf.message import Message
 
+from suprabft._channel import Channel
+from suprabft._endpoint import Endpoint
 from suprabft._errors import Error, NotFound, Pruned, Refused, Restarted, Setup, printable
+from suprabft._fork import OPEN_CALLS
 from suprabft.v1 import chain_pb2 as pb
 
 M = TypeVar("M", bound=Message)
 Metadata = tuple[tuple[str, str], ...]
 
 SERVICE = "/suprabft.v1.Chain/"
-OPTIONS = [
-    ("grpc.initial_reconnect_backoff_ms", 100),
-    ("grpc.min_reconnect_backoff_ms", 1000),
-    ("grpc.max_reconnect_backoff_ms", 1000),
-    ("grpc.use_local_subchannel_pool", 1),
-]
-# gRPC's words for it. A replica can say them too, so they say nothing of a submission.
-NO_CONNECTION = ("failed to connect to all addresses", "DNS resolution failed", "errors resolving")
 OBJECTIONS: dict[grpc.StatusCode, type[Error]] = {
     grpc.StatusCode.NOT_FOUND: NotFound,
     grpc.StatusCode.OUT_OF_RANGE: NotFound,
     grpc.StatusCode.INVALID_ARGUMENT: Refused,
     grpc.StatusCode.FAILED_PRECONDITION: Refused,
 }
-BARRED = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED)
+REJECTIONS = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED)
+# What gRPC reports when there is no connection, or when what answers is not gRPC.
+NO_ANSWER = (
+    grpc.StatusCode.UNAVAILABLE,
+    grpc.StatusCode.DEADLINE_EXCEEDED,
+    grpc.StatusCode.CANCELLED,
+    grpc.StatusCode.INTERNAL,
+    grpc.StatusCode.UNKNOWN,
+)
+# It lacks an id, so a replica refuses it at once, whatever state its disk and its chain are in.
+PROBE = pb.GetTransactionProofRequest()
 
 
 def wall_clock() -> int:
@@ -47,24 +52,30 @@ class Failure(Exception):
     """It says no. That cannot be proved, so the others are asked too."""
     is_objection: bool = False
     """Its denial is of the request, and not of this client."""
+    is_rejection: bool = False
+    """Its denial is of this client's token."""
     is_unreachable: bool = False
     may_be_taken: bool = False
+    code: grpc.StatusCode | None = None
 
 
 class Replica:
-    def __init__(self, endpoint: str, metadata: Metadata, ca: bytes | None) -> None:
-        url = urlsplit(endpoint if "://" in endpoint else f"http://{endpoint}")
-        if url.scheme not in ("http", "https") or not url.hostname or url.path not in ("", "/"):
-            raise Setup(f"the endpoint {endpoint!r} is not like http://host:7100")
-        if url.scheme == "https":
-            credentials = grpc.ssl_channel_credentials(ca)
-            self._channel = grpc.secure_channel(url.netloc, credentials, OPTIONS)
-        else:
-            self._channel = grpc.insecure_channel(url.netloc, OPTIONS)
+    """Deadlines are by `time.monotonic`."""
+
+    def __init__(
+        self, endpoint: Endpoint, channel: Channel, token: str | None, metadata: Metadata
+    ) -> None:
+        self._channel = channel
+        self._has_token = token is not None
         self._metadata = metadata
-        self._has_answered = False
+        if token is not None:
+            self._metadata += (("authorization", f"Bearer {token.strip()}"),)
+        self._is_connected = False
+        self._is_client_port = False
         self.endpoint = endpoint
         self.lie: str | None = None
+        self.rejection: str | None = None
+        """Why it rejected this client's token in the latest survey, if it did."""
         self.clock_offset = 0
         """How many microseconds its clock is ahead, once it has refused a transaction for that."""
 
@@ -76,17 +87,21 @@ class Replica:
         method: str,
         request: Message,
         answer: type[M],
-        timeout: float,
+        deadline: float,
         until: Future[None] | None = None,
     ) -> M:
         """It is cancelled once `until` is done."""
-        call = self._channel.unary_unary(
+        call = self._channel.get().unary_unary(
             SERVICE + method, type(request).SerializeToString, answer.FromString
         )
+        timeout = deadline - time.monotonic()
         try:
             if until is None:
-                return call(request, timeout=timeout, metadata=self._metadata)
-            pending = call.future(request, timeout=timeout, metadata=self._metadata)
+                with OPEN_CALLS.counted():
+                    return call(request, timeout, self._metadata)
+            pending: grpc.Future[M] = OPEN_CALLS.start(
+                partial(call.future, request, timeout, self._metadata)
+            )
             until.add_done_callback(lambda _: pending.cancel())
             return pending.result()
         except grpc.FutureCancelledError:
@@ -98,40 +113,55 @@ class Replica:
 
     def open(self, method: str, request: Message, answer: type[M], timeout: float | None) -> Any:
         """Returns gRPC's own iterator, which can be cancelled."""
-        call = self._channel.unary_stream(
+        call = self._channel.get().unary_stream(
             SERVICE + method, type(request).SerializeToString, answer.FromString
         )
         try:
-            return call(request, timeout=timeout, metadata=self._metadata)
+            return OPEN_CALLS.start(partial(call, request, timeout, self._metadata))
         except ValueError:
             raise Setup("the client is closed") from None
 
-    def stream(self, method: str, request: Message, answer: type[M], timeout: float) -> Iterator[M]:
-        call = self.open(method, request, answer, timeout)
+    def stream(
+        self, method: str, request: Message, answer: type[M], deadline: float
+    ) -> Iterator[M]:
+        call = self.open(method, request, answer, deadline - time.monotonic())
         try:
-            yield from call
-        except grpc.RpcError as error:
-            raise self.failure(error) from None
+            yield from self.answers(call)
         finally:
             call.cancel()
 
-    def require_connection(self, timeout: float) -> None:
-        """Tries a harmless call first, so that a replica that is down is sent nothing."""
-        if self._has_answered:
-            return
-        deadline = time.monotonic() + timeout
+    def answers(self, call: Iterator[M]) -> Iterator[M]:
+        """Those of a call from `open`, which stays open if the caller stops early."""
         try:
-            self.call("GetCommitProof", pb.GetCommitProofRequest(height=0), pb.Proof, timeout)
+            while (answer := next(call, None)) is not None:
+                yield answer
+        except grpc.RpcError as error:
+            raise self.failure(error) from None
+
+    def require_connection(self, deadline: float) -> None:
+        """Tries a harmless call, unless the last call was answered.
+
+        gRPC gives the same status for a call that it could not send as for one that a replica has
+        taken and then dropped. Only the failure of this probe shows that nothing was sent.
+        """
+        self._channel.require_usable()
+        if self._is_connected:
+            return
+        try:
+            self.call("GetTransactionProof", PROBE, pb.GetTransactionProofResponse, deadline)
         except Failure as failure:
-            if failure.is_unreachable or time.monotonic() >= deadline:
+            if failure.code in NO_ANSWER:
                 raise Failure(failure.reason, is_unreachable=True) from None
-        self._has_answered = True
+            # A gateway may pass on only some methods, so the real call decides.
+            self._is_client_port |= failure.code != grpc.StatusCode.UNIMPLEMENTED
+        self._is_connected = True
 
     def sending(self, first_sent: int, is_retry: bool) -> pb.Sending:
         return pb.Sending(first_sent=max(0, first_sent + self.clock_offset), is_retry=is_retry)
 
     def failure(self, error: grpc.RpcError) -> Failure:
-        reason = printable(error.details() or str(error.code()))
+        code = error.code()
+        reason = printable(error.details() or str(code))
         metadata = {it.key: str(it.value) for it in error.trailing_metadata() or ()}
         if metadata.get("suprabft-clock", "").isdecimal():
             self.clock_offset = min(int(metadata["suprabft-clock"][:20]), 1 << 62) - wall_clock()
@@ -140,9 +170,15 @@ class Replica:
             return Failure(reason, Restarted(reason))
         if "suprabft-earliest-height" in metadata:
             return Failure(reason, Pruned(reason))
-        if error.code() in BARRED or "suprabft-outdated" in metadata:
+        if "suprabft-outdated" in metadata:
             return Failure(reason, Refused(reason))
-        if error.code() in OBJECTIONS:
-            return Failure(reason, OBJECTIONS[error.code()](reason), is_objection=True)
-        self._has_answered = False
-        return Failure(reason, is_unreachable=reason.startswith(NO_CONNECTION), may_be_taken=True)
+        if code in REJECTIONS:
+            what = "rejected the token" if self._has_token else "needs a token"
+            reason = f"the replica at {self.endpoint} {what}: {reason}"
+            return Failure(reason, Refused(reason), is_rejection=True)
+        if code in OBJECTIONS:
+            return Failure(reason, OBJECTIONS[code](reason), is_objection=True)
+        self._is_connected = False
+        if code == grpc.StatusCode.UNIMPLEMENTED and not self._is_client_port:
+            return Failure(f"it is not a client port: {reason}", is_unreachable=True, code=code)
+        return Failure(reason, may_be_taken=True, code=code)

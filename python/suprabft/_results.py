@@ -10,6 +10,8 @@ class Receipt:
     index: int
     """Among the transactions that the block delivered, from 0."""
     block: bytes
+    verified: bool = False
+    """Its proof has been checked against the genesis file. Otherwise it is one replica's word."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +30,8 @@ class Block:
     time: int
     """Microseconds since 1970, by the proposer's clock."""
     transactions: tuple[Transaction, ...]
+    verified: bool = False
+    """As for a `Receipt`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,3 +46,4 @@ class Status:
     earliest_height: int
     problem: str | None
     warnings: tuple[str, ...]
+    verified: bool = False

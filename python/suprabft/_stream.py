@@ -3,37 +3,43 @@
 import queue
 import threading
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import replace
-from typing import TypeVar
 
-from suprabft._errors import Pruned, Refused, Setup, TimedOut, Unreachable, require
-from suprabft._failover import Replicas, Submission
+from suprabft._errors import Error, Lied, Pruned, Refused, TimedOut, require
+from suprabft._failover import Replicas
 from suprabft._layout import as_bytes, sha256
 from suprabft._replica import Failure, Replica
 from suprabft._results import Receipt
+from suprabft._submission import Submission
 from suprabft._submit import check_size, submit
-from suprabft._trust import Trust, in_background
+from suprabft._threads import in_background
+from suprabft._trust import Trust
 from suprabft.v1 import chain_pb2 as pb
 
-T = TypeVar("T")
 Answer = Receipt | Refused | Pruned
 CHUNK_TRANSACTIONS = 2048
 CHUNK_BYTES = 1 << 20
 CHUNKS_IN_FLIGHT = 4
-# How often a thread that waits looks whether its stream has been given up.
+# How often a thread that waits looks whether its stream has been abandoned.
 POLL = 0.2
 
 
 class Chunk:
-    def __init__(self, replicas: Replicas, trust: Trust | None, transactions: list[bytes]) -> None:
+    def __init__(
+        self,
+        replicas: Replicas,
+        trust: Trust | None,
+        transactions: list[bytes],
+        abandoned: threading.Event,
+    ) -> None:
         self._replicas = replicas
         self._trust = trust
         self._transactions = transactions
         self._answers: dict[int, Answer] = {}
-        self._submission = Submission()
-        self._earlier = Submission()
+        self._submission = Submission(abandoned=abandoned)
+        self._earlier = replace(self._submission)
         """What the attempts before the last may have done."""
 
     def submit(self) -> list[Answer]:
@@ -47,7 +53,7 @@ class Chunk:
         return [self._answer(place) for place in range(len(self._transactions))]
 
     def may_be_taken(self) -> bool:
-        return self._submission.first_sent is not None
+        return self._submission.may_be_taken()
 
     def _answer(self, place: int) -> Answer:
         """One replica cannot refuse what the others would take, so then all are asked."""
@@ -61,7 +67,7 @@ class Chunk:
         assert receipt is not None
         return receipt
 
-    def _attempt(self, replica: Replica, seconds: float) -> None:
+    def _attempt(self, replica: Replica, deadline: float) -> None:
         self._earlier = replace(self._submission)
         places = [at for at in range(len(self._transactions)) if at not in self._answers]
 
@@ -72,15 +78,25 @@ class Chunk:
             request = pb.SubmitStreamRequest(
                 transactions=transactions, prove=prove, sending=sending
             )
-            for said in replica.stream("SubmitStream", request, pb.SubmitStreamResponse, seconds):
-                self._take(replica, said, unanswered)
+            answers = replica.stream("SubmitStream", request, pb.SubmitStreamResponse, deadline)
+            try:
+                for said in answers:
+                    self._take(replica, said, unanswered, deadline)
+            except Failure as failure:
+                # A replica that has begun to answer has read the chunk, however its call ends.
+                failure.may_be_taken |= len(unanswered) < len(places)
+                raise
             if unanswered:
                 raise Failure("the replica ended its stream", may_be_taken=True)
 
-        self._submission.attempt(replica, seconds, send)
+        self._submission.attempt(replica, send)
 
     def _take(
-        self, replica: Replica, said: pb.SubmitStreamResponse, unanswered: dict[int, int]
+        self,
+        replica: Replica,
+        said: pb.SubmitStreamResponse,
+        unanswered: dict[int, int],
+        deadline: float,
     ) -> None:
         is_refusal = said.HasField("refused")
         committed = said.committed
@@ -92,10 +108,51 @@ class Chunk:
         require(len(committed.indexes) == len(places), "its receipts lack their indexes")
         ids = [sha256(self._transactions[place]) for place in places]
         if self._trust is not None:
-            self._trust.check_receipts(replica, list(dict.fromkeys(ids)), committed)
+            self._trust.check_receipts(replica, list(dict.fromkeys(ids)), committed, deadline)
         height, block = committed.height, committed.block
         for place, id_, index in zip(places, ids, committed.indexes, strict=True):
-            self._answers[place] = Receipt(id_, height, index, block)
+            self._answers[place] = Receipt(
+                id_, height, index, block, verified=self._trust is not None
+            )
+
+
+class Input:
+    """Holds up to one chunk's worth of transactions that have been read and not yet sent."""
+
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._transactions: list[bytes] = []
+        self._size = 0
+        self._is_closed = False
+
+    def read(self, transactions: Iterable[bytes | str]) -> None:
+        try:
+            for data in map(as_bytes, transactions):
+                with self._changed:
+                    self._changed.wait_for(lambda: self._is_closed or not self._is_full())
+                    if self._is_closed:
+                        return
+                    self._transactions.append(data)
+                    self._size += len(data)
+                    self._changed.notify_all()
+        finally:
+            self.close()
+
+    def _is_full(self) -> bool:
+        return len(self._transactions) >= CHUNK_TRANSACTIONS or self._size >= CHUNK_BYTES
+
+    def take(self) -> list[bytes]:
+        """Waits for at least one transaction, and is empty only at the end."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._is_closed or self._transactions)
+            taken, self._transactions, self._size = self._transactions, [], 0
+            self._changed.notify_all()
+            return taken
+
+    def close(self) -> None:
+        with self._changed:
+            self._is_closed = True
+            self._changed.notify_all()
 
 
 class Stream:
@@ -104,61 +161,50 @@ class Stream:
     def __init__(self, replicas: Replicas, trust: Trust | None) -> None:
         self._replicas = replicas
         self._trust = trust
-        self._input: queue.Queue[bytes | None] = queue.Queue(CHUNK_TRANSACTIONS)
+        self._input = Input()
         self._chunks: queue.Queue[Future[list[Answer]] | None] = queue.Queue(CHUNKS_IN_FLIGHT - 2)
-        self._is_given_up = threading.Event()
-        self._latest: list[Chunk] = []
+        self._abandoned = threading.Event()
+        self._latest: list[tuple[Chunk, Future[list[Answer]]]] = []
 
     def answers(self, transactions: Iterable[bytes | str]) -> Iterator[Answer]:
-        reading = in_background(lambda: self._read(transactions))
-        in_background(self._send)
+        reading = in_background(lambda: self._input.read(transactions))
+        sending = in_background(self._send)
         try:
             while (chunk := self._chunks.get()) is not None:
                 yield from chunk.result()
-            reading.result()
-        except (Unreachable, Refused, Setup) as error:
-            if not any(chunk.may_be_taken() for chunk in self._latest):
+        except (TimedOut, Lied):
+            raise
+        except Error as error:
+            self._abandon()
+            sending.result()
+            if not self._may_be_taken():
                 raise
-            raise TimedOut(f"what is unanswered may still take effect: {error}") from None
+            # The text of `Unreachable` itself would add that nothing was sent.
+            reason = " ".join(map(str, error.args))
+            raise TimedOut(f"what is unanswered may still take effect: {reason}") from None
         finally:
-            self._is_given_up.set()
+            self._abandon()
+        reading.result()
 
-    def _read(self, transactions: Iterable[bytes | str]) -> None:
-        try:
-            for data in transactions:
-                if not self._put(self._input, as_bytes(data)):
-                    return
-        finally:
-            self._put(self._input, None)
+    def _abandon(self) -> None:
+        self._abandoned.set()
+        self._input.close()
+
+    def _may_be_taken(self) -> bool:
+        """Waits for the attempts that are under way, since a replica may yet refuse those."""
+        wait([answers for chunk, answers in self._latest if chunk.may_be_taken()])
+        return any(chunk.may_be_taken() for chunk, _ in self._latest)
 
     def _send(self) -> None:
-        has_ended = False
-        while not has_ended and not self._is_given_up.is_set():
-            transactions, has_ended = self._take_ready()
-            if transactions:
-                chunk = Chunk(self._replicas, self._trust, transactions)
-                self._latest = [*self._latest[-CHUNKS_IN_FLIGHT:], chunk]
-                self._put(self._chunks, in_background(chunk.submit))
-        self._put(self._chunks, None)
+        while (transactions := self._input.take()) and not self._abandoned.is_set():
+            chunk = Chunk(self._replicas, self._trust, transactions, self._abandoned)
+            answers = in_background(chunk.submit)
+            self._latest = [*self._latest[-CHUNKS_IN_FLIGHT:], (chunk, answers)]
+            self._put(answers)
+        self._put(None)
 
-    def _take_ready(self) -> tuple[list[bytes], bool]:
-        """With whether the input has ended."""
-        transactions: list[bytes] = []
-        size = 0
-        while len(transactions) < CHUNK_TRANSACTIONS and size < CHUNK_BYTES:
-            try:
-                data = self._input.get(block=not transactions, timeout=POLL)
-            except queue.Empty:
-                break
-            if data is None:
-                return transactions, True
-            transactions.append(data)
-            size += len(data)
-        return transactions, False
-
-    def _put(self, into: queue.Queue[T], item: T) -> bool:
-        while not self._is_given_up.is_set():
+    def _put(self, answers: Future[list[Answer]] | None) -> None:
+        while not self._abandoned.is_set():
             with suppress(queue.Full):
-                into.put(item, timeout=POLL)
-                return True
-        return False
+                self._chunks.put(answers, timeout=POLL)
+                return

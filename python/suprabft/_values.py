@@ -9,6 +9,10 @@ from suprabft._merkle import Path
 
 HEADER_VERSION = 1
 SIGNATURE_BYTES = 64
+# These hold on every chain.
+MAX_VALIDATORS = 256
+MAX_BLOCK_BATCHES = 1024
+MAX_BLOCK_BYTES = 64 << 20
 HAS_WINDOW = 1 << 63
 HAS_SECOND_KV = 1 << 62
 
@@ -55,7 +59,7 @@ class Terms:
 
     @staticmethod
     def read(reader: Reader) -> "Terms":
-        validators = reader.each(Validator.read)
+        validators = reader.each(Validator.read, MAX_VALIDATORS)
         transaction_bytes, block_bytes, drift = reader.u64(), reader.u64(), reader.u64()
         window = reader.u64() if drift & HAS_WINDOW else None
         kv_version = 2 if drift & HAS_SECOND_KV else 1
@@ -126,7 +130,7 @@ class Certificate:
         epoch, votes = reader.u64(), Votes(reader.tag(len(Votes)))
         step = reader.u64() if votes == Votes.KEEPS else None
         header = Header.read(reader)
-        signatures = reader.each(lambda r: (r.number(2), r.take(SIGNATURE_BYTES)))
+        signatures = reader.each(lambda r: (r.number(2), r.take(SIGNATURE_BYTES)), MAX_VALIDATORS)
         return Certificate(epoch, votes, step, header, signatures)
 
     def is_of_pactus(self) -> bool:
@@ -190,5 +194,7 @@ class ReceiptsProof:
     @staticmethod
     def read(reader: Reader) -> "ReceiptsProof":
         commit = CommitProof.read(reader)
-        inclusions = reader.each(lambda r: (BatchHeader.read(r), Path.read(r), Path.read(r)))
+        inclusions = reader.each(
+            lambda r: (BatchHeader.read(r), Path.read(r), Path.read(r)), MAX_BLOCK_BATCHES
+        )
         return ReceiptsProof(commit, inclusions)

@@ -8,6 +8,7 @@ again. Keys and values may be given as text, which is taken as UTF-8.
 from collections.abc import Iterator, Sequence
 
 from suprabft import _requests
+from suprabft._agreement import Poll, agree
 from suprabft._calls import Calls
 from suprabft._errors import Refused
 from suprabft._layout import as_bytes, decode, optional, sha256, string, tagged, u64
@@ -22,7 +23,6 @@ from suprabft._requests import (
     Page,
     field,
 )
-from suprabft._trust import Poll
 from suprabft.v1 import chain_pb2 as pb
 
 __all__ = ["Answer", "Change", "Changes", "Condition", "Entry", "Kv", "Operation", "Page"]
@@ -128,4 +128,4 @@ class Kv:
             return decode(said.page, _requests.read_changes), digest
 
         poll = Poll("GetChanges", request, pb.GetChangesResponse, "outcomes", read)
-        return self._client._require_trust().agree(poll)
+        return agree(self._client._require_trust(), poll)
