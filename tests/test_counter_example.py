@@ -29,6 +29,7 @@ def test_it_counts_refuses_fails_and_is_rebuilt_from_the_chain(cluster: Cluster)
     with cluster.client() as client:
         with counters(cluster):
             assert client.outcome(client.submit("200 " + "x" * 200)) == b"200"
+            assert (cluster.folder / "0.sock").stat().st_mode & 0o077 == 0
             with pytest.raises(suprabft.Refused, match="does not begin with a number"):
                 client.submit("ten")
             with pytest.raises(suprabft.Failed, match="code 1"):
