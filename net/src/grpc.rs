@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tonic::transport::{Channel, Endpoint};
 use tower::ServiceExt;
 
-use crate::socket::NO_PING_TIMEOUT;
+use crate::{socket::NO_PING_TIMEOUT, trouble::Explained};
 
 /// A connection is closed once it has made us reset this many streams for breaking the protocol.
 const PROVOKED_RESETS: usize = 1024;
@@ -61,7 +61,7 @@ pub async fn channel(
     connection: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     ping_interval: Duration,
 ) -> Result<Channel, tonic::transport::Error> {
-    let mut connection = Some(TokioIo::new(connection));
+    let mut connection = Some(TokioIo::new(Explained(connection)));
     let once = tower::service_fn(move |_| {
         let lost = || io::Error::other("the connection was lost");
         std::future::ready(connection.take().ok_or_else(lost))

@@ -4,7 +4,7 @@
 //! of another fails in the first flight. What TLS signs starts with 64 spaces, and so cannot be
 //! taken for a vote.
 
-use std::{error::Error, fmt::Display, io, net::Ipv4Addr, sync::Arc};
+use std::{fmt::Display, io, net::Ipv4Addr, sync::Arc};
 
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, ServerConfig,
@@ -23,7 +23,6 @@ use rustls::{
     version::TLS13,
 };
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
-use suprabft_files::printable;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
@@ -32,7 +31,6 @@ use crate::tls::provider;
 /// The DER that precedes an Ed25519 public key, and an Ed25519 seed (RFC 8410).
 const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 const SECRET_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
-const MAX_TROUBLE_CHARACTERS: usize = 200;
 
 pub struct Identity {
     key: Arc<CertifiedKey>,
@@ -104,24 +102,6 @@ impl Identity {
             _ => Err(io::Error::other("it names no chain")),
         }
     }
-}
-
-/// Why a dial failed, in an operator's words. `foreign` is what to say of a member of another
-/// network.
-pub fn explain(mut error: &(dyn Error + 'static), foreign: &str) -> String {
-    while let Some(deeper) = error.source() {
-        error = deeper;
-    }
-    let text = error.to_string();
-    let known = [
-        ("NoApplicationProtocol", foreign),
-        ("ApplicationVerificationFailure", "another key answers at its address"),
-        ("AccessDenied", "it does not admit this key"),
-        ("without sending TLS close_notify", "it has closed the connection"),
-        ("deadline has elapsed", "it does not answer"),
-    ];
-    let meaning = known.iter().find(|(sign, _)| text.contains(sign)).map(|(_, meaning)| *meaning);
-    printable(meaning.unwrap_or(&text).as_bytes()).chars().take(MAX_TROUBLE_CHARACTERS).collect()
 }
 
 fn key_in(der: &[u8]) -> Option<PublicKey> {

@@ -4,12 +4,18 @@
 //! This crate is internal to suprabft.
 #![doc(hidden)]
 
+pub mod connections;
 pub mod grpc;
 mod host;
 mod identity;
 pub mod listener;
+mod places;
 pub mod socket;
 pub mod tls;
+mod trouble;
+mod warning;
 
-pub use host::names_own_machine;
-pub use identity::{Identity, explain};
+pub use host::{AllowedHosts, is_direct_to_loopback};
+pub use identity::Identity;
+pub use trouble::explain;
+pub use warning::Warning;

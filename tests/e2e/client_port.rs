@@ -5,8 +5,9 @@ use std::fs;
 use futures::{StreamExt, TryStreamExt};
 use prost::Message;
 use suprabft_client::{Client, TxId};
-use suprabft_proto::{GetBlocksRequest, SubmitResponse};
+use suprabft_proto::{GetBlocksRequest, SubmitRequest, SubmitResponse};
 use suprabft_testbed::Plan;
+use tonic::Code;
 use tonic_reflection::pb::v1::{
     ServerReflectionRequest, server_reflection_client::ServerReflectionClient,
     server_reflection_request::MessageRequest,
@@ -57,6 +58,14 @@ async fn large_blocks_reach_a_client_with_the_stock_message_limit() {
         .into_iter()
         .map(|block| block.transactions.len());
     assert!((5..=16).contains(&sizes.max().unwrap()));
+}
+
+#[tokio::test]
+async fn an_oversized_request_is_told_the_limit() {
+    let net = Net::of(1).await;
+    let request = SubmitRequest { data: vec![0; 5 << 20].into(), ..SubmitRequest::default() };
+    let refusal = net.rpc(0).await.submit(request).await.unwrap_err();
+    assert!(refusal.code() == Code::InvalidArgument && refusal.message().contains("4 MiB"));
 }
 
 #[tokio::test]

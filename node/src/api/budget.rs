@@ -18,9 +18,9 @@ use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::{Instant, timeout_at},
 };
-use tonic::{Code, Status};
+use tonic::Status;
 
-use super::request::{JSON_PATHS, too_large};
+use super::request::JSON_PATHS;
 
 pub const BUDGET_BYTES: usize = 96 << 20;
 const CALL_BYTES: u32 = 8 << 10;
@@ -48,7 +48,7 @@ pub async fn charge(
     // Held here too, since the body is dropped once it is read.
     let share = Arc::new(Mutex::new(share));
     let request = request.map(|body| Body::from_stream(metered(body, budget, share.clone())));
-    name_the_limit(next.run(request).await)
+    next.run(request).await
 }
 
 /// Adds each chunk of `body` to the call's `share`.
@@ -71,12 +71,24 @@ fn metered(
     }
 }
 
-/// tonic refuses a request above 4 MiB before the service sees it, in words of its own.
-fn name_the_limit(response: Response) -> Response {
-    match Status::from_header_map(response.headers()) {
-        Some(s) if s.code() == Code::OutOfRange && s.message().contains("too large") => {
-            too_large().into_http()
-        }
-        _ => response,
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use axum::{Router, body::Body, extract::Request, middleware::from_fn_with_state};
+    use tokio::sync::Semaphore;
+    use tonic::{Code, Status};
+    use tower::ServiceExt;
+
+    use super::{BUDGET_BYTES, charge};
+
+    #[tokio::test]
+    async fn an_answer_keeps_its_code_whatever_its_words() {
+        let routes = Router::new()
+            .fallback(async || Status::out_of_range("that height is too large").into_http::<Body>())
+            .layer(from_fn_with_state(Arc::new(Semaphore::new(BUDGET_BYTES)), charge));
+        let request = Request::post("/suprabft.v1.Chain/GetBlock").body(Body::empty()).unwrap();
+        let answer = routes.oneshot(request).await.unwrap();
+        assert_eq!(Status::from_header_map(answer.headers()).unwrap().code(), Code::OutOfRange);
     }
 }

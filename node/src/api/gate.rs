@@ -1,13 +1,18 @@
 //! What lets a call in, whether it is gRPC or JSON.
 
-use std::sync::{
-    Arc, Weak,
-    atomic::{AtomicBool, Ordering::Relaxed},
-};
+use std::sync::Arc;
 
-use axum::http::{Extensions, HeaderMap};
+use axum::{
+    Extension,
+    body::Body,
+    extract::{Request, State},
+    middleware::Next,
+    response::Response,
+};
+use http_body_util::BodyExt;
 use parking_lot::Mutex;
-use suprabft_net::listener::Place;
+use prometheus_client::metrics::counter::Counter;
+use suprabft_net::{connections::Connection, listener::Busy};
 use tokio::sync::Semaphore;
 use tonic::Status;
 
@@ -17,29 +22,28 @@ use crate::{
     setup::guard::{Access, Guard, Token},
 };
 
+/// Health and reflection need no token, so each connection gets few such calls.
+const OPEN_CALLS: usize = 16;
+
 /// One connection, as its calls see it.
 pub struct Caller {
-    pub place: Weak<Place>,
+    pub connection: Connection,
     pub account: Arc<Account>,
     /// Those that it has used.
     pub tokens: Mutex<Vec<Token>>,
     /// For the calls that need no token.
     pub open_calls: Arc<Semaphore>,
-    /// It has come to a loopback address, and the port has neither TLS nor tokens.
-    pub is_open_loopback: bool,
-    /// HTTP/1 has no pings, so a client that only listens sends nothing.
-    pub only_listens: Arc<AtomicBool>,
 }
 
 impl Caller {
-    fn was_let_in(&self, token: Option<Token>) {
-        if let Some(place) = self.place.upgrade() {
-            place.earned.store(true, Relaxed);
-        }
+    pub fn new(connection: Connection) -> Self {
+        let open_calls = Arc::new(Semaphore::new(OPEN_CALLS));
+        Self { connection, account: Arc::default(), tokens: Mutex::default(), open_calls }
+    }
+
+    fn note_use_of(&self, token: Token) {
         let mut used = self.tokens.lock();
-        if let Some(token) = token
-            && !used.contains(&token)
-        {
+        if !used.contains(&token) {
             used.push(token);
         }
     }
@@ -48,23 +52,45 @@ impl Caller {
 pub struct Gate {
     pub guard: Arc<Guard>,
     pub lineage: Lineage,
+    /// Calls without a valid token.
+    pub failures: Counter,
 }
 
 impl Gate {
-    /// Returns the token of a call that may come in, if it needs one.
-    pub fn check(&self, headers: &HeaderMap) -> Result<Option<Token>, Status> {
-        let token = self.guard.authorise(headers)?;
+    /// Gives a call that may come in its [`Access`], and its connection's place and account.
+    fn check(&self, caller: &Caller, request: &mut Request) -> Result<Busy, Status> {
+        let headers = request.headers();
+        let token = self.guard.authorise(headers).inspect_err(|_| _ = self.failures.inc())?;
         self.lineage.check(headers)?;
-        Ok(token)
-    }
-
-    /// Gives a call that has passed its [`Access`], and its connection's place.
-    pub fn let_in(token: Option<Token>, extensions: &mut Extensions) {
-        extensions.insert(token.map_or(Access::Full, |token| token.access));
-        if let Some(caller) = extensions.get::<Arc<Caller>>().cloned() {
-            caller.was_let_in(token);
-            extensions.insert(caller.place.clone());
-            extensions.insert(caller.account.clone());
+        let busy = caller.connection.begin_call().map_err(Status::unavailable)?;
+        if let Some(token) = token {
+            caller.note_use_of(token);
         }
+        request.extensions_mut().insert(token.map_or(Access::Full, |token| token.access));
+        request.extensions_mut().insert(caller.connection.place());
+        request.extensions_mut().insert(caller.account.clone());
+        Ok(busy)
     }
+}
+
+pub async fn admit(
+    State(gate): State<Arc<Gate>>,
+    Extension(caller): Extension<Arc<Caller>>,
+    mut request: Request,
+    next: Next,
+) -> Response {
+    match gate.check(&caller, &mut request) {
+        Ok(busy) => hold_until_sent(next.run(request).await, busy),
+        Err(refusal) => refusal.into_http(),
+    }
+}
+
+/// Keeps `held` for as long as the body of `response` lasts.
+pub fn hold_until_sent(response: Response, held: impl Send + 'static) -> Response {
+    let hold = move |error| {
+        _ = &held;
+        error
+    };
+    // Unlike `map_frame`, this passes on the length of the body.
+    response.map(|body| Body::new(body.map_err(hold)))
 }

@@ -1,6 +1,7 @@
 //! The client port's connections, and what each call passes through on its way to a service.
 
 use std::{
+    convert::Infallible,
     net::SocketAddr,
     sync::{
         Arc,
@@ -11,23 +12,19 @@ use std::{
 
 use axum::{
     Router,
-    body::Body,
     extract::{Request, State},
-    http::{StatusCode, Version, header},
-    middleware::{Next, from_fn, from_fn_with_state},
+    http::{Method, StatusCode, Version, header},
+    middleware::{Next, from_fn_with_state},
     response::Response,
 };
-use http_body_util::BodyExt;
-use parking_lot::Mutex;
+use hyper::body::Incoming;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_net::{
-    grpc,
-    listener::{self, Places, Port},
+    AllowedHosts,
+    connections::Connections,
+    grpc::{Settings, settings_with_http1},
+    listener::{self, Port},
     socket::Socket,
-};
-use suprabft_proto::{
-    CHAIN_DESCRIPTORS,
-    chain_server::{ChainServer, SERVICE_NAME},
 };
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -35,27 +32,25 @@ use tokio::{
 };
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
-use tonic::{
-    Code, Status,
-    service::{Routes, interceptor::InterceptedService},
-};
-use tonic_health::pb::health_server::HealthServer;
-use tower::{ServiceExt, service_fn};
+use tonic::{Code, Status};
+use tower::ServiceExt;
 
 use super::{
-    budget, deadline,
+    budget,
     gate::{Caller, Gate},
+    grpc,
     health::Health,
     json,
     lineage::Lineage,
+    meter::Meter,
     request::JSON_PATHS,
     service::Service,
 };
-use crate::setup::guard::{Guard, Token};
+use crate::{
+    observe::Counters,
+    setup::guard::{Guard, Token},
+};
 
-/// Health and reflection need no token, so each connection gets little of them.
-const OPEN_REQUEST_BYTES: usize = 1 << 10;
-const OPEN_CALLS: usize = 16;
 const PING_INTERVAL: Duration = Duration::from_secs(20);
 const LONGEST_SILENCE: Duration = Duration::from_secs(40);
 /// HTTP/2's windows bound what a connection can make the replica hold unread.
@@ -64,11 +59,10 @@ const CONNECTION_WINDOW: u32 = 2 << 20;
 const FRAME_BYTES: u32 = 256 << 10;
 const CALLS_PER_CONNECTION: u32 = 256;
 
-/// The limit on connections, and where the port counts what it turns away.
-pub struct Limits {
-    pub connections: usize,
-    pub dropped_connections: Counter,
-    pub dropped_calls: Counter,
+pub struct Options {
+    pub max_connections: usize,
+    pub allowed_hosts: AllowedHosts,
+    pub counters: Counters,
 }
 
 pub async fn serve(
@@ -76,145 +70,125 @@ pub async fn serve(
     service: Service,
     health: Health,
     guard: Arc<Guard>,
-    limits: Limits,
+    options: Options,
 ) {
-    let mut settings = grpc::settings_with_http1(PING_INTERVAL);
+    let mut settings = settings_with_http1(PING_INTERVAL);
     settings
         .http2()
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_frame_size(FRAME_BYTES)
         .max_concurrent_streams(CALLS_PER_CONNECTION);
+    let limit = options.max_connections;
+    let all_busy = format!(
+        "all connections that max_client_connections allows, which is {limit}, are busy with calls"
+    );
+    let dropped = options.counters.dropped_connections.clone();
     let port = ClientPort {
-        places: Places::new(limits.connections, limits.dropped_connections.clone()),
-        routes: routes(service, health, guard.clone(), limits.dropped_calls),
+        connections: Connections::new(limit, all_busy, dropped.clone()),
+        routes: Arc::new(Routes::new(service, health, guard.clone(), options)),
         guard,
         settings,
     };
-    listener::run(listener, port, limits.dropped_connections).await;
+    listener::run(listener, port, dropped).await;
 }
 
 struct ClientPort {
     guard: Arc<Guard>,
-    places: Places,
-    settings: grpc::Settings,
-    routes: Router,
+    connections: Arc<Connections>,
+    settings: Settings,
+    routes: Arc<Routes>,
 }
 
 struct Connection {
     stream: Either<Socket, TlsStream<Socket>>,
+    /// HTTP/1 has no pings, so a client that only listens sends nothing.
     only_listens: Arc<AtomicBool>,
-    is_loopback: bool,
 }
 
 impl Port for ClientPort {
     type Connection = Connection;
 
     async fn handshake(&self, tcp: TcpStream, _: SocketAddr) -> Option<Self::Connection> {
-        let is_loopback = tcp.local_addr().ok()?.ip().to_canonical().is_loopback();
         let socket = Socket::new(tcp, LONGEST_SILENCE);
         let only_listens = socket.only_listens();
         let stream = match self.guard.tls() {
             Some(tls) => Either::Right(tls.accept(socket).await.ok()?),
             None => Either::Left(socket),
         };
-        Some(Connection { stream, only_listens, is_loopback })
+        Some(Connection { stream, only_listens })
     }
 
-    async fn serve(&self, Connection { stream, only_listens, is_loopback }: Connection) {
-        let Some(place) = self.places.admit() else { return };
-        let caller = Arc::new(Caller {
-            place: Arc::downgrade(&place),
-            account: Arc::default(),
-            tokens: Mutex::default(),
-            open_calls: Arc::new(Semaphore::new(OPEN_CALLS)),
-            is_open_loopback: is_loopback && self.guard.is_open(),
-            only_listens,
-        });
-        let serving = grpc::serve(&self.settings, stream, self.routes.clone(), caller.clone());
+    async fn serve(&self, Connection { stream, only_listens }: Connection) {
+        let caller = Arc::new(Caller::new(self.connections.admit()));
+        let answer = |mut request: Request<Incoming>| {
+            only_listens.store(request.version() < Version::HTTP_2, Relaxed);
+            request.extensions_mut().insert(caller.clone());
+            self.routes.clone().answer(request)
+        };
         // A stream shows its token only once, and would otherwise outlast it.
         let is_revoked =
             |valid: &[Token]| caller.tokens.lock().iter().any(|used| !valid.contains(used));
         tokio::select! {
-            _ = place.hold(serving) => {}
+            () = caller.connection.serve(&self.settings, stream, answer) => {}
             () = self.guard.revocation(is_revoked) => {}
         }
     }
 }
 
-fn routes(service: Service, health: Health, guard: Arc<Guard>, refused: Counter) -> Router {
-    let lineage = Lineage::new(service.reader.chain().store.genesis());
-    let gate = Arc::new(Gate { guard, lineage });
-    let service = Arc::new(service);
-    let budget = from_fn_with_state(Arc::new(Semaphore::new(budget::BUDGET_BYTES)), budget::charge);
-    let count = from_fn_with_state(refused, count_refusals);
-
-    // A call passes the layers from the last to the first.
-    let limit = |routes: Router| routes.layer(budget.clone()).layer(count.clone());
-    let json = json::routes(service.clone(), gate.clone(), limit);
-    let grpc = grpc_routes(service, health, gate)
-        .layer(budget)
-        .layer(from_fn(limit_open_calls))
-        .layer(from_fn(deadline::enforce))
-        .layer(count)
-        // Otherwise axum would build the layers anew for each call.
-        .with_state(());
-    Router::new().fallback_service(service_fn(move |request: Request| {
-        if request.version() < Version::HTTP_2
-            && let Some(caller) = request.extensions().get::<Arc<Caller>>()
-        {
-            caller.only_listens.store(true, Relaxed);
-        }
-        let routes = if is_grpc(&request) { &grpc } else { &json };
-        routes.clone().oneshot(request)
-    }))
+struct Routes {
+    grpc: Router,
+    json: Router,
+    meter: Meter,
 }
 
-/// A web page cannot send that content type without the browser asking first, which is refused.
-fn is_grpc(request: &Request) -> bool {
+impl Routes {
+    fn new(service: Service, health: Health, guard: Arc<Guard>, options: Options) -> Self {
+        let Options { allowed_hosts, counters, .. } = options;
+        let allowed_hosts = (!guard.has_tokens()).then_some(allowed_hosts);
+        let lineage = Lineage::new(service.reader.chain().store.genesis());
+        let gate = Arc::new(Gate { guard, lineage, failures: counters.failed_authentications });
+        let service = Arc::new(service);
+        let budget = Arc::new(Semaphore::new(budget::BUDGET_BYTES));
+        let budget = from_fn_with_state(budget, budget::charge);
+        let count = from_fn_with_state(counters.dropped_calls, count_refusals);
+
+        // A call passes the layers from the last to the first.
+        let limit = |routes: Router| routes.layer(budget.clone()).layer(count.clone());
+        let (json, document) = json::routes(service.clone(), gate.clone(), allowed_hosts, limit);
+        let grpc = grpc::routes(service, health, gate, |routes| routes.layer(budget));
+        Self {
+            // Without a state, axum would build the layers anew for each call.
+            grpc: grpc.layer(count).with_state(()),
+            json,
+            meter: Meter::new(counters.client_calls, &grpc::DESCRIPTORS, &document),
+        }
+    }
+
+    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response, Infallible> {
+        if is_grpc(&request) {
+            let call = self.meter.begin_grpc(&request);
+            return Ok(call.answer_in_grpc(self.grpc.clone().oneshot(request).await?));
+        }
+        let call = self.meter.begin_json(&request);
+        let mut response = self.json.clone().oneshot(request).await?;
+        // axum gives each empty body a length, which these two must not have (RFC 9110, 8.6).
+        if [StatusCode::NO_CONTENT, StatusCode::NOT_MODIFIED].contains(&response.status()) {
+            response.headers_mut().remove(header::CONTENT_LENGTH);
+        }
+        Ok(call.answer_in_json(response))
+    }
+}
+
+/// A browser sends `Origin` with every POST. So a web page's call is never taken for gRPC, and is
+/// refused with the requests in JSON.
+fn is_grpc<B>(request: &Request<B>) -> bool {
     let content_type = request.headers().get(header::CONTENT_TYPE);
     request.version() == Version::HTTP_2
+        && request.method() == Method::POST
         && !request.uri().path().starts_with(JSON_PATHS)
+        && !request.headers().contains_key(header::ORIGIN)
         && content_type.is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"))
-}
-
-fn grpc_routes(service: Arc<Service>, health: Health, gate: Arc<Gate>) -> Router {
-    let authorise = move |mut request: tonic::Request<()>| {
-        let token = gate.check(request.metadata().as_ref())?;
-        Gate::let_in(token, request.extensions_mut());
-        Ok(request)
-    };
-    let health = HealthServer::new(health);
-    let reflection = || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(CHAIN_DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
-    let v1 = reflection().build_v1().expect("the descriptors are built in");
-    let v1alpha = reflection().build_v1alpha().expect("the descriptors are built in");
-    Routes::new(InterceptedService::new(ChainServer::from_arc(service), authorise))
-        .add_service(health.max_decoding_message_size(OPEN_REQUEST_BYTES))
-        .add_service(v1.max_decoding_message_size(OPEN_REQUEST_BYTES))
-        .add_service(v1alpha.max_decoding_message_size(OPEN_REQUEST_BYTES))
-        .into_axum_router()
-}
-
-/// Counts a call that needs no token against its connection, until its answer has ended.
-async fn limit_open_calls(request: Request, next: Next) -> Response {
-    let needs_token = request.uri().path().trim_start_matches('/').starts_with(SERVICE_NAME);
-    let caller = match request.extensions().get::<Arc<Caller>>() {
-        Some(caller) if !needs_token => caller,
-        _ => return next.run(request).await,
-    };
-    let Ok(place) = caller.open_calls.clone().try_acquire_owned() else {
-        let full = "this connection has all the health and reflection calls that it may";
-        return Status::resource_exhausted(full).into_http();
-    };
-    let hold_place = move |frame| {
-        _ = &place;
-        frame
-    };
-    next.run(request).await.map(|body| Body::new(body.map_frame(hold_place)))
 }
 
 async fn count_refusals(State(refused): State<Counter>, request: Request, next: Next) -> Response {

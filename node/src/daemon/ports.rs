@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use suprabft_net::AllowedHosts;
 use tokio::net::TcpListener;
 
 use super::{history::History, stages::Handles};
 use crate::{
-    api::{self, Changes, Health, Limits, Outcomes, Service, StreamLimits, Submitter},
-    observe::{self, Explorer, Inspector, Metrics, monitor},
+    api::{self, Changes, Health, Outcomes, Service, StreamLimits, Submitter},
+    observe::{self, Audience, Explorer, Inspector, Metrics, monitor},
     peers::{self, Admission, Answerer, Comparer, Dialler, Dropped, Receiver, Roster},
     pipeline::{gauges::Gauges, screener::Screener},
     runtime::{parts::Parts, shutdown::Shutdown},
@@ -87,10 +88,12 @@ pub fn start_observing(
     let explorer = Explorer {
         inspector: inspector.clone(),
         telemetry: telemetry.clone(),
-        reader: config.client_tokens.is_none().then(|| reader.clone()),
+        reader: reader.clone(),
+        audience: Audience::of(config),
     };
     let dropped = counters.dropped_connections.clone();
-    parts.task(observe::serve(port, inspector.clone(), metrics, explorer, dropped));
+    let hosts = AllowedHosts(config.allowed_hosts.clone());
+    parts.task(observe::serve(port, inspector.clone(), metrics, explorer, hosts, dropped));
     parts.task(monitor::run(inspector.clone()));
     inspector
 }
@@ -134,10 +137,10 @@ pub fn start_api(
         inspector: inspector.clone(),
         streams: StreamLimits::new(config.max_client_streams.into()),
     };
-    let limits = Limits {
-        connections: config.max_client_connections.into(),
-        dropped_connections: counters.dropped_connections.clone(),
-        dropped_calls: counters.dropped_calls.clone(),
+    let options = api::Options {
+        max_connections: config.max_client_connections.into(),
+        allowed_hosts: AllowedHosts(config.allowed_hosts.clone()),
+        counters: counters.clone(),
     };
-    parts.task(api::serve(port, service, Health::new(inspector), guard, limits));
+    parts.task(api::serve(port, service, Health::new(inspector), guard, options));
 }

@@ -1,7 +1,9 @@
-//! Counts of what a replica refuses, or gives up rather than wait or grow without a bound. Each
-//! part is handed those that it raises.
+//! Counts of clients' calls, and of what a replica refuses or gives up rather than wait or grow
+//! without a bound. Each part is handed those that it raises.
 
 use prometheus_client::metrics::counter::Counter;
+
+use super::calls::CallMetrics;
 
 #[derive(Clone, Default)]
 pub struct Counters {
@@ -17,4 +19,7 @@ pub struct Counters {
     pub dropped_connections: Counter,
     /// Clients' calls that met a limit, or an application that did not answer.
     pub dropped_calls: Counter,
+    /// Clients' calls without a valid token.
+    pub failed_authentications: Counter,
+    pub client_calls: CallMetrics,
 }

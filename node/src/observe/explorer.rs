@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::{
     Json, Router,
-    extract::{Path, State},
+    extract::{Path, Request, State},
     http::{StatusCode, header},
     routing::{MethodRouter, get},
 };
@@ -12,27 +12,69 @@ use serde_json::{Value, json};
 use suprabft_chain::{BlockDigest, Height, TxId};
 use suprabft_crypto::parse_hex;
 use suprabft_files::printable;
+use suprabft_net::is_direct_to_loopback;
 use suprabft_storage::Position;
+use tokio::sync::Semaphore;
 
 use super::{inspector::Inspector, status::status};
 use crate::{
     chain::{Chain, Reader},
     error::Unavailable,
     pipeline::telemetry::Telemetry,
+    setup::config::Config,
 };
 
 const SHOWN_TRANSACTIONS: usize = 100;
 const SHOWN_BYTES: usize = 512;
+/// A look-up reads a whole block, and needs no token.
+const LOOKUPS: usize = 4;
+
+/// Who may look up blocks and transactions.
+#[derive(Clone, Copy)]
+pub enum Audience {
+    Everyone,
+    /// Those who call the port on loopback, and not through a proxy.
+    ThisMachine,
+    /// With the reason to give.
+    Nobody(&'static str),
+}
+
+impl Audience {
+    const PRIVATE: &str = "This replica shows transactions only to its own machine, and only if \
+        http_listen is a loopback address. Set public_explorer = true to show them to everyone.";
+
+    pub fn of(config: &Config) -> Self {
+        if config.public_explorer {
+            Self::Everyone
+        } else if config.client_tokens.is_some() {
+            Self::Nobody("This replica shows transactions only to clients with a token.")
+        } else if config.http_listen.ip().is_loopback() {
+            Self::ThisMachine
+        } else {
+            Self::Nobody(Self::PRIVATE)
+        }
+    }
+
+    fn admit(self, request: &Request) -> Result<(), &'static str> {
+        match self {
+            Self::Nobody(reason) => Err(reason),
+            Self::ThisMachine if !is_direct_to_loopback(request) => Err(Self::PRIVATE),
+            Self::ThisMachine | Self::Everyone => Ok(()),
+        }
+    }
+}
 
 pub struct Explorer {
     pub inspector: Arc<Inspector>,
     pub telemetry: Arc<Telemetry>,
-    /// `None` if only clients with a token may see transactions.
-    pub reader: Option<Reader>,
+    pub reader: Reader,
+    pub audience: Audience,
 }
 
 impl Explorer {
     pub(super) fn routes(self) -> Router {
+        let lookups = Arc::new(Semaphore::new(LOOKUPS));
+        let find = move |explorer, what, request| find(explorer, what, request, lookups);
         Router::new()
             .route("/", asset("text/html; charset=utf-8", include_str!("explorer/index.html")))
             .route("/explorer.css", asset("text/css", include_str!("explorer/explorer.css")))
@@ -71,15 +113,24 @@ async fn live(State(explorer): State<Arc<Explorer>>) -> Result<Json<Value>, Unav
 async fn find(
     State(explorer): State<Arc<Explorer>>,
     Path(what): Path<String>,
+    request: Request,
+    lookups: Arc<Semaphore>,
 ) -> Result<Json<Value>, (StatusCode, String)> {
-    let Some(reader) = &explorer.reader else {
-        let why = "This replica shows transactions only to clients with a token.";
-        return Err((StatusCode::FORBIDDEN, why.into()));
+    let Explorer { reader, audience, .. } = &*explorer;
+    audience.admit(&request).map_err(|why| (StatusCode::FORBIDDEN, why.into()))?;
+    let Ok(permit) = lookups.try_acquire_owned() else {
+        let why = "This replica is busy with other look-ups. Try again.";
+        return Err((StatusCode::TOO_MANY_REQUESTS, why.into()));
     };
     let chain = reader.chain();
     let may_be_pruned = chain.earliest() > Height(1) || chain.index.rule().forgets();
     let is_height = parse_hex::<[u8; 32]>(&what).is_err();
-    match reader.read(move |chain| look_up(chain, what.trim())).await {
+    // The read goes on if its caller leaves, so it holds the permit itself.
+    let read = move |chain: &Chain| {
+        let _permit = permit;
+        look_up(chain, what.trim())
+    };
+    match reader.read(read).await {
         Ok(Some(found)) => Ok(Json(found)),
         Ok(None) if may_be_pruned && !is_height => {
             let why = "Nothing that this replica retains has that digest or id. It may be pruned.";

@@ -66,6 +66,12 @@ impl Metrics {
             "From a non-empty block's proposal to its delivery",
             telemetry.commit_seconds.clone(),
         );
+        counters.client_calls.register(registry);
+        registry.register(
+            "client_auth_failures",
+            "Client calls without a valid token",
+            counters.failed_authentications.clone(),
+        );
         let dropped = Family::<_, Counter>::default();
         for (what, count) in [
             ("log_lines", log::dropped_lines()),

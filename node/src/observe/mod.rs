@@ -2,6 +2,7 @@
 //!
 //! All of it only reads what the other parts publish.
 
+mod calls;
 mod counters;
 mod diagnosis;
 mod explorer;
@@ -13,9 +14,10 @@ mod slow;
 mod snapshot;
 mod status;
 
+pub use calls::{CallMetrics, Method};
 pub use counters::Counters;
 pub use diagnosis::{AWAITING_SNAPSHOT, CATCHING_UP, problem};
-pub use explorer::Explorer;
+pub use explorer::{Audience, Explorer};
 pub use inspector::Inspector;
 pub use metrics::Metrics;
 pub use port::serve;

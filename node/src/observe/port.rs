@@ -3,19 +3,20 @@
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use axum::{
-    Router,
+    Extension, Router,
     extract::{Request, State},
     http::{StatusCode, header},
-    middleware::{self, Next},
+    middleware::{Next, from_fn_with_state, map_response},
     response::{IntoResponse, Response},
     routing::get,
 };
-use hyper::{server::conn::http1, service::service_fn};
-use hyper_util::rt::TokioIo;
+use hyper_util::rt::TokioExecutor;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_net::{
-    listener::{self, Places, Port},
-    names_own_machine,
+    AllowedHosts,
+    connections::{Connection, Connections},
+    grpc::Settings,
+    listener::{self, Port},
     socket::Socket,
 };
 use tokio::net::{TcpListener, TcpStream};
@@ -34,24 +35,31 @@ pub async fn serve(
     inspector: Arc<Inspector>,
     metrics: Metrics,
     explorer: Explorer,
+    hosts: AllowedHosts,
     dropped: Counter,
 ) {
     let metrics = Arc::new(metrics);
-    let mut router = Router::new()
+    let router = Router::new()
         .route("/metrics", get(move |State(inspector)| scrape(inspector, metrics)))
         .route("/healthz", get(liveness))
         .route("/readyz", get(readiness))
         .with_state(inspector)
-        .merge(explorer.routes());
-    if listener.local_addr().is_ok_and(|address| address.ip().is_loopback()) {
-        router = router.layer(middleware::from_fn(refuse_other_names));
-    }
-    let places = Places::new(CONNECTIONS, dropped.clone());
-    listener::run(listener, HttpPort { places, router }, dropped).await;
+        .merge(explorer.routes())
+        .layer(from_fn_with_state(Arc::new(hosts), admit))
+        .layer(map_response(forbid_caching_and_sniffing));
+    let all_busy =
+        format!("all {CONNECTIONS} connections of http_listen are busy, which is a fixed limit");
+    let port = HttpPort {
+        connections: Connections::new(CONNECTIONS, all_busy, dropped.clone()),
+        settings: Settings::new(TokioExecutor::new()).http1_only(),
+        router,
+    };
+    listener::run(listener, port, dropped).await;
 }
 
 struct HttpPort {
-    places: Places,
+    connections: Arc<Connections>,
+    settings: Settings,
     router: Router,
 }
 
@@ -63,20 +71,36 @@ impl Port for HttpPort {
     }
 
     async fn serve(&self, socket: Socket) {
-        let Some(place) = self.places.admit() else { return };
-        let router = self.router.clone();
-        let service = service_fn(move |request| router.clone().oneshot(request));
-        let connection = http1::Builder::new().serve_connection(TokioIo::new(socket), service);
-        place.hold(connection).await;
+        let connection = Arc::new(self.connections.admit());
+        let answer = |mut request: Request<_>| {
+            request.extensions_mut().insert(connection.clone());
+            self.router.clone().oneshot(request)
+        };
+        connection.serve(&self.settings, socket, answer).await;
     }
 }
 
-/// Otherwise any web page could point a name of its own at loopback, and read the chain.
-async fn refuse_other_names(request: Request, next: Next) -> Response {
-    if names_own_machine(request.headers()) {
-        return next.run(request).await;
+async fn admit(
+    State(hosts): State<Arc<AllowedHosts>>,
+    Extension(connection): Extension<Arc<Connection>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    if !hosts.allow(&request) {
+        return (StatusCode::FORBIDDEN, format!("{}\n", AllowedHosts::REFUSAL)).into_response();
     }
-    (StatusCode::FORBIDDEN, "use localhost or an IP address\n").into_response()
+    match connection.begin_call() {
+        Ok(_busy) => next.run(request).await,
+        Err(why) => {
+            let advice = [(header::RETRY_AFTER, "1")];
+            (StatusCode::SERVICE_UNAVAILABLE, advice, format!("{why}\n")).into_response()
+        }
+    }
+}
+
+/// A proxy that stored an answer would go on saying that a stopped replica is ready.
+async fn forbid_caching_and_sniffing(response: Response) -> impl IntoResponse {
+    ([(header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")], response)
 }
 
 async fn liveness(State(inspector): State<Arc<Inspector>>) -> Result<&'static str, Unavailable> {

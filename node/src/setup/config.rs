@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use suprabft_consensus::{Timing, supply::MAX_OWN_BYTES};
 use suprabft_crypto::PublicKey;
 use suprabft_files::{is_address, parse_toml, read_text};
@@ -48,6 +48,9 @@ pub struct Config {
     pub client_listen: SocketAddr,
     pub peer_listen: SocketAddr,
     pub http_listen: SocketAddr,
+    #[serde(deserialize_with = "list_of_names")]
+    pub allowed_hosts: Vec<String>,
+    pub public_explorer: bool,
     pub advertise: Option<String>,
     pub peer_proxy: Option<String>,
     pub application: Option<String>,
@@ -86,6 +89,8 @@ impl Default for Config {
             client_listen: ([127, 0, 0, 1], 7100).into(),
             peer_listen: ([0, 0, 0, 0], 7101).into(),
             http_listen: ([127, 0, 0, 1], 7102).into(),
+            allowed_hosts: Vec::new(),
+            public_explorer: false,
             advertise: None,
             peer_proxy: None,
             application: None,
@@ -205,6 +210,13 @@ impl Config {
             "client_listen is not on loopback; set client_tls_cert, client_tls_key and \
              client_tokens, or else allow_insecure_clients = true",
         )?;
+        for name in &self.allowed_hosts {
+            let rule = format!(
+                "allowed_hosts has {name:?}; give each host name alone, like replica.example, \
+                 with no scheme, port or wildcard. IP addresses are always allowed"
+            );
+            require(is_host_name(name), &rule)?;
+        }
         let is_socket = |address: &str| address.starts_with('/') || is_address(address);
         require(
             self.application.is_none() || self.abci_address().is_some_and(is_socket),
@@ -237,6 +249,27 @@ impl Config {
         ours.retain(|key, value| key.ends_with("_listen") || defaults.get(key) != Some(value));
         ours.to_string()
     }
+}
+
+/// A variable or a flag can give only text, and so separates the names with commas.
+fn list_of_names<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a list of host names")]
+    enum Names {
+        List(Vec<String>),
+        Text(String),
+    }
+    Ok(match Names::deserialize(deserializer)? {
+        Names::List(names) => names,
+        Names::Text(text) => {
+            text.split(',').map(str::trim).filter(|it| !it.is_empty()).map(Into::into).collect()
+        }
+    })
+}
+
+fn is_host_name(name: &str) -> bool {
+    let is_usual = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+    !name.is_empty() && name.bytes().all(is_usual)
 }
 
 /// Whether a config file has nothing but blanks and comments.

@@ -79,9 +79,8 @@ impl Guard {
         self.tls.as_ref().map(|tls| tls.read().acceptor.clone())
     }
 
-    /// With neither TLS nor tokens.
-    pub fn is_open(&self) -> bool {
-        self.tls.is_none() && self.tokens.is_none()
+    pub fn has_tokens(&self) -> bool {
+        self.tokens.is_some()
     }
 
     /// Lets a call in, and returns its token if it needed one.

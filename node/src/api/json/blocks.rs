@@ -5,22 +5,23 @@ use std::fmt::Write;
 use axum::{
     body::Body,
     extract::{Path, Query},
-    http::{HeaderMap, header},
+    http::{HeaderMap, Uri, header},
     response::{IntoResponse, Response},
 };
 use futures::{StreamExt, TryStreamExt, future::ready, stream};
 use serde::Deserialize;
 use suprabft_chain::Height;
-use suprabft_client::{Block, BlockRef, Filter, kv::json::given};
+use suprabft_client::{Block, BlockRef, Filter};
 use suprabft_proto::{
     BlockHeader, BlockPart, GetBlockRequest, chain_server::Chain, get_block_request,
 };
 use utoipa::IntoParams;
 
 use super::{
-    call::{Call, in_time},
+    call::Call,
     events::{self, END_OF_EVENT, begin_event, last_event_id, unknown_event_id},
     failure::Failure,
+    query::{BytesParameter, NoParameters, bytes_in},
 };
 use crate::{
     api::blocks::{Wish, range},
@@ -61,15 +62,19 @@ impl Writer {
     params(("block" = String, Path, description = "A height, a digest, or `latest`", pattern = "^([0-9]{1,19}|[0-9a-fA-F]{64}|latest)$")),
     responses((status = OK, description = "With the transactions that it has delivered", body = Block)),
 )]
-pub async fn block(call: Call, Path(name): Path<String>) -> Result<Response, Failure> {
+pub async fn block(
+    call: Call,
+    Path(name): Path<String>,
+    _: Query<NoParameters>,
+) -> Result<Response, Failure> {
     let block = match BlockRef::parse(&name).map_err(Failure::usage)? {
         BlockRef::Height(height) => Some(get_block_request::Block::Height(height)),
         BlockRef::Digest(digest) => Some(get_block_request::Block::Digest(digest.into())),
         _ => None,
     };
-    let mut parts =
-        in_time(call.service.get_block(call.request(GetBlockRequest { block, prove: false })))
-            .await?;
+    let mut parts = call
+        .in_time(call.service.get_block(call.request(GetBlockRequest { block, prove: false })))
+        .await?;
     // The first is read now, so that its failure can be the answer's status.
     let first = parts.try_next().await?;
     let mut writer = Writer::default();
@@ -90,21 +95,24 @@ pub struct Subscription {
     /// The last height. Without it, the stream never ends.
     to: Option<u64>,
     /// Only the transactions that begin so.
-    prefix: Option<String>,
+    #[expect(dead_code, reason = "it is read as bytes")]
+    #[param(value_type = Option<String>)]
+    prefix: BytesParameter,
     /// Only the requests to the key-value store that name a key which begins so.
-    key_prefix: Option<String>,
+    #[expect(dead_code, reason = "it is read as bytes")]
+    #[param(value_type = Option<String>)]
+    key_prefix: BytesParameter,
     /// The prefix is given as hex.
     hex: Option<bool>,
 }
 
 impl Subscription {
-    fn filter(self) -> Result<Option<Filter>, String> {
-        let bytes = |text| given(text, self.hex == Some(true));
-        match (self.prefix, self.key_prefix) {
+    fn filter(&self, uri: &Uri) -> Result<Option<Filter>, Failure> {
+        match (bytes_in(uri, "prefix", self.hex)?, bytes_in(uri, "key_prefix", self.hex)?) {
             (None, None) => Ok(None),
-            (Some(prefix), None) => Ok(Some(Filter::Prefix(bytes(prefix)?))),
-            (None, Some(prefix)) => Ok(Some(Filter::KeyPrefix(bytes(prefix)?))),
-            (Some(_), Some(_)) => Err("give only one of prefix and key_prefix".into()),
+            (Some(prefix), None) => Ok(Some(Filter::Prefix(prefix))),
+            (None, Some(prefix)) => Ok(Some(Filter::KeyPrefix(prefix))),
+            (Some(_), Some(_)) => Err(Failure::usage("give only one of prefix and key_prefix")),
         }
     }
 }
@@ -115,22 +123,31 @@ impl Subscription {
 #[utoipa::path(
     get, path = "/v1/blocks",
     params(Subscription, ("Last-Event-ID" = Option<u64>, Header, nullable = false, description = "Go on after this height, in place of `from`")),
-    responses((status = OK, description = "The events", body = events::Event, content_type = "text/event-stream")),
+    responses(
+        (status = OK, description = "The events", body = events::Event, content_type = "text/event-stream"),
+        (status = NO_CONTENT, description = "No event is left up to `to`"),
+    ),
 )]
 pub async fn subscribe(
     call: Call,
+    uri: Uri,
     Query(asked): Query<Subscription>,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
     let reader = call.service.reader.for_client(&call.account, ReadKind::Stream);
-    let from = match last_event_id(&headers) {
+    let wish = Wish { prove: false, filter: asked.filter(&uri)? };
+    let resumed = last_event_id(&headers);
+    let from = match resumed {
         Some(id) => id.parse::<u64>().map_err(|_| unknown_event_id())?.saturating_add(1),
         None => asked.from.unwrap_or(reader.chain().height().next().0),
     };
+    let heights = from..=asked.to.unwrap_or(u64::MAX);
+    if heights.is_empty() {
+        return Ok(events::finished());
+    }
+    let start = (resumed.is_none() && asked.from.is_none()).then(|| (from - 1).to_string());
     reader.require_state()?;
     reader.or_stop(reader.chain().store.require_retained(Height(from)))?;
-    let heights = from..=asked.to.unwrap_or(u64::MAX);
-    let wish = Wish { prove: false, filter: asked.filter().map_err(Failure::usage)? };
     let parts =
         call.service.streams.subscribers.admit(call.connection, range(reader, heights, wish))?;
 
@@ -141,5 +158,5 @@ pub async fn subscribe(
         writer.write(&part, &mut piece);
         piece + if part.last { END_OF_EVENT } else { "" }
     });
-    Ok(events::respond(pieces.try_filter(|piece| ready(!piece.is_empty()))))
+    Ok(events::respond(start, pieces.try_filter(|piece| ready(!piece.is_empty()))))
 }

@@ -2,21 +2,21 @@
 
 use std::{
     convert::Infallible,
-    sync::{Arc, Weak},
+    sync::{Arc, OnceLock, Weak},
     time::Duration,
 };
 
 use axum::{
     body::Body,
     extract::FromRequestParts,
-    http::{StatusCode, request::Parts},
+    http::{HeaderMap, StatusCode, header, request::Parts},
 };
 use bytes::Bytes;
 use futures::StreamExt;
 use suprabft_chain::TxId;
 use suprabft_net::listener::Place;
 use suprabft_proto::{GetOutcomesRequest, SubmitRequest, SubmitResponse, chain_server::Chain};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Status};
 
 use super::failure::{Failure, Kind};
@@ -26,14 +26,17 @@ use crate::{
     setup::guard::Access,
 };
 
-/// HTTP has no deadline of its own. This is within the silence that ends a connection.
-const PATIENCE: Duration = Duration::from_secs(30);
+/// For all the waits of one call together. It is within the silence that ends a connection, and
+/// within the minute that nginx waits by default.
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Call {
     pub service: Arc<Service>,
     pub access: Access,
     pub connection: Weak<Place>,
     pub account: Arc<Account>,
+    /// The first wait sets it.
+    deadline: OnceLock<Instant>,
 }
 
 impl FromRequestParts<Arc<Service>> for Call {
@@ -48,6 +51,7 @@ impl FromRequestParts<Arc<Service>> for Call {
             access: parts.extensions.get().copied().unwrap_or(Access::ReadOnly),
             connection: parts.extensions.get().cloned().unwrap_or_default(),
             account: parts.extensions.get().cloned().unwrap_or_default(),
+            deadline: OnceLock::new(),
         })
     }
 }
@@ -62,9 +66,15 @@ impl Call {
         request
     }
 
+    pub async fn in_time<T>(&self, call: impl Future<Output = Reply<T>>) -> Result<T, Failure> {
+        let deadline = *self.deadline.get_or_init(|| Instant::now() + TIMEOUT);
+        let late = |_| Status::deadline_exceeded(format!("no answer within {TIMEOUT:?}"));
+        Ok(timeout_at(deadline, call).await.map_err(late)??.into_inner())
+    }
+
     pub async fn submit(&self, data: Bytes, no_wait: bool) -> Result<SubmitResponse, Failure> {
         let request = SubmitRequest { data: data.clone(), no_wait, prove: false, sending: None };
-        let answer = in_time(self.service.submit(self.request(request))).await;
+        let answer = self.in_time(self.service.submit(self.request(request))).await;
         answer.map_err(|failure| failure.after_sending(TxId::of(&data)))
     }
 
@@ -76,7 +86,7 @@ impl Call {
     ) -> Result<suprabft_client::Outcome, Failure> {
         let request = GetOutcomesRequest { height, ids: vec![id.into()] };
         let mut outcomes =
-            in_time(self.service.get_outcomes(self.request(request))).await?.outcomes;
+            self.in_time(self.service.get_outcomes(self.request(request))).await?.outcomes;
         Ok(from_proto(outcomes.pop()))
     }
 }
@@ -86,13 +96,14 @@ pub fn from_proto(outcome: Option<suprabft_proto::Outcome>) -> suprabft_client::
     if failed { Err(String::from_utf8_lossy(&data).into()) } else { Ok(data) }
 }
 
-pub async fn in_time<T>(call: impl Future<Output = Reply<T>>) -> Result<T, Failure> {
-    let late = |_| Status::deadline_exceeded(format!("no answer within {PATIENCE:?}"));
-    Ok(timeout(PATIENCE, call).await.map_err(late)??.into_inner())
-}
-
 /// `what` may have `limit` bytes.
-pub async fn read_body(body: Body, what: &str, limit: usize) -> Result<Bytes, Failure> {
+pub async fn read_body(
+    headers: &HeaderMap,
+    body: Body,
+    what: &str,
+    limit: usize,
+) -> Result<Bytes, Failure> {
+    require_plain_and_whole(headers)?;
     let mut chunks = body.into_data_stream();
     let mut whole = Vec::new();
     while let Some(chunk) = chunks.next().await {
@@ -104,4 +115,23 @@ pub async fn read_body(body: Body, what: &str, limit: usize) -> Result<Bytes, Fa
         whole.extend_from_slice(&chunk);
     }
     Ok(whole.into())
+}
+
+/// A body that is compressed, or only a part, would otherwise be stored as if it were the value.
+fn require_plain_and_whole(headers: &HeaderMap) -> Result<(), Failure> {
+    let is_only = |name, coding: &str| {
+        headers.get_all(name).iter().all(|it| it.as_bytes().eq_ignore_ascii_case(coding.as_bytes()))
+    };
+    if !is_only(header::CONTENT_ENCODING, "identity") {
+        let rule = "send the body without a Content-Encoding";
+        return Err(Failure::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, Kind::Usage, rule));
+    }
+    if !is_only(header::TRANSFER_ENCODING, "chunked") {
+        let rule = "the only Transfer-Encoding is chunked";
+        return Err(Failure::new(StatusCode::NOT_IMPLEMENTED, Kind::Usage, rule));
+    }
+    if headers.contains_key(header::CONTENT_RANGE) {
+        return Err(Failure::usage("send the whole body, without a Content-Range"));
+    }
+    Ok(())
 }

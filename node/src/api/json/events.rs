@@ -4,7 +4,7 @@ use std::{io, pin::pin, time::Duration};
 
 use axum::{
     body::Body,
-    http::{HeaderMap, header},
+    http::{HeaderMap, StatusCode, header},
     response::{IntoResponse, Response},
 };
 use futures::{Stream, StreamExt};
@@ -19,6 +19,8 @@ pub const END_OF_EVENT: &str = "\n\n";
 /// Within the silence that ends a connection.
 const COMMENT_INTERVAL: Duration = Duration::from_secs(15);
 const LAST_EVENT_ID: &str = "last-event-id";
+/// Without it, nginx holds events back until it has a buffer full of them.
+const NO_BUFFERING: (&str, &str) = ("x-accel-buffering", "no");
 
 /// One event of a stream.
 #[derive(ToSchema)]
@@ -28,8 +30,8 @@ pub struct Event {
     id: Option<String>,
     /// If it is `error`, the data is a `Failure`, and the stream ends.
     event: Option<String>,
-    /// As JSON.
-    data: String,
+    /// As JSON. A stream without `from` begins with an id alone.
+    data: Option<String>,
 }
 
 /// Its data is to follow on the same line.
@@ -37,18 +39,33 @@ pub fn begin_event(id: impl std::fmt::Display) -> String {
     format!("id: {id}\ndata: ")
 }
 
+/// An empty id means that there is none.
 pub fn last_event_id(headers: &HeaderMap) -> Option<&str> {
-    headers.get(LAST_EVENT_ID).map(|id| id.to_str().unwrap_or_default())
+    headers.get(LAST_EVENT_ID).filter(|id| !id.is_empty()).map(|id| id.to_str().unwrap_or_default())
 }
 
 pub fn unknown_event_id() -> Failure {
     Failure::usage("Last-Event-ID is not the id of an event of this route")
 }
 
+/// A client reconnects to any stream that ends, until it is answered so.
+pub fn finished() -> Response {
+    StatusCode::NO_CONTENT.into_response()
+}
+
+/// `start` is for a client that has not said where to begin. It is sent as an id without data, so
+/// that a client which reconnects before its first event misses nothing.
+///
 /// A failure between events is told in an event called `error`. One within an event breaks the
 /// connection, so that no client takes the half for a whole.
-pub fn respond(pieces: impl Stream<Item = Result<String, Status>> + Send + 'static) -> Response {
+pub fn respond(
+    start: Option<String>,
+    pieces: impl Stream<Item = Result<String, Status>> + Send + 'static,
+) -> Response {
     let body = async_stream::stream! {
+        if let Some(id) = start {
+            yield Ok(format!("id: {id}{END_OF_EVENT}"));
+        }
         let mut pieces = pin!(pieces);
         let mut is_between_events = true;
         loop {
@@ -68,7 +85,6 @@ pub fn respond(pieces: impl Stream<Item = Result<String, Status>> + Send + 'stat
             }
         }
     };
-    let headers =
-        [(header::CONTENT_TYPE, "text/event-stream"), (header::CACHE_CONTROL, "no-store")];
-    (headers, Body::from_stream(body)).into_response()
+    let content_type = [(header::CONTENT_TYPE, "text/event-stream")];
+    (content_type, [NO_BUFFERING], Body::from_stream(body)).into_response()
 }

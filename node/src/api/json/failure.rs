@@ -128,8 +128,12 @@ impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let mut response = (self.code, Json(&self)).into_response();
         let advice = match self.code {
-            StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
-            StatusCode::TOO_MANY_REQUESTS => Some((header::RETRY_AFTER, "1")),
+            StatusCode::UNAUTHORIZED => {
+                Some((header::WWW_AUTHENTICATE, r#"Bearer realm="suprabft""#))
+            }
+            StatusCode::UNSUPPORTED_MEDIA_TYPE => Some((header::ACCEPT_ENCODING, "identity")),
+            // Not after an unknown outcome, when a client that retried by itself could write twice.
+            _ if self.error.kind == Kind::Unreachable => Some((header::RETRY_AFTER, "1")),
             _ => None,
         };
         response

@@ -2,9 +2,13 @@
 
 mod blocks;
 mod call;
+mod changes;
 mod events;
 mod failure;
+mod keys;
 mod origin;
+mod preconditions;
+mod query;
 mod replica;
 mod routes;
 mod store;

@@ -4,31 +4,30 @@
 use std::sync::Arc;
 
 use axum::{
-    extract::Request,
+    extract::{Request, State},
     http::{HeaderMap, StatusCode, header},
     middleware::Next,
     response::{IntoResponse, Response},
 };
-use suprabft_net::names_own_machine;
+use suprabft_net::AllowedHosts;
 
 use super::failure::{Failure, Kind};
-use crate::api::gate::Caller;
 
 /// Browsers send it with requests that have no `Origin`, such as those for images.
 const FETCH_SITE: &str = "sec-fetch-site";
 /// Its value when the user has typed the address.
 const NO_SITE: &str = "none";
 
-pub async fn refuse_pages(request: Request, next: Next) -> Response {
-    let headers = request.headers();
-    // A page can point its own name at loopback. Its requests are then of its own origin.
-    let caller = request.extensions().get::<Arc<Caller>>();
-    let is_rebound =
-        caller.is_some_and(|caller| caller.is_open_loopback) && !names_own_machine(headers);
-    let why = if is_from_page(headers) {
+/// A port with tokens has no `hosts` to check, since a page has no token.
+pub async fn refuse_pages(
+    State(hosts): State<Option<Arc<AllowedHosts>>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let why = if is_from_page(request.headers()) {
         "web pages may not call a replica"
-    } else if is_rebound {
-        "use localhost or an IP address, or give the replica client_tokens"
+    } else if hosts.is_some_and(|hosts| !hosts.allow(&request)) {
+        AllowedHosts::REFUSAL
     } else {
         return next.run(request).await;
     };

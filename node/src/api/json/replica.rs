@@ -1,23 +1,21 @@
 //! `/v1/status` and `/v1/query`: what one replica says on its own word.
 
-use axum::{Json, extract::Query};
+use axum::{Json, extract::Query, http::Uri};
 use serde::Deserialize;
-use suprabft_client::{
-    Status,
-    kv::json::{OutcomeJson, given},
-};
+use suprabft_client::{Status, kv::json::OutcomeJson};
 use suprabft_proto::{GetStatusRequest, QueryRequest, chain_server::Chain};
 use utoipa::IntoParams;
 
 use super::{
-    call::{Call, from_proto, in_time},
+    call::{Call, from_proto},
     failure::Failure,
+    query::{BytesParameter, NoParameters, bytes_in},
 };
 
 /// Show where this replica stands, and what is wrong if anything is
 #[utoipa::path(get, path = "/v1/status", responses((status = OK, description = "None of it is proved", body = Status)))]
-pub async fn status(call: Call) -> Result<Json<Status>, Failure> {
-    let status = in_time(call.service.get_status(call.request(GetStatusRequest {}))).await?;
+pub async fn status(call: Call, _: Query<NoParameters>) -> Result<Json<Status>, Failure> {
+    let status = call.in_time(call.service.get_status(call.request(GetStatusRequest {}))).await?;
     Ok(Json(Status::from_proto(status).expect("its own keys have their length")))
 }
 
@@ -25,9 +23,13 @@ pub async fn status(call: Call) -> Result<Json<Status>, Failure> {
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub struct Question {
-    data: Option<String>,
+    #[expect(dead_code, reason = "it is read as bytes")]
+    #[param(value_type = Option<String>)]
+    data: BytesParameter,
     /// For an ABCI application.
-    path: Option<String>,
+    #[expect(dead_code, reason = "it is read as bytes")]
+    #[param(value_type = Option<String>)]
+    path: BytesParameter,
     /// The data is given as hex.
     hex: Option<bool>,
 }
@@ -39,10 +41,14 @@ pub struct Question {
 )]
 pub async fn query(
     call: Call,
+    uri: Uri,
     Query(question): Query<Question>,
 ) -> Result<Json<OutcomeJson>, Failure> {
-    let query = given(question.data.unwrap_or_default(), question.hex == Some(true))
-        .map_err(Failure::usage)?;
-    let request = QueryRequest { query, path: question.path.unwrap_or_default() };
-    Ok(Json(from_proto(in_time(call.service.query(call.request(request))).await?.outcome).into()))
+    let query = bytes_in(&uri, "data", question.hex)?.unwrap_or_default();
+    let path = bytes_in(&uri, "path", None)?.unwrap_or_default();
+    let path = String::from_utf8(path.into()).map_err(|_| Failure::usage("path must be UTF-8"))?;
+    let request = QueryRequest { query, path };
+    Ok(Json(
+        from_proto(call.in_time(call.service.query(call.request(request))).await?.outcome).into(),
+    ))
 }

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use axum::{
-    Router,
-    extract::{Request, State},
+    Extension, Router,
+    extract::Query,
     http::header,
-    middleware::{Next, from_fn, from_fn_with_state},
+    middleware::{from_fn, from_fn_with_state, map_response},
     response::{IntoResponse, Response},
-    routing::get,
 };
 use bytes::Bytes;
+use suprabft_net::AllowedHosts;
 use utoipa::{
     OpenApi,
     openapi::{
@@ -21,21 +21,31 @@ use utoipa::{
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
-    blocks,
+    blocks, changes,
     failure::{self, Failure},
-    origin, replica, store, transactions, unread,
+    keys, origin, preconditions,
+    query::NoParameters,
+    replica, store, transactions, unread,
 };
-use crate::api::{gate::Gate, service::Service};
+use crate::api::{
+    gate::{self, Gate},
+    service::Service,
+};
 
 /// Any route may answer with one of these, and a [`Failure`].
-const FAILURES: [(&str, &str); 10] = [
+const FAILURES: [(&str, &str); 12] = [
     ("400", "`usage` or `refused`: the request will never succeed as it is"),
     ("401", "`refused`: the replica needs a valid bearer token"),
-    ("403", "`refused`: the token is read-only, or the request is from a web page"),
+    (
+        "403",
+        "`refused`: the token is read-only, the request is from a web page, or its host is not allowed",
+    ),
     ("404", "`not_found`"),
     ("409", "`compare_failed`, `restarted`, or `refused` by the chain as it now is"),
     ("410", "`pruned`: ask an archive"),
+    ("412", "`compare_failed`: `If-Match` or `If-None-Match` does not hold"),
     ("413", "`refused`: the body is too large"),
+    ("415", "`usage`: the body has a `Content-Encoding`"),
     ("429", "`unreachable`: the replica is full, and has taken nothing"),
     ("503", "`unreachable`; or `unknown_outcome`, if something was submitted"),
     ("504", "`timed_out`; or `unknown_outcome`, if something was submitted"),
@@ -44,17 +54,18 @@ const FAILURES: [(&str, &str); 10] = [
 #[derive(OpenApi)]
 #[openapi(
     info(title = "suprabft", description = "The client port of a replica. Bytes are lower-case hex."),
-    components(schemas(Failure, store::WatchEvent)),
+    components(schemas(Failure, changes::WatchEvent)),
     security((), ("token" = [])),
 )]
 struct Api;
 
-/// `limit` adds the layers that gRPC has too.
+/// `limit` adds the layers that gRPC has too. The document lists the routes, as axum spells them.
 pub fn routes(
     service: Arc<Service>,
     gate: Arc<Gate>,
+    hosts: Option<AllowedHosts>,
     limit: impl FnOnce(Router) -> Router,
-) -> Router {
+) -> (Router, openapi::OpenApi) {
     let (routes, document) = OpenApiRouter::with_openapi(Api::openapi())
         .routes(routes!(transactions::submit))
         .routes(routes!(transactions::transaction))
@@ -62,36 +73,49 @@ pub fn routes(
         .routes(routes!(transactions::outcome))
         .routes(routes!(blocks::block))
         .routes(routes!(blocks::subscribe))
-        .routes(routes!(store::get, store::put, store::delete))
+        .routes(routes!(keys::get, keys::put, keys::delete))
         .routes(routes!(store::list, store::transact))
-        .routes(routes!(store::watch))
+        .routes(routes!(changes::watch))
         .routes(routes!(replica::query))
         .routes(routes!(replica::status))
+        .routes(routes!(describe))
         .split_for_parts();
-    let document = Bytes::from(complete(document).to_json().expect("it has only text and numbers"));
+    let json = complete(document.clone()).to_json().expect("it has only text and numbers");
     let routes = routes
-        .route(
-            "/v1/openapi.json",
-            get(async move || ([(header::CONTENT_TYPE, "application/json")], document)),
-        )
+        .route_layer(from_fn(preconditions::check_reads))
+        .route_layer(Extension(Document(json.into())))
         .fallback(async || Failure::not_found("there is no such route; see /v1/openapi.json"))
         .with_state(service);
     // A call passes the layers from the last to the first.
-    limit(routes)
-        .layer(from_fn_with_state(gate, admit))
-        .layer(from_fn(origin::refuse_pages))
+    let routes = limit(routes)
+        .layer(from_fn_with_state(gate, gate::admit))
+        .layer(from_fn_with_state(hosts.map(Arc::new), origin::refuse_pages))
         .layer(from_fn(failure::translate))
         .layer(from_fn(unread::discard))
+        .layer(map_response(forbid_caching))
         // Otherwise axum would build the layers anew for each call.
-        .with_state(())
+        .with_state(());
+    (routes, document)
 }
 
-async fn admit(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -> Response {
-    match gate.check(request.headers()) {
-        Ok(token) => Gate::let_in(token, request.extensions_mut()),
-        Err(refusal) => return Failure::from(refusal).into_response(),
-    }
-    next.run(request).await
+/// Unless it is told not to, a proxy may store an answer and give it again once it is stale.
+async fn forbid_caching(response: Response) -> impl IntoResponse {
+    ([(header::CACHE_CONTROL, "no-store")], response)
+}
+
+#[derive(Clone)]
+struct Document(Bytes);
+
+/// Get this document
+#[utoipa::path(
+    get, path = "/v1/openapi.json",
+    responses((status = OK, description = "In OpenAPI 3.1", body = Object)),
+)]
+async fn describe(
+    Extension(Document(json)): Extension<Document>,
+    _: Query<NoParameters>,
+) -> Response {
+    ([(header::CONTENT_TYPE, "application/json")], json).into_response()
 }
 
 /// Adds what all routes share.

@@ -4,7 +4,7 @@ use axum::{
     Json,
     body::Body,
     extract::{Path, Query},
-    http::{StatusCode, header},
+    http::{HeaderMap, StatusCode, header},
     response::{IntoResponse, Response},
 };
 use serde::{Deserialize, Serialize};
@@ -25,8 +25,10 @@ use suprabft_proto::{
 use utoipa::{IntoParams, ToSchema};
 
 use super::{
-    call::{Call, in_time, read_body},
+    call::{Call, read_body},
     failure::Failure,
+    preconditions::{Preconditions, Resource},
+    query::NoParameters,
 };
 
 /// Any bytes, whatever the content type says.
@@ -92,9 +94,11 @@ pub struct Waiting {
 pub async fn submit(
     call: Call,
     Query(waiting): Query<Waiting>,
+    headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Failure> {
-    let data = read_body(body, "a transaction", MAX_TRANSACTION_BYTES).await?;
+    Preconditions::of(&headers)?.require(Resource::Absent)?;
+    let data = read_body(&headers, body, "a transaction", MAX_TRANSACTION_BYTES).await?;
     let answer = call.submit(data, waiting.wait == Some(false)).await?;
     let (code, status) = match answer.receipt {
         Some(_) => (StatusCode::OK, Standing::Committed),
@@ -112,7 +116,7 @@ pub struct Named {
 
 async fn look_up(call: &Call, id: TxId) -> Result<GetTransactionResponse, Failure> {
     let request = GetTransactionRequest { id: id.into(), prove: false };
-    in_time(call.service.get_transaction(call.request(request))).await
+    call.in_time(call.service.get_transaction(call.request(request))).await
 }
 
 /// Say whether a transaction is committed, pending or expired
@@ -123,6 +127,7 @@ async fn look_up(call: &Call, id: TxId) -> Result<GetTransactionResponse, Failur
 pub async fn transaction(
     call: Call,
     Path(Named { id }): Path<Named>,
+    _: Query<NoParameters>,
 ) -> Result<Json<ReceiptJson>, Failure> {
     let found = look_up(&call, id).await?;
     let status = match found.status() {
@@ -142,9 +147,13 @@ pub async fn transaction(
     get, path = "/v1/transactions/{id}/proof", params(Named),
     responses((status = OK, description = "`id`, `height`, and the layout under the protocol's name", body = Object)),
 )]
-pub async fn proof(call: Call, Path(Named { id }): Path<Named>) -> Result<Response, Failure> {
+pub async fn proof(
+    call: Call,
+    Path(Named { id }): Path<Named>,
+    _: Query<NoParameters>,
+) -> Result<Response, Failure> {
     let request = GetTransactionProofRequest { id: id.into() };
-    let found = in_time(call.service.get_transaction_proof(call.request(request))).await?;
+    let found = call.in_time(call.service.get_transaction_proof(call.request(request))).await?;
     let layout = found.receipt.and_then(|receipt| receipt.proof).unwrap_or_default().into_layout();
     let receipt = ReceiptsProof::decode(layout).map_err(Failure::not_found)?;
     let read_epochs = move |chain: &crate::chain::Chain| {
@@ -163,7 +172,11 @@ pub async fn proof(call: Call, Path(Named { id }): Path<Named>) -> Result<Respon
     get, path = "/v1/transactions/{id}/outcome", params(Named),
     responses((status = OK, description = "It has been executed", body = OutcomeJson)),
 )]
-pub async fn outcome(call: Call, Path(Named { id }): Path<Named>) -> Result<Json<Value>, Failure> {
+pub async fn outcome(
+    call: Call,
+    Path(Named { id }): Path<Named>,
+    _: Query<NoParameters>,
+) -> Result<Json<Value>, Failure> {
     let not_yet = || {
         Failure::not_found("it is not known to have committed, and still may")
             .of_unknown_outcome(id)

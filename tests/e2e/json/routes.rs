@@ -1,60 +1,13 @@
-//! JSON over HTTP. `tests/test_json.py` adds TLS, `schemathesis` and a real browser.
+//! What each route answers, and how it fails.
 
 use std::fs;
 
 use serde_json::{Value, json};
 use suprabft_client::{Client, Error, TxId};
 use suprabft_testbed::Plan;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-};
 
-use crate::support::{LIMIT, Net, PRUNING, bounded, eventually};
-
-struct Answer {
-    code: u16,
-    body: String,
-}
-
-impl Answer {
-    #[track_caller]
-    fn json(&self, code: u16) -> Value {
-        assert_eq!(self.code, code, "{}", self.body);
-        self.body.parse().unwrap()
-    }
-
-    #[track_caller]
-    fn fails(&self, code: u16, kind: &str) -> Value {
-        let object = self.json(code);
-        assert_eq!(object["error"]["kind"], kind, "{object}");
-        object
-    }
-
-    /// The id and the data of each.
-    fn events(&self) -> Vec<(&str, Value)> {
-        let events =
-            self.body.split_terminator("\n\n").map(|event| event.split_once("\ndata: ").unwrap());
-        events.map(|(id, data)| (id.strip_prefix("id: ").unwrap(), data.parse().unwrap())).collect()
-    }
-}
-
-/// `head` is a method and a path, and then a header on each line. HTTP/1.0 has no chunks to undo.
-async fn call(net: &Net, head: &str, body: impl AsRef<[u8]>) -> Answer {
-    let (line, headers) = head.split_once('\n').unwrap_or((head, "Accept: */*"));
-    let (headers, length) = (headers.replace('\n', "\r\n"), body.as_ref().len());
-    let head = format!("{line} HTTP/1.0\r\n{headers}\r\nContent-Length: {length}\r\n\r\n");
-    let mut socket = TcpStream::connect(("127.0.0.1", net.member(0).unwrap().port)).await.unwrap();
-    socket.write_all(&[head.as_bytes(), body.as_ref()].concat()).await.unwrap();
-    let mut text = String::new();
-    bounded(socket.read_to_string(&mut text)).await.unwrap();
-    let (head, body) = text.split_once("\r\n\r\n").unwrap();
-    Answer { code: head.split(' ').nth(1).unwrap().parse().unwrap(), body: body.into() }
-}
-
-async fn get(net: &Net, path: &str) -> Answer {
-    call(net, &format!("GET {path}"), "").await
-}
+use super::http::{Answer, call, get};
+use crate::support::{LIMIT, Net, PRUNING, eventually};
 
 #[tokio::test]
 async fn each_answer_is_what_the_command_line_prints() {
