@@ -71,3 +71,25 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} loses log lines. What reads its stderr is slow or gone."
+      - alert: ClientCallsFailing
+        expr: >
+          sum by (instance) (rate(suprabft_client_calls_total{result=~"429|5..|ResourceExhausted|Unavailable|Internal"}[5m]))
+          > 0.05 * sum by (instance) (rate(suprabft_client_calls_total[5m]))
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} fails over 5% of client calls. Its log names any limit that is reached."
+      - alert: ClientWritesSlow
+        expr: >
+          histogram_quantile(0.99, sum by (instance, le)
+          (rate(suprabft_client_call_seconds_bucket{method=~"Submit|(POST|PUT|DELETE) .*"}[5m]))) > 5
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Clients of {{ $labels.instance }} wait over 5 s for a write. Run suprabft status."
+      - alert: AuthenticationFailing
+        expr: rate(suprabft_client_auth_failures_total[5m]) > 0.1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Calls to {{ $labels.instance }} keep coming without a valid token. A client has an old one, or someone is guessing."

@@ -1,5 +1,7 @@
 # Four validators on one host, for trying things out: one operator holds all the keys.
-# Only node-0 is published, and only on the host's loopback.
+# Only node-0 is published, and only on the host's loopback. Its client port has no tokens, so
+# attach nothing to this network that you do not trust.
+# The explorer shows no transactions unless you start this with PUBLIC_EXPLORER=true.
 x-node: &node
   image: ${SUPRABFT_IMAGE:-suprabft}
   depends_on:
@@ -9,10 +11,9 @@ x-node: &node
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  environment:
-    SUPRABFT_CLIENT_LISTEN: 0.0.0.0:7100
+  environment: &environment
     SUPRABFT_HTTP_LISTEN: 0.0.0.0:7102
-    SUPRABFT_ALLOW_INSECURE_CLIENTS: "true"
+    SUPRABFT_ALLOWED_HOSTS: node-0,node-1,node-2,node-3
 
 services:
   setup:
@@ -30,6 +31,11 @@ services:
       - node-3:/homes/node-3
   node-0:
     <<: *node
+    environment:
+      <<: *environment
+      SUPRABFT_CLIENT_LISTEN: 0.0.0.0:7100
+      SUPRABFT_ALLOW_INSECURE_CLIENTS: "true"
+      SUPRABFT_PUBLIC_EXPLORER: ${PUBLIC_EXPLORER:-false}
     volumes: ["node-0:/var/lib/suprabft"]
     ports: ["127.0.0.1:${CLIENT_PORT-7100}:7100", "127.0.0.1:${HTTP_PORT-7102}:7102"]
   node-1:

@@ -33,6 +33,12 @@ address_of() {
     docker inspect -f '{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}' "${ids[$1]}"
 }
 
+# status_of PORT PATH CURL_FLAGS...: the HTTP status, through a port that node-0 publishes.
+status_of() {
+    curl --silent --noproxy '*' --max-time 60 --output /dev/null --write-out '%{http_code}' "${@:3}" \
+        "http://$(docker port "${ids[0]}" "$1")$2"
+}
+
 fail() {
     compose logs --tail 20
     echo "test compose cluster ... FAILED: $1"
@@ -50,6 +56,10 @@ for node in 0 1 2 3; do ids+=("$(compose ps -q "node-$node")"); done
 
 on 0 submit "all up"
 [ "$(docker inspect -f '{{.Config.User}}' "${ids[0]}")" = 10001:10001 ] || fail "it runs as root"
+[ "$(status_of 7102 /api/find/1)" = 403 ] || fail "the explorer shows transactions"
+[ "$(status_of 7102 /metrics --header 'Host: node-0:7102')" = 200 ] || fail "it cannot be scraped"
+[ "$(status_of 7100 /v1/status)" = 200 ] || fail "the client port does not answer"
+[ "$(status_of 7100 /v1/status --header 'Host: rebound.test')" = 403 ] || fail "any host will do"
 docker kill "${ids[3]}"
 on 1 submit "one killed"
 docker start "${ids[3]}"
