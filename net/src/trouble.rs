@@ -15,6 +15,7 @@ use tokio::{
 };
 
 const MAX_CHARACTERS: usize = 200;
+const SILENT: &str = "it does not answer";
 
 /// `foreign` is what to say of a member of another network.
 pub fn explain(mut error: &(dyn Error + 'static), foreign: &str) -> String {
@@ -22,7 +23,7 @@ pub fn explain(mut error: &(dyn Error + 'static), foreign: &str) -> String {
         error = deeper;
     }
     if error.is::<Elapsed>() {
-        return "it does not answer".into();
+        return SILENT.into();
     }
     if let Some(error) = error.downcast_ref::<io::Error>() {
         let other_network = rustls::Error::AlertReceived(AlertDescription::NoApplicationProtocol);
@@ -43,6 +44,9 @@ fn tls_error(error: &io::Error) -> Option<&rustls::Error> {
 fn meaning(error: &io::Error) -> Option<&'static str> {
     if error.kind() == io::ErrorKind::UnexpectedEof {
         return Some("it has closed the connection");
+    }
+    if error.get_ref()?.is::<Elapsed>() {
+        return Some(SILENT);
     }
     match tls_error(error)? {
         rustls::Error::AlertReceived(AlertDescription::AccessDenied) => {
@@ -106,17 +110,27 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Explained<S> {
 
 #[cfg(test)]
 mod tests {
+    use std::{io, time::Duration};
+
     use suprabft_crypto::{SecretKey, Signer};
 
-    use super::explain;
+    use super::{SILENT, explain};
     use crate::{Identity, grpc};
 
     const FOREIGN: &str = "it is of another network";
 
     #[test]
     fn an_error_is_not_recognised_by_its_words() {
-        let unknown_host = std::io::Error::other("cannot resolve AccessDenied.example");
+        let unknown_host = io::Error::other("cannot resolve AccessDenied.example");
         assert_eq!(explain(&unknown_host, FOREIGN), "cannot resolve AccessDenied.example");
+    }
+
+    #[tokio::test]
+    async fn a_timeout_is_recognised_alone_and_as_a_connector_wraps_it() {
+        let never = std::future::pending::<()>();
+        let elapsed = tokio::time::timeout(Duration::ZERO, never).await.unwrap_err();
+        assert_eq!(explain(&elapsed, FOREIGN), SILENT);
+        assert_eq!(explain(&io::Error::new(io::ErrorKind::TimedOut, elapsed), FOREIGN), SILENT);
     }
 
     /// Calls a member of the network `ours` that admits no key.
@@ -127,7 +141,7 @@ mod tests {
         let [caller, callee] = [Identity::new(&caller, network), Identity::new(&callee, "ours")];
         let call = async {
             let tls = caller.dial(expected, near).await?;
-            let channel = grpc::channel(tls, std::time::Duration::from_secs(60)).await?;
+            let channel = grpc::channel(tls, Duration::from_secs(60)).await?;
             tower::ServiceExt::oneshot(channel, Default::default()).await?;
             Ok::<(), Box<dyn std::error::Error>>(())
         };

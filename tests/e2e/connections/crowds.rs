@@ -2,16 +2,19 @@
 
 use futures::{StreamExt, stream};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use suprabft_client::Wait;
 use suprabft_proto::{GetStatusRequest, SubmitStreamRequest, SubscribeRequest};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
+    sync::mpsc,
 };
+use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::Code;
 
 use crate::{
     json::http::{call, get, ports, read_head, read_until, send},
-    support::{Net, bounded, eventually, fresh},
+    support::{Net, bounded, eventually, fresh, receipt},
 };
 
 /// Asks on a connection that stays open, and returns the status.
@@ -110,4 +113,19 @@ async fn an_idle_submit_stream_gives_way() {
         rpc.submit_stream(stream::pending::<SubmitStreamRequest>()).await.unwrap().into_inner();
     net.commit_many(0, 10, 16).await;
     assert_eq!(bounded(idle.next()).await.unwrap().unwrap_err().code(), Code::Unavailable);
+}
+
+#[tokio::test]
+async fn the_stream_of_a_client_library_goes_on_after_it_has_given_way() {
+    let net = Net::with(1, &[("max_client_streams", "4")]).await;
+    let (input, transactions) = mpsc::unbounded_channel();
+    let transactions = UnboundedReceiverStream::new(transactions);
+    let mut answers = net.at(&[0]).submit_stream(transactions, Wait::Committed);
+    let mut commit = async || {
+        input.send(fresh(16)).unwrap();
+        receipt(bounded(answers.next()).await.unwrap().unwrap().verdict).height
+    };
+    let before = commit().await;
+    net.commit_many(0, 1, 16).await;
+    assert!(commit().await > before);
 }

@@ -8,7 +8,7 @@ use suprabft_proto::GetStatusRequest;
 use tokio::net::TcpStream;
 
 use super::http::{call_port, ports};
-use crate::support::{Net, run};
+use crate::support::{Net, command, run};
 
 /// Both ports listen on every address, as in a container.
 async fn exposed(settings: &[(&str, &str)]) -> Net {
@@ -77,7 +77,7 @@ async fn allowed_hosts_lists_further_names() {
         assert_eq!(codes_for(&net, host).await, [code; 2], "{host}");
     }
     for mistake in ["replica:7100", "http://replica", "*"] {
-        let mut replica = crate::support::command(["run", "--home"]);
+        let mut replica = command(["run", "--home"]);
         replica.arg(net.home(0).0).env("SUPRABFT_ALLOWED_HOSTS", mistake);
         run(&mut replica).await.fails(1, "give each host name alone");
     }

@@ -21,7 +21,7 @@ use super::{
     call::Call,
     events::{self, END_OF_EVENT, begin_event, last_event_id, unknown_event_id},
     failure::Failure,
-    query::{BytesParameter, NoParameters, bytes_in},
+    query::{NoParameters, bytes_in},
 };
 use crate::{
     api::blocks::{Wish, range},
@@ -95,13 +95,11 @@ pub struct Subscription {
     /// The last height. Without it, the stream never ends.
     to: Option<u64>,
     /// Only the transactions that begin so.
-    #[expect(dead_code, reason = "it is read as bytes")]
-    #[param(value_type = Option<String>)]
-    prefix: BytesParameter,
+    #[expect(dead_code, reason = "`bytes_in` reads it")]
+    prefix: Option<String>,
     /// Only the requests to the key-value store that name a key which begins so.
-    #[expect(dead_code, reason = "it is read as bytes")]
-    #[param(value_type = Option<String>)]
-    key_prefix: BytesParameter,
+    #[expect(dead_code, reason = "`bytes_in` reads it")]
+    key_prefix: Option<String>,
     /// The prefix is given as hex.
     hex: Option<bool>,
 }

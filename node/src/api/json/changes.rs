@@ -16,7 +16,7 @@ use super::{
     call::Call,
     events::{self, END_OF_EVENT, begin_event, last_event_id, unknown_event_id},
     failure::Failure,
-    query::{BytesParameter, bytes_in},
+    query::bytes_in,
     store::require_revisions,
 };
 use crate::fairness::ReadKind;
@@ -25,9 +25,8 @@ use crate::fairness::ReadKind;
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub struct Watch {
-    #[expect(dead_code, reason = "it is read as bytes")]
-    #[param(value_type = Option<String>)]
-    prefix: BytesParameter,
+    #[expect(dead_code, reason = "`bytes_in` reads it")]
+    prefix: Option<String>,
     /// The first height. Without it, that of the next block.
     from: Option<u64>,
     /// The last height. Without it, the stream never ends.

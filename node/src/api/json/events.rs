@@ -39,9 +39,8 @@ pub fn begin_event(id: impl std::fmt::Display) -> String {
     format!("id: {id}\ndata: ")
 }
 
-/// An empty id means that there is none.
 pub fn last_event_id(headers: &HeaderMap) -> Option<&str> {
-    headers.get(LAST_EVENT_ID).filter(|id| !id.is_empty()).map(|id| id.to_str().unwrap_or_default())
+    headers.get(LAST_EVENT_ID).map(|id| id.to_str().unwrap_or_default())
 }
 
 pub fn unknown_event_id() -> Failure {

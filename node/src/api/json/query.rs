@@ -14,11 +14,8 @@ use super::failure::Failure;
 #[serde(deny_unknown_fields)]
 pub struct NoParameters {}
 
-/// Declares a parameter that may have any bytes. Read it with [`bytes_in`], since axum's `Query`
-/// replaces whatever is not UTF-8.
-pub type BytesParameter = Option<String>;
-
-/// The value of the parameter `name`, which is hex if `is_hex` says so.
+/// The value of the parameter `name`, which is hex if `is_hex` says so. It may have any bytes,
+/// whereas axum's `Query` replaces whatever is not UTF-8.
 pub fn bytes_in(uri: &Uri, name: &str, is_hex: Option<bool>) -> Result<Option<Bytes>, Failure> {
     // Forms and most HTTP libraries write a space as `+`.
     let decode = |text: &str| Bytes::from_iter(percent_decode_str(&text.replace('+', " ")));

@@ -9,7 +9,7 @@ use utoipa::IntoParams;
 use super::{
     call::{Call, from_proto},
     failure::Failure,
-    query::{BytesParameter, NoParameters, bytes_in},
+    query::{NoParameters, bytes_in},
 };
 
 /// Show where this replica stands, and what is wrong if anything is
@@ -23,13 +23,11 @@ pub async fn status(call: Call, _: Query<NoParameters>) -> Result<Json<Status>, 
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub struct Question {
-    #[expect(dead_code, reason = "it is read as bytes")]
-    #[param(value_type = Option<String>)]
-    data: BytesParameter,
+    #[expect(dead_code, reason = "`bytes_in` reads it")]
+    data: Option<String>,
     /// For an ABCI application.
-    #[expect(dead_code, reason = "it is read as bytes")]
-    #[param(value_type = Option<String>)]
-    path: BytesParameter,
+    #[expect(dead_code, reason = "`bytes_in` reads it")]
+    path: Option<String>,
     /// The data is given as hex.
     hex: Option<bool>,
 }

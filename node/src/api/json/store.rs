@@ -23,7 +23,7 @@ use super::{
     call::{Call, from_proto, read_body},
     failure::{Failure, Kind},
     preconditions::{Preconditions, Resource},
-    query::{BytesParameter, NoParameters, bytes_in},
+    query::{NoParameters, bytes_in},
 };
 use crate::setup::guard::Access;
 
@@ -132,13 +132,11 @@ pub async fn transact(
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub struct Paging {
-    #[expect(dead_code, reason = "it is read as bytes")]
-    #[param(value_type = Option<String>)]
-    prefix: BytesParameter,
+    #[expect(dead_code, reason = "`bytes_in` reads it")]
+    prefix: Option<String>,
     /// The last key of the page before.
-    #[expect(dead_code, reason = "it is read as bytes")]
-    #[param(value_type = Option<String>)]
-    after: BytesParameter,
+    #[expect(dead_code, reason = "`bytes_in` reads it")]
+    after: Option<String>,
     #[param(minimum = 1, maximum = 1000)]
     limit: Option<u32>,
     /// Those two keys are given as hex.
