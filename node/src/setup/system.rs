@@ -18,7 +18,7 @@ const DATABASES: u64 = 4;
 /// Two lanes, in each direction.
 const SOCKETS_PER_PEER: u64 = 4;
 /// For handshakes, the HTTP port and the small files.
-const SPARE_FILES: u64 = 256;
+const SPARE_FILES: u64 = 320;
 
 /// Call before any thread is started.
 pub fn prepare(config: &Config) -> Result<(), Error> {
@@ -58,8 +58,9 @@ fn tune_malloc() {}
 /// Running out of files later would stop the replica at its busiest.
 fn raise_file_limit(config: &Config) -> Result<(), Error> {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    let sockets =
-        u64::from(config.max_client_connections) + SOCKETS_PER_PEER * config.peers.len() as u64;
+    // As many again may be open that have made no authorised call.
+    let clients = 2 * u64::from(config.max_client_connections);
+    let sockets = clients + SOCKETS_PER_PEER * config.peers.len() as u64;
     let needed = DATABASES * MAX_OPEN_FILES as u64 + sockets + SPARE_FILES;
     if let Some(allowed) = maximum
         && allowed < needed
