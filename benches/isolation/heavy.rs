@@ -61,6 +61,8 @@ pub enum Heavy {
     Receipts,
     /// Calls for 2 MiB of outcomes, on 20 connections that never read the answers.
     UnreadOutcomes,
+    /// 250 subscribers to blocks of 1 MiB that never read.
+    UnreadBlocks,
     Status,
     /// 11,000 connections that make one call each and stay open.
     IdleConnections,
@@ -94,7 +96,7 @@ fn listings(prefix: &'static str, count: usize) -> Request {
 }
 
 impl Heavy {
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 17] = [
         Self::SmallStream,
         Self::LargeStream,
         Self::ManyStreams,
@@ -109,6 +111,7 @@ impl Heavy {
         Self::Changes,
         Self::Receipts,
         Self::UnreadOutcomes,
+        Self::UnreadBlocks,
         Self::Status,
         Self::IdleConnections,
     ];
@@ -130,6 +133,7 @@ impl Heavy {
                 let puts = (0..HISTORY_PUTS).map(move |it| put(it, 460).to_transaction());
                 execute(cluster, puts).await
             }
+            Self::UnreadBlocks => execute(cluster, (0..250).map(|_| fresh(1 << 20))).await,
             Self::RemovedKeys => {
                 for operation in [|key: String| Operation::put(key, "v"), Operation::delete] {
                     let batches = (0..REMOVED_KEYS).step_by(OPERATIONS).map(move |first| {
@@ -188,6 +192,10 @@ impl Heavy {
             Self::UnreadOutcomes => {
                 let request = proto::GetOutcomesRequest { height: top, ids };
                 many(20, || target.never_read(&request)).await
+            }
+            Self::UnreadBlocks => {
+                let heights = target.receipts.iter().map(|receipt| receipt.height);
+                try_join_all(heights.map(|from| target.subscribe_and_stop(from))).await.map(drop)
             }
             Self::Status => {
                 target.call(async |mut rpc| rpc.get_status(proto::GetStatusRequest {}).await).await
@@ -287,6 +295,12 @@ impl Target {
         let rpc = Rpc::new(self.endpoint()?.initial_stream_window_size(0).connect().await?);
         let calls = (0..CALLS).map(async |_| rpc.clone().get_outcomes(request.clone()).await);
         futures::future::join_all(calls).await;
+        pending().await
+    }
+
+    async fn subscribe_and_stop(&self, from: u64) -> Result<()> {
+        let mut rpc = Rpc::new(self.endpoint()?.initial_stream_window_size(1024).connect().await?);
+        let _unread = rpc.subscribe(proto::SubscribeRequest { from, ..Default::default() }).await?;
         pending().await
     }
 

@@ -2,14 +2,13 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use futures::future::OptionFuture;
 use parking_lot::Mutex;
 use suprabft_chain::{Archive, Height};
 use suprabft_storage::{self as storage, DeliveredBlock, Index, Store};
 
 use crate::{
     error::Unavailable,
-    fairness::{Account, Meter, ReadKind, Readers, cpu_time},
+    fairness::{ClientCall, ClientReads, ReadKind, Readers},
     runtime::{
         blocking::{ThreadShare, spawn_blocking_if_large},
         height::HeightWatch,
@@ -84,24 +83,24 @@ pub struct Reader {
     chain: Arc<Chain>,
     threads: ThreadShare,
     readers: Arc<Readers>,
-    /// Of the connection that it reads for, if any.
-    meter: Option<Meter>,
+    /// `None` for the replica's own reads.
+    client: Option<ClientReads>,
     shutdown: Shutdown,
 }
 
 impl Reader {
     pub fn new(chain: Arc<Chain>, readers: Readers, shutdown: Shutdown) -> Self {
         let threads = ThreadShare::new(READER_THREADS);
-        Self { chain, threads, readers: Arc::new(readers), meter: None, shutdown }
+        Self { chain, threads, readers: Arc::new(readers), client: None, shutdown }
     }
 
-    pub fn meter(&self, account: &Account, kind: ReadKind) -> Meter {
-        account.meter(&self.readers, kind)
+    pub fn reads_of(&self, call: Arc<ClientCall>, kind: ReadKind) -> ClientReads {
+        ClientReads { readers: self.readers.clone(), call, kind }
     }
 
     /// One whose reads count against a client's connection.
-    pub fn for_client(&self, account: &Account, kind: ReadKind) -> Self {
-        Self { meter: Some(self.meter(account, kind)), ..self.clone() }
+    pub fn for_client(&self, call: Arc<ClientCall>, kind: ReadKind) -> Self {
+        Self { client: Some(self.reads_of(call, kind)), ..self.clone() }
     }
 
     /// For what needs no disk.
@@ -113,23 +112,26 @@ impl Reader {
         &self,
         work: impl FnOnce(&Chain) -> storage::Result<T> + Send + 'static,
     ) -> Result<T, Unavailable> {
-        self.read_sized(work, |_| 0).await
+        self.require_state()?;
+        let chain = self.chain.clone();
+        let work = move || work(&chain);
+        self.or_stop(match &self.client {
+            Some(client) => client.run(&self.threads, work).await,
+            None => self.threads.spawn_blocking(work).await,
+        })
     }
 
     /// For a read whose answer may be large. `size` gives its bytes.
     pub async fn read_sized<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Chain) -> storage::Result<T> + Send + 'static,
-        size: impl FnOnce(&T) -> usize,
+        work: impl Fn(&Chain) -> storage::Result<T> + Send + Sync + 'static,
+        size: impl Fn(&T) -> usize,
     ) -> Result<T, Unavailable> {
+        let Some(client) = &self.client else { return self.read(work).await };
         self.require_state()?;
-        let turn = OptionFuture::from(self.meter.as_ref().map(Meter::turn)).await;
         let chain = self.chain.clone();
-        let (read, cpu) = self.threads.spawn_blocking(move || cpu_time(|| work(&chain))).await;
-        if let Some(turn) = turn {
-            turn.finish(cpu, read.as_ref().map_or(0, size));
-        }
-        self.or_stop(read)
+        let size = |read: &storage::Result<T>| read.as_ref().map_or(0, &size);
+        self.or_stop(client.run_sized(&self.threads, move || work(&chain), size).await)
     }
 
     /// For work on the way of a transaction, which must not queue behind other reads.

@@ -129,7 +129,8 @@ async fn a_thousand_subscribers_that_never_read_stop_no_commit() {
             }
         }
     }
-    assert_eq!((held.len(), refused), (256, 744));
+    // Three connections take all but the last eighth, of which each of the others gets one place.
+    assert_eq!((held.len(), refused), (224 + 7, 776 - 7));
     net.commit_many(1, 100_000, 512).await;
     net.commit_many(0, 1000, 512).await;
     net.assert_small(0);

@@ -6,8 +6,8 @@ use suprabft_client::{
     Error, Wait,
     kv::{Command, MAX_VALUE_BYTES},
 };
-use suprabft_proto::{QueryRequest, SubmitRequest};
-use tonic::Code;
+use suprabft_proto::{GetOutcomesRequest, QueryRequest, SubmitRequest, chain_client::ChainClient};
+use tonic::{Code, transport::Endpoint};
 
 use crate::support::{Net, PRUNING, bounded, eventually, fresh, receipt, shell};
 
@@ -63,6 +63,31 @@ async fn a_stream_that_fills_the_pool_leaves_room_for_single_calls() {
         let request = SubmitRequest { data: fresh(bytes), no_wait: true, ..Default::default() };
         net.rpc(0).await.submit(request).await.unwrap();
     }
+}
+
+#[tokio::test]
+async fn answers_that_nobody_reads_take_bounded_memory_and_keep_no_light_client_out() {
+    let net = Net::of(1).await;
+    let client = net.at(&[0]);
+    client.kv().put("large", vec![1; MAX_VALUE_BYTES]).await.unwrap();
+    let (get, _) = client.execute(Command::Get("large".into()).to_transaction()).await.unwrap();
+    // Each answer has 2 MiB.
+    let request = GetOutcomesRequest { height: get.height, ids: vec![get.id.into(); 40] };
+    let mut calls = Vec::new();
+    for _ in 0..4 {
+        let endpoint = Endpoint::from_shared(net.endpoints().remove(0)).unwrap();
+        let rpc = ChainClient::new(endpoint.initial_stream_window_size(1).connect().await.unwrap());
+        for _ in 0..200 {
+            let (mut rpc, request) = (rpc.clone(), request.clone());
+            calls.push(tokio::spawn(async move { rpc.get_outcomes(request).await }));
+        }
+    }
+    let answered = "suprabft_client_call_seconds_count{protocol=\"grpc\",method=\"GetOutcomes\"}";
+    eventually("the budget fills", async || net.metric(0, answered).await >= 40.0).await;
+    for _ in 0..100 {
+        assert_eq!(client.kv().get("large").await.unwrap().unwrap().len(), MAX_VALUE_BYTES);
+    }
+    net.assert_small(0);
 }
 
 #[tokio::test]

@@ -18,7 +18,7 @@ use tonic::Status;
 
 use super::lineage::Lineage;
 use crate::{
-    fairness::Account,
+    fairness::{Account, Allowance, Budget},
     setup::guard::{Access, Guard, Token},
 };
 
@@ -36,9 +36,10 @@ pub struct Caller {
 }
 
 impl Caller {
-    pub fn new(connection: Connection) -> Self {
+    pub fn new(connection: Connection, budget: Arc<Budget>) -> Self {
+        let account = Arc::new(Account::new(Allowance::new(budget, connection.place())));
         let open_calls = Arc::new(Semaphore::new(OPEN_CALLS));
-        Self { connection, account: Arc::default(), tokens: Mutex::default(), open_calls }
+        Self { connection, account, tokens: Mutex::default(), open_calls }
     }
 
     fn note_use_of(&self, token: Token) {
@@ -57,7 +58,7 @@ pub struct Gate {
 }
 
 impl Gate {
-    /// Gives a call that may come in its [`Access`], and its connection's place and account.
+    /// Gives a call that may come in its [`Access`], and its connection's place.
     fn check(&self, caller: &Caller, request: &mut Request) -> Result<Busy, Status> {
         let headers = request.headers();
         let token = self.guard.authorise(headers).inspect_err(|_| _ = self.failures.inc())?;
@@ -68,7 +69,6 @@ impl Gate {
         }
         request.extensions_mut().insert(token.map_or(Access::Full, |token| token.access));
         request.extensions_mut().insert(caller.connection.place());
-        request.extensions_mut().insert(caller.account.clone());
         Ok(busy)
     }
 }

@@ -7,7 +7,7 @@ use bytes::{Bytes, BytesMut};
 use prost::Message;
 use suprabft_chain::{Epoch, EpochInfo, Height, Statement, TxId};
 use suprabft_client::{
-    kv::{Changes, changes_digest},
+    kv::{Change, Changes, changes_digest},
     outcomes_statement,
 };
 use suprabft_crypto::{Signature, Signer, codec::Codec};
@@ -22,7 +22,7 @@ use super::{receipts::not_in_index, request::transaction_ids};
 use crate::{
     app::read_changes,
     chain::{Chain, Reader},
-    fairness::{Account, ReadKind},
+    fairness::{ClientCall, ReadKind},
     runtime::height::HeightWatch,
 };
 
@@ -48,8 +48,8 @@ pub struct Outcomes {
 }
 
 impl Outcomes {
-    pub(super) fn for_client(&self, account: &Account, kind: ReadKind) -> Self {
-        Self { reader: self.reader.for_client(account, kind), ..self.clone() }
+    pub(super) fn for_client(&self, call: Arc<ClientCall>, kind: ReadKind) -> Self {
+        Self { reader: self.reader.for_client(call, kind), ..self.clone() }
     }
 
     pub(super) async fn signed(
@@ -97,8 +97,8 @@ impl Outcomes {
         let results = self.results.clone();
         let read = move |chain: &Chain| read_changes(chain, &results, &request);
         let size = |page: &Changes| {
-            let values = page.changes.iter().filter_map(|change| change.value.as_ref());
-            values.map(Bytes::len).sum()
+            let bytes_of = |it: &Change| it.key.len() + it.value.as_ref().map_or(0, Bytes::len);
+            page.changes.iter().map(bytes_of).sum()
         };
         Ok(self.reader.read_sized(read, size).await?)
     }

@@ -14,7 +14,7 @@ use axum::{
     Router,
     extract::{Request, State},
     http::{Method, StatusCode, Version, header},
-    middleware::{Next, from_fn_with_state},
+    middleware::{Next, from_fn, from_fn_with_state},
     response::Response,
 };
 use hyper::body::Incoming;
@@ -26,10 +26,7 @@ use suprabft_net::{
     listener::{self, Port},
     socket::Socket,
 };
-use tokio::{
-    net::{TcpListener, TcpStream},
-    sync::Semaphore,
-};
+use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 use tonic::{Code, Status};
@@ -47,6 +44,7 @@ use super::{
     service::Service,
 };
 use crate::{
+    fairness::Budget,
     observe::Counters,
     setup::guard::{Guard, Token},
 };
@@ -87,6 +85,7 @@ pub async fn serve(
     let port = ClientPort {
         connections: Connections::new(limit, all_busy, dropped.clone()),
         routes: Arc::new(Routes::new(service, health, guard.clone(), options)),
+        budget: Arc::default(),
         guard,
         settings,
     };
@@ -96,6 +95,7 @@ pub async fn serve(
 struct ClientPort {
     guard: Arc<Guard>,
     connections: Arc<Connections>,
+    budget: Arc<Budget>,
     settings: Settings,
     routes: Arc<Routes>,
 }
@@ -120,7 +120,7 @@ impl Port for ClientPort {
     }
 
     async fn serve(&self, Connection { stream, only_listens }: Connection) {
-        let caller = Arc::new(Caller::new(self.connections.admit()));
+        let caller = Arc::new(Caller::new(self.connections.admit(), self.budget.clone()));
         let answer = |mut request: Request<Incoming>| {
             only_listens.store(request.version() < Version::HTTP_2, Relaxed);
             request.extensions_mut().insert(caller.clone());
@@ -149,8 +149,7 @@ impl Routes {
         let lineage = Lineage::new(service.reader.chain().store.genesis());
         let gate = Arc::new(Gate { guard, lineage, failures: counters.failed_authentications });
         let service = Arc::new(service);
-        let budget = Arc::new(Semaphore::new(budget::BUDGET_BYTES));
-        let budget = from_fn_with_state(budget, budget::charge);
+        let budget = from_fn(budget::charge);
         let count = from_fn_with_state(counters.dropped_calls, count_refusals);
 
         // A call passes the layers from the last to the first.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use suprabft_chain::{MAX_BATCH_TRANSACTIONS, MAX_TRANSACTION_BYTES, TxId};
 use tonic::{Request, Status};
 
-use crate::{fairness::Account, setup::guard::Access};
+use crate::{fairness::ClientCall, setup::guard::Access};
 
 pub const JSON_PATHS: &str = "/v1/";
 
@@ -20,9 +20,8 @@ pub fn require_writer<T>(request: &Request<T>) -> Result<(), Status> {
     ))
 }
 
-/// That of the call's connection.
-pub fn account_of<T>(request: &Request<T>) -> Arc<Account> {
-    request.extensions().get().cloned().unwrap_or_default()
+pub fn call_of<T>(request: &Request<T>) -> Arc<ClientCall> {
+    request.extensions().get().cloned().expect("the budget's layer has put it there")
 }
 
 pub fn digest<T: for<'a> TryFrom<&'a [u8]>>(what: &str, bytes: &[u8]) -> Result<T, Status> {

@@ -1,7 +1,8 @@
 //! The methods of the `Chain` service. Each reads its request, and calls whatever does the work.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
+use prost::Message;
 use suprabft_chain::{Archive, Charge, Epoch, Height};
 use suprabft_client::Filter;
 use suprabft_proto::{
@@ -24,7 +25,7 @@ use super::{
     outcomes::Outcomes,
     proof::to_proto,
     receipts::{self, not_in_index},
-    request::{account_of, digest, require_writer, transaction_id, transaction_ids},
+    request::{call_of, digest, require_writer, transaction_id, transaction_ids},
     streams::{Replies, Reply, StreamLimits, connection_of},
     submit::Submitter,
     submit_stream,
@@ -33,7 +34,7 @@ use crate::{
     app::Calls,
     chain::{Chain, Reader},
     error::pruned,
-    fairness::{ReadKind, cpu_time},
+    fairness::ReadKind,
     observe::{Inspector, status},
 };
 
@@ -49,11 +50,11 @@ pub struct Service {
 
 impl Service {
     fn reader<T>(&self, request: &Request<T>, kind: ReadKind) -> Reader {
-        self.reader.for_client(&account_of(request), kind)
+        self.reader.for_client(call_of(request), kind)
     }
 
     fn outcomes<T>(&self, request: &Request<T>, kind: ReadKind) -> Outcomes {
-        self.outcomes.for_client(&account_of(request), kind)
+        self.outcomes.for_client(call_of(request), kind)
     }
 
     fn latest(&self) -> Height {
@@ -92,7 +93,7 @@ impl Service {
 impl chain_server::Chain for Service {
     async fn submit(&self, request: Request<SubmitRequest>) -> Reply<SubmitResponse> {
         require_writer(&request)?;
-        self.submitter.one(&account_of(&request), request.into_inner()).await.map(Response::new)
+        self.submitter.one(call_of(&request), request.into_inner()).await.map(Response::new)
     }
 
     async fn submit_stream(
@@ -101,11 +102,8 @@ impl chain_server::Chain for Service {
     ) -> Reply<Replies<SubmitStreamResponse>> {
         require_writer(&request)?;
         let connection = connection_of(&request);
-        let answers = submit_stream::serve(
-            self.submitter.clone(),
-            account_of(&request),
-            request.into_inner(),
-        );
+        let answers =
+            submit_stream::serve(self.submitter.clone(), call_of(&request), request.into_inner());
         self.streams.submitters.admit(connection, answers)
     }
 
@@ -173,10 +171,10 @@ impl chain_server::Chain for Service {
     }
 
     async fn get_status(&self, request: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
-        let turn = self.reader.meter(&account_of(&request), ReadKind::Status).turn().await;
-        let snapshot = self.inspector.snapshot().await?;
-        let (status, cpu) = cpu_time(|| status(&snapshot));
-        turn.finish(cpu, 0);
+        let reads = self.reader.reads_of(call_of(&request), ReadKind::Status);
+        let turn = reads.turn().await;
+        let status = status(&self.inspector.snapshot().await?);
+        turn.finish(Duration::ZERO, status.encoded_len());
         Ok(Response::new(status))
     }
 
@@ -284,9 +282,9 @@ impl chain_server::Chain for Service {
 
     async fn query(&self, request: Request<QueryRequest>) -> Reply<QueryResponse> {
         self.reader.require_state()?;
-        let meter = self.reader.meter(&account_of(&request), ReadKind::Query);
+        let reads = self.reader.reads_of(call_of(&request), ReadKind::Query);
         let QueryRequest { query, path } = request.into_inner();
-        let outcome = self.application.query(&meter, path, query).await?;
+        let outcome = self.application.query(&reads, path, query).await?;
         let StoredOutcome { failed, data } = outcome.into();
         Ok(Response::new(QueryResponse { outcome: Some(Outcome { failed, data }) }))
     }

@@ -24,6 +24,8 @@ use tonic::{Request, Response, Status};
 const LONGEST_UNREAD: Duration = Duration::from_secs(30);
 /// So does a submit stream on which nothing has happened for longer.
 const LONGEST_IDLE: Duration = Duration::from_secs(5);
+/// One place in so many is only for connections that have no stream of that kind.
+const RESERVED_PARTS: usize = 8;
 const GAVE_WAY: &str = "this idle stream has given way to another; open a new one";
 
 pub type Reply<T> = Result<Response<T>, Status>;
@@ -105,7 +107,10 @@ impl Streams {
     ) -> Reply<Replies<T>> {
         let mut all = self.open.lock();
         all.retain(|open| open.strong_count() > 0);
-        if all.len() >= self.limit {
+        let is_own =
+            |open: &Weak<Open>| open.upgrade().is_some_and(|it| it.connection.ptr_eq(&connection));
+        let kept_free = if all.iter().any(is_own) { self.limit / RESERVED_PARTS } else { 0 };
+        if all.len() >= self.limit - kept_free {
             let makes_way = |open: &Weak<Open>| open.upgrade().is_none_or(|it| self.evict(&it));
             let Some(evicted) = all.iter().position(makes_way) else {
                 return Err(Status::resource_exhausted(self.all_busy.raise()));

@@ -16,7 +16,7 @@ use crate::{
     app::Progress,
     chain::Reader,
     error::Unavailable,
-    fairness::{Account, Cost, ReadKind, Throttle},
+    fairness::{Account, ClientCall, Cost, ReadKind, Throttle},
     pipeline::{
         backlog::Priority,
         intake::{Await, Intake, Located, Notice, Offer, charge},
@@ -42,9 +42,10 @@ pub struct Submitter {
 impl Submitter {
     pub(super) async fn one(
         &self,
-        account: &Account,
+        call: Arc<ClientCall>,
         request: SubmitRequest,
     ) -> Result<SubmitResponse, Status> {
+        let account = &call.account;
         let SubmitRequest { data, no_wait, prove, sending } = request;
         let priority = self.throttle_one(account, data.clone()).await?;
         let Screened { committed, mut refused, offers, is_untimely } =
@@ -72,7 +73,7 @@ impl Submitter {
             located_by(notice)?[0].position
         };
         account.note_submission(position.height);
-        let reader = self.reader.for_client(account, ReadKind::Lookup);
+        let reader = self.reader.for_client(call, ReadKind::Lookup);
         let (_, receipt) = receipt(&reader, position, prove).await?;
         Ok(SubmitResponse { id, receipt: Some(receipt) })
     }

@@ -25,7 +25,7 @@ use crate::{
     app::Estimate,
     chain::Reader,
     error::Unavailable,
-    fairness::{Account, ReadKind},
+    fairness::{Account, ClientCall, ReadKind},
     pipeline::{
         intake::{Await, Located, Notice, Offer, Waiter},
         screener::Screened,
@@ -37,10 +37,10 @@ const MAX_UNANSWERED: u64 = 32_768;
 
 pub fn serve(
     submitter: Submitter,
-    account: Arc<Account>,
+    client: Arc<ClientCall>,
     requests: Streaming<SubmitStreamRequest>,
 ) -> impl Stream<Item = Result<SubmitStreamResponse, Status>> {
-    let mut call = Call::new(submitter, account, requests);
+    let mut call = Call::new(submitter, client, requests);
     async_stream::try_stream! {
         while !call.is_done() {
             for answer in call.step().await? {
@@ -87,14 +87,14 @@ struct Call {
 impl Call {
     fn new(
         submitter: Submitter,
-        account: Arc<Account>,
+        client: Arc<ClientCall>,
         requests: Streaming<SubmitStreamRequest>,
     ) -> Self {
         let (waiter, delivered) = mpsc::unbounded_channel();
         Self {
-            reader: submitter.reader.for_client(&account, ReadKind::Lookup),
+            account: client.account.clone(),
+            reader: submitter.reader.for_client(client, ReadKind::Lookup),
             submitter,
-            account,
             requests,
             client_has_finished: false,
             was_untimely: false,

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     error::Unavailable,
-    fairness::{Meter, cpu_time},
+    fairness::ClientReads,
     runtime::blocking::{ThreadShare, spawn_blocking_if_large},
 };
 
@@ -99,24 +99,21 @@ impl Calls {
     /// Only ABCI has a `path`.
     pub async fn query(
         &self,
-        meter: &Meter,
+        reads: &ClientReads,
         path: String,
         query: Bytes,
     ) -> Result<Outcome, Unavailable> {
         let (application, abci) = (self.application.clone(), self.abci.clone());
-        let ask = move || match abci {
-            Some(abci) => abci.query_path(path, query).map(bounded),
+        let ask = move || match &abci {
+            Some(abci) => abci.query_path(path.clone(), query.clone()).map(bounded),
             None if path.is_empty() => Ok(bounded(application.query(&query))),
             None => Ok(Err("only an ABCI application takes a path".into())),
         };
-        let metered = async {
-            let turn = meter.turn().await;
-            let (outcome, cpu) = self.query_threads.spawn_blocking(|| cpu_time(ask)).await;
-            let outcome = outcome?;
-            turn.finish(cpu, outcome.as_ref().map_or_else(String::len, Bytes::len));
-            Ok(outcome)
+        let size = |answer: &Result<Outcome, _>| match answer {
+            Ok(outcome) => outcome.as_ref().map_or_else(String::len, Bytes::len),
+            Err(_) => 0,
         };
-        self.in_time(metered).await?
+        self.in_time(reads.run_sized(&self.query_threads, ask, size)).await?
     }
 
     async fn in_time<T>(&self, call: impl Future<Output = T>) -> Result<T, Unavailable> {

@@ -6,17 +6,22 @@
 //! - [`account`] is what is known of one connection.
 //! - [`contention`] tells whether a light client is active, here or at another replica.
 //! - [`throttle`] spaces out the submissions of heavy clients, at the rate that [`bulk_rate`] finds.
-//! - [`meter`] makes a connection rest after a costly read.
+//! - [`reads`] runs each read in its connection's turn, and [`turns`] makes it rest after a costly one.
+//! - [`memory`] bounds the requests under way, and the answers that are not yet read.
 //!
 //! Nothing here changes what a transaction does, so replicas need not agree on any of it.
 
 mod account;
 mod bulk_rate;
 mod contention;
-mod meter;
+mod memory;
+mod reads;
 mod throttle;
+mod turns;
 
-pub use account::Account;
+pub use account::{Account, ClientCall};
 pub use contention::Contention;
-pub use meter::{Meter, ReadKind, Readers, cpu_time};
+pub use memory::{Allowance, Budget, Charge};
+pub use reads::ClientReads;
 pub use throttle::{Cost, Tariff, Throttle};
+pub use turns::{ReadKind, Readers};

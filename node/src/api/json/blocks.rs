@@ -132,7 +132,7 @@ pub async fn subscribe(
     Query(asked): Query<Subscription>,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
-    let reader = call.service.reader.for_client(&call.account, ReadKind::Stream);
+    let reader = call.reader(ReadKind::Stream);
     let wish = Wish { prove: false, filter: asked.filter(&uri)? };
     let resumed = last_event_id(&headers);
     let from = match resumed {

@@ -22,7 +22,8 @@ use tonic::{Request, Status};
 use super::failure::{Failure, Kind};
 use crate::{
     api::{service::Service, streams::Reply},
-    fairness::Account,
+    chain::Reader,
+    fairness::{ClientCall, ReadKind},
     setup::guard::Access,
 };
 
@@ -34,7 +35,7 @@ pub struct Call {
     pub service: Arc<Service>,
     pub access: Access,
     pub connection: Weak<Place>,
-    pub account: Arc<Account>,
+    pub client: Arc<ClientCall>,
     /// The first wait sets it.
     deadline: OnceLock<Instant>,
 }
@@ -50,7 +51,7 @@ impl FromRequestParts<Arc<Service>> for Call {
             service: service.clone(),
             access: parts.extensions.get().copied().unwrap_or(Access::ReadOnly),
             connection: parts.extensions.get().cloned().unwrap_or_default(),
-            account: parts.extensions.get().cloned().unwrap_or_default(),
+            client: parts.extensions.get().cloned().expect("the budget's layer has put it there"),
             deadline: OnceLock::new(),
         })
     }
@@ -62,8 +63,13 @@ impl Call {
         let mut request = Request::new(message);
         request.extensions_mut().insert(self.access);
         request.extensions_mut().insert(self.connection.clone());
-        request.extensions_mut().insert(self.account.clone());
+        request.extensions_mut().insert(self.client.clone());
         request
+    }
+
+    /// One whose reads count against the caller's connection.
+    pub fn reader(&self, kind: ReadKind) -> Reader {
+        self.service.reader.for_client(self.client.clone(), kind)
     }
 
     pub async fn in_time<T>(&self, call: impl Future<Output = Reply<T>>) -> Result<T, Failure> {

@@ -60,7 +60,7 @@ pub async fn watch(
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
     require_revisions(&call)?;
-    let outcomes = call.service.outcomes.for_client(&call.account, ReadKind::Stream);
+    let outcomes = call.service.outcomes.for_client(call.client.clone(), ReadKind::Stream);
     let prefix = bytes_in(&uri, "prefix", watch.hex)?.unwrap_or_default();
     let resumed = last_event_id(&headers);
     let (from, after_revision) = match resumed {

@@ -30,6 +30,7 @@ use super::{
     preconditions::{Preconditions, Resource},
     query::NoParameters,
 };
+use crate::fairness::ReadKind;
 
 /// Any bytes, whatever the content type says.
 #[derive(ToSchema)]
@@ -161,7 +162,8 @@ pub async fn proof(
             .filter_map(|epoch| chain.store.epoch_proof(Epoch(epoch)).transpose())
             .collect()
     };
-    let proof = Proof::of_transaction(call.service.reader.read(read_epochs).await?, id, receipt);
+    let proof =
+        Proof::of_transaction(call.reader(ReadKind::Lookup).read(read_epochs).await?, id, receipt);
     Ok(([(header::CONTENT_TYPE, "application/json")], proof.to_string()).into_response())
 }
 
@@ -204,5 +206,5 @@ async fn request_to_store(call: &Call, id: TxId, height: u64) -> Result<Option<R
         let found = all.into_iter().find(|(other, _)| *other == id);
         Ok(found.and_then(|(_, data)| Request::from_transaction(&data)?.ok()))
     };
-    Ok(call.service.reader.read(read).await?)
+    Ok(call.reader(ReadKind::Lookup).read(read).await?)
 }

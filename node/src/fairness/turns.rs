@@ -13,9 +13,8 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use rustix::time::{ClockId, clock_gettime};
 use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore},
+    sync::{Semaphore, SemaphorePermit},
     time::{Instant, sleep_until},
 };
 
@@ -45,17 +44,16 @@ pub enum ReadKind {
 
 /// One for each [`ReadKind`].
 #[derive(Default)]
-pub(super) struct Lanes([Arc<Lane>; 4]);
+pub(super) struct Lanes([Lane; 4]);
 
 struct Lane {
-    turns: Arc<Semaphore>,
+    turns: Semaphore,
     rests_until: Mutex<Instant>,
 }
 
 impl Default for Lane {
     fn default() -> Self {
-        let turns = Arc::new(Semaphore::new(READS_AT_ONCE));
-        Self { turns, rests_until: Mutex::new(Instant::now()) }
+        Self { turns: Semaphore::new(READS_AT_ONCE), rests_until: Mutex::new(Instant::now()) }
     }
 }
 
@@ -90,44 +88,39 @@ impl Drop for Resting<'_> {
     }
 }
 
-/// One connection's reads of one kind.
-#[derive(Clone)]
-pub struct Meter {
-    readers: Arc<Readers>,
-    lane: Arc<Lane>,
-    kind: ReadKind,
-}
-
-impl Meter {
-    pub(super) fn new(readers: Arc<Readers>, lanes: &Lanes, kind: ReadKind) -> Self {
-        Self { readers, lane: lanes.0[kind as usize].clone(), kind }
-    }
-
-    /// Waits until the connection may read again.
-    pub async fn turn(&self) -> Turn {
-        let has_queued = self.lane.turns.available_permits() == 0;
-        let permit = self.lane.turns.clone().acquire_owned().await.expect("it is never closed");
-        let until = *self.lane.rests_until.lock();
+impl Lanes {
+    /// Waits until the connection may do another read of that kind.
+    pub async fn turn<'a>(&'a self, readers: &'a Readers, kind: ReadKind) -> Turn<'a> {
+        let lane = &self.0[kind as usize];
+        let has_queued = lane.turns.available_permits() == 0;
+        let permit = lane.turns.acquire().await.expect("it is never closed");
+        let until = *lane.rests_until.lock();
         if until > Instant::now() + SHORTEST_REST {
-            let _resting = Resting::begin(&self.readers.resting);
+            let _resting = Resting::begin(&readers.resting);
             sleep_until(until).await;
         }
-        Turn { meter: self.clone(), has_queued, _permit: permit }
+        Turn {
+            readers,
+            lane,
+            may_be_free: !has_queued && kind != ReadKind::Stream,
+            _permit: permit,
+        }
     }
 }
 
-pub struct Turn {
-    meter: Meter,
-    has_queued: bool,
-    _permit: OwnedSemaphorePermit,
+pub struct Turn<'a> {
+    readers: &'a Readers,
+    lane: &'a Lane,
+    may_be_free: bool,
+    _permit: SemaphorePermit<'a>,
 }
 
-impl Turn {
+impl Turn<'_> {
     /// Ends a read that has used so much CPU time, and whose answer has so many bytes.
     pub fn finish(self, cpu: Duration, bytes: usize) {
-        let Meter { readers, lane, kind } = &self.meter;
+        let Self { readers, lane, .. } = self;
         let cost = cpu + CALL_COST + Duration::from_nanos(NANOS_PER_BYTE * bytes as u64);
-        let is_free = cost <= CHEAP && !self.has_queued && *kind != ReadKind::Stream;
+        let is_free = self.may_be_free && cost <= CHEAP;
         let now = Instant::now();
         if is_free || !readers.contention.must_yield(now) {
             return;
@@ -137,12 +130,4 @@ impl Turn {
         let mut until = lane.rests_until.lock();
         *until = ((*until).max(now - cpu) + rest).min(now + LONGEST_REST);
     }
-}
-
-/// Runs `work`, and says how much CPU time it used. The clock would count waiting for a core too.
-pub fn cpu_time<T>(work: impl FnOnce() -> T) -> (T, Duration) {
-    let used = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
-    let before = used();
-    let result = work();
-    (result, used().saturating_sub(before))
 }
