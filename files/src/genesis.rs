@@ -11,6 +11,9 @@ use suprabft_crypto::{Ed25519, codec::Codec, parse_hex};
 
 use crate::{FileError, read_toml};
 
+/// Each recovery holds the history of all before it, so the cost of a file grows with their square.
+const MAX_RECOVERIES: usize = 256;
+
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct GenesisFile {
@@ -69,6 +72,9 @@ pub fn check_recovery(
     validators: Vec<Validator>,
     parameters: Parameters,
 ) -> Result<Genesis, Problem> {
+    if before.lineage().count() > MAX_RECOVERIES {
+        return Err(format!("a chain can be recovered at most {MAX_RECOVERIES} times").into());
+    }
     let committee = check_terms(validators, &parameters)?;
     let recovered = before.recovered(kept, committee, parameters, Arc::new(Ed25519::default()));
     Ok(recovered.map_err(|why| format!("the proof of the blocks kept is not valid: {why}"))?)

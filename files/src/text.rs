@@ -1,4 +1,4 @@
-//! Text as editors and shells really save it: with a byte-order mark, in UTF-16, with any line end.
+//! Reading small files. Text is UTF-8, or UTF-16 with a byte-order mark, and is never rewritten.
 
 use std::{
     fs::File,
@@ -6,12 +6,13 @@ use std::{
     path::Path,
 };
 
-use encoding_rs::Encoding;
-
 use crate::FileError;
 
 /// Far above any genesis, config or proof file, and it stops a mistaken `/dev/zero`.
 const MAX_FILE_BYTES: u64 = 64 << 20;
+/// The TOML parser needs about 150 bytes for each space, line end or punctuation mark. A committee
+/// of the largest size has fewer than 10,000 of them.
+const MAX_TOML_SEPARATORS: usize = 1_000_000;
 pub(crate) const NO_MARK: &str =
     "it holds zero bytes, so it is binary, or UTF-16 without a byte-order mark";
 const NO_BREAK_SPACE: char = '\u{a0}';
@@ -30,18 +31,18 @@ pub fn read_bytes(path: &Path) -> Result<Vec<u8>, FileError> {
     }
 }
 
-/// Reads a settings, key or proof file. Its lines come back ending in `\n`.
+/// Reads a small text file. Only its byte-order mark is left out.
 pub fn read_text(path: &Path) -> Result<String, FileError> {
     let bytes = read_bytes(path)?;
-    let (encoding, mark_length) = Encoding::for_bom(&bytes).unwrap_or((encoding_rs::UTF_8, 0));
+    let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
     let refuse = |why: &str| Err(FileError::new(path, format!("{why}; save it as UTF-8")));
-    match encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark_length..]) {
-        None => refuse(&format!("it is not valid {}", encoding.name())),
-        Some(text) if text.contains('\0') => refuse(NO_MARK),
-        Some(text) => {
-            Ok(text.replace("\r\n", "\n").replace('\r', "\n").replace(NO_BREAK_SPACE, " "))
-        }
+    if is_malformed {
+        return refuse(&format!("it is not valid {}", encoding.name()));
     }
+    if text.contains('\0') {
+        return refuse(NO_MARK);
+    }
+    Ok(text.into_owned())
 }
 
 /// Parses a TOML file. The error is one line, with the line number.
@@ -51,9 +52,28 @@ pub fn read_toml<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T, FileE
 
 /// As [`read_toml`], for the `text` that was read from `path`.
 pub fn parse_toml<T: serde::de::DeserializeOwned>(path: &Path, text: &str) -> Result<T, FileError> {
+    let separators = text.bytes().filter(|byte| !byte.is_ascii_alphanumeric()).count();
+    if separators > MAX_TOML_SEPARATORS {
+        let problem = "it has far too many entries for a suprabft file; check the path";
+        return Err(FileError::new(path, problem));
+    }
     toml::from_str(text).map_err(|error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         let line = 1 + before.matches('\n').count();
-        FileError::new(path, format!("line {line}: {}", error.message().replace('\n', "; ")))
+        let problem = format!("line {line}: {}", error.message().replace('\n', "; "));
+        FileError::new(path, problem + invisible_cause(text, line))
     })
+}
+
+/// What to add to a syntax error in this `line` of `text`, if the line has a character that an
+/// editor does not show. Lines count from 1.
+fn invisible_cause(text: &str, line: usize) -> &'static str {
+    let line = text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
+    if line.contains(NO_BREAK_SPACE) {
+        "; the line has a no-break space (U+00A0), so type a plain space in its place"
+    } else if line.contains('\r') {
+        "; a carriage return alone does not end a line, so save the file with LF or CRLF"
+    } else {
+        ""
+    }
 }
