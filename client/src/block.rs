@@ -24,6 +24,10 @@ pub struct Block {
     pub time: u64,
     /// What the block delivered: its transactions, less those that were delivered before.
     pub transactions: Vec<Transaction>,
+    /// Whether a client has checked its proof against the genesis file. If not, it is the word of
+    /// one replica, as is each block that a replica gives to its own application.
+    #[cfg_attr(feature = "openapi", schema(ignore))]
+    pub verified: bool,
 }
 
 impl Block {
@@ -40,6 +44,7 @@ impl Block {
                 .into_iter()
                 .map(|(id, data)| Transaction { id, data })
                 .collect(),
+            verified: false,
         }
     }
 }

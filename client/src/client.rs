@@ -6,7 +6,7 @@ use suprabft_proto as proto;
 
 use crate::{
     Error, Genesis, Lie, Receipt, TxId,
-    connection::{Replica, Replicas, Settings},
+    connection::{Replica, Replicas, Settings, Tokens},
     error::Failure,
     trust::{ClaimedBlock, Trust},
 };
@@ -20,13 +20,20 @@ pub struct Builder {
     endpoints: Vec<String>,
     witnesses: Vec<String>,
     settings: Settings,
+    allows_unverified: bool,
 }
 
 impl Builder {
-    /// Verifies receipts and blocks against this genesis. Without it, replicas are believed.
+    /// Verifies receipts and blocks against this genesis.
     pub fn genesis(mut self, genesis: Genesis) -> Self {
         self.settings.genesis = Some(genesis);
         self
+    }
+
+    /// Lets a client without a genesis file take the word of replicas on other machines. Without
+    /// this, such a client refuses each call that a genesis file would have verified.
+    pub fn unverified(self) -> Self {
+        Self { allows_unverified: true, ..self }
     }
 
     /// How long a call may take with all its retries, or a stream go without progress. The default
@@ -41,13 +48,27 @@ impl Builder {
         Self { witnesses: endpoints.into_iter().map(Into::into).collect(), ..self }
     }
 
-    /// A bearer token, sent to every replica.
+    /// The bearer token of a client that has one endpoint and no other witness. With more,
+    /// [`Self::build`] fails: use [`Self::token_for`].
     pub fn token(mut self, token: impl Into<String>) -> Self {
-        self.settings.token = Some(token.into());
+        self.settings.tokens.bare = Some(token.into());
         self
     }
 
-    /// The PEM certificates to trust for `https` endpoints, in place of the system's.
+    /// The bearer token for one of the endpoints or witnesses. No other is sent it.
+    pub fn token_for(mut self, endpoint: impl Into<String>, token: impl Into<String>) -> Self {
+        self.settings.tokens.by_endpoint.push((endpoint.into(), token.into()));
+        self
+    }
+
+    /// Lets a token go to an `http` endpoint on another machine, where the network can read it.
+    pub fn allow_insecure_token(mut self) -> Self {
+        self.settings.tokens.allow_insecure = true;
+        self
+    }
+
+    /// The PEM certificates to trust for `https` endpoints, in place of the system's. An endpoint
+    /// without a scheme is then `https`.
     pub fn authority(mut self, pem: impl Into<Vec<u8>>) -> Self {
         self.settings.authority = Some(pem.into());
         self
@@ -70,7 +91,7 @@ impl Builder {
         let replicas = Arc::new(Replicas::new(&self.endpoints, &self.witnesses, &self.settings)?);
         let trust =
             self.settings.genesis.map(|genesis| Arc::new(Trust::new(genesis, replicas.clone())));
-        Ok(Client { replicas, trust })
+        Ok(Client { replicas, trust, allows_unverified: self.allows_unverified })
     }
 }
 
@@ -80,6 +101,7 @@ pub struct Client {
     pub(crate) replicas: Arc<Replicas>,
     /// `None` if the replicas are believed.
     pub(crate) trust: Option<Arc<Trust>>,
+    allows_unverified: bool,
 }
 
 impl Client {
@@ -90,17 +112,35 @@ impl Client {
             witnesses: Vec::new(),
             settings: Settings {
                 genesis: None,
-                token: None,
+                tokens: Tokens::default(),
                 authority: None,
                 timeout: DEFAULT_TIMEOUT,
                 on_lie: Arc::new(|lie| tracing::warn!("{lie}")),
                 on_warning: Arc::new(|warning| tracing::warn!("{warning}")),
             },
+            allows_unverified: false,
         }
     }
 
-    pub(crate) fn verifies(&self) -> bool {
+    /// Whether it has a genesis file, and so verifies receipts, blocks and evidence.
+    pub fn verifies(&self) -> bool {
         self.trust.is_some()
+    }
+
+    /// Comes first in each call that a genesis file would verify.
+    pub(crate) fn require_trust_or_consent(&self) -> Result<(), Error> {
+        if self.verifies() || self.allows_unverified {
+            return Ok(());
+        }
+        match self.replicas.with_witnesses().iter().find(|it| !it.address.is_loopback()) {
+            None => Ok(()),
+            Some(remote) => Err(Error::Setup(format!(
+                "nothing was sent, since the answers of {} cannot be verified without the chain's \
+                 genesis file; give that with `--genesis`, or take the replica's word with \
+                 `--unverified` (in Rust, `Builder::genesis` or `Builder::unverified`)",
+                remote.address
+            ))),
+        }
     }
 
     /// For a call that cannot do without the genesis. `purpose` names it in the error.
@@ -121,6 +161,6 @@ impl Client {
             let claimed = ClaimedBlock { height, digest: &block };
             trust.check_receipts(replica, &[id], claimed, proof).await?;
         }
-        Ok(Receipt { id, height, index, block: block[..].try_into()? })
+        Ok(Receipt { id, height, index, block: block[..].try_into()?, verified: self.verifies() })
     }
 }

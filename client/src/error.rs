@@ -4,6 +4,11 @@ use std::{error::Error as _, fmt, time::Duration};
 
 use humantime::format_duration;
 use suprabft_proto::{EARLIEST_HEIGHT, recovery};
+use tonic::{Code, codegen::http::StatusCode};
+
+/// The metadata with which the transport marks a status that came in a response. tonic makes up the
+/// other statuses itself.
+pub(crate) const SENT_BY_REPLICA: &str = "suprabft-sent-by-replica";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -17,7 +22,10 @@ pub enum Error {
     #[error("{0}")]
     NotFound(String),
     /// What was to be submitted has not been sent.
-    #[error("no replica could be reached ({0}); check the endpoints and that the cluster is up")]
+    #[error(
+        "no replica could be reached, so nothing was sent ({0}); check the endpoints and that the \
+         cluster is up"
+    )]
     Unreachable(String),
     /// The outcome is unknown: what was submitted may still take effect. Submitting the same bytes
     /// again is safe, unless the chain has a replay window and a quarter of it has passed.
@@ -52,6 +60,11 @@ impl fmt::Display for Lie {
     }
 }
 
+/// A response from a web server or a proxy, with its HTTP status.
+#[derive(Debug, thiserror::Error)]
+#[error("it answers with HTTP status {0}, and not in gRPC")]
+pub(crate) struct NotGrpc(pub StatusCode);
+
 /// Why one replica did not serve one request.
 #[derive(Debug)]
 pub(crate) enum Failure {
@@ -67,22 +80,67 @@ pub(crate) enum Failure {
     Denied(Error),
     /// It does not let this client in, which says nothing of the request or of other replicas.
     Barred(String),
+    /// Its answer has a message past gRPC's usual limit of 4 MiB.
+    Oversized,
     /// It says that this client's genesis file is from before a recovery. That cannot be proved.
     Restarted(String),
     Lied(String),
 }
 
-impl From<tonic::Status> for Failure {
-    fn from(status: tonic::Status) -> Self {
-        use tonic::Code;
+impl Failure {
+    /// For a failure that comes once the replica has the request, such as while its receipt is being
+    /// checked. Such a failure cannot show that the request was not taken.
+    pub fn after_sending(self) -> Self {
+        match self {
+            Self::Unreachable(_) | Self::Denied(_) | Self::Barred(_) | Self::Restarted(_) => {
+                Self::Lost(self.to_string())
+            }
+            other => other,
+        }
+    }
+
+    /// For a status that stands for an error of the connection.
+    fn of_transport(status: &tonic::Status) -> Option<Self> {
         let causes: Vec<_> =
             std::iter::successors(status.source(), |&cause| cause.source()).collect();
-        if let Some(root) = causes.last() {
-            let why = suprabft_files::printable(root.to_string().as_bytes());
-            let was_not_sent = causes.iter().any(|cause| cause.is::<tonic::ConnectError>());
-            return if was_not_sent { Self::Unreachable(why) } else { Self::Lost(why) };
+        let root = causes.last()?;
+        let why = suprabft_files::printable(root.to_string().as_bytes());
+        if let Some(NotGrpc(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)) = root.downcast_ref()
+        {
+            return Some(Self::Barred(why));
+        }
+        let was_not_sent = causes.iter().any(|cause| cause.is::<tonic::ConnectError>());
+        Some(if was_not_sent { Self::Unreachable(why) } else { Self::Lost(why) })
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unreachable(why)
+            | Self::Lost(why)
+            | Self::Busy(why)
+            | Self::Barred(why)
+            | Self::Restarted(why)
+            | Self::Lied(why) => f.write_str(why),
+            Self::Denied(error) => error.fmt(f),
+            Self::Slow => f.write_str("it has not answered in time"),
+            Self::Oversized => f.write_str("its answer is larger than the limit of 4 MiB"),
+        }
+    }
+}
+
+impl From<tonic::Status> for Failure {
+    fn from(status: tonic::Status) -> Self {
+        if let Some(failure) = Self::of_transport(&status) {
+            return failure;
         }
         let message = suprabft_files::printable(status.message().as_bytes());
+        if !status.metadata().contains_key(SENT_BY_REPLICA) {
+            // The only `OutOfRange` that tonic makes up is for a message past its limit.
+            let is_oversized = status.code() == Code::OutOfRange;
+            return if is_oversized { Self::Oversized } else { Self::Lost(message) };
+        }
         match status.metadata().get(recovery::OUTDATED) {
             Some(outdated) if outdated == recovery::CLIENT => return Self::Restarted(message),
             Some(_) => return Self::Barred(message),
@@ -97,6 +155,7 @@ impl From<tonic::Status> for Failure {
                 Self::Denied(Error::Refused(message))
             }
             Code::Unauthenticated | Code::PermissionDenied => Self::Barred(message),
+            Code::Unimplemented => Self::Busy("the server does not offer this call".into()),
             _ => Self::Busy(message),
         }
     }

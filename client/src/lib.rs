@@ -1,5 +1,6 @@
 //! The client of a suprabft chain. It fails over between replicas, retries safely and, given the
-//! genesis file, believes no receipt or block without its proof.
+//! genesis file, believes no receipt or block without its proof. Without that file it believes only
+//! replicas on this machine, unless it is built with [`Builder::unverified`].
 //!
 //! ```no_run
 //! # async fn example() -> Result<(), suprabft_client::Error> {

@@ -3,7 +3,6 @@
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
 use suprabft_chain::{CommitProof, EpochProof, Invalid, Protocol, ReceiptsProof, Verifier};
 use suprabft_crypto::{codec::Codec, enum_codec, parse_hex};
 
@@ -95,17 +94,28 @@ struct ProofFile {
     id: Option<TxId>,
     height: u64,
     /// The layout is in hex, under the name of its protocol.
-    #[serde(flatten)]
-    others: Map<String, Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    moonshot: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pactus: Option<String>,
+}
+
+impl ProofFile {
+    fn layout(&mut self, protocol: Protocol) -> &mut Option<String> {
+        match protocol {
+            Protocol::Moonshot => &mut self.moonshot,
+            Protocol::Pactus => &mut self.pactus,
+        }
+    }
 }
 
 impl fmt::Display for Proof {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Proven { id, height, .. } = self.claimed();
         let layout = hex::encode([self.epochs.encode(), self.claim.encode()].concat());
-        let others = Map::from_iter([(self.protocol().to_string(), layout.into())]);
-        let text = serde_json::to_string(&ProofFile { id, height, others });
-        f.write_str(&text.map_err(|_| fmt::Error)?)
+        let mut file = ProofFile { id, height, moonshot: None, pactus: None };
+        *file.layout(self.protocol()) = Some(layout);
+        f.write_str(&serde_json::to_string(&file).map_err(|_| fmt::Error)?)
     }
 }
 
@@ -118,14 +128,13 @@ impl FromStr for Proof {
 }
 
 fn parse(text: &str) -> Result<Proof, Box<dyn std::error::Error>> {
-    let file: ProofFile = serde_json::from_str(text)?;
-    let layout_of =
-        |protocol: Protocol| Some((protocol, file.others.get(protocol.name())?.as_str()?));
+    let mut file: ProofFile = serde_json::from_str(text)?;
+    let layout_of = |protocol: Protocol| Some((protocol, file.layout(protocol).take()?));
     let (protocol, layout) = Protocol::ALL
         .into_iter()
         .find_map(layout_of)
         .ok_or("it is of no protocol that is known here")?;
-    let (epochs, claim) = Codec::decode(parse_hex::<Vec<u8>>(layout)?)?;
+    let (epochs, claim) = Codec::decode(parse_hex::<Vec<u8>>(&layout)?)?;
     let proof = Proof { epochs, claim };
     if proof.protocol() != protocol {
         return Err(format!("it is no proof of {protocol}").into());

@@ -17,6 +17,8 @@ pub struct Receipt {
     /// Among the transactions that the block delivered, from 0.
     pub index: u32,
     pub block: BlockDigest,
+    /// Whether its proof was checked against the genesis file. If not, it is one replica's word.
+    pub verified: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

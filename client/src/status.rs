@@ -127,6 +127,8 @@ pub struct Evidence {
     /// Both signatures with what they cover, in the documented layout.
     #[serde(serialize_with = "crate::block::as_hex")]
     pub layout: Bytes,
+    /// Whether the signatures were checked against the genesis file.
+    pub verified: bool,
 }
 
 /// A replica may be hostile, and its words end up in terminals.

@@ -133,10 +133,10 @@ async fn call_everything(genesis: String, endpoints: Vec<String>) -> Result<(), 
         .witnesses(&endpoints)
         .genesis(genesis.clone())
         .timeout(Duration::from_secs(60))
-        .token("the replicas ask for none")
         .authority("no endpoint is https")
         .on_lie(|lie: &Lie| panic!("{lie}"));
     let client: Client = builder.build()?;
+    Client::builder(&endpoints[..1]).token("the replica asks for none").build()?.status().await?;
 
     let receipt = submit(&client).await?;
     stream(&client).await?;

@@ -1,6 +1,8 @@
 //! Reading blocks: one, a range, or the chain as it grows.
 
+use bytes::Bytes;
 use futures::Stream;
+use prost::Message;
 use suprabft_proto::{self as proto, get_block_request};
 use tokio::time::{timeout, timeout_at};
 use tonic::Streaming;
@@ -19,6 +21,7 @@ const ITEM_OVERHEAD: usize = 64;
 
 impl Client {
     pub async fn block(&self, which: BlockRef) -> Result<Block, Error> {
+        self.require_trust_or_consent()?;
         let block = match which {
             BlockRef::Height(height) => Some(get_block_request::Block::Height(height)),
             BlockRef::Digest(digest) => Some(get_block_request::Block::Digest(digest.into())),
@@ -57,6 +60,7 @@ impl Client {
     ) -> impl Stream<Item = Result<Block, Error>> + Send + use<> {
         let client = self.clone();
         async_stream::try_stream! {
+            client.require_trust_or_consent()?;
             let mut tour = Tour::new(&client.replicas, Purpose::Read);
             let mut next = from;
             let mut previous = None;
@@ -131,9 +135,11 @@ impl Client {
             parent: header.parent[..].try_into()?,
             time: header.time,
             transactions,
+            verified: false,
         };
         if let Some(trust) = &self.trust {
             check_block(trust, replica, &block, &omissions, whole).await?;
+            block.verified = true;
         }
         if let Some(filter) = filter {
             // Release 1 sends them all.
@@ -168,7 +174,7 @@ async fn join_parts(
 ) -> Result<proto::BlockPart, Failure> {
     let mut memory = 0;
     while !whole.last {
-        let mut part = next_part(rest).await?;
+        let mut part = without_padding(next_part(rest).await?)?;
         memory += memory_of(&part);
         believe(memory < MAX_BLOCK_MEMORY, "its block is past every limit")?;
         whole.transactions.append(&mut part.transactions);
@@ -177,6 +183,14 @@ async fn join_parts(
         whole.last = part.last;
     }
     Ok(whole)
+}
+
+/// The fields of a message are slices of it, and keep all of it in memory. So the fields that the
+/// client keeps are moved to a message of their own, or else a liar could pad each part.
+fn without_padding(part: proto::BlockPart) -> Result<proto::BlockPart, Failure> {
+    let kept = proto::BlockPart { header: None, proof: None, ..part };
+    proto::BlockPart::decode(Bytes::from(kept.encode_to_vec()))
+        .map_err(|error| Failure::Lied(error.to_string()))
 }
 
 fn memory_of(part: &proto::BlockPart) -> usize {

@@ -4,7 +4,11 @@ use suprabft_chain::{EpochInfo, Mark, SignedChange};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto as proto;
 
-use crate::{Client, Error, connection::Purpose, error::believe};
+use crate::{
+    Client, Error,
+    connection::Purpose,
+    error::{Failure, believe},
+};
 
 impl Client {
     /// The latest epoch that any replica can prove.
@@ -18,14 +22,16 @@ impl Client {
     /// Waits until the change has taken effect, and returns the height that ended the old epoch.
     #[doc(hidden)]
     pub async fn submit_change(&self, signed: &SignedChange) -> Result<u64, Error> {
+        self.require_trust_or_consent()?;
         let layout = proto::submit_change_request::Protocol::Moonshot(signed.encode().into());
         let request = proto::SubmitChangeRequest { protocol: Some(layout) };
         self.replicas
             .try_each(Purpose::Write { bytes: 0 }, async |replica| {
-                let height =
-                    replica.rpc().submit_change(request.clone()).await?.into_inner().height;
+                let mut rpc = replica.rpc_for_writing().await?;
+                let height = rpc.submit_change(request.clone()).await?.into_inner().height;
                 if let Some(trust) = &self.trust {
-                    let next = trust.verifier(replica, signed.change.epoch).await?;
+                    let next = trust.verifier(replica, signed.change.epoch).await;
+                    let next = next.map_err(Failure::after_sending)?;
                     let root = &next.epoch().root;
                     let is_ours = root.mark == Mark::Last(signed.change.digest());
                     believe(is_ours && root.height.0 == height, "another change took effect")?;

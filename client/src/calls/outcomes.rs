@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use super::agreement::{Poll, Signed, agree};
 use crate::{
     Client, Error, Outcome, Receipt, TxId,
-    connection::Replica,
+    connection::{Replica, rejected_tokens},
     error::{Failure, believe},
     trust::Trust,
 };
@@ -22,7 +22,7 @@ use crate::{
 /// In one request.
 const MAX_IDS: usize = 16_384;
 const NO_AGREEMENT: &str = "the transaction committed, but validators with a third of the weight \
-    did not agree on its outcome; give the client the endpoints of more of them";
+    did not agree on its outcome";
 
 /// What a replica signs with its answer.
 pub fn outcomes_statement(ids: &[TxId], outcomes: &[proto::Outcome]) -> Statement {
@@ -67,22 +67,29 @@ impl Client {
         Err(Error::TimedOut { waited, reason: format!("{reason}; its id is {}", receipt.id) })
     }
 
+    /// Fails if too few replicas would tell this client the outcome.
     async fn check_endpoints(&self, trust: &Trust) -> Result<(), Error> {
-        let endpoints = self.replicas.with_witnesses().len();
+        let replicas = self.replicas.with_witnesses();
+        let are_enough = || {
+            let usable = replicas.iter().filter(|replica| replica.token_rejection().is_none());
+            could_agree(&trust.latest().epoch().committee, usable.count())
+        };
         trust.survey().await;
-        if could_agree(&trust.latest().epoch().committee, endpoints) {
+        if are_enough() {
             return Ok(());
         }
-        // The committee may have shrunk since it was last read.
+        // Since the survey, the committee may have shrunk, or a replica may have been given a token.
         trust.refresh().await?;
-        if could_agree(&trust.latest().epoch().committee, endpoints) {
+        if are_enough() {
             return Ok(());
         }
-        Err(Error::Setup(
-            "nothing was sent, since an outcome needs validators with a third of the weight to \
-             agree; give the client the endpoints of more of them"
-                .into(),
-        ))
+        let shortfall = "nothing was sent, since an outcome needs validators with a third of the weight to agree";
+        Err(match rejected_tokens(replicas) {
+            Some(rejected) => Error::Refused(format!("{shortfall}; {rejected}")),
+            None => {
+                Error::Setup(format!("{shortfall}; give the client the endpoints of more of them"))
+            }
+        })
     }
 
     /// The agreed outcome of each of these committed transactions.

@@ -1,6 +1,7 @@
 //! Asking a replica for its status and its evidence.
 
 use futures::future::join_all;
+use suprabft_crypto::codec::Codec;
 use suprabft_proto as proto;
 use tokio::time::timeout;
 
@@ -10,6 +11,9 @@ use crate::{
     error::{Failure, believe},
     trust::decode_proof,
 };
+
+/// A replica keeps one piece for each offender and act, so this allows for many full committees.
+const MAX_EVIDENCE: usize = 1 << 15;
 
 impl Client {
     /// The status of the first replica that answers.
@@ -30,6 +34,7 @@ impl Client {
 
     /// The evidence that the first replica to answer holds. Given the genesis, it is verified.
     pub async fn evidence(&self) -> Result<Vec<Evidence>, Error> {
+        self.require_trust_or_consent()?;
         self.replicas.read(|replica| self.evidence_at(replica)).await
     }
 
@@ -38,7 +43,8 @@ impl Client {
             replica.rpc().get_evidence(proto::GetEvidenceRequest {}).await?.into_inner();
         let mut all = Vec::new();
         while let Some(item) = items.message().await? {
-            let evidence: suprabft_chain::Evidence = decode_proof(item.proof.clone())?;
+            believe(all.len() < MAX_EVIDENCE, "its evidence is past every limit")?;
+            let evidence: suprabft_chain::Evidence = decode_proof(item.proof)?;
             let suprabft_chain::Charge { offender, act, epoch, round } = evidence.charge();
             if let Some(trust) = &self.trust {
                 let verifier = trust.verifier(replica, epoch).await?;
@@ -49,7 +55,9 @@ impl Client {
                 act: act.to_string(),
                 epoch: epoch.0,
                 round: round.0,
-                layout: item.proof.unwrap_or_default().into_layout(),
+                // Encoded anew, since a slice would keep the whole message in memory.
+                layout: evidence.encode().into(),
+                verified: self.verifies(),
             });
         }
         Ok(all)

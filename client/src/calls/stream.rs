@@ -7,9 +7,10 @@ use futures::{Stream, StreamExt, stream::Fuse};
 use suprabft_proto::{self as proto, submit_stream_response as response};
 use tokio::{
     sync::mpsc,
-    time::{sleep_until, timeout_at},
+    time::{Instant, sleep_until, timeout_at},
 };
 use tokio_stream::wrappers::{ReceiverStream, UnboundedReceiverStream};
+use tonic::Streaming;
 
 use super::window::{Slot, Window};
 use crate::{
@@ -35,6 +36,9 @@ impl Client {
         input: impl Stream<Item = Bytes> + Send + 'static,
         wait: Wait,
     ) -> Pin<Box<dyn Stream<Item = Result<Answer, Error>> + Send>> {
+        if let Err(error) = self.require_trust_or_consent() {
+            return futures::stream::iter([Err(error)]).boxed();
+        }
         let (output, answers) = mpsc::channel(OUTPUT_QUEUE);
         let submission = Submission {
             client: self.clone(),
@@ -140,7 +144,9 @@ impl Submission {
         while let Err(failure) = self.submit_to(&mut tour).await {
             let failure = match failure {
                 // Nothing was on its way.
-                Failure::Lost(why) if self.window.is_empty() => Failure::Unreachable(why),
+                Failure::Lost(why) if self.window.is_empty() && tour.replica().is_client_port() => {
+                    Failure::Unreachable(why)
+                }
                 failure => failure,
             };
             if let Err(error) = tour.failed(failure).await {
@@ -153,6 +159,8 @@ impl Submission {
     /// Goes on with the tour's present replica until it fails, or all is answered.
     async fn submit_to(&mut self, tour: &mut Tour<'_>) -> Result<(), Failure> {
         let replica = tour.replica();
+        let deadline = tour.patience_ends();
+        let mut rpc = timeout_at(deadline, replica.rpc_for_writing()).await??;
         let (requests, outgoing) = mpsc::unbounded_channel();
         let template = proto::SubmitStreamRequest {
             transactions: Vec::new(),
@@ -164,12 +172,22 @@ impl Submission {
         let start = self.window.start();
         call.send(&mut self.window, start, replica);
 
-        let mut deadline = tour.patience_ends();
-        let mut rpc = replica.rpc();
         let opening = rpc.submit_stream(UnboundedReceiverStream::new(outgoing));
         let opened = timeout_at(deadline, opening).await?;
-        let mut responses =
+        let responses =
             opened.map_err(|status| self.note_end(replica, &call, status))?.into_inner();
+        self.exchange(tour, call, responses, deadline).await.map_err(Failure::after_sending)
+    }
+
+    /// Sends input and records answers on a call that the replica has accepted.
+    async fn exchange(
+        &mut self,
+        tour: &mut Tour<'_>,
+        mut call: Call,
+        mut responses: Streaming<proto::SubmitStreamResponse>,
+        mut deadline: Instant,
+    ) -> Result<(), Failure> {
+        let replica = tour.replica();
         while !(self.input.is_done() && self.window.is_empty()) {
             let was_idle = self.window.is_empty();
             let takes_input = !self.input.is_done() && self.window.has_room();
@@ -266,9 +284,11 @@ impl Submission {
             trust.check_receipts(replica, &ids, claimed, proof).await?;
         }
         let block = block[..].try_into()?;
+        let verified = self.client.verifies();
         for (place, index) in places.into_iter().zip(indexes) {
             let slot = self.window.slot(place);
-            slot.verdict = Some(Verdict::Committed(Receipt { id: slot.id, height, index, block }));
+            let receipt = Receipt { id: slot.id, height, index, block, verified };
+            slot.verdict = Some(Verdict::Committed(receipt));
         }
         Ok(())
     }
@@ -289,6 +309,8 @@ async fn second_opinion(client: &Client, slot: &Slot, wait: Wait) -> Result<Verd
         Ok(_) => Ok(Verdict::Accepted),
         Err(Error::Refused(reason)) => Ok(Verdict::Refused(reason)),
         Err(Error::Pruned(reason)) => Ok(Verdict::Pruned(reason)),
+        // Its own words would say that nothing was sent.
+        Err(Error::Unreachable(why)) => Err(Failure::Lost(why)),
         Err(other) => Err(Failure::Busy(other.to_string())),
     }
 }

@@ -44,6 +44,7 @@ impl Client {
         wait: Wait,
         first_sent: Option<Moment>,
     ) -> Result<Option<Receipt>, Error> {
+        self.require_trust_or_consent()?;
         check_size(&data).map_err(Error::Refused)?;
         let first_sent = Mutex::new(first_sent);
         let submit = |replica| self.submit_to(replica, data.clone(), wait, &first_sent);
@@ -58,6 +59,7 @@ impl Client {
         first_sent: &Mutex<Option<Moment>>,
     ) -> Result<Option<Receipt>, Failure> {
         let id = TxId::of(&data);
+        let mut rpc = replica.rpc_for_writing().await?;
         // It counts as taken until we hear otherwise, since this call may be given up at any point.
         let before = *first_sent.lock();
         let since = *first_sent.lock().get_or_insert_with(Moment::now);
@@ -67,7 +69,7 @@ impl Client {
             prove: self.verifies(),
             sending: Some(replica.clock.sending(since, before.is_some())),
         };
-        let response = replica.rpc().submit(request).await.map_err(|status| {
+        let response = rpc.submit(request).await.map_err(|status| {
             let is_untimely = replica.clock.learn(&status).is_some();
             let failure = Failure::from(status);
             if is_untimely || matches!(failure, Failure::Unreachable(_) | Failure::Barred(_)) {
@@ -76,7 +78,10 @@ impl Client {
             failure
         })?;
         match response.into_inner().receipt {
-            Some(receipt) => self.accept_receipt(replica, id, receipt).await.map(Some),
+            Some(receipt) => {
+                let checked = self.accept_receipt(replica, id, receipt).await;
+                checked.map(Some).map_err(Failure::after_sending)
+            }
             None if wait == Wait::Accepted => Ok(None),
             None => Err(Failure::Lied("it sent no receipt".into())),
         }
@@ -84,6 +89,7 @@ impl Client {
 
     /// Asks replica after replica until one has a receipt, since only that can be proved.
     pub async fn transaction(&self, id: TxId) -> Result<TransactionStatus, Error> {
+        self.require_trust_or_consent()?;
         let best = Mutex::new(TransactionStatus::Unknown);
         let found = self.replicas.read(async |replica| {
             let request = proto::GetTransactionRequest { id: id.into(), prove: self.verifies() };

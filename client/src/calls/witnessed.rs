@@ -8,7 +8,7 @@ use suprabft_chain::{Delivery, Epoch, Header, Statement};
 use suprabft_crypto::{Hash, Scheme};
 use suprabft_proto as proto;
 
-use super::agreement::is_weak_quorum;
+use super::agreement::{explain_shortfall, is_weak_quorum};
 use crate::{
     Error, PublicKey,
     connection::Replica,
@@ -35,12 +35,13 @@ pub async fn check_delivery(
             return believe(digest == claimed.digest(), HIDDEN);
         }
     }
-    Err(Failure::Denied(Error::Pruned(format!(
+    let shortfall = format!(
         "block {} leaves out a repeat whose first delivery is pruned or can be forgotten, and \
-         validators with a third of the weight did not confirm that; give the client the endpoints \
-         of more of them",
+         validators with a third of the weight did not confirm that",
         block.height
-    ))))
+    );
+    let reason = explain_shortfall(trust, &shortfall, None).await.map_err(Failure::Denied)?;
+    Err(Failure::Denied(Error::Pruned(reason)))
 }
 
 async fn ask(

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rustls::{
-    CertificateError, DigitallySignedStruct, RootCertStore, SignatureScheme,
+    CertificateError, DigitallySignedStruct, OtherError, RootCertStore, SignatureScheme,
     client::{
         WebPkiServerVerifier,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
@@ -14,10 +14,8 @@ use rustls::{
 
 use crate::Error;
 
-/// The usual checks, but a server may also show one of the trusted certificates itself.
-///
-/// `openssl req -x509` marks a self-signed certificate as an authority, and webpki lets no server
-/// use such a one.
+/// The usual checks, but a server may also show one of the trusted certificates itself, which is
+/// then pinned: only its dates and names must fit.
 #[derive(Debug)]
 pub(crate) struct Authority {
     trusted: Vec<CertificateDer<'static>>,
@@ -39,6 +37,18 @@ impl Authority {
     }
 }
 
+/// Whether webpki objects only that the issuer is unknown, or that the certificate is marked as an
+/// authority, as `openssl req -x509` marks it. webpki checks the dates before either.
+fn is_about_the_issuer(objection: &CertificateError) -> bool {
+    match objection {
+        CertificateError::UnknownIssuer => true,
+        CertificateError::Other(OtherError(cause)) => {
+            matches!(cause.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
+        }
+        _ => false,
+    }
+}
+
 impl ServerCertVerifier for Authority {
     fn verify_server_cert(
         &self,
@@ -49,9 +59,8 @@ impl ServerCertVerifier for Authority {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         let verdict = self.webpki.verify_server_cert(shown, intermediates, name, ocsp, now);
-        // webpki gets to this objection only once it has checked the certificate's dates.
-        if let Err(rustls::Error::InvalidCertificate(CertificateError::Other(why))) = &verdict
-            && format!("{why:?}").contains("CaUsedAsEndEntity")
+        if let Err(rustls::Error::InvalidCertificate(objection)) = &verdict
+            && is_about_the_issuer(objection)
             && self.trusted.contains(shown)
         {
             verify_server_name(&shown.try_into()?, name)?;

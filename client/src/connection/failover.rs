@@ -1,6 +1,7 @@
 //! The one policy for moving from one replica to the next, and for giving up.
 
 use std::{
+    collections::{BTreeMap, BTreeSet},
     sync::{
         Arc, Once,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -8,10 +9,13 @@ use std::{
     time::Duration,
 };
 
-use futures::future::join_all;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
-use super::replica::{Replica, Settings};
+use super::{
+    address::Address,
+    diagnosis::first_problem,
+    replica::{Replica, Settings},
+};
 use crate::{Error, error::Failure};
 
 /// How long one replica may at first keep a request while there are others to try.
@@ -20,8 +24,6 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(2);
 const TIME_PER_BYTE: Duration = Duration::from_micros(4);
 /// A call's time is shared among at most this many replicas, so that two may be stuck.
 const TIME_SHARES: usize = 3;
-/// How long the replicas have to say what is wrong, once a call has timed out.
-const DIAGNOSIS_TIME: Duration = Duration::from_millis(500);
 /// Between one pass over the replicas and the next.
 const PAUSE: Duration = Duration::from_millis(100);
 
@@ -52,14 +54,19 @@ impl Replicas {
         if endpoints.is_empty() {
             return Err(Error::Setup("a client needs at least one endpoint".into()));
         }
-        let only_witnesses = witnesses.iter().filter(|url| !endpoints.contains(url));
+        let has_authority = settings.authority.is_some();
+        let mut addresses = Vec::new();
+        add_new(&mut addresses, endpoints, has_authority)?;
+        let in_use = addresses.len();
+        add_new(&mut addresses, witnesses, has_authority)?;
+        let tokens = settings.tokens.assign(&addresses, has_authority)?;
         let mut all = Vec::new();
-        for url in endpoints.iter().chain(only_witnesses) {
-            all.push(Replica::new(url, settings)?);
+        for (address, token) in addresses.into_iter().zip(tokens) {
+            all.push(Replica::new(address, token, settings)?);
         }
         Ok(Self {
             all,
-            in_use: endpoints.len(),
+            in_use,
             current: 0.into(),
             timeout: settings.timeout,
             on_warning: settings.on_warning.clone(),
@@ -69,7 +76,7 @@ impl Replicas {
 
     /// For a call that goes on with others, who may have been left out of the recovery.
     pub fn report_restart(&self, replica: &Replica, why: &str) {
-        let warning = format!("the replica at {} says that {why}", replica.url);
+        let warning = format!("the replica at {} says that {why}", replica.address);
         self.restart_reported.call_once(|| (self.on_warning)(&warning));
     }
 
@@ -116,6 +123,21 @@ impl Replicas {
     }
 }
 
+/// Adds the endpoints that are not among `addresses` yet.
+fn add_new(
+    addresses: &mut Vec<Address>,
+    endpoints: &[String],
+    has_authority: bool,
+) -> Result<(), Error> {
+    for endpoint in endpoints {
+        let address = Address::parse(endpoint, has_authority)?;
+        if !addresses.contains(&address) {
+            addresses.push(address);
+        }
+    }
+    Ok(())
+}
+
 /// One request's way through the replicas, until one serves it or the time is up.
 pub(crate) struct Tour<'a> {
     replicas: &'a Replicas,
@@ -126,11 +148,14 @@ pub(crate) struct Tour<'a> {
     patience: Duration,
     pass: Pass,
     busy: Option<String>,
-    unreachable: Option<String>,
+    /// The latest cause for each replica that could not be reached, by its index.
+    unreachable: BTreeMap<usize, String>,
     /// Why a replica that may have taken the request has not said so.
     unanswered: Option<String>,
     /// How often that has happened.
     silences: usize,
+    /// Which replicas have not let this client in, and why.
+    barred: BTreeSet<String>,
     /// A replica that says that the chain was restarted, and its words.
     restart: Option<(&'a Replica, String)>,
 }
@@ -145,6 +170,7 @@ struct Pass {
     /// Those that were busy, less those that said no.
     doubt: isize,
     was_slow: bool,
+    was_barred: bool,
 }
 
 impl<'a> Tour<'a> {
@@ -162,9 +188,10 @@ impl<'a> Tour<'a> {
             patience: PATIENCE.min(share) + sending,
             pass: Pass::default(),
             busy: None,
-            unreachable: None,
+            unreachable: BTreeMap::new(),
             unanswered: None,
             silences: 0,
+            barred: BTreeSet::new(),
             restart: None,
         }
     }
@@ -216,16 +243,32 @@ impl<'a> Tour<'a> {
     }
 
     fn note(&mut self, replica: &'a Replica, failure: Failure) {
+        let address = &replica.address;
         match failure {
-            Failure::Unreachable(why) => self.unreachable = Some(format!("{}: {why}", replica.url)),
-            Failure::Lost(why) => {
-                self.unreachable = Some(format!("{}: {why}", replica.url));
-                self.may_have_taken(format!("the connection to {} was lost ({why})", replica.url));
+            Failure::Unreachable(why) => {
+                self.unreachable.insert(self.at, format!("{address}: {why}"));
             }
+            Failure::Lost(why) | Failure::Busy(why) if !replica.is_client_port() => {
+                let why = format!("{address} does not answer as a replica's client port: {why}");
+                self.unreachable.insert(self.at, why);
+            }
+            Failure::Lost(why) => {
+                self.unreachable.insert(self.at, format!("{address}: {why}"));
+                self.may_have_taken(format!("the connection to {address} was lost ({why})"));
+            }
+            // The deadline has cut the last attempt short, and an earlier one showed the cause.
+            Failure::Slow
+                if !replica.is_client_port()
+                    && self.unreachable.contains_key(&self.at)
+                    && Instant::now() >= self.deadline() => {}
             Failure::Slow => {
-                let why = format!("the replica at {} is slow or stopped", replica.url);
-                self.may_have_taken(why.clone());
-                self.busy = Some(why);
+                let why = format!("the replica at {address} is slow or stopped");
+                if self.purpose == Purpose::Read || replica.is_client_port() {
+                    self.may_have_taken(why.clone());
+                    self.busy = Some(why);
+                } else {
+                    self.unreachable.insert(self.at, why);
+                }
                 self.pass.doubt += 1;
                 self.pass.was_slow = true;
             }
@@ -242,18 +285,26 @@ impl<'a> Tour<'a> {
                 self.pass.doubt -= 1;
             }
             Failure::Barred(why) => {
-                self.pass.denial.get_or_insert(Error::Refused(why));
+                let why = replica.token_rejection().unwrap_or_else(|| {
+                    format!("the replica at {address} does not let this client in: {why}")
+                });
+                self.barred.insert(why);
+                self.pass.was_barred = true;
+                self.pass.doubt -= 1;
+            }
+            Failure::Oversized => {
+                self.may_have_taken(format!("the replica at {address} sent too large an answer"));
+                self.pass.denial.get_or_insert(Error::Refused(format!("{address}: {failure}")));
                 self.pass.doubt -= 1;
             }
             Failure::Restarted(why) => {
-                // What a replica took before it stopped lasts through a recovery.
-                if let Some(busy) = self.busy.clone() {
-                    self.may_have_taken(busy);
-                }
                 self.restart = Some((replica, why));
                 self.pass.doubt -= 1;
             }
-            Failure::Lied(reason) => return replica.mark_as_liar(reason),
+            Failure::Lied(reason) => {
+                self.may_have_taken(format!("the replica at {address} gave a false answer"));
+                return replica.mark_as_liar(reason);
+            }
         }
         self.pass.failures += 1;
     }
@@ -267,9 +318,13 @@ impl<'a> Tour<'a> {
 
     /// Fails if the replicas have said no.
     fn end_pass(&mut self) -> Result<(), Error> {
-        let Pass { mut denial, objections, doubt, was_slow, .. } = std::mem::take(&mut self.pass);
+        let Pass { mut denial, objections, doubt, was_slow, was_barred, .. } =
+            std::mem::take(&mut self.pass);
         if was_slow {
             self.patience = self.replicas.timeout.min(2 * self.patience);
+        }
+        if was_barred && denial.is_none() {
+            denial = Some(Error::Refused(listed(&self.barred)));
         }
         match &self.restart {
             // Others still go by our genesis, so it may be a lie.
@@ -277,7 +332,10 @@ impl<'a> Tour<'a> {
             Some((_, why)) => denial = Some(Error::Restarted(why.clone())),
             None => {}
         }
-        match (denial, &self.unanswered) {
+        // A replica that stops may have taken the request before it said that it was busy. Only a
+        // refusal of the request itself shows that it has not.
+        let busy = self.busy.as_ref().filter(|_| self.purpose != Purpose::Read && objections == 0);
+        match (denial, self.unanswered.as_ref().or(busy)) {
             (None, _) => Ok(()),
             // Those that were busy may have, or have taken, what one liar or laggard denies.
             (Some(_), _) if doubt > 0 => Ok(()),
@@ -297,23 +355,31 @@ impl<'a> Tour<'a> {
         self.at = others.find(|at| !replicas[*at].has_lied()).unwrap_or(self.at);
     }
 
-    /// Asks the replicas what is wrong, since a timeout alone tells the user nothing.
+    /// The error for a request whose time is up.
     async fn give_up(&mut self) -> Error {
+        let waited = self.replicas.timeout;
         if let Some((_, reason)) = self.restart.take() {
-            return Error::TimedOut { waited: self.replicas.timeout, reason };
+            return Error::TimedOut { waited, reason };
         }
-        let Some(busy) = self.busy.take().or(self.unanswered.take()) else {
-            return Error::Unreachable(self.unreachable.take().unwrap_or_default());
+        let Some(silence) = self.busy.take().or(self.unanswered.take()) else {
+            if self.barred.is_empty() {
+                return Error::Unreachable(listed(self.unreachable.values()));
+            }
+            return Error::Refused(listed(&self.barred));
         };
-        let problems = join_all(self.replicas.in_use().iter().map(problem_of)).await;
-        let reason = problems.into_iter().flatten().next().unwrap_or(busy);
-        Error::TimedOut { waited: self.replicas.timeout, reason }
+        let reason = first_problem(self.replicas.in_use()).await.unwrap_or(silence);
+        if self.barred.is_empty() {
+            return Error::TimedOut { waited, reason };
+        }
+        let reason = format!("{}; and {reason}", listed(&self.barred));
+        match self.purpose {
+            Purpose::Read => Error::Refused(reason),
+            // Another replica may have taken it, so it cannot be called refused.
+            Purpose::Write { .. } => Error::TimedOut { waited, reason },
+        }
     }
 }
 
-async fn problem_of(replica: &Replica) -> Option<String> {
-    match timeout(DIAGNOSIS_TIME, replica.status()).await {
-        Ok(Ok(status)) => status.problem,
-        _ => None,
-    }
+fn listed<'a>(causes: impl IntoIterator<Item = &'a String>) -> String {
+    Vec::from_iter(causes.into_iter().map(String::as_str)).join("; ")
 }

@@ -1,12 +1,18 @@
 //! Reaching the replicas, and choosing which to ask.
 
+mod address;
 mod authority;
 mod clock;
+mod diagnosis;
 mod failover;
 mod replica;
 mod resolver;
+mod tokens;
+mod transport;
 
 pub(crate) use clock::Moment;
+pub(crate) use diagnosis::{first_problem, rejected_tokens};
 pub(crate) use failover::{PATIENCE, Purpose, Replicas, Tour};
 pub(crate) use replica::{Replica, Settings};
 pub use resolver::Resolver;
+pub(crate) use tokens::Tokens;

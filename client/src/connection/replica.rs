@@ -10,22 +10,26 @@ use tonic::{
     Request,
     metadata::AsciiMetadataValue,
     service::{Interceptor, interceptor::InterceptedService},
-    transport::{Channel, ClientTlsConfig, Endpoint},
+    transport::{ClientTlsConfig, Endpoint},
 };
 
-use super::{authority::Authority, clock::ClockOffset, resolver::Resolver};
+use super::{
+    address::Address, authority::Authority, clock::ClockOffset, resolver::Resolver, tokens::Tokens,
+    transport::Transport,
+};
 use crate::{Error, Genesis, Lie, Status, error::Failure};
 
-const CONNECT_TIME: Duration = Duration::from_secs(2);
+const TCP_CONNECT_TIME: Duration = Duration::from_secs(2);
 const PING_INTERVAL: Duration = Duration::from_secs(2);
-const SHORTEST_PING_TIMEOUT: Duration = Duration::from_secs(4);
+/// For a ping, and for a connection with its name lookup and TLS handshake.
+const SHORTEST_LINK_TIMEOUT: Duration = Duration::from_secs(4);
 const STREAM_WINDOW_BYTES: u32 = 4 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
 
-/// What is the same for all of a client's replicas.
+/// How a client connects to its replicas.
 pub(crate) struct Settings {
     pub genesis: Option<Genesis>,
-    pub token: Option<String>,
+    pub tokens: Tokens,
     /// The certificates to trust, as PEM.
     pub authority: Option<Vec<u8>>,
     /// Of a whole call, with its retries.
@@ -39,9 +43,9 @@ pub(crate) struct Settings {
 pub(crate) struct Credentials(Vec<(&'static str, AsciiMetadataValue)>);
 
 impl Credentials {
-    fn new(settings: &Settings) -> Result<Self, Error> {
+    fn new(token: Option<&str>, settings: &Settings) -> Result<Self, Error> {
         let mut headers = Vec::new();
-        if let Some(token) = &settings.token {
+        if let Some(token) = token {
             let Ok(mut header) = format!("Bearer {}", token.trim()).parse::<AsciiMetadataValue>()
             else {
                 return Err(Error::Setup("a token must be ASCII".into()));
@@ -69,11 +73,13 @@ impl Interceptor for Credentials {
     }
 }
 
-pub(crate) type Rpc = ChainClient<InterceptedService<Channel, Credentials>>;
+pub(crate) type Rpc = ChainClient<InterceptedService<Transport, Credentials>>;
 
 pub(crate) struct Replica {
-    pub url: String,
+    pub address: Address,
     pub clock: ClockOffset,
+    transport: Transport,
+    has_token: bool,
     rpc: Rpc,
     /// A replica that has lied once is not asked again.
     lie: OnceLock<Lie>,
@@ -81,23 +87,56 @@ pub(crate) struct Replica {
 }
 
 impl Replica {
-    pub fn new(url: &str, settings: &Settings) -> Result<Self, Error> {
-        let credentials = Credentials::new(settings)?;
-        let url = url.trim();
-        let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
-        let connector = Resolver::default().connector(CONNECT_TIME);
-        let channel = endpoint(&url, settings)?.connect_with_connector_lazy(connector);
+    pub fn new(address: Address, token: Option<&str>, settings: &Settings) -> Result<Self, Error> {
+        let credentials = Credentials::new(token, settings)?;
+        let connector = Resolver::default().connector(TCP_CONNECT_TIME);
+        let channel = endpoint(&address, settings)?.connect_with_connector_lazy(connector);
+        let transport = Transport::new(channel);
         Ok(Self {
-            url,
+            address,
             clock: ClockOffset::default(),
-            rpc: ChainClient::with_interceptor(channel, credentials),
+            rpc: ChainClient::with_interceptor(transport.clone(), credentials),
+            transport,
+            has_token: token.is_some(),
             lie: OnceLock::new(),
             on_lie: settings.on_lie.clone(),
         })
     }
 
+    /// For calls that change nothing.
     pub fn rpc(&self) -> Rpc {
         self.rpc.clone()
+    }
+
+    /// For calls that change something. They go only to an endpoint that has answered as a client
+    /// port, so any other endpoint is known to have taken nothing.
+    pub async fn rpc_for_writing(&self) -> Result<Rpc, Failure> {
+        if !self.is_client_port() {
+            // Every release offers this call, and has nothing to send for it.
+            let probe = proto::GetEpochProofsRequest { from: u64::MAX };
+            if let Err(status) = self.rpc().get_epoch_proofs(probe).await
+                && !self.is_client_port()
+            {
+                return Err(status.into());
+            }
+        }
+        Ok(self.rpc())
+    }
+
+    pub fn is_client_port(&self) -> bool {
+        self.transport.is_client_port()
+    }
+
+    /// Says so, if its latest response was that the token is wrong or missing.
+    pub fn token_rejection(&self) -> Option<String> {
+        let address = &self.address;
+        match (self.transport.rejects_token(), self.has_token) {
+            (false, _) => None,
+            (true, true) => Some(format!("the replica at {address} rejected its bearer token")),
+            (true, false) => Some(format!(
+                "the replica at {address} needs a valid bearer token, and none is given for it"
+            )),
+        }
     }
 
     pub async fn status(&self) -> Result<Status, Failure> {
@@ -115,30 +154,23 @@ impl Replica {
 
     /// Only its first lie is reported.
     pub fn mark_as_liar(&self, reason: String) {
-        let lie = Lie { endpoint: self.url.clone(), reason };
+        let lie = Lie { endpoint: self.address.to_string(), reason };
         if self.lie.set(lie.clone()).is_ok() {
             (self.on_lie)(&lie);
         }
     }
 }
 
-fn endpoint(url: &str, settings: &Settings) -> Result<Endpoint, Error> {
-    let malformed = |why: &dyn std::fmt::Display| {
-        Error::Setup(format!("the endpoint {url:?} is not like http://host:port ({why})"))
-    };
-    let endpoint = Endpoint::from_shared(url.to_owned())
-        .map_err(|error| malformed(&error))?
-        .connect_timeout(2 * CONNECT_TIME)
+fn endpoint(address: &Address, settings: &Settings) -> Result<Endpoint, Error> {
+    // On a slow link a handshake takes long, and a ping waits behind what is being sent.
+    let link_timeout = SHORTEST_LINK_TIMEOUT.max(settings.timeout / 2);
+    let endpoint = Endpoint::from(address.uri.clone())
+        .connect_timeout(link_timeout)
         .http2_keep_alive_interval(PING_INTERVAL)
-        // A ping waits behind what is being sent, which on a slow link may take long.
-        .keep_alive_timeout(SHORTEST_PING_TIMEOUT.max(settings.timeout / 2))
+        .keep_alive_timeout(link_timeout)
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
-    match endpoint.uri().scheme_str() {
-        Some("http") => Ok(endpoint),
-        Some("https") => with_tls(endpoint, settings.authority.as_deref()),
-        _ => Err(malformed(&"unknown scheme")),
-    }
+    if address.is_tls { with_tls(endpoint, settings.authority.as_deref()) } else { Ok(endpoint) }
 }
 
 fn with_tls(endpoint: Endpoint, authority: Option<&[u8]>) -> Result<Endpoint, Error> {

@@ -53,8 +53,8 @@ pub fn follow(
 
 impl Poll for GetChangesRequest {
     type Answer = Changes;
-    const NO_AGREEMENT: &str = "validators with a third of the weight did not agree on the store's \
-        changes; give the client the endpoints of more of them";
+    const NO_AGREEMENT: &str =
+        "validators with a third of the weight did not agree on the store's changes";
 
     async fn ask(&self, replica: &Replica) -> Result<Signed<Changes>, Failure> {
         let GetChangesResponse { page, key, epoch, signature } =

@@ -5,4 +5,7 @@ mod block_size;
 mod chain;
 mod epochs;
 mod mock;
+mod outcomes;
 mod refusals;
+mod responses;
+mod sending;

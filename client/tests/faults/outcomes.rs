@@ -1,0 +1,60 @@
+//! When too few replicas tell an outcome, the error gives the cause.
+
+use std::time::Duration;
+
+use suprabft_client::{Client, Error, Genesis};
+use suprabft_proto as proto;
+use tonic::Status;
+
+use crate::{
+    chain::genesis,
+    mock::{Mock, stopped},
+};
+
+const TIMEOUT: Duration = Duration::from_secs(2);
+const ADVICE: &str = "the endpoints of more of them";
+
+async fn error_of_outcomes(endpoints: &[&String]) -> Error {
+    let receipt = Some(proto::Receipt { block: vec![0; 32].into(), ..Default::default() });
+    let believed = Client::builder([Mock { receipt, ..Mock::default() }.serve()]);
+    let receipt = believed.build().unwrap().submit("pay 10").await.unwrap();
+    let client = Client::builder(endpoints.iter().copied()).genesis(Genesis(genesis("real")));
+    client.timeout(TIMEOUT).build().unwrap().outcomes(&[receipt]).await.unwrap_err()
+}
+
+fn failing_with(status: Status) -> Mock {
+    Mock { outcomes_error: Some(status), ..Mock::default() }
+}
+
+#[tokio::test]
+async fn a_replicas_problem_takes_the_place_of_advice_about_endpoints() {
+    const PROBLEM: &str = "execution is 900 blocks behind";
+    let busy = || failing_with(Status::unavailable("height 7 is not yet executed"));
+    let behind = Mock { problem: PROBLEM.into(), ..busy() }.serve();
+    let busy = busy().serve();
+
+    let text = error_of_outcomes(&[&busy, &behind]).await.to_string();
+    assert!(text.contains(&format!("{behind} reports: {PROBLEM}")), "{text}");
+    assert!(!text.contains(ADVICE), "{text}");
+
+    let text = error_of_outcomes(&[&busy]).await.to_string();
+    assert!(text.contains("height 7 is not yet executed") && !text.contains(ADVICE), "{text}");
+
+    let (_socket, down) = stopped();
+    assert!(error_of_outcomes(&[&down]).await.to_string().contains(ADVICE));
+}
+
+#[tokio::test]
+async fn a_rejected_token_is_a_refusal_that_names_the_endpoint() {
+    let rejection = || Some(Status::unauthenticated("no"));
+    let guarded = Mock {
+        outcomes_error: rejection(),
+        epochs_error: rejection(),
+        status_error: rejection(),
+        ..Mock::default()
+    }
+    .serve();
+    let (_socket, down) = stopped();
+    let error = error_of_outcomes(&[&guarded, &down]).await;
+    assert!(matches!(&error, Error::Refused(why) if why.contains(&guarded)), "{error:?}");
+}
