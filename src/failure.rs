@@ -8,7 +8,7 @@ use suprabft_client::TxId;
 use suprabft_files::{FileError, printable};
 use tokio::signal::unix::SignalKind;
 
-use crate::output::{self, Output};
+use crate::output::{self, Marked, Output};
 
 const USAGE_STATUS: u8 = 2;
 /// A shell reports death by a signal as this plus the signal's number.
@@ -122,6 +122,11 @@ pub struct Failure {
 impl Failure {
     pub fn with_result(self, result: Value) -> Self {
         Self { result, ..self }
+    }
+
+    /// As [`Self::with_result`], for what replicas have said.
+    pub fn with_answer(self, value: impl Serialize, verified: bool) -> Self {
+        self.with_result(json!(Marked { value, verified }))
     }
 
     pub fn with_id(self, id: TxId) -> Self {

@@ -6,6 +6,7 @@ use anyhow::Result;
 use comfy_table::{Table, presets};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
+use suprabft_files::printable;
 
 /// Whoever was reading stdout has stopped, as `head` does.
 #[derive(Debug)]
@@ -24,6 +25,14 @@ pub struct Output {
     pub json: bool,
 }
 
+/// A JSON object with the field `verified` added.
+#[derive(Serialize)]
+pub struct Marked<T> {
+    #[serde(flatten)]
+    pub value: T,
+    pub verified: bool,
+}
+
 impl Output {
     pub fn result<T: Display>(
         &self,
@@ -31,6 +40,46 @@ impl Output {
         text: impl FnOnce() -> T,
     ) -> Result<()> {
         if self.json { print(serde_json::to_string(value)?) } else { print(text()) }
+    }
+
+    /// For what replicas have said. The first line of the text says if it is unverified.
+    pub fn answer(
+        &self,
+        value: &impl Serialize,
+        verified: bool,
+        text: impl FnOnce() -> String,
+    ) -> Result<()> {
+        self.verifiable(&Marked { value, verified }, verified, text)
+    }
+
+    /// As [`Self::answer`], for a value that has the field `verified` already.
+    pub fn verifiable(
+        &self,
+        value: &impl Serialize,
+        verified: bool,
+        text: impl FnOnce() -> String,
+    ) -> Result<()> {
+        self.result(value, || {
+            let mut text = text();
+            if !verified {
+                text.insert_str(text.find('\n').unwrap_or(text.len()), " (unverified)");
+            }
+            text
+        })
+    }
+
+    /// As [`Self::answer`], where the text is the user's own data. Nothing is added to that, so it is
+    /// stderr that says if it is unverified.
+    pub fn data(
+        &self,
+        value: &impl Serialize,
+        verified: bool,
+        text: impl FnOnce() -> String,
+    ) -> Result<()> {
+        if !verified && !self.json {
+            note("unverified: this is one replica's word, and may be stale");
+        }
+        self.result(&Marked { value, verified }, text)
     }
 
     /// For the result of a command that then fails. As JSON, it goes with the failure.
@@ -54,6 +103,18 @@ pub fn note(text: impl Display) {
 
 pub fn warn(text: impl Display) {
     note(format!("warning: {text}"));
+}
+
+/// A value that is a command's whole result. It keeps its line ends and tabs, which cannot be taken
+/// for other output there. Only what could steer a terminal, or is not text, is escaped.
+pub fn whole_value(value: &[u8]) -> String {
+    let line =
+        |line: &[u8]| Vec::from_iter(line.split(|byte| *byte == b'\t').map(printable)).join("\t");
+    let text = Vec::from_iter(value.split(|byte| *byte == b'\n').map(line)).join("\n");
+    if text.as_bytes() != value {
+        note("Some bytes are shown as escapes; --json gives the exact value.");
+    }
+    text
 }
 
 pub fn table<const N: usize>(

@@ -35,7 +35,7 @@ pub struct Tx {
 impl Tx {
     pub async fn run(self, cx: &Context) -> Result<()> {
         let id = self.id;
-        let client = self.target.client(cx)?;
+        let client = self.target.client(cx).await?;
         let status = match client.transaction(id).await? {
             TransactionStatus::Committed(receipt) => return super::submit::committed(cx, receipt),
             TransactionStatus::Pending => "pending",
@@ -50,7 +50,7 @@ impl Tx {
                 "Ids are pruned after the replay window of {window}, so it may be older."
             ));
         }
-        cx.out.result(&json!({ "status": status, "id": id }), || format!("{status} {id}"))
+        cx.out.answer(&json!({ "status": status, "id": id }), false, || format!("{status} {id}"))
     }
 }
 
@@ -67,12 +67,12 @@ pub struct Block {
 
 impl Block {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        show(cx, &self.target.client(cx)?.block(self.block).await?)
+        show(cx, &self.target.client(cx).await?.block(self.block).await?)
     }
 }
 
 fn show(cx: &Context, block: &suprabft_client::Block) -> Result<()> {
-    cx.out.result(block, || describe_block(block))
+    cx.out.verifiable(block, block.verified, || describe_block(block))
 }
 
 fn describe_block(block: &suprabft_client::Block) -> String {
@@ -119,7 +119,7 @@ impl Watch {
             self.to.is_none_or(|to| to >= self.from),
             Kind::Usage.because("--to is below --from; there is nothing to show")
         );
-        let client = self.target.client(cx)?;
+        let client = self.target.client(cx).await?;
         let bytes = |text: OsString| text.into_vec().into();
         let of_keys = self.key_prefix.map(bytes).map(Filter::KeyPrefix);
         let mut blocks = match self.prefix.map(bytes).map(Filter::Prefix).or(of_keys) {
@@ -145,8 +145,8 @@ pub struct Status {
 
 impl Status {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let status = self.target.client(cx)?.status().await?;
-        cx.out.result(&status, || describe_status(&status))
+        let status = self.target.client(cx).await?.status().await?;
+        cx.out.answer(&status, false, || describe_status(&status))
     }
 }
 
@@ -205,7 +205,8 @@ pub struct Evidence {
 
 impl Evidence {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let all = self.target.client(cx)?.evidence().await?;
+        let client = self.target.client(cx).await?;
+        let all = client.evidence().await?;
         let rows = all.iter().map(|e| {
             [e.offender.to_string(), e.act.clone(), e.epoch.to_string(), e.round.to_string()]
         });
@@ -216,6 +217,6 @@ impl Evidence {
                 table(["offender", "double", "epoch", "round"], rows)
             }
         };
-        cx.out.result(&json!({ "evidence": all }), text)
+        cx.out.answer(&json!({ "evidence": all }), client.verifies(), text)
     }
 }

@@ -140,14 +140,16 @@ fn parameter(name: &str, value: &str) -> Result<Value> {
 impl Committee {
     pub async fn run(self, cx: &Context) -> Result<()> {
         match &self.step {
-            Step::Show { file: None } => show(cx, &self.target.client(cx)?.current_epoch().await?),
+            Step::Show { file: None } => {
+                show(cx, &self.target.client(cx).await?.current_epoch().await?)
+            }
             Step::Show { file: Some(path) } => {
-                let client = self.target.client(cx)?;
+                let client = self.target.client(cx).await?;
                 let now = client.current_epoch().await?;
                 review(cx, &client, &now, &ChangeFile::read(path)?).await
             }
             Step::Propose(propose) => {
-                let client = self.target.client(cx)?;
+                let client = self.target.client(cx).await?;
                 let now = client.current_epoch().await?;
                 let draft =
                     propose.draft(&now).map_err(|why| Kind::Refused.because(format!("{why:#}")))?;
@@ -156,7 +158,7 @@ impl Committee {
             }
             Step::Sign { file, key } => sign(cx, file, key),
             Step::Submit { files, force } => {
-                submit(cx, &self.target.client(cx)?, files, *force).await
+                submit(cx, &self.target.client(cx).await?, files, *force).await
             }
         }
     }
@@ -170,7 +172,7 @@ fn show(cx: &Context, now: &EpochInfo) -> Result<()> {
         "validators": committee.validators(),
         "parameters": now.parameters,
     });
-    cx.out.result(&value, || {
+    cx.out.answer(&value, true, || {
         format!(
             "epoch {}; a quorum is weight {} of {}\n{}",
             now.number,
@@ -192,7 +194,7 @@ async fn submit(cx: &Context, client: &Client, paths: &[PathBuf], force: bool) -
         warnings = Review::of(client, &now.committee, &file.change).await.decide(force)?;
     }
     let height = client.submit_change(&file.seated(&now.committee)).await.map_err(change_failed)?;
-    cx.out.result(&json!({ "epoch": epoch, "height": height, "warnings": warnings }), || {
+    cx.out.answer(&json!({ "epoch": epoch, "height": height, "warnings": warnings }), true, || {
         format!("epoch {epoch} began after height {height}")
     })
 }
@@ -290,7 +292,7 @@ async fn review(cx: &Context, client: &Client, now: &EpochInfo, file: &ChangeFil
         "quorum": quorum,
         "warnings": Review::of(client, &now.committee, &file.change).await.warn(),
     });
-    cx.out.result(&value, || {
+    cx.out.answer(&value, true, || {
         let changes = changes.join("\n  ");
         let mut signed = format!("signed by weight {weight} of the {quorum} needed");
         if !names.is_empty() {

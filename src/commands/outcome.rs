@@ -1,11 +1,9 @@
 //! `outcome`.
 
 use anyhow::{Result, bail};
-use serde_json::json;
 use suprabft_client::{Client, Receipt, TransactionStatus, TxId, kv::json::OutcomeJson};
-use suprabft_files::printable;
 
-use crate::{context::Context, failure::Kind, target::Target};
+use crate::{context::Context, failure::Kind, output::whole_value, target::Target};
 
 /// Show what the application made of a transaction. For the store's, use `kv outcome`
 #[derive(clap::Args)]
@@ -19,13 +17,13 @@ pub struct Outcome {
 
 impl Outcome {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let client = self.target.client(cx)?;
+        let client = self.target.client(cx).await?;
         let receipt = receipt_of(&client, self.id).await?;
         let outcome = client.outcomes(&[receipt]).await?.remove(0);
         let json = OutcomeJson::from(outcome.clone());
         match outcome {
-            Ok(answer) => cx.out.result(&json, || printable(&answer)),
-            Err(reason) => bail!(Kind::Failed.because(reason).with_result(json!(json))),
+            Ok(answer) => cx.out.data(&json, true, || whole_value(&answer)),
+            Err(reason) => bail!(Kind::Failed.because(reason).with_answer(json, true)),
         }
     }
 }

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use serde_json::json;
+use serde_json::{Value, json};
 use suprabft_client::{Genesis, Proof, Proven, TxId};
 
-use crate::{context::Context, failure::Kind, output::print, target::Target};
+use crate::{context::Context, failure::Kind, target::Target};
 
 /// Write a proof to stdout, for anyone with the genesis file to check
 #[derive(clap::Args)]
@@ -35,12 +35,14 @@ struct Subject {
 
 impl Prove {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let client = self.target.client(cx)?;
-        print(match self.subject {
+        let client = self.target.client(cx).await?;
+        let proof = match self.subject {
             Subject { id: Some(id), .. } => client.transaction_proof(id).await?,
             Subject { block: Some(height), .. } => client.commit_proof(height).await?,
             Subject { epoch, .. } => client.epoch_proof(epoch.unwrap_or_default()).await?,
-        })
+        };
+        let text = proof.to_string();
+        cx.out.answer(&text.parse::<Value>()?, true, || text)
     }
 }
 
@@ -70,7 +72,8 @@ impl Verify {
                     "block": block,
                 });
                 let what = id.map_or(format!("block {block}"), |id| format!("transaction {id}"));
-                cx.out.result(&value, || format!("valid: {what} committed at height {height}"))
+                cx.out
+                    .answer(&value, true, || format!("valid: {what} committed at height {height}"))
             }
             Err(error) => {
                 let value = json!({
@@ -80,7 +83,7 @@ impl Verify {
                     "reason": error.to_string(),
                 });
                 cx.out.text_only(|| "not valid");
-                Err(Kind::InvalidProof.because(error).with_result(value).into())
+                Err(Kind::InvalidProof.because(error).with_answer(value, false).into())
             }
         }
     }

@@ -1,11 +1,9 @@
 //! `query`.
 
 use anyhow::{Result, bail};
-use serde_json::json;
 use suprabft_client::kv::json::{OutcomeJson, given};
-use suprabft_files::printable;
 
-use crate::{context::Context, failure::Kind, target::Target};
+use crate::{context::Context, failure::Kind, output::whole_value, target::Target};
 
 /// Ask one replica's application. The answer may be stale, and is not verified
 #[derive(clap::Args)]
@@ -26,11 +24,11 @@ pub struct Query {
 impl Query {
     pub async fn run(self, cx: &Context) -> Result<()> {
         let data = given(self.data, self.hex).map_err(|why| Kind::Usage.because(why))?;
-        let outcome = self.target.client(cx)?.query_path(&self.path, data).await?;
+        let outcome = self.target.client(cx).await?.query_path(&self.path, data).await?;
         let json = OutcomeJson::from(outcome.clone());
         match outcome {
-            Ok(answer) => cx.out.result(&json, || printable(&answer)),
-            Err(reason) => bail!(Kind::Refused.because(reason).with_result(json!(json))),
+            Ok(answer) => cx.out.data(&json, false, || whole_value(&answer)),
+            Err(reason) => bail!(Kind::Refused.because(reason).with_answer(json, false)),
         }
     }
 }

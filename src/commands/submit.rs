@@ -8,7 +8,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use bytes::Bytes;
 use futures::StreamExt;
 use serde_json::json;
@@ -54,7 +54,7 @@ struct Source {
     /// A file whose exact bytes are the transaction; - is stdin
     #[arg(long, value_name = "F")]
     file: Option<PathBuf>,
-    /// A text file with one transaction a line, trimmed and without the blank ones; - is stdin
+    /// A text file with one transaction a line; blank lines are skipped, and - is stdin
     #[arg(long, value_name = "F")]
     lines: Option<PathBuf>,
 }
@@ -84,7 +84,7 @@ fn read_bytes(path: &Path) -> Result<Bytes> {
 
 impl Submit {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let client = self.target.client(cx)?;
+        let client = self.target.client(cx).await?;
         let data = match self.source {
             Source { lines: Some(path), .. } => {
                 let wait = if self.no_wait { Wait::Accepted } else { Wait::Committed };
@@ -111,13 +111,13 @@ impl Submit {
 
 pub fn committed(cx: &Context, receipt: Receipt) -> Result<()> {
     let Receipt { id, height, index, .. } = receipt;
-    cx.out.result(&TransactionStatus::Committed(receipt), || {
+    cx.out.verifiable(&TransactionStatus::Committed(receipt), receipt.verified, || {
         format!("committed {id} at height {height}, index {index}")
     })
 }
 
 fn accepted(cx: &Context, id: TxId) -> Result<()> {
-    cx.out.result(&json!({ "status": "accepted", "id": id }), || format!("accepted {id}"))
+    cx.out.answer(&json!({ "status": "accepted", "id": id }), false, || format!("accepted {id}"))
 }
 
 async fn lines(cx: &Context, client: &Client, path: &Path, wait: Wait) -> Result<()> {
@@ -137,11 +137,19 @@ async fn lines(cx: &Context, client: &Client, path: &Path, wait: Wait) -> Result
     });
     let mut answers = client.submit_stream(ReceiverStream::new(input), wait);
     let mut refused = 0;
+    let mut line = 0;
     while let Some(answer) = answers.next().await {
         let advice =
             "The lines without an answer may still commit, and submitting all again is safe";
-        let answer = answer.map_err(|error| after_sending(error, None, advice))?;
-        let line = numbered.recv()?;
+        let answer = match answer {
+            Ok(answer) => answer,
+            Err(error) if line == 0 => return Err(after_sending(error, None, advice)),
+            Err(error) => {
+                let answered = format!("the lines up to {line} have their answers; for the rest");
+                return Err(after_sending(anyhow!(error).context(answered), None, advice));
+            }
+        };
+        line = numbered.recv()?;
         let shown = match answer.verdict {
             Verdict::Committed(receipt) => committed(cx, receipt),
             Verdict::Refused(reason) => {
@@ -174,5 +182,5 @@ async fn lines(cx: &Context, client: &Client, path: &Path, wait: Wait) -> Result
 
 fn without_receipt(cx: &Context, status: &str, id: TxId, reason: &str) -> Result<()> {
     let object = json!({ "status": status, "id": id, "reason": reason });
-    cx.out.result(&object, || format!("{status} {id}"))
+    cx.out.answer(&object, false, || format!("{status} {id}"))
 }

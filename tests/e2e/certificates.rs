@@ -93,6 +93,25 @@ async fn certificates_and_keys_in_each_usual_form_are_taken_up_while_it_runs() {
 }
 
 #[tokio::test]
+async fn a_pinned_certificate_is_trusted_whoever_issued_it_but_only_for_its_own_names() {
+    let net = planned().await;
+    let script = format!(
+        "openssl req -x509 -newkey ed25519 -nodes -keyout ca-key -subj /CN=authority -out ca
+         openssl req -new -key tls-key {SUBJECT} -out request
+         for name in cert sibling; do
+             openssl x509 -req -in request -CA ca -CAkey ca-key -copy_extensions copy -out $name
+         done"
+    );
+    shell(&net.home(0).0, &script).await;
+    net.start(0).await.unwrap();
+    eventually("the pinned one is served", async || is_trusted(&net, "cert").await).await;
+    assert!(!is_trusted(&net, "sibling").await);
+    let port = net.member(0).unwrap().port;
+    let by_name = format!("status --timeout 3s --endpoint localhost:{port} --ca node-0/cert");
+    net.cli(&by_name).await.fails(1, "not valid for name");
+}
+
+#[tokio::test]
 async fn a_certificate_that_is_broken_or_has_expired_does_not_replace_a_good_one() {
     let net = planned().await;
     let make = format!(
@@ -118,6 +137,7 @@ async fn a_certificate_that_is_broken_or_has_expired_does_not_replace_a_good_one
     shell(&net.home(0).0, "cp expired cert").await;
     net.start(0).await.unwrap();
     net.await_log(0, "the certificate of the client port has expired").await;
+    assert!(!is_trusted(&net, "expired").await);
     shell(&net.home(0).0, "cat expired good >next && mv next cert").await;
     eventually("the renewal is served", async || is_trusted(&net, "good").await).await;
 }

@@ -2,6 +2,8 @@
 
 use std::{fs, net::TcpListener};
 
+use serde_json::json;
+use suprabft_client::TxId;
 use suprabft_proto::SubmitRequest;
 use suprabft_testbed::Plan;
 use tonic::Code;
@@ -38,6 +40,30 @@ async fn bad_requests_are_refused_with_the_cause() {
         );
     }
     net.cli_with_input("submit --file -", vec![7; 1 << 20]).await.ok();
+}
+
+#[tokio::test]
+async fn a_line_is_submitted_with_its_spaces() {
+    let net = Net::of(1).await;
+    let receipts = net.cli_with_input("submit --lines -", " a \r\n\na\u{a0}\n".into()).await;
+    let ids = Vec::from_iter(receipts.json_lines().into_iter().map(|mut it| it["id"].take()));
+    assert_eq!(ids, [" a ", "a\u{a0}"].map(|line| json!(TxId::of(line.as_bytes()))));
+}
+
+#[tokio::test]
+async fn a_huge_file_of_tiny_entries_is_refused_in_little_memory() {
+    let net = Net::of(1).await;
+    let zeros = "0,".repeat(15 << 20);
+    let keys = r#"{"key":""},"#.repeat(5 << 20);
+    for (line, text, kind) in [
+        ("status --genesis huge", format!("a = [{zeros}0]"), "setup"),
+        ("verify huge", format!(r#"{{"height":1,"a":[{zeros}0]}}"#), "invalid_proof"),
+        ("kv txn huge", format!(r#"{{"if":[{keys}{{"key":""}}]}}"#), "usage"),
+    ] {
+        fs::write(net.dir.join("huge"), text).unwrap();
+        let mut command = limited("ulimit -d 400000", line.split(' '));
+        run(command.args(["--json", "--dir", "."]).current_dir(&net.dir)).await.fails_as(kind);
+    }
 }
 
 #[tokio::test]

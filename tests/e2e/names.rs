@@ -23,7 +23,10 @@ async fn a_name_server_that_never_answers_costs_only_the_peers_with_those_names(
     let warning = "node-3 is unreachable (the name server does not answer)";
     net.await_status(0, "it says why", |status| status.warnings == [warning]).await;
 
-    let line = format!("submit x --endpoint hangs.test:7100 --endpoint {}", net.endpoints()[1]);
+    let line = format!(
+        "submit x --endpoint hangs.test:7100 --endpoint {} --unverified",
+        net.endpoints()[1]
+    );
     run(net.on_faulty_system(&mut net.command(&format!("{line} --timeout 60s")))).await.ok();
 }
 
@@ -39,6 +42,6 @@ async fn a_name_whose_first_address_drops_packets_is_reached_at_its_second() {
     let _replica = net.run_on_faulty_system(0).await;
     net.commit(0).await;
 
-    let line = format!("submit x --endpoint two.test:{client_port} --timeout 60s");
+    let line = format!("submit x --endpoint two.test:{client_port} --unverified --timeout 60s");
     run(net.on_faulty_system(&mut net.command(&line))).await.ok();
 }

@@ -12,7 +12,7 @@ use suprabft_proto::{SubscribeRequest, subscribe_request};
 use suprabft_testbed::Plan;
 use tokio::process::{Child, Command};
 
-use crate::support::{Net, PRUNING, bounded, eventually, example, signal};
+use crate::support::{Net, PRUNING, bounded, command, eventually, example, run, signal};
 
 fn column(rows: &[Value], name: &str) -> Value {
     rows.iter().map(|row| row[name].clone()).collect()
@@ -55,6 +55,25 @@ async fn the_commands_transact_list_expire_and_watch() {
     assert_eq!(column(&changes, "kind"), json!(["put", "delete", "put", "put", "put", "expire"]));
     assert_eq!(column(&changes, "key_text"), json!(["a/1", "a/1", "a/2", "a/3", "a/4", "a/4"]));
     assert_eq!(column(&changes, "revision"), json!([2, 3, 3, 3, 4, 5]));
+}
+
+#[tokio::test]
+async fn a_value_is_stored_and_shown_as_it_was_written() {
+    const VALUE: &str = "1\u{a0}000 e\u{301}\n\tnext line ";
+    let net = Net::of(1).await;
+    let txn = json!({ "then": [{ "put": { "key": "k", "value": VALUE } }] }).to_string();
+    net.cli_with_input("kv txn -", format!("\u{feff}{txn}\r\n").into()).await.ok();
+    assert_eq!(net.cli("kv get k").await.json()["text"], VALUE);
+    let show = async || run(command(["kv", "get", "k", "--dir"]).arg(&net.dir)).await;
+    assert_eq!(show().await.ok(), format!("{VALUE}\n"));
+
+    net.cli("kv put k \x1b[2J").await.ok();
+    let escaped = show().await;
+    assert!(escaped.err.contains("--json gives the exact value"), "{}", escaped.err);
+    assert_eq!(escaped.ok(), "\\u{1b}[2J\n");
+
+    let pasted = net.cli_with_input("kv txn -", txn.replacen(':', ":\u{a0}", 1).into()).await;
+    pasted.fails(2, "no-break space");
 }
 
 #[tokio::test]

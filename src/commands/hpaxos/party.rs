@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use futures::future::join_all;
 use serde_json::json;
 use suprabft_files::read_bytes;
@@ -147,7 +147,8 @@ fn show(cx: &Context, results: Vec<Result<Decision, Error>>) -> Result<()> {
     }
 }
 
-/// Show which acceptors answer, their open instances, and how far their clocks are off
+/// Show which acceptors answer, their open instances, and how far their clocks are off. It fails if
+/// none answers
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  suprabft hpaxos status --key blue.key")]
 pub struct Status {
@@ -159,12 +160,19 @@ impl Status {
     pub async fn run(self, cx: &Context) -> Result<()> {
         let (trust, key) = self.connection.credentials.read()?;
         let acceptors = Client::new(trust, key, self.connection.timeout)?.status().await;
-        cx.out.result(&json!({ "acceptors": acceptors }), || {
+        let value = json!({ "acceptors": acceptors });
+        let text = || {
             let rows = acceptors.iter().map(|it| {
                 let problem = it.problem.clone().unwrap_or_default();
                 [it.name.clone(), or_dash(it.open_instances), or_dash(it.skew_ms), problem]
             });
             table(["acceptor", "open instances", "skew (ms)", ""], rows)
-        })
+        };
+        if acceptors.iter().all(|it| it.open_instances.is_none()) {
+            cx.out.text_only(text);
+            let message = "no acceptor answers; check their addresses and that they are running";
+            bail!(Kind::Unreachable.because(message).with_result(value));
+        }
+        cx.out.result(&value, text)
     }
 }

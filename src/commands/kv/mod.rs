@@ -108,7 +108,7 @@ enum Operation {
 
 impl Kv {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let store = Store { cx, client: self.target.client(cx)?, hex: self.hex };
+        let store = Store { cx, client: self.target.client(cx).await?, hex: self.hex };
         let bytes = |text| store.bytes(text);
         match self.operation {
             Operation::Put { key, value, lasting } => {

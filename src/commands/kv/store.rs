@@ -5,7 +5,6 @@ use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::Path, pin::pin, time:
 use anyhow::{Result, bail};
 use bytes::Bytes;
 use futures::TryStreamExt;
-use serde_json::json;
 use suprabft_client::{
     BlockRef, Client, Error, Outcome, TxId,
     kv::{
@@ -20,9 +19,12 @@ use crate::{
     commands::outcome::receipt_of,
     context::Context,
     failure::{Kind, after_sending},
-    output::{note, table},
+    output::{note, table, whole_value},
     signals,
 };
+
+/// A transaction has at most 1 MiB, and JSON may spell a byte with six characters.
+const MAX_TXN_TEXT_BYTES: usize = 8 << 20;
 
 pub struct Store<'a> {
     pub cx: &'a Context,
@@ -53,8 +55,7 @@ impl Store<'_> {
     pub async fn transact(&self, file: &Path) -> Result<()> {
         let text = read_text(if file.as_os_str() == "-" { Path::new("/dev/stdin") } else { file })?;
         let malformed = |why: String| Kind::Usage.because(format!("{}: {why}", file.display()));
-        let mut txn: TxnJson =
-            serde_json::from_str(&text).map_err(|why| malformed(why.to_string()))?;
+        let mut txn = parse_txn(&text).map_err(malformed)?;
         txn.hex |= self.hex;
         self.send(Request::Txn(txn.into_txn().map_err(malformed)?)).await
     }
@@ -77,7 +78,7 @@ impl Store<'_> {
                 bail!(failure.with_id(id).after_signal(signal));
             }
         };
-        self.show(request, outcome)
+        self.show(request, outcome, true)
     }
 
     async fn read(&self, request: &Request, is_local: bool) -> Result<Outcome> {
@@ -91,7 +92,7 @@ impl Store<'_> {
     pub async fn get(&self, key: Bytes, is_local: bool) -> Result<()> {
         let request = Request::of(Command::Get(key), None, self.client.kv().has_revisions().await);
         let outcome = self.read(&request, is_local).await?;
-        self.show(request, outcome)
+        self.show(request, outcome, !is_local)
     }
 
     pub async fn list(
@@ -103,7 +104,7 @@ impl Store<'_> {
     ) -> Result<()> {
         let request = Request::Txn(Txn::new().then(Operation::list(prefix, after, limit)));
         let answer = answer(self.read(&request, is_local).await?)?;
-        self.cx.out.result(&Listing::from(&answer), || self.entries(&answer))?;
+        self.cx.out.data(&Listing::from(&answer), !is_local, || self.entries(&answer))?;
         if answer.results.iter().any(|page| page.more) {
             note("There are more; give the last key to --after.");
         }
@@ -120,7 +121,7 @@ impl Store<'_> {
         while let Some(page) = pages.try_next().await? {
             for change in page.changes.iter().filter(|change| change.height <= to) {
                 let json = ChangeJson::from(change);
-                self.cx.out.result(&json, || {
+                self.cx.out.data(&json, true, || {
                     let value =
                         change.value.as_ref().map(|value| format!(" {}", self.readable(value)));
                     let key = self.readable(&change.key);
@@ -145,33 +146,36 @@ impl Store<'_> {
                 format!("{id} is no operation of the key-value store; try `suprabft outcome`");
             bail!(Kind::NotFound.because(message));
         };
-        self.show(request, self.client.outcomes(&[receipt]).await?.remove(0))
+        self.show(request, self.client.outcomes(&[receipt]).await?.remove(0), true)
     }
 
-    fn show(&self, request: Request, outcome: Outcome) -> Result<()> {
+    fn show(&self, request: Request, outcome: Outcome, verified: bool) -> Result<()> {
         let answer = match Conclusion::of(request, outcome)? {
-            Conclusion::Key(command, result) => return self.show_key(&command, &result),
+            Conclusion::Key(command, result) => return self.show_key(&command, &result, verified),
             Conclusion::Txn(answer) => answer,
         };
         let result = TxnResult::from(&answer);
         if !answer.ok {
             self.cx.out.text_only(|| self.entries(&answer));
             let message = "a condition does not hold, so only `else` was done";
-            bail!(Kind::CompareFailed.because(message).with_result(json!(result)));
+            bail!(Kind::CompareFailed.because(message).with_answer(result, verified));
         }
-        self.cx.out.result(&result, || {
+        self.cx.out.data(&result, verified, || {
             format!("ok, at revision {}\n{}", answer.revision, self.entries(&answer))
         })
     }
 
-    fn show_key(&self, command: &Command, result: &KeyResult) -> Result<()> {
+    fn show_key(&self, command: &Command, result: &KeyResult, verified: bool) -> Result<()> {
         let key = self.readable(command.key());
+        if let (Command::Get(_), Some(value), false) = (command, &result.value.bytes, self.hex) {
+            return self.cx.out.data(result, verified, || whole_value(value));
+        }
         let value = result.value.bytes.as_ref().map(|value| self.readable(value));
         let text = match (command, result.ok, value) {
             (Command::Get(_), _, Some(value)) => value,
             (Command::Get(_), _, None) => {
                 let message = format!("the key {key} has no value");
-                bail!(Kind::NotFound.because(message).with_result(json!(result)));
+                bail!(Kind::NotFound.because(message).with_answer(result, verified));
             }
             (Command::Delete(_), _, Some(value)) => format!("deleted {value}"),
             (Command::Delete(_), _, None) => "it had no value".into(),
@@ -180,10 +184,10 @@ impl Store<'_> {
                 let has = found.map_or("no value".into(), |value| format!("the value {value}"));
                 let message =
                     format!("the compare failed: the key {key} has {has}, and was left alone");
-                bail!(Kind::CompareFailed.because(message).with_result(json!(result)));
+                bail!(Kind::CompareFailed.because(message).with_answer(result, verified));
             }
         };
-        self.cx.out.result(result, || text)
+        self.cx.out.data(result, verified, || text)
     }
 
     fn entries(&self, answer: &Answer) -> String {
@@ -193,4 +197,18 @@ impl Store<'_> {
         let rows = Vec::from_iter(answer.results.iter().flat_map(|page| &page.entries).map(row));
         if rows.is_empty() { "no keys".into() } else { table(["key", "revision", "value"], rows) }
     }
+}
+
+fn parse_txn(text: &str) -> Result<TxnJson, String> {
+    if text.len() > MAX_TXN_TEXT_BYTES {
+        return Err("it is larger than 8 MiB, which no transaction needs".into());
+    }
+    serde_json::from_str(text).map_err(|why| {
+        let line = text.lines().nth(why.line().saturating_sub(1)).unwrap_or_default();
+        let rest = line.get(why.column().saturating_sub(1)..).unwrap_or_default();
+        if rest.starts_with('\u{a0}') {
+            return format!("{why}; that is a no-break space (U+00A0), so type a plain space");
+        }
+        why.to_string()
+    })
 }

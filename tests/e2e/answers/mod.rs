@@ -1,5 +1,9 @@
 //! Each answer is true, says whether the request may still take effect, and has a kind for scripts.
 
+mod reaching;
+mod tokens;
+mod verified;
+
 use std::time::Duration;
 
 use futures::StreamExt;

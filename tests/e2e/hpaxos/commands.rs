@@ -95,6 +95,28 @@ async fn each_failure_says_whether_the_value_may_yet_be_decided() {
 }
 
 #[tokio::test]
+async fn the_status_fails_only_when_no_acceptor_answers() {
+    let mut acceptors = planned(AcceptorPlan::FOUR);
+    let failed = cli(&acceptors, "status --key p.key").await;
+    assert_eq!(failed.out.matches("refused").count(), 4, "{}", failed.out);
+    failed.fails_as("unreachable");
+
+    acceptors.spawn("a", |_| {}).unwrap();
+    acceptors.await_answers().await.unwrap();
+    assert_eq!(
+        cli(&acceptors, "status --key p.key").await.json()["acceptors"][0]["open_instances"],
+        0
+    );
+}
+
+#[tokio::test]
+async fn a_huge_decision_is_refused_before_it_is_parsed() {
+    let acceptors = planned(AcceptorPlan::FOUR);
+    fs::write(acceptors.dir().join("huge"), format!("[{}0]", "0,".repeat(1 << 20))).unwrap();
+    cli(&acceptors, "verify huge").await.fails(1, "far larger than any decision");
+}
+
+#[tokio::test]
 async fn the_checker_answers_in_the_files_own_names() {
     let acceptors = planned(AcceptorPlan::TWO_ORGANISATIONS);
     let report = cli(&acceptors, "check trust.toml").await.json();
