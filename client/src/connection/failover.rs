@@ -2,20 +2,13 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::{
-        Arc, Once,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::atomic::Ordering::Relaxed,
     time::Duration,
 };
 
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::{
-    address::Address,
-    diagnosis::first_problem,
-    replica::{Replica, Settings},
-};
+use super::{diagnosis::first_problem, replica::Replica, replicas::Replicas};
 use crate::{Error, error::Failure};
 
 /// How long one replica may at first keep a request while there are others to try.
@@ -34,65 +27,7 @@ pub(crate) enum Purpose {
     Write { bytes: usize },
 }
 
-pub(crate) struct Replicas {
-    /// Those in use, and after them the witnesses.
-    all: Vec<Replica>,
-    in_use: usize,
-    /// The last one that served well.
-    current: AtomicUsize,
-    timeout: Duration,
-    on_warning: Arc<dyn Fn(&str) + Send + Sync>,
-    restart_reported: Once,
-}
-
 impl Replicas {
-    pub fn new(
-        endpoints: &[String],
-        witnesses: &[String],
-        settings: &Settings,
-    ) -> Result<Self, Error> {
-        if endpoints.is_empty() {
-            return Err(Error::Setup("a client needs at least one endpoint".into()));
-        }
-        let has_authority = settings.authority.is_some();
-        let mut addresses = Vec::new();
-        add_new(&mut addresses, endpoints, has_authority)?;
-        let in_use = addresses.len();
-        add_new(&mut addresses, witnesses, has_authority)?;
-        let tokens = settings.tokens.assign(&addresses, has_authority)?;
-        let mut all = Vec::new();
-        for (address, token) in addresses.into_iter().zip(tokens) {
-            all.push(Replica::new(address, token, settings)?);
-        }
-        Ok(Self {
-            all,
-            in_use,
-            current: 0.into(),
-            timeout: settings.timeout,
-            on_warning: settings.on_warning.clone(),
-            restart_reported: Once::new(),
-        })
-    }
-
-    /// For a call that goes on with others, who may have been left out of the recovery.
-    pub fn report_restart(&self, replica: &Replica, why: &str) {
-        let warning = format!("the replica at {} says that {why}", replica.address);
-        self.restart_reported.call_once(|| (self.on_warning)(&warning));
-    }
-
-    pub fn with_witnesses(&self) -> &[Replica] {
-        &self.all
-    }
-
-    pub fn in_use(&self) -> &[Replica] {
-        &self.all[..self.in_use]
-    }
-
-    /// How long a call may take with all its retries.
-    pub fn timeout(&self) -> Duration {
-        self.timeout
-    }
-
     /// For a request that changes nothing.
     pub async fn read<'a, T, F>(&'a self, call: impl Fn(&'a Replica) -> F) -> Result<T, Error>
     where
@@ -121,21 +56,6 @@ impl Replicas {
             }
         }
     }
-}
-
-/// Adds the endpoints that are not among `addresses` yet.
-fn add_new(
-    addresses: &mut Vec<Address>,
-    endpoints: &[String],
-    has_authority: bool,
-) -> Result<(), Error> {
-    for endpoint in endpoints {
-        let address = Address::parse(endpoint, has_authority)?;
-        if !addresses.contains(&address) {
-            addresses.push(address);
-        }
-    }
-    Ok(())
 }
 
 /// One request's way through the replicas, until one serves it or the time is up.
@@ -175,7 +95,7 @@ struct Pass {
 
 impl<'a> Tour<'a> {
     pub fn new(replicas: &'a Replicas, purpose: Purpose) -> Self {
-        let share = replicas.timeout / replicas.in_use.min(TIME_SHARES) as u32;
+        let share = replicas.timeout() / replicas.in_use().len().min(TIME_SHARES) as u32;
         let sending = match purpose {
             Purpose::Read => Duration::ZERO,
             Purpose::Write { bytes } => TIME_PER_BYTE * bytes as u32,
@@ -197,16 +117,16 @@ impl<'a> Tour<'a> {
     }
 
     fn deadline(&self) -> Instant {
-        self.began + self.replicas.timeout
+        self.began + self.replicas.timeout()
     }
 
     pub fn replica(&self) -> &'a Replica {
-        &self.replicas.all[self.at]
+        &self.replicas.in_use()[self.at]
     }
 
     /// When to give up on the present replica.
     pub fn patience_ends(&self) -> Instant {
-        match self.replicas.in_use {
+        match self.replicas.in_use().len() {
             1 => self.deadline(),
             _ => self.deadline().min(Instant::now() + self.patience),
         }
@@ -321,7 +241,7 @@ impl<'a> Tour<'a> {
         let Pass { mut denial, objections, doubt, was_slow, was_barred, .. } =
             std::mem::take(&mut self.pass);
         if was_slow {
-            self.patience = self.replicas.timeout.min(2 * self.patience);
+            self.patience = self.replicas.timeout().min(2 * self.patience);
         }
         if was_barred && denial.is_none() {
             denial = Some(Error::Refused(listed(&self.barred)));
@@ -357,7 +277,7 @@ impl<'a> Tour<'a> {
 
     /// The error for a request whose time is up.
     async fn give_up(&mut self) -> Error {
-        let waited = self.replicas.timeout;
+        let waited = self.replicas.timeout();
         if let Some((_, reason)) = self.restart.take() {
             return Error::TimedOut { waited, reason };
         }

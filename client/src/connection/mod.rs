@@ -6,13 +6,15 @@ mod clock;
 mod diagnosis;
 mod failover;
 mod replica;
+mod replicas;
 mod resolver;
 mod tokens;
 mod transport;
 
 pub(crate) use clock::Moment;
 pub(crate) use diagnosis::{first_problem, rejected_tokens};
-pub(crate) use failover::{PATIENCE, Purpose, Replicas, Tour};
+pub(crate) use failover::{PATIENCE, Purpose, Tour};
 pub(crate) use replica::{Replica, Settings};
+pub(crate) use replicas::Replicas;
 pub use resolver::Resolver;
 pub(crate) use tokens::Tokens;
