@@ -6,7 +6,7 @@ use rustix::process::{getegid, getgroups};
 use rustls_pki_types::{PrivatePkcs8KeyDer, pem::PemObject};
 use suprabft_crypto::SecretKey;
 
-use crate::{FileError, create, read_text};
+use crate::{FileError, create, read_pem};
 
 /// What comes just before the seed in PKCS #8: the name of Ed25519, and two lengths (RFC 8410).
 const BEFORE_SEED: &[u8] = b"\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
@@ -18,7 +18,7 @@ pub fn write_key(path: &Path, key: &SecretKey) -> Result<(), FileError> {
 }
 
 pub fn read_key(path: &Path) -> Result<SecretKey, FileError> {
-    let key = parse(&read_text(path)?).map_err(|problem| FileError::new(path, problem))?;
+    let key = parse(&read_pem(path)?).map_err(|problem| FileError::new(path, problem))?;
     check_permissions(path)?;
     Ok(key)
 }

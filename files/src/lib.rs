@@ -20,5 +20,5 @@ pub use genesis::{check_genesis, check_recovery, genesis_to_toml, read_genesis};
 pub use key::{read_key, write_key};
 pub use lines::Lines;
 pub use printable::printable;
-pub use text::{parse_toml, read_bytes, read_text, read_toml};
+pub use text::{parse_toml, read_bytes, read_pem, read_text, read_toml};
 pub use write::{create, replace};

@@ -45,6 +45,22 @@ pub fn read_text(path: &Path) -> Result<String, FileError> {
     Ok(text.into_owned())
 }
 
+/// Reads a file that may hold PEM. PEM parsers pass over a block with a no-break space, which
+/// comes with pasting from a web page, and do not say why.
+pub fn read_pem(path: &Path) -> Result<String, FileError> {
+    let text = read_text(path)?;
+    let mut is_in_block = false;
+    for (number, line) in (1..).zip(text.lines()) {
+        is_in_block |= line.contains("-----BEGIN");
+        if is_in_block && line.contains(NO_BREAK_SPACE) {
+            let cause = invisible_cause(&text, number);
+            return Err(FileError::new(path, format!("line {number}: it is not PEM{cause}")));
+        }
+        is_in_block &= !line.contains("-----END");
+    }
+    Ok(text)
+}
+
 /// Parses a TOML file. The error is one line, with the line number.
 pub fn read_toml<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     parse_toml(path, &read_text(path)?)

@@ -172,3 +172,11 @@ fn a_genesis_cannot_hold_recoveries_without_end() {
         "recovery 257: a chain can be recovered at most 256 times"
     );
 }
+
+#[test]
+fn a_no_break_space_in_a_pasted_pem_block_is_named() {
+    let pasted =
+        "Ann\u{a0}Lee's\n-----BEGIN\u{a0}PRIVATE KEY-----\nAAAA\n-----END PRIVATE KEY-----\n";
+    let error = read(read_key, pasted).unwrap_err();
+    assert!(error.contains("line 2") && error.contains("no-break space"), "{error}");
+}

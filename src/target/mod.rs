@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{Result, bail};
 use suprabft_client::{Builder, Client, Genesis};
-use suprabft_files::{is_address, read_text};
+use suprabft_files::{is_address, read_pem, read_text};
 
 use self::liveness::require_running;
 use crate::{args::duration, context::Context, failure::Kind, output::warn};
@@ -85,7 +85,7 @@ impl Target {
             builder = builder.unverified();
         }
         if let Some(path) = &self.ca {
-            builder = builder.authority(read_text(path)?);
+            builder = builder.authority(read_pem(path)?);
         }
         for (endpoint, path) in self.token_file.iter().filter_map(|it| self.split_endpoint(it)) {
             if let Some(token) = first_token(&read_text(path)?) {

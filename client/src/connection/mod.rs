@@ -18,3 +18,4 @@ pub(crate) use replica::{Replica, Settings};
 pub(crate) use replicas::Replicas;
 pub use resolver::Resolver;
 pub(crate) use tokens::Tokens;
+pub use transport::Transport;

@@ -24,7 +24,7 @@ use tower::{BoxError, Service};
 use crate::error::{NotGrpc, SENT_BY_REPLICA};
 
 #[derive(Clone)]
-pub(crate) struct Transport {
+pub struct Transport {
     channel: Channel,
     seen: Arc<Seen>,
 }

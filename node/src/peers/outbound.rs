@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::Stream;
-use suprabft_client::Resolver;
+use suprabft_client::{Resolver, Transport};
 use suprabft_consensus::{Extension, Input};
 use suprabft_crypto::PublicKey;
 use suprabft_net::{Identity, explain, grpc, socket::Socket};
@@ -146,7 +146,7 @@ impl Attempt<'_> {
         for known in Extension::ALL.map(Extension::name).into_iter().chain(["acks"]) {
             request.metadata_mut().insert(known, MetadataValue::from_static("1"));
         }
-        Ok(PeerClient::new(channel).send(request).await?.into_inner())
+        Ok(PeerClient::new(Transport::new(channel)).send(request).await?.into_inner())
     }
 }
 

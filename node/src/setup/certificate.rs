@@ -7,7 +7,7 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     sign::{CertifiedKey, SigningKey, SingleCertAndKey},
 };
-use suprabft_files::{FileError, read_bytes, read_text};
+use suprabft_files::{FileError, read_bytes, read_pem};
 use suprabft_net::tls::provider;
 use tokio_rustls::TlsAcceptor;
 use x509_parser::{parse_x509_certificate, time::ASN1Time};
@@ -59,7 +59,7 @@ enum Encoded {
 }
 
 fn read(path: &Path) -> Result<Encoded, FileError> {
-    let not_text = match read_text(path) {
+    let not_text = match read_pem(path) {
         Ok(text) => return Ok(Encoded::Pem(text)),
         Err(error) => error,
     };
