@@ -41,7 +41,7 @@ def listener(
 def test_curl_gets_a_receipt_in_either_version_of_http(cluster: Cluster) -> None:
     url = f"{cluster.node('endpoint')}/v1/transactions"
     receipt = json.loads(curl("-d", "hello", url))
-    assert receipt == cluster.run("submit", "hello")
+    assert receipt | {"verified": True} == cluster.run("submit", "hello")
     assert json.loads(curl("--http2-prior-knowledge", "-d", "hello", url)) == receipt
     proof = curl(f"{url}/{receipt['id']}/proof")
     assert suprabft.verify(proof, cluster.genesis()).height == receipt["height"]

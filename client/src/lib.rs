@@ -35,7 +35,7 @@ pub use bytes::Bytes;
 pub use calls::outcomes_statement;
 pub use client::{Builder, Client};
 #[doc(hidden)]
-pub use connection::{Resolver, Transport};
+pub use connection::Resolver;
 pub use error::{Error, Lie};
 pub use filter::Filter;
 pub use genesis::Genesis;

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use suprabft_client::{Resolver, Transport};
+use suprabft_client::Resolver;
 use suprabft_crypto::{PublicKey, SecretKey};
 use suprabft_net::{Identity, explain, grpc, socket::Socket};
 use tokio::time::{Instant, timeout};
@@ -33,7 +33,7 @@ const DIAL_TIME: Duration = Duration::from_secs(5);
 pub const FIRST_PAUSE: Duration = Duration::from_millis(20);
 pub const MAX_PAUSE: Duration = Duration::from_millis(500);
 
-pub type Connection = AcceptorClient<Transport>;
+pub type Connection = AcceptorClient<grpc::Channel>;
 
 /// Since 1970.
 pub fn wall_clock() -> Duration {
@@ -81,8 +81,7 @@ impl Dialler {
         let tcp = self.resolver.connector(DIAL_TIME / 2).oneshot(address).await?.into_inner();
         let tls = self.identity.dial(self.key, Socket::new(tcp, LONGEST_SILENCE)).await?;
         let channel = grpc::channel(tls, PING_INTERVAL).await?;
-        Ok(AcceptorClient::new(Transport::new(channel))
-            .max_decoding_message_size(MAX_MESSAGE_BYTES))
+        Ok(AcceptorClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 }
 

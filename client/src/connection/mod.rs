@@ -18,4 +18,3 @@ pub(crate) use replica::{Replica, Settings};
 pub(crate) use replicas::Replicas;
 pub use resolver::Resolver;
 pub(crate) use tokens::Tokens;
-pub use transport::Transport;

@@ -24,7 +24,7 @@ use tower::{BoxError, Service};
 use crate::error::{NotGrpc, SENT_BY_REPLICA};
 
 #[derive(Clone)]
-pub struct Transport {
+pub(crate) struct Transport {
     channel: Channel,
     seen: Arc<Seen>,
 }

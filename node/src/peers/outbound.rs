@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::Stream;
-use suprabft_client::{Resolver, Transport};
+use suprabft_client::Resolver;
 use suprabft_consensus::{Extension, Input};
 use suprabft_crypto::PublicKey;
 use suprabft_net::{Identity, explain, grpc, socket::Socket};
@@ -12,7 +12,7 @@ use tokio::{
     net::TcpStream,
     time::{sleep, timeout},
 };
-use tonic::{Streaming, metadata::MetadataValue, transport::Channel};
+use tonic::{Streaming, metadata::MetadataValue};
 use tower::ServiceExt;
 
 use super::{
@@ -46,7 +46,7 @@ pub struct Dialler {
 
 impl Dialler {
     /// A further connection to an admitted peer, for calls of another service.
-    pub async fn connect(&self, links: &Links, peer: &PublicKey) -> Option<Channel> {
+    pub async fn connect(&self, links: &Links, peer: &PublicKey) -> Option<grpc::Channel> {
         let link = &links.get(peer)?;
         let resolver = &Resolver::default();
         let attempt = Attempt { dialler: self, link, lane: Lane::Bulk, resolver, number: 0 };
@@ -130,7 +130,7 @@ impl Attempt<'_> {
         }
     }
 
-    async fn secure(&self, tcp: TcpStream) -> Result<Channel, Trouble> {
+    async fn secure(&self, tcp: TcpStream) -> Result<grpc::Channel, Trouble> {
         let Self { dialler, link, .. } = *self;
         let tls = dialler.identity.dial(link.key, Socket::new(tcp, LONGEST_SILENCE)).await?;
         Ok(grpc::channel(tls, PING_INTERVAL).await?)
@@ -146,7 +146,7 @@ impl Attempt<'_> {
         for known in Extension::ALL.map(Extension::name).into_iter().chain(["acks"]) {
             request.metadata_mut().insert(known, MetadataValue::from_static("1"));
         }
-        Ok(PeerClient::new(Transport::new(channel)).send(request).await?.into_inner())
+        Ok(PeerClient::new(channel).send(request).await?.into_inner())
     }
 }
 

@@ -4,9 +4,10 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use suprabft_crypto::PublicKey;
+use suprabft_net::grpc::Channel;
 use suprabft_proto::snapshots_client::SnapshotsClient;
 use tokio::time::timeout;
-use tonic::{Code, Response, Status, transport::Channel};
+use tonic::{Code, Response, Status};
 
 use crate::peers::{Dialler, Links};
 

@@ -9,13 +9,20 @@ use suprabft_testbed::Plan;
 use super::http::{Answer, call, get};
 use crate::support::{LIMIT, Net, PRUNING, eventually};
 
+/// What a command prints, less `verified`, which only a client can tell.
+async fn printed(net: &Net, line: &str) -> Value {
+    let mut answer = net.cli(line).await.json();
+    answer.as_object_mut().unwrap().shift_remove("verified");
+    answer
+}
+
 #[tokio::test]
 async fn each_answer_is_what_the_command_line_prints() {
     let net = Net::of(4).await;
     net.sign_change("change.toml", "--reweight node-0=2").await;
     net.cli("committee submit change.toml").await.ok();
     let receipt = call(&net, "POST /v1/transactions", "hello").await.json(200);
-    assert_eq!(receipt, net.cli("submit hello").await.json());
+    assert_eq!(receipt, printed(&net, "submit hello").await);
     let id = TxId::of(b"hello");
     assert_eq!(get(&net, &format!("/v1/transactions/{id}")).await.json(200), receipt);
     fs::write(net.dir.join("proof"), get(&net, &format!("/v1/transactions/{id}/proof")).await.body)
@@ -26,14 +33,14 @@ async fn each_answer_is_what_the_command_line_prints() {
 
     // This block is read in several parts.
     let large = net.commit_many(0, 12, 100_000).await[6];
-    let block = net.cli(&format!("block {}", large.height)).await.json();
+    let block = printed(&net, &format!("block {}", large.height)).await;
     for name in [large.height.to_string(), large.block.to_string()] {
         assert!(get(&net, &format!("/v1/blocks/{name}")).await.json(200) == block);
     }
     let fields = |status: Value| Vec::from_iter(status.as_object().unwrap().keys().cloned());
     assert_eq!(
         fields(get(&net, "/v1/status").await.json(200)),
-        fields(net.cli("status").await.json())
+        fields(printed(&net, "status").await)
     );
 
     let path = format!("/v1/blocks?from=1&to={}", large.height);
@@ -53,7 +60,7 @@ async fn the_store_takes_any_key_and_a_retry_with_its_key_takes_effect_once() {
     let written = call(&net, put, "one").await.json(200);
     assert_eq!(call(&net, put, "one").await.json(200), written);
     let read = get(&net, "/v1/kv/a%2Fb%20%FF").await.json(200);
-    assert_eq!(read, net.cli("kv get --hex 612f6220ff").await.json());
+    assert_eq!(read, printed(&net, "kv get --hex 612f6220ff").await);
     assert!(read["text"] == "one" && read["revision"] == 2 && read["expires"].is_u64());
 
     let create = json!({
