@@ -35,10 +35,12 @@ async fn a_stream_of_large_reads_leaves_capacity_in_each_block_for_other_reads()
 #[tokio::test]
 async fn a_stream_is_ordered_only_about_as_fast_as_a_slow_application_executes_it() {
     // Each takes 5 ms.
-    const SLOW: usize = 4000;
+    const SLOW: usize = 20_000;
     let net = Net::planned_with(1, &[]);
     let _replica = net.run_faulty_application(0).await;
     let (heavy, quiet) = (net.at(&[0]), net.at(&[0]));
+    // The application has seemed quick so far.
+    net.commit_many(0, 10_000, 16).await;
     let input = stream::iter(0..SLOW).map(|number| Bytes::from(format!("slow {number}")));
     let mut answers = heavy.submit_stream(input, Wait::Committed);
     let first = receipt(answers.next().await.unwrap().unwrap().verdict);
@@ -47,7 +49,8 @@ async fn a_stream_is_ordered_only_about_as_fast_as_a_slow_application_executes_i
 
     let (receipt, _) = quiet.execute("quiet").await.unwrap();
     let chain = net.chain(0, receipt.height).await;
-    let ahead: usize = chain.iter().map(|block| block.transactions.len()).sum();
+    let transactions = chain.iter().flat_map(|block| &block.transactions);
+    let ahead = transactions.filter(|it| it.data.starts_with(b"slow")).count();
     assert!(ahead < SLOW / 2, "{ahead} transactions came first");
 }
 

@@ -174,7 +174,7 @@ impl Call {
         let (calls, account) = (self.submitter.screener.application.clone(), self.account.clone());
         let throttle = self.submitter.throttle.clone();
         self.throttling.spawn(async move {
-            let (tariff, may_read) = (throttle.tariff(), message.may_read);
+            let (tariff, may_read) = (throttle.tariff(&account), message.may_read);
             let cut = move |estimate: Estimate| (message.cut_slice(tariff, estimate), message);
             let ((slice, cost), rest) = calls.with_estimate(may_read, cut).await?;
             throttle.pass(&account, cost).await;

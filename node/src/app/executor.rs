@@ -97,8 +97,8 @@ impl Executor {
 
     /// Returns the size of the block and its outcomes if it left any, and otherwise zero.
     fn execute(&mut self, height: Height) -> Result<u64, Error> {
-        let began = Instant::now();
         let delivered = self.chain.block(height)?;
+        self.throttle.note_executing(&delivered);
         if let Some(built_in) = &self.built_in
             && self.epoch.number < delivered.block.header.epoch
         {
@@ -129,7 +129,7 @@ impl Executor {
             bytes = delivered.bytes() + outcome_bytes as u64;
         }
         self.executed.send_replace(height);
-        self.throttle.note_executed(&delivered, began.elapsed(), outcome_bytes);
+        self.throttle.note_executed(&delivered, outcome_bytes);
         Ok(bytes)
     }
 

@@ -18,6 +18,7 @@ pub struct Account {
     pub memory: Arc<Allowance>,
     pub(super) source: Source,
     pub(super) submitted: Mutex<Volume>,
+    pub(super) transactions: AtomicU64,
     /// Only one of its calls waits at the throttle, so that connections take turns there.
     pub(super) throttle_turn: tokio::sync::Mutex<()>,
     pub(super) lanes: Lanes,
@@ -31,6 +32,7 @@ impl Account {
             memory,
             source: Source::Connection(NEXT_NUMBER.fetch_add(1, Relaxed)),
             submitted: Mutex::default(),
+            transactions: AtomicU64::default(),
             throttle_turn: tokio::sync::Mutex::default(),
             lanes: Lanes::default(),
             last_submission: AtomicU64::default(),

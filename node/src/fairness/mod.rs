@@ -5,7 +5,8 @@
 //!
 //! - [`account`] is what is known of one connection.
 //! - [`contention`] tells whether a light client is active, here or at another replica.
-//! - [`throttle`] spaces out the submissions of heavy clients, at the rate that [`bulk_rate`] finds.
+//! - [`throttle`] spaces out the submissions of heavy clients, by what [`execution_time`] measures and
+//!   at the rate that [`bulk_rate`] finds.
 //! - [`reads`] runs each read in its connection's turn, and [`turns`] makes it rest after a costly one.
 //! - [`memory`] bounds the requests under way, and the answers that are not yet read.
 //!
@@ -14,6 +15,7 @@
 mod account;
 mod bulk_rate;
 mod contention;
+mod execution_time;
 mod memory;
 mod reads;
 mod throttle;

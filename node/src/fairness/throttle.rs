@@ -2,7 +2,10 @@
 //!
 //! Each submission has a price in time, and the next one waits until that has passed.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use suprabft_crypto::PublicKey;
@@ -12,7 +15,9 @@ use tokio::{
     time::{Instant, sleep_until, timeout},
 };
 
-use super::{account::Account, bulk_rate::BulkRate, contention::Contention};
+use super::{
+    account::Account, bulk_rate::BulkRate, contention::Contention, execution_time::ExecutionTime,
+};
 use crate::runtime::clock::wall_clock;
 
 /// What transactions read becomes outcomes, which every replica writes to its disk.
@@ -24,11 +29,6 @@ const BLOCK_TIMEOUT: Duration = Duration::from_secs(1);
 /// Transactions come in up to this many times as fast as the application has executed them, so that
 /// its blocks can grow. The limit on its lag stops what it cannot keep up with.
 const HEADROOM: f64 = 2.0;
-/// What a transaction is taken to need before any has been executed, and at the most.
-const FIRST_SECONDS_EACH: f64 = 100e-6;
-const MOST_SECONDS_EACH: f64 = 0.1;
-/// The weight that the earlier blocks keep in that average, for each new one.
-const MEMORY: f64 = 0.9;
 /// Small transactions that are slow to execute make a client heavy too. At this exchange rate, a light
 /// one takes at most a sixteenth of the application's time.
 const BYTES_PER_SECOND_EXECUTED: f64 = (4 << 20) as f64;
@@ -70,8 +70,7 @@ pub struct Throttle {
     /// What has been let in since the last executed block is expected to read this much.
     reads_since_block: watch::Sender<usize>,
     rate: Mutex<BulkRate>,
-    /// The seconds that recent blocks took to execute, and their transactions.
-    execution: Mutex<(f64, f64)>,
+    execution: Mutex<ExecutionTime>,
 }
 
 impl Throttle {
@@ -82,18 +81,17 @@ impl Throttle {
             free_at: Instant::now().into(),
             reads_since_block: watch::Sender::new(0),
             rate: Mutex::new(BulkRate::new(Instant::now())),
-            execution: Mutex::new((FIRST_SECONDS_EACH, 1.0)),
+            execution: Mutex::default(),
         }
     }
 
-    fn seconds_per_transaction(&self) -> f64 {
-        let (seconds, transactions) = *self.execution.lock();
-        (seconds / transactions).min(MOST_SECONDS_EACH)
+    fn seconds_per_transaction(&self, account: &Account) -> f64 {
+        self.execution.lock().per_transaction(account.transactions.load(Relaxed), Instant::now())
     }
 
     /// For a client that may be heavy.
-    pub fn tariff(&self) -> Tariff {
-        let per_transaction = self.seconds_per_transaction() / HEADROOM;
+    pub fn tariff(&self, account: &Account) -> Tariff {
+        let per_transaction = self.seconds_per_transaction(account) / HEADROOM;
         let must_yield = self.contention.must_yield(Instant::now());
         let mut rate = self.rate.lock();
         if !must_yield {
@@ -106,7 +104,7 @@ impl Throttle {
     /// Returns whether the client is light. A heavy one first waits until the earlier submissions
     /// have been paid for.
     pub async fn pass(&self, account: &Account, cost: Cost) -> bool {
-        let seconds = self.seconds_per_transaction() * cost.transactions as f64;
+        let seconds = self.seconds_per_transaction(account) * cost.transactions as f64;
         let volume =
             (cost.bytes + cost.read_bytes).max((seconds * BYTES_PER_SECOND_EXECUTED) as usize);
         let now = Instant::now();
@@ -115,6 +113,7 @@ impl Throttle {
         if !is_light {
             self.wait(account, cost).await;
         }
+        account.transactions.fetch_add(cost.transactions as u64, Relaxed);
         is_light
     }
 
@@ -127,7 +126,7 @@ impl Throttle {
         if cost.read_bytes > 0 {
             self.wait_to_read(cost.read_bytes).await;
         }
-        *free_at = (*free_at).max(Instant::now() - CREDIT) + self.tariff().price(cost);
+        *free_at = (*free_at).max(Instant::now() - CREDIT) + self.tariff(account).price(cost);
         self.rate.lock().note_admitted(cost.bytes + cost.read_bytes);
     }
 
@@ -140,18 +139,16 @@ impl Throttle {
         self.reads_since_block.send_modify(|reads| *reads += bytes);
     }
 
-    /// Learns from a block that took so long to execute, and left so many bytes of outcomes.
-    pub fn note_executed(&self, block: &DeliveredBlock, took: Duration, outcome_bytes: usize) {
-        self.reads_since_block.send_replace(0);
-        if block.count() == 0 {
-            return;
-        }
-        let seconds = took.as_secs_f64().max(outcome_bytes as f64 / READ_BYTES_PER_SECOND);
-        let mut execution = self.execution.lock();
-        *execution = (MEMORY * execution.0 + seconds, MEMORY * execution.1 + block.count() as f64);
-        drop(execution);
+    pub fn note_executing(&self, block: &DeliveredBlock) {
+        self.execution.lock().begin_block(block.count(), Instant::now());
+    }
 
+    /// Learns from that block, which has left so many bytes of outcomes.
+    pub fn note_executed(&self, block: &DeliveredBlock, outcome_bytes: usize) {
         let (now, clock) = (Instant::now(), wall_clock());
+        let writing = Duration::from_secs_f64(outcome_bytes as f64 / READ_BYTES_PER_SECOND);
+        self.execution.lock().end_block(writing, now);
+        self.reads_since_block.send_replace(0);
         for batch in &block.batches {
             let header = &batch.header;
             if header.author != self.me {
