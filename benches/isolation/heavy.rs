@@ -30,7 +30,8 @@ const REMOVED_KEYS: usize = 10_000_000;
 const HISTORY_PUTS: usize = 200_000;
 const MOST_IDS: usize = 16_384;
 const OPERATIONS: usize = 128;
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// After a refusal, as `Retry-After` asks.
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Heavy {
@@ -38,7 +39,7 @@ pub enum Heavy {
     SmallStream,
     /// A stream of 1 MiB transactions.
     LargeStream,
-    /// 64 streams, with three of those in each message.
+    /// 64 such streams, of which 16 have three transactions in each message.
     ManyStreams,
     SingleCalls,
     /// A stream of gets of a 64 KiB value.
@@ -156,7 +157,11 @@ impl Heavy {
         match self {
             Self::SmallStream => target.stream(500, || fresh(512)).await,
             Self::LargeStream => target.stream(1, || fresh(1 << 20)).await,
-            Self::ManyStreams => many(64, || target.stream(3, || fresh(1 << 20))).await,
+            Self::ManyStreams => {
+                let streams =
+                    (0..64).map(|it| target.stream(if it < 16 { 3 } else { 1 }, || fresh(1 << 20)));
+                try_join_all(streams).await.map(drop)
+            }
             Self::SingleCalls => {
                 let request = || proto::SubmitRequest { data: fresh(512), ..Default::default() };
                 target.call(async |mut rpc| rpc.submit(request()).await).await
@@ -181,11 +186,8 @@ impl Heavy {
             Self::Receipts => {
                 let request = proto::GetReceiptsRequest { ids, prove: true };
                 let read_all = async |mut rpc: Rpc| {
-                    rpc.get_receipts(request.clone())
-                        .await?
-                        .into_inner()
-                        .try_collect::<Vec<_>>()
-                        .await
+                    let receipts = rpc.get_receipts(request.clone()).await?.into_inner();
+                    target.count(receipts, |committed| committed.numbers.len()).await
                 };
                 target.call(read_all).await
             }
@@ -239,7 +241,7 @@ impl Target {
         &self,
         answers: impl Stream<Item = tonic::Result<T>>,
         amount: impl Fn(T) -> usize,
-    ) -> Result<()> {
+    ) -> tonic::Result<()> {
         let mut answers = std::pin::pin!(answers);
         while let Some(answer) = answers.try_next().await? {
             self.done.fetch_add(amount(answer) as u64, Relaxed);
@@ -257,7 +259,8 @@ impl Target {
             Some(Answer::Committed(committed)) => committed.numbers.len(),
             _ => 0,
         })
-        .await
+        .await?;
+        bail!("the replica has ended the stream")
     }
 
     /// Keeps one connection full of such calls, and backs off as a client should.

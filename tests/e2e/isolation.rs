@@ -6,7 +6,9 @@ use suprabft_client::{
     Error, Wait,
     kv::{Command, MAX_VALUE_BYTES},
 };
-use suprabft_proto::{GetOutcomesRequest, QueryRequest, SubmitRequest, chain_client::ChainClient};
+use suprabft_proto::{
+    GetOutcomesRequest, QueryRequest, SubmitRequest, SubmitStreamRequest, chain_client::ChainClient,
+};
 use tonic::{Code, transport::Endpoint};
 
 use crate::support::{Net, PRUNING, bounded, eventually, fresh, receipt, shell};
@@ -91,6 +93,26 @@ async fn answers_that_nobody_reads_take_bounded_memory_and_keep_no_light_client_
         assert_eq!(client.kv().get("large").await.unwrap().unwrap().len(), MAX_VALUE_BYTES);
     }
     net.assert_small(0);
+}
+
+#[tokio::test]
+async fn only_some_streams_may_keep_a_large_buffer() {
+    let net = Net::of(1).await;
+    let mut streams = Vec::new();
+    let mut open = async |bytes| {
+        let request =
+            SubmitStreamRequest { transactions: vec![fresh(bytes); 3], ..Default::default() };
+        let requests = stream::iter([request]).chain(stream::pending());
+        let mut answers = net.rpc(0).await.submit_stream(requests).await?.into_inner();
+        answers.message().await?;
+        streams.push(answers);
+        Ok::<_, tonic::Status>(())
+    };
+    for _ in 0..16 {
+        open(1 << 20).await.unwrap();
+    }
+    assert_eq!(open(1 << 20).await.unwrap_err().code(), Code::ResourceExhausted);
+    open(400_000).await.unwrap();
 }
 
 #[tokio::test]

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use axum::{
     Extension, Router,
     body::Body,
-    extract::Request,
-    middleware::{Next, from_fn, from_fn_with_state, map_request},
+    extract::{Request, State},
+    middleware::{Next, from_fn, from_fn_with_state, map_request_with_state},
     response::Response,
 };
 use bytes::Buf;
@@ -15,6 +15,7 @@ use suprabft_proto::{
     CHAIN_DESCRIPTORS,
     chain_server::{ChainServer, SERVICE_NAME},
 };
+use tokio::sync::Semaphore;
 use tonic::{Status, service::Routes};
 use tonic_health::pb::health_server::HealthServer;
 
@@ -33,6 +34,10 @@ pub const DESCRIPTORS: [&[u8]; 4] = [
     tonic_reflection::pb::v1alpha::FILE_DESCRIPTOR_SET,
 ];
 const MESSAGE_BYTES: usize = 4 << 20;
+/// tonic keeps a stream's buffer at the size of its largest message, so only so many streams may
+/// have sent a larger one than this. Our own clients never do.
+const LARGE_MESSAGE_BYTES: usize = 3 << 19;
+const LARGE_STREAMS: usize = 16;
 /// For health and reflection, which need no token.
 const OPEN_MESSAGE_BYTES: usize = 1 << 10;
 /// Each message follows a byte of flags and its length, in four bytes.
@@ -46,10 +51,11 @@ pub fn routes(
     limit: impl FnOnce(Router) -> Router,
 ) -> Router {
     let chain = ChainServer::from_arc(service).max_decoding_message_size(MESSAGE_BYTES);
+    let large_streams = Arc::new(Semaphore::new(LARGE_STREAMS));
     // A call passes the layers from the last to the first.
     let chain = Routes::new(chain)
         .into_axum_router()
-        .route_layer(map_request(refuse_large_messages))
+        .route_layer(map_request_with_state(large_streams, refuse_large_messages))
         .route_layer(from_fn_with_state(gate, gate::admit));
     let reflection = || {
         tonic_reflection::server::Builder::configure()
@@ -84,13 +90,25 @@ async fn limit_open_calls(
 
 /// tonic would refuse such a message with OUT_OF_RANGE, which tells our clients that a height is not
 /// yet reached.
-async fn refuse_large_messages(request: Request) -> Request {
-    let mut framing = Framing::default();
+async fn refuse_large_messages(
+    State(large_streams): State<Arc<Semaphore>>,
+    request: Request,
+) -> Request {
+    let is_stream = request.uri().path().ends_with("/SubmitStream");
+    let (mut framing, mut permit) = (Framing::default(), None);
+    let mut check = move |chunk: &[u8]| {
+        framing.check(chunk)?;
+        if is_stream && framing.largest > LARGE_MESSAGE_BYTES && permit.is_none() {
+            let full = "this replica has all the streams with large messages that it can hold; \
+                send at most 1.5 MiB in each";
+            let taken = large_streams.clone().try_acquire_owned();
+            permit = Some(taken.map_err(|_| Status::resource_exhausted(full))?);
+        }
+        Ok(())
+    };
     request.map(|body| {
         let chunks = body.into_data_stream().map_err(|it| Status::from_error(it.into_inner()));
-        Body::from_stream(
-            chunks.and_then(move |chunk| ready(framing.check(&chunk).map(|()| chunk))),
-        )
+        Body::from_stream(chunks.and_then(move |chunk| ready(check(&chunk).map(|()| chunk))))
     })
 }
 
@@ -100,6 +118,7 @@ struct Framing {
     /// What has arrived of the next message's prefix.
     prefix: Vec<u8>,
     rest_of_message: usize,
+    largest: usize,
 }
 
 impl Framing {
@@ -113,6 +132,7 @@ impl Framing {
             if self.prefix.len() == PREFIX_BYTES {
                 self.rest_of_message = (&self.prefix[1..]).get_u32() as usize;
                 self.prefix.clear();
+                self.largest = self.largest.max(self.rest_of_message);
                 if self.rest_of_message > MESSAGE_BYTES {
                     return Err(too_large());
                 }

@@ -1,6 +1,6 @@
 //! Taking a transaction from a single call, and what that has in common with a stream.
 
-use std::{slice, sync::Arc};
+use std::{slice, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use suprabft_chain::{Sending, Timestamp, TxId};
@@ -8,7 +8,10 @@ use suprabft_proto::{
     self as proto, SubmitRequest, SubmitResponse,
     untimely::{CLOCK, UNTAKEN},
 };
-use tokio::sync::{mpsc, oneshot};
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::timeout,
+};
 use tonic::Status;
 
 use super::receipts::receipt;
@@ -25,6 +28,8 @@ use crate::{
     runtime::clock::wall_clock,
 };
 
+/// A single call is then refused, so that its client knows that nothing was taken.
+const LONGEST_THROTTLING: Duration = Duration::from_secs(5);
 const EXPIRED: &str = "the transaction has expired: it did not commit here within half the replay \
     window, and is no longer offered";
 const UNTIMELY: &str = "the transaction has expired: this replica knows of no delivery, and it was \
@@ -79,13 +84,13 @@ impl Submitter {
     }
 
     /// Makes a heavy client wait.
-    async fn throttle_one(&self, account: &Account, data: Bytes) -> Result<Priority, Unavailable> {
+    async fn throttle_one(&self, account: &Account, data: Bytes) -> Result<Priority, Status> {
         self.reader.require_state()?;
         let calls = &self.screener.application;
         let (bytes, may_read) = (charge(&data), calls.may_read(slice::from_ref(&data)));
         let read_bytes = calls.with_estimate(may_read, move |estimate| estimate(&data)).await?;
-        let is_light =
-            self.throttle.pass(account, Cost { transactions: 1, bytes, read_bytes }).await;
+        let passing = self.throttle.pass(account, Cost { transactions: 1, bytes, read_bytes });
+        let is_light = timeout(LONGEST_THROTTLING, passing).await.map_err(|_| exhausted())?;
         Ok(if is_light { Priority::Light } else { Priority::HeavyCall })
     }
 
@@ -121,8 +126,12 @@ impl Submitter {
         if self.intake.try_admit(offers, wait, priority) {
             return Ok(());
         }
-        Err(Status::resource_exhausted("this replica has all the work it can hold; try again"))
+        Err(exhausted())
     }
+}
+
+fn exhausted() -> Status {
+    Status::resource_exhausted("this replica has all the work it can hold; try again")
 }
 
 pub(super) fn located_by(notice: Notice) -> Result<Vec<Located>, Status> {

@@ -9,9 +9,11 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 /// In bytes a second. Nothing that another validator does can slow a client below this.
-const LEAST_RATE: f64 = (2 << 20) as f64;
-/// The rate falls once batches take this many times as long as usual.
+const LEAST_RATE: f64 = (4 << 20) as f64;
+/// The rate falls once batches take this many times as long as usual, and so many seconds more.
+/// A client's call takes that much longer than its batch anyway.
 const TOLERATED_SLOWDOWN: f64 = 2.0;
+const TOLERATED_DELAY: f64 = 0.001;
 const RISE: f64 = 1.1;
 const FALL: f64 = 0.75;
 /// The rate is reviewed this often, or once for each batch's latency if that is longer.
@@ -29,7 +31,7 @@ pub(super) struct BulkRate {
     reviews: u64,
     /// These three are since the last review.
     latencies: Vec<Duration>,
-    admitted_bytes: usize,
+    admitted_bytes: f64,
     reviewed_at: Instant,
 }
 
@@ -40,7 +42,7 @@ impl BulkRate {
             usual_latency: None,
             reviews: 0,
             latencies: Vec::new(),
-            admitted_bytes: 0,
+            admitted_bytes: 0.0,
             reviewed_at: now,
         }
     }
@@ -54,7 +56,7 @@ impl BulkRate {
         self.bytes_per_second = LEAST_RATE;
     }
 
-    pub fn note_admitted(&mut self, bytes: usize) {
+    pub fn note_admitted(&mut self, bytes: f64) {
         self.admitted_bytes += bytes;
     }
 
@@ -69,9 +71,9 @@ impl BulkRate {
     fn review(&mut self, now: Instant) {
         let middle = self.latencies.len() / 2;
         let median = self.latencies.select_nth_unstable(middle).1.as_secs_f64();
-        let load = self.admitted_bytes as f64 / (now - self.reviewed_at).as_secs_f64();
+        let load = self.admitted_bytes / (now - self.reviewed_at).as_secs_f64();
         self.latencies.clear();
-        (self.admitted_bytes, self.reviewed_at) = (0, now);
+        (self.admitted_bytes, self.reviewed_at) = (0.0, now);
 
         self.reviews += 1;
         if self.reviews.is_multiple_of(REVIEWS_PER_PROBE) {
@@ -79,7 +81,7 @@ impl BulkRate {
         }
         let usual = self.usual_latency.get_or_insert(median);
         *usual -= LEARNING * (*usual - median).max(0.0);
-        if median > TOLERATED_SLOWDOWN * *usual {
+        if median > TOLERATED_SLOWDOWN * *usual + TOLERATED_DELAY {
             self.bytes_per_second = LEAST_RATE.max(FALL * self.bytes_per_second);
         } else if 2.0 * load > self.bytes_per_second {
             self.bytes_per_second *= RISE;
@@ -104,7 +106,7 @@ mod tests {
         let shares = (0..12_000).map(|_| {
             *now += STEP;
             let load = rate.bytes_per_second();
-            rate.note_admitted((load * STEP.as_secs_f64()) as usize);
+            rate.note_admitted(load * STEP.as_secs_f64());
             rate.note_latency(idle_latency.div_f64((1.0 - load / CAPACITY).max(0.01)), *now);
             load / CAPACITY
         });
@@ -117,7 +119,7 @@ mod tests {
         let mut rate = BulkRate::new(now);
         for milliseconds in [3, 200, 20] {
             let share = settle(&mut rate, &mut now, Duration::from_millis(milliseconds));
-            assert!((0.45..0.7).contains(&share), "{share} at {milliseconds} ms");
+            assert!((0.45..0.75).contains(&share), "{share} at {milliseconds} ms");
         }
     }
 }

@@ -32,6 +32,10 @@ const HEADROOM: f64 = 2.0;
 /// Small transactions that are slow to execute make a client heavy too. At this exchange rate, a light
 /// one takes at most a sixteenth of the application's time.
 const BYTES_PER_SECOND_EXECUTED: f64 = (4 << 20) as f64;
+/// A larger submission is never light, or hundreds of connections could each make a few a second.
+const LIGHT_SUBMISSION_BYTES: usize = 16 << 10;
+/// Reading a byte costs the replicas about this share of what ordering one does.
+const READ_WEIGHT: f64 = 0.25;
 /// Time that nobody has used is kept up to this much, since timers fire late.
 const CREDIT: Duration = Duration::from_millis(4);
 /// What a batch of another author counts for each transaction, besides its bytes.
@@ -46,6 +50,13 @@ pub struct Cost {
     pub read_bytes: usize,
 }
 
+impl Cost {
+    /// In bytes that are ordered.
+    fn load(&self) -> f64 {
+        self.bytes as f64 + READ_WEIGHT * self.read_bytes as f64
+    }
+}
+
 /// The prices at one moment, in seconds.
 #[derive(Clone, Copy)]
 pub struct Tariff {
@@ -57,7 +68,7 @@ impl Tariff {
     pub fn price(&self, cost: Cost) -> Duration {
         let execution = self.per_transaction * cost.transactions as f64;
         let reading = cost.read_bytes as f64 / READ_BYTES_PER_SECOND;
-        let yielding = self.per_byte * (cost.bytes + cost.read_bytes) as f64;
+        let yielding = self.per_byte * cost.load();
         Duration::from_secs_f64(execution.max(reading).max(yielding))
     }
 }
@@ -105,10 +116,10 @@ impl Throttle {
     /// have been paid for.
     pub async fn pass(&self, account: &Account, cost: Cost) -> bool {
         let seconds = self.seconds_per_transaction(account) * cost.transactions as f64;
-        let volume =
-            (cost.bytes + cost.read_bytes).max((seconds * BYTES_PER_SECOND_EXECUTED) as usize);
+        let size = cost.bytes + cost.read_bytes;
+        let volume = size.max((seconds * BYTES_PER_SECOND_EXECUTED) as usize);
         let now = Instant::now();
-        let is_light = account.submitted.lock().add(volume, now);
+        let is_light = account.submitted.lock().add(volume, now) && size <= LIGHT_SUBMISSION_BYTES;
         self.contention.note(account.source, is_light, now);
         if !is_light {
             self.wait(account, cost).await;
@@ -127,7 +138,7 @@ impl Throttle {
             self.wait_to_read(cost.read_bytes).await;
         }
         *free_at = (*free_at).max(Instant::now() - CREDIT) + self.tariff(account).price(cost);
-        self.rate.lock().note_admitted(cost.bytes + cost.read_bytes);
+        self.rate.lock().note_admitted(cost.load());
     }
 
     async fn wait_to_read(&self, bytes: usize) {

@@ -26,7 +26,7 @@ pub fn charge(data: &[u8]) -> usize {
 
 /// Moves `transactions` into one buffer of their own. As slices, they would keep in memory all that
 /// they came with.
-pub fn copy_together<'a>(transactions: impl Iterator<Item = &'a mut Bytes>) {
+fn copy_together<'a>(transactions: impl Iterator<Item = &'a mut Bytes>) {
     let transactions = Vec::from_iter(transactions);
     let mut buffer = BytesMut::with_capacity(transactions.iter().map(|data| data.len()).sum());
     for data in transactions {
@@ -192,8 +192,7 @@ impl Intake {
             Await::Commit(waiter) => (Some(waiter), None),
             Await::Sync(on_sync) => (None, Some(on_sync)),
         };
-        let offered = offers.len();
-        let mut transactions = Vec::with_capacity(offered);
+        let mut transactions = Vec::with_capacity(offers.len());
         let mut needed = 0;
         let date = offers.first().and_then(|offer| offer.date);
         let since = date.unwrap_or_else(wall_clock);
@@ -216,9 +215,7 @@ impl Intake {
                 (Entry::Occupied(_), None) => {}
             }
         }
-        if transactions.len() < offered {
-            copy_together(transactions.iter_mut().map(|(_, data)| data));
-        }
+        copy_together(transactions.iter_mut().map(|(_, data)| data));
         if on_sync.is_some() {
             // A sync for nothing but repeats takes room too, or such calls could queue without end.
             needed = needed.max(OVERHEAD);

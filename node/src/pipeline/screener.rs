@@ -7,7 +7,7 @@ use suprabft_chain::{EpochInfo, Sending, Timestamp, TxId};
 use suprabft_storage::{self as storage, Index};
 use tokio::sync::watch;
 
-use super::intake::{Located, Offer, charge, copy_together};
+use super::intake::{Located, Offer, charge};
 use crate::{
     app::{Calls, Check},
     chain::Reader,
@@ -87,7 +87,6 @@ impl Rules<'_> {
                 screened.offers.push(Offer { number, id: ids[at], data, date: self.date });
             }
         }
-        copy_together(screened.offers.iter_mut().map(|offer| &mut offer.data));
         Ok(screened)
     }
 
