@@ -125,6 +125,14 @@ impl Engine for Chosen {
         either!(self, engine => engine.on_epoch(epoch, now).widen())
     }
 
+    fn set_paused(&mut self, is_paused: bool, now: Now) -> Output<EngineMessage> {
+        either!(self, engine => engine.set_paused(is_paused, now).widen())
+    }
+
+    fn on_state_lost(&mut self) {
+        either!(self, engine => engine.on_state_lost());
+    }
+
     fn on_rejoined(&mut self) {
         either!(self, engine => engine.on_rejoined());
     }

@@ -50,6 +50,13 @@ pub trait Engine: Needs {
 
     fn on_epoch(&mut self, epoch: Arc<EpochInfo>, now: Now) -> Output<Self::Message>;
 
+    /// While it is paused it follows the chain and signs nothing. Unlike rejoining, that is not saved,
+    /// and the peers are not told.
+    fn set_paused(&mut self, is_paused: bool, now: Now) -> Output<Self::Message>;
+
+    /// The key has signed more than the state records, so it must sign nothing until it has rejoined.
+    fn on_state_lost(&mut self);
+
     /// A batch that was made after the loss of the state has committed, so the key may sign again.
     fn on_rejoined(&mut self);
 

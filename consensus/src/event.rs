@@ -105,5 +105,8 @@ pub enum Event {
     OverQuota(PublicKey),
     /// Votes from before a restart were sent again.
     Recalled,
+    /// A peer has shown a signature of this key, from this round, that the voting state lacks. The
+    /// replica rejoins.
+    ForgotVote(Round),
     Rejoined,
 }

@@ -10,6 +10,7 @@
 
 mod chosen;
 mod debt;
+mod double_sign;
 mod effects;
 mod engine;
 mod event;

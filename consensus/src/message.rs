@@ -3,8 +3,12 @@
 //! Those checks are the costly part of handling a message, so drivers run them off the loop that
 //! votes.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
-use suprabft_chain::{Batch, Epoch, EpochInfo, HashedBatch, Invalid, Protocol, Verifier};
+use suprabft_chain::{
+    Batch, Certificate, Epoch, EpochInfo, HashedBatch, Invalid, Native, Protocol, Seat, Verifier,
+};
 use suprabft_crypto::codec::{Codec, DecodeError};
 
 use crate::{extension::Extension, moonshot, pactus, status::Status, supply};
@@ -29,6 +33,24 @@ pub enum EngineMessage {
 }
 
 impl EngineMessage {
+    /// Who signed it, if it is a proposal or a vote.
+    pub fn signer(&self) -> Option<Seat> {
+        match self {
+            Self::Moonshot(message) => message.signer(),
+            Self::Pactus(message) => message.signer(),
+        }
+    }
+
+    /// The message in which its engine sends the certificate of a commit proof.
+    pub(crate) fn of_certificate(certificate: &Certificate) -> Self {
+        match certificate.native() {
+            Native::Moonshot(qc) => moonshot::Message::Qc(qc).into(),
+            Native::Pactus(commit) => {
+                pactus::Message::NextRound(pactus::Outcome::of_commit(commit)).into()
+            }
+        }
+    }
+
     fn verify(&self, verifier: &Verifier) -> Result<(), Invalid> {
         match (self, verifier.epoch().protocol) {
             (Self::Moonshot(message), Protocol::Moonshot) => moonshot::verify(message, verifier),
@@ -142,15 +164,26 @@ pub enum Frontier {
     Pactus(pactus::Frontier),
 }
 
+type Filter = dyn Fn(&EngineMessage) -> bool + Send + Sync;
+
 #[derive(Clone)]
 pub struct MessageVerifier {
     verifier: Verifier,
     frontier: Frontier,
+    is_needed: Option<Arc<Filter>>,
 }
 
 impl MessageVerifier {
     pub(crate) fn new(verifier: Verifier, frontier: Frontier) -> Self {
-        Self { verifier, frontier }
+        Self { verifier, frontier, is_needed: None }
+    }
+
+    /// The messages that `is_needed` picks are verified even if the engine is past them.
+    pub(crate) fn never_skipping(
+        self,
+        is_needed: impl Fn(&EngineMessage) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        Self { is_needed: Some(Arc::new(is_needed)), ..self }
     }
 
     pub fn epoch(&self) -> &EpochInfo {
@@ -159,9 +192,13 @@ impl MessageVerifier {
 
     /// Whether `message` could teach the replica nothing, and so need not be checked at all.
     pub fn can_skip(&self, message: &Message) -> bool {
-        match self.frontier {
+        let is_past = match self.frontier {
             Frontier::Moonshot(ours) => message.as_moonshot().is_some_and(|it| ours.is_past(it)),
             Frontier::Pactus(ours) => message.as_pactus().is_some_and(|it| ours.is_past(it)),
+        };
+        match (&self.is_needed, message) {
+            (Some(is_needed), Message::Engine(message)) => is_past && !is_needed(message),
+            _ => is_past,
         }
     }
 

@@ -3,19 +3,21 @@
 //! Inputs only record what was learned. [`Replica::turn`] then applies every rule whose conditions
 //! hold, so no rule depends on the order in which messages arrived.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    BatchDigest, CommitProof, Committed, EpochInfo, HashedBatch, Height, Record, Saved, Verifier,
+    BatchDigest, CommitProof, Committed, EpochInfo, HashedBatch, Height, Record, Saved, Seat,
+    Verifier,
 };
 use suprabft_crypto::{PublicKey, Scheme, Signer};
 
 use crate::{
     chosen::Chosen,
+    double_sign::{DoubleSignCheck, StartupWait},
     effects::{Effects, Synced},
     engine::{Availability, Blocks, Engine, Needs},
     event::Event,
-    message::{Message, MessageVerifier, Verified},
+    message::{EngineMessage, Message, MessageVerifier, Verified},
     output::To,
     state::VotingState,
     status::{Progress, Status},
@@ -25,6 +27,9 @@ use crate::{
 };
 
 pub enum Input {
+    /// The saved state may be older than what the key has signed, although nothing on the disk shows
+    /// that. This must come before any other input, and before the first turn.
+    CheckForDoubleSigning,
     /// From a peer whose key the link has proved, or from this replica's own clients.
     Message(PublicKey, Verified),
     /// A batch of this replica's own.
@@ -42,6 +47,8 @@ pub enum Input {
 }
 
 pub struct Replica {
+    signer: Arc<dyn Signer>,
+    timing: Timing,
     engine: Chosen,
     supply: Supply,
     verifier: Verifier,
@@ -49,6 +56,10 @@ pub struct Replica {
     status_timer: Interval,
     /// The empty batch whose commit ends a rejoining.
     probe: Option<BatchDigest>,
+    double_sign_check: Option<DoubleSignCheck>,
+    startup_wait: Option<StartupWait>,
+    /// Each validator's latest proposal or vote in this epoch, for its own double-sign check.
+    last_votes: BTreeMap<PublicKey, EngineMessage>,
     /// The engine's state as it was last given to the disk.
     written: Option<VotingState>,
     synced_height: Height,
@@ -69,20 +80,22 @@ impl Replica {
             engine: Chosen::new(signer.clone(), timing, &saved, now),
             synced_height: saved.tip.height,
             supply: Supply::new(signer.public(), timing, saved, now),
+            signer,
+            timing,
             verifier,
             now,
             status_timer: Interval::new(timing.status_interval(), now.elapsed),
             probe: None,
+            double_sign_check: None,
+            startup_wait: None,
+            last_votes: BTreeMap::new(),
             written: None,
             earliest: Height(0),
             effects: Effects::default(),
         };
         replica.effects.add(replica.engine.resume(&replica.supply));
         if replica.voting().is_rejoining() {
-            // A batch that cannot have existed before this start.
-            let probe = HashedBatch::seal(&*signer, replica.epoch(), now.wall, &[]);
-            replica.probe = Some(probe.digest());
-            replica.effects.add(replica.supply.offer(probe));
+            replica.offer_probe();
         }
         replica
     }
@@ -90,6 +103,7 @@ impl Replica {
     pub fn handle(&mut self, now: Now, input: Input) {
         self.now = now;
         match input {
+            Input::CheckForDoubleSigning => self.begin_double_sign_check(),
             Input::Message(from, verified) => self.on_message(from, verified),
             Input::Sealed(batch) => self.effects.add(self.supply.offer(batch)),
             Input::Synced(synced) => self.on_synced(synced),
@@ -99,6 +113,7 @@ impl Replica {
                 self.effects.add(self.supply.raise_horizon(self.earliest, &self.engine, now));
             }
             Input::Connected(peer) => {
+                self.return_last_vote(peer);
                 self.send_status(To::One(peer));
                 self.effects.add(self.engine.on_reconnected(peer));
                 self.effects.add(self.supply.on_reconnected(peer));
@@ -111,6 +126,7 @@ impl Replica {
     pub fn turn(&mut self, now: Now) -> Effects {
         self.now = now;
         self.commit();
+        self.end_startup_wait_if_over();
         self.effects.add(self.supply.inquire(&self.engine, now));
         self.effects.add(self.engine.vote(&mut self.supply, now));
         self.effects.add(self.supply.fetch(&self.engine, now));
@@ -137,7 +153,11 @@ impl Replica {
     /// The verifier for what arrives next. It changes with the epoch and the round.
     pub fn verifier(&self) -> MessageVerifier {
         let frontier = self.engine.frontier(self.supply.tip());
-        MessageVerifier::new(self.verifier.clone(), frontier)
+        let verifier = MessageVerifier::new(self.verifier.clone(), frontier);
+        let Some((check, seat)) = self.double_sign_check.clone().zip(self.seat()) else {
+            return verifier;
+        };
+        verifier.never_skipping(move |message| check.forgotten_in(seat, message).is_some())
     }
 
     pub fn status(&self) -> Status {
@@ -179,14 +199,79 @@ impl Replica {
         &self.supply
     }
 
+    /// Nobody signs in an epoch from before a recovery.
+    fn seat(&self) -> Option<Seat> {
+        let epoch = self.epoch();
+        if epoch.is_past() { None } else { epoch.committee.seat_of(&self.signer.public()) }
+    }
+
+    /// The probe is a batch that cannot have existed before this start.
+    fn offer_probe(&mut self) {
+        let probe = HashedBatch::seal(&*self.signer, self.epoch(), self.now.wall, &[]);
+        self.probe = Some(probe.digest());
+        self.effects.add(self.supply.offer(probe));
+    }
+
+    fn begin_double_sign_check(&mut self) {
+        if self.voting().is_rejoining() {
+            return;
+        }
+        self.double_sign_check = Some(DoubleSignCheck::new(self.voting()));
+        self.startup_wait = Some(StartupWait::new(self.signer.public(), self.timing.round_timeout));
+        self.effects.add(self.engine.set_paused(true, self.now));
+    }
+
+    fn end_startup_wait_if_over(&mut self) {
+        let ours = self.status();
+        let Some(wait) = &mut self.startup_wait else { return };
+        let peers = self.supply.peers().iter().filter_map(|(key, peer)| Some((*key, peer.status?)));
+        if wait.is_over(ours, peers, &self.verifier.epoch().committee, self.now.elapsed) {
+            self.startup_wait = None;
+            self.effects.add(self.engine.set_paused(false, self.now));
+        }
+    }
+
+    fn rejoin_if_forgotten(&mut self, message: &EngineMessage) {
+        let (Some(check), Some(seat)) = (&self.double_sign_check, self.seat()) else { return };
+        let Some(round) = check.forgotten_in(seat, message) else { return };
+        self.double_sign_check = None;
+        self.engine.on_state_lost();
+        self.offer_probe();
+        self.effects.events.push(Event::ForgotVote(round));
+        self.status_timer.make_due(self.now.elapsed);
+    }
+
+    fn check_proofs_in(&mut self, segment: &[Committed]) {
+        for proof in segment.iter().filter_map(|committed| committed.proof.as_ref()) {
+            self.rejoin_if_forgotten(&EngineMessage::of_certificate(&proof.certificate));
+        }
+        if let Some(wait) = &mut self.startup_wait {
+            wait.note_segment();
+        }
+    }
+
+    fn return_last_vote(&mut self, peer: PublicKey) {
+        if let Some(vote) = self.last_votes.get(&peer) {
+            self.effects.sends.push((To::One(peer), Message::Engine(vote.clone())));
+        }
+    }
+
     fn on_message(&mut self, from: PublicKey, verified: Verified) {
         self.supply.on_heard(from, self.now);
         match verified.open(self.epoch().number) {
             Some(Message::Engine(message)) => {
+                self.rejoin_if_forgotten(&message);
+                let signer = message.signer().and_then(|seat| self.epoch().committee.get(seat));
+                if signer.is_some_and(|signer| signer.key == from) {
+                    self.last_votes.insert(from, message.clone());
+                }
                 self.effects.add(self.engine.on_message(from, message, self.now));
             }
             Some(Message::Status(status)) => self.on_status(from, status),
             Some(Message::Supply(message)) => {
+                if let supply::Message::Segment(segment) = &message {
+                    self.check_proofs_in(segment);
+                }
                 let (output, proof) = self.supply.on_message(from, message, self.now);
                 self.effects.add(output);
                 if let Some(proof) = proof {
@@ -204,6 +289,7 @@ impl Replica {
         }
         if before.is_some_and(|before| before.epoch < status.epoch) {
             // It could not verify what we sent while it was still in the old epoch.
+            self.return_last_vote(from);
             self.effects.add(self.engine.on_reconnected(from));
         } else {
             self.effects.add(self.engine.on_progress(from, status.progress(), self.now));
@@ -220,6 +306,9 @@ impl Replica {
         }
         for message in synced.into_messages() {
             if let Message::Engine(vote) = message {
+                if let Some(check) = &mut self.double_sign_check {
+                    check.note_own_vote(&vote);
+                }
                 self.effects.add(self.engine.on_synced(vote, self.now));
             }
         }
@@ -250,6 +339,7 @@ impl Replica {
         }
         if let Some(next) = self.epoch().after(block) {
             self.verifier = self.verifier.of(next);
+            self.last_votes.clear();
             self.effects.add(self.engine.on_epoch(self.verifier.epoch().clone(), self.now));
             self.supply.on_epoch(self.verifier.epoch().clone());
             self.effects.events.push(Event::NewEpoch(self.verifier.epoch().number));

@@ -2,11 +2,11 @@
 
 use bytes::Bytes;
 use suprabft_chain::{
-    Certificate, EngineState, Epoch, EpochInfo, Header, Invalid, Protocol, Round, Verifier,
+    Certificate, EngineState, Epoch, EpochInfo, Header, Invalid, Protocol, Round, Seat, Verifier,
 };
 use suprabft_crypto::codec::{Codec, DecodeError};
 
-use crate::{moonshot, pactus};
+use crate::{message::EngineMessage, moonshot, pactus};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum VotingState {
@@ -44,6 +44,24 @@ impl VotingState {
         let mut state = Self::new(epoch);
         state.set_rejoining(self.is_rejoining());
         state
+    }
+
+    /// The lowest round in which `message` has a signature by `seat` that this state does not record.
+    /// Rounds that the state has left behind do not count, since the replica never signs in them again.
+    pub(crate) fn lowest_unrecorded(
+        &self,
+        seat: Seat,
+        message: &EngineMessage,
+    ) -> Option<(Epoch, Round)> {
+        match (self, message) {
+            (Self::Moonshot(state), EngineMessage::Moonshot(message)) => {
+                moonshot::lowest_unrecorded(state, seat, message)
+            }
+            (Self::Pactus(state), EngineMessage::Pactus(message)) => {
+                pactus::lowest_unrecorded(state, seat, message)
+            }
+            _ => None,
+        }
     }
 
     pub fn usage(&self) -> Usage {

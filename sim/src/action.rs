@@ -17,6 +17,8 @@ pub enum Stop {
     PowerCutInSync,
     /// The whole disk is lost, so the node must rejoin: from its backup, if it has one.
     DiskLoss,
+    /// The same, but nothing tells the node. It must find out from its peers.
+    SilentDiskLoss,
 }
 
 /// What one batch holds.

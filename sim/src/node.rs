@@ -146,13 +146,16 @@ impl Node {
         self.doomed = false;
     }
 
-    /// Puts the backup, or else nothing, in the disk's place. The next start rejoins.
-    pub fn lose_disk(&mut self) {
+    /// Puts the backup, or else nothing, in the disk's place. If the node `is_told`, its next start
+    /// rejoins.
+    pub fn lose_disk(&mut self, is_told: bool) {
         self.disk = SimDisk::new(&self.genesis);
         if let Some(backup) = self.backup.take() {
             self.disk.synced = backup;
         }
-        self.disk.synced.voting.set_rejoining(true);
+        if is_told {
+            self.disk.synced.voting.set_rejoining(true);
+        }
         self.drop_index();
     }
 

@@ -26,6 +26,8 @@ struct Watched {
     synced: Progress,
     delivered: Height,
     accepted: Vec<TxId>,
+    /// It has lost its disk without being told.
+    has_forgotten_votes: bool,
 }
 
 pub struct Oracle {
@@ -72,8 +74,8 @@ impl Oracle {
     }
 
     /// The node has lost its disk. What it signed still counts against it.
-    pub fn forget(&mut self, node: usize) {
-        self.nodes.remove(&node);
+    pub fn forget(&mut self, node: usize, is_silent: bool) {
+        self.nodes.insert(node, Watched { has_forgotten_votes: is_silent, ..Watched::default() });
     }
 
     /// The blocks that have committed anywhere, by height.
@@ -143,6 +145,9 @@ impl Oracle {
                     self.fail(format!(
                         "node {node} holds evidence against an honest validator, from round {round}"
                     ));
+                }
+                Event::ForgotVote(round) if !self.nodes[&node].has_forgotten_votes => {
+                    self.fail(format!("node {node} rejoins for no reason, over round {round}"));
                 }
                 Event::Conflict(height) => {
                     self.fail(format!("node {node} saw two blocks proved at height {height}"))

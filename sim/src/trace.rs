@@ -169,6 +169,9 @@ impl fmt::Display for Entry {
             Event::Inquired => write!(f, "ask who holds a doubted author's batches"),
             Event::OverQuota(_) => write!(f, "refuse a batch past its author's quota"),
             Event::Recalled => write!(f, "send again the votes from before the restart"),
+            Event::ForgotVote(round) => {
+                write!(f, "see a forgotten vote of its own from round {round}")
+            }
             Event::Rejoined => write!(f, "rejoin"),
             Event::AskedForQcs => write!(f, "ask for QCs"),
         }

@@ -47,6 +47,7 @@ fn action(words: &[&str]) -> Action {
         ["crash", _] => Action::Stop(node(), Stop::Crash),
         ["power-cut", _] => Action::Stop(node(), Stop::PowerCut),
         ["lose-disk", _] => Action::Stop(node(), Stop::DiskLoss),
+        ["lose-disk-silently", _] => Action::Stop(node(), Stop::SilentDiskLoss),
         ["start", _] => Action::Start(node()),
         ["skew", _, milliseconds] => Action::Skew(node(), milliseconds.parse().unwrap()),
         ["change", _, weights] => Action::Change(node(), numbers(weights)),

@@ -383,6 +383,19 @@ impl Engine for Moonshot {
         self.out.take()
     }
 
+    fn set_paused(&mut self, is_paused: bool, now: Now) -> Output<Message> {
+        self.safety.set_paused(is_paused);
+        // R9, for the timeouts that arrived during the pause.
+        if self.tally.timeout_weight(self.round()) >= self.committee().weak_quorum() {
+            self.time_out(self.round(), TimeoutCause::Amplified, now);
+        }
+        self.out.take()
+    }
+
+    fn on_state_lost(&mut self) {
+        self.safety.begin_rejoining();
+    }
+
     /// Say that `c` was the highest round with a certificate when the replica lost its state. It
     /// had signed in no round above `c + 2`. A block with the new batch is certified in a round
     /// above `c`, and committing it takes a QC for the round after that. So whoever commits it is

@@ -37,6 +37,16 @@ impl Message {
         }
     }
 
+    /// Who signed it, if it is a proposal or a vote.
+    pub fn signer(&self) -> Option<Seat> {
+        match self {
+            Self::Proposal(proposal) => Some(proposal.block.header.proposer),
+            Self::Prepare(prepare) => Some(prepare.signer),
+            Self::Timeout(timeout) => Some(timeout.signer),
+            Self::Qc(_) | Self::Tc(_) | Self::Lacking(..) => None,
+        }
+    }
+
     pub fn round(&self) -> Round {
         match self {
             Self::Proposal(proposal) => proposal.block.header.round,

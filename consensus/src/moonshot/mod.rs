@@ -12,6 +12,7 @@ mod repeater;
 mod safety;
 mod sharing;
 mod tally;
+mod unrecorded;
 mod verify;
 mod voter;
 
@@ -19,4 +20,5 @@ pub use machine::Moonshot;
 pub use message::{Justification, Message, Prepare, Proposal, Tc, TcVote, Timeout};
 pub use safety::{Safety, Signed, VotingState};
 pub use tally::Tally;
+pub(crate) use unrecorded::lowest_unrecorded;
 pub(crate) use verify::{Frontier, verify};

@@ -164,12 +164,13 @@ pub struct Safety {
     signer: Arc<dyn Signer>,
     seat: Option<Seat>,
     state: VotingState,
+    is_paused: bool,
 }
 
 impl Safety {
     pub fn new(epoch: Arc<EpochInfo>, signer: Arc<dyn Signer>, state: VotingState) -> Self {
         let seat = if epoch.is_past() { None } else { epoch.committee.seat_of(&signer.public()) };
-        Self { seat, epoch, signer, state }
+        Self { seat, epoch, signer, state, is_paused: false }
     }
 
     pub fn epoch(&self) -> &EpochInfo {
@@ -185,8 +186,13 @@ impl Safety {
         if self.state.rejoining { None } else { self.seat }
     }
 
+    /// The seat from which it signs now.
+    pub fn signing_seat(&self) -> Option<Seat> {
+        if self.is_paused { None } else { self.seat() }
+    }
+
     pub fn leads(&self, round: Round) -> bool {
-        self.seat() == Some(self.epoch.committee.leader(round))
+        self.signing_seat() == Some(self.epoch.committee.leader(round))
     }
 
     /// R1, and the entering of R2.
@@ -210,7 +216,7 @@ impl Safety {
 
     /// R9.
     pub fn time_out(&mut self, round: Round) -> Option<Unsynced<Message>> {
-        let signer = self.seat()?;
+        let signer = self.signing_seat()?;
         if round < self.state.round() {
             return None;
         }
@@ -221,7 +227,7 @@ impl Safety {
     }
 
     pub fn may_prepare(&self, header: &Header, justification: &Justification) -> bool {
-        self.seat().is_some() && self.state.may_prepare(header, justification)
+        self.signing_seat().is_some() && self.state.may_prepare(header, justification)
     }
 
     /// R6 to R8.
@@ -230,7 +236,7 @@ impl Safety {
         header: &Header,
         justification: &Justification,
     ) -> Option<Unsynced<Message>> {
-        let signer = self.seat()?;
+        let signer = self.signing_seat()?;
         if !self.state.may_prepare(header, justification) {
             return None;
         }
@@ -289,7 +295,7 @@ impl Safety {
 
     /// After a restart: signs again what the state says was signed for the current round or later.
     pub fn recall(&mut self, find: impl Fn(&Header) -> Option<Block>) -> Vec<Unsynced<Message>> {
-        let Some(seat) = self.seat() else { return Vec::new() };
+        let Some(seat) = self.signing_seat() else { return Vec::new() };
         let round = self.state.round();
         let mut messages = Vec::new();
         if let Some(timeout) = self.time_out(self.state.timeout_round) {
@@ -318,6 +324,14 @@ impl Safety {
         messages
     }
 
+    pub fn set_paused(&mut self, is_paused: bool) {
+        self.is_paused = is_paused;
+    }
+
+    pub fn begin_rejoining(&mut self) {
+        self.state.rejoining = true;
+    }
+
     /// Call only once the chain is known to have passed every round that may have been signed in.
     pub fn end_rejoining(&mut self) {
         self.state.rejoining = false;
@@ -326,7 +340,7 @@ impl Safety {
     /// The rules for the next epoch, with nothing yet signed in it.
     pub fn succeed(&self, epoch: Arc<EpochInfo>) -> Self {
         let state = VotingState { rejoining: self.state.rejoining, ..VotingState::new(&epoch) };
-        Self::new(epoch, self.signer.clone(), state)
+        Self { is_paused: self.is_paused, ..Self::new(epoch, self.signer.clone(), state) }
     }
 
     fn sign(&self, statement: Statement) -> Signature {

@@ -135,6 +135,10 @@ impl Tally {
         self.rounds.range(round..).any(|(_, tally)| !tally.prepares.is_empty())
     }
 
+    pub fn timeout_weight(&self, round: Round) -> Weight {
+        self.rounds.get(&round).map_or(Weight(0), |tally| tally.timeout_weight)
+    }
+
     pub fn timeouts(&self, round: Round) -> Vec<TcVote> {
         let Some(tally) = self.rounds.get(&round) else { return Vec::new() };
         tally.timeouts.values().copied().collect()

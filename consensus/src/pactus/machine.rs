@@ -163,6 +163,10 @@ impl Pactus {
 
     /// P6.
     fn enter_next_step(&mut self, now: Now) {
+        // Leaving a step may call for a main-vote, which could not be cast later.
+        if self.safety.is_paused() {
+            return;
+        }
         let Some(certificate) = self.tally.heard().step_certificate(self.voting().step()) else {
             return;
         };
@@ -386,6 +390,15 @@ impl Engine for Pactus {
         let tip = epoch.root.height;
         *self = Self::in_epoch(self.me, self.timing, self.safety.succeed(epoch), tip, now);
         out
+    }
+
+    fn set_paused(&mut self, is_paused: bool, _: Now) -> Output<Message> {
+        self.safety.set_paused(is_paused);
+        self.out.take()
+    }
+
+    fn on_state_lost(&mut self) {
+        self.safety.begin_rejoining();
     }
 
     /// Say that `c` was the last round with an outcome when the replica lost its state. It had signed

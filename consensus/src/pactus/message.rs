@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use suprabft_chain::Block;
+use suprabft_chain::{Block, Seat};
 use suprabft_crypto::{Signature, enum_codec, struct_codec};
 
 use super::{
@@ -26,6 +26,15 @@ enum_codec!(Message {
 
 impl Message {
     pub(crate) const TAGS: RangeInclusive<u8> = 16..=19;
+
+    /// Who signed it, if it is a proposal or a vote.
+    pub fn signer(&self) -> Option<Seat> {
+        match self {
+            Self::Proposal(proposal) => Some(proposal.block.header.proposer),
+            Self::Vote(Vote { by: (seat, _), .. }) => Some(*seat),
+            Self::NextStep(_) | Self::NextRound(_) => None,
+        }
+    }
 
     /// The slot that its sender is in.
     pub fn slot(&self) -> Slot {

@@ -27,12 +27,13 @@ pub struct Safety {
     state: VotingState,
     /// In this round, a weak quorum has dissented from our precommit.
     has_seen_dissent: bool,
+    is_paused: bool,
 }
 
 impl Safety {
     pub fn new(epoch: Arc<EpochInfo>, signer: Arc<dyn Signer>, state: VotingState) -> Self {
         let seat = if epoch.is_past() { None } else { epoch.committee.seat_of(&signer.public()) };
-        Self { seat, epoch, signer, state, has_seen_dissent: false }
+        Self { seat, epoch, signer, state, has_seen_dissent: false, is_paused: false }
     }
 
     pub fn epoch(&self) -> &EpochInfo {
@@ -50,7 +51,11 @@ impl Safety {
 
     /// P12: the seat from which it signs. Nobody does once the epoch's last block has committed.
     pub fn signing_seat(&self) -> Option<Seat> {
-        if self.state.parent().closes(self.epoch.number) { None } else { self.seat() }
+        if self.is_paused || self.state.parent().closes(self.epoch.number) {
+            None
+        } else {
+            self.seat()
+        }
     }
 
     /// P1.
@@ -151,6 +156,18 @@ impl Safety {
         messages
     }
 
+    pub fn is_paused(&self) -> bool {
+        self.is_paused
+    }
+
+    pub fn set_paused(&mut self, is_paused: bool) {
+        self.is_paused = is_paused;
+    }
+
+    pub fn begin_rejoining(&mut self) {
+        self.state.rejoining = true;
+    }
+
     /// Call only once the chain is known to have passed every round that may have been signed in.
     pub fn end_rejoining(&mut self) {
         self.state.rejoining = false;
@@ -159,7 +176,7 @@ impl Safety {
     /// The rules for the next epoch, with nothing yet signed in it.
     pub fn succeed(&self, epoch: Arc<EpochInfo>) -> Self {
         let state = VotingState::after(Outcome::of_root(&epoch), self.state.rejoining);
-        Self::new(epoch, self.signer.clone(), state)
+        Self { is_paused: self.is_paused, ..Self::new(epoch, self.signer.clone(), state) }
     }
 
     /// One precommit and one Back in a round; one pre-vote and one main-vote in a step.

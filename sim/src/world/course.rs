@@ -116,8 +116,12 @@ impl World {
         }
         let saved = node.disk.synced.saved();
         let now = node.clock(self.now);
-        let replica =
+        let mut replica =
             Replica::new(node.signer.clone(), node.scheme.clone(), Timing::default(), saved, now);
+        // A key that has never run has nothing to forget, and a twin is meant to sign twice.
+        if node.life > 0 && node.honest {
+            replica.handle(now, Input::CheckForDoubleSigning);
+        }
         if !node.is_left_out {
             self.oracle.restarted(index, &replica.voting(), node.disk.synced.height());
         }
@@ -140,9 +144,9 @@ impl World {
         if surviving < written {
             self.coverage.hit(Path::WritesLost);
         }
-        if how == Stop::DiskLoss {
-            node.lose_disk();
-            self.oracle.forget(index);
+        if matches!(how, Stop::DiskLoss | Stop::SilentDiskLoss) {
+            node.lose_disk(how == Stop::DiskLoss);
+            self.oracle.forget(index, how == Stop::SilentDiskLoss);
         }
         if how == Stop::Crash {
             for peer in 0..self.nodes.len() {

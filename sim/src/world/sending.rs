@@ -21,7 +21,7 @@ impl World {
             bytes = layout.len() as u64;
             message = Message::decode(layout).expect("a layout decodes");
         }
-        if self.nodes[from].is_watched() {
+        if self.nodes[from].is_watched() && !self.returns_to_signer(from, to, &message) {
             self.oracle.sent(from, &message, &self.nodes[from].disk.synced);
         }
         let message = Rc::new(message);
@@ -40,6 +40,15 @@ impl World {
                 self.transmit(from, peer, Arrival::Message(from, Rc::new(twisted)), delay);
             }
         }
+    }
+
+    /// Whether the message is a peer's own vote, which goes back to it for its double-sign check.
+    fn returns_to_signer(&self, from: usize, to: To, message: &Message) -> bool {
+        let (Message::Engine(message), Some(process)) = (message, &self.nodes[from].process) else {
+            return false;
+        };
+        let signer = message.signer().and_then(|seat| process.replica.epoch().committee.get(seat));
+        signer.is_some_and(|signer| to == To::One(signer.key))
     }
 
     /// What a Byzantine node sends to `peer` in place of `message`.

@@ -1,5 +1,6 @@
 //! The engine and the supply together.
 
+mod double_signing;
 mod fetching;
 mod harness;
 mod leading;
