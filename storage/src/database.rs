@@ -1,8 +1,10 @@
 //! What all of a replica's databases share: options, the format stamp, typed reads and errors.
 
 use std::{
-    fs, io, iter,
+    fs::{self, DirBuilder, File},
+    io, iter,
     ops::Range,
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
@@ -12,14 +14,15 @@ use rocksdb::{
     DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, Direction, Env, ErrorKind, FlushOptions,
     IteratorMode, LogLevel, Options, WriteBatch, WriteOptions, checkpoint::Checkpoint,
 };
-use rustix::fs::{FlockOperation, Mode, OFlags};
+use rustix::fs::OFlags;
 use suprabft_chain::{Durability, GenesisDigest};
 use suprabft_crypto::codec::Codec;
 
 use crate::{
     Error, Result,
-    error::{classify, classify_opening, mark_for_rebuilding},
+    error::{classify, classify_folder, classify_opening, mark_for_rebuilding},
     format::FORMAT,
+    lock::{FolderLock, is_locked_by_rocksdb},
 };
 
 const STAMP_KEY: &[u8] = b"\0stamp";
@@ -38,6 +41,8 @@ const MESSAGE_LOG_BYTES: usize = 128 << 10;
 pub struct Database {
     pub(crate) db: DB,
     pub(crate) is_derived: bool,
+    /// Released after `db` has closed. A copy that is only read has none.
+    _lock: Option<FolderLock>,
 }
 
 /// A key: one byte for the kind of record, and then the layout of its name.
@@ -52,6 +57,14 @@ pub fn key(kind: u8, name: &impl Codec) -> Vec<u8> {
 pub(crate) fn bytes_in(folder: &Path) -> u64 {
     let files = fs::read_dir(folder).into_iter().flatten().flatten();
     files.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum()
+}
+
+/// RocksDB would make the folder too, but open to all that the umask lets in.
+fn create_folder(path: &Path) -> io::Result<()> {
+    match DirBuilder::new().mode(0o700).create(path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        created => created,
+    }
 }
 
 impl Database {
@@ -93,21 +106,20 @@ impl Database {
         options
     }
 
-    /// Writes tables past the page cache, if the file system that will hold `path` can. Filling the
+    /// Writes tables past the page cache, if the file system of the folder `path` can. Filling the
     /// cache with data that is seldom read again took an eighth of a busy replica's time.
     pub fn bypass_page_cache(options: &mut Options, path: &Path) {
-        let probe = path.with_extension("probe");
-        let flags = OFlags::CREATE | OFlags::WRONLY | OFlags::DIRECT | OFlags::CLOEXEC;
-        let works = rustix::fs::open(&probe, flags, Mode::RUSR | Mode::WUSR).is_ok();
+        let probe = path.join("direct-io.probe");
+        let mut direct = File::options();
+        direct.write(true).create(true).custom_flags(OFlags::DIRECT.bits() as i32);
+        let works = create_folder(path).and_then(|()| direct.open(&probe)).is_ok();
         _ = fs::remove_file(probe);
         options.set_use_direct_io_for_flush_and_compaction(works);
     }
 
     /// Whether another process has the database open. Never call it from the one that has.
     pub fn is_in_use(path: &Path) -> bool {
-        let is_held =
-            |file| rustix::fs::fcntl_lock(file, FlockOperation::NonBlockingLockShared).is_err();
-        fs::File::open(path.join("LOCK")).is_ok_and(is_held)
+        is_locked_by_rocksdb(path)
     }
 
     /// Whether the folder `path` holds any of a database's records.
@@ -123,7 +135,13 @@ impl Database {
     }
 
     /// Opens or creates a database of the chain `genesis`, and refuses a newer or foreign one.
+    ///
+    /// RocksDB writes all that it replays to a new table, so nothing rests on pages of its log that a
+    /// failed sync left only in the cache. The `options` must not set `avoid_flush_during_recovery`.
     pub fn open(path: &Path, options: &Options, genesis: GenesisDigest) -> Result<Self> {
+        let lock = create_folder(path).and_then(|()| FolderLock::take(path));
+        let lock = lock.map_err(|error| classify_folder(path, error))?;
+        let lock = lock.ok_or_else(|| Error::Locked(path.to_owned()))?;
         // RocksDB would begin a new database there, and delete the tables of this one.
         let lacks_current = path.join("CURRENT").try_exists().is_ok_and(|is_there| !is_there);
         if lacks_current && Self::exists(path).unwrap_or(false) {
@@ -133,8 +151,13 @@ impl Database {
         let mut environment = Env::new().map_err(|error| classify(path, error))?;
         environment.set_low_priority_background_threads(MERGE_THREADS);
         let db = DB::open_cf_with_opts(options, path, [(DEFAULT_FAMILY, options.clone())]);
-        let db = db.map_err(|error| classify_opening(path, error))?;
-        let database = Self { db, is_derived: false };
+        let database = match db {
+            Ok(db) => Self { db, is_derived: false, _lock: Some(lock) },
+            Err(error) => {
+                drop(lock);
+                return Err(classify_opening(path, error));
+            }
+        };
         match database.get_bytes(STAMP_KEY)? {
             Some(_) => database.require_genesis(genesis)?,
             None => database.write_stamped(WriteBatch::default(), genesis)?,
@@ -149,7 +172,8 @@ impl Database {
         }
         let options = Self::options(8 << 20, 1 << 20);
         let db = DB::open_for_read_only(&options, path, false);
-        let database = Self { db: db.map_err(|error| classify(path, error))?, is_derived: false };
+        let db = db.map_err(|error| classify(path, error))?;
+        let database = Self { db, is_derived: false, _lock: None };
         database.genesis()?;
         Ok(database)
     }

@@ -6,12 +6,14 @@ use std::{
 };
 
 use rocksdb::ErrorKind;
+use rustix::{fs::Access, io::Errno};
 use suprabft_chain::{GenesisDigest, Height};
 
 use crate::{LogDamage, format::FORMAT, journal::JournalDamage};
 
 /// A database with this file is rebuilt at the next start.
 pub(crate) const DAMAGED: &str = "DAMAGED";
+const READ_AND_WRITE: Access = Access::READ_OK.union(Access::WRITE_OK);
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -57,20 +59,40 @@ pub enum Error {
     Io { path: PathBuf, detail: String },
 }
 
-/// RocksDB gives all errors of the operating system one kind, and tells them apart only in words.
+/// RocksDB's C interface gives an error only as text, of which only the start is fixed: its code, and
+/// for a missing file its subcode. Paths and the system's own words follow. So whether access was
+/// denied is asked of the file system.
 pub(crate) fn classify(path: &Path, error: rocksdb::Error) -> Error {
-    const DENIALS: [&str; 3] =
-        ["Permission denied", "Read-only file system", "Operation not permitted"];
-    let path = path.to_owned();
+    const PATH_NOT_FOUND: &str = "IO error: No such file or directory: ";
     let detail = error.to_string();
-    if DENIALS.iter().any(|words| detail.contains(words)) {
+    let is_damaged = error.kind() == ErrorKind::Corruption || detail.starts_with(PATH_NOT_FOUND);
+    // A table that may not be read is reported as corruption too. A backup need not be writable.
+    let is_denied = is_denied(path, if is_damaged { Access::READ_OK } else { READ_AND_WRITE });
+    let path = path.to_owned();
+    if is_denied {
         Error::Denied { path, detail }
-    } else if error.kind() == ErrorKind::Corruption || detail.contains("No such file") {
+    } else if is_damaged {
         Error::Damaged { path, detail }
-    } else if detail.contains("While lock file") || detail.contains("lock hold by") {
-        Error::Locked(path)
     } else {
         Error::Io { path, detail }
+    }
+}
+
+/// Whether this process lacks the `access` to the folder `database`, or to a file in it.
+fn is_denied(database: &Path, access: Access) -> bool {
+    let lacks = |path: &Path, access| {
+        matches!(rustix::fs::access(path, access), Err(Errno::ACCESS | Errno::PERM | Errno::ROFS))
+    };
+    let mut files = fs::read_dir(database).into_iter().flatten().flatten();
+    lacks(database, access | Access::EXEC_OK)
+        || files.any(|file| file.path().is_file() && lacks(&file.path(), access))
+}
+
+/// For the folder itself. A link to a disk that is not mounted is no damage.
+pub(crate) fn classify_folder(path: &Path, error: io::Error) -> Error {
+    match classify_io(path, path, error) {
+        Error::Damaged { path, detail } => Error::Io { path, detail },
+        other => other,
     }
 }
 

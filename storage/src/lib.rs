@@ -16,6 +16,7 @@ mod format;
 mod frozen;
 mod index;
 mod journal;
+mod lock;
 mod presence;
 mod results;
 mod store;

@@ -9,7 +9,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use rustix::fs::{FlockOperation, fcntl_lock};
+use crate::lock::FolderLock;
 
 /// A log is a row of blocks, and a record is split into fragments that cross no block's end.
 const BLOCK_BYTES: usize = 32 << 10;
@@ -27,14 +27,14 @@ pub struct LogDamage {
     offset: u64,
     /// No sound record follows, so it may be a write that was never synced.
     pub is_in_last_record: bool,
-    /// Keeps other processes out of the database until the logs are cut.
-    _lock: File,
+    /// Keeps others out of the database until the logs are cut.
+    _lock: FolderLock,
 }
 
 impl LogDamage {
-    /// `None` also if there is no database, or it is in use. This process must not have it open.
+    /// `None` also if there is no database, or it is in use.
     pub fn find(database: &Path) -> io::Result<Option<Self>> {
-        let Some(lock) = lock(database) else { return Ok(None) };
+        let Ok(Some(lock)) = FolderLock::take(database) else { return Ok(None) };
         let mut logs = logs_in(database)?.into_iter().map(|(_number, path)| path);
         while let Some(log) = logs.next() {
             let Scan { first_damage, last_record } = scan(&fs::read(&log)?);
@@ -66,13 +66,6 @@ impl LogDamage {
         }
         Ok(())
     }
-}
-
-/// Takes the lock that RocksDB takes. A backup has no such file yet.
-fn lock(database: &Path) -> Option<File> {
-    let file = File::options().append(true).create(true).open(database.join("LOCK")).ok()?;
-    fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive).ok()?;
-    Some(file)
 }
 
 /// Each log with its number, the oldest first.

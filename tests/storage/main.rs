@@ -3,5 +3,6 @@
 mod delivery;
 mod interruptions;
 mod journal;
+mod opening;
 mod pruning;
 mod support;

@@ -1,4 +1,8 @@
 //! Reading the frames that the database had not flushed, and telling a torn write from damage.
+//!
+//! When a sync fails, Linux marks the pages as clean and keeps them in the cache. A restart then reads
+//! frames that the disk does not have, and a new sync succeeds without writing them. So the frames
+//! that no later frame shows to be synced are written again.
 
 use std::{
     fs::{self, File},
@@ -15,6 +19,8 @@ use super::{
     frame::{Changes, Cursor, HEADER_BYTES, Header, take_piece},
     segments::{Segments, unsound},
 };
+
+const REWRITE_BYTES: u64 = 1 << 20;
 
 pub struct Replay {
     /// The sum of all sound frames, and where they end.
@@ -54,6 +60,7 @@ pub fn replay(segments: &Segments, from: Cursor) -> io::Result<Result<Replay, Jo
         newest += 1;
     }
     let mut replay = Replay { changes: Changes::new(), end: from, torn: None };
+    let mut unsynced = from;
     for segment in from.segment..=newest {
         let reader = Reader::open(segments, segment)?;
         if reader.length == 0 {
@@ -61,10 +68,13 @@ pub fn replay(segments: &Segments, from: Cursor) -> io::Result<Result<Replay, Jo
         }
         let mut at = if segment == from.segment { from } else { Cursor::start_of(segment) };
         // The older ones were synced, and their payload is checked when it is read.
-        while let Some((changes, end)) = reader.frame(at, segment == newest)? {
+        while let Some((header, changes)) = reader.frame(at, segment == newest)? {
+            if header.synced == at.offset {
+                unsynced = at;
+            }
             replay.changes.extend(changes);
-            replay.end = end;
-            at = end;
+            at = header.end(at);
+            replay.end = at;
         }
         if at.offset == reader.length {
             continue;
@@ -82,7 +92,23 @@ pub fn replay(segments: &Segments, from: Cursor) -> io::Result<Result<Replay, Jo
         fs::remove_file(segments.path(unused))?;
         segments.sync_folder()?;
     }
+    // A segment that has a successor was synced before that was begun.
+    if replay.end.segment == newest && unsynced.offset < replay.end.offset {
+        rewrite(segments, unsynced, replay.end)?;
+    }
     Ok(Ok(replay))
+}
+
+/// Writes the frames between two places of one segment again, as they are, and syncs them.
+fn rewrite(segments: &Segments, start: Cursor, end: Cursor) -> io::Result<()> {
+    let reader = Reader::open(segments, end.segment)?;
+    let file = File::options().write(true).open(segments.path(end.segment))?;
+    for offset in (start.offset..end.offset).step_by(REWRITE_BYTES as usize) {
+        file.write_all_at(&reader.read(offset, REWRITE_BYTES.min(end.offset - offset))?, offset)?;
+    }
+    file.sync_data()?;
+    // The cache may have dropped a page since the replay read it. The next start then finds a torn end.
+    reader.check(start, end).map_err(|error| io::Error::other(error.to_string()))
 }
 
 /// Reads all of a segment up to its `end`. One that is packed has nothing but batches, which are
@@ -94,12 +120,7 @@ pub fn verify(segments: &Segments, end: Cursor) -> io::Result<()> {
     if segments.packed_path(end.segment).exists() {
         return Ok(());
     }
-    let reader = Reader::open(segments, end.segment)?;
-    let mut at = Cursor::start_of(end.segment);
-    while at.offset < end.offset {
-        (_, at) = reader.frame(at, true)?.ok_or_else(|| unsound(at.offset))?;
-    }
-    Ok(())
+    Reader::open(segments, end.segment)?.check(Cursor::start_of(end.segment), end)
 }
 
 struct Reader {
@@ -121,8 +142,18 @@ impl Reader {
         Ok(bytes.into())
     }
 
-    /// The changes of the frame at `start`, and its end, if it is sound.
-    fn frame(&self, start: Cursor, checks_payload: bool) -> io::Result<Option<(Changes, Cursor)>> {
+    /// Fails unless all frames between the two places are sound.
+    fn check(&self, start: Cursor, end: Cursor) -> io::Result<()> {
+        let mut at = start;
+        while at.offset < end.offset {
+            let (header, _) = self.frame(at, true)?.ok_or_else(|| unsound(at.offset))?;
+            at = header.end(at);
+        }
+        Ok(())
+    }
+
+    /// The header and the changes of the frame at `start`, if it is sound.
+    fn frame(&self, start: Cursor, checks_payload: bool) -> io::Result<Option<(Header, Changes)>> {
         let bytes = self.read(start.offset, HEADER_BYTES as u64)?;
         let Some(header) = Header::parse(&bytes, start.segment, start.offset, self.salt) else {
             return Ok(None);
@@ -140,7 +171,7 @@ impl Reader {
             }
         }
         let changes = Vec::decode(changes).ok();
-        Ok(changes.map(|changes| (Changes::from_iter(changes), header.end(start))))
+        Ok(changes.map(|changes| (header, Changes::from_iter(changes))))
     }
 
     /// Whether a later frame says so of the one at `place`. That a later one is there at all shows
