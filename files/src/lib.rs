@@ -10,6 +10,7 @@ mod genesis;
 mod key;
 mod lines;
 mod printable;
+mod private;
 mod text;
 mod write;
 
@@ -20,5 +21,6 @@ pub use genesis::{check_genesis, check_recovery, genesis_to_toml, read_genesis};
 pub use key::{read_key, write_key};
 pub use lines::Lines;
 pub use printable::printable;
+pub use private::{create_private_folder, make_private, require_private};
 pub use text::{parse_toml, read_bytes, read_pem, read_text, read_toml};
 pub use write::{create, replace};

@@ -134,7 +134,10 @@ fn run_until_stopped(mut launch: Launch, stop: &CancellationToken) -> Result<(),
             return outcome;
         }
         runtime.shutdown_timeout(STOP_TIME);
-        launch.freshness = Freshness::Unknown;
+        // The data now records whether the replica is still rejoining.
+        if launch.freshness == Freshness::Stale {
+            launch.freshness = Freshness::Unknown;
+        }
     }
 }
 

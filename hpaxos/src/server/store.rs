@@ -5,6 +5,7 @@ use std::{fs, path::Path};
 use rocksdb::WriteBatch;
 use suprabft_chain::{Durability, GenesisDigest};
 use suprabft_crypto::{PublicKey, codec::Codec};
+use suprabft_files::{create_private_folder, make_private, require_private};
 use suprabft_storage::{self as storage, Database, LogDamage, key};
 
 use crate::{
@@ -31,7 +32,7 @@ impl Store {
     pub fn create(path: &Path, trust: TrustDigest, owner: PublicKey) -> Result<Self, Error> {
         let failed = |error| Error::Storage(format!("{}: {error}", path.display()));
         let is_new = !Database::exists(path).map_err(failed)?;
-        fs::create_dir_all(path).map_err(failed)?;
+        create_private_folder(path).map_err(failed)?;
         let store = Self::open_database(path, trust)?;
         // One without an owner is from a first start that was cut short.
         if !is_new && store.0.get_bytes(OWNER).map_err(reword)?.is_some() {
@@ -71,6 +72,8 @@ impl Store {
 
     fn open_database(path: &Path, trust: TrustDigest) -> Result<Self, Error> {
         let failed = |error| Error::Storage(format!("{}: {error}", path.display()));
+        make_private(path);
+        require_private(path).map_err(|error| Error::Setup(error.to_string()))?;
         if let Some(damage) = LogDamage::find(path).map_err(failed)? {
             if !damage.is_in_last_record {
                 return Err(damaged(path, "in its write-ahead log"));

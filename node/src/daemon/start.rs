@@ -21,6 +21,8 @@ use crate::{
     setup::{
         config::Config,
         data_watch::DataWatch,
+        home::DATABASES,
+        opening::Freshness,
         reload::{Live, Reloader, Started},
         space::SpaceWatch,
     },
@@ -44,6 +46,9 @@ pub fn start(launch: Launch, shutdown: Shutdown) -> Result<Parts, Error> {
     let identity = Arc::new(Identity::new(&key, genesis));
     let live = Live::new(&config);
     let (handles, pipeline) = build_pipeline(stored, key, &config, &live, &shutdown)?;
+    if freshness != Freshness::Current {
+        handles.driver.check_for_double_signing();
+    }
 
     let Config { client_listen: clients, peer_listen: peers, http_listen: http, .. } = config;
     tracing::info!(key = %me, height = tip.0, %clients, %peers, %http, "started");
@@ -66,7 +71,8 @@ pub fn start(launch: Launch, shutdown: Shutdown) -> Result<Parts, Error> {
     let store = chain.store.clone();
     parts.thread("data watch", move |shutdown| data_watch.run(&store, shutdown));
     let data = home.data();
-    let folders = vec![data.clone(), data.join("chain")];
+    let mut folders = vec![data.clone()];
+    folders.extend(DATABASES.map(|name| data.join(name)));
     let space_watch = SpaceWatch { folders, reserve: live.min_free_space.subscribe(), space };
     parts.thread("space watch", |shutdown| space_watch.run(shutdown));
     parts.thread("backup", move |shutdown| {

@@ -6,8 +6,9 @@
 //! command then moves the copy to where it is wanted.
 
 use std::{
-    fs, io,
-    os::unix::fs::PermissionsExt,
+    fs::{self, DirBuilder},
+    io,
+    os::unix::fs::{DirBuilderExt, PermissionsExt},
     path::{Path, PathBuf},
     thread,
     time::{Duration, Instant},
@@ -19,7 +20,7 @@ use suprabft_storage::{Database, Index, Results, Store};
 
 use super::{
     copy::{PARTIAL, label},
-    folders::{Turn, copy_folder, unused_name},
+    folders::{Turn, copy_folder},
 };
 use crate::{
     Error,
@@ -27,7 +28,7 @@ use crate::{
     error::at,
     runtime::shutdown::Shutdown,
     setup::{
-        home::{Home, sync_folder},
+        home::{Home, sync_folder, unused_name},
         opening::RESTORED,
     },
 };
@@ -224,7 +225,7 @@ pub fn set_aside(store: &Store, data: &Path, name: &str) -> Result<PathBuf, Erro
 
 /// The mark comes first, in case the copy is put in place of `data` by hand.
 fn begin_copy(target: &Path) -> Result<(), Error> {
-    fs::create_dir(target).map_err(at(target))?;
+    DirBuilder::new().mode(0o700).create(target).map_err(at(target))?;
     let notice = "A replica that starts from this backup rejoins first.\n";
     Ok(create(&target.join(RESTORED), notice, 0o644)?)
 }

@@ -7,6 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use suprabft_files::create_private_folder;
 use suprabft_storage::{self as storage, Database, JOURNAL};
 
 use crate::{Error, error::at, setup::home::Home};
@@ -53,12 +54,6 @@ pub fn require_stopped(home: &Home) -> Result<(), Error> {
     if Database::is_in_use(&chain) { Err(storage::Error::Locked(chain).into()) } else { Ok(()) }
 }
 
-/// `name-1` in `folder`, or the first such that is not taken.
-pub fn unused_name(folder: &Path, name: &str) -> PathBuf {
-    let mut names = (1_u64..).map(|number| folder.join(format!("{name}-{number}")));
-    names.find(|path| path.symlink_metadata().is_err()).expect("no folder is that full")
-}
-
 /// Succeeds too if there is no such file.
 pub fn remove_if_there(path: &Path) -> Result<(), Error> {
     match fs::remove_file(path) {
@@ -68,9 +63,7 @@ pub fn remove_if_there(path: &Path) -> Result<(), Error> {
 }
 
 pub fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
-    fs::create_dir(to)?;
-    // Not every file system has modes.
-    _ = fs::set_permissions(to, from.metadata()?.permissions());
+    create_private_folder(to)?;
     for entry in fs::read_dir(from)? {
         let entry = entry?;
         let copy = to.join(entry.file_name());
@@ -86,7 +79,7 @@ pub fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
 
 /// Copies the files of a database. The copies can be written, even if the originals cannot.
 pub fn copy_files(from: &Path, to: &Path) -> io::Result<()> {
-    fs::create_dir_all(to)?;
+    create_private_folder(to)?;
     if from.join(JOURNAL).is_dir() {
         copy_files(&from.join(JOURNAL), &to.join(JOURNAL))?;
     }
@@ -98,7 +91,7 @@ pub fn copy_files(from: &Path, to: &Path) -> io::Result<()> {
 
 /// Moves the files of a database. Both folders stay, since either may be a link or a mount.
 pub fn move_files(from: &Path, to: &Path) -> io::Result<()> {
-    fs::create_dir_all(to)?;
+    create_private_folder(to)?;
     if from.join(JOURNAL).is_dir() {
         move_files(&from.join(JOURNAL), &to.join(JOURNAL))?;
     }

@@ -2,6 +2,7 @@
 //!
 //! None of these deletes a block or a vote, and each can be interrupted and run again.
 
+mod accepted;
 pub mod adopt;
 pub mod backup;
 pub mod copy;

@@ -15,13 +15,13 @@ use suprabft_storage::{Database, JOURNAL, Store};
 use super::{
     adopt::{Adopter, GivenUp},
     copy::{Verified, open_chain, verify_backup},
-    folders::{Turn, copy_files, move_files, remove_if_there, require_stopped, unused_name},
+    folders::{Turn, copy_files, move_files, remove_if_there, require_stopped},
 };
 use crate::{
     Error,
     error::at,
     setup::{
-        home::{ADOPTING, DATABASES, Home, RESTORING, sync_folder},
+        home::{ADOPTING, DATABASES, Home, RESTORING, sync_folder, unused_name},
         opening::{RESTORED, write_mark},
     },
 };
@@ -49,6 +49,7 @@ pub fn restore(
     let genesis = read_genesis(&home.genesis())?;
     let turn = Turn::take_stopped(home)?;
     home.require_finished(ADOPTING)?;
+    home.make_data_private()?;
     let verified = verify_backup(backup, Some(&genesis), progress)?;
 
     let staging = home.data().join(STAGING);

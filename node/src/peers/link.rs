@@ -39,6 +39,7 @@ pub struct Link {
     pub requests: Requests,
     /// For the batches that came with its votes, until they are written.
     pub piggyback_room: Arc<Semaphore>,
+    pub dropped_messages: Counter,
     /// The peer has called us, which cuts short the pause between our attempts to dial it.
     pub called: Notify,
     /// Why the last attempt failed.
@@ -74,6 +75,7 @@ impl Link {
             extensions: Mutex::default(),
             requests: Requests::new(dropped.requests.clone()),
             piggyback_room: Arc::new(Semaphore::new(PIGGYBACK_ROOM_BYTES)),
+            dropped_messages: dropped.messages.clone(),
             called: Notify::new(),
             trouble: Mutex::default(),
             connections: Places::new(CONNECTIONS_PER_PEER, dropped.connections.clone()),

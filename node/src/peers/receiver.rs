@@ -55,7 +55,9 @@ impl Receiver {
         let Some((route, verified)) = checked else { return Ok(()) };
         let input = Input::Message(link.key, verified);
         match route {
-            Route::Urgent => self.driver.urgent(input).await,
+            // The replica catches up once its disk has.
+            Route::Engine if self.driver.is_write_queue_full() => _ = link.dropped_messages.inc(),
+            Route::Engine | Route::Urgent => self.driver.urgent(input).await,
             Route::Bulk => self.driver.bulk(input, bytes).await,
             // It is fetched once a block lists it.
             Route::Piggyback => {
@@ -70,6 +72,8 @@ impl Receiver {
 
 /// The way by which a message reaches the driver.
 enum Route {
+    /// Urgent, and may cause a write.
+    Engine,
     Urgent,
     Bulk,
     Piggyback,
@@ -79,7 +83,9 @@ impl Route {
     /// `None` if a message of so many `bytes` does not belong in `lane`.
     fn of(message: &Message, bytes: usize, lane: Lane) -> Option<Self> {
         let is_batch = matches!(message, Message::Supply(supply::Message::Batch(_)));
+        let is_for_engine = matches!(message, Message::Engine(_));
         match (lane, Lane::of(message)) {
+            (Lane::Votes, Lane::Votes) if is_for_engine => Some(Self::Engine),
             (Lane::Votes, Lane::Votes) => Some(Self::Urgent),
             (Lane::Bulk, Lane::Bulk) => Some(Self::Bulk),
             (Lane::Votes, Lane::Bulk) if is_batch && bytes <= PIGGYBACK_BYTES => {

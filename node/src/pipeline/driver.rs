@@ -119,7 +119,7 @@ impl Driver {
             self.handle(Input::Delivered(delivered));
             self.turn();
             self.set_batch_is_due(!self.replica.has_work());
-            if let Some(job) = self.take_due_job()
+            if let Some(job) = self.take_due_job(&inbox)
                 && self.outlets.writer.send(job).is_err()
             {
                 // The writer has failed, and is stopping the replica.
@@ -132,7 +132,7 @@ impl Driver {
         }
     }
 
-    fn take_due_job(&mut self) -> Option<Job> {
+    fn take_due_job(&mut self, inbox: &Inbox) -> Option<Job> {
         if self.job.is_empty() {
             self.job.room.clear();
             return None;
@@ -143,6 +143,10 @@ impl Driver {
             return None;
         }
         self.job_since = None;
+        if self.job.write.will_sync() {
+            let room = inbox.charge_write(self.job.block_bytes());
+            self.job.room.extend(room);
+        }
         Some(std::mem::take(&mut self.job))
     }
 
@@ -256,6 +260,10 @@ impl Driver {
                 "another block than ours is proved at height {height}, so a third or more of the \
                  weight is faulty; keep all data and compare chains with the other operators"
             ))),
+            Event::ForgotVote(round) => tracing::warn!(
+                round = round.0,
+                "a peer has a signature of this key that the data does not record; rejoining before voting"
+            ),
             Event::Rejoined => tracing::info!("rejoined; this key may sign again"),
             _ => {}
         }

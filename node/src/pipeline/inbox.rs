@@ -14,6 +14,8 @@ const QUEUED_URGENT_INPUTS: usize = 256;
 const BULK_BYTES: usize = 16 << 20;
 /// Each piece counts as at least this much, so that their number is bounded too.
 const MIN_BULK_CHARGE: usize = 4 << 10;
+/// The most that waits for the disk in synced writes. Each counts as at least [`MIN_BULK_CHARGE`].
+const WRITE_BYTES: usize = 4 << 20;
 /// A loop that does not answer within this is not alive.
 const LIVENESS: Duration = Duration::from_secs(5);
 
@@ -54,6 +56,16 @@ pub struct Inbox {
     pub(super) urgent: mpsc::Receiver<Urgent>,
     /// Each with its room, to be held until it is written.
     pub(super) bulk: mpsc::UnboundedReceiver<(Bulk, OwnedSemaphorePermit)>,
+    write_room: Arc<Semaphore>,
+}
+
+impl Inbox {
+    /// Room for a write of so many `bytes`, or all the room that is left. The driver never waits for
+    /// it, since it must go on answering; see [`DriverHandle::is_write_queue_full`].
+    pub(super) fn charge_write(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        let left = self.write_room.available_permits() as u32;
+        self.write_room.clone().try_acquire_many_owned(charge(bytes).min(left)).ok()
+    }
 }
 
 /// Everyone else's end. A send fails only when the replica is stopping, and so is not reported.
@@ -64,6 +76,7 @@ pub struct DriverHandle {
     urgent: mpsc::Sender<Urgent>,
     bulk: mpsc::UnboundedSender<(Bulk, OwnedSemaphorePermit)>,
     bulk_room: Arc<Semaphore>,
+    write_room: Arc<Semaphore>,
 }
 
 impl DriverHandle {
@@ -71,8 +84,28 @@ impl DriverHandle {
         let (synced, synced_receiver) = mpsc::unbounded_channel();
         let (urgent, urgent_receiver) = mpsc::channel(QUEUED_URGENT_INPUTS);
         let (bulk, bulk_receiver) = mpsc::unbounded_channel();
-        let handle = Self { synced, urgent, bulk, bulk_room: Arc::new(Semaphore::new(BULK_BYTES)) };
-        (handle, Inbox { synced: synced_receiver, urgent: urgent_receiver, bulk: bulk_receiver })
+        let bulk_room = Arc::new(Semaphore::new(BULK_BYTES));
+        let write_room = Arc::new(Semaphore::new(WRITE_BYTES));
+        let handle = Self { synced, urgent, bulk, bulk_room, write_room: write_room.clone() };
+        let inbox = Inbox {
+            synced: synced_receiver,
+            urgent: urgent_receiver,
+            bulk: bulk_receiver,
+            write_room,
+        };
+        (handle, inbox)
+    }
+
+    /// Call before the driver and the links are started, so that it is the first input.
+    pub fn check_for_double_signing(&self) {
+        let sent = self.urgent.try_send(Urgent::Input(Input::CheckForDoubleSigning));
+        assert!(sent.is_ok(), "nothing else has been sent yet");
+    }
+
+    /// While it is, the peers' proposals and votes must be dropped, since each may cause another write.
+    /// Bulk data has a limit of its own, and the timers alone cause no more than a round's votes.
+    pub fn is_write_queue_full(&self) -> bool {
+        self.write_room.available_permits() == 0
     }
 
     pub fn synced(&self, synced: Synced) {

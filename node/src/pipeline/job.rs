@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use suprabft_chain::{Committed, Record};
 use suprabft_consensus::{Request, Write};
 use suprabft_crypto::PublicKey;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
@@ -17,7 +18,7 @@ pub struct Job {
     /// Answered after the write, which may hold what they ask for.
     pub requests: Vec<(PublicKey, Request)>,
     pub on_sync: Vec<oneshot::Sender<()>>,
-    /// Given back once the bulk data and requests have left memory.
+    /// Given back once the write and the requests have left memory.
     pub room: Vec<OwnedSemaphorePermit>,
 }
 
@@ -32,6 +33,17 @@ impl Job {
             self.write.will_sync() || !self.requests.is_empty() || !self.on_sync.is_empty();
         let bytes: usize = self.room.iter().map(OwnedSemaphorePermit::num_permits).sum();
         is_awaited || bytes >= DEFERRED_BYTES || waited >= DEFERRAL
+    }
+
+    /// The size of the blocks' lists of batches. Besides the batches, only these can be large.
+    pub fn block_bytes(&self) -> usize {
+        let bytes_of = |record: &Record| match record {
+            Record::Block(block) | Record::Commit(Committed { block, .. }) => {
+                size_of_val(&block.batches[..])
+            }
+            _ => 0,
+        };
+        self.write.records().iter().map(bytes_of).sum()
     }
 
     pub fn merge(&mut self, mut later: Self) {

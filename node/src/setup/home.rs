@@ -2,7 +2,7 @@
 
 use std::{
     ffi::OsStr,
-    fs::{self, File, Metadata},
+    fs::{File, Metadata},
     os::{
         fd::{AsFd, BorrowedFd},
         unix::{
@@ -16,7 +16,10 @@ use std::{
 use rustix::fs::{Access, Dir, Mode, OFlags};
 use suprabft_chain::Genesis;
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
-use suprabft_files::{create, genesis_to_toml, read_genesis, read_key, write_key};
+use suprabft_files::{
+    create, create_private_folder, genesis_to_toml, make_private, read_genesis, read_key,
+    require_private, write_key,
+};
 use suprabft_storage::{Database, Index, Store};
 
 use crate::{
@@ -62,7 +65,7 @@ impl Home {
         self.0.join("log")
     }
 
-    /// Sets up a home for a key that has never signed on this chain. The key may be there already.
+    /// Sets up a home, as for a key that has never signed on this chain. The key may be there already.
     pub fn init(&self, genesis: &Genesis, key: &SecretKey, config: &Config) -> Result<(), Error> {
         config.check().map_err(Error::Setup)?;
         if genesis.committee.seat_of(&key.public()).is_none() && !config.observer {
@@ -72,7 +75,7 @@ impl Home {
             let home = self.0.display();
             return Err(Error::Setup(format!("{home} is already set up; edit its config.toml")));
         }
-        fs::create_dir_all(&self.0).map_err(at(&self.0))?;
+        create_private_folder(&self.0).map_err(at(&self.0))?;
         if !read_key(&self.key()).is_ok_and(|there| there.public() == key.public()) {
             write_key(&self.key(), key)?;
         }
@@ -157,7 +160,24 @@ impl Home {
     }
 
     pub(crate) fn create_data(&self) -> Result<(), Error> {
-        fs::create_dir_all(self.data()).map_err(at(&self.data()))
+        create_private_folder(&self.data()).map_err(at(&self.data()))
+    }
+
+    /// Closes the data folder to other users, and each database too, which may be on a disk of its own.
+    /// The data folder itself may be a volume that root owns, so all in it must be private by itself.
+    pub(crate) fn make_data_private(&self) -> Result<(), Error> {
+        let data = self.data();
+        make_private(&data);
+        for entry in data.read_dir().map_err(at(&data))?.flatten() {
+            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                make_private(&entry.path());
+            }
+        }
+        for database in DATABASES.map(|name| data.join(name)) {
+            make_private(&database);
+            require_private(&database)?;
+        }
+        Ok(())
     }
 
     /// Votes are synced inside the data folder, so its entries and its own must be durable too.
@@ -188,6 +208,12 @@ fn give_away(parent: BorrowedFd, name: &Path, owner: &Metadata) -> rustix::io::R
 
 pub(crate) fn sync_folder(path: &Path) -> Result<(), Error> {
     File::open(path).and_then(|folder| folder.sync_all()).map_err(at(path))
+}
+
+/// `name-1` in `folder`, or the first such that is not taken.
+pub(crate) fn unused_name(folder: &Path, name: &str) -> PathBuf {
+    let mut names = (1_u64..).map(|number| folder.join(format!("{name}-{number}")));
+    names.find(|path| path.symlink_metadata().is_err()).expect("no folder is that full")
 }
 
 pub(crate) fn not_seated(key: PublicKey) -> Error {

@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io::{self, IsTerminal, Write},
-    os::unix::fs::MetadataExt,
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
     path::Path,
     sync::{
         Arc, OnceLock,
@@ -132,7 +132,7 @@ pub fn rotate(path: &Path, bytes: u64) -> io::Result<()> {
         return Ok(());
     }
     fs::rename(path, path.with_added_extension("old"))?;
-    let fresh = File::options().create(true).append(true).open(path)?;
+    let fresh = File::options().create(true).append(true).mode(0o600).open(path)?;
     if is_the_file(rustix::stdio::stdout()) {
         rustix::stdio::dup2_stdout(&fresh)?;
     }

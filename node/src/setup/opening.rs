@@ -1,14 +1,14 @@
 //! Opening the data after whatever has happened to it, and deciding whether the key may sign.
 
 use std::{
-    fs,
+    fs::{self, File},
     path::{Path, PathBuf},
 };
 
 use suprabft_chain::{Disk, Durability, Genesis, GenesisDigest, Height};
 use suprabft_consensus::VotingState;
 use suprabft_crypto::PublicKey;
-use suprabft_files::{read_text, replace};
+use suprabft_files::{create_private_folder, read_text, replace};
 use suprabft_storage::{self as storage, Database, Index, LogDamage, Results, Store};
 
 use crate::{
@@ -16,7 +16,7 @@ use crate::{
     error::at,
     runtime::shutdown::Shutdown,
     setup::{
-        home::{ADOPTING, Home, RESTORING, sync_folder},
+        home::{ADOPTING, Home, RESTORING, sync_folder, unused_name},
         watermark,
     },
 };
@@ -31,7 +31,7 @@ pub const SIGNER: &str = "SIGNER";
 const DAMAGED_LOGS: &str = "damaged-logs";
 
 /// What the operator says of the data.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Freshness {
     Unknown,
     /// The key may have signed more than it records.
@@ -67,6 +67,7 @@ pub fn open_chain(home: &Home, genesis: &Genesis) -> Result<Store, Error> {
         )));
     }
     home.create_data()?;
+    home.make_data_private()?;
     let store = open_store(&data, genesis)?;
     home.sync_data()?;
     Ok(store)
@@ -109,10 +110,18 @@ fn report_torn(log: &Path) {
 
 fn keep_damaged(data: &Path, logs: &[PathBuf]) -> Result<(), Error> {
     let kept = data.join(DAMAGED_LOGS);
-    fs::create_dir_all(&kept).map_err(at(&kept))?;
+    create_private_folder(&kept).map_err(at(&kept))?;
     for log in logs {
-        fs::copy(log, kept.join(log.file_name().unwrap_or_default())).map_err(at(log))?;
+        let name = log.file_name().unwrap_or_default().to_string_lossy();
+        let mut copy = kept.join(&*name);
+        // The same log may have been damaged before.
+        if copy.exists() {
+            copy = unused_name(&kept, &name);
+        }
+        fs::copy(log, &copy).map_err(at(log))?;
+        File::open(&copy).and_then(|copy| copy.sync_all()).map_err(at(&copy))?;
     }
+    sync_folder(&kept)?;
     write_mark(data, RESTORED, "Its log was cut, so the replica rejoins first.")?;
     let (log, kept) = (logs[0].display(), kept.display());
     tracing::error!("{log} is damaged, and is cut there; check the disk. {kept} has a copy");

@@ -85,10 +85,12 @@ impl Installer<'_> {
                  {height}; keep all data and compare chains with the other operators"
             )));
         }
-        if self.is_archive && store.earliest() == Height(0) && saved.tip.height > Height(0) {
+        // Block 0 is never pruned. A second try after a crash finds nothing more to prune.
+        let prunes_blocks = store.earliest().max(Height(1)) <= height.min(saved.tip.height);
+        if self.is_archive && prunes_blocks {
             let folder = set_aside(store, &self.home.data(), SET_ASIDE)?;
             let folder = folder.display();
-            tracing::warn!("this replica is no archive any more; {folder} has its old blocks");
+            tracing::warn!("this archive must skip some blocks; {folder} has those that it had");
         }
         let delivered = self.delivered_batches(snapshot, &saved)?;
         let Installation { records, new_epoch } =

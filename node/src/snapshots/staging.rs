@@ -14,6 +14,7 @@ use std::{
 use bytes::Bytes;
 use suprabft_chain::{GenesisDigest, Snapshot, items_in};
 use suprabft_crypto::{Hash, codec::Codec, sha256};
+use suprabft_files::create_private_folder;
 
 const FOLDER: &str = "snapshot";
 const DESCRIPTION: &str = "manifest";
@@ -46,7 +47,7 @@ impl Staging {
 
     /// Removes the chunks that are no part of `snapshot`.
     pub(super) fn begin(&self, snapshot: &Snapshot) -> io::Result<()> {
-        fs::create_dir_all(&self.folder)?;
+        create_private_folder(&self.folder)?;
         let wanted = BTreeSet::from_iter(snapshot.manifest.chunks().map(|it| self.path_of(it)));
         for entry in fs::read_dir(&self.folder)? {
             let path = entry?.path();
