@@ -8,7 +8,7 @@ use suprabft_chain::EpochChange;
 use suprabft_client::Client;
 use suprabft_files::printable;
 use suprabft_node::internal::GivenUp;
-use suprabft_testbed::{Cluster, Cut, LinkFaults, NodeStatus, Partition, Plan, relay};
+use suprabft_testbed::{Cluster, Cut, LinkFaults, LosesBlocks, NodeStatus, Partition, Plan, relay};
 
 use crate::{
     args,
@@ -18,6 +18,7 @@ use crate::{
         recover::{describe_given_up, summary},
     },
     context::{Context, DEFAULT_DIR},
+    failure::Kind,
     output::{note, or_dash, table},
     signals,
 };
@@ -96,6 +97,9 @@ pub enum Command {
         /// The replicas to seat, like 0,1; the others are left out [default: all that have their keys]
         #[arg(long, value_name = "I", value_delimiter = ',')]
         keep: Vec<usize>,
+        /// Give up the blocks that only the replicas that are left out have
+        #[arg(long)]
+        discard: bool,
     },
     #[command(hide = true)]
     Relay {
@@ -148,9 +152,10 @@ impl Up {
         let mut cluster = Cluster::create_or_open(&cx.dir, &plan)?;
         cluster.tied = !self.detach;
         cluster.up().await?;
-        let ready = began.elapsed();
+        let is_ready = cluster.await_ready().await;
+        let took = began.elapsed();
         show(cx, &cluster).await?;
-        note(format!("\nReady in {ready:.2?}. {}", self.advice(cx)));
+        note(self.advice(cx, is_ready.then_some(took)));
         if !self.detach {
             let ended_elsewhere = async {
                 while cluster.is_up() {
@@ -167,7 +172,7 @@ impl Up {
         Ok(())
     }
 
-    fn advice(&self, cx: &Context) -> String {
+    fn advice(&self, cx: &Context, ready_in: Option<Duration>) -> String {
         let program = std::env::args().next().unwrap_or_else(|| "suprabft".into());
         let dir = if cx.dir.as_os_str() == DEFAULT_DIR {
             String::new()
@@ -179,8 +184,14 @@ impl Up {
         } else {
             (" in another terminal", "Ctrl-C stops the cluster.".into())
         };
+        let Some(took) = ready_in else {
+            return format!(
+                "\nThe cluster is running, but it cannot serve yet. `{program} cluster status{dir}` \
+                 shows why.\n{how_to_stop}"
+            );
+        };
         format!(
-            "Open an explorer in a browser, or try{place}:\n  \
+            "\nReady in {took:.2?}. Open an explorer in a browser, or try{place}:\n  \
              {program} submit hello{dir}\n  \
              {program} block latest{dir}\n  \
              {program} cluster kill 0{dir}\n\
@@ -217,8 +228,12 @@ impl Command {
             Self::Remove { index, force } => {
                 cx.cluster()?.remove(index, reviewer(force)).await.map_err(change_failed)?;
             }
-            Self::Recover { keep } => {
-                let genesis = cx.cluster()?.recover(&keep, list_given_up).await?;
+            Self::Recover { keep, discard } => {
+                let recovered = cx.cluster()?.recover(&keep, discard, list_given_up).await;
+                let genesis = recovered.map_err(|error| match error.downcast::<LosesBlocks>() {
+                    Ok(refusal) => Kind::Refused.because(refusal.to_string()).into(),
+                    Err(other) => other,
+                })?;
                 note(format!("Recovered, with the new {}\n", summary(&genesis).1));
             }
         }

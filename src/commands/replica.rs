@@ -90,7 +90,7 @@ impl Genesis {
     }
 }
 
-/// Set up a replica's home, for a key that has never signed on this chain
+/// Set up a replica's home
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  suprabft init --home alice --genesis genesis.toml --key alice.key --peer bob=bob.example:7101"

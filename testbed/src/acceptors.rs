@@ -5,7 +5,7 @@ use std::{
     fmt::Write as _,
     fs::{self, File},
     net::{Ipv4Addr, SocketAddr},
-    os::unix::process::CommandExt,
+    os::unix::{fs::OpenOptionsExt, process::CommandExt},
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
     sync::Arc,
@@ -168,7 +168,8 @@ impl LocalAcceptors {
 
     /// It stops with its stdin, so it does not outlive this process, however that ends.
     pub fn spawn(&mut self, name: &str, adjust: impl FnOnce(&mut Command)) -> Result<()> {
-        let log = File::options().create(true).append(true).open(self.log_file(name))?;
+        let log =
+            File::options().create(true).append(true).mode(0o600).open(self.log_file(name))?;
         let mut command = Command::new(&self.program);
         command.args(["hpaxos", "run", "--until-stdin-closes", "--trust", "trust.toml"]);
         command.arg("--key").arg(key_file(self.dir(), name)).args(["--data", name]);

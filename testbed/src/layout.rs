@@ -1,7 +1,6 @@
 //! A cluster's folder: its genesis, a home for each replica, and `cluster.json` with their ports.
 
 use std::{
-    fs,
     net::SocketAddr,
     ops::Range,
     path::{Path, PathBuf},
@@ -11,7 +10,9 @@ use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 use suprabft_chain::{Genesis, LATEST_KV_VERSION, Parameters, Protocol, Validator, Weight};
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
-use suprabft_files::{check_genesis, create, genesis_to_toml, read_text, read_toml, replace};
+use suprabft_files::{
+    check_genesis, create, create_private_folder, genesis_to_toml, read_text, read_toml, replace,
+};
 use suprabft_node::internal::{Config, Home, Peer};
 
 use crate::{
@@ -176,7 +177,7 @@ impl Layout {
         }
         let layout = Self { relay_port: port, members };
 
-        fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
+        create_private_folder(dir).with_context(|| format!("cannot create {}", dir.display()))?;
         create(&dir.join("genesis.toml"), &genesis_to_toml(&genesis), 0o644)?;
         for (index, key) in keys.iter().enumerate() {
             layout.init_home(dir, index, &genesis, key, &settings)?;

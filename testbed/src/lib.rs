@@ -19,7 +19,7 @@ pub mod relay;
 pub mod web;
 
 pub use acceptors::{AcceptorPlan, LocalAcceptors};
-pub use cluster::{Cluster, NodeStatus, Scratch, allocated};
+pub use cluster::{Cluster, LosesBlocks, NodeStatus, Scratch, allocated};
 pub use layout::{Member, Plan};
 pub use links::{Cut, LinkFaults, Partition, SickLink};
 pub use process::State;

@@ -3,7 +3,7 @@
 use std::{
     fs,
     io::Write,
-    os::unix::process::CommandExt,
+    os::unix::{fs::OpenOptionsExt, process::CommandExt},
     path::Path,
     process::Command,
     str::FromStr,
@@ -68,7 +68,7 @@ impl Process {
 
     /// Starts `command` in a group of its own, appending to `log`, and notes it in `pid_file`.
     pub fn spawn(command: &Command, log: &Path, pid_file: &Path) -> Result<Self> {
-        let output = fs::File::options().create(true).append(true).open(log)?;
+        let output = fs::File::options().create(true).append(true).mode(0o600).open(log)?;
         let (gate, mut opener) = std::io::pipe()?;
         let mut shell = Command::new("/bin/sh");
         shell.args(["-c", GATE, "sh"]).arg(command.get_program()).args(command.get_args());

@@ -10,5 +10,6 @@ mod start;
 mod status;
 
 pub use handle::{Cluster, allocated};
+pub use recovery::LosesBlocks;
 pub use scratch::Scratch;
 pub use status::NodeStatus;

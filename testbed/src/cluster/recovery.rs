@@ -1,5 +1,7 @@
 //! Recovering a local cluster's chain, with every operator's part played from its folder.
 
+use std::fmt;
+
 use anyhow::{Context, Result, ensure};
 use suprabft_chain::{Genesis, Height, Validator};
 use suprabft_crypto::Signer;
@@ -8,13 +10,32 @@ use suprabft_node::internal::{Adopter, Config, GivenUp, Offer, back_up, restore,
 
 use crate::{Cluster, layout::validator, process::stop_all};
 
+/// The refusal of a recovery that would give up blocks which this node has committed.
+#[derive(Debug)]
+pub struct LosesBlocks(usize);
+
+impl fmt::Display for LosesBlocks {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(
+            f,
+            "the cluster is stopped and not recovered, since node {} would give up blocks that have \
+             committed; add --discard to go on without them",
+            self.0
+        )
+    }
+}
+
+impl std::error::Error for LosesBlocks {}
+
 impl Cluster {
     /// Goes on with the nodes in `keep` as the committee, or else with all that have their keys.
+    /// It keeps the best data of any node, or with `discard` the best data of those that go on.
     /// `report` hears what a node gives up, before it does. Those left out keep their homes as they
     /// are.
     pub async fn recover(
         &mut self,
         keep: &[usize],
+        discard: bool,
         report: impl Fn(usize, &[GivenUp]),
     ) -> Result<Genesis> {
         let survivors = self.survivors(keep)?;
@@ -24,16 +45,23 @@ impl Cluster {
         if present.recovery.is_some() {
             self.adopt(&present, &survivors, &report)?;
         }
-        let (drafter, offer) = self.best_offer(&survivors)?;
+        let mut left_out = self.indexes();
+        left_out.retain(|index| !survivors.contains(index));
+        if !discard {
+            self.inherit_better_data(&present, &left_out, &survivors)?;
+        }
+        let (drafter, offer) = self
+            .best_offer(&survivors)?
+            .context("none of these nodes has any data; `suprabft restore` a backup first")?;
         let genesis = offer.draft(self.seats(&survivors, !keep.is_empty(), &offer)?, None)?;
 
-        for index in self.indexes().into_iter().filter(|index| !survivors.contains(index)) {
-            let home = self.home(index);
-            if home.has_data().unwrap_or(false)
-                && let Ok(adopter) = Adopter::prepare(&home, &genesis)
-            {
-                report(index, adopter.given_up());
+        for index in self.indexes() {
+            let given_up = self.given_up_by(index, &genesis);
+            let is_refused = !discard && given_up.iter().any(|block| block.committed);
+            if is_refused || left_out.contains(&index) {
+                report(index, &given_up);
             }
+            ensure!(!is_refused, LosesBlocks(index));
         }
         self.seed_stragglers(&genesis, (drafter, offer.earliest), &survivors, &report)?;
         for (index, member) in self.layout.members.iter_mut().enumerate() {
@@ -69,7 +97,7 @@ impl Cluster {
         Ok(survivors)
     }
 
-    fn best_offer(&self, survivors: &[usize]) -> Result<(usize, Offer)> {
+    fn best_offer(&self, survivors: &[usize]) -> Result<Option<(usize, Offer)>> {
         let mut offers = Vec::new();
         for index in survivors {
             let home = self.home(*index);
@@ -77,8 +105,38 @@ impl Cluster {
                 offers.push((*index, salvage(&home).with_context(|| format!("node {index}"))?));
             }
         }
-        let best = offers.into_iter().max_by_key(|(_, offer)| offer.salvage.rank());
-        best.context("none of these nodes has any data; `suprabft restore` a backup first")
+        Ok(offers.into_iter().max_by_key(|(_, offer)| offer.salvage.rank()))
+    }
+
+    /// If a node that is left out has more than any survivor, one survivor gets a copy of its data. The
+    /// others then fetch the blocks from that one. A node may be left out because its data is damaged,
+    /// so data that cannot be read is no error.
+    fn inherit_better_data(
+        &self,
+        present: &Genesis,
+        left_out: &[usize],
+        survivors: &[usize],
+    ) -> Result<()> {
+        let rank_of = |index: &usize| {
+            let offer = salvage(&self.home(*index)).ok()?;
+            (offer.genesis == *present).then(|| (offer.salvage.rank(), *index))
+        };
+        let Some((rank, donor)) = left_out.iter().filter_map(rank_of).max() else { return Ok(()) };
+        let heir = match self.best_offer(survivors)? {
+            Some((_, offer)) if offer.salvage.rank() >= rank => return Ok(()),
+            Some((index, _)) => index,
+            None => survivors[0],
+        };
+        self.copy_data(donor, &[heir])
+    }
+
+    /// Nothing, if the node has no data that can be read.
+    fn given_up_by(&self, index: usize, genesis: &Genesis) -> Vec<GivenUp> {
+        let home = self.home(index);
+        if !home.has_data().unwrap_or(false) {
+            return Vec::new();
+        }
+        Adopter::prepare(&home, genesis).map_or(Vec::new(), |adopter| adopter.given_up().to_vec())
     }
 
     /// Gives the drafter's data to each survivor that could not get there by blocks. A snapshot takes
@@ -102,12 +160,23 @@ impl Cluster {
         if stragglers.is_empty() {
             return Ok(());
         }
+        self.copy_data(drafter, &stragglers)
+    }
+
+    /// The data that the `receivers` had is set aside in their homes. Each keeps the transactions that
+    /// it had accepted, which no other node may have.
+    fn copy_data(&self, source: usize, receivers: &[usize]) -> Result<()> {
         let folder = tempfile::tempdir_in(&self.dir)?;
         let copy = folder.path().join("backup");
-        back_up(&self.home(drafter), &copy)?;
-        for index in stragglers {
-            restore(&self.home(index), &copy, |_, _| {})
-                .with_context(|| format!("node {index}"))?;
+        back_up(&self.home(source), &copy).with_context(|| format!("node {source}"))?;
+        for &index in receivers {
+            let (home, key) = (self.home(index), self.member(index)?.key);
+            let replace_data = || {
+                let accepted = home.accepted_batches(key)?;
+                restore(&home, &copy, |_, _| {})?;
+                home.accept_batches(accepted)
+            };
+            replace_data().with_context(|| format!("node {index}"))?;
         }
         Ok(())
     }

@@ -11,6 +11,7 @@ use anyhow::{Result, bail, ensure};
 use futures::future::try_join_all;
 use rustix::process::Signal;
 use suprabft_client::Status;
+use suprabft_files::make_private;
 
 use super::handle::Cluster;
 use crate::{
@@ -22,6 +23,7 @@ use crate::{
 
 const START_TIME: Duration = Duration::from_secs(60);
 const LINK_TIME: Duration = Duration::from_secs(1);
+const READY_TIME: Duration = Duration::from_secs(5);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 impl Cluster {
@@ -51,6 +53,22 @@ impl Cluster {
             while !self.ask(*index).await.is_some_and(is_linked) && began.elapsed() < LINK_TIME {
                 tokio::time::sleep(POLL_INTERVAL).await;
             }
+        }
+    }
+
+    /// Waits a while for each replica to report no problem, as when its ABCI application was started
+    /// just before it. Returns whether all are ready.
+    pub async fn await_ready(&self) -> bool {
+        let began = Instant::now();
+        loop {
+            let nodes = self.status().await;
+            if nodes.iter().all(|node| node.height.is_some() && node.problem.is_none()) {
+                return true;
+            }
+            if began.elapsed() > READY_TIME {
+                return false;
+            }
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 
@@ -118,6 +136,7 @@ impl Cluster {
             process.signal(Signal::CONT);
             return Ok(process);
         }
+        make_private(&self.home(index).0);
         let mut command = Command::new(self.replica_program.as_ref().unwrap_or(&self.program));
         command.args(["run", "--home"]).arg(self.home(index).0).envs(variables.iter().cloned());
         if !self.direct {
