@@ -237,3 +237,18 @@ async fn blocks_with_tens_of_thousands_of_repeats_are_read_and_verified() {
         40_001
     );
 }
+
+#[tokio::test]
+async fn a_cluster_is_not_called_ready_while_an_application_is_missing() {
+    let net = Net::planned_with(1, &[]);
+    let up = async || {
+        let ran = net.cli("cluster up --detach").await;
+        (ran.err.contains("Ready"), ran.json()["nodes"][0]["problem"].take())
+    };
+    assert_eq!(up().await, (true, json!(null)));
+
+    net.down();
+    net.set(0, "application", &format!("abci://{}/absent.sock", net.dir.display())).unwrap();
+    let (says_ready, problem) = up().await;
+    assert!(!says_ready && problem.as_str().unwrap().contains("absent.sock"), "{problem}");
+}

@@ -1,10 +1,10 @@
 //! A running replica's journal: its syncs, and a kill or a full disk at any step.
 
-use std::{fs, time::Duration};
+use std::{collections::BTreeSet, fs, time::Duration};
 
 use suprabft_client::{Bytes, Client};
 
-use crate::support::{Load, Net, eventually};
+use crate::support::{Load, Net, eventually, exit_status};
 
 #[tokio::test]
 async fn a_vote_and_its_batches_take_one_sync() {
@@ -72,4 +72,49 @@ async fn a_lost_segment_stops_the_replica_with_the_cause() {
     load.finish().await;
     fs::remove_file(net.home(0).data().join("chain/journal/000000001.frames")).unwrap();
     net.await_log(0, "000000001.frames was removed or cut short while the replica ran").await;
+}
+
+/// The offsets in a segment that never reached the disk, from the `calls` that `faulty_system` lists.
+/// As on Linux, a sync that fails leaves its pages readable and clean, so no later sync writes them.
+fn never_stored(calls: &str) -> BTreeSet<usize> {
+    let (mut dirty, mut lost) = (BTreeSet::new(), BTreeSet::new());
+    for call in calls.lines() {
+        match call.split_once(' ') {
+            Some((offset, size)) => {
+                let offset: usize = offset.parse().unwrap();
+                dirty.extend(offset..offset + size.parse::<usize>().unwrap());
+            }
+            None if call == "failed" => lost.append(&mut dirty),
+            None => lost = &lost - &std::mem::take(&mut dirty),
+        }
+    }
+    lost
+}
+
+#[tokio::test]
+async fn a_power_cut_loses_nothing_that_was_confirmed_after_a_failed_sync_and_a_restart() {
+    let net = Net::planned_with(1, &[("idle_interval", "200ms")]);
+    let (calls, failing) = (net.dir.join("journal-calls"), net.dir.join("fail-syncs"));
+    fs::write(&calls, "").unwrap();
+    let replica = net.run_on_faulty_system(0).await;
+    let before = net.commit(0).await;
+    fs::write(&failing, "").unwrap();
+    assert_eq!(exit_status(replica).await, Some(1));
+    assert!(!never_stored(&fs::read_to_string(&calls).unwrap()).is_empty());
+
+    fs::remove_file(failing).unwrap();
+    let mut replica = net.run_on_faulty_system(0).await;
+    let after = net.commit(0).await;
+    replica.kill().await.unwrap();
+    let segment = net.home(0).data().join("chain/journal/000000001.frames");
+    let mut bytes = fs::read(&segment).unwrap();
+    let lost = never_stored(&fs::read_to_string(&calls).unwrap());
+    for offset in lost.range(..bytes.len()) {
+        bytes[*offset] = 0;
+    }
+    fs::write(segment, bytes).unwrap();
+
+    net.start(0).await.unwrap();
+    assert_eq!(net.at(&[0]).status().await.unwrap().role, "validator");
+    net.assert_holds(&[0], &[before, after]).await;
 }

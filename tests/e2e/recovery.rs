@@ -6,6 +6,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 use serde_json::json;
 use suprabft_client::{Client, Error, Receipt, Wait};
+use suprabft_testbed::Plan;
 
 use crate::support::{LIMIT, Load, Net, bounded, eventually, fresh, receipt, shell};
 
@@ -245,4 +246,53 @@ async fn each_step_refuses_what_is_wrong_and_changes_nothing() {
     net.up().await.unwrap();
     eventually("it is ready", async || net.probe(0, "/readyz").await.unwrap().0 == 200).await;
     net.assert_holds(&[0], &[receipt, net.commit(0).await]).await;
+}
+
+#[tokio::test]
+async fn a_local_recovery_keeps_what_only_the_replicas_that_it_leaves_out_have() {
+    for (flags, kept) in [("--keep 3", "b"), ("", "b"), ("--keep 3 --discard", "a")] {
+        let mut net = Net::of(4).await;
+        net.at(&[3]).kv().put("k", "a").await.unwrap();
+        net.kill(3).unwrap();
+        net.at(&[0]).kv().put("k", "b").await.unwrap();
+        if flags.is_empty() {
+            shell(&net.dir, "rm node-0/key node-1/key node-2/key").await;
+        }
+        net.recover(flags).await;
+        assert_eq!(net.indexes(), [3]);
+        assert_eq!(net.at(&[3]).kv().get("k").await.unwrap().unwrap(), kept, "{flags}");
+    }
+}
+
+#[tokio::test]
+async fn a_local_recovery_of_a_chain_that_has_forked_needs_discard() {
+    // Node 0 is a quorum by itself. It commits one block with node 1, and then a rival without it.
+    let mut net = Net::planned(&Plan { weights: vec![9, 1], ..Plan::on_free_ports(2) });
+    shell(&net.dir, "cp -Rp node-0 unused").await;
+    net.up().await.unwrap();
+    net.commit(1).await;
+    net.down();
+    shell(&net.dir, "rm -r node-0 && mv unused node-0").await;
+    net.start(0).await.unwrap();
+    net.commit(0).await;
+
+    net.cli("cluster recover").await.fails(1, "add --discard").fails_as("refused");
+    net.recover("--discard").await;
+    net.assert_holds(&[0, 1], &[net.commit(1).await]).await;
+}
+
+#[tokio::test]
+async fn a_survivor_that_is_given_better_data_keeps_what_it_alone_had_accepted() {
+    let mut net = Net::of(4).await;
+    net.kill(3).unwrap();
+    let committed = net.commit(0).await;
+    net.down();
+    net.start(3).await.unwrap();
+    let accepted = net.cli("submit stranded --no-wait --node 3").await.json()["id"].take();
+
+    net.recover("--keep 3").await;
+    net.assert_holds(&[3], &[committed]).await;
+    let lookup = format!("tx {}", accepted.as_str().unwrap());
+    let has_committed = async || net.cli(&lookup).await.json()["status"] == "committed";
+    eventually("what was accepted commits", has_committed).await;
 }

@@ -6,7 +6,7 @@ use suprabft_chain::{Committed, Disk, Durability, Height, Record};
 use suprabft_consensus::VotingState;
 use suprabft_storage::{Index, Store};
 
-use crate::support::{Net, shell};
+use crate::support::{Net, PRUNING, shell};
 
 async fn contents(folder: &Path) -> String {
     shell(folder, "find . -type f -exec cksum {} + | sort").await
@@ -135,4 +135,20 @@ async fn a_backup_from_before_a_recovery_is_restored_after_it_and_signs_nothing_
         net.await_node(3, "rejoin", |status| status.role == "validator").await.unwrap();
     }
     net.assert_holds(&[0, 3], &[early, net.commit(3).await]).await;
+}
+
+#[tokio::test]
+async fn an_archive_sets_its_blocks_aside_each_time_that_it_must_jump_to_a_snapshot() {
+    let net = Net::planned_with(4, PRUNING);
+    net.set(3, "retain", "all").unwrap();
+    net.up().await.unwrap();
+    for jump in ["1", "2"] {
+        let kept = net.commit(3).await;
+        net.stop(3);
+        net.put_and_prune(&[0, 1, 2], "jump", jump).await;
+        net.start(3).await.unwrap();
+        net.await_value(3, "jump", jump).await;
+        let verify = format!("backup --verify node-3/data/before-snapshot-{jump}");
+        assert!(net.cli(&verify).await.json()["height"].as_u64() >= Some(kept.height));
+    }
 }

@@ -9,8 +9,9 @@ use suprabft_consensus::{Request, supply};
 use suprabft_crypto::codec::Codec;
 use suprabft_node::internal::Lane;
 use suprabft_proto::{GetBlocksRequest, SubmitStreamRequest};
+use suprabft_testbed::Plan;
 
-use crate::support::{Net, bounded, eventually, fresh, impostor::Impostor};
+use crate::support::{Net, bounded, eventually, fresh, impostor::Impostor, plan_with};
 
 /// Returns once node 0 says that a write is stuck, as its next idle block's must be.
 async fn stall_syncs(net: &Net) {
@@ -40,6 +41,25 @@ async fn a_stalled_disk_is_reported_and_the_requests_of_peers_do_not_pile_up_beh
     .await;
     fs::remove_file(net.dir.join("stall-syncs")).unwrap();
     net.commit(0).await;
+}
+
+#[tokio::test]
+async fn the_writes_that_the_votes_of_peers_cause_do_not_pile_up_behind_a_stalled_disk() {
+    // Node 1 is a quorum by itself, and leads nearly every round.
+    let plan = plan_with(2, &[("idle_interval", "10ms"), ("round_timeout", "100ms")]);
+    let net = Net::planned(&Plan { weights: vec![1, 1000], ..plan });
+    net.start(1).await.unwrap();
+    let _replica = net.run_on_faulty_system(0).await;
+    net.commit(0).await;
+    let dropped_before = net.dropped(0, "peer_messages").await;
+    stall_syncs(&net).await;
+
+    eventually("it drops the votes of its peer", async || {
+        net.dropped(0, "peer_messages").await > dropped_before + 100.0
+    })
+    .await;
+    fs::remove_file(net.dir.join("stall-syncs")).unwrap();
+    net.assert_holds(&[0, 1], &[net.commit(0).await]).await;
 }
 
 #[tokio::test]

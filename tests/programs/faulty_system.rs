@@ -5,6 +5,9 @@
 //! - While the folder `$FAULTS` has a file `stall-syncs`, no sync returns. With `stall-reads`, no
 //!   read of a batch does, and with `stall-config` none of a `config.toml`.
 //! - The path of each file that is synced is added to `$FAULTS/synced`.
+//! - While it has a file `fail-syncs`, each sync of the journal fails. If it has a file `journal-calls`,
+//!   a line is added to that for each write and sync of the journal.
+//! - No file whose path contains `$NO_DIRECT_IO` can be opened with `O_DIRECT`.
 //! - If `$FAULTS/clock` is a symbolic link, its target is how many seconds the clock is ahead.
 //! - A *step* is a call that syncs, makes, renames or removes something. The process is killed just
 //!   before step `$CRASH_AT`, and its disk is full from step `$FULL_AT` on.
@@ -50,8 +53,12 @@ fn unless_full(call: impl FnOnce() -> c_long) -> c_long {
     if !has_reached("FULL_AT") {
         return call();
     }
+    fail_with(libc::ENOSPC)
+}
+
+fn fail_with(error: c_int) -> c_long {
     // SAFETY: the C library gives each thread an `errno` that lives as long as it does.
-    unsafe { *libc::__errno_location() = libc::ENOSPC };
+    unsafe { *libc::__errno_location() = error };
     -1
 }
 
@@ -108,9 +115,22 @@ fn note_sync(descriptor: c_int) {
     }
 }
 
+fn note_journal_call(line: &str) {
+    if let Ok(mut list) = File::options().append(true).open(in_folder("journal-calls")) {
+        _ = list.write_all(format!("{line}\n").as_bytes());
+    }
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn fdatasync(descriptor: c_int) -> c_int {
     wait_while_there_is("stall-syncs");
+    if is_segment(descriptor) {
+        if in_folder("fail-syncs").exists() {
+            note_journal_call("failed");
+            return fail_with(libc::EIO) as c_int;
+        }
+        note_journal_call("synced");
+    }
     note_sync(descriptor);
     take_step();
     // SAFETY: it takes one integer.
@@ -123,6 +143,27 @@ extern "C" fn fsync(descriptor: c_int) -> c_int {
     take_step();
     // SAFETY: it takes one integer.
     unless_full(|| unsafe { libc::syscall(libc::SYS_fsync, descriptor) }) as c_int
+}
+
+/// The C library's is variadic, and Linux passes `mode` alike either way.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn open64(path: *const c_char, flags: c_int, mode: mode_t) -> c_int {
+    // SAFETY: the arguments are passed on as they came, and every caller gives a path.
+    unsafe {
+        if flags & libc::O_DIRECT != 0
+            && let Ok(part) = std::env::var("NO_DIRECT_IO")
+            && CStr::from_ptr(path).to_string_lossy().contains(&part)
+        {
+            return fail_with(libc::EINVAL) as c_int;
+        }
+        libc::syscall(libc::SYS_openat, AT_FDCWD, path, flags, mode) as c_int
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn open(path: *const c_char, flags: c_int, mode: mode_t) -> c_int {
+    // SAFETY: the arguments are passed on as they came.
+    unsafe { open64(path, flags, mode) }
 }
 
 #[unsafe(no_mangle)]
@@ -164,7 +205,11 @@ unsafe extern "C" fn pwrite64(
 ) -> ssize_t {
     // SAFETY: the arguments are passed on as they came, or with fewer of the bytes.
     let call = |size: size_t| unsafe { libc::syscall(libc::SYS_pwrite64, file, from, size, at) };
-    if has_reached("FULL_AT") && is_segment(file) {
+    if !is_segment(file) {
+        return call(size) as ssize_t;
+    }
+    note_journal_call(&format!("{at} {size}"));
+    if has_reached("FULL_AT") {
         call(size / 2);
         return unless_full(|| 0) as ssize_t;
     }

@@ -1,5 +1,7 @@
 //! Disks that are damaged, full, lost or rolled back.
 
+mod forgotten_votes;
+
 use std::{
     fs,
     path::{Path, PathBuf},
@@ -142,6 +144,21 @@ async fn damage_in_the_middle_of_the_log_is_cut_off_and_kept_and_the_replica_rej
     net.await_log(3, "rejoining before voting").await;
     assert!(fs::read(net.home(3).data().join("damaged-logs").join(name)).unwrap() == damaged);
     assert_votes(&net, 3).await;
+}
+
+#[tokio::test]
+async fn the_copy_of_a_damaged_log_does_not_replace_an_earlier_one() {
+    let net = Net::of(1).await;
+    let log = killed_with_a_log(&net, 0).await;
+    flip_byte(&log, |bytes| bytes.windows(64).position(|window| window == [b'.'; 64]).unwrap());
+    let damaged = fs::read(&log).unwrap();
+    let kept = net.home(0).data().join("damaged-logs");
+    fs::create_dir(&kept).unwrap();
+    fs::write(kept.join("000000001.frames"), "earlier").unwrap();
+
+    net.start(0).await.unwrap();
+    assert!(fs::read(kept.join("000000001.frames")).unwrap() == b"earlier");
+    assert!(fs::read(kept.join("000000001.frames-1")).unwrap() == damaged);
 }
 
 #[tokio::test]

@@ -1,8 +1,12 @@
 //! What a replica is started with: variables, modes, links, and keys from other tools.
 
+mod privacy;
+mod processors;
+
 use std::{
     fs::{self, Permissions},
     os::unix::fs::{PermissionsExt, symlink},
+    path::Path,
 };
 
 use crate::support::{Net, bounded, exit_status, run, shell, signal};
@@ -150,4 +154,40 @@ async fn a_json_log_has_the_error_that_ended_the_replica() {
     let log = net.cli("run --home node-0").await.fails(1, "key").err;
     let mut lines = log.lines().filter_map(|line| line.parse::<serde_json::Value>().ok());
     assert!(lines.any(|line| line["level"] == "ERROR"), "{log}");
+}
+
+#[tokio::test]
+async fn a_database_may_be_on_a_mount_that_has_no_direct_io() {
+    for database in ["chain", "index", "kv"] {
+        let net = Net::planned_with(1, &[]);
+        // The second start reads tables, and writes one of each log.
+        for _ in 0..2 {
+            let mut replica = net.replica(0);
+            net.on_faulty_system(&mut replica).env("NO_DIRECT_IO", format!("/data/{database}/"));
+            let replica = net.adopt(0, &mut replica).await;
+            net.at(&[0]).kv().put("colour", "blue").await.unwrap();
+            signal(&replica, "TERM").await;
+            assert_eq!(exit_status(replica).await, Some(0), "{database}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_key_that_could_not_be_synced_is_not_left_behind() {
+    let net = Net::planned_with(1, &[]);
+    let mut keygen = net.command("keygen --out new.key");
+    run(net.on_faulty_system(&mut keygen).env("FULL_AT", "1")).await.fails(1, "No space left");
+    assert!(!net.dir.join("new.key").exists());
+}
+
+/// The manual has the operator remove the only other copy of the key just afterwards.
+#[tokio::test]
+async fn init_syncs_the_folders_that_lead_to_the_key() {
+    let net = Net::planned_with(1, &[]);
+    let mut init = net.command("init --home home --genesis genesis.toml --key node-0/key");
+    run(net.on_faulty_system(&mut init)).await.ok();
+    let synced = fs::read_to_string(net.dir.join("synced")).unwrap();
+    for path in [net.dir.clone(), net.dir.join("home"), net.dir.join("home/key")] {
+        assert!(synced.lines().any(|line| path == Path::new(line)), "{path:?} in {synced}");
+    }
 }
