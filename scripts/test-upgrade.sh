@@ -28,7 +28,7 @@ export_release() {
 build_release() (
     cd "$release"
     cp -p "$checkout/tests/programs/every_item.rs" examples/
-    scripts/rocksdb.sh # finds the library in the cache
+    mkdir -p .cargo && cp "$checkout/.cargo/config.toml" .cargo/ # so that RocksDB is built once
     cargo build --release --locked --bin suprabft --example every_item
 )
 

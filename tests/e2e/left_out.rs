@@ -19,7 +19,7 @@ async fn parted() -> (Net, Receipt, Receipt) {
     net.commit(1).await;
     net.at(&[1]).kv().put("stray", "value").await.unwrap();
     let stray = net.commit(1).await;
-    let said = net.recover("--keep 0").await;
+    let said = net.recover("--keep 0 --discard").await;
     assert!(said.contains("Of node 1, the recovery gives up"), "{said}");
     net.start_all(&[1, 2, 3]).await.unwrap();
     (net, common, stray)

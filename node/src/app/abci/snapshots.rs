@@ -8,6 +8,7 @@ use std::{
     fs::{self, File},
     io::{self, BufReader, Read, Write},
     iter,
+    os::unix::fs::OpenOptionsExt,
     path::Path,
     sync::Arc,
 };
@@ -106,7 +107,8 @@ fn into_items(frame: Result<Vec<u8>, Fault>) -> Vec<Result<Bytes, Fault>> {
 /// All or nothing.
 pub fn keep(path: &Path, state: State<'_>) -> Result<(), Fault> {
     let unfinished = path.with_extension("part");
-    let mut file = File::create(&unfinished)?;
+    let mut file =
+        File::options().write(true).create(true).truncate(true).mode(0o600).open(&unfinished)?;
     for item in state {
         file.write_all(&item?)?;
     }
