@@ -48,7 +48,7 @@ install: build
 dist: build
 	rm -rf dist/$(RELEASE) && mkdir -p dist/$(RELEASE)/proto
 	install -s $(SUPRABFT) dist/$(RELEASE)/
-	cp -R README.md CONTRIBUTING.md LICENSE docs deploy dist/$(RELEASE)/
+	cp -R README.md CHANGELOG.md CONTRIBUTING.md LICENSE docs deploy dist/$(RELEASE)/
 	cp -R proto/suprabft hpaxos/proto/suprabft dist/$(RELEASE)/proto/
 	tar -C dist -czf dist/$(RELEASE).tar.gz $(RELEASE)
 
