@@ -49,15 +49,22 @@ pub struct StartupWait {
     timeout: Duration,
     deadline: Option<Duration>,
     has_seen_segment: bool,
+    has_changed_epoch: bool,
 }
 
 impl StartupWait {
     pub fn new(me: PublicKey, timeout: Duration) -> Self {
-        Self { me, timeout, deadline: None, has_seen_segment: false }
+        Self { me, timeout, deadline: None, has_seen_segment: false, has_changed_epoch: false }
     }
 
     pub fn note_segment(&mut self) {
         self.has_seen_segment = true;
+    }
+
+    /// The votes that peers have returned so far could not be verified in the old epoch. They return
+    /// them again once they hear of this change, so the timeout begins anew, and is waited out.
+    pub fn note_new_epoch(&mut self) {
+        (self.has_changed_epoch, self.deadline) = (true, None);
     }
 
     /// A peer has been heard once the replica has reached the round in that peer's status, since that
@@ -87,6 +94,7 @@ impl StartupWait {
         let is_quorum_alone = committee.weigh_keys([self.me]) >= committee.quorum();
         let awaits_peers = is_quorum_alone && heard < committee.total_weight();
         let awaits_proofs = is_behind && !self.has_seen_segment;
-        now >= *self.deadline.get_or_insert(now + self.timeout) || !(awaits_peers || awaits_proofs)
+        let awaits_more = awaits_peers || awaits_proofs || self.has_changed_epoch;
+        now >= *self.deadline.get_or_insert(now + self.timeout) || !awaits_more
     }
 }

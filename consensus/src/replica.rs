@@ -340,6 +340,9 @@ impl Replica {
         if let Some(next) = self.epoch().after(block) {
             self.verifier = self.verifier.of(next);
             self.last_votes.clear();
+            if let Some(wait) = &mut self.startup_wait {
+                wait.note_new_epoch();
+            }
             self.effects.add(self.engine.on_epoch(self.verifier.epoch().clone(), self.now));
             self.supply.on_epoch(self.verifier.epoch().clone());
             self.effects.events.push(Event::NewEpoch(self.verifier.epoch().number));

@@ -1,13 +1,19 @@
 //! What a replica does at startup about signatures of its own key that its state may lack.
 
-use suprabft_chain::{Height, Kind, Round, Seat};
+use std::sync::Arc;
+
+use suprabft_chain::{
+    Block, EpochChange, Header, HeaderFields, Height, Kind, Mark, Round, Seat, SignedChange,
+    Statement,
+};
 use suprabft_consensus::{
     Event, Input, Message, Status,
     moonshot::{self, Prepare},
 };
+use suprabft_crypto::Signer;
 
 use super::harness::Harness;
-use crate::validators::{EQUAL_WEIGHTS, HOUR, ROUND_TIMEOUT};
+use crate::validators::{EQUAL_WEIGHTS, HOUR, ROUND_TIMEOUT, key};
 
 const ME: Seat = Seat(0);
 
@@ -69,6 +75,45 @@ fn it_waits_one_round_timeout_for_the_proofs_of_blocks_that_a_peer_claims() {
     harness.advance(ROUND_TIMEOUT / 2);
     assert!(!has_signed(&harness));
     harness.advance(ROUND_TIMEOUT);
+    assert!(has_signed(&harness));
+}
+
+#[test]
+fn it_waits_for_its_votes_of_an_epoch_that_it_enters_during_the_wait() {
+    let mut harness = started(EQUAL_WEIGHTS);
+    let epoch = harness.epoch.clone();
+    let (committee, parameters) = (epoch.committee.clone(), epoch.parameters);
+    let change = EpochChange { epoch: epoch.number.next(), committee, parameters };
+    let others = [Seat(1), Seat(2), Seat(3)];
+    let approval = Statement::Change(change.digest());
+    let signatures = others.map(|seat| (seat, harness.sign(seat, approval))).to_vec();
+    let open = harness.child(&epoch.root, 1).header;
+    let header = Header::new(HeaderFields { mark: Mark::Last(change.digest()), ..(*open).clone() });
+    let change = Some(Arc::new(SignedChange { change, signatures }));
+    let last = Block { header, batches: Vec::new(), change };
+    let child = harness.child(&last.header, 2).header;
+    let child = Header::new(HeaderFields { mark: Mark::AfterLast, ..(*child).clone() });
+
+    let ahead =
+        Status { epoch: epoch.number.next(), round: Round(1), voting: true, ..Status::default() };
+    for peer in others {
+        harness.receive(peer, Message::Status(ahead));
+    }
+    let proposal = harness.proposal(&last, harness.voting().lock);
+    harness.receive(Seat(1), moonshot::Message::Proposal(proposal));
+    for header in [&last.header, &child] {
+        let mut qc = harness.qc(header);
+        Arc::make_mut(&mut qc.signatures).retain(|(seat, _)| *seat != ME);
+        harness.receive(Seat(1), moonshot::Message::Qc(qc));
+    }
+    assert_eq!(harness.replica.epoch().number, ahead.epoch);
+
+    // The leader is absent for it, so it would give up the round at once.
+    harness.give_work();
+    harness.handle(Input::Lost(key(Seat(1)).public()));
+    harness.advance(ROUND_TIMEOUT / 2);
+    assert!(!has_signed(&harness));
+    harness.advance(2 * ROUND_TIMEOUT);
     assert!(has_signed(&harness));
 }
 
