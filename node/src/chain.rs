@@ -125,12 +125,12 @@ impl Reader {
     pub async fn read_sized<T: Send + 'static>(
         &self,
         work: impl Fn(&Chain) -> storage::Result<T> + Send + Sync + 'static,
-        size: impl Fn(&T) -> usize,
+        size: impl Fn(&T) -> usize + Send + 'static,
     ) -> Result<T, Unavailable> {
         let Some(client) = &self.client else { return self.read(work).await };
         self.require_state()?;
         let chain = self.chain.clone();
-        let size = |read: &storage::Result<T>| read.as_ref().map_or(0, &size);
+        let size = move |read: &storage::Result<T>| read.as_ref().map_or(0, &size);
         self.or_stop(client.run_sized(&self.threads, move || work(&chain), size).await)
     }
 

@@ -7,7 +7,8 @@ use suprabft_client::{
     kv::{Command, MAX_VALUE_BYTES},
 };
 use suprabft_proto::{
-    GetOutcomesRequest, QueryRequest, SubmitRequest, SubmitStreamRequest, chain_client::ChainClient,
+    GetBlocksRequest, GetOutcomesRequest, QueryRequest, SubmitRequest, SubmitStreamRequest,
+    chain_client::ChainClient,
 };
 use tonic::{Code, transport::Endpoint};
 
@@ -93,6 +94,27 @@ async fn answers_that_nobody_reads_take_bounded_memory_and_keep_no_light_client_
         assert_eq!(client.kv().get("large").await.unwrap().unwrap().len(), MAX_VALUE_BYTES);
     }
     net.assert_small(0);
+}
+
+#[tokio::test]
+async fn streams_that_are_not_read_hold_up_no_other_stream_of_their_connection() {
+    let net = Net::of(1).await;
+    let client = net.at(&[0]);
+    // Several reads' worth of small blocks.
+    while client.submit(fresh(16)).await.unwrap().height < 300 {}
+    let endpoint = Endpoint::from_shared(net.endpoints().remove(0)).unwrap();
+    let mut rpc =
+        ChainClient::new(endpoint.initial_stream_window_size(1024).connect().await.unwrap());
+    let request = GetBlocksRequest { from: 1, to: 300, prove: false };
+    let mut streams = Vec::new();
+    for _ in 0..8 {
+        let mut blocks = rpc.get_blocks(request).await.unwrap().into_inner();
+        bounded(blocks.message()).await.unwrap().unwrap();
+        streams.push(blocks);
+    }
+    for blocks in streams.into_iter().rev() {
+        assert_eq!(bounded(blocks.count()).await, 299);
+    }
 }
 
 #[tokio::test]

@@ -11,8 +11,9 @@ use crate::{
     pipeline::intake::charge,
 };
 
-/// A slice ends with the transaction that takes it to this price.
+/// A slice ends with the transaction that takes it to this price, or to this size.
 const SLICE_PRICE: Duration = Duration::from_millis(2);
+const SLICE_BYTES: usize = 1 << 20;
 
 /// What is left of a message.
 pub struct Message {
@@ -30,7 +31,7 @@ impl Message {
             cost.transactions += 1;
             cost.bytes += charge(data);
             cost.read_bytes += estimate(data);
-            if tariff.price(cost) >= SLICE_PRICE {
+            if tariff.price(cost) >= SLICE_PRICE || cost.bytes >= SLICE_BYTES {
                 break;
             }
         }

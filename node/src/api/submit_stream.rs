@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::{Stream, StreamExt, future::BoxFuture, stream::FuturesOrdered};
 use suprabft_chain::MAX_BATCH_TRANSACTIONS;
 use suprabft_proto::{
@@ -60,6 +59,13 @@ struct Mode {
     prove: bool,
 }
 
+/// A part of a message that has passed the throttle.
+struct Slice {
+    count: u64,
+    screened: Screened,
+    rest: Message,
+}
+
 /// One call of `SubmitStream`.
 struct Call {
     submitter: Submitter,
@@ -78,7 +84,7 @@ struct Call {
     rest: Option<Message>,
     /// One slice at a time waits at the throttle, and then for room in the pool. These are tasks, so
     /// that a client that stops reading cannot sit on a turn or on room that it was granted.
-    throttling: JoinSet<Result<(Vec<Bytes>, Message), Unavailable>>,
+    throttling: JoinSet<Result<Slice, Unavailable>>,
     admitting: JoinSet<()>,
     /// Each gives the numbers of one message's transactions, once those are synced.
     syncing: FuturesOrdered<BoxFuture<'static, Result<Vec<u64>, Unavailable>>>,
@@ -140,8 +146,7 @@ impl Call {
             }
             Some(_) = self.admitting.join_next() => Ok(Vec::new()),
             Some(throttled) = self.throttling.join_next() => {
-                let (slice, rest) = throttled.map_err(|_| Unavailable::Stopping)??;
-                self.take(slice, rest).await
+                self.take(throttled.map_err(|_| Unavailable::Stopping)??).await
             }
             request = self.requests.message(), if wants_message => {
                 match request {
@@ -171,21 +176,25 @@ impl Call {
     }
 
     fn throttle(&mut self, mut message: Message) {
-        let (calls, account) = (self.submitter.screener.application.clone(), self.account.clone());
-        let throttle = self.submitter.throttle.clone();
+        let (submitter, account, first) =
+            (self.submitter.clone(), self.account.clone(), self.received);
         self.throttling.spawn(async move {
+            let Submitter { screener, throttle, .. } = &submitter;
             let (tariff, may_read) = (throttle.tariff(&account), message.may_read);
             let cut = move |estimate: Estimate| (message.cut_slice(tariff, estimate), message);
-            let ((slice, cost), rest) = calls.with_estimate(may_read, cut).await?;
+            let ((slice, cost), rest) = screener.application.with_estimate(may_read, cut).await?;
             throttle.pass(&account, cost).await;
-            Ok((slice, rest))
+            let count = slice.len() as u64;
+            let screened = submitter.screen(first, slice, rest.sending).await?;
+            Ok(Slice { count, screened, rest })
         });
     }
 
-    async fn take(&mut self, slice: Vec<Bytes>, rest: Message) -> Result<Vec<Answer>, Status> {
-        let count = slice.len() as u64;
-        let Screened { committed, refused, offers, is_untimely } =
-            self.submitter.screen(self.received, slice, rest.sending).await?;
+    async fn take(
+        &mut self,
+        Slice { count, screened, rest }: Slice,
+    ) -> Result<Vec<Answer>, Status> {
+        let Screened { committed, refused, offers, is_untimely } = screened;
         if is_untimely {
             self.was_untimely = true;
             return Ok(Vec::new());

@@ -9,7 +9,7 @@ use super::{
     account::ClientCall,
     turns::{ReadKind, Readers, Turn},
 };
-use crate::runtime::blocking::ThreadShare;
+use crate::runtime::blocking::{ThreadShare, in_own_task};
 
 /// A smaller answer is not charged, since the number of calls and streams bounds those well enough.
 const LARGE_BYTES: usize = 16 << 10;
@@ -34,10 +34,14 @@ impl ClientReads {
         threads: &ThreadShare,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> T {
-        let turn = self.turn().await;
-        let (answer, cpu) = threads.spawn_blocking(|| with_cpu_time(work)).await;
-        turn.finish(cpu, 0);
-        answer
+        let (reads, threads) = (self.clone(), threads.clone());
+        in_own_task(async move {
+            let turn = reads.turn().await;
+            let (answer, cpu) = threads.spawn_blocking(|| with_cpu_time(work)).await;
+            turn.finish(cpu, 0);
+            answer
+        })
+        .await
     }
 
     /// For a read whose answer may be large, with `size` bytes. If that does not fit the budget, it is
@@ -45,6 +49,15 @@ impl ClientReads {
     pub async fn run_sized<T: Send + 'static>(
         &self,
         threads: &ThreadShare,
+        work: impl Fn() -> T + Send + Sync + 'static,
+        size: impl Fn(&T) -> usize + Send + 'static,
+    ) -> T {
+        in_own_task(self.clone().run_within_budget(threads.clone(), work, size)).await
+    }
+
+    async fn run_within_budget<T: Send + 'static>(
+        self,
+        threads: ThreadShare,
         work: impl Fn() -> T + Send + Sync + 'static,
         size: impl Fn(&T) -> usize,
     ) -> T {

@@ -1,6 +1,12 @@
 //! This replica's own uncommitted batches, and the limits on their bytes and their number.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -16,11 +22,13 @@ const MAX_BATCHES: usize = MAX_OWN_BYTES / MIN_BATCH_CHARGE;
 
 /// What heavier clients leave free for light ones.
 const LIGHT_BYTES: usize = 256 << 10;
+/// Heavy calls are refused once a stream has waited through the commits of so many batches, until it has its room.
+const MOST_PASSED_OVER: usize = 4;
 /// Room also comes free when no batch commits, as when a transaction expires.
 const RECHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Each leaves some of the pool to those before it, so that no stream can keep it full for the rest.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Priority {
     Light,
     HeavyCall,
@@ -61,6 +69,8 @@ pub struct Backlog {
     waiting: Mutex<Waiting>,
     /// Streams wait here. At the semaphore, the first would collect all room as it came free.
     queue: tokio::sync::Mutex<()>,
+    /// How many batches have committed since the first in that queue began to wait.
+    passed_over: AtomicUsize,
     released: Notify,
 }
 
@@ -72,6 +82,7 @@ impl Backlog {
             slots: Arc::new(Semaphore::new(MAX_BATCHES)),
             waiting: Mutex::new(Waiting { batches: HashMap::default(), since: Instant::now() }),
             queue: tokio::sync::Mutex::default(),
+            passed_over: AtomicUsize::new(0),
             released: Notify::new(),
         }
     }
@@ -88,6 +99,9 @@ impl Backlog {
 
     /// `None` also if no further batch could be sealed.
     pub fn try_reserve(&self, bytes: usize, priority: Priority) -> Option<Room> {
+        if priority == Priority::HeavyCall && self.is_stream_starved() {
+            return None;
+        }
         let needed = bytes + priority.bytes_left_free();
         if self.slots.available_permits() == 0 || self.room.available_permits() < needed {
             return None;
@@ -95,9 +109,14 @@ impl Backlog {
         self.room.clone().try_acquire_many_owned(bytes as u32).ok()
     }
 
+    fn is_stream_starved(&self) -> bool {
+        self.passed_over.load(Relaxed) >= MOST_PASSED_OVER && self.queue.try_lock().is_err()
+    }
+
     /// Waits until a stream may have that room, and a further batch could be sealed.
     pub async fn reserve(&self, bytes: usize) -> Room {
         let _first_in_queue = self.queue.lock().await;
+        self.passed_over.store(0, Relaxed);
         loop {
             if let Some(room) = self.try_reserve(bytes, Priority::Stream) {
                 return room;
@@ -136,8 +155,40 @@ impl Backlog {
         for batch in committed {
             if waiting.batches.remove(batch).is_some() {
                 waiting.since = Instant::now();
+                self.passed_over.fetch_add(1, Relaxed);
                 self.released.notify_one();
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+
+    use futures::future::poll_immediate;
+    use suprabft_chain::BatchDigest;
+
+    use super::{Backlog, Priority};
+
+    #[tokio::test]
+    async fn a_stream_gets_room_although_heavy_calls_ask_for_all_that_comes_free() {
+        let backlog = Backlog::new(8 << 20);
+        let mut batches = 0..u8::MAX;
+        let mut fill_with_calls = async || {
+            while let Some(room) = backlog.try_reserve(1 << 20, Priority::HeavyCall) {
+                let digest = BatchDigest([batches.next().unwrap(); 32]);
+                backlog.add(digest, room, backlog.take_slot().await);
+            }
+        };
+        fill_with_calls().await;
+        let mut stream = pin!(backlog.reserve(1 << 20));
+        let mut commits = 0;
+        while poll_immediate(&mut stream).await.is_none() {
+            fill_with_calls().await;
+            backlog.release(&[BatchDigest([commits; 32])]);
+            commits += 1;
+            assert!(commits < 20, "the stream starves");
         }
     }
 }

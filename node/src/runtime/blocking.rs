@@ -2,14 +2,30 @@
 
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
+use tokio::{
+    sync::Semaphore,
+    task::{JoinError, JoinSet},
+};
 
 /// Work on fewer bytes than this takes less time than handing it to another thread.
 const LIGHT_BYTES: usize = 32 << 10;
 
 /// As Tokio's, but a panic in `work` is the caller's.
 pub async fn spawn_blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
+    joined(tokio::task::spawn_blocking(work).await).await
+}
+
+/// Runs `work` as a task, which ends with its caller.
+///
+/// A stream is not polled while its client reads nothing. Work that it awaits directly would then sit
+/// on whatever turn or thread it has been granted.
+pub async fn in_own_task<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
+    let mut tasks = JoinSet::from_iter([work]);
+    joined(tasks.join_next().await.expect("it has one task")).await
+}
+
+async fn joined<T>(result: Result<T, JoinError>) -> T {
+    match result {
         Ok(value) => value,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         // The runtime is shutting down, and this task with it.
