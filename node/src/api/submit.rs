@@ -89,7 +89,7 @@ impl Submitter {
         let calls = &self.screener.application;
         let (bytes, may_read) = (charge(&data), calls.may_read(slice::from_ref(&data)));
         let read_bytes = calls.with_estimate(may_read, move |estimate| estimate(&data)).await?;
-        let passing = self.throttle.pass(account, Cost { transactions: 1, bytes, read_bytes });
+        let passing = self.throttle.pass_call(account, Cost { transactions: 1, bytes, read_bytes });
         let is_light = timeout(LONGEST_THROTTLING, passing).await.map_err(|_| exhausted())?;
         Ok(if is_light { Priority::Light } else { Priority::HeavyCall })
     }

@@ -183,7 +183,7 @@ impl Call {
             let (tariff, may_read) = (throttle.tariff(&account), message.may_read);
             let cut = move |estimate: Estimate| (message.cut_slice(tariff, estimate), message);
             let ((slice, cost), rest) = screener.application.with_estimate(may_read, cut).await?;
-            throttle.pass(&account, cost).await;
+            throttle.pass_slice(&account, cost).await;
             let count = slice.len() as u64;
             let screened = submitter.screen(first, slice, rest.sending).await?;
             Ok(Slice { count, screened, rest })

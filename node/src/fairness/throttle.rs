@@ -29,7 +29,7 @@ const BLOCK_TIMEOUT: Duration = Duration::from_secs(1);
 /// Transactions come in up to this many times as fast as the application has executed them, so that
 /// its blocks can grow. The limit on its lag stops what it cannot keep up with.
 const HEADROOM: f64 = 2.0;
-/// Small transactions that are slow to execute make a client heavy too. At this exchange rate, a light
+/// Small transactions that are slow to execute make a stream heavy too. At this exchange rate, a light
 /// one takes at most a sixteenth of the application's time.
 const BYTES_PER_SECOND_EXECUTED: f64 = (4 << 20) as f64;
 /// A larger submission is never light, or hundreds of connections could each make a few a second.
@@ -114,8 +114,19 @@ impl Throttle {
 
     /// Returns whether the client is light. A heavy one first waits until the earlier submissions
     /// have been paid for.
-    pub async fn pass(&self, account: &Account, cost: Cost) -> bool {
+    ///
+    /// Only its size counts. The average time of a transaction is mostly that of other clients'.
+    pub async fn pass_call(&self, account: &Account, cost: Cost) -> bool {
+        self.pass(account, cost, 0.0).await
+    }
+
+    /// The same for a part of a stream, which could bring hundreds of slow transactions in few bytes.
+    pub async fn pass_slice(&self, account: &Account, cost: Cost) {
         let seconds = self.seconds_per_transaction(account) * cost.transactions as f64;
+        self.pass(account, cost, seconds).await;
+    }
+
+    async fn pass(&self, account: &Account, cost: Cost, seconds: f64) -> bool {
         let size = cost.bytes + cost.read_bytes;
         let volume = size.max((seconds * BYTES_PER_SECOND_EXECUTED) as usize);
         let now = Instant::now();
