@@ -24,8 +24,6 @@ const REACHED: u8 = b'z';
 
 /// What a block with results takes beside them: two keys and a digest.
 const OVERHEAD_BYTES: u64 = 80;
-/// A block's results from this size on are kept in blob files.
-const LARGE_BYTES: u64 = 16 << 10;
 /// Each sync adds some 30 bytes to the log, and megabytes of them would count as retained.
 const SYNCS_PER_FLUSH: u64 = 4096;
 /// Pruned results are compacted away once they are this much, and one part in so many of all.
@@ -82,11 +80,7 @@ pub struct Results {
 impl Results {
     pub fn open(path: &Path, genesis: GenesisDigest) -> Result<Self> {
         let is_new = !path.join("CURRENT").exists();
-        let mut options = Database::options(4 << 20, 4 << 20);
-        // Compactions would otherwise rewrite them again and again. They are pruned oldest first, so
-        // their files empty without any collecting.
-        options.set_enable_blob_files(true);
-        options.set_min_blob_size(LARGE_BYTES);
+        let options = Database::options(4 << 20, 4 << 20);
         let database = Database::open_derived(path, &options, genesis)?;
         let results = Self { database, garbage_bytes: 0.into(), syncs: 0.into() };
         if is_new {
