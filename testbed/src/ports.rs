@@ -1,12 +1,14 @@
 //! Finding free ports on loopback.
 
 use std::{
+    collections::BTreeMap,
     io,
     net::{Ipv4Addr, SocketAddr, TcpListener},
     ops::Range,
 };
 
 use anyhow::{Context, Result, bail};
+use parking_lot::Mutex;
 use tokio::net::TcpSocket;
 
 const DEFAULT_BASE_PORT: u16 = 7100;
@@ -17,6 +19,10 @@ pub const ANY_PORTS: u16 = 0;
 const FREE_PORTS: Range<u16> = 10_240..30_720;
 const PORT_BLOCK: u16 = 64;
 const BLOCKS_TO_TRY: usize = 1000;
+
+/// By base port, the last port of each cluster's blocks. While it is bound, no other cluster chooses
+/// those blocks, even if this one is down or not yet up.
+static CLAIMS: Mutex<BTreeMap<u16, TcpListener>> = Mutex::new(BTreeMap::new());
 
 pub fn loopback(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
@@ -53,20 +59,24 @@ pub fn choose_base(asked: Option<u16>, count: u16) -> Result<u16> {
         if let Ok(claim) = TcpListener::bind(loopback(last))
             && check_free(base..last).is_ok()
         {
-            // The last port stays bound for as long as this process runs. Otherwise another
-            // cluster could choose the same block while this one is not yet up, or is down.
-            std::mem::forget(claim);
+            CLAIMS.lock().insert(base, claim);
             return Ok(base);
         }
     }
     bail!("no free ports were found; give --base-port")
 }
 
+/// Lets another cluster have the ports from `base` on.
+pub fn release(base: u16) {
+    CLAIMS.lock().remove(&base);
+}
+
 #[cfg(test)]
 mod tests {
     use std::{net::TcpListener, process::Command, thread};
 
-    use super::{PORT_BLOCK, check_free, choose_base, loopback};
+    use super::{CLAIMS, PORT_BLOCK, check_free, choose_base, loopback};
+    use crate::{Plan, Scratch};
 
     #[test]
     fn a_port_that_was_found_free_is_free_while_other_threads_start_processes() {
@@ -83,6 +93,15 @@ mod tests {
 
         let _holder = TcpListener::bind(loopback(port)).unwrap();
         assert!(check_free(port..port + 1).is_err());
+    }
+
+    #[test]
+    fn a_scratch_cluster_gives_its_ports_back() {
+        let cluster = Scratch::new(&Plan::on_free_ports(1)).unwrap();
+        let base = cluster.member(0).unwrap().port;
+        assert!(CLAIMS.lock().contains_key(&base));
+        drop(cluster);
+        assert!(!CLAIMS.lock().contains_key(&base));
     }
 
     #[test]

@@ -193,12 +193,13 @@ async fn a_restarted_replica_is_never_ready_before_it_has_the_snapshot_that_it_n
         }
         let installed = || net.log_of(3).matches("installed the snapshot").count();
         let before = installed();
-        let _replica = net.spawn_replica(3);
+        let mut replica = net.spawn_replica(3);
         eventually("it is ready", async || {
             net.probe(3, "/readyz").await.is_some_and(|(status, _)| status == 200)
         })
         .await;
         assert_eq!(installed(), before + 1, "{value}");
         net.await_pruned(&[3], net.commit(3).await.height).await;
+        replica.kill().await.unwrap();
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::{Cluster, Plan};
+use crate::{Cluster, Plan, ports};
 
 /// A cluster in a temporary folder, which is stopped and deleted with this value.
 pub struct Scratch {
@@ -36,5 +36,8 @@ impl Drop for Scratch {
     fn drop(&mut self) {
         // From the folder, which also knows of nodes that another command has added.
         Cluster::open(&self.dir).as_ref().unwrap_or(&self.cluster).down();
+        if let Ok(first) = self.member(0) {
+            ports::release(first.port);
+        }
     }
 }
