@@ -10,10 +10,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use suprabft_chain::{Committee, Epoch, Round, Seat};
+use suprabft_chain::{Committee, Epoch, Height, Round, Seat};
 use suprabft_crypto::PublicKey;
 
 use crate::{message::EngineMessage, state::VotingState, status::Status};
+
+/// A request is lost if either of the two links is not up yet.
+const REQUESTS_PER_TIMEOUT: u32 = 20;
 
 /// Tells this key's signatures from before the startup that the loaded state does not record.
 #[derive(Clone)]
@@ -48,17 +51,48 @@ pub struct StartupWait {
     /// How much longer it may last once a quorum has been heard.
     timeout: Duration,
     deadline: Option<Duration>,
+    /// The first block that the saved chain lacks.
+    first_missed: Height,
     has_seen_segment: bool,
+    /// When its proof may next be asked for, and how often it has been.
+    next_request: Duration,
+    requests: usize,
     has_changed_epoch: bool,
 }
 
 impl StartupWait {
-    pub fn new(me: PublicKey, timeout: Duration) -> Self {
-        Self { me, timeout, deadline: None, has_seen_segment: false, has_changed_epoch: false }
+    pub fn new(me: PublicKey, saved_height: Height, timeout: Duration) -> Self {
+        Self {
+            me,
+            timeout,
+            deadline: None,
+            first_missed: saved_height.next(),
+            has_seen_segment: false,
+            next_request: Duration::ZERO,
+            requests: 0,
+            has_changed_epoch: false,
+        }
     }
 
-    pub fn note_segment(&mut self) {
-        self.has_seen_segment = true;
+    pub fn note_segment(&mut self, first: Height) {
+        self.has_seen_segment |= first <= self.first_missed;
+    }
+
+    /// Whom to ask now for the proofs of the first blocks that the replica has missed. Block sync may
+    /// not ask, since it fetches a short gap by the blocks' digests, without proofs.
+    pub fn request_proofs(
+        &mut self,
+        peers: &[(PublicKey, Status)],
+        now: Duration,
+    ) -> Option<(PublicKey, Height)> {
+        if self.has_seen_segment || now < self.next_request {
+            return None;
+        }
+        let ahead = peers.iter().filter(|(_, theirs)| theirs.height >= self.first_missed);
+        let (peer, _) = ahead.cycle().nth(self.requests)?;
+        self.requests = (self.requests + 1) % peers.len();
+        self.next_request = now + self.timeout / REQUESTS_PER_TIMEOUT;
+        Some((*peer, self.first_missed))
     }
 
     /// The votes that peers have returned so far could not be verified in the old epoch. They return
@@ -75,7 +109,7 @@ impl StartupWait {
     pub fn is_over(
         &mut self,
         ours: Status,
-        peers: impl Iterator<Item = (PublicKey, Status)>,
+        peers: &[(PublicKey, Status)],
         committee: &Committee,
         now: Duration,
     ) -> bool {
@@ -83,8 +117,8 @@ impl StartupWait {
         let mut is_behind = false;
         for (peer, theirs) in peers {
             if (theirs.epoch, theirs.round) <= (ours.epoch, ours.round) {
-                heard.push(peer);
-                is_behind |= theirs.height > ours.height;
+                heard.push(*peer);
+                is_behind |= theirs.height >= self.first_missed;
             }
         }
         let heard = committee.weigh_keys(heard);

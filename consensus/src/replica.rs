@@ -19,6 +19,7 @@ use crate::{
     event::Event,
     message::{EngineMessage, Message, MessageVerifier, Verified},
     output::To,
+    request::Request,
     state::VotingState,
     status::{Progress, Status},
     supply::{self, Supply},
@@ -217,7 +218,11 @@ impl Replica {
             return;
         }
         self.double_sign_check = Some(DoubleSignCheck::new(self.voting()));
-        self.startup_wait = Some(StartupWait::new(self.signer.public(), self.timing.round_timeout));
+        self.startup_wait = Some(StartupWait::new(
+            self.signer.public(),
+            self.synced_height,
+            self.timing.round_timeout,
+        ));
         self.effects.add(self.engine.set_paused(true, self.now));
     }
 
@@ -225,7 +230,14 @@ impl Replica {
         let ours = self.status();
         let Some(wait) = &mut self.startup_wait else { return };
         let peers = self.supply.peers().iter().filter_map(|(key, peer)| Some((*key, peer.status?)));
-        if wait.is_over(ours, peers, &self.verifier.epoch().committee, self.now.elapsed) {
+        let peers = Vec::from_iter(peers);
+        if self.double_sign_check.is_some()
+            && let Some((peer, from)) = wait.request_proofs(&peers, self.now.elapsed)
+        {
+            let request = supply::Message::Request(Request::Segment(from));
+            self.effects.sends.push((To::One(peer), request.into()));
+        }
+        if wait.is_over(ours, &peers, &self.verifier.epoch().committee, self.now.elapsed) {
             self.startup_wait = None;
             self.effects.add(self.engine.set_paused(false, self.now));
         }
@@ -245,8 +257,8 @@ impl Replica {
         for proof in segment.iter().filter_map(|committed| committed.proof.as_ref()) {
             self.rejoin_if_forgotten(&EngineMessage::of_certificate(&proof.certificate));
         }
-        if let Some(wait) = &mut self.startup_wait {
-            wait.note_segment();
+        if let (Some(wait), Some(first)) = (&mut self.startup_wait, segment.first()) {
+            wait.note_segment(first.block.header.height);
         }
     }
 

@@ -7,8 +7,9 @@ use suprabft_chain::{
     Statement,
 };
 use suprabft_consensus::{
-    Event, Input, Message, Status,
+    Event, Input, Message, Request, Status,
     moonshot::{self, Prepare},
+    supply,
 };
 use suprabft_crypto::Signer;
 
@@ -76,6 +77,18 @@ fn it_waits_one_round_timeout_for_the_proofs_of_blocks_that_a_peer_claims() {
     assert!(!has_signed(&harness));
     harness.advance(ROUND_TIMEOUT);
     assert!(has_signed(&harness));
+}
+
+#[test]
+fn it_asks_for_those_proofs_however_short_the_gap_and_asks_again() {
+    let mut harness = started(EQUAL_WEIGHTS);
+    let claim = Status { round: Round(3), height: Height(1), voting: true, ..Status::default() };
+    let request = Message::from(supply::Message::Request(Request::Segment(Height(1))));
+    for requests in [1, 2] {
+        harness.receive(Seat(2), Message::Status(claim));
+        assert_eq!(harness.sent.iter().filter(|sent| **sent == request).count(), requests);
+        harness.advance(ROUND_TIMEOUT / 20);
+    }
 }
 
 #[test]

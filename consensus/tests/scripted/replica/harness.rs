@@ -14,6 +14,8 @@ pub struct Harness {
     pub now: Now,
     /// All that the replica has reported, oldest first.
     pub events: Vec<Event>,
+    /// All that it has sent besides its votes, oldest first.
+    pub sent: Vec<Message>,
     me: Seat,
 }
 
@@ -33,7 +35,7 @@ impl Harness {
         let timing = Timing { round_timeout: ROUND_TIMEOUT, ..Timing::default() };
         let (signer, scheme) = (Arc::new(key(me)), Arc::new(Ed25519::default()));
         let replica = Replica::new(signer, scheme, timing, Saved::fresh(&validators.genesis), now);
-        Self { replica, validators, now, events: Vec::new(), me }
+        Self { replica, validators, now, events: Vec::new(), sent: Vec::new(), me }
     }
 
     pub fn voting(&self) -> moonshot::VotingState {
@@ -75,6 +77,7 @@ impl Harness {
         loop {
             let effects = self.replica.turn(self.now);
             self.events.extend(effects.events);
+            self.sent.extend(effects.sends.into_iter().map(|(_, message)| message));
             assert!(self.replica.deadline() > self.now.elapsed, "the replica would spin");
             if effects.write.is_empty() {
                 return;
