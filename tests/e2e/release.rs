@@ -5,17 +5,30 @@ use std::{collections::BTreeSet, fs, path::Path};
 use prost::Message;
 use prost_types::{DescriptorProto, EnumDescriptorProto, FileDescriptorSet};
 use serde_json::{Value, json};
-use suprabft_chain::Durability;
+use suprabft_chain::{Durability, TxId};
 use suprabft_client::kv::Changes;
-use suprabft_proto::GetChangesRequest;
+use suprabft_crypto::Signer;
+use suprabft_proto::{GetChangesRequest, GetOutcomesRequest};
 use suprabft_testbed::Plan;
 
 use crate::support::{Net, command, copy_folder, eventually, run};
 
-/// Format 2's chain has a replay window, and its replica has pruned an epoch change. That of Pactus
-/// has an epoch change, both kinds of commit proof, and a replica that was killed in mid-round. The
-/// last has keys from before and after its change to version 2 of the store.
-const FORMATS: [&str; 4] = ["format-1", "format-2", "format-2-pactus", "format-2-kv2"];
+/// The chains that run the key-value store, and have `hello` and the key `colour`.
+const FORMATS: [&str; 5] = [
+    "format-1",
+    // It has a replay window, and its replica has pruned an epoch change.
+    "format-2",
+    // It has an epoch change, both kinds of commit proof, and a replica that was killed in mid-round.
+    "format-2-pactus",
+    // It has keys from before and after its change to version 2 of the store.
+    "format-2-kv2",
+    // Two of its four validators have recovered it after `hello`.
+    "format-2-recovered",
+];
+/// It has run `examples/counter.py`.
+const ABCI: &str = "format-2-abci";
+/// Of a pruned replica, and so with its outcomes and its store.
+const BACKUP: &str = "format-2-backup";
 
 fn fixture(format: &str, name: &str) -> String {
     let path = Path::new("tests/fixtures").join(format).join(name);
@@ -29,13 +42,18 @@ fn recorded(format: &str, name: &str) -> Vec<Value> {
 
 /// A stopped replica with a fixture's data. As an observer it needs none of the chain's keys.
 pub fn observer_of(format: &str) -> Net {
+    let net = observer_without_data(format);
+    copy_folder(fixture(format, "data").as_ref(), &net.home(0).data());
+    net
+}
+
+fn observer_without_data(format: &str) -> Net {
     let net = Net::planned(&Plan::on_free_ports(1));
     net.set(0, "observer", "true").unwrap();
     let home = net.home(0);
     for genesis in [home.genesis(), net.genesis_path()] {
         fs::copy(fixture(format, "genesis.toml"), genesis).unwrap();
     }
-    copy_folder(fixture(format, "data").as_ref(), &home.data());
     net
 }
 
@@ -83,6 +101,86 @@ async fn the_store_keeps_its_revisions_expiries_and_changes() {
 }
 
 #[tokio::test]
+async fn an_abci_chain_keeps_its_blocks_and_outcomes() {
+    let net = observer_of(ABCI);
+    net.set(0, "application", &format!("abci://{}/absent.sock", net.dir.display())).unwrap();
+    net.start(0).await.unwrap();
+    let blocks = recorded(ABCI, "blocks.jsonl");
+    let served = net.cli(&format!("watch --to {}", blocks.len())).await.json_lines();
+    assert_includes(&json!(served), &json!(blocks));
+
+    let height = recorded(ABCI, "receipt.json")[0]["height"].as_u64().unwrap();
+    let request = GetOutcomesRequest { height, ids: vec![TxId::of(b"5 first").into()] };
+    let outcomes = net.rpc(0).await.get_outcomes(request).await.unwrap().into_inner().outcomes;
+    assert_eq!(outcomes[0].data, recorded(ABCI, "outcome.json")[0]["text"].as_str().unwrap());
+}
+
+#[tokio::test]
+async fn a_backup_verifies_and_is_restored() {
+    let net = observer_without_data(BACKUP);
+    copy_folder(fixture(BACKUP, "backup").as_ref(), &net.dir.join("backup"));
+    let verified = net.cli("backup --verify backup").await.json();
+    assert_includes(&verified, &recorded(BACKUP, "verified.json")[0]);
+    net.cli("restore --home node-0 --from backup").await.ok();
+    net.start(0).await.unwrap();
+    assert_includes(&net.cli("submit hello").await.json(), &recorded(BACKUP, "receipt.json")[0]);
+    net.await_value(0, "colour", "blue").await;
+}
+
+/// Four stopped validators, with the keys and data of a fixture's.
+fn validators_of(format: &str) -> Net {
+    let mut net = Net::planned(&Plan::on_free_ports(4));
+    fs::copy(fixture(format, "genesis.toml"), net.genesis_path()).unwrap();
+    let with_keys = Vec::from_iter(net.indexes().into_iter().map(|node| net.home(node).config()));
+    for node in net.indexes() {
+        let (home, saved) =
+            (net.home(node), |name| fixture(format, &format!("node-{node}/{name}")));
+        fs::copy(net.genesis_path(), home.genesis()).unwrap();
+        copy_folder(saved("data").as_ref(), &home.data());
+        for name in ["key", "key.used"] {
+            net.write_file(node, name, fs::read(saved(name)).unwrap());
+        }
+        let key = suprabft_files::read_key(&home.key()).unwrap().public().to_string();
+        for path in with_keys.iter().chain([&net.dir.join("cluster.json")]) {
+            let text = fs::read_to_string(path).unwrap();
+            fs::write(path, text.replace(&net.key(node), &key)).unwrap();
+        }
+    }
+    net.refresh();
+    net
+}
+
+/// All four were killed at once, on links of 300 ms. Each had accepted a transaction, and had voted
+/// for a block that had not committed. A put of `colour` was pending.
+#[tokio::test]
+async fn validators_that_stopped_in_mid_round_go_on_safely() {
+    for format in ["format-2-mid-round-moonshot", "format-2-mid-round-pactus"] {
+        let net = validators_of(format);
+        net.up().await.unwrap();
+        let mut receipts = Vec::new();
+        for node in net.indexes() {
+            receipts.push(net.commit(node).await);
+            let accepted = TxId::of(format!("accepted by {node}").as_bytes());
+            assert_eq!(net.cli(&format!("tx {accepted}")).await.json()["status"], "committed");
+        }
+        net.assert_holds(&net.indexes(), &receipts).await;
+        assert_includes(
+            &net.cli("submit hello").await.json(),
+            &recorded(format, "receipt.json")[0],
+        );
+
+        let put = recorded(format, "pending.json")[0]["id"].as_str().unwrap().to_owned();
+        let is_done = net.cli(&format!("kv outcome {put}")).await.code == Some(0);
+        let colour = net.cli("kv get colour").await.json();
+        assert_eq!(colour["text"], if is_done { "green" } else { "blue" });
+        for node in net.indexes() {
+            let status = net.at(&[node]).status().await.unwrap();
+            assert!(status.role == "validator" && status.accused.is_empty(), "{status:?}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn what_format_1_has_stored_can_be_pruned() {
     let net = observer_of("format-1");
     let last = recorded("format-1", "blocks.jsonl").len() as u64;
@@ -103,7 +201,7 @@ async fn what_format_1_has_stored_can_be_pruned() {
 
 #[tokio::test]
 async fn the_proof_verifies_with_the_genesis_file() {
-    for format in FORMATS {
+    for format in FORMATS.into_iter().chain([ABCI, BACKUP]) {
         let (proof, genesis) = (fixture(format, "proof.json"), fixture(format, "genesis.toml"));
         let verdict = run(&mut command(["verify", &proof, "--genesis", &genesis, "--json"])).await;
         let receipt = &recorded(format, "receipt.json")[0];
