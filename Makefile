@@ -6,12 +6,12 @@ BASE ?= debian:12-slim
 FUZZ_SECONDS ?= 180
 SOAK_RUNS ?= 30
 # The end-to-end tests that no engine has a part in, or that choose their own.
-ENGINE_FREE := abci certificates client_port connections engines errors hpaxos interruptions isolation json names release reload shared_memory start store stuck upgrade
+ENGINE_FREE := abci certificates client_port connections engines errors hpaxos interruptions isolation json libraries names release reload shared_memory start store stuck
 # The beginnings of the names of any more that are not to run again on Pactus.
 ONLY_ONCE ?=
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: build demo build-tests test kvstore test-abci test-upgrade soak install dist image mutants all-mutants fuzz prepare
+.PHONY: build demo build-tests test kvstore test-abci soak install dist image mutants all-mutants fuzz prepare
 
 build: prepare
 	cargo build --release --locked --bin suprabft
@@ -20,7 +20,7 @@ demo: build
 	$(SUPRABFT) cluster up --detach
 	$(SUPRABFT) submit "hello at $$(date)"
 
-build-tests test test-abci test-upgrade soak: NEEDS := --tests
+build-tests test test-abci soak: NEEDS := --tests
 build-tests: prepare
 	cargo test --release --locked --no-run
 
@@ -35,9 +35,6 @@ kvstore: prepare
 
 test-abci: kvstore
 	KVSTORE=$(CURDIR)/target/abci/bin/kvstore_38 cargo test --release --locked --test e2e abci:: -- --ignored
-
-test-upgrade: prepare
-	scripts/test-upgrade.sh
 
 soak: prepare
 	scripts/soak.sh $(SOAK_RUNS)

@@ -4,7 +4,6 @@ use std::array::TryFromSliceError;
 
 use bytes::Bytes;
 use serde::Serialize;
-use suprabft_chain::Protocol;
 use suprabft_files::printable;
 use suprabft_proto as proto;
 
@@ -141,11 +140,7 @@ impl Status {
     pub fn from_proto(status: proto::GetStatusResponse) -> Result<Self, TryFromSliceError> {
         Ok(Self {
             chain_id: text(&status.chain_id),
-            protocol: match status.protocol.as_str() {
-                // Release 1 does not say.
-                "" => Protocol::Moonshot.to_string(),
-                name => text(name),
-            },
+            protocol: text(&status.protocol),
             key: status.key[..].try_into()?,
             role: text(&status.role),
             epoch: status.epoch,

@@ -11,7 +11,7 @@ use suprabft_chain::{
 };
 use suprabft_crypto::codec::{Codec, DecodeError};
 
-use crate::{extension::Extension, moonshot, pactus, status::Status, supply};
+use crate::{moonshot, pactus, status::Status, supply};
 
 /// The first byte of a message. Moonshot has the tags below this one and [`LACKING_TAG`], Pactus
 /// names its own, and the supply has the rest.
@@ -86,20 +86,6 @@ impl Message {
     /// Bulk messages travel on a connection of their own, so that votes never wait behind them.
     pub fn is_bulk(&self) -> bool {
         matches!(self, Self::Supply(message) if message.is_bulk())
-    }
-
-    /// What a peer must know to be sent this message.
-    pub fn extension(&self) -> Option<Extension> {
-        match self {
-            Self::Supply(supply::Message::Inquiry(_) | supply::Message::Holding(_)) => {
-                Some(Extension::Holdings)
-            }
-            Self::Supply(supply::Message::Earliest(_)) => Some(Extension::Pruning),
-            Self::Engine(EngineMessage::Moonshot(moonshot::Message::Lacking(..))) => {
-                Some(Extension::Asking)
-            }
-            _ => None,
-        }
     }
 }
 

@@ -3,15 +3,13 @@
 use suprabft_chain::{Charge, Evidence, Record};
 use suprabft_crypto::PublicKey;
 
-use crate::{event::Event, extension::Extension, request::Request, write::Unsynced};
+use crate::{event::Event, request::Request, write::Unsynced};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum To {
     /// Every peer, observers included.
     All,
     One(PublicKey),
-    /// Every peer that does not know this.
-    Without(Extension),
 }
 
 /// `M` is the message of the part that answers.

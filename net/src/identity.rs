@@ -1,14 +1,14 @@
 //! TLS 1.3 with raw public keys (RFC 7250), so that a member's key is all its credentials.
 //!
 //! The application protocol names the network by a digest, such as that of its genesis, so a member
-//! of another fails in the first flight. What TLS signs starts with 64 spaces, and so cannot be
+//! of another fails in the first flight. A network may also number its protocol. What TLS signs starts with 64 spaces, and so cannot be
 //! taken for a vote.
 
 use std::{fmt::Display, io, net::Ipv4Addr, sync::Arc};
 
 use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, ServerConfig,
-    SignatureScheme,
+    CertificateError, ClientConfig, CommonState, DigitallySignedStruct, DistinguishedName,
+    ServerConfig, SignatureScheme,
     client::{
         AlwaysResolvesClientRawPublicKeys, Resumption,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
@@ -31,10 +31,13 @@ use crate::tls::provider;
 /// The DER that precedes an Ed25519 public key, and an Ed25519 seed (RFC 8410).
 const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 const SECRET_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+const OTHER_PROTOCOL: &str =
+    "its release has another protocol number; run the same release on both";
 
 pub struct Identity {
     key: Arc<CertifiedKey>,
-    protocol: Vec<u8>,
+    /// The names to offer, of which only the first will do.
+    protocols: Vec<Vec<u8>>,
     provider: Arc<CryptoProvider>,
 }
 
@@ -50,8 +53,25 @@ impl Identity {
         ];
         Self {
             key: Arc::new(CertifiedKey::new(vec![public.into()], signer)),
-            protocol: format!("suprabft/{network}").into_bytes(),
+            protocols: vec![format!("suprabft/{network}").into_bytes()],
             provider: Arc::new(CryptoProvider { cipher_suites, ..provider() }),
+        }
+    }
+
+    /// Only those with the same `number` can connect. Others of the network agree on its bare name,
+    /// and so learn that the number is what differs.
+    pub fn with_protocol_number(mut self, number: u32) -> Self {
+        let numbered = [&self.protocols[0][..], format!("/{number}").as_bytes()].concat();
+        self.protocols.insert(0, numbered);
+        self
+    }
+
+    fn require_protocol(&self, session: &CommonState) -> io::Result<()> {
+        match session.alpn_protocol() {
+            Some(agreed) if agreed == self.protocols[0] => Ok(()),
+            Some(_) => Err(io::Error::other(OTHER_PROTOCOL)),
+            // An end that names no protocol at all gets through the handshake.
+            None => Err(io::Error::other("it names no chain")),
         }
     }
 
@@ -73,11 +93,13 @@ impl Identity {
             .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(
                 self.key.clone(),
             )));
-        config.alpn_protocols = vec![self.protocol.clone()];
+        config.alpn_protocols = self.protocols.clone();
         config.resumption = Resumption::disabled();
         // The key is all that is checked, and an address is not sent.
         let name = ServerName::from(Ipv4Addr::UNSPECIFIED);
-        TlsConnector::from(Arc::new(config)).connect(name, tcp).await
+        let stream = TlsConnector::from(Arc::new(config)).connect(name, tcp).await?;
+        self.require_protocol(stream.get_ref().1)?;
+        Ok(stream)
     }
 
     /// Succeeds only if the other end holds a key that `admits` takes, and returns that key.
@@ -91,16 +113,14 @@ impl Identity {
             .expect("the suites are TLS 1.3")
             .with_client_cert_verifier(self.pinned(admits))
             .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(self.key.clone())));
-        config.alpn_protocols = vec![self.protocol.clone()];
+        config.alpn_protocols = self.protocols.clone();
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
         let stream = TlsAcceptor::from(Arc::new(config)).accept(tcp).await?;
         let session = stream.get_ref().1;
-        match session.peer_certificates().and_then(|keys| key_in(keys.first()?)) {
-            // A caller that names no protocol at all gets through the handshake.
-            Some(key) if session.alpn_protocol().is_some() => Ok((key, stream)),
-            _ => Err(io::Error::other("it names no chain")),
-        }
+        self.require_protocol(session)?;
+        let key = session.peer_certificates().and_then(|keys| key_in(keys.first()?));
+        Ok((key.ok_or_else(|| io::Error::other("it shows no key"))?, stream))
     }
 }
 

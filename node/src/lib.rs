@@ -45,7 +45,7 @@ pub mod internal {
         },
         node::Options,
         observe::{AWAITING_SNAPSHOT, CATCHING_UP},
-        peers::Lane,
+        peers::{Lane, PROTOCOL_NUMBER},
         pipeline::piggyback::PIGGYBACK_BYTES,
         setup::{
             amounts::{Retain, Size},

@@ -71,7 +71,7 @@ def read_block(
     require(is_whole or wanted is not None, "it left out a transaction's bytes")
     if trust is not None:
         check_block(trust, replica, header, whole, deadline)
-    # Release 1 ignores a filter.
+    # The replica is not trusted to have left out all that does not match.
     matching = (Transaction(it.id, it.data) for it in shown if wanted is None or wanted(it.data))
     it = first.header
     return Block(

@@ -44,7 +44,7 @@ impl Rules {
         let members = &self.layout.members;
         let from = members
             .iter()
-            .position(|member| head.contains(&format!("\r\nFrom: {}\r\n", member.key)))?;
+            .position(|member| head.contains(&format!("\r\nfrom: {}\r\n", member.key)))?;
         let to = members
             .iter()
             .position(|member| head.starts_with(&format!("CONNECT {} ", member.peer_address())))?;

@@ -11,10 +11,13 @@ use suprabft_client::TransactionStatus;
 use suprabft_consensus::{Message, Request, Status, supply};
 use suprabft_crypto::{SecretKey, Signer, codec::Codec};
 use suprabft_files::read_key;
-use suprabft_node::internal::{Identity, Lane, PIGGYBACK_BYTES};
-use tokio::net::TcpStream;
+use suprabft_node::internal::{Identity, Lane, PIGGYBACK_BYTES, PROTOCOL_NUMBER};
+use tokio::{
+    io::AsyncReadExt,
+    net::{TcpListener, TcpStream},
+};
 
-use crate::support::{Load, Net, eventually, exit_status, fresh, impostor::Impostor};
+use crate::support::{Load, Net, bounded, eventually, exit_status, fresh, impostor::Impostor};
 
 #[tokio::test]
 async fn a_stranger_and_a_member_of_another_chain_are_refused_in_the_handshake() {
@@ -35,9 +38,7 @@ async fn a_replica_will_not_talk_to_the_wrong_key_at_an_address() {
     let net = Net::of(4).await;
     let (impostor, expected) = (Impostor::new(&net), net.member(1).unwrap().key);
     let tcp = TcpStream::connect(net.member(0).unwrap().peer_address()).await.unwrap();
-    assert!(
-        Identity::new(&impostor.key, impostor.epoch.genesis).dial(expected, tcp).await.is_err()
-    );
+    assert!(impostor.identity().dial(expected, tcp).await.is_err());
 }
 
 #[tokio::test]
@@ -124,7 +125,7 @@ async fn a_peer_whose_clock_is_an_hour_ahead_is_reported() {
 async fn a_members_dead_connections_make_way_for_its_new_one() {
     let net = Net::of(4).await;
     let (impostor, callee) = (Impostor::new(&net), net.member(0).unwrap());
-    let identity = Identity::new(&impostor.key, impostor.epoch.genesis);
+    let identity = impostor.identity();
     let mut dead = Vec::new();
     for _ in 0..20 {
         let tcp = TcpStream::connect(callee.peer_address()).await.unwrap();
@@ -185,4 +186,32 @@ async fn a_proof_of_another_chain_halts_with_its_own_exit_status_until_an_operat
     net.cli("run --home node-0").await.fails(3, "HALTED is removed").fails_as("halted");
     fs::remove_file(net.home(0).data().join("HALTED")).unwrap();
     net.start(0).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_peer_with_another_protocol_number_is_refused_and_the_status_says_so() {
+    let net = Net::of(4).await;
+    let (impostor, callee) = (Impostor::new(&net), net.member(0).unwrap());
+    let unnumbered = || Identity::new(&impostor.key, impostor.epoch.genesis);
+    for identity in [unnumbered(), unnumbered().with_protocol_number(PROTOCOL_NUMBER + 1)] {
+        let tcp = TcpStream::connect(callee.peer_address()).await.unwrap();
+        // The end without a number completes its handshake, and is then hung up on.
+        if let Ok(mut tls) = identity.dial(callee.key, tcp).await {
+            assert_eq!(bounded(tls.read(&mut [0])).await.unwrap_or(0), 0);
+        }
+    }
+
+    let listener = TcpListener::bind(net.member(3).unwrap().peer_address()).await.unwrap();
+    let answering = async {
+        loop {
+            let (tcp, _) = listener.accept().await.unwrap();
+            _ = unnumbered().answer(tcp, |_| true).await;
+        }
+    };
+    let says_so =
+        |warning: &String| warning.contains("node-3") && warning.contains("protocol number");
+    tokio::select! {
+        () = answering => {}
+        () = net.await_status(0, "it names the cause", |it| it.warnings.iter().any(says_so)) => {}
+    }
 }

@@ -1,9 +1,7 @@
-//! What earlier releases stored and published still works. Never regenerate a fixture: add another.
+//! What earlier releases stored still opens. Never regenerate a fixture: add another.
 
-use std::{collections::BTreeSet, fs, path::Path};
+use std::{fs, path::Path};
 
-use prost::Message;
-use prost_types::{DescriptorProto, EnumDescriptorProto, FileDescriptorSet};
 use serde_json::{Value, json};
 use suprabft_chain::{Durability, TxId};
 use suprabft_client::kv::Changes;
@@ -229,34 +227,4 @@ fn a_newer_format_is_refused() {
     batch.put(b"\0stamp", u32::MAX.to_be_bytes());
     open().unwrap().write(batch, Durability::Synced).unwrap();
     assert!(open().is_err_and(|error| error.to_string().contains("upgrade suprabft")));
-}
-
-/// One line for each method, field and enum value.
-fn surface(descriptors: &[u8]) -> BTreeSet<String> {
-    fn values(enums: &[EnumDescriptorProto]) -> impl Iterator<Item = String> {
-        enums.iter().flat_map(|e| e.value.iter().map(|value| format!("{} {value:?}", e.name())))
-    }
-    fn fields(message: &DescriptorProto) -> Vec<String> {
-        let own = message.field.iter().map(|field| format!("{} {field:?}", message.name()));
-        own.chain(values(&message.enum_type))
-            .chain(message.nested_type.iter().flat_map(fields))
-            .collect()
-    }
-    let mut lines = BTreeSet::new();
-    for file in FileDescriptorSet::decode(descriptors).unwrap().file {
-        lines.extend(file.message_type.iter().flat_map(fields).chain(values(&file.enum_type)));
-        lines.extend(file.service.iter().flat_map(|s| {
-            s.method.iter().map(|m| format!("{}.{} {m:?}", file.package(), s.name()))
-        }));
-    }
-    lines
-}
-
-#[test]
-fn every_released_method_and_field_is_still_there() {
-    let (then, now) = (
-        surface(&fs::read(fixture("format-1", "chain.binpb")).unwrap()),
-        surface(suprabft_proto::CHAIN_DESCRIPTORS),
-    );
-    assert!(then.len() > 100 && then.is_subset(&now), "{:#?}", then.difference(&now));
 }

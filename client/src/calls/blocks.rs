@@ -142,7 +142,7 @@ impl Client {
             block.verified = true;
         }
         if let Some(filter) = filter {
-            // Release 1 sends them all.
+            // The replica is not trusted to have left out all that does not match.
             let mut omissions = omissions.into_iter();
             block
                 .transactions

@@ -23,8 +23,7 @@ impl Client {
     #[doc(hidden)]
     pub async fn submit_change(&self, signed: &SignedChange) -> Result<u64, Error> {
         self.require_trust_or_consent()?;
-        let layout = proto::submit_change_request::Protocol::Moonshot(signed.encode().into());
-        let request = proto::SubmitChangeRequest { protocol: Some(layout) };
+        let request = proto::SubmitChangeRequest { change: signed.encode().into() };
         self.replicas
             .try_each(Purpose::Write { bytes: 0 }, async |replica| {
                 let mut rpc = replica.rpc_for_writing().await?;

@@ -21,7 +21,6 @@ use super::{
 use crate::{
     engine::{Blocks, Engine, Needs, Place},
     event::{EnteredOn, Event, TimeoutCause},
-    extension::Extension,
     output::{Output, To},
     rounds::{Pacemaker, is_indispensable},
     status::Progress,
@@ -152,7 +151,6 @@ impl Moonshot {
     }
 
     fn share(&mut self, qc: &Qc, now: Now) {
-        self.out.send(To::Without(Extension::Asking), Message::Qc(qc.clone()));
         for peer in self.sharing.askers(now.elapsed) {
             self.out.send(To::One(peer), Message::Qc(qc.clone()));
         }

@@ -47,8 +47,6 @@ pub struct Holdings {
     inquiries: BTreeMap<BatchDigest, Inquiry>,
     /// The batches of doubted authors that have arrived since the last turn.
     fresh: Vec<BatchDigest>,
-    /// The peers that have ever said what they hold. Release 1 does not, and is taken to hold all.
-    answering: BTreeSet<PublicKey>,
     /// What each peer has asked about before it was here.
     owed: BTreeMap<PublicKey, BTreeSet<BatchDigest>>,
     review_timer: Interval,
@@ -63,7 +61,6 @@ impl Holdings {
             now,
             inquiries: BTreeMap::new(),
             fresh: Vec::new(),
-            answering: BTreeSet::new(),
             owed: BTreeMap::new(),
             review_timer: Interval::new(timing.status_interval(), now),
         }
@@ -93,7 +90,7 @@ impl Holdings {
         for (seat, validator) in (0..).map(Seat).zip(committee.validators()) {
             let key = &validator.key;
             let is_source = key == author || *key == self.me;
-            if is_source || holders.contains(key) || !self.answering.contains(key) {
+            if is_source || holders.contains(key) {
                 holding.push(seat);
             } else {
                 someone_lacks |= peers.is_present(key, self.now);
@@ -124,7 +121,6 @@ impl Holdings {
     }
 
     pub fn note_holder(&mut self, peer: PublicKey, batches: &[BatchDigest]) {
-        self.answering.insert(peer);
         for digest in batches {
             if let Some(inquiry) = self.inquiries.get_mut(digest) {
                 inquiry.holders.insert(peer);

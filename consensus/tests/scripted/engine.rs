@@ -6,7 +6,7 @@ use suprabft_chain::{
     Act, BatchDigest, Block, Epoch, Header, Height, Kind, Qc, Record, Round, Saved, Seat,
 };
 use suprabft_consensus::{
-    Availability, Blocks, Engine, Event, Extension, Needs, Now, Output, Payload, Place, Progress,
+    Availability, Blocks, Engine, Event, Needs, Now, Output, Payload, Place, Progress,
     TimeoutCause, Timing, To, moonshot, moonshot::Moonshot,
 };
 use suprabft_crypto::{PublicKey, Signer};
@@ -16,7 +16,6 @@ use crate::validators::{EQUAL_WEIGHTS, ROUND_TIMEOUT, START, Validators, key, sy
 /// It leads round 4.
 const VOTER: Seat = Seat(0);
 const FIRST_LEADER: Seat = Seat(1);
-const RELEASE_1: To = To::Without(Extension::Asking);
 const INSTANT: Duration = Duration::from_micros(1);
 
 fn after(elapsed: Duration) -> Now {
@@ -228,17 +227,17 @@ fn while_the_chain_moves_only_a_peer_that_is_well_behind_is_sent_a_certificate()
 }
 
 #[test]
-fn a_qc_goes_to_release_1_and_for_a_while_to_those_who_have_asked() {
+fn a_qc_goes_only_to_those_who_have_lately_asked() {
     let mut alone = Alone::new(VOTER);
     let (first, receivers) = alone.receive_qc(1, START);
-    assert_eq!(receivers, [RELEASE_1]);
+    assert_eq!(receivers, []);
 
     let peer = To::One(key(Seat(3)).public());
     let lacking = |round| moonshot::Message::Lacking(Epoch(0), Round(round));
     assert_eq!(alone.receive(Seat(3), lacking(1)).sends, [(peer, first)]);
     assert_eq!(alone.receive(Seat(3), lacking(2)).sends, []);
-    assert_eq!(alone.receive_qc(2, after(4 * ROUND_TIMEOUT)).1, [RELEASE_1, peer]);
-    assert_eq!(alone.receive_qc(3, after(5 * ROUND_TIMEOUT)).1, [RELEASE_1]);
+    assert_eq!(alone.receive_qc(2, after(4 * ROUND_TIMEOUT)).1, [peer]);
+    assert_eq!(alone.receive_qc(3, after(5 * ROUND_TIMEOUT)).1, []);
 }
 
 #[test]

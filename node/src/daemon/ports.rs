@@ -122,7 +122,6 @@ pub fn start_api(
             verifier: handles.verifier.clone(),
             driver: handles.driver.clone(),
             reader: reader.clone(),
-            roster: Roster::new(handles.links.clone()),
         },
         outcomes: Outcomes {
             reader: reader.clone(),

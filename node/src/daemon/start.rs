@@ -15,7 +15,7 @@ use crate::{
     chain::Chain,
     error::Error,
     maintenance::backup,
-    peers::Dialler,
+    peers::{Dialler, PROTOCOL_NUMBER},
     pipeline::expirer,
     runtime::{parts::Parts, shutdown::Shutdown},
     setup::{
@@ -43,7 +43,7 @@ pub fn start(launch: Launch, shutdown: Shutdown) -> Result<Parts, Error> {
 
     let genesis = genesis.digest();
     let tip = stored.saved.tip.height;
-    let identity = Arc::new(Identity::new(&key, genesis));
+    let identity = Arc::new(Identity::new(&key, genesis).with_protocol_number(PROTOCOL_NUMBER));
     let live = Live::new(&config);
     let (handles, pipeline) = build_pipeline(stored, key, &config, &live, &shutdown)?;
     if freshness != Freshness::Current {

@@ -8,7 +8,7 @@
 use std::{
     fs::{self, DirBuilder},
     io,
-    os::unix::fs::{DirBuilderExt, PermissionsExt},
+    os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
     thread,
     time::{Duration, Instant},
@@ -70,7 +70,7 @@ pub fn back_up(home: &Home, target: &Path) -> Result<Height, Error> {
 fn stage(home: &Home, data: &Path, staging: &Path) -> Result<(), Error> {
     let is_running = || Database::is_in_use(&data.join("chain"));
     if is_running() {
-        return ask_replica(data, staging, is_running);
+        return ask_replica(data, is_running);
     }
     home.with_databases(|store, index| {
         let origin = store.genesis().origin().digest();
@@ -86,13 +86,11 @@ fn stage(home: &Home, data: &Path, staging: &Path) -> Result<(), Error> {
     })
 }
 
-fn ask_replica(data: &Path, staging: &Path, is_running: impl Fn() -> bool) -> Result<(), Error> {
+fn ask_replica(data: &Path, is_running: impl Fn() -> bool) -> Result<(), Error> {
     let request = data.join(REQUEST);
     let answer = data.join(ANSWER);
     _ = fs::remove_file(&answer);
-    replace(&request, &staging.to_string_lossy())?;
-    // The replica may be another user, and must read it whatever our umask is.
-    _ = fs::set_permissions(&request, fs::Permissions::from_mode(0o644));
+    replace(&request, "")?;
     let asked = Instant::now();
     let problem = loop {
         if let Ok(problem) = fs::read_to_string(&answer) {
@@ -149,12 +147,8 @@ fn remove_stale_drafts(target: &Path, parent: &Path) {
 /// The replica's side: answers requests until it stops.
 pub fn serve(data: &Path, sources: &Sources, shutdown: &Shutdown) -> Result<(), Error> {
     while !shutdown.has_begun() {
-        if let Ok(asked) = fs::read_to_string(data.join(REQUEST)) {
-            _ = fs::remove_file(data.join(REQUEST));
-            // The command may know the data folder by another path, as from outside a container.
-            // That of release 1 names the final target instead.
-            let target = if asked.ends_with(STAGING) { data.join(STAGING) } else { asked.into() };
-            let problem = match sources.checkpoint(&target) {
+        if fs::remove_file(data.join(REQUEST)).is_ok() {
+            let problem = match sources.checkpoint(&data.join(STAGING)) {
                 Ok(()) => String::new(),
                 Err(error) => error.to_string(),
             };

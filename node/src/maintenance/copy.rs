@@ -15,7 +15,7 @@ use crate::{
 
 /// Until it is whole, a backup's name ends with this and a process id.
 pub(super) const PARTIAL: &str = "partial";
-/// A backup of release 1 has neither of these two files.
+/// A backup of format 1 has neither of these two files.
 const GENESIS: &str = "genesis.toml";
 const LABEL: &str = "backup.toml";
 

@@ -12,7 +12,6 @@ use std::{
 use axum::Router;
 use futures::{Stream, StreamExt, stream::BoxStream};
 use prometheus_client::metrics::counter::Counter;
-use suprabft_consensus::Extension;
 use suprabft_crypto::PublicKey;
 use suprabft_files::is_address;
 use suprabft_net::{
@@ -20,7 +19,7 @@ use suprabft_net::{
     listener::{self, Port},
     socket::Socket,
 };
-use suprabft_proto::{Closing, Envelope, peer_server};
+use suprabft_proto::{Ack, Envelope, peer_server};
 use tokio::{
     io::BufReader,
     net::{TcpListener, TcpStream},
@@ -118,7 +117,7 @@ impl peer_server::Peer for Service {
     async fn send(
         &self,
         request: Request<Streaming<Envelope>>,
-    ) -> Result<Response<BoxStream<'static, Result<Closing, Status>>>, Status> {
+    ) -> Result<Response<BoxStream<'static, Result<Ack, Status>>>, Status> {
         let caller = request.extensions().get::<Caller>().cloned();
         let Caller { link, from, bytes_read } =
             caller.ok_or_else(|| Status::unauthenticated("unknown caller"))?;
@@ -126,9 +125,6 @@ impl peer_server::Peer for Service {
         let lane = Lane::ALL.into_iter().find(|lane| metadata("lane") == Some(lane.name()));
         let lane = lane.ok_or_else(|| Status::invalid_argument("the lane is votes or bulk"))?;
         *link.announced.lock() = metadata("address").and_then(|address| reachable(address, from));
-        let known = Extension::ALL.into_iter().filter(|it| metadata(it.name()).is_some());
-        *link.extensions.lock() = Some(known.collect());
-        let wants_acks = metadata("acks").is_some();
         link.called.notify_waiters();
 
         let received = Arc::new(AtomicU64::new(0));
@@ -149,11 +145,7 @@ impl peer_server::Peer for Service {
                 receiver.hung_up(link.key, lane).await;
             }
         });
-        if wants_acks {
-            return Ok(Response::new(progress.acks(reader).boxed()));
-        }
-        // A caller of release 1 wants no answer but the end of the call.
-        Ok(Response::new(futures::stream::once(reader).filter_map(|_| async { None }).boxed()))
+        Ok(Response::new(progress.acks(reader).boxed()))
     }
 }
 
@@ -166,7 +158,7 @@ struct Progress {
 
 impl Progress {
     /// Reports each advance, until `reader` ends.
-    fn acks(self, mut reader: JoinHandle<()>) -> impl Stream<Item = Result<Closing, Status>> {
+    fn acks(self, mut reader: JoinHandle<()>) -> impl Stream<Item = Result<Ack, Status>> {
         async_stream::stream! {
             let mut reported = None;
             loop {
@@ -174,7 +166,7 @@ impl Progress {
                 let received = self.received.load(Relaxed);
                 if reported != Some((bytes, received)) {
                     reported = Some((bytes, received));
-                    yield Ok(Closing { received });
+                    yield Ok(Ack { received });
                 }
                 if timeout(ACK_INTERVAL, &mut reader).await.is_ok() {
                     return;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
-use suprabft_consensus::{Extension, supply::MAX_OWN_BYTES};
+use suprabft_consensus::supply::MAX_OWN_BYTES;
 use suprabft_crypto::PublicKey;
 use suprabft_net::listener::Places;
 use tokio::sync::{Notify, Semaphore, watch};
@@ -34,8 +34,6 @@ pub struct Link {
     /// Its address by our settings, and by its own word.
     pub configured: watch::Sender<Option<String>>,
     pub announced: Mutex<Option<String>>,
-    /// Those that its last call said it knows; `None` before its first.
-    pub extensions: Mutex<Option<Vec<Extension>>>,
     pub requests: Requests,
     /// For the batches that came with its votes, until they are written.
     pub piggyback_room: Arc<Semaphore>,
@@ -72,7 +70,6 @@ impl Link {
             key,
             configured: watch::Sender::new(address),
             announced: Mutex::default(),
-            extensions: Mutex::default(),
             requests: Requests::new(dropped.requests.clone()),
             piggyback_room: Arc::new(Semaphore::new(PIGGYBACK_ROOM_BYTES)),
             dropped_messages: dropped.messages.clone(),
@@ -89,13 +86,9 @@ impl Link {
         self.configured.borrow().clone().or_else(|| self.announced.lock().clone())
     }
 
-    pub fn knows(&self, extension: Extension) -> bool {
-        self.extensions.lock().as_ref().is_some_and(|known| known.contains(&extension))
-    }
-
     /// Whether a small batch may go with our votes. On a link that is behind, it would hold them up.
     pub fn takes_piggyback(&self) -> bool {
-        self.knows(Extension::Piggyback) && self.votes.queue.waiting_bytes() < PIGGYBACK_BYTES
+        self.votes.queue.waiting_bytes() < PIGGYBACK_BYTES
     }
 
     pub fn queue(&self, lane: Lane) -> &Queue {

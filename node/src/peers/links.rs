@@ -4,7 +4,7 @@ use std::{cell::LazyCell, collections::BTreeMap, sync::Arc};
 
 use parking_lot::RwLock;
 use suprabft_chain::BatchDigest;
-use suprabft_consensus::{Extension, Message, Request, To, supply};
+use suprabft_consensus::{Message, Request, To, supply};
 use suprabft_crypto::PublicKey;
 use suprabft_proto::{Envelope, ExecutionMark, envelope::Content};
 
@@ -26,13 +26,6 @@ impl Roster {
     pub fn admitted(&self) -> BTreeMap<PublicKey, Option<String>> {
         let Links(links) = &*self.0;
         links.read().values().map(|link| (link.key, link.trouble.lock().clone())).collect()
-    }
-
-    /// Whether the peer, when it last called, had a binary without `extension`.
-    pub fn lacks(&self, peer: &PublicKey, extension: Extension) -> bool {
-        let Some(link) = self.0.get(peer) else { return false };
-        let has_called = link.extensions.lock().is_some();
-        has_called && !link.knows(extension)
     }
 }
 
@@ -69,11 +62,6 @@ impl Links {
                     post(link);
                 }
             }
-            To::Without(extension) => {
-                for link in links.values().filter(|link| !link.knows(extension)) {
-                    post(link);
-                }
-            }
         }
     }
 }
@@ -82,11 +70,7 @@ impl Network for Links {
     fn send(&self, to: To, message: &Message) {
         let batch = digest_of_batch(message);
         let envelopes = LazyCell::new(|| [envelope(message)]);
-        self.with_each(to, |link| {
-            if message.extension().is_none_or(|extension| link.knows(extension)) {
-                link.queue(Lane::of(message)).push(&*envelopes, batch);
-            }
-        });
+        self.with_each(to, |link| link.queue(Lane::of(message)).push(&*envelopes, batch));
     }
 
     /// The batch goes first, so that a leader has it when the votes make it propose.
@@ -121,7 +105,7 @@ mod tests {
     use std::sync::Arc;
 
     use prometheus_client::metrics::counter::Counter;
-    use suprabft_consensus::{Extension, Message, Status};
+    use suprabft_consensus::{Message, Status};
     use suprabft_crypto::PublicKey;
     use tokio_util::sync::CancellationToken;
 
@@ -132,12 +116,11 @@ mod tests {
     };
 
     /// The batches in the lane for bulk data after each of three broadcasts, none of which leaves.
-    fn batches_in_bulk(extensions: &[Extension]) -> [usize; 3] {
+    fn batches_in_bulk() -> [usize; 3] {
         let [messages, requests, connections] = <[Counter; 3]>::default();
         let dropped = Dropped { messages, requests, connections };
         let link =
             Arc::new(Link::new(PublicKey([2; 32]), None, &dropped, CancellationToken::new()));
-        *link.extensions.lock() = Some(extensions.to_vec());
         for lane in Lane::ALL {
             link.queue(lane).reset(Some(1));
         }
@@ -151,8 +134,7 @@ mod tests {
     }
 
     #[test]
-    fn a_batch_goes_with_votes_only_to_a_peer_that_knows_of_that_and_keeps_up() {
-        assert_eq!(batches_in_bulk(&[Extension::Piggyback]), [0, 0, 1]);
-        assert_eq!(batches_in_bulk(&[]), [1, 2, 3]);
+    fn a_batch_goes_with_votes_only_to_a_peer_that_keeps_up() {
+        assert_eq!(batches_in_bulk(), [0, 0, 1]);
     }
 }

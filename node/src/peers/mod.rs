@@ -11,7 +11,6 @@ mod lane;
 mod link;
 mod links;
 mod outbound;
-mod proxy;
 mod queue;
 mod receiver;
 mod requests;
@@ -25,3 +24,7 @@ pub use link::Dropped;
 pub use links::{Links, Roster};
 pub use outbound::{Dialler, NO_ADDRESS};
 pub use receiver::Receiver;
+
+/// Replicas link only if they have the same. Raise it with any change to what they send each other, or
+/// to which blocks they vote for. Releases that name no number count as 1.
+pub const PROTOCOL_NUMBER: u32 = 2;

@@ -1,25 +1,26 @@
 //! Dialling a peer, and dialling again for as long as it is admitted.
 
-use std::{sync::Arc, time::Duration};
+use std::{error::Error, sync::Arc, time::Duration};
 
 use futures::Stream;
+use hyper::{HeaderMap, header::FROM};
+use hyper_util::client::legacy::connect::proxy::Tunnel;
 use suprabft_client::Resolver;
-use suprabft_consensus::{Extension, Input};
+use suprabft_consensus::Input;
 use suprabft_crypto::PublicKey;
 use suprabft_net::{Identity, explain, grpc, socket::Socket};
-use suprabft_proto::{Closing, Envelope, peer_client::PeerClient};
+use suprabft_proto::{Ack, Envelope, peer_client::PeerClient};
 use tokio::{
     net::TcpStream,
     time::{sleep, timeout},
 };
-use tonic::{Streaming, metadata::MetadataValue};
+use tonic::Streaming;
 use tower::ServiceExt;
 
 use super::{
     lane::{LONGEST_SILENCE, Lane, PING_INTERVAL},
     link::Link,
     links::Links,
-    proxy::{self, Trouble},
     queue::Queue,
 };
 use crate::pipeline::inbox::DriverHandle;
@@ -32,6 +33,8 @@ const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const MAX_PAUSE: Duration = Duration::from_millis(500);
 const OTHER_CHAIN: &str = "it runs a chain with another genesis";
 pub const NO_ADDRESS: &str = "no address is known for it; add it to config.toml";
+
+type Trouble = Box<dyn Error + Send + Sync>;
 
 #[derive(Clone)]
 pub struct Dialler {
@@ -88,8 +91,8 @@ impl Dialler {
 }
 
 /// Returns when the call ends.
-async fn follow(mut acks: Streaming<Closing>, queue: &Queue) -> Result<(), tonic::Status> {
-    while let Some(Closing { received }) = acks.message().await? {
+async fn follow(mut acks: Streaming<Ack>, queue: &Queue) -> Result<(), tonic::Status> {
+    while let Some(Ack { received }) = acks.message().await? {
         queue.acknowledge(received);
     }
     Ok(())
@@ -104,7 +107,7 @@ struct Attempt<'a> {
 }
 
 impl Attempt<'_> {
-    async fn dial(&self) -> Result<Streaming<Closing>, Trouble> {
+    async fn dial(&self) -> Result<Streaming<Ack>, Trouble> {
         let is_long = self.number.is_multiple_of(LONG_DIAL_EVERY);
         let limit = if is_long { LONG_DIAL_TIME } else { DIAL_TIME };
         let dial = async {
@@ -121,12 +124,19 @@ impl Attempt<'_> {
     /// The name is looked up anew each time, and its addresses share `limit`.
     async fn connect(&self, limit: Duration) -> Result<TcpStream, Trouble> {
         let address = self.link.address().ok_or(NO_ADDRESS)?;
-        let proxy = self.dialler.proxy.as_ref();
-        let first_hop = format!("tcp://{}", proxy.unwrap_or(&address)).parse()?;
-        let tcp = self.resolver.connector(limit).oneshot(first_hop).await?.into_inner();
-        match proxy {
-            Some(_) => proxy::tunnel(tcp, &address, self.dialler.me).await,
-            None => Ok(tcp),
+        let peer = format!("tcp://{address}").parse()?;
+        let connector = self.resolver.connector(limit);
+        let Some(proxy) = &self.dialler.proxy else {
+            return Ok(connector.oneshot(peer).await?.into_inner());
+        };
+        // A local cluster's relay knows the caller by this header.
+        let from = HeaderMap::from_iter([(FROM, self.dialler.me.to_string().parse()?)]);
+        let tunnel = Tunnel::new(format!("tcp://{proxy}").parse()?, connector).with_headers(from);
+        match tunnel.oneshot(peer).await {
+            Ok(tcp) => Ok(tcp.into_inner()),
+            // The proxy has answered, and has not connected.
+            Err(error) if error.source().is_none() => Err("the connection is refused".into()),
+            Err(error) => Err(error.into()),
         }
     }
 
@@ -136,16 +146,13 @@ impl Attempt<'_> {
         Ok(grpc::channel(tls, PING_INTERVAL).await?)
     }
 
-    async fn call(&self, tcp: TcpStream) -> Result<Streaming<Closing>, Trouble> {
+    async fn call(&self, tcp: TcpStream) -> Result<Streaming<Ack>, Trouble> {
         let Self { dialler, link, lane, number, .. } = *self;
         let channel = self.secure(tcp).await?;
         link.queue(lane).reset(Some(number));
         let mut request = tonic::Request::new(envelopes(link.clone(), lane, number));
         request.metadata_mut().insert("lane", lane.name().parse()?);
         request.metadata_mut().insert("address", dialler.advertised.parse()?);
-        for known in Extension::ALL.map(Extension::name).into_iter().chain(["acks"]) {
-            request.metadata_mut().insert(known, MetadataValue::from_static("1"));
-        }
         Ok(PeerClient::new(channel).send(request).await?.into_inner())
     }
 }

@@ -24,8 +24,6 @@ struct State {
     bytes: usize,
     /// How many envelopes have been queued for this connection.
     queued: u64,
-    /// Whether the peer says what it has received. Release 1 does not.
-    peer_acks: bool,
     /// The batches that it has yet to receive, each with the number of its envelope.
     on_the_way: VecDeque<(u64, BatchDigest)>,
     digests_on_the_way: HashSet<BatchDigest>,
@@ -40,12 +38,12 @@ pub struct Queue {
 }
 
 pub fn envelope(message: &Message) -> Envelope {
-    Envelope { content: Some(Content::Moonshot(message.encode().into())) }
+    Envelope { content: Some(Content::Consensus(message.encode().into())) }
 }
 
 pub fn size(envelope: &Envelope) -> usize {
     match &envelope.content {
-        Some(Content::Moonshot(layout)) => layout.len() + OVERHEAD,
+        Some(Content::Consensus(layout)) => layout.len() + OVERHEAD,
         _ => OVERHEAD,
     }
 }
@@ -99,7 +97,6 @@ impl Queue {
     /// The peer has the first `received` envelopes of the connection.
     pub fn acknowledge(&self, received: u64) {
         let mut state = self.state.lock();
-        state.peer_acks = true;
         while let Some((_, digest)) = state.on_the_way.pop_front_if(|(n, _)| *n <= received) {
             state.digests_on_the_way.remove(&digest);
         }
@@ -107,8 +104,7 @@ impl Queue {
 
     /// Whether the peer is sure to get this batch without its being sent again.
     pub fn is_on_the_way(&self, batch: &BatchDigest) -> bool {
-        let state = self.state.lock();
-        state.peer_acks && state.digests_on_the_way.contains(batch)
+        self.state.lock().digests_on_the_way.contains(batch)
     }
 
     /// `None` once `connection` is no longer the one served.

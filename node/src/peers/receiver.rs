@@ -25,15 +25,14 @@ impl Receiver {
     pub(super) async fn receive(&self, link: &Link, lane: Lane, envelope: Envelope) {
         let peer = link.key;
         match envelope.content {
-            Some(Content::Moonshot(layout)) => {
+            Some(Content::Consensus(layout)) => {
                 if let Err(why) = self.receive_message(link, lane, layout).await {
                     self.refused.inc();
                     tracing::debug!(?peer, "refused a message: {why}");
                 }
             }
             Some(Content::Execution(mark)) => self.comparer.receive(peer, mark).await,
-            // From a later version.
-            None => {}
+            None => _ = self.refused.inc(),
         }
     }
 

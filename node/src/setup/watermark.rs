@@ -41,7 +41,7 @@ impl Level {
 struct Mark {
     genesis: GenesisDigest,
     epoch: u64,
-    /// Release 1 wrote neither this nor the genesis, which can only have been the chain's first.
+    /// A stored file of one line has neither this nor the genesis, which is then the chain's first.
     round: Option<u64>,
     sum: u64,
 }
@@ -103,12 +103,7 @@ fn read(path: &Path, genesis: &Genesis) -> Result<Contents, Error> {
 
 /// The file of a key that has signed nothing under `genesis`.
 pub fn unused(genesis: &Genesis) -> String {
-    let text = Mark::new(genesis.digest(), Level::UNUSED).text();
-    match text.split_inclusive('\n').next() {
-        // In this form release 1 can start from the home too.
-        Some(first_line) if genesis.recovery.is_none() => first_line.to_owned(),
-        _ => text,
-    }
+    Mark::new(genesis.digest(), Level::UNUSED).text()
 }
 
 /// Whether the key has run under `genesis`, or was set up to. `None` if the file cannot tell.

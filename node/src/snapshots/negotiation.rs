@@ -146,10 +146,8 @@ impl Negotiation<'_> {
         };
         let due = Instant::now() + 2 * self.round_timeout + ARRIVAL_MARGIN;
         let layout = loop {
-            let response = self.ask(peer, height).await.map_err(|status| match status.code() {
-                tonic::Code::Unimplemented => refused("its binary is too old"),
-                _ => refused(status.message()),
-            })?;
+            let response =
+                self.ask(peer, height).await.map_err(|status| refused(status.message()))?;
             match response.stage() {
                 Stage::Ready => break response.offer,
                 Stage::Refused => return Err(refused(&response.reason)),

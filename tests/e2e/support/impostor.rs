@@ -16,8 +16,8 @@ use suprabft_consensus::{
 };
 use suprabft_crypto::{SecretKey, Signer, codec::Codec};
 use suprabft_files::{read_genesis, read_key};
-use suprabft_node::internal::{Identity, Lane};
-use suprabft_proto::{Closing, Envelope, envelope::Content, peer_client::PeerClient};
+use suprabft_node::internal::{Identity, Lane, PROTOCOL_NUMBER};
+use suprabft_proto::{Ack, Envelope, envelope::Content, peer_client::PeerClient};
 use tokio::net::TcpStream;
 use tonic::{Streaming, transport::Endpoint};
 
@@ -38,21 +38,23 @@ impl Impostor {
         }
     }
 
+    pub fn identity(&self) -> Identity {
+        Identity::new(&self.key, self.epoch.genesis).with_protocol_number(PROTOCOL_NUMBER)
+    }
+
     pub async fn send(
         &self,
         net: &Net,
         lane: Lane,
         layouts: impl Iterator<Item = Vec<u8>> + Send + 'static,
-    ) -> anyhow::Result<Streaming<Closing>> {
+    ) -> anyhow::Result<Streaming<Ack>> {
         let member = net.member(0)?;
         let tcp = TcpStream::connect(member.peer_address()).await?;
-        let mut tls = Some(TokioIo::new(
-            Identity::new(&self.key, self.epoch.genesis).dial(member.key, tcp).await?,
-        ));
+        let mut tls = Some(TokioIo::new(self.identity().dial(member.key, tcp).await?));
         let once = tower::service_fn(move |_| std::future::ready(tls.take().ok_or("refused")));
         let channel = Endpoint::from_static("http://peer").connect_with_connector(once).await?;
         let envelopes =
-            layouts.map(|layout| Envelope { content: Some(Content::Moonshot(layout.into())) });
+            layouts.map(|layout| Envelope { content: Some(Content::Consensus(layout.into())) });
         let mut request = tonic::Request::new(futures::stream::iter(envelopes));
         request.metadata_mut().insert("lane", lane.name().parse()?);
         Ok(PeerClient::new(channel).send(request).await?.into_inner())
@@ -65,7 +67,7 @@ impl Impostor {
         lane: Lane,
         layouts: impl Iterator<Item = Vec<u8>> + Send + 'static,
     ) {
-        bounded(self.send(net, lane, layouts).await.unwrap().next()).await;
+        bounded(self.send(net, lane, layouts).await.unwrap().count()).await;
     }
 
     pub fn batch(&self, transactions: impl IntoIterator<Item = Bytes>) -> Vec<u8> {
