@@ -16,7 +16,10 @@ use std::{
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
-use suprabft_client::{Verdict, Wait, kv::Command};
+use suprabft_client::{
+    Verdict, Wait,
+    kv::{Command, Request},
+};
 use suprabft_proto::{SubmitRequest, chain_client::ChainClient};
 use suprabft_testbed::{Plan, Scratch, web::KeepAlive};
 use tokio::{process, time};
@@ -47,7 +50,8 @@ fn fresh() -> Bytes {
 
 fn fresh_put() -> Bytes {
     let text = fresh();
-    Command::Put(text.slice(..16), text.slice(..BYTES - 53)).with_nonce([0; 16])
+    Request::Single(Command::Put(text.slice(..16), text.slice(..BYTES - 56)), None)
+        .with_nonce([0; 16])
 }
 
 fn planned() -> Result<Scratch> {

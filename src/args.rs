@@ -3,7 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use suprabft_chain::{LATEST_KV_VERSION, Parameters, Protocol, Validator, Weight};
+use suprabft_chain::{Parameters, Protocol, Validator, Weight};
 
 #[derive(clap::Args)]
 pub struct HomeArg {
@@ -39,17 +39,11 @@ pub struct ParameterArgs {
     /// Let replicas forget a delivered transaction's id after this much block time [default: never]
     #[arg(long, value_name = "D", value_parser = duration)]
     replay_window: Option<Duration>,
-    /// 2 adds transactions, listing, revisions, expiry and watches to the key-value store, and shuts
-    /// out release 1 [default: 2 for a local cluster, and 1 for `genesis`]
-    #[arg(long, value_name = "V", value_parser = clap::value_parser!(u64).range(1..=LATEST_KV_VERSION))]
-    pub kv_version: Option<u64>,
 }
 
 impl ParameterArgs {
     pub fn parameters(&self) -> Parameters {
-        let defaults = Parameters::default();
-        let kv_version = self.kv_version.unwrap_or(defaults.kv_version);
-        Parameters { replay_window: self.replay_window, kv_version, ..defaults }
+        Parameters { replay_window: self.replay_window, ..Parameters::default() }
     }
 }
 

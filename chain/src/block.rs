@@ -17,7 +17,11 @@ use crate::{
     SignedChange, Timestamp,
 };
 
-pub const FORMAT_VERSION: u16 = 1;
+/// A header's version says by which rules its block is executed. Every new block has this one.
+pub const BLOCK_VERSION: u16 = 2;
+/// That of block 0, whose digest must not change, and of blocks that earlier releases have made.
+pub const FIRST_BLOCK_VERSION: u16 = 1;
+
 /// Where a block stands in the closing of its epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mark {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use suprabft_crypto::{Scheme, sha256, tagged};
 
 use crate::{
-    Block, BlockDigest, Committee, Epoch, EpochInfo, EpochProof, FORMAT_VERSION, GenesisDigest,
-    Header, HeaderFields, Height, History, Invalid, Kept, Mark, Parameters, PastWindows,
-    PayloadDigest, Protocol, Round, Seat, Timestamp, Verifier, history::Term,
+    Block, BlockDigest, Committee, Epoch, EpochInfo, EpochProof, FIRST_BLOCK_VERSION,
+    GenesisDigest, Header, HeaderFields, Height, History, Invalid, Kept, Mark, Parameters,
+    PastWindows, PayloadDigest, Protocol, Round, Seat, Timestamp, Verifier, history::Term,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -108,7 +108,7 @@ impl Genesis {
     /// Block 0.
     pub fn block(&self) -> Block {
         let header = Header::new(HeaderFields {
-            version: FORMAT_VERSION,
+            version: FIRST_BLOCK_VERSION,
             epoch: Epoch(0),
             round: Round(0),
             height: Height(0),

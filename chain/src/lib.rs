@@ -45,7 +45,7 @@ pub use act::Act;
 pub use archive::Archive;
 pub use ballot::{Ballot, Choice};
 pub use batch::{Batch, BatchHeader, HashedBatch};
-pub use block::{Block, FORMAT_VERSION, Header, HeaderFields, Mark};
+pub use block::{BLOCK_VERSION, Block, FIRST_BLOCK_VERSION, Header, HeaderFields, Mark};
 pub use certificate::{Backing, Certificate, Native, Votes};
 pub use change::{EpochChange, SignedChange};
 pub use commit::CommitProof;
@@ -65,7 +65,7 @@ pub use limits::{
 };
 pub use moonshot::{Exhibit, Qc};
 pub use numbers::{Epoch, Height, Round, Seat, Step, Timestamp, Weight};
-pub use parameters::{LATEST_KV_VERSION, ParameterError, Parameters};
+pub use parameters::{ParameterError, Parameters};
 pub use proof::{EpochProof, Inclusion, ReceiptsProof};
 pub use protocol::{Protocol, UnknownProtocol};
 pub use record::{Disk, Durability, EngineState, HeldBatch, Origin, Record, Saved};

@@ -19,7 +19,7 @@ const REPLAY_WINDOW: RangeInclusive<Duration> =
 const HAS_WINDOW: u64 = 1 << 63;
 const HAS_SECOND_KV: u64 = 1 << 62;
 const FIRST_KV_VERSION: u64 = 1;
-pub const LATEST_KV_VERSION: u64 = 2;
+const LATEST_KV_VERSION: u64 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -28,7 +28,8 @@ pub struct Parameters {
     pub max_transaction_bytes: u64,
     pub max_block_bytes: u64,
     pub max_clock_drift_ms: u64,
-    /// Which requests the key-value store executes. Once it has been 2, the store stays so.
+    /// Which requests the store has executed in blocks of version 1. It has no effect on later blocks,
+    /// and is kept because stored genesis files and epoch changes are hashed with it.
     #[serde(skip_serializing_if = "is_first")]
     pub kv_version: u64,
     /// For how much block time a delivered id is remembered. Without it, that is for ever.

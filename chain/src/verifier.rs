@@ -5,9 +5,9 @@ use std::{collections::BTreeSet, sync::Arc};
 use suprabft_crypto::{PublicKey, Scheme, Signature};
 
 use crate::{
-    Batch, Block, EpochChange, EpochInfo, FORMAT_VERSION, GenesisDigest, HashedBatch, Header,
-    Invalid, MAX_BLOCK_BATCHES, Mark, PayloadDigest, Round, Seat, SignedChange, Statement, Weight,
-    ensure,
+    BLOCK_VERSION, Batch, Block, EpochChange, EpochInfo, FIRST_BLOCK_VERSION, GenesisDigest,
+    HashedBatch, Header, Invalid, MAX_BLOCK_BATCHES, Mark, PayloadDigest, Round, Seat,
+    SignedChange, Statement, Weight, ensure,
 };
 
 /// Ascending by seat.
@@ -105,7 +105,7 @@ impl Verifier {
 
     pub fn header(&self, header: &Header) -> Result<(), Invalid> {
         ensure(header.epoch == self.epoch.number, Invalid::Epoch)?;
-        ensure(header.version == FORMAT_VERSION, Invalid::Header)?;
+        ensure((FIRST_BLOCK_VERSION..=BLOCK_VERSION).contains(&header.version), Invalid::Header)?;
         ensure(header.round > Round(0), Invalid::Header)?;
         ensure(header.proposer == self.epoch.committee.leader(header.round), Invalid::Header)
     }

@@ -161,7 +161,7 @@ impl Status {
                 chunks: progress.chunks,
             }),
             replay_window_ms: status.parameters.map(|it| it.replay_window_ms).filter(|ms| *ms > 0),
-            kv_version: status.parameters.map_or(0, |it| it.kv_version).max(1),
+            kv_version: status.parameters.map_or(0, |it| it.kv_version),
             pending_change: status.pending_change.map(|change| PendingChange {
                 epoch: change.epoch,
                 digest: hex::encode(change.digest),

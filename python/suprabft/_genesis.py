@@ -14,7 +14,7 @@ from suprabft._errors import InvalidProof, Setup, excerpt, require
 from suprabft._file_limits import MAX_FILE_CHARACTERS, check_toml
 from suprabft._layout import DIGEST_BYTES, Reader, decode, listed, sha256, string, tagged, u64
 from suprabft._values import (
-    HEADER_VERSION,
+    BLOCK_VERSIONS,
     Certificate,
     CommitProof,
     EpochProof,
@@ -79,7 +79,7 @@ def read_terms(table: dict[str, Any]) -> Terms:
 def first_block(genesis: bytes) -> Header:
     proposer_and_time = bytes(2) + u64(0)
     payload = payload_digest(0, _merkle.root([]))
-    start = HEADER_VERSION.to_bytes(2) + u64(0) * 3 + genesis
+    start = BLOCK_VERSIONS[0].to_bytes(2) + u64(0) * 3 + genesis
     return decode(start + proposer_and_time + payload + bytes([Mark.OPEN]), Header.read)
 
 

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 from suprabft._errors import InvalidProof, Refused
 from suprabft._layout import Reader, as_bytes, decode, listed, optional, string, u32, u64
 
-FIRST_PREFIX = b"suprabft/kv\0"
-SECOND_PREFIX = b"suprabft/kv2\0"
+PREFIX = b"suprabft/kv2\0"
+# Stored blocks may hold requests of the store's version 1, and a filter must match those too.
+LEGACY_PREFIX = b"suprabft/kv\0"
 NONCE_BYTES = 16
 PUT, GET, DELETE, SWAP = (bytes([tag]) for tag in range(4))
 # An operation's first three tags are those of a command.
 RENEW, LIST = b"\3", b"\4"
 ABSENT, PRESENT, VALUE, REVISION = (bytes([tag]) for tag in range(4))
-TXN = b"\1"
+SINGLE, TXN = b"\0", b"\1"
 MAX_PAGE_ENTRIES = 1000
 Data = bytes | str
 
@@ -87,14 +88,14 @@ class Operation:
 
 def command(layout: bytes) -> bytes:
     """A random number makes it a new operation, while a retry of the same bytes is not."""
-    return FIRST_PREFIX + os.urandom(NONCE_BYTES) + layout
+    return PREFIX + os.urandom(NONCE_BYTES) + SINGLE + layout + optional(None)
 
 
 def transaction(
     when: Sequence[Condition], then: Sequence[Operation], otherwise: Sequence[Operation]
 ) -> bytes:
     parts = b"".join(listed(it._layout for it in some) for some in (when, then, otherwise))
-    return SECOND_PREFIX + os.urandom(NONCE_BYTES) + TXN + parts
+    return PREFIX + os.urandom(NONCE_BYTES) + TXN + parts
 
 
 def condition_key(reader: Reader) -> bytes:
@@ -121,13 +122,13 @@ def operation_key(reader: Reader) -> bytes:
 
 def keys_of(data: bytes) -> list[bytes]:
     """Those that a transaction names, if it is for the store."""
-    is_second = data.startswith(SECOND_PREFIX)
-    if not is_second and not data.startswith(FIRST_PREFIX):
+    is_current = data.startswith(PREFIX)
+    if not is_current and not data.startswith(LEGACY_PREFIX):
         return []
     reader = Reader(data)
     try:
-        reader.take(len(SECOND_PREFIX if is_second else FIRST_PREFIX) + NONCE_BYTES)
-        if is_second and reader.take(1) == TXN:
+        reader.take(len(PREFIX if is_current else LEGACY_PREFIX) + NONCE_BYTES)
+        if is_current and reader.take(1) == TXN:
             conditions = reader.each(condition_key)
             return conditions + reader.each(operation_key) + reader.each(operation_key)
         reader.take(1)
@@ -200,14 +201,9 @@ def read_answer(outcome: bytes) -> Answer:
     try:
         return decode(outcome, lambda r: Answer(r.flag(), r.u64(), r.u64(), r.each(read_page)))
     except InvalidProof:
-        raise Refused("this needs version 2 of the key-value store") from None
-
-
-def read_reply(outcome: bytes) -> tuple[bool, bytes | None]:
-    """Whether a command has written, and else the value that it has found."""
-    try:
-        return decode(
-            outcome, lambda r: (False, r.maybe(Reader.string)) if r.flag() else (True, None)
-        )
-    except InvalidProof:
         raise Refused("this chain does not run the key-value store") from None
+
+
+def found_value(answer: Answer) -> bytes | None:
+    """Of the entry that a command has found, if any."""
+    return next((entry.value for page in answer.results for entry in page.entries), None)

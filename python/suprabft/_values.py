@@ -7,7 +7,8 @@ from suprabft._errors import require
 from suprabft._layout import Reader, listed, sha256, string, tagged, u32, u64
 from suprabft._merkle import Path
 
-HEADER_VERSION = 1
+# Block 0 has the first, and new blocks the last.
+BLOCK_VERSIONS = (1, 2)
 SIGNATURE_BYTES = 64
 # These hold on every chain.
 MAX_VALIDATORS = 256
@@ -100,7 +101,7 @@ class Header:
     @staticmethod
     def read(reader: Reader) -> "Header":
         start = reader.at
-        require(reader.number(2) == HEADER_VERSION, "a header is of an unknown version")
+        require(reader.number(2) in BLOCK_VERSIONS, "a header is of an unknown version")
         epoch, round_, height, parent = reader.u64(), reader.u64(), reader.u64(), reader.digest()
         _proposer, time, payload = reader.number(2), reader.u64(), reader.digest()
         mark = Mark(reader.tag(len(Mark)))

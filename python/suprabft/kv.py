@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from suprabft import _requests
 from suprabft._agreement import Poll, agree
 from suprabft._calls import Calls
-from suprabft._errors import Refused
 from suprabft._layout import as_bytes, decode, optional, sha256, string, tagged, u64
 from suprabft._requests import (
     Answer,
@@ -32,13 +31,11 @@ NO_TRANSACTION = b"suprabft/none\0"
 
 
 class Kv:
-    """Times to live, and all from `transact` on, need version 2 of the store."""
-
     def __init__(self, client: Calls) -> None:
         self._client = client
 
-    def _run(self, command: bytes) -> tuple[bool, bytes | None]:
-        return _requests.read_reply(self._client.execute(_requests.command(command)))
+    def _run(self, command: bytes) -> Answer:
+        return _requests.read_answer(self._client.execute(_requests.command(command)))
 
     def put(self, key: Data, value: Data, ttl: float | None = None) -> None:
         """With `ttl`, the key goes after so many seconds of block time."""
@@ -48,20 +45,21 @@ class Kv:
             self.transact(then=[Operation.put(key, value, ttl)])
 
     def get(self, key: Data) -> bytes | None:
-        return self._run(_requests.GET + field(key))[1]
+        return _requests.found_value(self._run(_requests.GET + field(key)))
 
     def get_local(self, key: Data) -> bytes | None:
         """From one replica, without a transaction. It may be stale and is not verified."""
-        return _requests.read_reply(self._client.query(key))[1]
+        outcome = self._client.query(_requests.command(_requests.GET + field(key)))
+        return _requests.found_value(_requests.read_answer(outcome))
 
     def delete(self, key: Data) -> bytes | None:
         """Returns the value that the key had."""
-        return self._run(_requests.DELETE + field(key))[1]
+        return _requests.found_value(self._run(_requests.DELETE + field(key)))
 
     def compare_and_swap(self, key: Data, old: Data | None, new: Data) -> bool:
         """Sets the key if it has the value `old`, where `None` means that it has none."""
         expected = optional(None if old is None else field(old))
-        return self._run(_requests.SWAP + field(key) + expected + field(new))[0]
+        return self._run(_requests.SWAP + field(key) + expected + field(new)).ok
 
     def transact(
         self,
@@ -97,8 +95,6 @@ class Kv:
         trust = self._client._require_trust()
         trust.survey(is_urgent=True)
         first = self._client.block().height + 1 if start is None else max(start, 1)
-        if trust.epochs[-1].terms.kv_version < 2:
-            raise Refused("this needs version 2 of the key-value store")
         return self._follow(as_bytes(prefix), first)
 
     def _follow(self, prefix: bytes, first: int) -> Iterator[Changes]:

@@ -28,7 +28,6 @@ Examples:
 /// Measure throughput and latency on a fresh local cluster, or on the one at --endpoint
 #[derive(clap::Args)]
 #[command(mut_arg("replay_window", |arg| arg.conflicts_with("endpoint")))]
-#[command(mut_arg("kv_version", |arg| arg.conflicts_with("endpoint")))]
 #[command(mut_arg("protocol", |arg| arg.conflicts_with("endpoint")))]
 #[command(after_help = EXAMPLES, mut_arg("node", |arg| arg.hide(true).conflicts_with("nodes")))]
 pub struct Bench {
@@ -131,7 +130,6 @@ impl Bench {
             let plan = Plan {
                 settings,
                 parameters: self.terms.parameters(),
-                kv_version: self.terms.kv_version,
                 protocol: self.engine.protocol,
                 ..Plan::on_free_ports(self.nodes.into())
             };

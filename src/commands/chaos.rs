@@ -49,7 +49,6 @@ impl Chaos {
             duration: self.duration,
             scenarios: self.scenario,
             parameters: self.terms.parameters(),
-            kv_version: self.terms.kv_version,
             protocol: self.engine.protocol,
         };
         let run = signals::interruptible(chaos::run(&options, &|line| note(line))).await?;

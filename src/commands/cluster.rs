@@ -146,7 +146,6 @@ impl Up {
             base_port: self.base_port,
             settings: self.set.clone(),
             parameters: self.terms.parameters(),
-            kv_version: self.terms.kv_version,
             protocol: self.engine.protocol,
         };
         let mut cluster = Cluster::create_or_open(&cx.dir, &plan)?;

@@ -18,6 +18,7 @@ use crate::{
     target::Target,
 };
 
+/// Stored files may have it, but it no longer has any effect.
 const KV_VERSION: &str = "kv_version";
 const WINDOW: &str = "replay_window";
 const NO_WINDOW: &str = "none";
@@ -79,9 +80,6 @@ struct Propose {
     /// Let replicas forget a delivered transaction's id after this much block time, or `none`
     #[arg(long, value_name = "D")]
     replay_window: Option<String>,
-    /// 2 adds transactions, listing, revisions, expiry and watches to the key-value store, for good
-    #[arg(long, value_name = "V")]
-    kv_version: Option<String>,
     #[arg(long, value_name = "FILE", default_value = "change.toml")]
     out: PathBuf,
 }
@@ -109,12 +107,10 @@ impl Propose {
         validators.extend(self.add.iter().cloned());
         let mut parameters = json!(now.parameters);
         let window = self.replay_window.clone().map(|value| (WINDOW.to_owned(), value));
-        let kv_version = self.kv_version.clone().map(|value| (KV_VERSION.to_owned(), value));
-        for (name, value) in self.set.iter().chain(&window).chain(&kv_version) {
+        for (name, value) in self.set.iter().chain(&window) {
             parameters[name] = parameter(name, value)?;
         }
         let parameters: Parameters = serde_json::from_value(parameters)?;
-        ensure!(parameters.kv_version >= now.parameters.kv_version, "{KV_VERSION} cannot fall");
         let draft = ChangeFile::draft(now.genesis, now.number.next(), validators, parameters)
             .map_err(|problem| anyhow!(problem))?;
         ensure!(
@@ -219,9 +215,9 @@ fn terms(validators: &[Validator], parameters: Parameters) -> String {
 /// Each with its value in words.
 fn named(parameters: Parameters) -> impl Iterator<Item = (String, String)> {
     let mut values = json!(parameters).as_object().cloned().unwrap_or_default();
-    // The files leave these two out while they have their defaults.
+    // The files leave it out while there is none.
     let window = values.shift_remove(WINDOW).unwrap_or(NO_WINDOW.into());
-    values.insert(KV_VERSION.into(), parameters.kv_version.into());
+    values.shift_remove(KV_VERSION);
     values.insert(WINDOW.into(), window);
     values.into_iter().map(|(name, value)| match value {
         Value::String(text) => (name, text),

@@ -64,7 +64,7 @@ pub struct Genesis {
     engine: ProtocolArg,
     /// Print the digest of an existing file instead
     #[arg(long, value_name = "FILE")]
-    #[arg(conflicts_with_all = ["chain_id", "validator", "out", "replay_window", "kv_version", "protocol"])]
+    #[arg(conflicts_with_all = ["chain_id", "validator", "out", "replay_window", "protocol"])]
     show: Option<PathBuf>,
 }
 

@@ -178,9 +178,21 @@ impl Database {
         Ok(database)
     }
 
-    /// The digest that it is stamped with. The format is checked first, since a newer one may lay
-    /// out the rest of the stamp otherwise.
+    /// The digest that it is stamped with.
     pub fn genesis(&self) -> Result<GenesisDigest> {
+        Ok(self.stamp()?.1)
+    }
+
+    /// Stamps a database of an earlier format with the present one.
+    pub(crate) fn raise_format(&self) -> Result<()> {
+        match self.stamp()? {
+            (FORMAT, _) => Ok(()),
+            (_, genesis) => self.write_stamped(WriteBatch::default(), genesis),
+        }
+    }
+
+    /// The format is checked first, since a newer one may lay out the rest of the stamp otherwise.
+    fn stamp(&self) -> Result<(u32, GenesisDigest)> {
         let stamp = self.get_bytes(STAMP_KEY)?.ok_or_else(|| self.damaged("it is empty"))?;
         let mut stamp = Bytes::from(stamp);
         let unreadable = |_| self.damaged("its format stamp is unreadable");
@@ -188,7 +200,7 @@ impl Database {
         if format > FORMAT {
             return Err(Error::Newer { path: self.db.path().to_owned(), found: format });
         }
-        GenesisDigest::decode(stamp).map_err(unreadable)
+        Ok((format, GenesisDigest::decode(stamp).map_err(unreadable)?))
     }
 
     pub fn require_genesis(&self, expected: GenesisDigest) -> Result<()> {

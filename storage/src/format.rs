@@ -1,4 +1,7 @@
 //! The version of what is stored.
 
 /// The layout of keys and values. A change to it needs a migration and a new number.
-pub(crate) const FORMAT: u32 = 2;
+///
+/// Format 3 is format 2 with blocks of version 2, which a release that knows only format 2 would
+/// execute by the wrong rules.
+pub(crate) const FORMAT: u32 = 3;

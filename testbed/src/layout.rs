@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
-use suprabft_chain::{Genesis, LATEST_KV_VERSION, Parameters, Protocol, Validator, Weight};
+use suprabft_chain::{Genesis, Parameters, Protocol, Validator, Weight};
 use suprabft_crypto::{PublicKey, SecretKey, Signer};
 use suprabft_files::{
     check_genesis, create, create_private_folder, genesis_to_toml, read_text, read_toml, replace,
@@ -54,10 +54,7 @@ pub struct Plan {
     pub weights: Vec<u64>,
     pub base_port: Option<u16>,
     pub settings: Vec<(String, String)>,
-    /// All but the next.
     pub parameters: Parameters,
-    /// Without one, a new cluster has the latest, and one that exists keeps its own.
-    pub kv_version: Option<u64>,
     /// Without one, a new cluster has the default, and one that exists keeps its own.
     pub protocol: Option<Protocol>,
 }
@@ -151,10 +148,7 @@ impl Layout {
             "local".into(),
             plan.protocol.unwrap_or_default(),
             validators,
-            Parameters {
-                kv_version: plan.kv_version.unwrap_or(LATEST_KV_VERSION),
-                ..plan.parameters
-            },
+            plan.parameters,
         )
         .map_err(|problem| anyhow!(problem))?;
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use suprabft_client::{
     BlockDigest, TxId,
-    kv::{self, Command, Condition, Entry, Page, Reply, Request, Txn},
+    kv::{self, Command, Condition, Entry, Page, Request, Txn},
 };
 use suprabft_crypto::codec::Codec;
 use suprabft_testbed::chaos::{Answer, History, Link, Operation, Submission, judge};
@@ -118,9 +118,11 @@ fn evidence_an_exit_or_an_empty_run_is_rejected() {
 
 fn put_swap_and_read(history: &mut History, found: &'static str) {
     let swap = Command::Swap("k".into(), Some("old".into()), "new".into());
-    operate(history, Request::Plain(Command::Put("k".into(), "old".into())), Reply::Written);
-    operate(history, Request::Plain(swap), Reply::Written);
-    operate(history, Request::Plain(Command::Get("k".into())), Reply::Found(Some(found.into())));
+    let found = Entry::new("k".into(), found.into(), if found == "old" { 2 } else { 3 }, None);
+    let put = Request::Single(Command::Put("k".into(), "old".into()), None);
+    operate(history, put, answer(2, &[&[]]));
+    operate(history, Request::Single(swap, None), answer(3, &[&[]]));
+    operate(history, Request::Single(Command::Get("k".into()), None), answer(3, &[&[found]]));
 }
 
 #[test]
@@ -143,6 +145,10 @@ fn a_stale_read_is_rejected_unless_the_write_was_never_delivered() {
 }
 
 fn transact(history: &mut History, txn: Txn, revision: u64, found: &[&[Entry]]) {
+    operate(history, Request::Txn(txn), answer(revision, found));
+}
+
+fn answer(revision: u64, found: &[&[Entry]]) -> kv::Answer {
     let mut answer = kv::Answer::default();
     (answer.ok, answer.revision) = (true, revision);
     for entries in found {
@@ -150,7 +156,7 @@ fn transact(history: &mut History, txn: Txn, revision: u64, found: &[&[Entry]]) 
         page.entries = entries.to_vec();
         answer.results.push(page);
     }
-    operate(history, Request::Txn(txn), answer);
+    answer
 }
 
 fn entry(key: &'static str, revision: u64, expires_ms: Option<u64>) -> Entry {

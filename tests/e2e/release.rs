@@ -126,7 +126,7 @@ async fn a_backup_verifies_and_is_restored() {
 }
 
 /// Four stopped validators, with the keys and data of a fixture's.
-fn validators_of(format: &str) -> Net {
+pub fn validators_of(format: &str) -> Net {
     let mut net = Net::planned(&Plan::on_free_ports(4));
     fs::copy(fixture(format, "genesis.toml"), net.genesis_path()).unwrap();
     let with_keys = Vec::from_iter(net.indexes().into_iter().map(|node| net.home(node).config()));
@@ -167,10 +167,14 @@ async fn validators_that_stopped_in_mid_round_go_on_safely() {
             &recorded(format, "receipt.json")[0],
         );
 
+        // It is of the old form, and so fails unless its block of version 1 has been kept.
         let put = recorded(format, "pending.json")[0]["id"].as_str().unwrap().to_owned();
-        let is_done = net.cli(&format!("kv outcome {put}")).await.code == Some(0);
+        let outcome = net.cli(&format!("kv outcome {put}")).await;
+        let is_done = outcome.code == Some(0);
+        assert!(is_done || outcome.err.contains("upgrade the client"), "{}", outcome.err);
         let colour = net.cli("kv get colour").await.json();
         assert_eq!(colour["text"], if is_done { "green" } else { "blue" });
+        assert_eq!(colour["revision"], 1);
         for node in net.indexes() {
             let status = net.at(&[node]).status().await.unwrap();
             assert!(status.role == "validator" && status.accused.is_empty(), "{status:?}");

@@ -1,4 +1,4 @@
-//! Version 2 of the key-value store, and subscriptions with a filter.
+//! The key-value store, and subscriptions with a filter.
 
 use std::{collections::BTreeSet, fs, process::Stdio, time::Duration};
 
@@ -6,12 +6,12 @@ use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
 use suprabft_client::{
     Filter,
-    kv::{Change, MAX_VALUE_BYTES, Operation, Request, Txn},
+    kv::{self, Change, MAX_VALUE_BYTES, Operation, Request, Txn},
 };
 use suprabft_proto::{SubscribeRequest, subscribe_request};
-use suprabft_testbed::Plan;
 use tokio::process::{Child, Command};
 
+use crate::release::validators_of;
 use crate::support::{Net, PRUNING, bounded, command, eventually, example, run, signal};
 
 fn column(rows: &[Value], name: &str) -> Value {
@@ -101,21 +101,18 @@ async fn a_watch_shows_a_block_that_is_larger_than_a_reply_once_and_outlasts_its
 }
 
 #[tokio::test]
-async fn an_epoch_change_turns_it_on_for_good_and_a_snapshot_carries_it() {
-    let settings =
-        PRUNING.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
-    let mut net = Net::planned(&Plan { kv_version: Some(1), settings, ..Plan::on_free_ports(4) });
-    net.up().await.unwrap();
-    assert_eq!(net.cli("kv put old before").await.json()["revision"], Value::Null);
-    for line in ["kv list", "kv watch", "kv put k v --ttl 1s"] {
-        net.cli(line).await.fails(1, "needs version 2");
+async fn an_upgraded_chain_has_the_whole_store_without_a_vote_and_a_snapshot_carries_it() {
+    let mut net = validators_of("format-2-mid-round-moonshot");
+    for node in net.indexes() {
+        PRUNING.iter().for_each(|(name, value)| net.set(node, name, value).unwrap());
     }
-    net.sign_change("second.toml", "--kv-version 2").await;
-    net.cli("committee submit second.toml").await.ok();
-    net.cli("committee propose --kv-version 1 --out back.toml").await.fails(1, "cannot fall");
+    net.up().await.unwrap();
+    let old = Request::Legacy(kv::Command::Put("old".into(), "form".into())).to_transaction();
+    let refusal = net.at(&[0]).submit(old).await.unwrap_err();
+    assert!(refusal.to_string().contains("upgrade the client"), "{refusal}");
     net.cli("kv put new after --ttl 1h").await.ok();
     let before = net.cli("kv list").await.json()["entries"].take();
-    assert_eq!(column(before.as_array().unwrap(), "revision"), json!([2, 1]));
+    assert_eq!(column(before.as_array().unwrap(), "revision"), json!([1, 2]));
 
     net.put_and_prune(&[0, 1, 2, 3], "zone", "v").await;
     net.cli("cluster add --observer").await.ok();

@@ -15,7 +15,7 @@ pub use crate::requests::{
 };
 #[doc(hidden)]
 pub use crate::requests::{
-    Command, NEEDS_SECOND_KV, Reply, Request, answer, changes_digest, json, reply,
+    Command, NO_STORE, Reply, Request, answer, changes_digest, is_legacy, json,
 };
 use crate::{Client, Error};
 
@@ -27,8 +27,7 @@ pub enum Swap {
     Found(Option<Bytes>),
 }
 
-/// The key-value store of a chain that runs the default application. [`Self::transact`],
-/// [`Self::entry`], [`Self::list`] and [`Self::watch`] need its version 2.
+/// The key-value store of a chain that runs the default application.
 #[derive(Clone)]
 pub struct Kv(Client);
 
@@ -38,11 +37,13 @@ impl Client {
     }
 }
 
-fn value(reply: Reply) -> Option<Bytes> {
-    match reply {
-        Reply::Found(value) => value,
-        Reply::Written => None,
-    }
+/// The entry that the one operation of an answer has found, if any.
+fn found(answer: Answer) -> Option<Entry> {
+    answer.results.into_iter().flat_map(|page| page.entries).next()
+}
+
+fn value(answer: Answer) -> Option<Bytes> {
+    found(answer).map(|entry| entry.value)
 }
 
 impl Kv {
@@ -56,9 +57,9 @@ impl Kv {
 
     /// Reads from one replica, without a transaction. The value may be stale and is not verified.
     pub async fn get_local(&self, key: impl Into<Bytes>) -> Result<Option<Bytes>, Error> {
-        let key = key.into();
-        Command::Get(key.clone()).check().map_err(Error::Refused)?;
-        reply(self.0.query(key).await?).map(value)
+        let request = Request::Single(Command::Get(key.into()), None);
+        request.check().map_err(Error::Refused)?;
+        answer(self.0.query(request.to_query()).await?).map(value)
     }
 
     /// Returns the value that the key had.
@@ -73,24 +74,18 @@ impl Kv {
         old: Option<Bytes>,
         new: impl Into<Bytes>,
     ) -> Result<Swap, Error> {
-        Ok(match self.run(Command::Swap(key.into(), old, new.into())).await? {
-            Reply::Written => Swap::Done,
-            Reply::Found(value) => Swap::Found(value),
-        })
+        let answer = self.run(Command::Swap(key.into(), old, new.into())).await?;
+        Ok(if answer.ok { Swap::Done } else { Swap::Found(value(answer)) })
     }
 
     /// Tests the conditions, and then does all of one branch, with nothing in between.
     pub async fn transact(&self, txn: Txn) -> Result<Answer, Error> {
-        let request = Request::Txn(txn);
-        request.check().map_err(Error::Refused)?;
-        let (_receipt, outcome) = self.0.execute(request.to_transaction()).await?;
-        answer(outcome)
+        self.send(Request::Txn(txn)).await
     }
 
     /// As [`Self::get`], with the revision and the expiry.
     pub async fn entry(&self, key: impl Into<Bytes>) -> Result<Option<Entry>, Error> {
-        let answer = self.transact(Txn::new().then(Operation::get(key))).await?;
-        Ok(answer.results.into_iter().flat_map(|page| page.entries).next())
+        self.run(Command::Get(key.into())).await.map(found)
     }
 
     /// Up to `limit` of the keys that begin with `prefix`, in order. For the next page, give the
@@ -117,17 +112,13 @@ impl Kv {
         watch::follow(self.0.clone(), prefix, from)
     }
 
-    /// Whether the store is of version 2, by the latest epoch that is known.
-    #[doc(hidden)]
-    pub async fn has_revisions(&self) -> bool {
-        let Some(trust) = &self.0.trust else { return false };
-        trust.survey().await;
-        trust.latest().epoch().parameters.has_second_kv()
+    async fn run(&self, command: Command) -> Result<Answer, Error> {
+        self.send(Request::Single(command, None)).await
     }
 
-    async fn run(&self, command: Command) -> Result<Reply, Error> {
-        command.check().map_err(Error::Refused)?;
-        let (_receipt, outcome) = self.0.execute(command.to_transaction()).await?;
-        reply(outcome)
+    async fn send(&self, request: Request) -> Result<Answer, Error> {
+        request.check().map_err(Error::Refused)?;
+        let (_receipt, outcome) = self.0.execute(request.to_transaction()).await?;
+        answer(outcome)
     }
 }

@@ -14,7 +14,7 @@ use crate::{
     calls::agreement::{Poll, Signed, agree},
     connection::Replica,
     error::Failure,
-    requests::{Changes, NEEDS_SECOND_KV, changes_digest},
+    requests::{Changes, changes_digest},
 };
 
 /// Of the blocks, only the headers are wanted.
@@ -28,9 +28,6 @@ pub fn follow(
     async_stream::try_stream! {
         let trust = client.require_trust("a watch")?;
         trust.refresh().await?;
-        if !trust.latest().epoch().parameters.has_second_kv() {
-            Err(Error::Refused(NEEDS_SECOND_KV.into()))?;
-        }
         let mut request = GetChangesRequest { prefix, from: from.max(1), to: 0, after_revision: 0 };
         // In a task of its own, since a verification that is left half done would hold up the others.
         let (raise, mut proved) = watch::channel(Ok(0));

@@ -2,12 +2,13 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use suprabft_crypto::parse_hex;
+use suprabft_crypto::{codec::Codec, parse_hex};
 
 use super::{
     changes::Change,
-    command::{Command, Reply, reply},
-    request::{Request, answer},
+    command::Command,
+    legacy::Reply,
+    request::{NO_STORE, Request, answer},
     txn::{Answer, Condition, Entry, MAX_PAGE_ENTRIES, Operation, Txn},
 };
 use crate::{Error, Outcome};
@@ -154,7 +155,7 @@ pub struct KeyResult {
     /// The value that was written, read, deleted, or found in place of the one expected.
     #[serde(flatten)]
     pub value: ValueJson,
-    /// That value's. Version 1 of the store has none.
+    /// That value's, if there is one.
     pub revision: Option<u64>,
     /// When a value that was found expires, in microseconds since 1970.
     pub expires: Option<u64>,
@@ -306,8 +307,10 @@ pub enum Conclusion {
 impl Conclusion {
     pub fn of(request: Request, outcome: Outcome) -> Result<Self, Error> {
         let (command, result) = match request {
-            Request::Plain(command) => {
-                (command.clone(), KeyResult::of_reply(command, reply(outcome)?))
+            Request::Legacy(command) => {
+                let reply = Reply::decode(outcome.map_err(Error::Refused)?);
+                let reply = reply.map_err(|_| Error::Refused(NO_STORE.into()))?;
+                (command.clone(), KeyResult::of_reply(command, reply))
             }
             Request::Single(command, _) => {
                 (command.clone(), KeyResult::of_answer(command, answer(outcome)?))

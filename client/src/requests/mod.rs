@@ -4,10 +4,12 @@
 mod changes;
 mod command;
 pub mod json;
+mod legacy;
 mod request;
 mod txn;
 
 pub use changes::{Change, Changes, changes_digest};
-pub use command::{Command, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reply, reply};
-pub use request::{NEEDS_SECOND_KV, Request, answer};
+pub use command::{Command, MAX_KEY_BYTES, MAX_VALUE_BYTES};
+pub use legacy::{Reply, is_legacy};
+pub use request::{NO_STORE, Request, answer};
 pub use txn::{Answer, Condition, Entry, MAX_PAGE_ENTRIES, Operation, Page, Txn};

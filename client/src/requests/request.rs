@@ -1,4 +1,4 @@
-//! Any request to the store, of either version, as a transaction of the chain.
+//! Any request to the store, as a transaction of the chain.
 
 use std::time::Duration;
 
@@ -7,78 +7,73 @@ use suprabft_crypto::{codec::Codec, enum_codec};
 
 use super::{
     command::{Command, random_nonce},
+    legacy,
     txn::{Answer, Condition, Operation, Txn, milliseconds},
 };
 use crate::{Error, Outcome};
 
-/// Version 1 lets such a transaction pass, like any other that is not for the store.
-const SECOND_PREFIX: &[u8] = b"suprabft/kv2\0";
-pub const NEEDS_SECOND_KV: &str = "this needs version 2 of the key-value store; turn that on with \
-    `suprabft committee propose --kv-version 2`";
+const PREFIX: &[u8] = b"suprabft/kv2\0";
+pub const NO_STORE: &str = "this chain does not run the key-value store";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Request {
-    /// Of version 1. Its outcome is a `Reply`, and that of the others an [`Answer`].
-    Plain(Command),
     /// With the milliseconds that a value is to last.
     Single(Command, Option<u64>),
     Txn(Txn),
+    /// From a stored block. Its outcome is a [`legacy::Reply`], and that of the others an [`Answer`].
+    Legacy(Command),
 }
 
-enum Second {
+/// What follows the prefix and the nonce.
+enum Encoded {
     Single(Command, Option<u64>),
     Txn(Txn),
 }
-enum_codec!(Second { 0 => Single(command, ttl), 1 => Txn(txn) });
+enum_codec!(Encoded { 0 => Single(command, ttl), 1 => Txn(txn) });
+
+impl Command {
+    pub fn to_transaction(self) -> Bytes {
+        Request::Single(self, None).to_transaction()
+    }
+}
 
 impl Request {
-    /// In version 2, if the store has that or the command needs it.
-    pub fn of(command: Command, ttl: Option<Duration>, has_revisions: bool) -> Self {
-        if has_revisions || ttl.is_some() {
-            Self::Single(command, ttl.map(milliseconds))
-        } else {
-            Self::Plain(command)
-        }
+    pub fn of(command: Command, ttl: Option<Duration>) -> Self {
+        Self::Single(command, ttl.map(milliseconds))
     }
 
+    /// A random number sets the transaction apart from every other with the same request.
     pub fn to_transaction(&self) -> Bytes {
         self.with_nonce(random_nonce())
     }
 
     pub fn with_nonce(&self, nonce: [u8; 16]) -> Bytes {
-        let second = match self.clone() {
-            Self::Plain(command) => return command.with_nonce(nonce),
-            Self::Single(command, ttl) => Second::Single(command, ttl),
-            Self::Txn(txn) => Second::Txn(txn),
+        let encoded = match self.clone() {
+            Self::Single(command, ttl) => Encoded::Single(command, ttl),
+            Self::Txn(txn) => Encoded::Txn(txn),
+            Self::Legacy(command) => return legacy::encode(&command, nonce),
         };
-        [SECOND_PREFIX, &(nonce, second).encode()].concat().into()
+        [PREFIX, &(nonce, encoded).encode()].concat().into()
     }
 
     /// For one that only reads.
     pub fn to_query(&self) -> Bytes {
-        match self {
-            Self::Plain(command) => command.key().clone(),
-            other => other.with_nonce([0; 16]),
-        }
-    }
-
-    pub fn is_of_second_version(transaction: &[u8]) -> bool {
-        transaction.starts_with(SECOND_PREFIX)
+        self.with_nonce([0; 16])
     }
 
     /// `None` if the transaction is not for the store.
     pub fn from_transaction(data: &Bytes) -> Option<Result<Self, String>> {
-        if Self::is_of_second_version(data) {
-            return Some(Self::after_prefix(data.slice(SECOND_PREFIX.len()..)));
+        if data.starts_with(PREFIX) {
+            return Some(Self::after_prefix(data.slice(PREFIX.len()..)));
         }
-        Some(Command::from_transaction(data)?.map(Self::Plain))
+        legacy::is_legacy(data).then(|| legacy::decode(data).map(Self::Legacy))
     }
 
-    /// The words of an error become an outcome, so no release may change them.
+    /// The words of an error become an outcome, so only a new block version may change them.
     fn after_prefix(layout: Bytes) -> Result<Self, String> {
-        let request = match <([u8; 16], Second)>::decode(layout) {
-            Ok((_, Second::Single(command, ttl))) => Self::Single(command, ttl),
-            Ok((_, Second::Txn(txn))) => Self::Txn(txn),
+        let request = match <([u8; 16], Encoded)>::decode(layout) {
+            Ok((_, Encoded::Single(command, ttl))) => Self::Single(command, ttl),
+            Ok((_, Encoded::Txn(txn))) => Self::Txn(txn),
             Err(_) => return Err("it is no key-value command".into()),
         };
         request.check()?;
@@ -87,7 +82,7 @@ impl Request {
 
     pub fn check(&self) -> Result<(), String> {
         match self {
-            Self::Plain(command) => command.check(),
+            Self::Legacy(command) | Self::Single(command, None) => command.check(),
             Self::Single(..) => self.clone().into_txn().check(),
             Self::Txn(txn) => txn.check(),
         }
@@ -96,7 +91,7 @@ impl Request {
     /// What it does.
     pub fn into_txn(self) -> Txn {
         let (command, ttl) = match self {
-            Self::Plain(command) => (command, None),
+            Self::Legacy(command) => (command, None),
             Self::Single(command, ttl) => (command, ttl),
             Self::Txn(txn) => return txn,
         };
@@ -118,7 +113,7 @@ impl Request {
     /// With the prefixes that it lists.
     pub fn keys(&self) -> Vec<&Bytes> {
         match self {
-            Self::Plain(command) | Self::Single(command, _) => vec![command.key()],
+            Self::Legacy(command) | Self::Single(command, _) => vec![command.key()],
             Self::Txn(Txn { conditions, then, otherwise }) => {
                 let of_operations = then.iter().chain(otherwise).map(Operation::key);
                 conditions.iter().map(Condition::key).chain(of_operations).collect()
@@ -127,8 +122,7 @@ impl Request {
     }
 }
 
-/// Reads the outcome of a request of version 2.
+/// Reads the outcome of a request.
 pub fn answer(outcome: Outcome) -> Result<Answer, Error> {
-    Answer::decode(outcome.map_err(Error::Refused)?)
-        .map_err(|_| Error::Refused(NEEDS_SECOND_KV.into()))
+    Answer::decode(outcome.map_err(Error::Refused)?).map_err(|_| Error::Refused(NO_STORE.into()))
 }

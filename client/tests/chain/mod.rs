@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    Ballot, BatchDigest, CommitProof, Committee, EpochInfo, FORMAT_VERSION, Genesis, Header,
+    BLOCK_VERSION, Ballot, BatchDigest, CommitProof, Committee, EpochInfo, Genesis, Header,
     HeaderFields, Kind, Mark, Parameters, PayloadDigest, Protocol, Qc, Round, Signatures,
     Statement, Step, Validator, Weight,
     pactus::{BlockCertificate, Support},
@@ -32,7 +32,7 @@ pub fn child(
     mark: Mark,
 ) -> Header {
     Header::new(HeaderFields {
-        version: FORMAT_VERSION,
+        version: BLOCK_VERSION,
         epoch: epoch.number,
         round: Round(round),
         height: parent.height.next(),

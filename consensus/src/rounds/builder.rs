@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use suprabft_chain::{
-    Block, EpochInfo, FORMAT_VERSION, Header, HeaderFields, Mark, PayloadDigest, Round, Seat,
+    BLOCK_VERSION, Block, EpochInfo, Header, HeaderFields, Mark, PayloadDigest, Round, Seat,
     Timestamp,
 };
 
@@ -32,7 +32,7 @@ impl<B: Blocks> Builder<'_, B> {
             None => Mark::Open,
         };
         let header = Header::new(HeaderFields {
-            version: FORMAT_VERSION,
+            version: BLOCK_VERSION,
             epoch: self.epoch.number,
             round,
             height: parent.height.next(),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{Block, Committee, EpochInfo, Header, Seat};
+use suprabft_chain::{BLOCK_VERSION, Block, Committee, EpochInfo, Header, Seat};
 
 use super::pacemaker::Pacemaker;
 use crate::{
@@ -10,8 +10,11 @@ use crate::{
     timing::Now,
 };
 
-/// Whether the block is here in full, and within the limits that now apply.
+/// Whether the block is of the present version, here in full, and within the limits that now apply.
 pub fn is_votable(block: &Block, blocks: &impl Blocks, pacemaker: &Pacemaker, now: Now) -> bool {
+    if block.header.version != BLOCK_VERSION {
+        return false;
+    }
     match blocks.availability(block) {
         Availability::Whole => true,
         Availability::Heavy => pacemaker.is_stalled(now.elapsed),

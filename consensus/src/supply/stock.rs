@@ -7,8 +7,8 @@ use std::{
 };
 
 use suprabft_chain::{
-    BatchDigest, BatchHeader, Block, CommitProof, Committed, EpochInfo, HashedBatch, Header,
-    Height, HeldBatch, Origin, Record, Round, Saved, SignedChange,
+    BLOCK_VERSION, BatchDigest, BatchHeader, Block, CommitProof, Committed, EpochInfo, HashedBatch,
+    Header, Height, HeldBatch, Origin, Record, Round, Saved, SignedChange,
 };
 use suprabft_crypto::PublicKey;
 
@@ -467,6 +467,11 @@ impl Blocks for Supply {
 
     fn has_work(&self, top: &Header) -> bool {
         if self.pool.has_offers() || self.change.is_some() || self.tree.is_far_behind() {
+            return true;
+        }
+        // After an upgrade, the new rules begin with the first block of their version.
+        let tip = self.tree.tip();
+        if tip.version < BLOCK_VERSION && tip.height > Height(0) {
             return true;
         }
         // A block that is missing may hold anything.

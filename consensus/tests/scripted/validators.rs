@@ -3,7 +3,7 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    BatchDigest, Block, Committee, Disk, Durability, EpochInfo, FORMAT_VERSION, Genesis, Header,
+    BLOCK_VERSION, BatchDigest, Block, Committee, Disk, Durability, EpochInfo, Genesis, Header,
     HeaderFields, Kind, Mark, Parameters, PayloadDigest, Qc, Record, Round, Seat, Statement,
     Timestamp, Validator, Weight,
 };
@@ -69,7 +69,7 @@ impl Validators {
 
     pub fn block(&self, parent: &Header, round: Round, batches: Vec<BatchDigest>) -> Block {
         let header = Header::new(HeaderFields {
-            version: FORMAT_VERSION,
+            version: BLOCK_VERSION,
             epoch: self.epoch.number,
             round,
             height: parent.height.next(),

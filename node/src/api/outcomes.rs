@@ -7,7 +7,7 @@ use bytes::{Bytes, BytesMut};
 use prost::Message;
 use suprabft_chain::{Epoch, EpochInfo, Height, Statement, TxId};
 use suprabft_client::{
-    kv::{Change, Changes, changes_digest},
+    kv::{Change, Changes, NO_STORE, changes_digest},
     outcomes_statement,
 };
 use suprabft_crypto::{Signature, Signer, codec::Codec};
@@ -81,7 +81,7 @@ impl Outcomes {
         if self.is_built_in {
             return Ok(());
         }
-        Err(Status::failed_precondition("this chain does not run the key-value store"))
+        Err(Status::failed_precondition(NO_STORE))
     }
 
     async fn await_changes(&self, request: &GetChangesRequest) -> Result<(), Status> {

@@ -27,11 +27,11 @@ const COMMIT_BYTES: u64 = 8 << 20;
 
 pub struct Executor {
     pub application: Arc<dyn Application>,
-    /// The same, if it is the key-value store, which the chain's parameters steer.
+    /// The same, if it is the key-value store, whose rules depend on each block's version.
     pub built_in: Option<Arc<KvStore>>,
     /// Or if it is another process, which commits each block.
     pub abci: Option<Arc<Abci>>,
-    /// The latest that the key-value store has been told of.
+    /// That of the last block, if the application is the key-value store.
     pub epoch: EpochInfo,
     /// Results are synced up to here. Such a process may have to be given those blocks again.
     pub reached: Height,
@@ -99,12 +99,12 @@ impl Executor {
     fn execute(&mut self, height: Height) -> Result<u64, Error> {
         let delivered = self.chain.block(height)?;
         self.throttle.note_executing(&delivered);
-        if let Some(built_in) = &self.built_in
-            && self.epoch.number < delivered.block.header.epoch
-        {
-            self.epoch =
-                self.chain.store.epoch_of(&delivered.block.header, Some(self.epoch.clone()))?;
-            built_in.adopt(&self.epoch.parameters);
+        if let Some(built_in) = &self.built_in {
+            let header = &delivered.block.header;
+            if self.epoch.number < header.epoch {
+                self.epoch = self.chain.store.epoch_of(header, Some(self.epoch.clone()))?;
+            }
+            built_in.choose_rules(header.version, &self.epoch.parameters);
         }
         let block = Block::new(&delivered.block.header, delivered.transactions(&self.chain.store)?);
         let outcomes = self.application.execute(&block).map_err(Error::Application)?;

@@ -66,7 +66,6 @@ pub struct Opened {
 /// For the chain in `store`.
 pub fn open(home: &Home, store: &Store, choice: Choice) -> Result<Opened, Error> {
     let origin = store.genesis().origin().digest();
-    let first_parameters = store.genesis().origin().parameters;
     let tip = store.tip()?.height;
     let results = opening::open_results(home, origin)?;
     let reached = results.reached()?;
@@ -90,7 +89,6 @@ pub fn open(home: &Home, store: &Store, choice: Choice) -> Result<Opened, Error>
                 |path: &Path| KvStore::open(path, origin),
                 |store| objection(Height(store.applied_height())),
             )?;
-            store.adopt(&first_parameters);
             built_in.insert(Arc::new(store)).clone()
         }
     };

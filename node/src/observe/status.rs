@@ -6,6 +6,9 @@ use suprabft_proto::{self as proto, GetStatusResponse};
 use super::{diagnosis, slow::slow, snapshot::Snapshot};
 use crate::snapshots::Joining;
 
+/// The version of the store's requests, whatever the chain's parameter of that name says.
+const KV_VERSION: u64 = 2;
+
 pub fn status(snapshot: &Snapshot) -> GetStatusResponse {
     let view = &snapshot.view;
     let parameters = view.epoch.parameters;
@@ -35,7 +38,7 @@ pub fn status(snapshot: &Snapshot) -> GetStatusResponse {
             max_transaction_bytes: parameters.max_transaction_bytes,
             max_block_bytes: parameters.max_block_bytes,
             max_clock_drift_ms: parameters.max_clock_drift_ms,
-            kv_version: parameters.kv_version,
+            kv_version: KV_VERSION,
             replay_window_ms: parameters.replay_window.map_or(0, |it| it.as_millis() as u64),
         }),
         peers: snapshot.peers.iter().map(|peer| peer.status.clone()).collect(),

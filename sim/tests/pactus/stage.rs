@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    Block, BlockDigest, Choice, Committee, FORMAT_VERSION, Genesis, Header, HeaderFields, Mark,
+    BLOCK_VERSION, Block, BlockDigest, Choice, Committee, Genesis, Header, HeaderFields, Mark,
     Parameters, PayloadDigest, Protocol, Seat, Statement, Step, Validator, Verifier, Weight,
 };
 use suprabft_consensus::pactus::{self, Cast, Message, Outcome, Slot, StepCertificate};
@@ -36,7 +36,7 @@ impl Validators {
 
     fn block(&self, parent: &Header, slot: Slot, delay: u64) -> Block {
         let header = Header::new(HeaderFields {
-            version: FORMAT_VERSION,
+            version: BLOCK_VERSION,
             epoch: slot.epoch,
             round: slot.round,
             height: slot.height,

@@ -49,7 +49,7 @@ impl Store<'_> {
 
     pub async fn write(&self, command: Command, ttl: Option<Duration>) -> Result<()> {
         command.check().map_err(Error::Refused)?;
-        self.send(Request::of(command, ttl, self.client.kv().has_revisions().await)).await
+        self.send(Request::of(command, ttl)).await
     }
 
     pub async fn transact(&self, file: &Path) -> Result<()> {
@@ -90,7 +90,7 @@ impl Store<'_> {
     }
 
     pub async fn get(&self, key: Bytes, is_local: bool) -> Result<()> {
-        let request = Request::of(Command::Get(key), None, self.client.kv().has_revisions().await);
+        let request = Request::of(Command::Get(key), None);
         let outcome = self.read(&request, is_local).await?;
         self.show(request, outcome, !is_local)
     }

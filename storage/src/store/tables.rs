@@ -77,6 +77,7 @@ impl Tables {
         if database.get::<u32>(&[SALT])?.is_none() {
             begin_journal(&database)?;
         }
+        database.raise_format()?;
         let mut tables = Self::read_only(database)?;
         let applied = tables.applied()?;
         let failed = |error| tables.file_error(applied.segment, error);
@@ -276,7 +277,7 @@ impl Drop for Tables {
     }
 }
 
-/// Makes a new database, or one of format 1, into one of format 2. That is one write, and what
+/// Gives a new database, or one of format 1, its journal. That is one write, and what
 /// format 1 has stored stays where it is.
 fn begin_journal(database: &Database) -> Result<()> {
     let salt = getrandom::u32().expect("the system has random numbers");

@@ -9,7 +9,10 @@ use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, future::try_join_all};
 use parking_lot::Mutex;
-use suprabft_client::{Client, Receipt, Verdict, Wait, kv::Command};
+use suprabft_client::{
+    Client, Receipt, Verdict, Wait,
+    kv::{Command, Request},
+};
 use tokio::sync::watch;
 
 use super::tally::Tally;
@@ -159,5 +162,6 @@ impl Load {
 }
 
 fn put(key: u32, value: Bytes, rng: &mut fastrand::Rng) -> Bytes {
-    Command::Put(format!("bench-{key}").into(), value).with_nonce(rng.u128(..).to_le_bytes())
+    let put = Command::Put(format!("bench-{key}").into(), value);
+    Request::Single(put, None).with_nonce(rng.u128(..).to_le_bytes())
 }

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use porcupine_rs::{CheckResult, Model, check_operations_timeout};
 use suprabft_client::{
     TxId,
-    kv::{Answer, Command, Condition, Operation as Step, Page, Reply, Request},
+    kv::{Answer, Condition, Operation as Step, Page, Request},
 };
 use suprabft_crypto::codec::Codec;
 
@@ -73,17 +73,10 @@ impl Family {
         self.advance(*time)?;
         let txn = request.clone().into_txn();
         let ok = txn.conditions.iter().all(|condition| self.holds(condition));
-        let mut answer = None;
-        match (request, outcome) {
-            (_, None) => {}
-            (Request::Plain(command), Some(reply)) => {
-                let is_written = ok && matches!(command, Command::Put(..) | Command::Swap(..));
-                let found = self.slots.get(command.key()).map(|slot| slot.value.clone());
-                let expected = if is_written { Reply::Written } else { Reply::Found(found) };
-                require(*reply == expected.encode())?;
-            }
-            (_, Some(layout)) => answer = Some(Answer::decode(layout.clone()).ok()?),
-        }
+        let answer = match outcome {
+            Some(layout) => Some(Answer::decode(layout.clone()).ok()?),
+            None => None,
+        };
         let steps = txn.branch(ok);
         if let Some(answer) = &answer {
             let puts = steps.iter().any(|step| matches!(step, Step::Put(..)));

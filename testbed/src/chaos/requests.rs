@@ -25,13 +25,10 @@ impl<'a> Draw<'a> {
     }
 
     /// `seen` is the last entry that this client has read.
-    pub fn request(&mut self, has_revisions: bool, seen: Option<&Entry>) -> Request {
-        if !has_revisions || self.rng.u8(..4) == 0 {
-            return Request::Plain(self.command());
-        }
-        if self.rng.u8(..4) == 0 {
-            let ttl = self.rng.bool().then(|| self.ttl());
-            return Request::of(self.command(), ttl, true);
+    pub fn request(&mut self, seen: Option<&Entry>) -> Request {
+        if self.rng.u8(..16) < 7 {
+            let ttl = (self.rng.u8(..4) == 0).then(|| self.ttl());
+            return Request::of(self.command(), ttl);
         }
         let mut txn = Txn::new();
         if let Some(entry) = seen.filter(|entry| entry.key.starts_with(self.family.as_bytes())) {

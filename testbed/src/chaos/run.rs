@@ -31,7 +31,6 @@ pub struct Options {
     /// Empty means all.
     pub scenarios: Vec<Scenario>,
     pub parameters: Parameters,
-    pub kv_version: Option<u64>,
     pub protocol: Option<Protocol>,
 }
 
@@ -46,7 +45,6 @@ pub struct Run {
 pub async fn run(options: &Options, progress: &dyn Fn(String)) -> Result<Run> {
     let plan = Plan {
         parameters: options.parameters,
-        kv_version: options.kv_version,
         protocol: options.protocol,
         ..Plan::on_free_ports(options.nodes)
     };

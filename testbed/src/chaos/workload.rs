@@ -102,9 +102,8 @@ impl Recorder {
 
     /// Returns an entry that it has read, if any.
     async fn operate(&self, client: &Client, rng: &mut Rng, seen: Option<Entry>) -> Option<Entry> {
-        let has_revisions = client.kv().has_revisions().await;
         let began = self.now();
-        let request = Draw::at(began, rng).request(has_revisions, seen.as_ref());
+        let request = Draw::at(began, rng).request(seen.as_ref());
         let transaction = request.to_transaction();
         let id = TxId::of(&transaction);
         let outcome = self.execute(client, transaction).await;

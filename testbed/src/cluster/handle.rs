@@ -75,12 +75,16 @@ impl Cluster {
                 "{folder} holds a chain that runs {protocol}; give another --dir, or delete that folder"
             );
         }
-        if plan.parameters != Parameters::default() || plan.kv_version.is_some() {
+        if plan.parameters != Parameters::default() {
             let found = read_genesis(&cluster.genesis_path())?.parameters;
             let window = plan.parameters.replay_window.or(found.replay_window);
-            let kv_version = plan.kv_version.unwrap_or(found.kv_version);
             ensure!(
-                found == Parameters { kv_version, replay_window: window, ..plan.parameters },
+                found
+                    == Parameters {
+                        kv_version: found.kv_version,
+                        replay_window: window,
+                        ..plan.parameters
+                    },
                 "{folder} holds a chain already; change it with `suprabft committee propose`"
             );
         }

@@ -1,7 +1,6 @@
 //! `ETag`, `If-Match` and `If-None-Match`.
 
 use futures::future::join_all;
-use suprabft_testbed::Plan;
 
 use super::http::{call, get};
 use crate::support::Net;
@@ -101,15 +100,4 @@ async fn reads_and_posts_obey_their_preconditions_too() {
         assert_eq!(call(&net, &head.replace('@', tag), delete).await.code, code, "{head}");
     }
     get(&net, "/v1/kv/k").await.json(200);
-}
-
-#[tokio::test]
-async fn version_1_of_the_store_can_create_and_refuses_what_needs_a_revision() {
-    let net = Net::planned(&Plan { kv_version: Some(1), ..Plan::on_free_ports(1) });
-    net.up().await.unwrap();
-    let create = "PUT /v1/kv/k\nIf-None-Match: *";
-    assert_eq!(call(&net, create, "first").await.header("etag"), None);
-    call(&net, create, "second").await.fails(412, "compare_failed");
-    call(&net, "DELETE /v1/kv/k\nIf-Match: \"1\"", "").await.fails(409, "refused");
-    assert_eq!(get(&net, "/v1/kv/k").await.json(200)["text"], "first");
 }

@@ -4,7 +4,6 @@ use std::fs;
 
 use serde_json::{Value, json};
 use suprabft_client::{Client, Error, TxId};
-use suprabft_testbed::Plan;
 
 use super::http::{Answer, call, get};
 use crate::support::{LIMIT, Net, PRUNING, eventually};
@@ -89,20 +88,6 @@ async fn the_store_takes_any_key_and_a_retry_with_its_key_takes_effect_once() {
     assert_eq!(kinds(get(&net, &path).await), ["put", "delete"]);
     let resume = format!("GET {path}\nLast-Event-ID: 0-{}", created["revision"]);
     assert_eq!(kinds(call(&net, &resume, "").await), ["delete"]);
-}
-
-#[tokio::test]
-async fn a_retry_with_its_key_takes_effect_once_across_the_change_to_version_2() {
-    let net = Net::planned(&Plan { kv_version: Some(1), ..Plan::on_free_ports(4) });
-    net.up().await.unwrap();
-    let put = "PUT /v1/kv/k\nIdempotency-Key: first";
-    call(&net, put, "old").await.json(200);
-    get(&net, "/v1/kv").await.fails(409, "refused");
-    net.sign_change("second.toml", "--kv-version 2").await;
-    net.cli("committee submit second.toml").await.ok();
-    call(&net, "PUT /v1/kv/k", "new").await.json(200);
-    call(&net, put, "old").await.json(200);
-    assert_eq!(get(&net, "/v1/kv/k").await.json(200)["text"], "new");
 }
 
 #[tokio::test]

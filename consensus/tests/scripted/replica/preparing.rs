@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use suprabft_chain::{EngineState, Kind, Qc, Round, Seat, Statement};
+use suprabft_chain::{
+    BLOCK_VERSION, EngineState, FIRST_BLOCK_VERSION, Header, HeaderFields, Kind, Qc, Round, Seat,
+    Statement,
+};
 use suprabft_consensus::{
     Event, moonshot,
     moonshot::VotingState,
@@ -53,4 +56,17 @@ fn a_block_is_prepared_only_once_the_lock_has_reached_its_parent() {
     assert!(safety.prepare(&block.header, &justification).is_none());
     safety.observe_qc(&qc);
     assert!(safety.prepare(&block.header, &justification).is_some());
+}
+
+#[test]
+fn a_new_block_of_an_old_version_gets_no_prepare() {
+    for (version, prepares) in [(FIRST_BLOCK_VERSION, 0), (BLOCK_VERSION, 1)] {
+        let mut harness = Harness::new(EQUAL_WEIGHTS, ME);
+        let mut block = harness.child(&harness.epoch.root, 1);
+        block.header = Header::new(HeaderFields { version, ..(*block.header).clone() });
+        let proposal = harness.proposal(&block, harness.voting().lock);
+        harness.receive(Seat(1), moonshot::Message::Proposal(proposal));
+        let prepared = harness.events.iter().filter(|it| matches!(it, Event::Prepared(..)));
+        assert_eq!(prepared.count(), prepares);
+    }
 }

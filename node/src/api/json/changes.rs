@@ -17,7 +17,6 @@ use super::{
     events::{self, END_OF_EVENT, begin_event, last_event_id, unknown_event_id},
     failure::Failure,
     query::bytes_in,
-    store::require_revisions,
 };
 use crate::fairness::ReadKind;
 
@@ -59,7 +58,7 @@ pub async fn watch(
     Query(watch): Query<Watch>,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
-    require_revisions(&call)?;
+    call.service.outcomes.require_store()?;
     let outcomes = call.service.outcomes.for_client(call.client.clone(), ReadKind::Stream);
     let prefix = bytes_in(&uri, "prefix", watch.hex)?.unwrap_or_default();
     let resumed = last_event_id(&headers);

@@ -26,7 +26,7 @@ use super::{
     failure::{Failure, Kind},
     preconditions::{self, Preconditions, Resource, entity_tag},
     query::from_hex_if,
-    store::{Retry, execute, has_revisions, read, writes_revisions},
+    store::{Retry, execute, read},
     transactions::AnyBytes,
 };
 
@@ -95,7 +95,7 @@ pub async fn get(
     Query(reading): Query<Reading>,
 ) -> Result<Response, Failure> {
     let command = Command::Get(key_in(&uri, reading.hex)?);
-    let request = Request::of(command, None, has_revisions(&call));
+    let request = Request::of(command, None);
     let outcome = read(&call, &request, reading.local).await?;
     let result = conclude(request, outcome)?;
     if !result.ok {
@@ -174,13 +174,12 @@ async fn write(
     let preconditions = Preconditions::of(headers)?;
     let command = match command {
         _ if preconditions == Preconditions::NONE => command,
-        // Version 1 of the store can do this too.
         Command::Put(key, value) if preconditions == Preconditions::IF_ABSENT => {
             Command::Swap(key, None, value)
         }
         _ => return write_if(call, &preconditions, command, ttl, headers).await,
     };
-    let request = Request::of(command, ttl, writes_revisions(call, headers));
+    let request = Request::of(command, ttl);
     let outcome = execute(call, &request, headers).await?;
     conclude(request, outcome)
 }
@@ -198,7 +197,7 @@ async fn write_if(
     headers: &HeaderMap,
 ) -> Result<KeyResult, Failure> {
     let key = command.key().clone();
-    let write = Request::of(command, ttl, true);
+    let write = Request::of(command, ttl);
     let mut condition = if *preconditions == Preconditions::IF_PRESENT {
         Condition::Present(key.clone())
     } else {

@@ -11,7 +11,7 @@ use suprabft_chain::TxId;
 use suprabft_client::{
     Outcome,
     kv::{
-        MAX_PAGE_ENTRIES, NEEDS_SECOND_KV, Operation, Request, Txn, answer,
+        MAX_PAGE_ENTRIES, Operation, Request, Txn, answer,
         json::{Listing, TxnJson, TxnResult},
     },
 };
@@ -40,30 +40,9 @@ pub struct Retry {
     idempotency_key: Option<String>,
 }
 
-pub fn has_revisions(call: &Call) -> bool {
-    call.service.changes.verifier.borrow().epoch().parameters.has_second_kv()
-}
-
-/// A request that may be repeated must have the same bytes in every epoch.
-pub fn writes_revisions(call: &Call, headers: &HeaderMap) -> bool {
-    if !headers.contains_key(IDEMPOTENCY_KEY) {
-        return has_revisions(call);
-    }
-    call.service.reader.chain().store.genesis().origin().parameters.has_second_kv()
-}
-
-pub fn require_revisions(call: &Call) -> Result<(), Failure> {
-    call.service.outcomes.require_store()?;
-    if has_revisions(call) {
-        return Ok(());
-    }
-    Err(Failure::new(StatusCode::CONFLICT, Kind::Refused, NEEDS_SECOND_KV))
-}
-
 fn check(call: &Call, request: &Request) -> Result<(), Failure> {
     call.service.outcomes.require_store()?;
-    request.check().map_err(Failure::refused)?;
-    if matches!(request, Request::Plain(_)) { Ok(()) } else { require_revisions(call) }
+    request.check().map_err(Failure::refused)
 }
 
 pub async fn execute(

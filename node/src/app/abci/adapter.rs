@@ -117,7 +117,7 @@ impl Abci {
     /// The outer error says that it has given no verdict.
     pub fn check_tx(&self, transaction: &Bytes) -> Result<Result<(), String>, Unavailable> {
         if kv::Request::from_transaction(transaction).is_some() {
-            return Ok(Err("this chain does not run the key-value store".into()));
+            return Ok(Err(kv::NO_STORE.into()));
         }
         let request = RequestCheckTx { tx: transaction.clone(), ..RequestCheckTx::default() };
         let answer = self.attached()?.check_tx(request).map_err(|_| Unavailable::Application)?;

@@ -107,7 +107,7 @@ fn writes_of(transaction: &Bytes, outcome: StoredOutcome) -> Vec<(Bytes, Option<
         Some(Ok(request)) if !outcome.failed => request,
         _ => return Vec::new(),
     };
-    if let Request::Plain(command) = request {
+    if let Request::Legacy(command) = request {
         return match (command, Reply::decode(outcome.data)) {
             (Command::Put(key, value) | Command::Swap(key, _, value), Ok(Reply::Written)) => {
                 vec![(key, Some(value))]

@@ -1,12 +1,10 @@
 //! What each request does. All replicas must do the same, so no release may change a limit or a word
-//! of an outcome here, except under a new `kv_version`.
-
-use std::sync::LazyLock;
+//! of an outcome here, except under a new block version.
 
 use bytes::Bytes;
 use suprabft_client::{
     Block, Outcome,
-    kv::{Answer, Command, NEEDS_SECOND_KV, Operation, Page, Reply, Request, Txn},
+    kv::{Answer, Command, Operation, Page, Request, Txn, is_legacy},
 };
 use suprabft_crypto::codec::Codec;
 use suprabft_storage::Result;
@@ -18,7 +16,7 @@ use super::{
 
 /// A small command can return a large value, so a block's commands may read only this much.
 const READ_BYTES_PER_BLOCK: usize = 32 << 20;
-/// What version 2 counts towards that for each key and listing, besides what they find.
+/// What counts towards that for each key and listing, besides what they find.
 const LOOK_UP_BYTES: usize = 256;
 const LISTING_BYTES: usize = 32 << 10;
 /// What an estimate counts for a listing. No outcome depends on it.
@@ -28,19 +26,21 @@ const ANSWER_BYTES: usize = 1000 << 10;
 const EXPIRIES_PER_BLOCK: usize = 4096;
 const MICROS_PER_MILLI: u64 = 1000;
 
-const HAS_READ_ALL: &str = "its block has read all that one block may; try again";
+pub const HAS_READ_ALL: &str = "its block has read all that one block may; try again";
+const OLD_REQUEST: &str =
+    "it is a request of version 1 of the store, which is no longer executed; upgrade the client";
 const TOO_LARGE: &str = "its answer would be larger than 1000 KiB, so it has done nothing";
 
 pub struct Machine {
     pub table: Table,
     /// Of the last block executed.
     pub height: u64,
-    /// `None` in version 1.
+    /// `None` while only blocks without revisions have been replayed.
     pub revision: Option<u64>,
-    /// Of the last block, if it has changed anything in version 2.
+    /// Of the last block, if it has raised the revision.
     pub summary: Option<Summary>,
     time: u64,
-    read_bytes: usize,
+    pub read_bytes: usize,
 }
 
 impl Machine {
@@ -48,18 +48,20 @@ impl Machine {
         Self { table, height, revision, summary: None, time: 0, read_bytes: 0 }
     }
 
-    /// Whether the store would look into it at all.
-    pub fn parse(
-        has_revisions: bool,
-        transaction: &Bytes,
-    ) -> Option<std::result::Result<Request, String>> {
-        if !has_revisions && Request::is_of_second_version(transaction) {
-            return None;
+    /// `None` if the transaction is not for the store.
+    pub fn parse(transaction: &Bytes) -> Option<std::result::Result<Request, String>> {
+        if is_legacy(transaction) {
+            return Some(Err(OLD_REQUEST.into()));
         }
         Request::from_transaction(transaction)
     }
 
-    pub fn execute(&mut self, block: &Block) -> Result<Vec<Outcome>> {
+    /// `serve` has the rules of the block's version for one transaction.
+    pub fn execute(
+        &mut self,
+        block: &Block,
+        serve: fn(&mut Self, &Bytes) -> Result<Outcome>,
+    ) -> Result<Vec<Outcome>> {
         (self.height, self.time, self.read_bytes) = (block.height, block.time, 0);
         let before = self.revision;
         let expired = self.table.expire(block.time, EXPIRIES_PER_BLOCK)?;
@@ -67,59 +69,38 @@ impl Machine {
 
         let mut outcomes = Vec::with_capacity(block.transactions.len());
         for transaction in &block.transactions {
-            outcomes.push(match Self::parse(self.revision.is_some(), &transaction.data) {
-                None => Ok(Bytes::new()),
-                Some(Err(malformed)) => Err(malformed),
-                Some(Ok(request)) => self.serve(request)?,
-            });
+            outcomes.push(serve(self, &transaction.data)?);
         }
         let changed_from = before.filter(|_| before != self.revision);
         self.summary = changed_from.map(|revision| Summary { revision, expired });
         Ok(outcomes)
     }
 
-    fn serve(&mut self, request: Request) -> Result<Outcome> {
-        match request {
-            Request::Plain(Command::Put(key, value)) => {
-                self.put(&key, value);
-                Ok(Ok(written()))
-            }
-            Request::Single(Command::Put(key, value), None) => {
+    pub fn serve(&mut self, transaction: &Bytes) -> Result<Outcome> {
+        match Self::parse(transaction) {
+            None => Ok(Ok(Bytes::new())),
+            Some(Err(malformed)) => Ok(Err(malformed)),
+            Some(Ok(Request::Single(Command::Put(key, value), None))) => {
                 self.put(&key, value);
                 Ok(Ok(self.answer(true, vec![Page::default()])))
             }
-            _ if self.read_bytes > READ_BYTES_PER_BLOCK => Ok(Err(HAS_READ_ALL.into())),
-            Request::Plain(command) => self.serve_plain(command).map(Ok),
-            other => self.transact(&other.into_txn()),
+            Some(Ok(_)) if self.has_read_all() => Ok(Err(HAS_READ_ALL.into())),
+            Some(Ok(request)) => self.transact(&request.into_txn()),
         }
     }
 
-    fn next_revision(&mut self) -> u64 {
+    pub fn has_read_all(&self) -> bool {
+        self.read_bytes > READ_BYTES_PER_BLOCK
+    }
+
+    pub fn next_revision(&mut self) -> u64 {
         self.revision = self.revision.map(|revision| revision + 1);
         self.revision.unwrap_or(FIRST_REVISION)
     }
 
-    fn put(&mut self, key: &[u8], value: Bytes) {
+    pub fn put(&mut self, key: &[u8], value: Bytes) {
         let revision = self.next_revision();
         self.table.set(key, Some(Stored { value, revision, expires: None }));
-    }
-
-    fn serve_plain(&mut self, command: Command) -> Result<Bytes> {
-        let found = self.table.get(command.key())?.map(|stored| stored.value);
-        match command {
-            Command::Swap(key, old, new) if old == found => {
-                self.put(&key, new);
-                return Ok(written());
-            }
-            Command::Delete(key) if found.is_some() => {
-                self.next_revision();
-                self.table.set(&key, None);
-            }
-            _ => {}
-        }
-        let layout = Reply::Found(found).encode();
-        self.read_bytes += layout.len();
-        Ok(layout.into())
     }
 
     fn transact(&mut self, txn: &Txn) -> Result<Outcome> {
@@ -212,14 +193,10 @@ impl Machine {
         Ok(bytes)
     }
 
-    /// A query is a bare key, or a request of version 2 that does one `get` or `list`.
+    /// A query is a request that does one `get` or `list`.
     pub fn query(&self, query: &Bytes) -> Result<Outcome> {
-        if !Request::is_of_second_version(query) {
-            let value = self.table.get(query)?.map(|stored| stored.value);
-            return Ok(Ok(Reply::Found(value).encode().into()));
-        }
-        let txn = match Self::parse(self.revision.is_some(), query) {
-            None => return Ok(Err(NEEDS_SECOND_KV.into())),
+        let txn = match Self::parse(query) {
+            None => return Ok(Err("it is no request to the store; use `kv get --local`".into())),
             Some(Err(malformed)) => return Ok(Err(malformed)),
             Some(Ok(request)) => request.into_txn(),
         };
@@ -253,10 +230,4 @@ fn page_of(key: &Bytes, stored: Option<Stored>) -> Page {
 
 fn page_bytes(page: &Page) -> usize {
     page.entries.iter().map(bytes_of).sum()
-}
-
-/// The commonest reply, without an allocation each time.
-fn written() -> Bytes {
-    static LAYOUT: LazyLock<Vec<u8>> = LazyLock::new(|| Reply::Written.encode());
-    Bytes::from_static(&LAYOUT)
 }

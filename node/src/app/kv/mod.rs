@@ -2,6 +2,7 @@
 
 mod changes;
 mod gaps;
+mod legacy;
 mod machine;
 mod table;
 #[cfg(test)]
@@ -20,7 +21,7 @@ use std::{
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use rocksdb::WriteBatch;
-use suprabft_chain::{Durability, GenesisDigest, Parameters};
+use suprabft_chain::{Durability, FIRST_BLOCK_VERSION, GenesisDigest, Parameters};
 use suprabft_client::{
     Block, Outcome,
     kv::{Command, Request},
@@ -38,7 +39,7 @@ use super::application::{Application, State};
 use crate::error::Fault;
 
 const HEIGHT: &[u8] = b"h";
-/// Only version 2 has it.
+/// A store that has executed only the requests of version 1 lacks it.
 const REVISION: &[u8] = b"r";
 /// A commit of this size makes a table of its own, and so is not written to the log as well.
 const FLUSHED_BYTES: usize = 4 << 20;
@@ -50,8 +51,8 @@ const RESTORING: u64 = u64::MAX;
 pub struct KvStore {
     database: Arc<Database>,
     machine: RwLock<Machine>,
-    /// As the machine has it. A check must not wait for a block to be executed.
-    has_revisions: AtomicBool,
+    /// The next block is of version 1.
+    is_replaying_legacy: AtomicBool,
     /// The height of the last commit that is sure to be on disk.
     committed: AtomicU64,
     /// That of a later one, which RocksDB is flushing while execution goes on.
@@ -77,7 +78,7 @@ impl KvStore {
         let machine = load(&database)?;
         Ok(Self {
             database,
-            has_revisions: machine.revision.is_some().into(),
+            is_replaying_legacy: false.into(),
             committed: machine.height.into(),
             machine: RwLock::new(machine),
             flushing: Mutex::default(),
@@ -86,11 +87,13 @@ impl KvStore {
         })
     }
 
-    /// Call before a block of a later epoch than the last. The store never goes back to version 1.
-    pub fn adopt(&self, parameters: &Parameters) {
-        if parameters.has_second_kv() {
+    /// Call before each block, with its version and its epoch's parameters. Once the store has
+    /// revisions, it keeps them.
+    pub fn choose_rules(&self, block_version: u16, parameters: &Parameters) {
+        let is_legacy = block_version == FIRST_BLOCK_VERSION;
+        self.is_replaying_legacy.store(is_legacy, SeqCst);
+        if !is_legacy || parameters.has_second_kv() {
             self.machine.write().revision.get_or_insert(FIRST_REVISION);
-            self.has_revisions.store(true, SeqCst);
         }
     }
 
@@ -124,8 +127,8 @@ impl KvStore {
 
 /// The request in a transaction, unless it is a bare put, which reads nothing.
 pub fn reading_request(transaction: &Bytes) -> Option<Request> {
-    match Request::from_transaction(transaction)?.ok()? {
-        Request::Plain(Command::Put(..)) | Request::Single(Command::Put(..), None) => None,
+    match Machine::parse(transaction)?.ok()? {
+        Request::Single(Command::Put(..), None) => None,
         request => Some(request),
     }
 }
@@ -137,7 +140,7 @@ fn load(database: &Arc<Database>) -> Result<Machine> {
 
 impl Application for KvStore {
     fn check(&self, transaction: &Bytes) -> std::result::Result<(), String> {
-        match Machine::parse(self.has_revisions.load(SeqCst), transaction) {
+        match Machine::parse(transaction) {
             Some(Err(malformed)) => Err(malformed),
             Some(Ok(_)) | None => Ok(()),
         }
@@ -150,7 +153,9 @@ impl Application for KvStore {
     }
 
     fn execute(&self, block: &Block) -> std::result::Result<Vec<Outcome>, Fault> {
-        Ok(self.machine.write().execute(block)?)
+        let serve =
+            if self.is_replaying_legacy.load(SeqCst) { legacy::serve } else { Machine::serve };
+        Ok(self.machine.write().execute(block, serve)?)
     }
 
     fn summary(&self) -> Bytes {
@@ -193,7 +198,7 @@ impl Application for KvStore {
         true
     }
 
-    /// The plain keys. In version 2 the revision follows, as the value of the empty key, and then the
+    /// The plain keys. If the store has a revision, that follows, as the value of the empty key, and then the
     /// stamped keys.
     fn snapshot(&self) -> std::result::Result<State<'static>, Fault> {
         let plain = self.items(PLAIN)?;
@@ -232,7 +237,6 @@ impl Application for KvStore {
         self.database.write_unlogged(batch)?;
         self.database.flush()?;
         let machine = load(&self.database)?;
-        self.has_revisions.store(machine.revision.is_some(), SeqCst);
         *self.machine.write() = machine;
         self.committed.store(height, SeqCst);
         Ok(())

@@ -6,7 +6,10 @@ use std::{collections::BTreeMap, fs, time::Duration};
 
 use bytes::Bytes;
 use fastrand::Rng;
-use suprabft_chain::{Committee, Genesis, GenesisDigest, Parameters, TxId, Validator, Weight};
+use suprabft_chain::{
+    BLOCK_VERSION, Committee, FIRST_BLOCK_VERSION, Genesis, GenesisDigest, Parameters, TxId,
+    Validator, Weight,
+};
 use suprabft_client::{
     Block, Outcome,
     kv::{Command, Condition, Entry, MAX_VALUE_BYTES, Operation, Request, Txn, answer},
@@ -23,31 +26,29 @@ const MICROS_PER_BLOCK: u64 = 10_000;
 struct Bench {
     store: Option<KvStore>,
     height: u64,
+    /// Of the next block.
+    block_version: u16,
+    kv_version: u64,
     folder: TempDir,
 }
 
 impl Bench {
     fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        Self {
-            store: Some(KvStore::open(&folder.path().join("kv"), GENESIS).unwrap()),
-            height: 0,
-            folder,
-        }
+        let store = KvStore::open(&folder.path().join("kv"), GENESIS).unwrap();
+        Self::of(store, folder)
     }
 
-    fn of_second_version() -> Self {
-        let bench = Self::new();
-        bench.upgrade();
-        bench
+    fn of(store: KvStore, folder: TempDir) -> Self {
+        Self { store: Some(store), height: 0, block_version: BLOCK_VERSION, kv_version: 1, folder }
+    }
+
+    fn legacy() -> Self {
+        Self { block_version: FIRST_BLOCK_VERSION, ..Self::new() }
     }
 
     fn store(&self) -> &KvStore {
         self.store.as_ref().unwrap()
-    }
-
-    fn upgrade(&self) {
-        self.store().adopt(&Parameters { kv_version: 2, ..Parameters::default() });
     }
 
     fn execute(&mut self, requests: &[Request]) -> Vec<Outcome> {
@@ -63,6 +64,8 @@ impl Bench {
         let mut block = Block::new(&header, transactions);
         self.height += 1;
         (block.height, block.time) = (self.height, self.height * MICROS_PER_BLOCK);
+        let parameters = Parameters { kv_version: self.kv_version, ..Parameters::default() };
+        self.store().choose_rules(self.block_version, &parameters);
         self.store().execute(&block).unwrap()
     }
 
@@ -103,12 +106,15 @@ struct Model {
 }
 
 impl Model {
-    fn execute(&mut self, time: u64, requests: &[Request]) {
+    fn execute(&mut self, time: u64, block_version: u16, requests: &[Request]) {
         let has_revisions = self.revision > 0;
         let is_due = |_: &Bytes, entry: &mut Entry| entry.expires.is_some_and(|end| end <= time);
         self.revision += self.entries.extract_if(.., is_due).count() as u64;
-        for request in requests.iter().filter(|it| has_revisions || matches!(it, Request::Plain(_)))
-        {
+        let is_executed = |request: &&Request| match request {
+            Request::Legacy(_) => block_version == FIRST_BLOCK_VERSION,
+            _ => has_revisions,
+        };
+        for request in requests.iter().filter(is_executed) {
             let txn = request.clone().into_txn();
             let ok = txn.conditions.iter().all(|it| it.holds_for(self.entries.get(it.key())));
             let mut has_changed = false;
@@ -147,10 +153,10 @@ fn draw(random: &mut Rng) -> Request {
         Request::Txn(Txn::new().then(operation).then(Operation::list(other.slice(..1), None, 3)))
     };
     match random.u8(..9) {
-        0 | 1 => Request::Plain(Command::Put(key, value)),
-        2 => Request::Plain(Command::Delete(key)),
-        3 => Request::Plain(Command::Swap(key, None, value)),
-        4 => Request::of(Command::Put(key, value), random.bool().then_some(ttl), true),
+        0 | 1 => Request::Legacy(Command::Put(key, value)),
+        2 => Request::Legacy(Command::Delete(key)),
+        3 => Request::Legacy(Command::Swap(key, None, value)),
+        4 => Request::of(Command::Put(key, value), random.bool().then_some(ttl)),
         5 => txn(Operation::renew(key, ttl)),
         6 => txn(Operation::delete(key)),
         7 => txn(Operation::put_for(key, value, ttl)),
@@ -168,17 +174,25 @@ fn a_store_that_commits_restarts_and_is_restored_answers_as_one_that_never_does(
     const UPGRADE_AT: u64 = 20;
     for seed in 0..4 {
         let mut random = Rng::with_seed(seed);
-        let (mut steady, mut restless, mut model) = (Bench::new(), Bench::new(), Model::default());
+        let (mut steady, mut restless) = (Bench::legacy(), Bench::legacy());
+        let mut model = Model::default();
+        // Half of the chains have had `kv_version` 2 before the block version changes.
+        let version_changes_at = if seed % 2 == 0 { UPGRADE_AT } else { 120 };
         for height in 1..=200 {
+            for bench in [&mut steady, &mut restless] {
+                if height == version_changes_at {
+                    bench.block_version = BLOCK_VERSION;
+                } else if height == UPGRADE_AT {
+                    bench.kv_version = 2;
+                }
+            }
             if height == UPGRADE_AT {
-                steady.upgrade();
-                restless.upgrade();
                 model.revision = 1;
             }
             let requests = Vec::from_iter((0..random.u8(..4)).map(|_| draw(&mut random)));
             assert_eq!(steady.execute(&requests), restless.execute(&requests));
             assert_eq!(steady.store().summary(), restless.store().summary());
-            model.execute(height * MICROS_PER_BLOCK, &requests);
+            model.execute(height * MICROS_PER_BLOCK, steady.block_version, &requests);
             if height >= UPGRADE_AT {
                 assert_eq!(
                     restless.all(random.u32(1..5)),
@@ -200,19 +214,24 @@ fn a_store_that_commits_restarts_and_is_restored_answers_as_one_that_never_does(
 }
 
 #[test]
-fn version_1_lets_the_requests_of_version_2_pass_and_has_no_summary() {
-    let mut bench = Bench::new();
+fn each_block_version_executes_its_own_requests() {
+    let mut bench = Bench::legacy();
     let put = Command::Put("k".into(), "v".into());
-    assert_eq!(bench.execute(&[Request::of(put.clone(), None, true)]), [Ok(Bytes::new())]);
-    assert_eq!(bench.store().check(&Bytes::from("suprabft/kv2\0junk")), Ok(()));
+    assert_eq!(bench.execute(&[Request::of(put.clone(), None)]), [Ok(Bytes::new())]);
     assert!(bench.snapshot().is_empty());
-    bench.execute(&[Request::Plain(put)]);
+    assert_eq!(bench.execute(&[Request::Legacy(put)]), [Ok(Bytes::from_static(&[0]))]);
     assert!(bench.store().summary().is_empty());
+
+    bench.block_version = BLOCK_VERSION;
+    let delete = Request::Legacy(Command::Delete("k".into()));
+    assert!(bench.store().check(&delete.to_transaction()).is_err());
+    assert!(bench.execute(&[delete]).remove(0).unwrap_err().contains("upgrade the client"));
+    assert_eq!(bench.all(9), [Entry::new("k".into(), "v".into(), 1, None)]);
 }
 
 #[test]
 fn a_transaction_whose_answer_is_too_large_does_nothing_and_a_page_ends_at_its_size() {
-    let mut bench = Bench::of_second_version();
+    let mut bench = Bench::new();
     for key in 0..6 {
         bench
             .transact(Txn::new().then(Operation::put(vec![key], vec![0; MAX_VALUE_BYTES])))
@@ -230,10 +249,10 @@ fn a_transaction_whose_answer_is_too_large_does_nothing_and_a_page_ends_at_its_s
 
 #[test]
 fn a_block_expires_only_so_many_keys_and_the_next_goes_on() {
-    let mut bench = Bench::of_second_version();
+    let mut bench = Bench::new();
     let put = |key: u16| Command::Put(key.to_be_bytes().to_vec().into(), "v".into());
     bench.execute(&Vec::from_iter(
-        (0..5000).map(|key| Request::of(put(key), Some(Duration::from_millis(1)), true)),
+        (0..5000).map(|key| Request::of(put(key), Some(Duration::from_millis(1)))),
     ));
     bench.store().commit().unwrap();
     for left in [5000 - 4096, 0] {
@@ -245,13 +264,15 @@ fn a_block_expires_only_so_many_keys_and_the_next_goes_on() {
 #[test]
 fn what_counts_as_applied_outlasts_a_kill_whether_it_was_logged_or_flushed() {
     const LARGE: usize = FLUSHED_BYTES / MAX_VALUE_BYTES + 1;
-    let mut bench = Bench::of_second_version();
+    let mut bench = Bench::new();
     let mut keys = 0..u16::MAX;
     for count in [1, LARGE, 2, LARGE, LARGE, 3] {
         let put = |key: u16| {
             Command::Put(key.to_be_bytes().to_vec().into(), vec![1; MAX_VALUE_BYTES].into())
         };
-        bench.execute(&Vec::from_iter(keys.by_ref().take(count).map(put).map(Request::Plain)));
+        bench.execute(&Vec::from_iter(
+            keys.by_ref().take(count).map(|key| Request::of(put(key), None)),
+        ));
         bench.store().commit().unwrap();
         if count == LARGE {
             assert_eq!(bench.store().applied_height(), bench.height - 1);
@@ -264,11 +285,7 @@ fn what_counts_as_applied_outlasts_a_kill_whether_it_was_logged_or_flushed() {
             // RocksDB may just be removing a log that it has flushed.
             _ = fs::copy(file.path(), folder.path().join(file.file_name()));
         }
-        let killed = Bench {
-            store: Some(KvStore::open(folder.path(), GENESIS).unwrap()),
-            height: 0,
-            folder,
-        };
+        let killed = Bench::of(KvStore::open(folder.path(), GENESIS).unwrap(), folder);
         assert_eq!(killed.store().applied_height(), bench.height);
         assert_eq!(killed.all(1000).len(), usize::from(keys.start));
     }

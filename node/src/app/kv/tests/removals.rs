@@ -22,18 +22,18 @@ fn key(number: u64) -> String {
 
 /// A store with `p/a` and `r/a`, in which many keys under `q/` have been put and then removed.
 fn emptied_queue(compacts: bool, is_put_stored: bool) -> Bench {
-    let mut bench = Bench::of_second_version();
+    let mut bench = Bench::new();
     if !compacts {
         bench.store().database.set_option("disable_auto_compactions", "true").unwrap();
     }
     let ttl = Some(Duration::from_secs(3600));
-    let put = |key: String| Request::of(Command::Put(key.into(), "v".into()), ttl, true);
+    let put = |key: String| Request::of(Command::Put(key.into(), "v".into()), ttl);
     bench.execute(&Vec::from_iter((0..KEYS).map(key).map(put)));
     if is_put_stored {
         bench.store().commit().unwrap();
         bench.store().database.flush().unwrap();
     }
-    let delete = |key: String| Request::of(Command::Delete(key.into()), None, true);
+    let delete = |key: String| Request::of(Command::Delete(key.into()), None);
     bench.execute(&Vec::from_iter((0..KEYS).map(key).map(delete)));
     bench.execute(&[put("p/a".into()), put("r/a".into())]);
     bench.store().commit().unwrap();
