@@ -46,7 +46,7 @@ dist: build
 	rm -rf dist/$(RELEASE) && mkdir -p dist/$(RELEASE)/proto
 	install -s $(SUPRABFT) dist/$(RELEASE)/
 	cp -R README.md CHANGELOG.md CONTRIBUTING.md LICENSE docs deploy dist/$(RELEASE)/
-	cp -R proto/suprabft hpaxos/proto/suprabft dist/$(RELEASE)/proto/
+	cp -R proto/suprabft algorithms/hpaxos/proto/suprabft dist/$(RELEASE)/proto/
 	tar -C dist -czf dist/$(RELEASE).tar.gz $(RELEASE)
 
 image: dist
@@ -57,13 +57,14 @@ mutants:
 
 # Needs `cargo install cargo-mutants`.
 all-mutants:
-	scripts/all-mutants.sh
+	testing/mutants/all-mutants.sh
 
 # Needs `cargo install cargo-fuzz`. The property tests write the first corpus.
 fuzz: prepare
-	FUZZ_CORPUS=fuzz/corpus cargo test --release --locked --test decoding
+	FUZZ_CORPUS=testing/fuzz/corpus cargo test --release --locked --test decoding
 	for target in messages record proof; do \
-	    cargo fuzz run --sanitizer none $$target -- -max_total_time=$(FUZZ_SECONDS) -rss_limit_mb=500 || exit; \
+	    cargo fuzz run --fuzz-dir testing/fuzz --sanitizer none $$target -- \
+	        -max_total_time=$(FUZZ_SECONDS) -rss_limit_mb=500 || exit; \
 	done
 
 prepare:

@@ -2,7 +2,7 @@
 //!
 //! With `FUZZ_CORPUS` set to a folder, the undamaged ones are written there for `cargo fuzz`.
 
-#[path = "../fuzz/checks.rs"]
+#[path = "../testing/fuzz/checks.rs"]
 mod checks;
 
 use std::{fs, path::Path, process::Command, sync::Arc};

@@ -1,4 +1,4 @@
-//! A client that asks for much waits, and the others do not. `benches/isolation` has the times.
+//! A client that asks for much waits, and the others do not. `cargo bench --bench isolation` times it.
 
 use bytes::Bytes;
 use futures::{StreamExt, future::join_all, stream};

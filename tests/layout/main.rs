@@ -15,8 +15,10 @@ fn manifest(folder: &str) -> toml::Table {
 /// The folders of the project's crates that the one in `folder` is built on, directly or not.
 fn crates_under(folder: &str) -> BTreeSet<String> {
     let mut found = BTreeSet::new();
+    let root = manifest(".");
     for name in manifest(folder)["dependencies"].as_table().unwrap().keys() {
-        if let Some(dependency) = name.strip_prefix("suprabft-") {
+        if name.starts_with("suprabft-") {
+            let dependency = root["workspace"]["dependencies"][name]["path"].as_str().unwrap();
             found.insert(dependency.to_owned());
             found.extend(crates_under(dependency));
         }
@@ -63,7 +65,7 @@ fn the_client_the_files_and_the_storage_depend_on_the_chain_and_on_no_engine() {
 
 #[test]
 fn the_daemon_and_the_other_kinds_of_agreement_know_nothing_of_each_other() {
-    for other in ["hpaxos", "shared-memory"] {
+    for other in ["algorithms/hpaxos", "algorithms/shared-memory"] {
         assert!(!crates_under("node").contains(other));
         assert!(!crates_under(other).contains("consensus"));
     }

@@ -12,6 +12,7 @@ from mutant import (
 
 CERTIFICATE = "chain/src/pactus/certificate.rs"
 JUSTIFICATION = "consensus/src/pactus/justification.rs"
+REFEREE = "testing/sim/src/pactus/referee.rs"
 SAFETY = "consensus/src/pactus/safety.rs"
 TALLY = "consensus/src/pactus/tally.rs"
 VERIFY = "consensus/src/pactus/verify.rs"
@@ -49,7 +50,7 @@ MUTANTS = [
         (SAFETY, IS_DISSENT, "matches!(choice.act(), Act::Precommit | Act::PreVote)"),
         (SAFETY, ENOUGH_DISSENT, "committee.weigh(dissenters) >= committee.quorum()"),
         # Or the oracle would stop the run before the fork.
-        ("sim/src/pactus/referee.rs", "=> self.is_free_to_change(seat, seats)", "=> true"),
+        (REFEREE, "=> self.is_free_to_change(seat, seats)", "=> true"),
     ),
     fork("precommit after pre-voting", (SAFETY, "state.latest(Act::PreVote).is_none() && ", "")),
     fork(

@@ -2,12 +2,12 @@
 
 from mutant import HPAXOS_MODEL, HPAXOS_SCRIPTED, HPAXOS_SIMULATOR, Edit, Mutant
 
-ACCEPTOR = "hpaxos/src/rules/acceptor.rs"
-CHOICE = "hpaxos/src/rules/choice.rs"
-INSTANCE = "hpaxos/src/rules/instance.rs"
-LEADER = "hpaxos/src/rules/leader.rs"
-VERIFY = "hpaxos/src/rules/verify.rs"
-VOTER = "hpaxos/src/rules/voter.rs"
+ACCEPTOR = "algorithms/hpaxos/src/rules/acceptor.rs"
+CHOICE = "algorithms/hpaxos/src/rules/choice.rs"
+INSTANCE = "algorithms/hpaxos/src/rules/instance.rs"
+LEADER = "algorithms/hpaxos/src/rules/leader.rs"
+VERIFY = "algorithms/hpaxos/src/rules/verify.rs"
+VOTER = "algorithms/hpaxos/src/rules/voter.rs"
 
 EACH_GROUP = "for (stage, group) in trust.groups_of(learner).rev() {"
 IS_IN_GROUP = "lock.stage == stage && group.contains(lock.learner)"

@@ -2,7 +2,7 @@
 # Has cargo-mutants change each operator and result in the vote rules, the tally, the pacemaker and
 # the proof checks. Only the quick tests of each crate judge. Arguments go to cargo-mutants.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 mkdir -p target
 export CARGO_PROFILE_DEV_DEBUG=false RUST_TEST_THREADS=1
 

@@ -2,8 +2,8 @@
 
 from mutant import SHARED_MEMORY_LOOM, SHARED_MEMORY_MODEL, Mutant
 
-ATOMICS = "shared-memory/src/atomics.rs"
-PROCESS = "shared-memory/src/process.rs"
+ATOMICS = "algorithms/shared-memory/src/atomics.rs"
+PROCESS = "algorithms/shared-memory/src/process.rs"
 
 IS_NEAR = "entry.round.0 + 1 >= own.round.0"
 
