@@ -66,7 +66,7 @@ find_missing_packages() {
     fi
 }
 
-# Installing cannot mend a variable that points at the wrong thing.
+# Installing cannot fix a variable that points at the wrong thing.
 check_variables() {
     if [ -n "${CC:-}" ] && ! c_works; then
         give_up "CC=$CC cannot build a C program." "unset CC"

@@ -53,7 +53,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run, break and mend a cluster on this machine
+    /// Run, break and repair a cluster on this machine
     #[command(subcommand)]
     Cluster(cluster::Command),
     Submit(submit::Submit),

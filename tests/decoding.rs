@@ -16,13 +16,12 @@ use proptest::{
 };
 use suprabft_chain::{
     Archive, Block, Choice, Committed, EngineState, Header, HeaderFields, Height, Kind, Native,
-    Protocol, Qc, ReceiptsProof, Round, Seat, Step, Timestamp,
+    Protocol, Qc, ReceiptsProof, Round, Step, Timestamp, ValidatorIndex,
 };
 use suprabft_consensus::{
-    Message, Request, Status, VotingState, moonshot,
+    Message, Request, Status, VotingState, mempool, moonshot,
     moonshot::{Justification, Prepare, Proposal, Tc, TcVote, Timeout},
     pactus::Outcome,
-    supply,
 };
 use suprabft_crypto::{Signature, codec::Codec};
 use suprabft_sim::{Arsenal, Forgery};
@@ -75,29 +74,32 @@ fn damage(target: &str, samples: Vec<Vec<u8>>, check: fn(&[u8])) {
 
 /// A message of every kind about one block.
 fn messages_about(store: &Store, Committed { block, proof }: Committed) -> Vec<Message> {
-    let (header, signature, signer) = (block.header.clone(), Signature([1; 64]), Seat(1));
+    let (header, signature, signer) = (block.header.clone(), Signature([1; 64]), ValidatorIndex(1));
     let qc = match proof.map(|proof| proof.certificate.native()) {
         Some(Native::Moonshot(qc)) => qc,
         _ => Qc::of_root(&GENESIS.0.first_epoch()),
     };
     let (round, lock_round) = (qc.round().next(), qc.round());
-    let votes =
-        Arc::new((1..4).map(|seat| TcVote { signer: Seat(seat), lock_round, signature }).collect());
+    let votes = Arc::new(
+        (1..4)
+            .map(|index| TcVote { signer: ValidatorIndex(index), lock_round, signature })
+            .collect(),
+    );
     let proposal =
         Proposal { block: block.clone(), justification: Justification::Optimistic, signature };
     let prepare = Prepare { kind: Kind::Optimistic, header: header.clone(), signer, signature };
 
     let mut messages = Vec::new();
     if let Some(change) = &block.change {
-        messages.push(supply::Message::Change(change.clone()).into());
+        messages.push(mempool::Message::Change(change.clone()).into());
     }
     for digest in &block.batches {
-        messages.push(supply::Message::Batch(store.batch(digest).unwrap().unwrap()).into());
+        messages.push(mempool::Message::Batch(store.batch(digest).unwrap().unwrap()).into());
     }
     messages.extend([
-        supply::Message::Reminder(block.batches.clone()).into(),
-        supply::Message::Inquiry(block.batches.clone()).into(),
-        supply::Message::Holding(block.batches.clone()).into(),
+        mempool::Message::Reminder(block.batches.clone()).into(),
+        mempool::Message::Inquiry(block.batches.clone()).into(),
+        mempool::Message::Holding(block.batches.clone()).into(),
         moonshot::Message::Proposal(proposal).into(),
         moonshot::Message::Prepare(prepare).into(),
         moonshot::Message::Timeout(Timeout { round, lock: qc.clone(), signer, signature }).into(),
@@ -105,9 +107,9 @@ fn messages_about(store: &Store, Committed { block, proof }: Committed) -> Vec<M
         moonshot::Message::Tc(Tc { round, votes, qc }).into(),
         moonshot::Message::Lacking(header.epoch, round).into(),
         Message::Status(Status { height: header.height, round, ..Status::default() }),
-        supply::Message::Request(Request::Block(block.digest())).into(),
-        supply::Message::Block(block.clone()).into(),
-        supply::Message::Segment(store.segment(header.height).unwrap().unwrap()).into(),
+        mempool::Message::Request(Request::Block(block.digest())).into(),
+        mempool::Message::Block(block.clone()).into(),
+        mempool::Message::Segment(store.segment(header.height).unwrap().unwrap()).into(),
     ]);
     messages
 }
@@ -137,7 +139,7 @@ fn messages_of_pactus() -> Vec<Message> {
         ..(*epoch.root).clone()
     });
     let block = header.digest();
-    let seats = 1..epoch.committee.validators().len() as u16;
+    let indices = 1..epoch.committee.validators().len() as u16;
     let outcome = Outcome::of_root(&epoch);
     let mut arsenal = Arsenal::new(Arc::new(checks::Gullible), epoch, outcome);
     arsenal.add_block(&Block { header, batches: Vec::new(), change: None });
@@ -148,8 +150,8 @@ fn messages_of_pactus() -> Vec<Message> {
     }
     let mut forgeries = vec![Forgery::Vote(Choice::Proposal(block))];
     for choice in choices {
-        for seat in seats.clone() {
-            arsenal.add_signature(choice, (Seat(seat), Signature([1; 64])));
+        for index in indices.clone() {
+            arsenal.add_signature(choice, (ValidatorIndex(index), Signature([1; 64])));
         }
         forgeries.extend(arsenal.helped_by(choice));
     }

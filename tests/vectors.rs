@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use suprabft_chain::{
     Ballot, BatchDigest, Choice, CommitProof, Committee, EpochInfo, Genesis, HashedBatch, Header,
-    HeaderFields, Inclusion, Kind, Parameters, PayloadDigest, Protocol, Qc, ReceiptsProof, Seat,
-    Signatures, Statement, Step, Timestamp, TxId, Validator, Verifier, Weight,
+    HeaderFields, Inclusion, Kind, Parameters, PayloadDigest, Protocol, Qc, ReceiptsProof,
+    Signatures, Statement, Step, Timestamp, TxId, Validator, ValidatorIndex, Verifier, Weight,
     pactus::{BlockCertificate, Support},
 };
 use suprabft_crypto::{Ed25519, SecretKey, Signer, codec::Codec, merkle::Tree};
@@ -42,7 +42,7 @@ impl Chain {
     }
 
     fn sign(&self, bytes: &[u8]) -> Signatures {
-        Arc::new(vec![(Seat(0), self.key.sign(bytes))])
+        Arc::new(vec![(ValidatorIndex(0), self.key.sign(bytes))])
     }
 
     /// It is checked too.

@@ -13,8 +13,8 @@ use suprabft_crypto::{
 };
 
 use crate::{
-    BatchDigest, BlockDigest, ChangeDigest, Epoch, Height, PayloadDigest, Round, Seat,
-    SignedChange, Timestamp,
+    BatchDigest, BlockDigest, ChangeDigest, Epoch, Height, PayloadDigest, Round, SignedChange,
+    Timestamp, ValidatorIndex,
 };
 
 /// A header's version says by which rules its block is executed. Every new block has this one.
@@ -40,7 +40,7 @@ pub struct HeaderFields {
     pub round: Round,
     pub height: Height,
     pub parent: BlockDigest,
-    pub proposer: Seat,
+    pub proposer: ValidatorIndex,
     pub time: Timestamp,
     pub payload: PayloadDigest,
     pub mark: Mark,

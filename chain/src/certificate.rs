@@ -61,7 +61,7 @@ pub enum Backing {
     Committed,
 }
 
-/// A [`Certificate`] as its own engine has it. The layouts are the same.
+/// A [`Certificate`] as its own engine has it. The encodings are the same.
 pub enum Native {
     Moonshot(Qc),
     Pactus(BlockCertificate),

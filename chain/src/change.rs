@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use suprabft_crypto::{Signature, sha256, struct_codec, tagged};
 
-use crate::{ChangeDigest, Committee, Epoch, Parameters, Seat};
+use crate::{ChangeDigest, Committee, Epoch, Parameters, ValidatorIndex};
 
 /// The number, committee and parameters of the next epoch.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,7 +24,7 @@ impl EpochChange {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SignedChange {
     pub change: EpochChange,
-    /// By seat in the outgoing committee, ascending.
-    pub signatures: Vec<(Seat, Signature)>,
+    /// By validator index in the outgoing committee, ascending.
+    pub signatures: Vec<(ValidatorIndex, Signature)>,
 }
 struct_codec!(SignedChange { change, signatures });

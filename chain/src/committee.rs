@@ -10,7 +10,7 @@ use suprabft_crypto::{
     struct_codec,
 };
 
-use crate::{Round, Seat, Weight};
+use crate::{Round, ValidatorIndex, Weight};
 
 const MAX_VALIDATORS: usize = 256;
 /// Bounds the leader schedule, which has an entry for each unit of weight.
@@ -50,7 +50,7 @@ pub fn is_plain_name(name: &str) -> bool {
 pub struct Committee {
     validators: Vec<Validator>,
     total: Weight,
-    schedule: OnceLock<Vec<Seat>>,
+    schedule: OnceLock<Vec<ValidatorIndex>>,
 }
 
 impl Committee {
@@ -86,26 +86,32 @@ impl Committee {
         &self.validators
     }
 
-    pub fn get(&self, seat: Seat) -> Option<&Validator> {
-        self.validators.get(usize::from(seat.0))
+    pub fn get(&self, validator_index: ValidatorIndex) -> Option<&Validator> {
+        self.validators.get(usize::from(validator_index.0))
     }
 
-    pub fn seat_of(&self, key: &PublicKey) -> Option<Seat> {
-        self.validators.iter().position(|v| v.key == *key).map(|at| Seat(at as u16))
+    pub fn index_of(&self, key: &PublicKey) -> Option<ValidatorIndex> {
+        self.validators.iter().position(|v| v.key == *key).map(|at| ValidatorIndex(at as u16))
     }
 
     pub fn total_weight(&self) -> Weight {
         self.total
     }
 
-    /// The weight of `seats`, which must be distinct.
-    pub fn weigh(&self, seats: impl IntoIterator<Item = Seat>) -> Weight {
-        Weight(seats.into_iter().filter_map(|seat| self.get(seat)).map(|v| v.weight.0).sum())
+    /// The weight of `validator_indices`, which must be distinct.
+    pub fn weigh(&self, validator_indices: impl IntoIterator<Item = ValidatorIndex>) -> Weight {
+        Weight(
+            validator_indices
+                .into_iter()
+                .filter_map(|validator_index| self.get(validator_index))
+                .map(|v| v.weight.0)
+                .sum(),
+        )
     }
 
-    /// The weight of those of `keys` that have a seat. They must be distinct.
+    /// The weight of those of `keys` that are validators. They must be distinct.
     pub fn weigh_keys(&self, keys: impl IntoIterator<Item = PublicKey>) -> Weight {
-        self.weigh(keys.into_iter().filter_map(|key| self.seat_of(&key)))
+        self.weigh(keys.into_iter().filter_map(|key| self.index_of(&key)))
     }
 
     /// The least weight above two thirds.
@@ -129,7 +135,7 @@ impl Committee {
         self.validators.len() - weights.len()
     }
 
-    pub fn leader(&self, round: Round) -> Seat {
+    pub fn leader(&self, round: Round) -> ValidatorIndex {
         let schedule = self.schedule.get_or_init(|| self.schedule());
         schedule[(round.0 % schedule.len() as u64) as usize]
     }
@@ -138,15 +144,15 @@ impl Committee {
         self.validators[usize::from(self.leader(round).0)].key
     }
 
-    /// Seat `s` of `n`, with weight `w`, takes its `k`-th turn at the moment `(k + (s + ½)/n) / w`
+    /// Validator `s` of `n`, with weight `w`, takes its `k`-th turn at the moment `(k + (s + ½)/n) / w`
     /// of a cycle. Any stretch of rounds then gives each its share to within a turn or so, and a
     /// minority under a third cannot keep the honest leaders apart.
-    fn schedule(&self) -> Vec<Seat> {
+    fn schedule(&self) -> Vec<ValidatorIndex> {
         /// The moment is `numerator / weight`, less a factor that all turns share.
         struct Turn {
             numerator: u64,
             weight: u64,
-            seat: Seat,
+            validator_index: ValidatorIndex,
         }
 
         let n = self.validators.len() as u64;
@@ -154,11 +160,15 @@ impl Committee {
         for (s, validator) in (0..).zip(&self.validators) {
             let weight = validator.weight.0;
             for k in 0..weight {
-                turns.push(Turn { numerator: 2 * (k * n + s) + 1, weight, seat: Seat(s as u16) });
+                turns.push(Turn {
+                    numerator: 2 * (k * n + s) + 1,
+                    weight,
+                    validator_index: ValidatorIndex(s as u16),
+                });
             }
         }
         turns.sort_by(|a, b| (a.numerator * b.weight).cmp(&(b.numerator * a.weight)));
-        turns.into_iter().map(|turn| turn.seat).collect()
+        turns.into_iter().map(|turn| turn.validator_index).collect()
     }
 }
 

@@ -7,7 +7,8 @@ use suprabft_crypto::{Scheme, sha256, tagged};
 use crate::{
     Block, BlockDigest, Committee, Epoch, EpochInfo, EpochProof, FIRST_BLOCK_VERSION,
     GenesisDigest, Header, HeaderFields, Height, History, Invalid, Kept, Mark, Parameters,
-    PastWindows, PayloadDigest, Protocol, Round, Seat, Timestamp, Verifier, history::Term,
+    PastWindows, PayloadDigest, Protocol, Round, Timestamp, ValidatorIndex, Verifier,
+    history::Term,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -113,7 +114,7 @@ impl Genesis {
             round: Round(0),
             height: Height(0),
             parent: BlockDigest(self.origin().digest().0),
-            proposer: Seat(0),
+            proposer: ValidatorIndex(0),
             time: Timestamp(0),
             payload: PayloadDigest::of(&[]),
             mark: Mark::Open,

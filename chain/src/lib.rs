@@ -64,7 +64,7 @@ pub use limits::{
     MAX_TRANSACTION_BYTES,
 };
 pub use moonshot::{Exhibit, Qc};
-pub use numbers::{Epoch, Height, Round, Seat, Step, Timestamp, Weight};
+pub use numbers::{Epoch, Height, Round, Step, Timestamp, ValidatorIndex, Weight};
 pub use parameters::{ParameterError, Parameters};
 pub use proof::{EpochProof, Inclusion, ReceiptsProof};
 pub use protocol::{Protocol, UnknownProtocol};

@@ -78,5 +78,5 @@ impl Timestamp {
 
 /// A validator's position in the committee of one epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Seat(pub u16);
-struct_codec!(Seat { 0 });
+pub struct ValidatorIndex(pub u16);
+struct_codec!(ValidatorIndex { 0 });

@@ -14,7 +14,7 @@ const BLOCK_BYTES: RangeInclusive<u64> = MAX_BATCH_BYTES as u64..=64 << 20;
 const CLOCK_DRIFT_MS: RangeInclusive<u64> = 1_000..=3_600_000;
 const REPLAY_WINDOW: RangeInclusive<Duration> =
     Duration::from_secs(1)..=Duration::from_secs(3650 * 24 * 3600);
-/// In the layout, these bits of the drift say that a window follows, and that the store is of
+/// In the encoding, these bits of the drift say that a window follows, and that the store is of
 /// version 2. So a chain with neither keeps its digests.
 const HAS_WINDOW: u64 = 1 << 63;
 const HAS_SECOND_KV: u64 = 1 << 62;

@@ -59,7 +59,7 @@ pub enum Record {
     Evidence(Evidence),
     /// Only the blocks from this height on are retained, with their batches. The one below it stays
     /// without its batches, as their parent.
-    Horizon(Height),
+    PruneHeight(Height),
     /// For an epoch whose blocks a snapshot has skipped.
     EpochEnd(EpochProof),
 }

@@ -6,12 +6,12 @@ use suprabft_crypto::{PublicKey, Scheme, Signature};
 
 use crate::{
     BLOCK_VERSION, Batch, Block, EpochChange, EpochInfo, FIRST_BLOCK_VERSION, GenesisDigest,
-    HashedBatch, Header, Invalid, MAX_BLOCK_BATCHES, Mark, PayloadDigest, Round, Seat,
-    SignedChange, Statement, Weight, ensure,
+    HashedBatch, Header, Invalid, MAX_BLOCK_BATCHES, Mark, PayloadDigest, Round, SignedChange,
+    Statement, ValidatorIndex, Weight, ensure,
 };
 
-/// Ascending by seat.
-pub type Signatures = Arc<Vec<(Seat, Signature)>>;
+/// Ascending by validator index.
+pub type Signatures = Arc<Vec<(ValidatorIndex, Signature)>>;
 
 #[derive(Clone)]
 pub struct Verifier {
@@ -48,19 +48,19 @@ impl Verifier {
         self.signature(key, &self.epoch.signed_bytes(statement), signature)
     }
 
-    pub fn signed_by_seat(
+    pub fn signed_by_index(
         &self,
-        seat: Seat,
+        validator_index: ValidatorIndex,
         statement: Statement,
         signature: &Signature,
     ) -> Result<(), Invalid> {
-        self.signed_by(self.key_of(seat)?, statement, signature)
+        self.signed_by(self.key_of(validator_index)?, statement, signature)
     }
 
     pub fn signed_by_quorum(
         &self,
         statement: Statement,
-        signatures: &[(Seat, Signature)],
+        signatures: &[(ValidatorIndex, Signature)],
     ) -> Result<(), Invalid> {
         self.signed_by_weight(self.epoch.committee.quorum(), statement, signatures)
     }
@@ -69,12 +69,12 @@ impl Verifier {
         &self,
         needed: Weight,
         statement: Statement,
-        signatures: &[(Seat, Signature)],
+        signatures: &[(ValidatorIndex, Signature)],
     ) -> Result<(), Invalid> {
-        self.weight(needed, signatures.iter().map(|(seat, _)| *seat))?;
+        self.weight(needed, signatures.iter().map(|(validator_index, _)| *validator_index))?;
         let bytes = self.epoch.signed_bytes(statement);
-        for (seat, signature) in signatures {
-            self.signature(self.key_of(*seat)?, &bytes, signature)?;
+        for (validator_index, signature) in signatures {
+            self.signature(self.key_of(*validator_index)?, &bytes, signature)?;
         }
         Ok(())
     }
@@ -83,23 +83,26 @@ impl Verifier {
     pub fn signed_by_each(
         &self,
         statement: Statement,
-        signatures: &[(Seat, Signature)],
+        signatures: &[(ValidatorIndex, Signature)],
     ) -> Result<(), Invalid> {
         self.signed_by_weight(Weight(0), statement, signatures)
     }
 
-    /// Checks that `seats` ascend, and so are distinct, and that they are a quorum.
-    pub fn quorum(&self, seats: impl Iterator<Item = Seat> + Clone) -> Result<(), Invalid> {
-        self.weight(self.epoch.committee.quorum(), seats)
+    /// Checks that `validator_indices` ascend, and so are distinct, and that they are a quorum.
+    pub fn quorum(
+        &self,
+        validator_indices: impl Iterator<Item = ValidatorIndex> + Clone,
+    ) -> Result<(), Invalid> {
+        self.weight(self.epoch.committee.quorum(), validator_indices)
     }
 
     fn weight(
         &self,
         needed: Weight,
-        seats: impl Iterator<Item = Seat> + Clone,
+        validator_indices: impl Iterator<Item = ValidatorIndex> + Clone,
     ) -> Result<(), Invalid> {
-        ensure(seats.clone().is_sorted_by(|a, b| a < b), Invalid::Signer)?;
-        let found = self.epoch.committee.weigh(seats);
+        ensure(validator_indices.clone().is_sorted_by(|a, b| a < b), Invalid::Signer)?;
+        let found = self.epoch.committee.weigh(validator_indices);
         ensure(found >= needed, Invalid::Weight { found, needed })
     }
 
@@ -152,8 +155,8 @@ impl Verifier {
         HashedBatch::check(batch).ok_or(Invalid::Contents)
     }
 
-    fn key_of(&self, seat: Seat) -> Result<&PublicKey, Invalid> {
-        let validator = self.epoch.committee.get(seat).ok_or(Invalid::Signer)?;
+    fn key_of(&self, validator_index: ValidatorIndex) -> Result<&PublicKey, Invalid> {
+        let validator = self.epoch.committee.get(validator_index).ok_or(Invalid::Signer)?;
         Ok(&validator.key)
     }
 

@@ -1,7 +1,7 @@
 //! Quorums and the leader schedule, for committees of any weights.
 
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
-use suprabft_chain::{Committee, Round, Seat, Validator, Weight};
+use suprabft_chain::{Committee, Round, Validator, ValidatorIndex, Weight};
 use suprabft_crypto::PublicKey;
 
 fn committee(weights: &[u64]) -> Committee {
@@ -43,9 +43,9 @@ proptest! {
     fn no_faulty_third_keeps_three_honest_leaders_apart(weights in vec(1..20_u64, 1..12), order in vec(0..12_u16, 12)) {
         let (committee, mut faulty) = (committee(&weights), std::collections::BTreeSet::new());
         let total = committee.total_weight().0;
-        for seat in order.into_iter().map(Seat) {
-            if 3 * committee.weigh(faulty.iter().copied().chain([seat])).0 < total {
-                faulty.insert(seat);
+        for validator_index in order.into_iter().map(ValidatorIndex) {
+            if 3 * committee.weigh(faulty.iter().copied().chain([validator_index])).0 < total {
+                faulty.insert(validator_index);
             }
         }
         let honest = |round| !faulty.contains(&committee.leader(Round(round)));

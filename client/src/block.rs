@@ -6,7 +6,7 @@ use suprabft_chain::Header;
 
 use crate::{
     BlockDigest, TxId,
-    error::{Failure, believe},
+    error::{Failure, check_answer},
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -93,7 +93,7 @@ impl BlockRef {
             Self::Digest(digest) => block.digest == digest,
             Self::Latest => true,
         };
-        believe(matches, "it sent another block than the one asked for")?;
+        check_answer(matches, "it sent another block than the one asked for")?;
         Ok(block)
     }
 }

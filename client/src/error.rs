@@ -185,6 +185,6 @@ impl From<std::array::TryFromSliceError> for Failure {
     }
 }
 
-pub(crate) fn believe(holds: bool, otherwise: &str) -> Result<(), Failure> {
+pub(crate) fn check_answer(holds: bool, otherwise: &str) -> Result<(), Failure> {
     if holds { Ok(()) } else { Err(Failure::Lied(otherwise.into())) }
 }

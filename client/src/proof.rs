@@ -93,7 +93,7 @@ impl Proof {
 struct ProofFile {
     id: Option<TxId>,
     height: u64,
-    /// The layout is in hex, under the name of its protocol.
+    /// The encoding is in hex, under the name of its protocol.
     #[serde(skip_serializing_if = "Option::is_none")]
     moonshot: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -101,7 +101,7 @@ struct ProofFile {
 }
 
 impl ProofFile {
-    fn layout(&mut self, protocol: Protocol) -> &mut Option<String> {
+    fn encoding(&mut self, protocol: Protocol) -> &mut Option<String> {
         match protocol {
             Protocol::Moonshot => &mut self.moonshot,
             Protocol::Pactus => &mut self.pactus,
@@ -112,9 +112,9 @@ impl ProofFile {
 impl fmt::Display for Proof {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Proven { id, height, .. } = self.claimed();
-        let layout = hex::encode([self.epochs.encode(), self.claim.encode()].concat());
+        let encoding = hex::encode([self.epochs.encode(), self.claim.encode()].concat());
         let mut file = ProofFile { id, height, moonshot: None, pactus: None };
-        *file.layout(self.protocol()) = Some(layout);
+        *file.encoding(self.protocol()) = Some(encoding);
         f.write_str(&serde_json::to_string(&file).map_err(|_| fmt::Error)?)
     }
 }
@@ -129,12 +129,12 @@ impl FromStr for Proof {
 
 fn parse(text: &str) -> Result<Proof, Box<dyn std::error::Error>> {
     let mut file: ProofFile = serde_json::from_str(text)?;
-    let layout_of = |protocol: Protocol| Some((protocol, file.layout(protocol).take()?));
-    let (protocol, layout) = Protocol::ALL
+    let encoding_of = |protocol: Protocol| Some((protocol, file.encoding(protocol).take()?));
+    let (protocol, encoding) = Protocol::ALL
         .into_iter()
-        .find_map(layout_of)
+        .find_map(encoding_of)
         .ok_or("it is of no protocol that is known here")?;
-    let (epochs, claim) = Codec::decode(parse_hex::<Vec<u8>>(&layout)?)?;
+    let (epochs, claim) = Codec::decode(parse_hex::<Vec<u8>>(&encoding)?)?;
     let proof = Proof { epochs, claim };
     if proof.protocol() != protocol {
         return Err(format!("it is no proof of {protocol}").into());

@@ -106,7 +106,7 @@ pub struct Peer {
     pub height: u64,
     /// How far its clock is ahead of the answering replica's.
     pub clock_offset_ms: i64,
-    /// It has a seat, and says that it signs nothing for now.
+    /// It is a validator, and says that it signs nothing for now.
     pub rejoining: bool,
     /// The answering replica fails to dial it, whether or not it hears from it.
     pub cannot_dial: bool,

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use crate::{
     Error, Genesis, TxId,
     connection::{Replica, Replicas},
-    error::{Failure, believe},
+    error::{Failure, check_answer},
 };
 
 /// A survey waits this long for all replicas, and up to the longer time for most of them.
@@ -25,7 +25,7 @@ const SURVEY_INTERVAL: Duration = Duration::from_secs(60);
 const SURVEYS_IN_A_TIMEOUT: u32 = 6;
 
 pub(crate) fn decode_proof<T: Codec>(proof: Option<proto::Proof>) -> Result<T, DecodeError> {
-    T::decode(proof.unwrap_or_default().into_layout())
+    T::decode(proof.unwrap_or_default().into_encoding())
 }
 
 /// The block in which a replica says that some transactions were delivered.
@@ -139,7 +139,7 @@ impl Trust {
         ensure(!verifier.epoch().has_given_up(header), Invalid::GivenUp)?;
         if let Some(next) = self.known_verifier(header.epoch.next()) {
             let was_in_office = header.height <= next.epoch().root.height;
-            believe(was_in_office, "its block is signed by a committee that had retired")?;
+            check_answer(was_in_office, "its block is signed by a committee that had retired")?;
         }
         Ok(verifier)
     }
@@ -165,6 +165,6 @@ impl Trust {
         let header = &proof.commit.header;
         proof.verify(ids, &self.verifier_of(replica, header).await?)?;
         let is_same = header.height.0 == block.height && header.digest().0 == block.digest;
-        believe(is_same, "its receipt names another block than its proof")
+        check_answer(is_same, "its receipt names another block than its proof")
     }
 }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use prost::Message as _;
 use suprabft_chain::{
     Epoch, EpochChange, EpochInfo, EpochProof, Genesis, HashedBatch, Header, Inclusion, Kind, Mark,
-    Protocol, ReceiptsProof, Seat, Timestamp, TxId, pactus::Support,
+    Protocol, ReceiptsProof, Timestamp, TxId, ValidatorIndex, pactus::Support,
 };
 use suprabft_client::{BlockRef, Client, Error, Verdict, Wait};
 use suprabft_crypto::{SecretKey, codec::Codec, merkle::Tree};
@@ -276,7 +276,7 @@ async fn assert_caught_under(
     assert!(lies.iter().all(|lie| lie.contains(&liar)) && lies[0].contains(because), "{lies:?}");
 }
 
-fn signatures(story: &mut Story) -> &mut Vec<(Seat, suprabft_crypto::Signature)> {
+fn signatures(story: &mut Story) -> &mut Vec<(ValidatorIndex, suprabft_crypto::Signature)> {
     Arc::make_mut(&mut story.proof.commit.certificate.signatures)
 }
 

@@ -10,7 +10,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use suprabft_chain::{Committee, Epoch, Height, Round, Seat};
+use suprabft_chain::{Committee, Epoch, Height, Round, ValidatorIndex};
 use suprabft_crypto::PublicKey;
 
 use crate::{message::EngineMessage, state::VotingState, status::Status};
@@ -34,13 +34,19 @@ impl DoubleSignCheck {
 
     /// Call for each vote of this process, before it can come back from a peer.
     pub fn note_own_vote(&mut self, vote: &EngineMessage) {
-        let signed = vote.signer().and_then(|seat| self.loaded.lowest_unrecorded(seat, vote));
+        let signed = vote
+            .signer()
+            .and_then(|validator_index| self.loaded.lowest_unrecorded(validator_index, vote));
         self.first_signed = self.first_signed.into_iter().chain(signed).min();
     }
 
-    /// The round of a signature by `seat` in `message` that the replica has forgotten.
-    pub fn forgotten_in(&self, seat: Seat, message: &EngineMessage) -> Option<Round> {
-        let (epoch, round) = self.loaded.lowest_unrecorded(seat, message)?;
+    /// The round of a signature by `validator_index` in `message` that the replica has forgotten.
+    pub fn forgotten_in(
+        &self,
+        validator_index: ValidatorIndex,
+        message: &EngineMessage,
+    ) -> Option<Round> {
+        let (epoch, round) = self.loaded.lowest_unrecorded(validator_index, message)?;
         self.first_signed.is_none_or(|first| (epoch, round) < first).then_some(round)
     }
 }

@@ -19,7 +19,7 @@ pub struct Effects {
     /// Messages that need no write. Any of them may be lost.
     pub sends: Vec<(To, Message)>,
     pub write: Write,
-    /// Requests of peers, to be answered after the write with [`crate::supply::answer`].
+    /// Requests of peers, to be answered after the write with [`crate::mempool::answer`].
     pub requests: Vec<(PublicKey, Request)>,
     pub events: Vec<Event>,
 }

@@ -1,17 +1,17 @@
-//! The seam between an engine, which decides what commits, and the supply, which gets hold of it.
+//! The seam between an engine, which decides what commits, and the mempool, which gets hold of it.
 //!
-//! Neither names the other. An engine sees the supply as [`Blocks`], and so never a batch's bytes,
-//! a fetch or a peer's height. The supply sees an engine as [`Needs`], and so never a vote.
+//! Neither names the other. An engine sees the mempool as [`Blocks`], and so never a batch's bytes,
+//! a fetch or a peer's height. The mempool sees an engine as [`Needs`], and so never a vote.
 
 use std::{sync::Arc, time::Duration};
 
 use suprabft_chain::{
     BatchDigest, Block, BlockDigest, CommitProof, EngineState, EpochInfo, Header, Height, Record,
-    Round, Seat, SignedChange,
+    Round, SignedChange, ValidatorIndex,
 };
 use suprabft_crypto::PublicKey;
 
-use crate::{output::Output, status::Progress, suspect::Suspect, timing::Now};
+use crate::{output::Output, status::EngineStatus, suspect::Suspect, timing::Now};
 
 /// The rules by which a committee agrees on one chain.
 ///
@@ -35,15 +35,19 @@ pub trait Engine: Needs {
     /// A vote of its own is synced, and counts from now on. It may be of an earlier epoch.
     fn on_synced(&mut self, vote: Self::Message, now: Now) -> Output<Self::Message>;
 
-    /// The supply has fetched committed blocks under this proof.
+    /// The mempool has fetched committed blocks under this proof.
     fn on_proof(&mut self, proof: &CommitProof, now: Now) -> Output<Self::Message>;
 
     /// All that was sent to `peer` so far may have been lost.
     fn on_reconnected(&mut self, peer: PublicKey) -> Output<Self::Message>;
 
     /// A peer in the same epoch says how far it has got.
-    fn on_progress(&mut self, peer: PublicKey, theirs: Progress, now: Now)
-    -> Output<Self::Message>;
+    fn on_progress(
+        &mut self,
+        peer: PublicKey,
+        theirs: EngineStatus,
+        now: Now,
+    ) -> Output<Self::Message>;
 
     /// The chain has grown to `tip`.
     fn on_commit(&mut self, tip: &Header);
@@ -74,7 +78,7 @@ pub trait Engine: Needs {
 
     fn state(&self) -> Self::State;
 
-    fn progress(&self) -> Progress;
+    fn progress(&self) -> EngineStatus;
 
     /// Whether anyone was waiting for the chain to grow, as of the last turn.
     fn has_work(&self) -> bool;
@@ -95,16 +99,16 @@ pub trait Needs {
     fn proposed(&self) -> impl Iterator<Item = &Block>;
 
     /// Those whose votes show that they have the block, if it knows of any.
-    fn signers_of(&self, block: BlockDigest) -> Option<Vec<Seat>>;
+    fn signers_of(&self, block: BlockDigest) -> Option<Vec<ValidatorIndex>>;
 
     /// How long a block usually takes to get its votes, once that is known.
     fn usual_round(&self) -> Option<Duration>;
 }
 
-/// What an engine may ask of the supply.
+/// What an engine may ask of the mempool.
 pub trait Blocks {
     /// An uncommitted block.
-    fn get(&self, place: Place) -> Option<&Block>;
+    fn get(&self, place: BlockId) -> Option<&Block>;
 
     fn availability(&self, block: &Block) -> Availability;
 
@@ -151,12 +155,12 @@ pub struct Payload {
 
 /// Names a block that may not be here. Places sort by height.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Place {
+pub struct BlockId {
     pub height: Height,
     pub digest: BlockDigest,
 }
 
-impl Place {
+impl BlockId {
     pub fn of(header: &Header) -> Self {
         Self { height: header.height, digest: header.digest() }
     }

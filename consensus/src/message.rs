@@ -7,14 +7,15 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use suprabft_chain::{
-    Batch, Certificate, Epoch, EpochInfo, HashedBatch, Invalid, Native, Protocol, Seat, Verifier,
+    Batch, Certificate, Epoch, EpochInfo, HashedBatch, Invalid, Native, Protocol, ValidatorIndex,
+    Verifier,
 };
 use suprabft_crypto::codec::{Codec, DecodeError};
 
-use crate::{moonshot, pactus, status::Status, supply};
+use crate::{mempool, moonshot, pactus, status::Status};
 
 /// The first byte of a message. Moonshot has the tags below this one and [`LACKING_TAG`], Pactus
-/// names its own, and the supply has the rest.
+/// names its own, and the mempool has the rest.
 const STATUS_TAG: u8 = 5;
 const LACKING_TAG: u8 = 15;
 
@@ -23,7 +24,7 @@ const LACKING_TAG: u8 = 15;
 pub enum Message<B = Batch> {
     Engine(EngineMessage),
     Status(Status),
-    Supply(supply::Message<B>),
+    Mempool(mempool::Message<B>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,7 +35,7 @@ pub enum EngineMessage {
 
 impl EngineMessage {
     /// Who signed it, if it is a proposal or a vote.
-    pub fn signer(&self) -> Option<Seat> {
+    pub fn signer(&self) -> Option<ValidatorIndex> {
         match self {
             Self::Moonshot(message) => message.signer(),
             Self::Pactus(message) => message.signer(),
@@ -46,7 +47,7 @@ impl EngineMessage {
         match certificate.native() {
             Native::Moonshot(qc) => moonshot::Message::Qc(qc).into(),
             Native::Pactus(commit) => {
-                pactus::Message::NextRound(pactus::Outcome::of_commit(commit)).into()
+                pactus::Message::NextRound(pactus::RoundOutcome::of_commit(commit)).into()
             }
         }
     }
@@ -85,7 +86,7 @@ impl Message {
 
     /// Bulk messages travel on a connection of their own, so that votes never wait behind them.
     pub fn is_bulk(&self) -> bool {
-        matches!(self, Self::Supply(message) if message.is_bulk())
+        matches!(self, Self::Mempool(message) if message.is_bulk())
     }
 }
 
@@ -95,9 +96,9 @@ impl<M: Into<EngineMessage>> From<M> for Message {
     }
 }
 
-impl From<supply::Message> for Message {
-    fn from(message: supply::Message) -> Self {
-        Self::Supply(message)
+impl From<mempool::Message> for Message {
+    fn from(message: mempool::Message) -> Self {
+        Self::Mempool(message)
     }
 }
 
@@ -107,7 +108,7 @@ impl Codec for Message {
             Self::Engine(EngineMessage::Moonshot(message)) => message.put(out),
             Self::Engine(EngineMessage::Pactus(message)) => message.put(out),
             Self::Status(status) => (STATUS_TAG, *status).put(out),
-            Self::Supply(message) => message.put(out),
+            Self::Mempool(message) => message.put(out),
         }
     }
 
@@ -119,7 +120,7 @@ impl Codec for Message {
                 let (_tag, status) = <(u8, Status)>::take(input)?;
                 Ok(Self::Status(status))
             }
-            _ => Ok(Self::Supply(Codec::take(input)?)),
+            _ => Ok(Self::Mempool(Codec::take(input)?)),
         }
     }
 }
@@ -137,7 +138,7 @@ impl Verified {
         let outlives_epoch = match &self.message {
             Message::Engine(_) => false,
             Message::Status(_) => true,
-            Message::Supply(message) => message.outlives_epoch(),
+            Message::Mempool(message) => message.outlives_epoch(),
         };
         (outlives_epoch || self.epoch == current).then_some(self.message)
     }
@@ -192,7 +193,7 @@ impl MessageVerifier {
     pub fn accept(&self, batch: HashedBatch) -> Verified {
         Verified {
             epoch: self.epoch().number,
-            message: Message::Supply(supply::Message::Batch(batch)),
+            message: Message::Mempool(mempool::Message::Batch(batch)),
         }
     }
 
@@ -203,7 +204,7 @@ impl MessageVerifier {
                 Message::Engine(message)
             }
             Message::Status(status) => Message::Status(status),
-            Message::Supply(message) => Message::Supply(message.verify(&self.verifier)?),
+            Message::Mempool(message) => Message::Mempool(message.verify(&self.verifier)?),
         };
         Ok(Verified { epoch: self.epoch().number, message })
     }

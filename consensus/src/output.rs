@@ -1,4 +1,4 @@
-//! How an engine or the supply answers what it is told.
+//! How an engine or the mempool answers what it is told.
 
 use suprabft_chain::{Charge, Evidence, Record};
 use suprabft_crypto::PublicKey;

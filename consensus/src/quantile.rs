@@ -2,18 +2,18 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{Committee, Seat, Weight};
+use suprabft_chain::{Committee, ValidatorIndex, Weight};
 
 /// The least time within which validators of the `needed` weight stay. Each has at most one entry.
 pub(crate) fn quantile(
-    mut times: Vec<(Duration, Seat)>,
+    mut times: Vec<(Duration, ValidatorIndex)>,
     needed: Weight,
     committee: &Committee,
 ) -> Option<Duration> {
     times.sort_unstable();
     let mut weight = Weight(0);
-    for (time, seat) in times {
-        weight = weight.plus(committee.weigh([seat]).0);
+    for (time, validator_index) in times {
+        weight = weight.plus(committee.weigh([validator_index]).0);
         if weight >= needed {
             return Some(time);
         }

@@ -1,4 +1,4 @@
-//! One replica: an engine joined to the supply. Inputs go in, and each turn effects come out.
+//! One replica: an engine joined to the mempool. Inputs go in, and each turn effects come out.
 //!
 //! Inputs only record what was learned. [`Replica::turn`] then applies every rule whose conditions
 //! hold, so no rule depends on the order in which messages arrived.
@@ -6,23 +6,23 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    BatchDigest, CommitProof, Committed, EpochInfo, HashedBatch, Height, Record, Saved, Seat,
-    Verifier,
+    BatchDigest, CommitProof, Committed, EpochInfo, HashedBatch, Height, Record, Saved,
+    ValidatorIndex, Verifier,
 };
 use suprabft_crypto::{PublicKey, Scheme, Signer};
 
 use crate::{
-    chosen::Chosen,
+    any_engine::AnyEngine,
     double_sign::{DoubleSignCheck, StartupWait},
     effects::{Effects, Synced},
     engine::{Availability, Blocks, Engine, Needs},
     event::Event,
+    mempool::{self, Mempool},
     message::{EngineMessage, Message, MessageVerifier, Verified},
     output::To,
     request::Request,
     state::VotingState,
-    status::{Progress, Status},
-    supply::{self, Supply},
+    status::{EngineStatus, Status},
     suspect::Suspect,
     timing::{Interval, Now, Timing},
 };
@@ -40,7 +40,7 @@ pub enum Input {
     Delivered(Height),
     /// The driver wants no blocks below this height retained. It also says so at each start, if it
     /// has pruned any.
-    Horizon(Height),
+    PruneHeight(Height),
     /// Messages to this peer get through again; earlier ones may have been lost.
     Connected(PublicKey),
     /// The link on which this peer's votes arrive is down.
@@ -50,8 +50,8 @@ pub enum Input {
 pub struct Replica {
     signer: Arc<dyn Signer>,
     timing: Timing,
-    engine: Chosen,
-    supply: Supply,
+    engine: AnyEngine,
+    mempool: Mempool,
     verifier: Verifier,
     now: Now,
     status_timer: Interval,
@@ -78,9 +78,9 @@ impl Replica {
     ) -> Self {
         let verifier = Verifier::new(saved.epoch.clone(), scheme);
         let mut replica = Self {
-            engine: Chosen::new(signer.clone(), timing, &saved, now),
+            engine: AnyEngine::new(signer.clone(), timing, &saved, now),
             synced_height: saved.tip.height,
-            supply: Supply::new(signer.public(), timing, saved, now),
+            mempool: Mempool::new(signer.public(), timing, saved, now),
             signer,
             timing,
             verifier,
@@ -94,7 +94,7 @@ impl Replica {
             earliest: Height(0),
             effects: Effects::default(),
         };
-        replica.effects.add(replica.engine.resume(&replica.supply));
+        replica.effects.add(replica.engine.resume(&replica.mempool));
         if replica.voting().is_rejoining() {
             replica.offer_probe();
         }
@@ -106,20 +106,20 @@ impl Replica {
         match input {
             Input::CheckForDoubleSigning => self.begin_double_sign_check(),
             Input::Message(from, verified) => self.on_message(from, verified),
-            Input::Sealed(batch) => self.effects.add(self.supply.offer(batch)),
+            Input::Sealed(batch) => self.effects.add(self.mempool.offer(batch)),
             Input::Synced(synced) => self.on_synced(synced),
-            Input::Delivered(height) => self.supply.on_delivered(height),
-            Input::Horizon(height) => {
+            Input::Delivered(height) => self.mempool.on_delivered(height),
+            Input::PruneHeight(height) => {
                 self.earliest = self.earliest.max(height);
-                self.effects.add(self.supply.raise_horizon(self.earliest, &self.engine, now));
+                self.effects.add(self.mempool.raise_prune_height(self.earliest, &self.engine, now));
             }
             Input::Connected(peer) => {
                 self.return_last_vote(peer);
                 self.send_status(To::One(peer));
                 self.effects.add(self.engine.on_reconnected(peer));
-                self.effects.add(self.supply.on_reconnected(peer));
+                self.effects.add(self.mempool.on_reconnected(peer));
             }
-            Input::Lost(peer) => self.supply.on_lost(peer),
+            Input::Lost(peer) => self.mempool.on_lost(peer),
         }
     }
 
@@ -128,15 +128,15 @@ impl Replica {
         self.now = now;
         self.commit();
         self.end_startup_wait_if_over();
-        self.effects.add(self.supply.inquire(&self.engine, now));
-        self.effects.add(self.engine.vote(&mut self.supply, now));
-        self.effects.add(self.supply.fetch(&self.engine, now));
+        self.effects.add(self.mempool.inquire(&self.engine, now));
+        self.effects.add(self.engine.vote(&mut self.mempool, now));
+        self.effects.add(self.mempool.fetch(&self.engine, now));
         if self.status_timer.tick(now.elapsed) {
             self.send_status(To::All);
-            self.effects.add(self.supply.sweep(&self.engine, now));
+            self.effects.add(self.mempool.sweep(&self.engine, now));
         }
         self.effects.add(self.engine.end_turn(now));
-        self.effects.add(self.supply.remind(now));
+        self.effects.add(self.mempool.remind(now));
         let voting = self.voting();
         if self.written.as_ref() != Some(&voting) {
             self.written = Some(voting.clone());
@@ -147,22 +147,25 @@ impl Replica {
 
     /// When the next turn is due, on the monotonic clock, if no input comes first.
     pub fn deadline(&self) -> Duration {
-        let engine = self.engine.deadline(&self.supply, self.now);
-        engine.min(self.supply.deadline()).min(self.status_timer.deadline())
+        let engine = self.engine.deadline(&self.mempool, self.now);
+        engine.min(self.mempool.deadline()).min(self.status_timer.deadline())
     }
 
     /// The verifier for what arrives next. It changes with the epoch and the round.
     pub fn verifier(&self) -> MessageVerifier {
-        let frontier = self.engine.frontier(self.supply.tip());
+        let frontier = self.engine.frontier(self.mempool.tip());
         let verifier = MessageVerifier::new(self.verifier.clone(), frontier);
-        let Some((check, seat)) = self.double_sign_check.clone().zip(self.seat()) else {
+        let Some((check, validator_index)) =
+            self.double_sign_check.clone().zip(self.validator_index())
+        else {
             return verifier;
         };
-        verifier.never_skipping(move |message| check.forgotten_in(seat, message).is_some())
+        verifier
+            .never_skipping(move |message| check.forgotten_in(validator_index, message).is_some())
     }
 
     pub fn status(&self) -> Status {
-        let Progress { round, lock_round, voting } = self.engine.progress();
+        let EngineStatus { round, lock_round, voting } = self.engine.progress();
         let epoch = self.epoch().number;
         Status {
             epoch,
@@ -188,29 +191,29 @@ impl Replica {
 
     /// Those that it treats as slow. One may be there for several reasons.
     pub fn suspects(&self) -> Vec<Suspect> {
-        [self.engine.suspects(), self.supply.suspects(self.now)].concat()
+        [self.engine.suspects(), self.mempool.suspects(self.now)].concat()
     }
 
     /// Whether a vote waits for [`Input::Delivered`]. At other times that calls for no turn.
     pub fn awaits_delivery(&self) -> bool {
-        self.engine.votable().any(|block| self.supply.availability(block) == Availability::Heavy)
+        self.engine.votable().any(|block| self.mempool.availability(block) == Availability::Heavy)
     }
 
-    pub fn supply(&self) -> &Supply {
-        &self.supply
+    pub fn mempool(&self) -> &Mempool {
+        &self.mempool
     }
 
     /// Nobody signs in an epoch from before a recovery.
-    fn seat(&self) -> Option<Seat> {
+    fn validator_index(&self) -> Option<ValidatorIndex> {
         let epoch = self.epoch();
-        if epoch.is_past() { None } else { epoch.committee.seat_of(&self.signer.public()) }
+        if epoch.is_past() { None } else { epoch.committee.index_of(&self.signer.public()) }
     }
 
     /// The probe is a batch that cannot have existed before this start.
     fn offer_probe(&mut self) {
         let probe = HashedBatch::seal(&*self.signer, self.epoch(), self.now.wall, &[]);
         self.probe = Some(probe.digest());
-        self.effects.add(self.supply.offer(probe));
+        self.effects.add(self.mempool.offer(probe));
     }
 
     fn begin_double_sign_check(&mut self) {
@@ -229,12 +232,13 @@ impl Replica {
     fn end_startup_wait_if_over(&mut self) {
         let ours = self.status();
         let Some(wait) = &mut self.startup_wait else { return };
-        let peers = self.supply.peers().iter().filter_map(|(key, peer)| Some((*key, peer.status?)));
+        let peers =
+            self.mempool.peers().iter().filter_map(|(key, peer)| Some((*key, peer.status?)));
         let peers = Vec::from_iter(peers);
         if self.double_sign_check.is_some()
             && let Some((peer, from)) = wait.request_proofs(&peers, self.now.elapsed)
         {
-            let request = supply::Message::Request(Request::Segment(from));
+            let request = mempool::Message::Request(Request::Segment(from));
             self.effects.sends.push((To::One(peer), request.into()));
         }
         if wait.is_over(ours, &peers, &self.verifier.epoch().committee, self.now.elapsed) {
@@ -244,8 +248,12 @@ impl Replica {
     }
 
     fn rejoin_if_forgotten(&mut self, message: &EngineMessage) {
-        let (Some(check), Some(seat)) = (&self.double_sign_check, self.seat()) else { return };
-        let Some(round) = check.forgotten_in(seat, message) else { return };
+        let (Some(check), Some(validator_index)) =
+            (&self.double_sign_check, self.validator_index())
+        else {
+            return;
+        };
+        let Some(round) = check.forgotten_in(validator_index, message) else { return };
         self.double_sign_check = None;
         self.engine.on_state_lost();
         self.offer_probe();
@@ -269,22 +277,24 @@ impl Replica {
     }
 
     fn on_message(&mut self, from: PublicKey, verified: Verified) {
-        self.supply.on_heard(from, self.now);
+        self.mempool.on_heard(from, self.now);
         match verified.open(self.epoch().number) {
             Some(Message::Engine(message)) => {
                 self.rejoin_if_forgotten(&message);
-                let signer = message.signer().and_then(|seat| self.epoch().committee.get(seat));
+                let signer = message
+                    .signer()
+                    .and_then(|validator_index| self.epoch().committee.get(validator_index));
                 if signer.is_some_and(|signer| signer.key == from) {
                     self.last_votes.insert(from, message.clone());
                 }
                 self.effects.add(self.engine.on_message(from, message, self.now));
             }
             Some(Message::Status(status)) => self.on_status(from, status),
-            Some(Message::Supply(message)) => {
-                if let supply::Message::Segment(segment) = &message {
+            Some(Message::Mempool(message)) => {
+                if let mempool::Message::Segment(segment) = &message {
                     self.check_proofs_in(segment);
                 }
-                let (output, proof) = self.supply.on_message(from, message, self.now);
+                let (output, proof) = self.mempool.on_message(from, message, self.now);
                 self.effects.add(output);
                 if let Some(proof) = proof {
                     self.effects.add(self.engine.on_proof(&proof, self.now));
@@ -295,7 +305,7 @@ impl Replica {
     }
 
     fn on_status(&mut self, from: PublicKey, status: Status) {
-        let before = self.supply.on_status(from, status, self.now);
+        let before = self.mempool.on_status(from, status, self.now);
         if status.epoch != self.epoch().number {
             return;
         }
@@ -327,16 +337,16 @@ impl Replica {
     }
 
     fn commit(&mut self) {
-        self.supply.adopt_proposed_blocks(&self.engine);
-        for proof in self.engine.decisions(&self.supply) {
-            self.supply.on_decision(proof);
+        self.mempool.adopt_proposed_blocks(&self.engine);
+        for proof in self.engine.decisions(&self.mempool) {
+            self.mempool.on_decision(proof);
         }
-        while let Some(run) = self.supply.commit() {
+        while let Some(run) = self.mempool.commit() {
             for committed in run {
                 self.append(committed);
             }
-            self.effects.add(self.supply.prune());
-            self.engine.on_commit(self.supply.tip());
+            self.effects.add(self.mempool.prune());
+            self.engine.on_commit(self.mempool.tip());
         }
     }
 
@@ -356,7 +366,7 @@ impl Replica {
                 wait.note_new_epoch();
             }
             self.effects.add(self.engine.on_epoch(self.verifier.epoch().clone(), self.now));
-            self.supply.on_epoch(self.verifier.epoch().clone());
+            self.mempool.on_epoch(self.verifier.epoch().clone());
             self.effects.events.push(Event::NewEpoch(self.verifier.epoch().number));
         }
         self.effects.write.record(Record::Commit(committed));
@@ -365,7 +375,7 @@ impl Replica {
     fn send_status(&mut self, to: To) {
         self.effects.sends.push((to, Message::Status(self.status())));
         if self.earliest > Height(0) {
-            self.effects.sends.push((to, supply::Message::Earliest(self.earliest).into()));
+            self.effects.sends.push((to, mempool::Message::Earliest(self.earliest).into()));
         }
     }
 }

@@ -2,7 +2,8 @@
 
 use bytes::Bytes;
 use suprabft_chain::{
-    Certificate, EngineState, Epoch, EpochInfo, Header, Invalid, Protocol, Round, Seat, Verifier,
+    Certificate, EngineState, Epoch, EpochInfo, Header, Invalid, Protocol, Round, ValidatorIndex,
+    Verifier,
 };
 use suprabft_crypto::codec::{Codec, DecodeError};
 
@@ -46,19 +47,19 @@ impl VotingState {
         state
     }
 
-    /// The lowest round in which `message` has a signature by `seat` that this state does not record.
+    /// The lowest round in which `message` has a signature by `validator_index` that this state does not record.
     /// Rounds that the state has left behind do not count, since the replica never signs in them again.
     pub(crate) fn lowest_unrecorded(
         &self,
-        seat: Seat,
+        validator_index: ValidatorIndex,
         message: &EngineMessage,
     ) -> Option<(Epoch, Round)> {
         match (self, message) {
             (Self::Moonshot(state), EngineMessage::Moonshot(message)) => {
-                moonshot::lowest_unrecorded(state, seat, message)
+                moonshot::lowest_unrecorded(state, validator_index, message)
             }
             (Self::Pactus(state), EngineMessage::Pactus(message)) => {
-                pactus::lowest_unrecorded(state, seat, message)
+                pactus::lowest_unrecorded(state, validator_index, message)
             }
             _ => None,
         }

@@ -19,14 +19,14 @@ struct_codec!(Status { epoch, round, lock_round, height, clock, voting });
 
 /// The engine's part of a [`Status`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Progress {
+pub struct EngineStatus {
     pub round: Round,
     pub lock_round: Round,
     pub voting: bool,
 }
 
 impl Status {
-    pub fn progress(&self) -> Progress {
-        Progress { round: self.round, lock_round: self.lock_round, voting: self.voting }
+    pub fn progress(&self) -> EngineStatus {
+        EngineStatus { round: self.round, lock_round: self.lock_round, voting: self.voting }
     }
 }

@@ -64,7 +64,7 @@ impl Timing {
     }
 
     /// The most that a validator can owe, so that an outage is not held against it for long.
-    pub(crate) fn largest_debt(&self) -> Duration {
+    pub(crate) fn largest_penalty(&self) -> Duration {
         self.round_timeout
     }
 
@@ -108,9 +108,9 @@ impl Timing {
         self.round_timeout / 200
     }
 
-    /// How long a doubted author's batches wait for every validator to hold them, before a quorum
+    /// How long a suspected author's batches wait for every validator to hold them, before a quorum
     /// will do. A round then waits for their fetching at most this often.
-    pub(crate) fn longest_doubt(&self) -> Duration {
+    pub(crate) fn longest_suspicion(&self) -> Duration {
         self.round_timeout / 2
     }
 
@@ -136,7 +136,7 @@ impl Timing {
 
     /// How long a replica goes on with a peer that claims the blocks which others have pruned, while
     /// that brings it no closer to them.
-    pub(crate) fn archive_patience(&self) -> Duration {
+    pub(crate) fn archive_timeout(&self) -> Duration {
         self.round_timeout * 5
     }
 

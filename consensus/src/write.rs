@@ -35,7 +35,7 @@ impl<M, S> Default for Write<M, S> {
 
 impl<M, S> Write<M, S> {
     pub(crate) fn record(&mut self, record: Record) {
-        if matches!(record, Record::Commit(_) | Record::Evidence(_) | Record::Horizon(_)) {
+        if matches!(record, Record::Commit(_) | Record::Evidence(_) | Record::PruneHeight(_)) {
             self.sync = true;
         }
         self.records.push(record);

@@ -1,4 +1,4 @@
-//! The one byte layout of everything that is hashed, signed, stored or sent between replicas.
+//! The one encoding of everything that is hashed, signed, stored or sent between replicas.
 //!
 //! Integers are big-endian and of fixed width. A list or byte string starts with its length as a
 //! `u32`, an option or enum with a one-byte tag. So each value has exactly one encoding.

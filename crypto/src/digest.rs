@@ -4,7 +4,7 @@ use crate::codec::Codec;
 
 pub type Hash = [u8; 32];
 
-/// The bytes to hash or sign for `value`: `suprabft/`, the tag, a zero byte, and its layout.
+/// The bytes to hash or sign for `value`: `suprabft/`, the tag, a zero byte, and its encoding.
 pub fn tagged(tag: &str, value: &impl Codec) -> Vec<u8> {
     let mut out = Vec::with_capacity(192);
     out.extend_from_slice(b"suprabft/");

@@ -1,4 +1,4 @@
-//! Keys, tagged digests, Merkle trees, and the fixed byte layout that they cover.
+//! Keys, tagged digests, Merkle trees, and the fixed encoding that they cover.
 //!
 //! This crate is internal to suprabft. What programs may rely on is re-exported by
 //! `suprabft-client` and `suprabft-node`.

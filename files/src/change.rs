@@ -82,11 +82,11 @@ impl ChangeFile {
     }
 
     /// The change with the signatures of those who sit in `outgoing`.
-    pub fn seated(&self, outgoing: &Committee) -> SignedChange {
+    pub fn to_signed_change(&self, outgoing: &Committee) -> SignedChange {
         let mut signatures = BTreeMap::new();
         for approval in &self.approvals {
-            if let Some(seat) = outgoing.seat_of(&approval.key) {
-                signatures.insert(seat, approval.signature);
+            if let Some(index) = outgoing.index_of(&approval.key) {
+                signatures.insert(index, approval.signature);
             }
         }
         SignedChange { change: self.change.clone(), signatures: signatures.into_iter().collect() }

@@ -1,4 +1,4 @@
-//! `genesis.toml`. Its digest is over the parsed values, so its layout is free.
+//! `genesis.toml`. Its digest is over the parsed values, so its formatting is free.
 
 use std::{error::Error, path::Path, sync::Arc};
 
@@ -34,7 +34,7 @@ struct Earlier {
     /// These two are there for people to read, and must match the proof.
     last_height: Height,
     last_block: BlockDigest,
-    /// In hex, the layout of a [`Kept`].
+    /// In hex, the encoding of a [`Kept`].
     proof: String,
     parameters: Parameters,
     validators: Vec<Validator>,
@@ -122,9 +122,9 @@ impl Earlier {
     }
 
     fn kept(&self) -> Result<Kept, Problem> {
-        let layout: Vec<u8> =
+        let encoding: Vec<u8> =
             parse_hex(&self.proof).map_err(|why| format!("in the proof of a recovery, {why}"))?;
-        Ok(Kept::decode(layout).map_err(|why| format!("in the proof of a recovery, {why}"))?)
+        Ok(Kept::decode(encoding).map_err(|why| format!("in the proof of a recovery, {why}"))?)
     }
 }
 

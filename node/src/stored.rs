@@ -14,7 +14,7 @@ use crate::{
     setup::{
         amounts::Retain,
         config::Config,
-        home::{Home, not_seated},
+        home::{Home, not_a_member},
         opening::{self, Freshness},
         watermark::Watermark,
     },
@@ -42,9 +42,9 @@ pub fn open_chain(
     let store = opening::open_chain(home, genesis)?;
     let mut saved = store.load()?;
     let mut epochs = genesis.epochs().chain([saved.epoch.clone()]);
-    let is_known = epochs.any(|epoch| epoch.committee.seat_of(&me).is_some());
+    let is_known = epochs.any(|epoch| epoch.committee.index_of(&me).is_some());
     if !is_known && !config.observer {
-        return Err(not_seated(me));
+        return Err(not_a_member(me));
     }
     opening::judge_votes(home, &store, &mut saved.voting, me, freshness)?;
     Ok(store)

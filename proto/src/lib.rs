@@ -11,19 +11,21 @@ tonic::include_proto!("suprabft.v1");
 pub const CHAIN_DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("chain");
 
 impl Proof {
-    pub fn moonshot(layout: Vec<u8>) -> Self {
-        Self { protocol: Some(proof::Protocol::Moonshot(layout.into())) }
+    pub fn moonshot(encoding: Vec<u8>) -> Self {
+        Self { protocol: Some(proof::Protocol::Moonshot(encoding.into())) }
     }
 
-    pub fn pactus(layout: Vec<u8>) -> Self {
-        Self { protocol: Some(proof::Protocol::Pactus(layout.into())) }
+    pub fn pactus(encoding: Vec<u8>) -> Self {
+        Self { protocol: Some(proof::Protocol::Pactus(encoding.into())) }
     }
 
-    /// Empty if the proof is of a protocol that this version does not know. The layout itself shows
+    /// Empty if the proof is of a protocol that this version does not know. The encoding itself shows
     /// whose it is.
-    pub fn into_layout(self) -> Bytes {
+    pub fn into_encoding(self) -> Bytes {
         match self.protocol {
-            Some(proof::Protocol::Moonshot(layout) | proof::Protocol::Pactus(layout)) => layout,
+            Some(proof::Protocol::Moonshot(encoding) | proof::Protocol::Pactus(encoding)) => {
+                encoding
+            }
             None => Bytes::new(),
         }
     }

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from suprabft import _merkle
 from suprabft._agreement import Poll, agree
 from suprabft._errors import Pruned, Refused, TimedOut, require
-from suprabft._layout import decode, listed, sha256, tagged, u32
+from suprabft._encoding import decode, listed, sha256, tagged, u32
 from suprabft._replica import Failure, Replica
-from suprabft._trust import Trust, layout_of
+from suprabft._trust import Trust, encoding_of
 from suprabft._values import BatchHeader, CommitProof, Header, payload_digest
 from suprabft._window import Windows
 from suprabft.v1 import chain_pb2 as pb
@@ -25,7 +25,7 @@ def check_block(
     # The time that the client takes to hash a large block is not held against the replica.
     time_left = deadline - time.monotonic()
     windows = trust.epochs[header.epoch].windows_at(header)
-    batches = [decode(layout, BatchHeader.read) for layout in block.batches]
+    batches = [decode(encoding, BatchHeader.read) for encoding in block.batches]
     root = _merkle.root([batch.digest for batch in batches])
     require(payload_digest(len(batches), root) == header.payload, MISMATCH)
     from_earlier_blocks = check_batches(block, batches, windows)
@@ -46,7 +46,7 @@ def check_header(trust: Trust, replica: Replica, block: pb.BlockPart, deadline: 
     said = block.header
     header = trust.epochs[0].root
     if said.height > 0:
-        proof = decode(layout_of(block.proof), CommitProof.read)
+        proof = decode(encoding_of(block.proof), CommitProof.read)
         trust.epoch_of(replica, proof.header, deadline).check_commit(proof)
         header = proof.header
     fields = ("height", "epoch", "round", "digest", "parent", "time")

@@ -12,7 +12,7 @@ from suprabft._endpoint import Endpoint, assign_tokens, check_tokens
 from suprabft._errors import Error, Failed, NotFound, Setup, TimedOut, printable, require
 from suprabft._failover import Replicas
 from suprabft._genesis import Genesis
-from suprabft._layout import as_bytes, sha256, string, tagged, u32
+from suprabft._encoding import as_bytes, sha256, string, tagged, u32
 from suprabft._replica import Failure, Metadata, Replica
 from suprabft._requests import keys_of
 from suprabft._results import Block, Receipt, Status
@@ -199,8 +199,8 @@ class Calls:
         def read(said: pb.GetOutcomesResponse) -> tuple[pb.Outcome, bytes]:
             require(len(said.outcomes) == 1, "it sent the wrong number of outcomes")
             outcome = said.outcomes[0]
-            layout = u32(1) + receipt.id + bytes([outcome.failed]) + string(outcome.data)
-            return outcome, sha256(tagged("outcomes", layout))
+            encoding = u32(1) + receipt.id + bytes([outcome.failed]) + string(outcome.data)
+            return outcome, sha256(tagged("outcomes", encoding))
 
         request = pb.GetOutcomesRequest(height=receipt.height, ids=[receipt.id])
         poll = Poll("GetOutcomes", request, pb.GetOutcomesResponse, "outcomes", read)

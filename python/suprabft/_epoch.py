@@ -9,7 +9,7 @@ from nacl.exceptions import CryptoError
 from nacl.signing import VerifyKey
 
 from suprabft._errors import require
-from suprabft._layout import tagged, u64
+from suprabft._encoding import tagged, u64
 from suprabft._merkle import WRONG_PATH
 from suprabft._values import (
     Certificate,
@@ -82,18 +82,18 @@ class Epoch:
         require(certificate.is_of_pactus() == self.is_pactus, "it is of another protocol")
         require(certificate.epoch == certificate.header.epoch == self.number, WRONG_EPOCH)
         validators = self.terms.validators
-        seats = [seat for seat, _ in certificate.signatures]
-        is_sound = all(a < b for a, b in pairwise([*seats, len(validators)]))
+        indices = [index for index, _ in certificate.signatures]
+        is_sound = all(a < b for a, b in pairwise([*indices, len(validators)]))
         require(is_sound, "a signer is unknown or repeated")
-        weight = sum(validators[seat].weight for seat in seats)
+        weight = sum(validators[index].weight for index in indices)
         needed = {
             Votes.UNANIMOUS: self.terms.total_weight(),
             Votes.PRECOMMITS: self.terms.weak_quorum(),
         }.get(certificate.votes, self.terms.quorum())
         require(weight >= needed, f"its signers have weight {weight}, and {needed} is needed")
         vote = self._vote(certificate)
-        for seat, signature in certificate.signatures:
-            is_good = is_signed(validators[seat].key, vote, signature)
+        for index, signature in certificate.signatures:
+            is_good = is_signed(validators[index].key, vote, signature)
             require(is_good, "a signature is wrong, or is for another chain")
 
     def check_commit(self, proof: CommitProof) -> None:

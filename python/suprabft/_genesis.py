@@ -12,7 +12,7 @@ from suprabft import _merkle
 from suprabft._epoch import BROKEN_RUN, GIVEN_UP, WRONG_EPOCH, Epoch
 from suprabft._errors import InvalidProof, Setup, excerpt, require
 from suprabft._file_limits import MAX_FILE_CHARACTERS, check_toml
-from suprabft._layout import DIGEST_BYTES, Reader, decode, listed, sha256, string, tagged, u64
+from suprabft._encoding import DIGEST_BYTES, Reader, decode, listed, sha256, string, tagged, u64
 from suprabft._values import (
     BLOCK_VERSIONS,
     Certificate,
@@ -136,7 +136,7 @@ def recover(before: list[Epoch], kept: Kept, terms: Terms) -> list[Epoch]:
     named |= {it.height: it.digest for it in [*(epoch.root for epoch in epochs), *headers]}
     blocks = listed(named[height] for height in sorted(named))
     digest = sha256(
-        tagged("recovery", before[-1].genesis + blocks + u64(kept.drafted) + terms.layout())
+        tagged("recovery", before[-1].genesis + blocks + u64(kept.drafted) + terms.encoding())
     )
     present = replace(epochs[-1].successor(last, terms), genesis=digest, named=named)
     past = [replace(a, end=b.root.height, named=named) for a, b in pairwise([*epochs, present])]
@@ -178,7 +178,7 @@ class Genesis:
         recoveries = file.get("before_recovery", [])
         first, *later = [read_terms(table) for table in [*recoveries, file]]
         names = string(self.protocol.encode()) + string(plain_name(self.chain_id))
-        digest = sha256(tagged("genesis", names + first.layout()))
+        digest = sha256(tagged("genesis", names + first.encoding()))
         epochs = [Epoch(digest, self.protocol == "pactus", 0, first, first_block(digest))]
         for recovery, terms in zip(recoveries, later, strict=True):
             epochs = recover(epochs, decode(bytes.fromhex(recovery["proof"]), Kept.read), terms)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from suprabft._errors import require
-from suprabft._layout import Reader, sha256
+from suprabft._encoding import Reader, sha256
 
 WRONG_PATH = "a Merkle path is wrong"
 # The most transactions that a batch holds. A block has fewer batches than that.

@@ -7,7 +7,7 @@ from suprabft._epoch import WRONG_EPOCH, Epoch
 from suprabft._errors import InvalidProof, require
 from suprabft._file_limits import check_json
 from suprabft._genesis import Genesis
-from suprabft._layout import Reader, decode
+from suprabft._encoding import Reader, decode
 from suprabft._values import CommitProof, EpochProof, Header, ReceiptsProof
 
 TRANSACTION, COMMIT, EPOCH = range(3)
@@ -31,11 +31,11 @@ def verify(proof: str | bytes, genesis: Genesis) -> Proven:
         raise InvalidProof(f"it is no proof file: {why}") from None
     try:
         file = json.loads(proof)
-        layout = bytes.fromhex(file[genesis.protocol])
+        encoding = bytes.fromhex(file[genesis.protocol])
         stated = (file["id"] and bytes.fromhex(file["id"]), file["height"])
     except (ValueError, TypeError, KeyError, RecursionError):
         raise InvalidProof(f"it is no proof file of {genesis.protocol}") from None
-    id_, header = decode(layout, lambda reader: check(reader, list(genesis._epochs)))
+    id_, header = decode(encoding, lambda reader: check(reader, list(genesis._epochs)))
     require(stated == (id_, header.height), "its id or height is not the one proved")
     return Proven(id_, header.height, header.epoch, header.digest)
 

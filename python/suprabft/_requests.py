@@ -1,11 +1,11 @@
-"""The layouts of the key-value store's requests and answers, as `docs/kv.md` has them."""
+"""The encodings of the key-value store's requests and answers, as `docs/kv.md` has them."""
 
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from suprabft._errors import InvalidProof, Refused
-from suprabft._layout import Reader, as_bytes, decode, listed, optional, string, u32, u64
+from suprabft._encoding import Reader, as_bytes, decode, listed, optional, string, u32, u64
 
 PREFIX = b"suprabft/kv2\0"
 # Stored blocks may hold requests of the store's version 1, and a filter must match those too.
@@ -34,7 +34,7 @@ def milliseconds(ttl: float) -> bytes:
 
 @dataclass(frozen=True)
 class Condition:
-    _layout: bytes
+    _encoding: bytes
 
     @staticmethod
     def absent(key: Data) -> "Condition":
@@ -58,7 +58,7 @@ class Condition:
 class Operation:
     """One step of a transaction. Times to live are in seconds of block time."""
 
-    _layout: bytes
+    _encoding: bytes
 
     @staticmethod
     def put(key: Data, value: Data, ttl: float | None = None) -> "Operation":
@@ -86,15 +86,15 @@ class Operation:
         return Operation(LIST + field(prefix) + start + u32(limit))
 
 
-def command(layout: bytes) -> bytes:
+def command(encoding: bytes) -> bytes:
     """A random number makes it a new operation, while a retry of the same bytes is not."""
-    return PREFIX + os.urandom(NONCE_BYTES) + SINGLE + layout + optional(None)
+    return PREFIX + os.urandom(NONCE_BYTES) + SINGLE + encoding + optional(None)
 
 
 def transaction(
     when: Sequence[Condition], then: Sequence[Operation], otherwise: Sequence[Operation]
 ) -> bytes:
-    parts = b"".join(listed(it._layout for it in some) for some in (when, then, otherwise))
+    parts = b"".join(listed(it._encoding for it in some) for some in (when, then, otherwise))
     return PREFIX + os.urandom(NONCE_BYTES) + TXN + parts
 
 

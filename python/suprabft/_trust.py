@@ -10,7 +10,7 @@ from suprabft._epoch import Epoch
 from suprabft._errors import InvalidProof, require
 from suprabft._failover import Replicas
 from suprabft._genesis import Genesis
-from suprabft._layout import decode
+from suprabft._encoding import decode
 from suprabft._replica import Failure, Replica
 from suprabft._threads import in_background
 from suprabft._values import EpochProof, Header, ReceiptsProof
@@ -22,7 +22,7 @@ SURVEY_INTERVAL = 60.0
 SURVEYS_IN_A_TIMEOUT = 6
 
 
-def layout_of(proof: pb.Proof) -> bytes:
+def encoding_of(proof: pb.Proof) -> bytes:
     return proof.moonshot or proof.pactus
 
 
@@ -38,7 +38,7 @@ class Trust:
         epoch = self.epochs[-1]
         request = pb.GetEpochProofsRequest(**{"from": epoch.number})
         for proof in replica.stream("GetEpochProofs", request, pb.Proof, deadline):
-            epoch = epoch.check_end(decode(layout_of(proof), EpochProof.read))
+            epoch = epoch.check_end(decode(encoding_of(proof), EpochProof.read))
             with self._learning:
                 if epoch.number == len(self.epochs):
                     self.epochs.append(epoch)
@@ -92,7 +92,7 @@ class Trust:
         said: pb.Receipt | pb.SubmitStreamResponse.Committed,
         deadline: float,
     ) -> None:
-        proof = decode(layout_of(said.proof), ReceiptsProof.read)
+        proof = decode(encoding_of(said.proof), ReceiptsProof.read)
         header = proof.commit.header
         self.epoch_of(replica, header, deadline).check_receipts(proof, ids)
         is_same = (header.height, header.digest) == (said.height, said.block)

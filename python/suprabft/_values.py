@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from suprabft._errors import require
-from suprabft._layout import Reader, listed, sha256, string, tagged, u32, u64
+from suprabft._encoding import Reader, listed, sha256, string, tagged, u32, u64
 from suprabft._merkle import Path
 
 # Block 0 has the first, and new blocks the last.
@@ -67,7 +67,7 @@ class Terms:
         drift &= ~(HAS_WINDOW | HAS_SECOND_KV)
         return Terms(validators, transaction_bytes, block_bytes, drift, kv_version, window)
 
-    def layout(self) -> bytes:
+    def encoding(self) -> bytes:
         committee = listed(string(v.name) + v.key + u64(v.weight) for v in self.validators)
         sizes = u64(self.max_transaction_bytes) + u64(self.max_block_bytes)
         drift = self.max_clock_drift_ms | (HAS_SECOND_KV if self.kv_version > 1 else 0)
@@ -124,7 +124,7 @@ class Certificate:
     step: int | None
     header: Header
     signatures: list[tuple[int, bytes]]
-    """Each with its seat."""
+    """Each with its validator index."""
 
     @staticmethod
     def read(reader: Reader) -> "Certificate":
@@ -167,7 +167,7 @@ class EpochProof:
         return EpochProof(reader.u64(), Terms.read(reader), CommitProof.read(reader))
 
     def change_digest(self) -> bytes:
-        return sha256(tagged("epoch-change", u64(self.epoch) + self.terms.layout()))
+        return sha256(tagged("epoch-change", u64(self.epoch) + self.terms.encoding()))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from suprabft import _requests
 from suprabft._agreement import Poll, agree
 from suprabft._calls import Calls
-from suprabft._layout import as_bytes, decode, optional, sha256, string, tagged, u64
+from suprabft._encoding import as_bytes, decode, optional, sha256, string, tagged, u64
 from suprabft._requests import (
     Answer,
     Change,

@@ -10,7 +10,7 @@ use crate::{failure::Kind, output::warn};
 
 /// Members get this long to be heard, and to say that they have the blocks that had committed when
 /// the review began. They say so four times in a round timeout.
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIME_LIMIT: Duration = Duration::from_secs(3);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Review {
@@ -30,7 +30,7 @@ impl Review {
         loop {
             let review = Self::by(&statuses, height, present, change);
             if (review.objection.is_none() && !review.is_anyone_behind)
-                || began.elapsed() > PATIENCE
+                || began.elapsed() > TIME_LIMIT
             {
                 return review;
             }
@@ -132,7 +132,7 @@ fn absence(
     let mut sightings = Vec::new();
     for status in statuses {
         // A newcomer's own word does not show that the others can hear it.
-        if status.key == member.key && present.seat_of(&member.key).is_some() {
+        if status.key == member.key && present.index_of(&member.key).is_some() {
             let is_rejoining = status.role == "rejoining";
             sightings.push(Sighting { height: status.height, is_rejoining });
         }

@@ -60,7 +60,7 @@ impl Chaos {
         value["seed"] = json!(seed);
         value["logs"] = json!(run.logs);
         value["recoveries"] = run.history.faults.iter().map(recovery).collect();
-        value["sicknesses"] = run.history.faults.iter().filter_map(sickness).collect();
+        value["sicknesses"] = run.history.faults.iter().filter_map(gray_failure).collect();
         let Some(logs) = &run.logs else { return cx.out.result(&value, || summary(verdict)) };
         cx.out.text_only(|| summary(verdict));
         let violations = verdict.violations.join("; ");
@@ -77,13 +77,13 @@ fn recovery(fault: &Fault) -> Value {
     })
 }
 
-fn sickness(fault: &Fault) -> Option<Value> {
+fn gray_failure(fault: &Fault) -> Option<Value> {
     let comparison = fault.comparison?;
     let rounded = |figure: f64| (figure * 100.0).round() / 100.0;
     Some(json!({
         "fault": fault.description,
         "stopped_p50_ms": rounded(comparison.stopped.median_latency.as_secs_f64() * 1e3),
-        "sick_p50_ms": rounded(comparison.sick.median_latency.as_secs_f64() * 1e3),
+        "sick_p50_ms": rounded(comparison.degraded.median_latency.as_secs_f64() * 1e3),
         "latency_ratio": rounded(comparison.latency_ratio()),
         "throughput_ratio": rounded(comparison.throughput_ratio()),
         "called_slow_by": comparison.named_by,

@@ -74,11 +74,11 @@ pub enum Command {
     },
     /// End all partitions and delay
     Heal,
-    /// Start one more replica, and give it a seat once it has caught up
+    /// Start one more replica, and make it a validator once it has caught up
     Add {
         #[arg(long, default_value_t = 1)]
         weight: u64,
-        /// Let it follow the chain without a seat
+        /// Let it follow the chain as an observer
         #[arg(long, conflicts_with = "weight")]
         observer: bool,
         /// Even if the replicas that are running would then be no quorum
@@ -94,7 +94,7 @@ pub enum Command {
     },
     /// Go on with a new committee after the loss of a quorum: all the steps of `suprabft recover`
     Recover {
-        /// The replicas to seat, like 0,1; the others are left out [default: all that have their keys]
+        /// The validators of the new committee, like 0,1; the others are left out [default: all that have their keys]
         #[arg(long, value_name = "I", value_delimiter = ',')]
         keep: Vec<usize>,
         /// Give up the blocks that only the replicas that are left out have
@@ -201,7 +201,7 @@ impl Up {
 
 impl Command {
     pub async fn run(self, cx: &Context) -> Result<()> {
-        let mends = matches!(self, Self::Start { .. } | Self::Resume { .. } | Self::Heal);
+        let repairs = matches!(self, Self::Start { .. } | Self::Resume { .. } | Self::Heal);
         match self {
             Self::Up(up) => return up.run(cx).await,
             Self::Relay { owner } => return relay::run(&cx.dir, owner).await,
@@ -237,7 +237,7 @@ impl Command {
             }
         }
         let cluster = cx.cluster()?;
-        if mends {
+        if repairs {
             cluster.await_links().await;
         }
         show(cx, &cluster).await

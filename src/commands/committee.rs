@@ -189,7 +189,10 @@ async fn submit(cx: &Context, client: &Client, paths: &[PathBuf], force: bool) -
     if epoch >= now.number.next() {
         warnings = Review::of(client, &now.committee, &file.change).await.decide(force)?;
     }
-    let height = client.submit_change(&file.seated(&now.committee)).await.map_err(change_failed)?;
+    let height = client
+        .submit_change(&file.to_signed_change(&now.committee))
+        .await
+        .map_err(change_failed)?;
     cx.out.answer(&json!({ "epoch": epoch, "height": height, "warnings": warnings }), true, || {
         format!("epoch {epoch} began after height {height}")
     })

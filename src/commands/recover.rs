@@ -99,7 +99,7 @@ fn show(cx: &Context, Offer { genesis, epoch, salvage, earliest }: &Offer) -> Re
              Whoever has the highest epoch, and then round, drafts the new file. Within a round, \
              committed comes before certified, and that before backed.",
             table(["height", "state", "epoch", "round", "block"], rows),
-            seats(validators),
+            list_validators(validators),
             last.height,
             last.epoch,
             last.round,
@@ -118,7 +118,7 @@ fn state(backing: Backing) -> &'static str {
 }
 
 /// As `--validator` takes them.
-fn seats(validators: &[Validator]) -> String {
+fn list_validators(validators: &[Validator]) -> String {
     table(["committee"], validators.iter().map(|v| [format!("{}={}:{}", v.name, v.key, v.weight)]))
 }
 
@@ -143,9 +143,9 @@ fn draft(cx: &Context, home: &Home, validators: Vec<Validator>, out: &Path) -> R
             format!("{} already exists; move it away or choose another path", out.display());
         return Err(Kind::Setup.because(taken).into());
     }
-    if has_no_seat(home, &genesis) {
+    if is_not_a_validator(home, &genesis) {
         warn(
-            "this replica's key has no seat. It may alone hold the last blocks, so it must adopt \
+            "this replica is no validator. It may alone hold the last blocks, so it must adopt \
              the file too, and the others must list it under [[peers]] until they have caught up",
         );
     }
@@ -155,8 +155,8 @@ fn draft(cx: &Context, home: &Home, validators: Vec<Validator>, out: &Path) -> R
     })
 }
 
-fn has_no_seat(home: &Home, genesis: &Genesis) -> bool {
-    read_key(&home.key()).is_ok_and(|key| genesis.committee.seat_of(&key.public()).is_none())
+fn is_not_a_validator(home: &Home, genesis: &Genesis) -> bool {
+    read_key(&home.key()).is_ok_and(|key| genesis.committee.index_of(&key.public()).is_none())
 }
 
 fn adopt(cx: &Context, home: &Home, genesis: &Genesis, discard: bool) -> Result<()> {
@@ -181,8 +181,8 @@ fn adopt(cx: &Context, home: &Home, genesis: &Genesis, discard: bool) -> Result<
         }
     }
     let set_aside = adopter.adopt()?.map(|path| path.display().to_string());
-    if has_no_seat(home, genesis) {
-        warn("this replica's key has no seat, so it follows only if the others list it as a peer");
+    if is_not_a_validator(home, genesis) {
+        warn("this replica is no validator, so it follows only if the others list it as a peer");
     }
     if let Some(path) = &set_aside {
         text += &format!("\nThe chain as it was is in {path}.");
@@ -209,7 +209,7 @@ pub fn summary(genesis: &Genesis) -> (Value, String) {
         "genesis {digest}\nThe chain goes on after block {}, in epoch {}.\n{}\nparameters: {}",
         epoch.root.height,
         epoch.number,
-        seats(validators),
+        list_validators(validators),
         json!(epoch.parameters)
     );
     (value, text)

@@ -45,7 +45,7 @@ pub struct Database {
     _lock: Option<FolderLock>,
 }
 
-/// A key: one byte for the kind of record, and then the layout of its name.
+/// A key: one byte for the kind of record, and then the encoding of its name.
 pub fn key(kind: u8, name: &impl Codec) -> Vec<u8> {
     let mut key = Vec::with_capacity(40);
     key.push(kind);

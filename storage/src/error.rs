@@ -55,7 +55,9 @@ pub enum Error {
         "the database {path} cannot be written ({detail}); give it to the replica's user, on a writable mount"
     )]
     Denied { path: PathBuf, detail: String },
-    #[error("the database {path} failed ({detail}); free space or mend the disk, then start again")]
+    #[error(
+        "the database {path} failed ({detail}); free space or repair the disk, then start again"
+    )]
     Io { path: PathBuf, detail: String },
 }
 

@@ -96,11 +96,11 @@ impl Results {
 
     /// Stores the results of the block at `height`, or replaces them when it is executed again.
     pub fn put(&self, height: Height, results: &BlockResults) -> Result<()> {
-        let layout = results.encode();
-        let link = (self.digest_at(height.minus(1))?, (height, sha256(&layout)));
+        let encoding = results.encode();
+        let link = (self.digest_at(height.minus(1))?, (height, sha256(&encoding)));
         let mut batch = WriteBatch::default();
         batch.put(key(DIGEST, &height), sha256(&tagged("results", &link)));
-        batch.put(key(RESULTS, &height), layout);
+        batch.put(key(RESULTS, &height), encoding);
         self.database.write(batch, Durability::Buffered)
     }
 
@@ -114,9 +114,9 @@ impl Results {
         self.database.write(batch, Durability::Buffered)
     }
 
-    /// Forgets the outcomes below `horizon`. The running digest stays known from the height before.
-    pub fn prune(&self, horizon: Height) -> Result<()> {
-        self.delete_below(horizon)?;
+    /// Forgets the outcomes below `prune_height`. The running digest stays known from the height before.
+    pub fn prune(&self, prune_height: Height) -> Result<()> {
+        self.delete_below(prune_height)?;
         let tolerated = LEAST_GARBAGE_BYTES.max(bytes_in(self.database.path()) / GARBAGE_PARTS);
         if self.garbage_bytes.load(Relaxed) >= tolerated {
             self.database.compact()?;
@@ -127,12 +127,12 @@ impl Results {
 
     /// It deletes no range twice. RocksDB's memory, and the time of each read, grow with the square
     /// of the number of deletions that overlap.
-    fn delete_below(&self, horizon: Height) -> Result<()> {
+    fn delete_below(&self, prune_height: Height) -> Result<()> {
         let mut heights = None;
         for entry in self.database.raw_entries(&[RESULTS], Direction::Forward) {
             let (key, results) = entry?;
             let height: Height = self.database.decode(key.slice(1..))?;
-            if height >= horizon {
+            if height >= prune_height {
                 break;
             }
             heights.get_or_insert((height, height)).1 = height;

@@ -118,9 +118,9 @@ pub fn proof(data: &[u8]) {
             &Verifier::new(GENESIS.0.first_epoch(), Arc::new(Gullible)),
         );
     }
-    let Some((height, layout)) = data.split_first() else { return };
-    let (id, layout) = (TxId::of(b"hello"), hex::encode(layout));
-    let text = format!(r#"{{"id":"{id}","height":{height},"moonshot":"{layout}"}}"#);
+    let Some((height, encoding)) = data.split_first() else { return };
+    let (id, encoding) = (TxId::of(b"hello"), hex::encode(encoding));
+    let text = format!(r#"{{"id":"{id}","height":{height},"moonshot":"{encoding}"}}"#);
     if let Ok(proven) = text.parse().and_then(|proof: Proof| proof.verify(&GENESIS)) {
         let block = BLOCKS.lines().nth(usize::from(*height) - 1).unwrap();
         assert!(

@@ -22,8 +22,8 @@ mutate() {
 
 mutate consensus scripted "$@" \
     --file 'consensus/src/moonshot/{safety,tally,verify}.rs' \
-    --file 'consensus/src/rounds/{pacemaker,patience}.rs' \
-    --file 'consensus/src/{debt,quantile}.rs'
+    --file 'consensus/src/rounds/{pacemaker,timeouts}.rs' \
+    --file 'consensus/src/{penalty,quantile}.rs'
 mutate chain proofs "$@" \
     --file 'chain/src/moonshot/*.rs' \
     --file 'chain/src/{committed,proof,verifier}.rs'

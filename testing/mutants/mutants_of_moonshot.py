@@ -9,7 +9,7 @@ SAFETY = "consensus/src/moonshot/safety.rs"
 SALVAGE = "chain/src/recovery/salvage.rs"
 TALLY = "consensus/src/moonshot/tally.rs"
 VOTER = "consensus/src/moonshot/voter.rs"
-WANTS = "consensus/src/supply/wants.rs"
+WANTS = "consensus/src/mempool/wants.rs"
 RESTART = "let me = signer.public();"
 
 
@@ -114,7 +114,7 @@ MUTANTS = [
     Mutant(
         "keep no proof of a commit far above the tip",
         SCRIPTED,
-        [("consensus/src/supply/tree.rs", " || self.proofs.is_empty()", "")],
+        [("consensus/src/mempool/tree.rs", " || self.proofs.is_empty()", "")],
     ),
     Mutant(
         "fetch single blocks although segments are to be had",
@@ -134,7 +134,7 @@ MUTANTS = [
     Mutant(
         "fetch a proposal's batches a window at a time",
         SCRIPTED,
-        [("consensus/src/supply/stock.rs", "for_vote(block)", "for_vote(block).take(128)")],
+        [("consensus/src/mempool/machine.rs", "for_vote(block)", "for_vote(block).take(128)")],
     ),
     Mutant(
         "take a proposal from whoever relays it",
@@ -210,7 +210,7 @@ MUTANTS = [
     Mutant(
         "prune a batch that an uncommitted block lists again",
         SIMULATOR,
-        [("consensus/src/supply/stock.rs", "push(Record::KeepBatch(spared))", "reserve(0)")],
+        [("consensus/src/mempool/machine.rs", "push(Record::KeepBatch(spared))", "reserve(0)")],
     ),
     Mutant(
         "deliver a batch that has expired",

@@ -12,7 +12,7 @@ from mutant import (
 
 CERTIFICATE = "chain/src/pactus/certificate.rs"
 JUSTIFICATION = "consensus/src/pactus/justification.rs"
-REFEREE = "testing/sim/src/pactus/referee.rs"
+CHECKER = "testing/sim/src/pactus/checker.rs"
 SAFETY = "consensus/src/pactus/safety.rs"
 TALLY = "consensus/src/pactus/tally.rs"
 VERIFY = "consensus/src/pactus/verify.rs"
@@ -22,7 +22,7 @@ VOTER = "consensus/src/pactus/voter.rs"
 ENOUGH_DISSENT = "committee.weigh(dissenters) >= committee.weak_quorum()"
 IS_DISSENT = "is_for_rival || choice == Choice::PreVoteChange(Step::FIRST)"
 MAY_BACK = "Cast::Back(..) => true,"
-RESTART = "Self { seat, epoch, signer, state, has_seen_dissent: false, is_paused: false }"
+RESTART = "Self { validator_index, epoch, signer, state, has_seen_dissent: false, is_paused: false }"
 COMMITS = "matches!(self, Self::Unanimous | Self::Keeps(_))"
 BACK_TWICE = (
     SAFETY,
@@ -50,7 +50,7 @@ MUTANTS = [
         (SAFETY, IS_DISSENT, "matches!(choice.act(), Act::Precommit | Act::PreVote)"),
         (SAFETY, ENOUGH_DISSENT, "committee.weigh(dissenters) >= committee.quorum()"),
         # Or the oracle would stop the run before the fork.
-        (REFEREE, "=> self.is_free_to_change(seat, seats)", "=> true"),
+        (CHECKER, "=> self.is_free_to_change(index, membership)", "=> true"),
     ),
     fork("precommit after pre-voting", (SAFETY, "state.latest(Act::PreVote).is_none() && ", "")),
     fork(
@@ -154,7 +154,7 @@ MUTANTS = [
     ),
     story(
         "ignore the coordinator",
-        (VOTER, "if self.safety.seat() == Some(coordinator) {", "if true {"),
+        (VOTER, "if self.safety.validator_index() == Some(coordinator) {", "if true {"),
         (VOTER, "Some(cast.choice()) == led", "false"),
     ),
     story(

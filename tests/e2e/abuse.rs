@@ -5,7 +5,7 @@ use suprabft_chain::{Disk, Durability, HashedBatch, Origin, Record, Timestamp, T
 use suprabft_client::TransactionStatus;
 use suprabft_consensus::{
     VotingState,
-    supply::{MAX_OWN_BYTES, MIN_BATCH_CHARGE},
+    mempool::{MAX_OWN_BYTES, MIN_BATCH_CHARGE},
 };
 use suprabft_files::{read_genesis, read_key};
 use suprabft_proto::{

@@ -4,11 +4,11 @@ use std::{fs, sync::Arc, time::SystemTime};
 
 use suprabft_chain::{
     Ballot, Block, Certificate, Choice, CommitProof, Committed, EpochInfo, GenesisDigest, Header,
-    HeaderFields, Height, Kind, Mark, PayloadDigest, Protocol, Round, Seat, Statement, Timestamp,
-    TxId, Votes, pactus::Support,
+    HeaderFields, Height, Kind, Mark, PayloadDigest, Protocol, Round, Statement, Timestamp, TxId,
+    ValidatorIndex, Votes, pactus::Support,
 };
 use suprabft_client::TransactionStatus;
-use suprabft_consensus::{Message, Request, Status, supply};
+use suprabft_consensus::{Message, Request, Status, mempool};
 use suprabft_crypto::{SecretKey, Signer, codec::Codec};
 use suprabft_files::read_key;
 use suprabft_node::internal::{Identity, Lane, PIGGYBACK_BYTES, PROTOCOL_NUMBER};
@@ -71,7 +71,7 @@ async fn floods_garbage_and_oversized_messages_stop_nothing_under_a_cap_on_memor
     let future: Vec<_> = (1..20_000).map(|n| impostor.vote(Round(1_000_000 * n), 1)).collect();
     impostor.say(&net, Lane::Votes, future.into_iter()).await;
     let requests =
-        (0..20_000).map(|_| supply::Message::Request(Request::Segment(Height(1))).encode());
+        (0..20_000).map(|_| mempool::Message::Request(Request::Segment(Height(1))).encode());
     impostor.say(&net, Lane::Votes, requests).await;
     assert_eq!(net.metric(0, "suprabft_refused_messages_total").await, 0.0);
 
@@ -91,12 +91,12 @@ async fn the_lane_for_votes_takes_a_small_batch_and_no_other_bulk_data() {
     let impostor = Impostor::new(&net);
     let largest = PIGGYBACK_BYTES - (impostor.batch([fresh(1000)]).len() - 1000);
     let (small, large) = (fresh(largest), fresh(largest + 1));
-    let layouts = [
+    let encodings = [
         impostor.batch([large.clone()]),
-        supply::Message::Segment(Vec::new()).encode(),
+        mempool::Message::Segment(Vec::new()).encode(),
         impostor.batch([small.clone()]),
     ];
-    impostor.say(&net, Lane::Votes, layouts.into_iter()).await;
+    impostor.say(&net, Lane::Votes, encodings.into_iter()).await;
     assert_eq!(net.metric(0, "suprabft_refused_messages_total").await, 2.0);
 
     let client = net.at(&[0]);
@@ -163,8 +163,9 @@ fn proved_rival(net: &Net, epoch: &EpochInfo) -> Committed {
         }
     };
     let statement = epoch.signed_bytes(statement);
-    let sign =
-        |node| (Seat(node), read_key(&net.home(node.into()).key()).unwrap().sign(&statement));
+    let sign = |node| {
+        (ValidatorIndex(node), read_key(&net.home(node.into()).key()).unwrap().sign(&statement))
+    };
     let signatures = Arc::new((0..4).map(sign).collect());
     let certificate = Certificate { epoch: epoch.number, votes, header: signed, signatures };
     Committed {
@@ -177,7 +178,7 @@ fn proved_rival(net: &Net, epoch: &EpochInfo) -> Committed {
 async fn a_proof_of_another_chain_halts_with_its_own_exit_status_until_an_operator_acts() {
     let net = Net::planned_with(4, &[]);
     let (replica, impostor) = (net.adopt(0, &mut net.replica(0)).await, Impostor::new(&net));
-    let segment = supply::Message::Segment(vec![proved_rival(&net, &impostor.epoch)]).encode();
+    let segment = mempool::Message::Segment(vec![proved_rival(&net, &impostor.epoch)]).encode();
     // The replica may be gone before it answers.
     let _call = impostor.send(&net, Lane::Bulk, std::iter::once(segment)).await;
     assert_eq!(exit_status(replica).await, Some(3));

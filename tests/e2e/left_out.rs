@@ -11,7 +11,7 @@ use crate::support::{LIMIT, Net, bounded, fresh, shell};
 
 /// Node 0 has recovered the chain by itself. The other three are a quorum under `old.toml`, and have
 /// gone on with the old chain. Returns the last receipt that both have, and one of the old alone.
-async fn parted() -> (Net, Receipt, Receipt) {
+async fn diverged() -> (Net, Receipt, Receipt) {
     let mut net = Net::of(4).await;
     fs::copy(net.genesis_path(), net.dir.join("old.toml")).unwrap();
     let common = net.commit(0).await;
@@ -47,7 +47,7 @@ fn flags(net: &Net, genesis: &str, nodes: &[usize]) -> String {
 
 #[tokio::test]
 async fn a_quorum_that_was_left_out_neither_disturbs_the_new_chain_nor_passes_for_it() {
-    let (net, common, stray) = parted().await;
+    let (net, common, stray) = diverged().await;
     with_old_file(&net, &[1]).submit(fresh(32)).await.unwrap();
     let mut receipts = vec![common];
     while receipts[receipts.len() - 1].height <= stray.height {
@@ -69,7 +69,7 @@ async fn a_quorum_that_was_left_out_neither_disturbs_the_new_chain_nor_passes_fo
 
 #[tokio::test]
 async fn a_client_with_the_old_file_is_told_of_the_restart_and_never_follows() {
-    let (net, common, _) = parted().await;
+    let (net, common, _) = diverged().await;
     let after = net.commit(0).await;
     for call in ["submit x", "block latest", "watch", &format!("tx {}", after.id), "kv put a b"] {
         let ran = net.cli(&format!("{call} {}", flags(&net, "old.toml", &[0]))).await;
@@ -93,7 +93,7 @@ async fn a_client_with_the_old_file_is_told_of_the_restart_and_never_follows() {
 
 #[tokio::test]
 async fn one_that_adopts_late_lists_what_it_gives_up_and_keeps_it_aside() {
-    let (net, common, stray) = parted().await;
+    let (net, common, stray) = diverged().await;
     net.stop(1);
     let adopt = "recover --home node-1 --adopt genesis.toml";
     let refused = net.cli(adopt).await.fails(1, &stray.block.to_string()).fails(1, "--discard");
@@ -119,7 +119,7 @@ async fn one_that_adopts_late_lists_what_it_gives_up_and_keeps_it_aside() {
 
 #[tokio::test]
 async fn a_chain_that_is_copied_in_by_hand_brings_back_no_state_that_was_given_up() {
-    let (net, _, stray) = parted().await;
+    let (net, _, stray) = diverged().await;
     while net.commit(0).await.height < stray.height + 20 {}
     net.down();
     shell(&net.dir, "rm -r node-1/data/chain && cp -R node-0/data/chain node-1/data").await;
@@ -131,7 +131,7 @@ async fn a_chain_that_is_copied_in_by_hand_brings_back_no_state_that_was_given_u
 
 #[tokio::test]
 async fn a_replica_of_a_rival_recovery_can_cross_over() {
-    let (net, common, _) = parted().await;
+    let (net, common, _) = diverged().await;
     net.stop(1);
     net.cli(&format!("recover --home node-1 --out rival.toml --validator b={}", net.key(1)))
         .await

@@ -33,8 +33,9 @@ async fn a_heal_shows_the_status_only_once_the_links_have_had_their_second_to_re
     net.await_node(0, "miss its peer", |status| status.problem.is_some()).await.unwrap();
     let began = Instant::now();
     let shown = net.cli("cluster heal").await.json();
-    let is_mended = shown["nodes"].as_array().unwrap().iter().all(|node| node["problem"].is_null());
-    assert!(is_mended || began.elapsed() >= Duration::from_secs(1), "{shown}");
+    let is_repaired =
+        shown["nodes"].as_array().unwrap().iter().all(|node| node["problem"].is_null());
+    assert!(is_repaired || began.elapsed() >= Duration::from_secs(1), "{shown}");
 }
 
 #[tokio::test]

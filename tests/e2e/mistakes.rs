@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::support::{Net, eventually};
 
 #[tokio::test]
-async fn a_change_that_leaves_no_quorum_is_refused_and_recover_mends_one_that_is_forced() {
+async fn a_change_that_leaves_no_quorum_is_refused_and_recover_repairs_one_that_is_forced() {
     let mut net = Net::of(4).await;
     let before = net.commit(0).await;
     let mistyped = net.cli("keygen").await.json()["key"].as_str().unwrap().to_owned();

@@ -101,7 +101,7 @@ async fn space_returns_by_time_and_by_size_and_the_state_lasts_through_a_kill() 
 }
 
 #[tokio::test]
-async fn a_subscriber_that_falls_behind_the_horizon_gets_an_error_and_no_gap() {
+async fn a_subscriber_that_falls_behind_the_prune_height_gets_an_error_and_no_gap() {
     let net = Net::with(1, PRUNING).await;
     let from = net.commit(0).await.height + 1;
     let subscription =

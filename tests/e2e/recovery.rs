@@ -185,8 +185,8 @@ async fn a_replica_that_lacks_kept_blocks_says_whom_to_start_and_then_fetches_th
     load.advances().await;
     let receipts = load.finish().await;
     net.down();
-    let seats = format!("--validator a={} --validator b={}", net.key(0), net.key(1));
-    net.cli(&format!("recover --home node-0 --out new.toml {seats}")).await.ok();
+    let committee = format!("--validator a={} --validator b={}", net.key(0), net.key(1));
+    net.cli(&format!("recover --home node-0 --out new.toml {committee}")).await.ok();
     for node in [0, 1] {
         net.cli(&format!("recover --home node-{node} --adopt new.toml")).await.ok();
     }

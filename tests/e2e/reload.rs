@@ -64,7 +64,7 @@ async fn no_usual_signal_kills_a_replica_without_a_word() {
 }
 
 #[tokio::test]
-async fn a_config_that_is_emptied_spoilt_or_removed_leaves_the_last_good_settings() {
+async fn a_config_that_is_emptied_corrupt_or_removed_leaves_the_last_good_settings() {
     let mut net = Net::of(1).await;
     net.cli("cluster add --observer").await.ok();
     net.refresh();

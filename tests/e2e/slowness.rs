@@ -2,14 +2,14 @@
 
 use serde_json::json;
 use suprabft_client::Status;
-use suprabft_consensus::{Message, supply};
+use suprabft_consensus::{Message, mempool};
 use suprabft_crypto::codec::Codec;
 use suprabft_node::internal::Lane;
-use suprabft_testbed::SickLink;
+use suprabft_testbed::DegradedLink;
 
 use crate::support::{Load, Net, command, eventually, impostor::Impostor, run};
 
-const SICK: usize = 3;
+const DEGRADED: usize = 3;
 /// Its rounds take twice this: far past the allowance even on a busy machine.
 const DELAY_MS: u64 = 400;
 
@@ -21,7 +21,9 @@ fn names_late_leader(status: &Status) -> bool {
 async fn a_far_validator_is_named_and_cut_short_and_is_trusted_again_once_it_is_near() {
     let net = Net::of(4).await;
     let load = Load::start(&net.at(&[0]));
-    net.sicken_links(SickLink { node: SICK, delay_ms: DELAY_MS, loss_percent: 0 }).await.unwrap();
+    net.degrade_links(DegradedLink { node: DEGRADED, delay_ms: DELAY_MS, loss_percent: 0 })
+        .await
+        .unwrap();
     net.await_status(0, "name the far validator", names_late_leader).await;
 
     let (_, metrics) = net.probe(0, "/metrics").await.unwrap();
@@ -33,13 +35,13 @@ async fn a_far_validator_is_named_and_cut_short_and_is_trusted_again_once_it_is_
         metrics.contains(r#"suprabft_timeouts_total{cause="slow_leader"}"#)
     })
     .await;
-    let own = net.commit(SICK).await;
+    let own = net.commit(DEGRADED).await;
 
     net.heal().await.unwrap();
     net.await_status(0, "trust it again", |status| !names_late_leader(status)).await;
     let mut receipts = load.finish().await;
     receipts.push(own);
-    net.assert_holds(&[0, SICK], &receipts).await;
+    net.assert_holds(&[0, DEGRADED], &receipts).await;
 }
 
 #[tokio::test]
@@ -54,14 +56,14 @@ async fn a_delay_for_each_sync_shows_as_a_slow_disk() {
 async fn the_messages_about_holdings_pass_on_the_lane_of_the_votes() {
     let net = Net::of(4).await;
     let impostor = Impostor::new(&net);
-    let messages = [supply::Message::Inquiry(Vec::new()), supply::Message::Holding(Vec::new())];
-    let layouts = messages.map(|message| Message::from(message).encode());
-    impostor.say(&net, Lane::Votes, layouts.into_iter()).await;
+    let messages = [mempool::Message::Inquiry(Vec::new()), mempool::Message::Holding(Vec::new())];
+    let encodings = messages.map(|message| Message::from(message).encode());
+    impostor.say(&net, Lane::Votes, encodings.into_iter()).await;
     assert_eq!(net.metric(0, "suprabft_refused_messages_total").await, 0.0);
 }
 
 #[tokio::test]
-async fn chaos_compares_each_sickness_with_the_replica_stopped() {
+async fn chaos_compares_each_gray_failure_with_the_replica_stopped() {
     let folder = tempfile::tempdir().unwrap();
     let report = folder.path().join("report.html");
     for scenario in ["slow-cpu", "slow-disk", "slow-link", "lossy-link"] {
@@ -79,12 +81,14 @@ async fn chaos_compares_each_sickness_with_the_replica_stopped() {
         ];
         let verdict = run(command(args).arg("--report").arg(&report)).await.json();
         assert_eq!(verdict["ok"], json!(true));
-        let sickness = &verdict["sicknesses"][0];
+        let gray_failure = &verdict["sicknesses"][0];
         for field in ["stopped_p50_ms", "sick_p50_ms", "latency_ratio", "throughput_ratio"] {
-            assert!(sickness[field].as_f64() > Some(0.0), "{field} in {sickness}");
+            assert!(gray_failure[field].as_f64() > Some(0.0), "{field} in {gray_failure}");
         }
         let page = std::fs::read_to_string(&report).unwrap();
-        assert!(page.split_once("Latency while a replica was sick").unwrap().1.contains(scenario));
+        assert!(
+            page.split_once("Latency while a replica was degraded").unwrap().1.contains(scenario)
+        );
     }
 }
 

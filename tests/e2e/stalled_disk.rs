@@ -5,7 +5,7 @@ use std::fs;
 use bytes::Bytes;
 use futures::StreamExt;
 use suprabft_chain::Height;
-use suprabft_consensus::{Request, supply};
+use suprabft_consensus::{Request, mempool};
 use suprabft_crypto::codec::Codec;
 use suprabft_node::internal::Lane;
 use suprabft_proto::{GetBlocksRequest, SubmitStreamRequest};
@@ -33,7 +33,7 @@ async fn a_stalled_disk_is_reported_and_the_requests_of_peers_do_not_pile_up_beh
     net.commit(1).await;
 
     let requests =
-        (0..10_000).map(|_| supply::Message::Request(Request::Segment(Height(1))).encode());
+        (0..10_000).map(|_| mempool::Message::Request(Request::Segment(Height(1))).encode());
     Impostor::new(&net).say(&net, Lane::Votes, requests).await;
     eventually("all but 4,096 are dropped", async || {
         net.dropped(0, "peer_requests").await >= 5904.0

@@ -72,11 +72,11 @@ fn the_daemon_and_the_other_kinds_of_agreement_know_nothing_of_each_other() {
 }
 
 #[test]
-fn only_the_replica_and_its_messages_know_both_the_engine_and_the_supply() {
+fn only_the_replica_and_its_messages_know_both_the_engine_and_the_mempool() {
     let imports = read_imports(Path::new("consensus/src/lib.rs"));
-    assert_eq!(importers_of("supply", &imports), ["message", "replica"]);
+    assert_eq!(importers_of("mempool", &imports), ["message", "replica"]);
     for engine in ["moonshot", "pactus"] {
-        assert_eq!(importers_of(engine, &imports), ["chosen", "message", "state"]);
+        assert_eq!(importers_of(engine, &imports), ["any_engine", "message", "state"]);
     }
 }
 

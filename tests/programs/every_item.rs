@@ -228,7 +228,7 @@ async fn ask_for_status(client: &Client, replicas: usize) -> Result<(), Error> {
 
     let evidence: Vec<Evidence> = client.evidence().await?;
     let exhibits: Vec<(PublicKey, String, u64, u64, Bytes)> =
-        evidence.into_iter().map(|e| (e.offender, e.act, e.epoch, e.round, e.layout)).collect();
+        evidence.into_iter().map(|e| (e.offender, e.act, e.epoch, e.round, e.encoding)).collect();
     assert_eq!(exhibits, []);
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! What goes when the horizon rises, and what must stay.
+//! What goes when the prune height rises, and what must stay.
 
 use std::{fs, path::Path, thread};
 
@@ -89,8 +89,8 @@ fn the_batches_of_a_backlog_are_not_moved_and_their_space_goes_with_their_block(
         chain.commit(time, &[batch]);
     }
     grow(&mut chain, 5);
-    for horizon in 2..=5 {
-        chain.prune(horizon);
+    for prune_height in 2..=5 {
+        chain.prune(prune_height);
     }
     let sizes = segments(&chain.path("chain")).into_iter().map(|it| it.metadata().unwrap().len());
     assert!(sizes.sum::<u64>() < 100_000);
@@ -128,7 +128,8 @@ fn a_read_that_races_with_pruning_gets_the_whole_block_or_is_told_that_it_is_pru
     }
     let store = &chain.store;
     thread::scope(|scope| {
-        let pruner = scope.spawn(|| (2..BLOCKS).map(|horizon| chain.prune(horizon)).count());
+        let pruner =
+            scope.spawn(|| (2..BLOCKS).map(|prune_height| chain.prune(prune_height)).count());
         while !pruner.is_finished() {
             let height = store.earliest().max(Height(1));
             match index.delivered(store, height).and_then(|block| block.transactions(store)) {
@@ -140,13 +141,16 @@ fn a_read_that_races_with_pruning_gets_the_whole_block_or_is_told_that_it_is_pru
 }
 
 #[test]
-fn no_segment_goes_before_the_database_has_flushed_the_horizon() {
+fn no_segment_goes_before_the_database_has_flushed_the_prune_height() {
     let mut chain = fine_grained();
     grow(&mut chain, 30);
-    for horizon in [10, 20] {
-        chain.prune(horizon);
+    for prune_height in [10, 20] {
+        chain.prune(prune_height);
         let flushed = Database::open_read_only(&chain.killed_copy()).unwrap();
-        assert_eq!(Store::of_copy(flushed, &chain.genesis).unwrap().earliest(), Height(horizon));
+        assert_eq!(
+            Store::of_copy(flushed, &chain.genesis).unwrap().earliest(),
+            Height(prune_height)
+        );
     }
 }
 
@@ -161,9 +165,9 @@ fn pruned_outcomes_count_no_longer_and_their_space_returns() {
         results.put(Height(height), &BlockResults { entries: vec![(0, outcome.clone())] }).unwrap();
     }
     let digest = results.digest_at(Height(30)).unwrap();
-    for horizon in 2..=30 {
-        results.prune(Height(horizon)).unwrap();
-        assert!(results.bytes_in_use() < (32 - horizon) * BYTES, "at horizon {horizon}");
+    for prune_height in 2..=30 {
+        results.prune(Height(prune_height)).unwrap();
+        assert!(results.bytes_in_use() < (32 - prune_height) * BYTES, "at horizon {prune_height}");
     }
     assert!(bytes_in(&path) < 5 * BYTES);
     assert_eq!(results.get(Height(30)).unwrap().get(0), outcome);
@@ -171,7 +175,7 @@ fn pruned_outcomes_count_no_longer_and_their_space_returns() {
 }
 
 #[test]
-fn a_horizon_that_passes_no_outcome_writes_nothing_and_the_digest_stays() {
+fn a_prune_height_that_passes_no_outcome_writes_nothing_and_the_digest_stays() {
     let chain = Fixture::new(None);
     let path = chain.path("results");
     let results = Results::open(&path, chain.genesis.digest()).unwrap();
@@ -182,8 +186,8 @@ fn a_horizon_that_passes_no_outcome_writes_nothing_and_the_digest_stays() {
     let digest = results.digest_at(Height(3)).unwrap();
     results.prune(Height(4)).unwrap();
     let before = bytes_in(&path);
-    for horizon in 5..=500 {
-        results.prune(Height(horizon)).unwrap();
+    for prune_height in 5..=500 {
+        results.prune(Height(prune_height)).unwrap();
     }
     assert_eq!(bytes_in(&path), before);
     assert_eq!(results.get(Height(3)).unwrap(), BlockResults::default());
@@ -205,9 +209,9 @@ fn the_records_of_how_far_execution_has_got_do_not_pile_up() {
 #[test]
 fn what_a_start_reads_does_not_grow_with_the_number_of_prunings() {
     let mut chain = fine_grained();
-    for horizon in 1..=1000 {
+    for prune_height in 1..=1000 {
         grow(&mut chain, 1);
-        chain.prune(horizon);
+        chain.prune(prune_height);
     }
     let copy = chain.killed_copy();
     let manifest = fs::read_to_string(copy.join("CURRENT")).unwrap();

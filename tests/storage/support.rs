@@ -123,8 +123,8 @@ impl Fixture {
         while !self.store.pack_segment().unwrap() {}
     }
 
-    pub fn prune(&self, horizon: u64) {
-        self.write(&[Record::Horizon(Height(horizon))], Durability::Synced);
+    pub fn prune(&self, prune_height: u64) {
+        self.write(&[Record::PruneHeight(Height(prune_height))], Durability::Synced);
         while !self.store.sweep().unwrap() {}
         while !self.store.remove_segments().unwrap() {}
     }

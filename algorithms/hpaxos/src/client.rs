@@ -59,7 +59,7 @@ struct Question<'a> {
 
 /// How one acceptor has dealt with one question so far.
 #[derive(Default)]
-struct Progress {
+struct AcceptorProgress {
     /// Then it may act on it, even after it has refused: it may be a liar.
     was_sent: bool,
     trouble: Option<String>,
@@ -138,7 +138,7 @@ impl Client {
         &self,
         remote: &Remote,
         question: &Question<'_>,
-        progress: &Mutex<Progress>,
+        progress: &Mutex<AcceptorProgress>,
     ) -> Decision {
         let mut pause = FIRST_PAUSE;
         loop {
@@ -155,10 +155,10 @@ impl Client {
         &self,
         remote: &Remote,
         question: &Question<'_>,
-        progress: &Mutex<Progress>,
+        progress: &Mutex<AcceptorProgress>,
     ) -> Result<Decision, String> {
         let mut connection = remote.connect().await?;
-        *progress.lock() = Progress { was_sent: true, trouble: None };
+        *progress.lock() = AcceptorProgress { was_sent: true, trouble: None };
         let (instance, learner) = (question.instance.into(), question.learner.into());
         let answer = match &question.value {
             Some(value) => {
@@ -183,7 +183,7 @@ impl Client {
         Ok(decision)
     }
 
-    fn failure(&self, question: &Question, progress: Vec<Progress>) -> Error {
+    fn failure(&self, question: &Question, progress: Vec<AcceptorProgress>) -> Error {
         let Question { instance, learner, .. } = question;
         let mut text = format!("{learner} has no decision on {instance} after {:?}", self.timeout);
         for (acceptor, progress) in self.trust.acceptors.iter().zip(&progress) {

@@ -20,7 +20,7 @@ pub struct Scope<'a> {
 
 impl Scope<'_> {
     pub fn sign(self, signer: &dyn Signer, statement: &impl Statement) -> Signature {
-        signer.sign(&self.layout(statement))
+        signer.sign(&self.encoding(statement))
     }
 
     pub fn is_by_acceptor(
@@ -41,13 +41,13 @@ impl Scope<'_> {
     }
 
     fn is_by(self, key: &PublicKey, statement: &impl Statement, signature: &Signature) -> bool {
-        self.trust.scheme.verify(key, &self.layout(statement), signature)
+        self.trust.scheme.verify(key, &self.encoding(statement), signature)
     }
 
-    fn layout<S: Statement>(self, statement: &S) -> Vec<u8> {
-        let mut layout = tagged(S::TAG, &self.trust.digest);
-        self.instance.put(&mut layout);
-        statement.put(&mut layout);
-        layout
+    fn encoding<S: Statement>(self, statement: &S) -> Vec<u8> {
+        let mut encoding = tagged(S::TAG, &self.trust.digest);
+        self.instance.put(&mut encoding);
+        statement.put(&mut encoding);
+        encoding
     }
 }

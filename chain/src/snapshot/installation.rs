@@ -56,10 +56,10 @@ impl Installation {
         delivered: &BTreeSet<BatchDigest>,
     ) -> Self {
         let height = snapshot.height();
-        let horizon = Record::Horizon(height.next());
+        let prune_height = Record::PruneHeight(height.next());
         if saved.tip.height >= height {
             let kept = saved.batches.iter().copied().map(Record::KeepBatch);
-            return Self { records: kept.chain([horizon]).collect(), new_epoch: None };
+            return Self { records: kept.chain([prune_height]).collect(), new_epoch: None };
         }
 
         let epoch = snapshot.epoch(genesis);
@@ -84,7 +84,7 @@ impl Installation {
                 records.push(Record::DropBatch(digest));
             }
         }
-        records.push(horizon);
+        records.push(prune_height);
         Self { records, new_epoch: (epoch.number != saved.epoch.number).then_some(epoch) }
     }
 }

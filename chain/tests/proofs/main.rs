@@ -10,18 +10,22 @@ use bytes::Bytes;
 use suprabft_chain::{
     Act, Batch, BatchDigest, Block, CommitProof, Committed, Committee, Epoch, EpochChange,
     EpochProof, Exhibit, Genesis, HashedBatch, Header, HeaderFields, Height, Inclusion, Invalid,
-    Kind, MAX_BLOCK_BATCHES, Mark, Parameters, PayloadDigest, Qc, ReceiptsProof, Round, Seat,
-    SignedChange, Statement, Timestamp, TxId, Validator, Verifier, Weight, moonshot::Evidence,
+    Kind, MAX_BLOCK_BATCHES, Mark, Parameters, PayloadDigest, Qc, ReceiptsProof, Round,
+    SignedChange, Statement, Timestamp, TxId, Validator, ValidatorIndex, Verifier, Weight,
+    moonshot::Evidence,
 };
 use suprabft_crypto::{Ed25519, SecretKey, Signature, Signer, merkle, sha256};
 
-fn key(seat: u16) -> SecretKey {
-    SecretKey::from_seed([seat as u8; 32])
+fn key(validator_index: u16) -> SecretKey {
+    SecretKey::from_seed([validator_index as u8; 32])
 }
 
 fn genesis() -> Genesis {
-    let validator =
-        |seat| Validator { name: format!("v{seat}"), key: key(seat).public(), weight: Weight(1) };
+    let validator = |validator_index| Validator {
+        name: format!("v{validator_index}"),
+        key: key(validator_index).public(),
+        weight: Weight(1),
+    };
     let committee = Arc::new(Committee::new((0..4).map(validator).collect()).unwrap());
     Genesis::new("proofs".into(), committee, Parameters::default())
 }
@@ -45,20 +49,26 @@ fn child(parent: &Header, round: u64) -> Header {
         fields.round = Round(round);
         fields.height = parent.height.next();
         fields.parent = parent.digest();
-        fields.proposer = Seat(round as u16 % 4);
+        fields.proposer = ValidatorIndex(round as u16 % 4);
         fields.time = parent.time.next();
         fields.payload = PayloadDigest::of(&[]);
         fields.mark = if parent.mark == Mark::Open { Mark::Open } else { Mark::AfterLast };
     })
 }
 
-fn signatures(seats: &[u16], statement: Statement) -> Vec<(Seat, Signature)> {
+fn signatures(validator_indices: &[u16], statement: Statement) -> Vec<(ValidatorIndex, Signature)> {
     let bytes = verifier().epoch().signed_bytes(statement);
-    seats.iter().map(|seat| (Seat(*seat), key(*seat).sign(&bytes))).collect()
+    validator_indices
+        .iter()
+        .map(|validator_index| {
+            (ValidatorIndex(*validator_index), key(*validator_index).sign(&bytes))
+        })
+        .collect()
 }
 
-fn qc_by(seats: &[u16], header: &Header) -> Qc {
-    let signatures = Arc::new(signatures(seats, Statement::Prepare(Kind::Normal, header.digest())));
+fn qc_by(validator_indices: &[u16], header: &Header) -> Qc {
+    let signatures =
+        Arc::new(signatures(validator_indices, Statement::Prepare(Kind::Normal, header.digest())));
     Qc { epoch: Epoch(0), kind: Kind::Normal, header: header.clone(), signatures }
 }
 
@@ -92,8 +102,8 @@ fn a_qc_needs_a_quorum_of_distinct_members_who_signed_just_that() {
         check(qc_by(&[0, 1], &first)),
         Err(Invalid::Weight { found: Weight(2), needed: Weight(3) })
     );
-    for seats in [&[0, 1, 1][..], &[2, 1, 0], &[0, 1, 2, 4]] {
-        assert_eq!(check(qc_by(seats, &first)), Err(Invalid::Signer));
+    for validator_indices in [&[0, 1, 1][..], &[2, 1, 0], &[0, 1, 2, 4]] {
+        assert_eq!(check(qc_by(validator_indices, &first)), Err(Invalid::Signer));
     }
     assert_eq!(check(Qc { kind: Kind::Fallback, ..qc(&first) }), Err(Invalid::Signature));
     assert_eq!(check(Qc { epoch: Epoch(1), ..qc(&first) }), Err(Invalid::Epoch));
@@ -114,7 +124,7 @@ fn a_header_has_the_epoch_the_version_and_the_leader_of_its_round() {
     assert_eq!(check(|fields| fields.epoch = Epoch(1)), Err(Invalid::Epoch));
     assert_eq!(check(|fields| fields.version += 1), Err(Invalid::Header));
     assert_eq!(check(|fields| fields.round = Round(0)), Err(Invalid::Header));
-    assert_eq!(check(|fields| fields.proposer = Seat(1)), Err(Invalid::Header));
+    assert_eq!(check(|fields| fields.proposer = ValidatorIndex(1)), Err(Invalid::Header));
 }
 
 #[test]
@@ -300,10 +310,12 @@ fn evidence_convicts_only_for_two_genuine_signatures_that_no_honest_validator_ma
 }
 
 #[test]
-fn a_statement_counts_only_for_the_seat_that_signed_it() {
+fn a_statement_counts_only_for_the_validator_that_signed_it() {
     let statement = Statement::Timeout { round: Round(2), lock: Round(1) };
     let (_, signature) = signatures(&[1], statement)[0];
-    let check = |seat| verifier().signed_by_seat(Seat(seat), statement, &signature);
+    let check = |validator_index| {
+        verifier().signed_by_index(ValidatorIndex(validator_index), statement, &signature)
+    };
     assert_eq!([1, 2, 4].map(check), [Ok(()), Err(Invalid::Signature), Err(Invalid::Signer)]);
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use suprabft_chain::{
     Ballot, Certificate, Choice, CommitProof, Epoch, Evidence, Genesis, Header, Invalid, Mark,
-    Protocol, Round, Seat, Statement, Step, Verifier, Weight,
+    Protocol, Round, Statement, Step, ValidatorIndex, Verifier, Weight,
     pactus::{self, BlockCertificate, Exhibit, Support},
 };
 use suprabft_crypto::{Ed25519, Signature, Signer, codec::Codec};
@@ -20,13 +20,16 @@ fn first() -> Header {
     child(&verifier().epoch().root, 1)
 }
 
-fn sign(seat: u16, ballot: Ballot) -> Signature {
-    key(seat).sign(&verifier().epoch().signed_bytes(Statement::Ballot(ballot)))
+fn sign(validator_index: u16, ballot: Ballot) -> Signature {
+    key(validator_index).sign(&verifier().epoch().signed_bytes(Statement::Ballot(ballot)))
 }
 
-fn certificate(support: Support, header: &Header, seats: &[u16]) -> BlockCertificate {
+fn certificate(support: Support, header: &Header, validator_indices: &[u16]) -> BlockCertificate {
     let ballot = Ballot::at(header, support.choice(header.digest()));
-    let signatures = seats.iter().map(|seat| (Seat(*seat), sign(*seat, ballot))).collect();
+    let signatures = validator_indices
+        .iter()
+        .map(|validator_index| (ValidatorIndex(*validator_index), sign(*validator_index, ballot)))
+        .collect();
     BlockCertificate::new(support, header.clone(), Arc::new(signatures))
 }
 
@@ -38,7 +41,9 @@ fn check(certificate: BlockCertificate) -> Result<(), Invalid> {
 
 #[test]
 fn only_all_precommits_or_a_quorum_of_keeps_commit() {
-    let of = |support, seats: &[u16]| check(certificate(support, &first(), seats));
+    let of = |support, validator_indices: &[u16]| {
+        check(certificate(support, &first(), validator_indices))
+    };
     let too_few =
         |found, needed| Err(Invalid::Weight { found: Weight(found), needed: Weight(needed) });
     assert_eq!(of(Support::Unanimous, &[0, 1, 2, 3]), Ok(()));
@@ -79,8 +84,9 @@ fn a_block_is_proved_through_its_descendants_and_never_without_signatures() {
 
 #[test]
 fn a_recovery_can_keep_a_block_that_a_weak_quorum_has_precommitted() {
-    let verify = |header: &Header, seats: &[u16]| {
-        Certificate::from(certificate(Support::Precommits, header, seats)).verify(&verifier())
+    let verify = |header: &Header, validator_indices: &[u16]| {
+        Certificate::from(certificate(Support::Precommits, header, validator_indices))
+            .verify(&verifier())
     };
     assert_eq!(verify(&first(), &[1, 3]), Ok(()));
     assert!(matches!(verify(&first(), &[1]), Err(Invalid::Weight { .. })));

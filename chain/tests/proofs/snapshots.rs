@@ -1,4 +1,4 @@
-//! Which snapshot a joiner believes, and what a replay window changes in layouts and proofs.
+//! Which snapshot a joiner believes, and what a replay window changes in encodings and proofs.
 
 use std::{sync::Arc, time::Duration};
 
@@ -21,19 +21,19 @@ fn anchor(header: &Header) -> Committed {
     Committed { block, proof: Some(proof(header)) }
 }
 
-fn offer(seat: u16, state: u8) -> SnapshotOffer {
+fn offer(validator_index: u16, state: u8) -> SnapshotOffer {
     let block = child(&root(), 1);
     let anchor = anchor(&block);
     let manifest = Manifest { block, results: [0; 32], ids: Vec::new(), state: vec![[state; 32]] };
-    SnapshotOffer::sign(manifest, anchor, &key(seat), genesis().digest())
+    SnapshotOffer::sign(manifest, anchor, &key(validator_index), genesis().digest())
 }
 
 #[test]
 fn a_snapshot_is_believed_once_a_third_of_the_weight_has_signed_the_same() {
     let mut offers = offers();
-    // The last has no seat.
-    for (seat, state) in [(0, 1), (0, 1), (1, 2), (9, 1)] {
-        offers.add(key(seat).public(), offer(seat, state)).unwrap();
+    // The last is no validator.
+    for (validator_index, state) in [(0, 1), (0, 1), (1, 2), (9, 1)] {
+        offers.add(key(validator_index).public(), offer(validator_index, state)).unwrap();
         assert_eq!(offers.agreed(), None);
     }
     offers.add(key(2).public(), offer(2, 1)).unwrap();
@@ -69,8 +69,8 @@ fn a_retired_committee_counts_for_nothing() {
     let last = edited(&child(&child(&root(), 1), 2), |it| it.mark = Mark::Last(change.digest()));
     let mut offers = offers();
     offers.add_epoch(EpochProof { change, commit: proof(&last) }).unwrap();
-    for seat in 0..4 {
-        offers.add(key(seat).public(), offer(seat, 1)).unwrap();
+    for validator_index in 0..4 {
+        offers.add(key(validator_index).public(), offer(validator_index, 1)).unwrap();
     }
     assert_eq!(offers.agreed(), None);
     offers.add(key(9).public(), offer(9, 2)).unwrap();
@@ -83,7 +83,7 @@ fn with_window() -> Parameters {
 }
 
 #[test]
-fn parameters_without_a_window_keep_their_layout() {
+fn parameters_without_a_window_keep_their_encoding() {
     assert_eq!(Parameters::default().encode(), ((1_u64 << 20, 16_u64 << 20), 10_000_u64).encode());
     assert_eq!(Parameters::decode(with_window().encode()), Ok(with_window()));
 }

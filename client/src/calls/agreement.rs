@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use crate::{
     Error, PublicKey,
     connection::{Replica, first_problem, rejected_tokens},
-    error::{Failure, believe},
+    error::{Failure, check_answer},
     genesis::SCHEME,
     trust::Trust,
 };
@@ -146,10 +146,13 @@ async fn ask<P: Poll>(
 ) -> Result<(PublicKey, Signed<P::Answer>), Failure> {
     let signed = poll.ask(replica).await?;
     let verifier = trust.verifier(replica, Epoch(signed.epoch)).await?;
-    believe(!verifier.epoch().is_past(), "it answers for the chain as it was before a recovery")?;
+    check_answer(
+        !verifier.epoch().is_past(),
+        "it answers for the chain as it was before a recovery",
+    )?;
     let bytes = verifier.epoch().signed_bytes(Statement::Outcomes(signed.digest));
     let signer = signed.key[..].try_into()?;
     let signature = signed.signature[..].try_into()?;
-    believe(SCHEME.verify(&signer, &bytes, &signature), "its signature is wrong")?;
+    check_answer(SCHEME.verify(&signer, &bytes, &signature), "its signature is wrong")?;
     Ok((signer, signed))
 }

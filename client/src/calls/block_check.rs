@@ -12,7 +12,7 @@ use super::witnessed::{HIDDEN, check_delivery};
 use crate::{
     Block, Error, Transaction, TxId,
     connection::Replica,
-    error::{Failure, believe},
+    error::{Failure, check_answer},
     trust::{ClaimedBlock, Trust, decode_proof},
 };
 
@@ -35,14 +35,14 @@ pub async fn check_block(
         proof.header
     };
     let described = Block { transactions: Vec::new(), ..*block };
-    believe(described == Block::new(&header, []), "its block is not the one that it proved")?;
+    check_answer(described == Block::new(&header, []), "its block is not the one that it proved")?;
 
     let rule = trust.verifier(replica, header.epoch).await?.epoch().replay_rule(&header);
     let batches = support.batches.into_iter().map(BatchHeader::decode);
     let batches = batches.collect::<Result<Vec<_>, _>>()?;
     let hashes = TxId::of_each(block.transactions.iter().map(|transaction| &transaction.data[..]));
     for ((transaction, hash), omitted) in block.transactions.iter().zip(hashes).zip(omissions) {
-        believe(*omitted || hash == transaction.id, MISMATCH)?;
+        check_answer(*omitted || hash == transaction.id, MISMATCH)?;
     }
     let ids = merge_repeats(&block.transactions, &support.repeats, &expired_in(&batches, &rule))?;
     check_payload(&header, &batches, &ids.all)?;
@@ -101,10 +101,10 @@ fn merge_repeats(
             }
             ids.all.push(id);
         } else if let Some(Transaction { id, .. }) = delivered.next() {
-            believe(!has_expired && seen.insert(*id), MISMATCH)?;
+            check_answer(!has_expired && seen.insert(*id), MISMATCH)?;
             ids.all.push(*id);
         } else {
-            believe(repeats.next().is_none(), MISMATCH)?;
+            check_answer(repeats.next().is_none(), MISMATCH)?;
             return Ok(ids);
         }
     }
@@ -118,10 +118,10 @@ fn check_payload(
     let mut digests = Vec::new();
     for batch in batches {
         let in_batch = ids.split_off(..batch.count as usize).unwrap_or_default();
-        believe(merkle::root(in_batch.iter().map(|id| id.0)) == batch.root, MISMATCH)?;
+        check_answer(merkle::root(in_batch.iter().map(|id| id.0)) == batch.root, MISMATCH)?;
         digests.push(batch.digest());
     }
-    believe(ids.is_empty() && PayloadDigest::of(&digests) == header.payload, MISMATCH)
+    check_answer(ids.is_empty() && PayloadDigest::of(&digests) == header.payload, MISMATCH)
 }
 
 /// Each of `ids` must have a receipt below `height`. Otherwise a replica could hide any transaction
@@ -154,9 +154,9 @@ async fn check_repeats(
             let id = unproved.get_mut(number as usize).and_then(Option::take);
             proved.push(id.ok_or_else(|| Failure::Lied(HIDDEN.into()))?);
         }
-        believe(!proved.is_empty() && earlier.height < height, HIDDEN)?;
+        check_answer(!proved.is_empty() && earlier.height < height, HIDDEN)?;
         let block = ClaimedBlock { height: earlier.height, digest: &earlier.block };
         trust.check_receipts(replica, &proved, block, earlier.proof).await?;
     }
-    believe(unproved.iter().all(Option::is_none), HIDDEN)
+    check_answer(unproved.iter().all(Option::is_none), HIDDEN)
 }

@@ -10,8 +10,8 @@ use tonic::Streaming;
 use super::block_check::check_block;
 use crate::{
     Block, BlockDigest, BlockRef, Client, Error, Filter, Transaction,
-    connection::{PATIENCE, Purpose, Replica, Tour},
-    error::{Failure, believe},
+    connection::{ATTEMPT_TIMEOUT, Purpose, Replica, Tour},
+    error::{Failure, check_answer},
 };
 
 /// More than any block can need, with an id for each of its transactions.
@@ -98,12 +98,14 @@ impl Client {
             None => {
                 let filter = filter.cloned().map(Filter::into_proto);
                 let request = proto::SubscribeRequest { from, prove: self.verifies(), filter };
-                timeout_at(tour.patience_ends(), replica.rpc().subscribe(request))
+                timeout_at(tour.attempt_deadline(), replica.rpc().subscribe(request))
                     .await??
                     .into_inner()
             }
         };
-        let Ok(first) = timeout(PATIENCE, next_part(&mut parts)).await else { return Ok(None) };
+        let Ok(first) = timeout(ATTEMPT_TIMEOUT, next_part(&mut parts)).await else {
+            return Ok(None);
+        };
         let reading = self.read_block(replica, first?, &mut parts, filter);
         let block = timeout(self.replicas.timeout(), reading).await??;
         let block = BlockRef::Height(from).check(block)?;
@@ -123,7 +125,7 @@ impl Client {
         let mut transactions = Vec::with_capacity(whole.transactions.len());
         let mut omissions = Vec::with_capacity(whole.transactions.len());
         for proto::Transaction { id, data, omitted } in whole.transactions.drain(..) {
-            believe(filter.is_some() || !omitted, "it left out a transaction's bytes")?;
+            check_answer(filter.is_some() || !omitted, "it left out a transaction's bytes")?;
             omissions.push(omitted);
             transactions.push(Transaction { id: id[..].try_into()?, data });
         }
@@ -176,7 +178,7 @@ async fn join_parts(
     while !whole.last {
         let mut part = without_padding(next_part(rest).await?)?;
         memory += memory_of(&part);
-        believe(memory < MAX_BLOCK_MEMORY, "its block is past every limit")?;
+        check_answer(memory < MAX_BLOCK_MEMORY, "its block is past every limit")?;
         whole.transactions.append(&mut part.transactions);
         whole.batches.append(&mut part.batches);
         whole.repeats.append(&mut part.repeats);

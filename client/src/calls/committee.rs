@@ -7,7 +7,7 @@ use suprabft_proto as proto;
 use crate::{
     Client, Error,
     connection::Purpose,
-    error::{Failure, believe},
+    error::{Failure, check_answer},
 };
 
 impl Client {
@@ -33,7 +33,7 @@ impl Client {
                     let next = next.map_err(Failure::after_sending)?;
                     let root = &next.epoch().root;
                     let is_ours = root.mark == Mark::Last(signed.change.digest());
-                    believe(is_ours && root.height.0 == height, "another change took effect")?;
+                    check_answer(is_ours && root.height.0 == height, "another change took effect")?;
                 }
                 Ok(height)
             })

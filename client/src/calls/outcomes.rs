@@ -15,7 +15,7 @@ use super::agreement::{Poll, Signed, agree};
 use crate::{
     Client, Error, Outcome, Receipt, TxId,
     connection::{Replica, rejected_tokens},
-    error::{Failure, believe},
+    error::{Failure, check_answer},
     trust::Trust,
 };
 
@@ -30,12 +30,12 @@ pub fn outcomes_statement(ids: &[TxId], outcomes: &[proto::Outcome]) -> Statemen
 }
 
 fn outcomes_digest(ids: &[TxId], outcomes: &[proto::Outcome]) -> Hash {
-    let mut layout = tagged("outcomes", &(outcomes.len() as u32));
+    let mut encoding = tagged("outcomes", &(outcomes.len() as u32));
     for (id, outcome) in ids.iter().zip(outcomes) {
-        (*id, outcome.failed).put(&mut layout);
-        outcome.data.put(&mut layout);
+        (*id, outcome.failed).put(&mut encoding);
+        outcome.data.put(&mut encoding);
     }
-    sha256(&layout)
+    sha256(&encoding)
 }
 
 fn from_proto(proto::Outcome { failed, data }: proto::Outcome) -> Outcome {
@@ -156,7 +156,7 @@ impl Poll for Question {
         let proto::GetOutcomesResponse { outcomes, key, epoch, signature } =
             replica.rpc().get_outcomes(self.request.clone()).await?.into_inner();
         let fits = (1..=self.ids.len()).contains(&outcomes.len());
-        believe(fits, "it sent the wrong number of outcomes")?;
+        check_answer(fits, "it sent the wrong number of outcomes")?;
         let digest = outcomes_digest(&self.ids, &outcomes);
         Ok(Signed { answer: outcomes, digest, key, epoch, signature })
     }

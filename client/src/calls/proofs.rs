@@ -5,7 +5,7 @@ use suprabft_proto as proto;
 
 use crate::{
     Client, Error, Proof, TxId,
-    error::{Failure, believe},
+    error::{Failure, check_answer},
     proof::Claim,
     trust::decode_proof,
 };
@@ -36,7 +36,7 @@ impl Client {
                 let response = replica.rpc().get_commit_proof(request).await?.into_inner();
                 let proof: CommitProof = decode_proof(Some(response))?;
                 trust.check_commit(replica, &proof).await?;
-                believe(proof.header.height.0 == height, "it proved another block")?;
+                check_answer(proof.header.height.0 == height, "it proved another block")?;
                 let epochs = trust.proofs_before(proof.header.epoch);
                 Ok(Proof { epochs, claim: Claim::Commit(proof) })
             })

@@ -7,8 +7,8 @@ use tokio::time::timeout;
 
 use crate::{
     Client, Error, Evidence, Status,
-    connection::{PATIENCE, Replica},
-    error::{Failure, believe},
+    connection::{ATTEMPT_TIMEOUT, Replica},
+    error::{Failure, check_answer},
     trust::decode_proof,
 };
 
@@ -24,7 +24,8 @@ impl Client {
     /// Those of all replicas and witnesses that answer promptly.
     #[doc(hidden)]
     pub async fn statuses(&self) -> Vec<Status> {
-        let ask = async |replica: &Replica| timeout(PATIENCE, replica.status()).await.ok()?.ok();
+        let ask =
+            async |replica: &Replica| timeout(ATTEMPT_TIMEOUT, replica.status()).await.ok()?.ok();
         join_all(self.replicas.with_witnesses().iter().map(ask))
             .await
             .into_iter()
@@ -43,12 +44,12 @@ impl Client {
             replica.rpc().get_evidence(proto::GetEvidenceRequest {}).await?.into_inner();
         let mut all = Vec::new();
         while let Some(item) = items.message().await? {
-            believe(all.len() < MAX_EVIDENCE, "its evidence is past every limit")?;
+            check_answer(all.len() < MAX_EVIDENCE, "its evidence is past every limit")?;
             let evidence: suprabft_chain::Evidence = decode_proof(item.proof)?;
             let suprabft_chain::Charge { offender, act, epoch, round } = evidence.charge();
             if let Some(trust) = &self.trust {
                 let verifier = trust.verifier(replica, epoch).await?;
-                believe(evidence.convicts(&verifier), "its evidence shows nothing")?;
+                check_answer(evidence.convicts(&verifier), "its evidence shows nothing")?;
             }
             all.push(Evidence {
                 offender,

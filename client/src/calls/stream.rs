@@ -16,7 +16,7 @@ use super::window::{Slot, Window};
 use crate::{
     Answer, Client, Error, Receipt, Verdict, Wait,
     connection::{Moment, Purpose, Replica, Tour},
-    error::{Failure, believe},
+    error::{Failure, check_answer},
     trust::ClaimedBlock,
 };
 
@@ -159,7 +159,7 @@ impl Submission {
     /// Goes on with the tour's present replica until it fails, or all is answered.
     async fn submit_to(&mut self, tour: &mut Tour<'_>) -> Result<(), Failure> {
         let replica = tour.replica();
-        let deadline = tour.patience_ends();
+        let deadline = tour.attempt_deadline();
         let mut rpc = timeout_at(deadline, replica.rpc_for_writing()).await??;
         let (requests, outgoing) = mpsc::unbounded_channel();
         let template = proto::SubmitStreamRequest {
@@ -201,7 +201,7 @@ impl Submission {
                     let response = response.map_err(|status| self.note_end(replica, &call, status));
                     let answer = response?.ok_or(Failure::Slow)?.answer;
                     let recording = self.record(replica, &call, answer);
-                    progressed |= timeout_at(tour.patience_ends(), recording).await??;
+                    progressed |= timeout_at(tour.attempt_deadline(), recording).await??;
                 }
                 chunk = self.input.next(), if takes_input => {
                     let first = self.window.end();
@@ -214,7 +214,7 @@ impl Submission {
             call.forget_before(self.window.start());
             if progressed {
                 tour.succeeded();
-                deadline = tour.patience_ends();
+                deadline = tour.attempt_deadline();
             }
         }
         Ok(())
@@ -246,7 +246,7 @@ impl Submission {
                 Ok(has_any)
             }
             Some(response::Answer::Accepted(response::Accepted { numbers })) => {
-                believe(self.wait == Wait::Accepted, "it sent no receipt")?;
+                check_answer(self.wait == Wait::Accepted, "it sent no receipt")?;
                 for place in call.places(&self.window, &numbers)? {
                     self.window.slot(place).verdict = Some(Verdict::Accepted);
                 }
@@ -275,7 +275,7 @@ impl Submission {
         committed: response::Committed,
     ) -> Result<(), Failure> {
         let response::Committed { height, block, numbers, indexes, proof } = committed;
-        believe(numbers.len() == indexes.len(), "its receipts lack their indexes")?;
+        check_answer(numbers.len() == indexes.len(), "its receipts lack their indexes")?;
         let places = call.places(&self.window, &numbers)?;
         if let Some(trust) = &self.client.trust {
             let mut ids: Vec<_> = places.iter().map(|place| self.window.slot(*place).id).collect();

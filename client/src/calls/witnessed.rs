@@ -12,7 +12,7 @@ use super::agreement::{explain_shortfall, is_weak_quorum};
 use crate::{
     Error, PublicKey,
     connection::Replica,
-    error::{Failure, believe},
+    error::{Failure, check_answer},
     genesis::SCHEME,
     trust::Trust,
 };
@@ -32,7 +32,7 @@ pub async fn check_delivery(
         let agreeing = signers.entry(digest).or_default();
         agreeing.push(signer);
         if is_weak_quorum(&trust.latest().epoch().committee, agreeing) {
-            return believe(digest == claimed.digest(), HIDDEN);
+            return check_answer(digest == claimed.digest(), HIDDEN);
         }
     }
     let shortfall = format!(
@@ -55,8 +55,14 @@ async fn ask(
     let digest = digest[..].try_into()?;
     let signer = key[..].try_into()?;
     let verifier = trust.verifier(replica, Epoch(epoch)).await?;
-    believe(!verifier.epoch().is_past(), "it answers for the chain as it was before a recovery")?;
+    check_answer(
+        !verifier.epoch().is_past(),
+        "it answers for the chain as it was before a recovery",
+    )?;
     let bytes = verifier.epoch().signed_bytes(Statement::Delivery(block.digest(), digest));
-    believe(SCHEME.verify(&signer, &bytes, &signature[..].try_into()?), "its signature is wrong")?;
+    check_answer(
+        SCHEME.verify(&signer, &bytes, &signature[..].try_into()?),
+        "its signature is wrong",
+    )?;
     Ok((digest, signer))
 }

@@ -12,7 +12,7 @@ use super::{diagnosis::first_problem, replica::Replica, replicas::Replicas};
 use crate::{Error, error::Failure};
 
 /// How long one replica may at first keep a request while there are others to try.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(2);
+pub(crate) const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(2);
 /// A request gets this much more time for each byte, as if over a link of 250 kB/s.
 const TIME_PER_BYTE: Duration = Duration::from_micros(4);
 /// A call's time is shared among at most this many replicas, so that two may be stuck.
@@ -46,7 +46,7 @@ impl Replicas {
     {
         let mut tour = Tour::new(self, purpose);
         loop {
-            let result = timeout_at(tour.patience_ends(), call(tour.replica())).await;
+            let result = timeout_at(tour.attempt_deadline(), call(tour.replica())).await;
             match result.unwrap_or(Err(Failure::Slow)) {
                 Ok(value) => {
                     tour.succeeded();
@@ -65,7 +65,7 @@ pub(crate) struct Tour<'a> {
     began: Instant,
     at: usize,
     /// It doubles after a pass in which a replica was too slow, so that a slow link gets its chance.
-    patience: Duration,
+    attempt_timeout: Duration,
     pass: Pass,
     busy: Option<String>,
     /// The latest cause for each replica that could not be reached, by its index.
@@ -105,7 +105,7 @@ impl<'a> Tour<'a> {
             purpose,
             began: Instant::now(),
             at: replicas.current.load(Relaxed),
-            patience: PATIENCE.min(share) + sending,
+            attempt_timeout: ATTEMPT_TIMEOUT.min(share) + sending,
             pass: Pass::default(),
             busy: None,
             unreachable: BTreeMap::new(),
@@ -125,10 +125,10 @@ impl<'a> Tour<'a> {
     }
 
     /// When to give up on the present replica.
-    pub fn patience_ends(&self) -> Instant {
+    pub fn attempt_deadline(&self) -> Instant {
         match self.replicas.in_use().len() {
             1 => self.deadline(),
-            _ => self.deadline().min(Instant::now() + self.patience),
+            _ => self.deadline().min(Instant::now() + self.attempt_timeout),
         }
     }
 
@@ -241,7 +241,7 @@ impl<'a> Tour<'a> {
         let Pass { mut denial, objections, doubt, was_slow, was_barred, .. } =
             std::mem::take(&mut self.pass);
         if was_slow {
-            self.patience = self.replicas.timeout().min(2 * self.patience);
+            self.attempt_timeout = self.replicas.timeout().min(2 * self.attempt_timeout);
         }
         if was_barred && denial.is_none() {
             denial = Some(Error::Refused(listed(&self.barred)));

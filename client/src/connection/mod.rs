@@ -13,7 +13,7 @@ mod transport;
 
 pub(crate) use clock::Moment;
 pub(crate) use diagnosis::{first_problem, rejected_tokens};
-pub(crate) use failover::{PATIENCE, Purpose, Tour};
+pub(crate) use failover::{ATTEMPT_TIMEOUT, Purpose, Tour};
 pub(crate) use replica::{Replica, Settings};
 pub(crate) use replicas::Replicas;
 pub use resolver::Resolver;

@@ -73,8 +73,8 @@ impl Resolver {
         let lookup = self.start(name)?;
         let mut changes = lookup.subscribe();
         let has_addresses = !lookup.borrow().addresses.is_empty();
-        let patience = if has_addresses { REFRESH_TIME } else { Duration::MAX };
-        _ = timeout(patience, changes.wait_for(|lookup| !lookup.is_running)).await;
+        let attempt_timeout = if has_addresses { REFRESH_TIME } else { Duration::MAX };
+        _ = timeout(attempt_timeout, changes.wait_for(|lookup| !lookup.is_running)).await;
 
         lookup.send_modify(|lookup| lookup.turn += 1);
         let Lookup { addresses, failure, turn, .. } = &*lookup.borrow();

@@ -46,10 +46,10 @@ impl Changes {
     }
 }
 
-/// What a replica signs with the layout of a page.
+/// What a replica signs with the encoding of a page.
 pub fn changes_digest(request: &GetChangesRequest, page: &Bytes) -> Hash {
-    let mut layout = tagged("kv-changes", &request.prefix);
-    (request.from, (request.to, request.after_revision)).put(&mut layout);
-    page.put(&mut layout);
-    sha256(&layout)
+    let mut encoding = tagged("kv-changes", &request.prefix);
+    (request.from, (request.to, request.after_revision)).put(&mut encoding);
+    page.put(&mut encoding);
+    sha256(&encoding)
 }

@@ -1,4 +1,4 @@
-//! What the key-value store is asked and what it answers, as layouts and as JSON. The replica and
+//! What the key-value store is asked and what it answers, as encodings and as JSON. The replica and
 //! the client share these.
 
 mod changes;

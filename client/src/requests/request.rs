@@ -70,8 +70,8 @@ impl Request {
     }
 
     /// The words of an error become an outcome, so only a new block version may change them.
-    fn after_prefix(layout: Bytes) -> Result<Self, String> {
-        let request = match <([u8; 16], Encoded)>::decode(layout) {
+    fn after_prefix(encoding: Bytes) -> Result<Self, String> {
+        let request = match <([u8; 16], Encoded)>::decode(encoding) {
             Ok((_, Encoded::Single(command, ttl))) => Self::Single(command, ttl),
             Ok((_, Encoded::Txn(txn))) => Self::Txn(txn),
             Err(_) => return Err("it is no key-value command".into()),

@@ -59,7 +59,7 @@ fn sign(epoch: &EpochInfo, statement: Statement) -> Signatures {
     let bytes = epoch.signed_bytes(statement);
     let keys = (0..8).map(|n| SecretKey::from_seed([n; 32]));
     let signatures =
-        keys.filter_map(|key| Some((epoch.committee.seat_of(&key.public())?, key.sign(&bytes))));
+        keys.filter_map(|key| Some((epoch.committee.index_of(&key.public())?, key.sign(&bytes))));
     Arc::new(signatures.take(3).collect())
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use suprabft_chain::{BlockDigest, CommitProof, Header, Height, Qc, Round};
 
 use crate::{
-    engine::{Blocks, Place},
+    engine::{BlockId, Blocks},
     rounds::WINDOW,
 };
 
@@ -42,7 +42,7 @@ impl Certificates {
     pub fn commit_proofs(&self, blocks: &impl Blocks) -> Vec<CommitProof> {
         let mut proofs = Vec::new();
         for qc in self.by_round.values() {
-            if let Some(parent) = self.uncommitted_header(Place::of_parent(&qc.header), blocks)
+            if let Some(parent) = self.uncommitted_header(BlockId::of_parent(&qc.header), blocks)
                 && qc.header.commits(parent)
             {
                 proofs.push(CommitProof::direct(parent.clone(), qc.clone()));
@@ -54,7 +54,7 @@ impl Certificates {
     /// From the block itself, or else from its QC.
     fn uncommitted_header<'a>(
         &'a self,
-        place: Place,
+        place: BlockId,
         blocks: &'a impl Blocks,
     ) -> Option<&'a Header> {
         if place.height <= self.tip {

@@ -6,7 +6,7 @@ use suprabft_chain::{Block, Header, Mark, Round};
 
 use super::{message::Justification, safety::Safety};
 use crate::{
-    engine::{Blocks, Place},
+    engine::{BlockId, Blocks},
     rounds::{Builder, Pacemaker},
     timing::Now,
 };
@@ -53,7 +53,7 @@ impl<B: Blocks> Leader<'_, B> {
             if self.now.elapsed < self.reproposal_due() {
                 return None;
             }
-            let block = self.blocks.get(Place::of(optimistic))?;
+            let block = self.blocks.get(BlockId::of(optimistic))?;
             return Some((justification, block.clone(), Occasion::Reproposal));
         }
         let occasion = if self.pacemaker.has_work() {
@@ -71,7 +71,7 @@ impl<B: Blocks> Leader<'_, B> {
         self.safety.main_justification()?;
         match self.safety.must_repeat() {
             // A snapshot may have taken the chain past it, and there is then nothing to repeat.
-            Some(block) => self.blocks.get(Place::of(block)).map(|_| self.reproposal_due()),
+            Some(block) => self.blocks.get(BlockId::of(block)).map(|_| self.reproposal_due()),
             None => Some(self.pacemaker.rest_ends()),
         }
     }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use suprabft_chain::{
     Block, BlockDigest, CommitProof, Committee, EpochInfo, Evidence, Header, Kind, Native, Qc,
-    Round, Seat,
+    Round, ValidatorIndex,
 };
 use suprabft_crypto::{PublicKey, Signer};
 
@@ -19,11 +19,11 @@ use super::{
     voter::{self, Voter},
 };
 use crate::{
-    engine::{Blocks, Engine, Needs, Place},
+    engine::{BlockId, Blocks, Engine, Needs},
     event::{EnteredOn, Event, TimeoutCause},
     output::{Output, To},
     rounds::{Pacemaker, is_indispensable},
-    status::Progress,
+    status::EngineStatus,
     suspect::Suspect,
     timing::{Now, Timing},
 };
@@ -67,8 +67,8 @@ impl Moonshot {
 
     fn new_pacemaker(timing: Timing, safety: &Safety, me: &PublicKey, now: Now) -> Pacemaker {
         let committee = safety.epoch().committee.clone();
-        let seat = committee.seat_of(me);
-        Pacemaker::new(timing, committee, seat, safety.state().round(), now.elapsed)
+        let validator_index = committee.index_of(me);
+        Pacemaker::new(timing, committee, validator_index, safety.state().round(), now.elapsed)
     }
 
     pub fn voting(&self) -> &VotingState {
@@ -144,7 +144,7 @@ impl Moonshot {
         self.safety.observe_qc(qc);
         if ends_round {
             self.enter_round(EnteredOn::Qc, now);
-            if self.safety.seat().is_some() {
+            if self.safety.validator_index().is_some() {
                 self.share(qc, now);
             }
         }
@@ -165,10 +165,10 @@ impl Moonshot {
 
     /// One that does not vote may be linked to less than a quorum, and so asks all the time.
     fn ask_if_lacking(&mut self, now: Now) {
-        if self.safety.seat().is_none() {
+        if self.safety.validator_index().is_none() {
             self.sharing.expect_qc_by(now.elapsed);
         } else if self.tally.has_prepares_from(self.round()) {
-            let usual = self.pacemaker.patience().usual();
+            let usual = self.pacemaker.timeouts().usual();
             self.sharing.expect_qc_by(now.elapsed + self.timing.qc_delay(usual));
         }
         if self.sharing.tick(now.elapsed) {
@@ -243,7 +243,7 @@ impl Moonshot {
             self.pacemaker.note_idle();
         }
         if self.pacemaker.has_short_timer()
-            && is_indispensable(self.safety.seat(), self.committee(), blocks, now)
+            && is_indispensable(self.safety.validator_index(), self.committee(), blocks, now)
         {
             self.pacemaker.forgo_short_timer();
         }
@@ -304,7 +304,7 @@ impl Engine for Moonshot {
 
     fn resume(&mut self, blocks: &impl Blocks) -> Output<Message> {
         self.certificates.add(&self.safety.state().lock);
-        let mut recalled = self.safety.recall(|header| blocks.get(Place::of(header)).cloned());
+        let mut recalled = self.safety.recall(|header| blocks.get(BlockId::of(header)).cloned());
         if !recalled.is_empty() {
             self.out.report(Event::Recalled);
             self.out.votes.append(&mut recalled);
@@ -348,13 +348,13 @@ impl Engine for Moonshot {
 
     fn on_reconnected(&mut self, peer: PublicKey) -> Output<Message> {
         self.repeater.repeat(To::One(peer), self.safety.state(), &mut self.out);
-        if self.safety.seat().is_none() {
+        if self.safety.validator_index().is_none() {
             self.out.send(To::One(peer), self.lacking());
         }
         self.out.take()
     }
 
-    fn on_progress(&mut self, peer: PublicKey, theirs: Progress, now: Now) -> Output<Message> {
+    fn on_progress(&mut self, peer: PublicKey, theirs: EngineStatus, now: Now) -> Output<Message> {
         let ours = self.progress();
         let is_behind = theirs.round < ours.round || theirs.lock_round < ours.lock_round;
         let is_in_transit = ours.lock_round.next() == ours.round
@@ -440,11 +440,11 @@ impl Engine for Moonshot {
         self.voting().clone()
     }
 
-    fn progress(&self) -> Progress {
-        Progress {
+    fn progress(&self) -> EngineStatus {
+        EngineStatus {
             round: self.round(),
             lock_round: self.voting().lock.round(),
-            voting: self.safety.seat().is_some(),
+            voting: self.safety.validator_index().is_some(),
         }
     }
 
@@ -453,7 +453,7 @@ impl Engine for Moonshot {
     }
 
     fn suspects(&self) -> Vec<Suspect> {
-        self.pacemaker.patience().suspects()
+        self.pacemaker.timeouts().suspects()
     }
 }
 
@@ -463,7 +463,7 @@ impl Needs for Moonshot {
     }
 
     fn votable(&self) -> impl Iterator<Item = &Block> {
-        let is_voter = self.safety.seat().is_some();
+        let is_voter = self.safety.validator_index().is_some();
         let early = self.tally.proposals(self.round().next()).filter(move |_| is_voter);
         voter::allowed(&self.safety, &self.tally).chain(early).map(|proposal| &proposal.block)
     }
@@ -472,12 +472,12 @@ impl Needs for Moonshot {
         self.tally.blocks()
     }
 
-    fn signers_of(&self, block: BlockDigest) -> Option<Vec<Seat>> {
+    fn signers_of(&self, block: BlockDigest) -> Option<Vec<ValidatorIndex>> {
         let qc = self.certificates.qc_for(block)?;
-        Some(qc.signatures.iter().map(|(seat, _)| *seat).collect())
+        Some(qc.signatures.iter().map(|(validator_index, _)| *validator_index).collect())
     }
 
     fn usual_round(&self) -> Option<Duration> {
-        self.pacemaker.patience().usual()
+        self.pacemaker.timeouts().usual()
     }
 }

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use suprabft_chain::{Block, Epoch, Exhibit, Header, Kind, Qc, Round, Seat};
+use suprabft_chain::{Block, Epoch, Exhibit, Header, Kind, Qc, Round, ValidatorIndex};
 use suprabft_crypto::{Signature, enum_codec, struct_codec};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,7 +38,7 @@ impl Message {
     }
 
     /// Who signed it, if it is a proposal or a vote.
-    pub fn signer(&self) -> Option<Seat> {
+    pub fn signer(&self) -> Option<ValidatorIndex> {
         match self {
             Self::Proposal(proposal) => Some(proposal.block.header.proposer),
             Self::Prepare(prepare) => Some(prepare.signer),
@@ -92,7 +92,7 @@ struct_codec!(Proposal { block, justification, signature });
 pub struct Prepare {
     pub kind: Kind,
     pub header: Header,
-    pub signer: Seat,
+    pub signer: ValidatorIndex,
     pub signature: Signature,
 }
 struct_codec!(Prepare { kind, header, signer, signature });
@@ -102,14 +102,14 @@ struct_codec!(Prepare { kind, header, signer, signature });
 pub struct Timeout {
     pub round: Round,
     pub lock: Qc,
-    pub signer: Seat,
+    pub signer: ValidatorIndex,
     pub signature: Signature,
 }
 struct_codec!(Timeout { round, lock, signer, signature });
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct TcVote {
-    pub signer: Seat,
+    pub signer: ValidatorIndex,
     pub lock_round: Round,
     pub signature: Signature,
 }
@@ -119,7 +119,7 @@ struct_codec!(TcVote { signer, lock_round, signature });
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Tc {
     pub round: Round,
-    /// Ascending by seat.
+    /// Ascending by validator index.
     pub votes: Arc<Vec<TcVote>>,
     pub qc: Qc,
 }

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    Block, Certificate, EngineState, EpochInfo, Header, Invalid, Kind, Qc, Round, Seat, Statement,
-    Verifier,
+    Block, Certificate, EngineState, EpochInfo, Header, Invalid, Kind, Qc, Round, Statement,
+    ValidatorIndex, Verifier,
 };
 use suprabft_crypto::{Signature, Signer, struct_codec};
 
@@ -162,15 +162,16 @@ impl VotingState {
 pub struct Safety {
     epoch: Arc<EpochInfo>,
     signer: Arc<dyn Signer>,
-    seat: Option<Seat>,
+    validator_index: Option<ValidatorIndex>,
     state: VotingState,
     is_paused: bool,
 }
 
 impl Safety {
     pub fn new(epoch: Arc<EpochInfo>, signer: Arc<dyn Signer>, state: VotingState) -> Self {
-        let seat = if epoch.is_past() { None } else { epoch.committee.seat_of(&signer.public()) };
-        Self { seat, epoch, signer, state, is_paused: false }
+        let validator_index =
+            if epoch.is_past() { None } else { epoch.committee.index_of(&signer.public()) };
+        Self { validator_index, epoch, signer, state, is_paused: false }
     }
 
     pub fn epoch(&self) -> &EpochInfo {
@@ -182,17 +183,17 @@ impl Safety {
     }
 
     /// Where this replica votes: nowhere, if it is an observer, is rejoining or is in a past epoch.
-    pub fn seat(&self) -> Option<Seat> {
-        if self.state.rejoining { None } else { self.seat }
+    pub fn validator_index(&self) -> Option<ValidatorIndex> {
+        if self.state.rejoining { None } else { self.validator_index }
     }
 
-    /// The seat from which it signs now.
-    pub fn signing_seat(&self) -> Option<Seat> {
-        if self.is_paused { None } else { self.seat() }
+    /// The index under which it signs now.
+    pub fn signing_index(&self) -> Option<ValidatorIndex> {
+        if self.is_paused { None } else { self.validator_index() }
     }
 
     pub fn leads(&self, round: Round) -> bool {
-        self.signing_seat() == Some(self.epoch.committee.leader(round))
+        self.signing_index() == Some(self.epoch.committee.leader(round))
     }
 
     /// R1, and the entering of R2.
@@ -216,7 +217,7 @@ impl Safety {
 
     /// R9.
     pub fn time_out(&mut self, round: Round) -> Option<Unsynced<Message>> {
-        let signer = self.signing_seat()?;
+        let signer = self.signing_index()?;
         if round < self.state.round() {
             return None;
         }
@@ -227,7 +228,7 @@ impl Safety {
     }
 
     pub fn may_prepare(&self, header: &Header, justification: &Justification) -> bool {
-        self.signing_seat().is_some() && self.state.may_prepare(header, justification)
+        self.signing_index().is_some() && self.state.may_prepare(header, justification)
     }
 
     /// R6 to R8.
@@ -236,7 +237,7 @@ impl Safety {
         header: &Header,
         justification: &Justification,
     ) -> Option<Unsynced<Message>> {
-        let signer = self.signing_seat()?;
+        let signer = self.signing_index()?;
         if !self.state.may_prepare(header, justification) {
             return None;
         }
@@ -295,7 +296,7 @@ impl Safety {
 
     /// After a restart: signs again what the state says was signed for the current round or later.
     pub fn recall(&mut self, find: impl Fn(&Header) -> Option<Block>) -> Vec<Unsynced<Message>> {
-        let Some(seat) = self.signing_seat() else { return Vec::new() };
+        let Some(validator_index) = self.signing_index() else { return Vec::new() };
         let round = self.state.round();
         let mut messages = Vec::new();
         if let Some(timeout) = self.time_out(self.state.timeout_round) {
@@ -303,10 +304,10 @@ impl Safety {
         }
         let VotingState { prepared, proposed, .. } = &self.state;
         if let Some(header) = prepared.optimistic_in(round) {
-            messages.push(self.sign_prepare(seat, Kind::Optimistic, header));
+            messages.push(self.sign_prepare(validator_index, Kind::Optimistic, header));
         }
         if let Some((kind, header)) = prepared.main_in(round) {
-            messages.push(self.sign_prepare(seat, *kind, header));
+            messages.push(self.sign_prepare(validator_index, *kind, header));
         }
         if let Some(header) = &proposed.optimistic
             && header.round >= round
@@ -347,7 +348,12 @@ impl Safety {
         self.signer.sign(&self.epoch.signed_bytes(statement))
     }
 
-    fn sign_prepare(&self, signer: Seat, kind: Kind, header: &Header) -> Unsynced<Message> {
+    fn sign_prepare(
+        &self,
+        signer: ValidatorIndex,
+        kind: Kind,
+        header: &Header,
+    ) -> Unsynced<Message> {
         let signature = self.sign(Statement::Prepare(kind, header.digest()));
         Unsynced::new(Message::Prepare(Prepare { kind, header: header.clone(), signer, signature }))
     }

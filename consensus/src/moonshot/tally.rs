@@ -7,7 +7,7 @@ use std::{
 };
 
 use suprabft_chain::{
-    Act, Block, BlockDigest, Committee, Exhibit, Header, Kind, Qc, Round, Seat, Weight,
+    Act, Block, BlockDigest, Committee, Exhibit, Header, Kind, Qc, Round, ValidatorIndex, Weight,
     moonshot::Evidence,
 };
 
@@ -18,24 +18,29 @@ use crate::rounds::WINDOW;
 #[derive(Default)]
 struct RoundTally {
     proposals: BTreeMap<Kind, Proposal>,
-    prepares: BTreeMap<(Seat, Kind), Exhibit>,
+    prepares: BTreeMap<(ValidatorIndex, Kind), Exhibit>,
     support: BTreeMap<(Kind, BlockDigest), Weight>,
-    timeouts: BTreeMap<Seat, TcVote>,
+    timeouts: BTreeMap<ValidatorIndex, TcVote>,
     timeout_weight: Weight,
 }
 
 impl RoundTally {
-    /// An earlier prepare by `seat` that `new` contradicts.
-    fn conflicting_prepare(&self, seat: Seat, new: &Exhibit) -> Option<Exhibit> {
-        let mut earlier = Kind::ALL.iter().filter_map(|kind| self.prepares.get(&(seat, *kind)));
+    /// An earlier prepare by `validator_index` that `new` contradicts.
+    fn conflicting_prepare(
+        &self,
+        validator_index: ValidatorIndex,
+        new: &Exhibit,
+    ) -> Option<Exhibit> {
+        let mut earlier =
+            Kind::ALL.iter().filter_map(|kind| self.prepares.get(&(validator_index, *kind)));
         earlier.find(|old| old.conflicts(new, Act::Prepare)).cloned()
     }
 
     fn qc(&self, kind: Kind, header: &Header) -> Qc {
         let mut signatures = Vec::new();
-        for ((seat, _), prepare) in &self.prepares {
+        for ((validator_index, _), prepare) in &self.prepares {
             if prepare.kind == kind && prepare.header == *header {
-                signatures.push((*seat, prepare.signature));
+                signatures.push((*validator_index, prepare.signature));
             }
         }
         Qc { epoch: header.epoch, kind, header: header.clone(), signatures: Arc::new(signatures) }
@@ -47,7 +52,7 @@ pub struct Tally {
     current: Round,
     rounds: BTreeMap<Round, RoundTally>,
     /// Each is accused of each act once in an epoch, so that an offender cannot fill the disk.
-    accused: BTreeSet<(Seat, Act)>,
+    accused: BTreeSet<(ValidatorIndex, Act)>,
     evidence: Vec<Evidence>,
 }
 
@@ -90,26 +95,26 @@ impl Tally {
 
     /// Returns the QC that this prepare completes.
     pub fn add_prepare(&mut self, prepare: &Prepare) -> Option<Qc> {
-        let Prepare { kind, ref header, signer: seat, .. } = *prepare;
+        let Prepare { kind, ref header, signer: validator_index, .. } = *prepare;
         if !self.is_near(header.round) {
             return None;
         }
         let new = Exhibit::from(prepare);
         if let Some(tally) = self.rounds.get(&header.round)
-            && let Some(old) = tally.conflicting_prepare(seat, &new)
+            && let Some(old) = tally.conflicting_prepare(validator_index, &new)
         {
-            self.accuse(seat, Act::Prepare, old, new.clone());
+            self.accuse(validator_index, Act::Prepare, old, new.clone());
         }
 
         let tally = self.rounds.entry(header.round).or_default();
-        if tally.prepares.contains_key(&(seat, kind)) {
+        if tally.prepares.contains_key(&(validator_index, kind)) {
             return None;
         }
-        tally.prepares.insert((seat, kind), new);
+        tally.prepares.insert((validator_index, kind), new);
 
         let support = tally.support.entry((kind, header.digest())).or_default();
         let had_quorum = *support >= self.committee.quorum();
-        *support = support.plus(self.committee.weigh([seat]).0);
+        *support = support.plus(self.committee.weigh([validator_index]).0);
         if had_quorum || *support < self.committee.quorum() {
             return None;
         }
@@ -160,9 +165,15 @@ impl Tally {
         std::mem::take(&mut self.evidence)
     }
 
-    fn accuse(&mut self, seat: Seat, act: Act, first: Exhibit, second: Exhibit) {
-        if self.accused.insert((seat, act))
-            && let Some(offender) = self.committee.get(seat)
+    fn accuse(
+        &mut self,
+        validator_index: ValidatorIndex,
+        act: Act,
+        first: Exhibit,
+        second: Exhibit,
+    ) {
+        if self.accused.insert((validator_index, act))
+            && let Some(offender) = self.committee.get(validator_index)
         {
             self.evidence.push(Evidence { offender: offender.key, act, first, second });
         }

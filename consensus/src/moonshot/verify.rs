@@ -25,7 +25,7 @@ fn verify_proposal(proposal: &Proposal, verifier: &Verifier) -> Result<(), Inval
     let Proposal { block, justification, signature } = proposal;
     verifier.header(&block.header)?;
     let statement = Statement::Proposal(justification.kind(), block.digest());
-    verifier.signed_by_seat(block.header.proposer, statement, signature)?;
+    verifier.signed_by_index(block.header.proposer, statement, signature)?;
     verifier.block(block)?;
     match justification {
         Justification::Optimistic => Ok(()),
@@ -37,7 +37,7 @@ fn verify_proposal(proposal: &Proposal, verifier: &Verifier) -> Result<(), Inval
 fn verify_prepare(prepare: &Prepare, verifier: &Verifier) -> Result<(), Invalid> {
     let Prepare { kind, header, signer, signature } = prepare;
     verifier.header(header)?;
-    verifier.signed_by_seat(*signer, Statement::Prepare(*kind, header.digest()), signature)
+    verifier.signed_by_index(*signer, Statement::Prepare(*kind, header.digest()), signature)
 }
 
 fn verify_timeout(timeout: &Timeout, verifier: &Verifier) -> Result<(), Invalid> {
@@ -45,7 +45,7 @@ fn verify_timeout(timeout: &Timeout, verifier: &Verifier) -> Result<(), Invalid>
     lock.verify(verifier)?;
     ensure(lock.round() < *round, Invalid::Lock)?;
     let statement = Statement::Timeout { round: *round, lock: lock.round() };
-    verifier.signed_by_seat(*signer, statement, signature)
+    verifier.signed_by_index(*signer, statement, signature)
 }
 
 fn verify_tc(tc: &Tc, verifier: &Verifier) -> Result<(), Invalid> {
@@ -54,7 +54,7 @@ fn verify_tc(tc: &Tc, verifier: &Verifier) -> Result<(), Invalid> {
     verifier.quorum(tc.votes.iter().map(|vote| vote.signer))?;
     for vote in tc.votes.iter() {
         let statement = Statement::Timeout { round: tc.round, lock: vote.lock_round };
-        verifier.signed_by_seat(vote.signer, statement, &vote.signature)?;
+        verifier.signed_by_index(vote.signer, statement, &vote.signature)?;
     }
     Ok(())
 }

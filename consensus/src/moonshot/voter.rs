@@ -85,7 +85,7 @@ impl<B: Blocks> Voter<'_, B> {
     }
 
     fn has_timeout_to_sign(&self) -> bool {
-        self.safety.signing_seat().is_some() && !self.pacemaker.has_timed_out(self.round())
+        self.safety.signing_index().is_some() && !self.pacemaker.has_timed_out(self.round())
     }
 
     /// If every other round is skipped nothing commits, and blocks must not then pile up at the

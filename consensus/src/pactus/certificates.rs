@@ -45,15 +45,15 @@ struct_codec!(ChangeCertificate { round, step, signatures });
 
 /// How a round has ended. It is all that a replica needs to enter the next, however far behind.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Outcome {
+pub struct RoundOutcome {
     /// For the last block that has committed.
     pub commit: BlockCertificate,
     /// For the height after that block's, if the round has ended in a change of proposer.
     pub change: Option<ChangeCertificate>,
 }
-struct_codec!(Outcome { commit, change });
+struct_codec!(RoundOutcome { commit, change });
 
-impl Outcome {
+impl RoundOutcome {
     pub fn of_root(epoch: &EpochInfo) -> Self {
         Self::of_commit(BlockCertificate::of_root(epoch))
     }

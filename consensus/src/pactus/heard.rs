@@ -6,7 +6,7 @@ use std::{
 };
 
 use suprabft_chain::{
-    Block, BlockDigest, Choice, Committee, Header, Seat, Signatures, Step, Weight,
+    Block, BlockDigest, Choice, Committee, Header, Signatures, Step, ValidatorIndex, Weight,
     pactus::{BlockCertificate, Support},
 };
 use suprabft_crypto::Signature;
@@ -19,7 +19,7 @@ use super::{
 #[derive(Default)]
 struct Count {
     weight: Weight,
-    signatures: BTreeMap<Seat, Signature>,
+    signatures: BTreeMap<ValidatorIndex, Signature>,
 }
 
 /// It grows with the steps, and only honest validators can add one, after a step timeout.
@@ -45,10 +45,10 @@ impl Heard {
         }
     }
 
-    pub fn add(&mut self, choice: Choice, seat: Seat, signature: Signature) {
+    pub fn add(&mut self, choice: Choice, validator_index: ValidatorIndex, signature: Signature) {
         let count = self.counts.entry(choice).or_default();
-        if count.signatures.insert(seat, signature).is_none() {
-            count.weight = count.weight.plus(self.committee.weigh([seat]).0);
+        if count.signatures.insert(validator_index, signature).is_none() {
+            count.weight = count.weight.plus(self.committee.weigh([validator_index]).0);
         }
     }
 
@@ -66,20 +66,25 @@ impl Heard {
     }
 
     /// Each signer with each of its choices.
-    pub fn choices(&self) -> impl Iterator<Item = (Seat, Choice)> {
-        self.counts
-            .iter()
-            .flat_map(|(choice, count)| count.signatures.keys().map(move |seat| (*seat, *choice)))
+    pub fn choices(&self) -> impl Iterator<Item = (ValidatorIndex, Choice)> {
+        self.counts.iter().flat_map(|(choice, count)| {
+            count.signatures.keys().map(move |validator_index| (*validator_index, *choice))
+        })
     }
 
     /// Those who have made any choice that `is_wanted`.
-    pub fn signers(&self, is_wanted: impl Fn(Choice) -> bool) -> BTreeSet<Seat> {
-        self.choices().filter(|(_, choice)| is_wanted(*choice)).map(|(seat, _)| seat).collect()
+    pub fn signers(&self, is_wanted: impl Fn(Choice) -> bool) -> BTreeSet<ValidatorIndex> {
+        self.choices()
+            .filter(|(_, choice)| is_wanted(*choice))
+            .map(|(validator_index, _)| validator_index)
+            .collect()
     }
 
     pub fn signatures(&self, choice: Choice) -> Signatures {
         let signatures = self.counts.get(&choice).into_iter().flat_map(|count| &count.signatures);
-        Arc::new(signatures.map(|(seat, signature)| (*seat, *signature)).collect())
+        Arc::new(
+            signatures.map(|(validator_index, signature)| (*validator_index, *signature)).collect(),
+        )
     }
 
     pub fn quorum_for(&self, choice: Choice) -> Option<Signatures> {
@@ -129,7 +134,8 @@ impl Heard {
             _ => Default::default(),
         };
         let abstains = self.signatures(Choice::Abstain(step));
-        let voters: BTreeSet<_> = abstains.iter().chain(&*changes).map(|(seat, _)| *seat).collect();
+        let voters: BTreeSet<_> =
+            abstains.iter().chain(&*changes).map(|(validator_index, _)| *validator_index).collect();
         if self.committee.weigh(voters) < self.committee.quorum() {
             return None;
         }

@@ -4,13 +4,13 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use suprabft_chain::{
     Act, Block, BlockDigest, Choice, CommitProof, Committee, EpochInfo, Evidence, Header, Height,
-    Native, Seat, Step,
+    Native, Step, ValidatorIndex,
     pactus::{BlockCertificate, Support},
 };
 use suprabft_crypto::{PublicKey, Signer};
 
 use super::{
-    certificates::Outcome,
+    certificates::RoundOutcome,
     message::Message,
     safety::Safety,
     state::VotingState,
@@ -20,11 +20,11 @@ use super::{
     voter::{self, Moments, Plan, Voter},
 };
 use crate::{
-    engine::{Blocks, Engine, Needs, Place},
+    engine::{BlockId, Blocks, Engine, Needs},
     event::{EnteredOn, Event, Rule, TimeoutCause},
     output::{Output, To},
     rounds::{Builder, Pacemaker, is_indispensable},
-    status::Progress,
+    status::EngineStatus,
     suspect::Suspect,
     timing::{Interval, Now, Timing},
 };
@@ -65,13 +65,19 @@ impl Pactus {
 
     fn in_epoch(me: PublicKey, timing: Timing, safety: Safety, tip: Height, now: Now) -> Self {
         let committee = &safety.epoch().committee;
-        let (slot, seat) = (safety.state().slot(), committee.seat_of(&me));
+        let (slot, validator_index) = (safety.state().slot(), committee.index_of(&me));
         let period = timing.repeat_interval();
         Self {
             me,
             timing,
             tally: Tally::new(committee.clone(), slot),
-            pacemaker: Pacemaker::new(timing, committee.clone(), seat, slot.round, now.elapsed),
+            pacemaker: Pacemaker::new(
+                timing,
+                committee.clone(),
+                validator_index,
+                slot.round,
+                now.elapsed,
+            ),
             moments: Moments { step_entered: now.elapsed, ..Moments::default() },
             commits: BTreeMap::new(),
             tip,
@@ -124,7 +130,7 @@ impl Pactus {
         }
     }
 
-    fn on_outcome(&mut self, outcome: &Outcome, now: Now) {
+    fn on_outcome(&mut self, outcome: &RoundOutcome, now: Now) {
         if self.safety.enter_round(outcome) {
             self.enter_round(now);
         }
@@ -145,7 +151,7 @@ impl Pactus {
         if self.pacemaker.enter_round(slot.round, certificate, now.elapsed) {
             self.out.report(Event::BackedOff);
         }
-        if self.safety.seat().is_some() {
+        if self.safety.validator_index().is_some() {
             self.out.send(To::All, Message::NextRound(outcome));
         }
     }
@@ -179,7 +185,7 @@ impl Pactus {
         self.moments.pre_voted = None;
         self.sent.retain(|message| is_worth_repeating(message, ended));
         self.out.report(Event::EnteredStep(self.slot().round, ended.next()));
-        if self.safety.seat().is_some() {
+        if self.safety.validator_index().is_some() {
             self.out.send(To::All, Message::NextStep(certificate));
         }
     }
@@ -199,7 +205,7 @@ impl Pactus {
             self.pacemaker.note_idle();
         }
         if self.pacemaker.has_short_timer()
-            && is_indispensable(self.safety.seat(), self.committee(), blocks, now)
+            && is_indispensable(self.safety.validator_index(), self.committee(), blocks, now)
         {
             self.pacemaker.forgo_short_timer();
         }
@@ -330,7 +336,7 @@ impl Engine for Pactus {
         if state.latest(Act::PreVote).is_some() {
             self.pacemaker.note_timeout(state.slot().round);
         }
-        let mut recalled = self.safety.recall(|header| blocks.get(Place::of(header)).cloned());
+        let mut recalled = self.safety.recall(|header| blocks.get(BlockId::of(header)).cloned());
         if !recalled.is_empty() {
             self.out.report(Event::Recalled);
             self.out.votes.append(&mut recalled);
@@ -359,7 +365,7 @@ impl Engine for Pactus {
         if !self.safety.epoch().is_past()
             && let Native::Pactus(commit) = proof.certificate.native()
         {
-            self.count(Message::NextRound(Outcome::of_commit(commit)), now);
+            self.count(Message::NextRound(RoundOutcome::of_commit(commit)), now);
         }
         self.out.take()
     }
@@ -369,7 +375,7 @@ impl Engine for Pactus {
         self.out.take()
     }
 
-    fn on_progress(&mut self, peer: PublicKey, theirs: Progress, now: Now) -> Output<Message> {
+    fn on_progress(&mut self, peer: PublicKey, theirs: EngineStatus, now: Now) -> Output<Message> {
         if theirs.round < self.slot().round
             && !self.pacemaker.seems_level(theirs.round, now.elapsed)
         {
@@ -447,11 +453,11 @@ impl Engine for Pactus {
         self.voting().clone()
     }
 
-    fn progress(&self) -> Progress {
-        Progress {
+    fn progress(&self) -> EngineStatus {
+        EngineStatus {
             round: self.slot().round,
             lock_round: self.voting().outcome.commit.round(),
-            voting: self.safety.seat().is_some(),
+            voting: self.safety.validator_index().is_some(),
         }
     }
 
@@ -460,7 +466,7 @@ impl Engine for Pactus {
     }
 
     fn suspects(&self) -> Vec<Suspect> {
-        self.pacemaker.patience().suspects()
+        self.pacemaker.timeouts().suspects()
     }
 }
 
@@ -480,7 +486,7 @@ impl Needs for Pactus {
     }
 
     /// A Keep pre-vote does not show that its signer has the block, so precommits come first.
-    fn signers_of(&self, block: BlockDigest) -> Option<Vec<Seat>> {
+    fn signers_of(&self, block: BlockDigest) -> Option<Vec<ValidatorIndex>> {
         let commit = self.commits.values().find(|commit| commit.header.digest() == block)?;
         if let Some(heard) = self.tally.heard_in(Slot::of(&commit.header))
             && heard.weight(Choice::Precommit(block)) >= self.committee().weak_quorum()
@@ -489,11 +495,11 @@ impl Needs for Pactus {
                 heard.signers(|choice| choice == Choice::Precommit(block)),
             ));
         }
-        Some(commit.signatures.iter().map(|(seat, _)| *seat).collect())
+        Some(commit.signatures.iter().map(|(validator_index, _)| *validator_index).collect())
     }
 
     /// The pacemaker counts the proposal's way too.
     fn usual_round(&self) -> Option<Duration> {
-        self.pacemaker.patience().usual().map(|usual| usual / 2)
+        self.pacemaker.timeouts().usual().map(|usual| usual / 2)
     }
 }

@@ -2,11 +2,11 @@
 
 use std::ops::RangeInclusive;
 
-use suprabft_chain::{Block, Seat};
+use suprabft_chain::{Block, ValidatorIndex};
 use suprabft_crypto::{Signature, enum_codec, struct_codec};
 
 use super::{
-    certificates::{Outcome, StepCertificate},
+    certificates::{RoundOutcome, StepCertificate},
     vote::{Slot, Vote},
 };
 
@@ -15,7 +15,7 @@ pub enum Message {
     Proposal(Proposal),
     Vote(Vote),
     NextStep(StepCertificate),
-    NextRound(Outcome),
+    NextRound(RoundOutcome),
 }
 enum_codec!(Message {
     16 => Proposal(proposal),
@@ -28,10 +28,10 @@ impl Message {
     pub(crate) const TAGS: RangeInclusive<u8> = 16..=19;
 
     /// Who signed it, if it is a proposal or a vote.
-    pub fn signer(&self) -> Option<Seat> {
+    pub fn signer(&self) -> Option<ValidatorIndex> {
         match self {
             Self::Proposal(proposal) => Some(proposal.block.header.proposer),
-            Self::Vote(Vote { by: (seat, _), .. }) => Some(*seat),
+            Self::Vote(Vote { by: (validator_index, _), .. }) => Some(*validator_index),
             Self::NextStep(_) | Self::NextRound(_) => None,
         }
     }
@@ -51,7 +51,7 @@ impl Message {
 pub struct Proposal {
     pub block: Block,
     /// Of the round before.
-    pub outcome: Outcome,
+    pub outcome: RoundOutcome,
     pub signature: Signature,
 }
 struct_codec!(Proposal { block, outcome, signature });

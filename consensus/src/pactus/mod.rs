@@ -18,7 +18,7 @@ mod verify;
 mod vote;
 mod voter;
 
-pub use certificates::{ChangeCertificate, Outcome, StepCertificate};
+pub use certificates::{ChangeCertificate, RoundOutcome, StepCertificate};
 pub use machine::Pactus;
 pub use message::{Message, Proposal};
 pub use safety::Safety;

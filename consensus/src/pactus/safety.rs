@@ -6,11 +6,11 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use suprabft_chain::{Act, Block, Choice, EpochInfo, Header, Seat, Statement, Step};
+use suprabft_chain::{Act, Block, Choice, EpochInfo, Header, Statement, Step, ValidatorIndex};
 use suprabft_crypto::{Signature, Signer};
 
 use super::{
-    certificates::{Outcome, StepCertificate},
+    certificates::{RoundOutcome, StepCertificate},
     justification::Justification,
     message::{Message, Proposal},
     state::VotingState,
@@ -23,7 +23,7 @@ use crate::write::Unsynced;
 pub struct Safety {
     epoch: Arc<EpochInfo>,
     signer: Arc<dyn Signer>,
-    seat: Option<Seat>,
+    validator_index: Option<ValidatorIndex>,
     state: VotingState,
     /// In this round, a weak quorum has dissented from our precommit.
     has_seen_dissent: bool,
@@ -32,8 +32,9 @@ pub struct Safety {
 
 impl Safety {
     pub fn new(epoch: Arc<EpochInfo>, signer: Arc<dyn Signer>, state: VotingState) -> Self {
-        let seat = if epoch.is_past() { None } else { epoch.committee.seat_of(&signer.public()) };
-        Self { seat, epoch, signer, state, has_seen_dissent: false, is_paused: false }
+        let validator_index =
+            if epoch.is_past() { None } else { epoch.committee.index_of(&signer.public()) };
+        Self { validator_index, epoch, signer, state, has_seen_dissent: false, is_paused: false }
     }
 
     pub fn epoch(&self) -> &EpochInfo {
@@ -45,23 +46,23 @@ impl Safety {
     }
 
     /// It has none if it is an observer, is rejoining or is in a past epoch.
-    pub fn seat(&self) -> Option<Seat> {
-        if self.state.rejoining { None } else { self.seat }
+    pub fn validator_index(&self) -> Option<ValidatorIndex> {
+        if self.state.rejoining { None } else { self.validator_index }
     }
 
-    /// P12: the seat from which it signs. Nobody does once the epoch's last block has committed.
-    pub fn signing_seat(&self) -> Option<Seat> {
+    /// P12: the index under which it signs. Nobody does once the epoch's last block has committed.
+    pub fn signing_index(&self) -> Option<ValidatorIndex> {
         if self.is_paused || self.state.parent().closes(self.epoch.number) {
             None
         } else {
-            self.seat()
+            self.validator_index()
         }
     }
 
     /// P1.
     pub fn may_propose(&self) -> bool {
         let leader = self.epoch.committee.leader(self.state.slot().round);
-        self.signing_seat() == Some(leader) && self.state.proposal.is_none()
+        self.signing_index() == Some(leader) && self.state.proposal.is_none()
     }
 
     /// P1.
@@ -106,13 +107,13 @@ impl Safety {
     }
 
     /// P4.2: takes note of what others have signed in this slot.
-    pub fn observe_dissent(&mut self, heard: impl Iterator<Item = (Seat, Choice)>) {
+    pub fn observe_dissent(&mut self, heard: impl Iterator<Item = (ValidatorIndex, Choice)>) {
         let Some(ours) = self.state.precommitted() else { return };
         let mut dissenters = BTreeSet::new();
-        for (seat, choice) in heard {
+        for (validator_index, choice) in heard {
             let is_for_rival = matches!(choice, Choice::Precommit(block) if block != ours.digest());
             if is_for_rival || choice == Choice::PreVoteChange(Step::FIRST) {
-                dissenters.insert(seat);
+                dissenters.insert(validator_index);
             }
         }
         let committee = &self.epoch.committee;
@@ -134,7 +135,7 @@ impl Safety {
     }
 
     /// P7 and P8. Returns whether `outcome` has ended the present round, or a later one.
-    pub fn enter_round(&mut self, outcome: &Outcome) -> bool {
+    pub fn enter_round(&mut self, outcome: &RoundOutcome) -> bool {
         if outcome.next_slot().round <= self.state.slot().round {
             return false;
         }
@@ -145,13 +146,13 @@ impl Safety {
 
     /// P9: after a restart, signs again what the state says was signed in this round.
     pub fn recall(&self, find: impl Fn(&Header) -> Option<Block>) -> Vec<Unsynced<Message>> {
-        let Some(seat) = self.signing_seat() else { return Vec::new() };
+        let Some(validator_index) = self.signing_index() else { return Vec::new() };
         let mut messages = Vec::new();
         if let Some(block) = self.state.proposal.as_ref().and_then(find) {
             messages.push(self.sign_proposal(block));
         }
         for cast in &self.state.votes {
-            messages.push(self.sign_vote(seat, cast.clone()));
+            messages.push(self.sign_vote(validator_index, cast.clone()));
         }
         messages
     }
@@ -175,7 +176,7 @@ impl Safety {
 
     /// The rules for the next epoch, with nothing yet signed in it.
     pub fn succeed(&self, epoch: Arc<EpochInfo>) -> Self {
-        let state = VotingState::after(Outcome::of_root(&epoch), self.state.rejoining);
+        let state = VotingState::after(RoundOutcome::of_root(&epoch), self.state.rejoining);
         Self { is_paused: self.is_paused, ..Self::new(epoch, self.signer.clone(), state) }
     }
 
@@ -185,7 +186,7 @@ impl Safety {
     }
 
     fn is_sound(&self, cast: &Cast) -> bool {
-        self.signing_seat().is_some()
+        self.signing_index().is_some()
             && cast.header().is_none_or(|header| self.fits_slot(header))
             && Justification(&self.epoch.committee).holds_for(cast)
     }
@@ -195,9 +196,9 @@ impl Safety {
     }
 
     fn record_and_sign(&mut self, cast: Cast) -> Option<Unsynced<Message>> {
-        let seat = self.signing_seat()?;
+        let validator_index = self.signing_index()?;
         self.state.record(cast.clone());
-        Some(self.sign_vote(seat, cast))
+        Some(self.sign_vote(validator_index, cast))
     }
 
     fn sign(&self, choice: Choice) -> Signature {
@@ -205,8 +206,8 @@ impl Safety {
         self.signer.sign(&self.epoch.signed_bytes(Statement::Ballot(ballot)))
     }
 
-    fn sign_vote(&self, seat: Seat, cast: Cast) -> Unsynced<Message> {
-        let by = (seat, self.sign(cast.choice()));
+    fn sign_vote(&self, validator_index: ValidatorIndex, cast: Cast) -> Unsynced<Message> {
+        let by = (validator_index, self.sign(cast.choice()));
         Unsynced::new(Message::Vote(Vote { slot: self.state.slot(), cast, by }))
     }
 

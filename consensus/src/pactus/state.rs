@@ -7,7 +7,7 @@ use suprabft_chain::{
 use suprabft_crypto::struct_codec;
 
 use super::{
-    certificates::{Outcome, StepCertificate},
+    certificates::{RoundOutcome, StepCertificate},
     verify::{verify_outcome, verify_step},
     vote::{Cast, Keep, SignedKeep, Slot},
 };
@@ -15,7 +15,7 @@ use super::{
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct VotingState {
     /// By which the round was entered.
-    pub outcome: Outcome,
+    pub outcome: RoundOutcome,
     /// By which the step was entered, unless that is the first.
     pub step_certificate: Option<StepCertificate>,
     pub proposal: Option<Header>,
@@ -28,7 +28,7 @@ struct_codec!(VotingState { outcome, step_certificate, proposal, votes, rejoinin
 
 impl VotingState {
     /// With nothing signed yet in the round that follows `outcome`.
-    pub fn after(outcome: Outcome, rejoining: bool) -> Self {
+    pub fn after(outcome: RoundOutcome, rejoining: bool) -> Self {
         Self { outcome, step_certificate: None, proposal: None, votes: Vec::new(), rejoining }
     }
 
@@ -81,7 +81,7 @@ impl VotingState {
 
 impl EngineState for VotingState {
     fn new(epoch: &EpochInfo) -> Self {
-        Self::after(Outcome::of_root(epoch), false)
+        Self::after(RoundOutcome::of_root(epoch), false)
     }
 
     fn certificates(&self) -> Vec<Certificate> {

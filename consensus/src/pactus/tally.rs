@@ -6,13 +6,13 @@ use std::{
 };
 
 use suprabft_chain::{
-    Act, Block, Choice, Committee, Height, Round, Seat, Step,
+    Act, Block, Choice, Committee, Height, Round, Step, ValidatorIndex,
     pactus::{Evidence, Exhibit},
 };
 use suprabft_crypto::Signature;
 
 use super::{
-    certificates::{Outcome, StepCertificate},
+    certificates::{RoundOutcome, StepCertificate},
     heard::Heard,
     message::Proposal,
     vote::{Cast, Signed, SignedKeep, Slot, Vote},
@@ -26,9 +26,9 @@ pub struct Tally {
     slots: BTreeMap<(Round, Height), Heard>,
     /// What each validator has signed first on each occasion. Anything else counts only inside a
     /// justification, which needs someone honest. That bounds a round's size.
-    first: BTreeMap<(Round, Seat, Act, Step), Exhibit>,
+    first: BTreeMap<(Round, ValidatorIndex, Act, Step), Exhibit>,
     /// Each is accused of each act once in an epoch, so that an offender cannot fill the disk.
-    accused: BTreeSet<(Seat, Act)>,
+    accused: BTreeSet<(ValidatorIndex, Act)>,
     evidence: Vec<Evidence>,
 }
 
@@ -50,7 +50,7 @@ impl Tally {
         self.current = current;
         let lowest = current.round.minus(WINDOW);
         self.slots = self.slots.split_off(&(lowest, Height(0)));
-        self.first = self.first.split_off(&(lowest, Seat(0), Act::Proposal, Step::FIRST));
+        self.first = self.first.split_off(&(lowest, ValidatorIndex(0), Act::Proposal, Step::FIRST));
         self.heard_mut(current);
     }
 
@@ -63,9 +63,9 @@ impl Tally {
         self.slots.get(&(slot.round, slot.height))
     }
 
-    /// What `seat` has pre-voted in this `step` of the current round.
-    pub fn pre_vote_of(&self, seat: Seat, step: Step) -> Option<Choice> {
-        let exhibit = self.first.get(&(self.current.round, seat, Act::PreVote, step))?;
+    /// What `validator_index` has pre-voted in this `step` of the current round.
+    pub fn pre_vote_of(&self, validator_index: ValidatorIndex, step: Step) -> Option<Choice> {
+        let exhibit = self.first.get(&(self.current.round, validator_index, Act::PreVote, step))?;
         Some(exhibit.ballot.choice)
     }
 
@@ -110,16 +110,19 @@ impl Tally {
     }
 
     /// P7 and P8: an outcome of the round that `previous` began, or of a later one.
-    pub fn outcome_after(&self, previous: &Outcome) -> Option<Outcome> {
+    pub fn outcome_after(&self, previous: &RoundOutcome) -> Option<RoundOutcome> {
         let Slot { height: ours, round, .. } = previous.next_slot();
         for ((_, height), heard) in self.slots.range((round, ours)..) {
             if let Some(commit) = heard.commit_certificate() {
-                return Some(Outcome::of_commit(commit));
+                return Some(RoundOutcome::of_commit(commit));
             }
             if *height == ours
                 && let Some(change) = heard.change_certificate()
             {
-                return Some(Outcome { commit: previous.commit.clone(), change: Some(change) });
+                return Some(RoundOutcome {
+                    commit: previous.commit.clone(),
+                    change: Some(change),
+                });
             }
         }
         None
@@ -154,24 +157,24 @@ impl Tally {
 
     fn add_attached(&mut self, slot: Slot, attached: Vec<Signed>) {
         for (choice, signatures) in attached {
-            for &(seat, signature) in signatures {
-                self.witness(slot, choice, (seat, signature));
-                self.heard_mut(slot).add(choice, seat, signature);
+            for &(validator_index, signature) in signatures {
+                self.witness(slot, choice, (validator_index, signature));
+                self.heard_mut(slot).add(choice, validator_index, signature);
             }
         }
     }
 
     /// P11. Returns whether this is what the signer said first, and accuses it if not.
-    fn witness(&mut self, slot: Slot, choice: Choice, by: (Seat, Signature)) -> bool {
-        let (seat, signature) = by;
+    fn witness(&mut self, slot: Slot, choice: Choice, by: (ValidatorIndex, Signature)) -> bool {
+        let (validator_index, signature) = by;
         let new = Exhibit { ballot: slot.ballot(choice), signature };
-        let occasion = (slot.round, seat, choice.act(), choice.step());
+        let occasion = (slot.round, validator_index, choice.act(), choice.step());
         let first = *self.first.entry(occasion).or_insert(new);
         if !first.ballot.contradicts(new.ballot) {
             return true;
         }
-        if self.accused.insert((seat, choice.act()))
-            && let Some(validator) = self.committee.get(seat)
+        if self.accused.insert((validator_index, choice.act()))
+            && let Some(validator) = self.committee.get(validator_index)
         {
             let offender = validator.key;
             self.evidence.push(Evidence { offender, epoch: slot.epoch, first, second: new });

@@ -23,7 +23,7 @@ pub struct RoundTimer<'a, B> {
 impl<B: Blocks> RoundTimer<'_, B> {
     /// When it fires and why, as things stand. `None` if it has, or if the replica signs nothing.
     pub fn firing(&self) -> Option<(Duration, TimeoutCause)> {
-        let me = self.safety.signing_seat()?;
+        let me = self.safety.signing_index()?;
         let round = self.safety.state().slot().round;
         if self.pacemaker.has_timed_out(round) {
             return None;

@@ -2,14 +2,14 @@
 
 use std::slice;
 
-use suprabft_chain::{Choice, Epoch, Round, Seat};
+use suprabft_chain::{Choice, Epoch, Round, ValidatorIndex};
 
-use super::{certificates::Outcome, message::Message, state::VotingState, vote::Signed};
+use super::{certificates::RoundOutcome, message::Message, state::VotingState, vote::Signed};
 
 /// See [`crate::VotingState::lowest_unrecorded`].
 pub fn lowest_unrecorded(
     state: &VotingState,
-    seat: Seat,
+    validator_index: ValidatorIndex,
     message: &Message,
 ) -> Option<(Epoch, Round)> {
     let epoch = message.slot().epoch;
@@ -18,11 +18,12 @@ pub fn lowest_unrecorded(
     for (round, (choice, signatures)) in signatures_in(message) {
         let has_cast = state.has_cast(choice.act(), choice.step());
         let is_unrecorded = (epoch, round) > current || ((epoch, round) == current && !has_cast);
-        if is_unrecorded && signatures.iter().any(|(signer, _)| *signer == seat) {
+        if is_unrecorded && signatures.iter().any(|(signer, _)| *signer == validator_index) {
             unrecorded.push((epoch, round));
         }
     }
-    let has_proposed = matches!(message, Message::Proposal(_)) && message.signer() == Some(seat);
+    let has_proposed =
+        matches!(message, Message::Proposal(_)) && message.signer() == Some(validator_index);
     let proposed = (epoch, message.slot().round);
     if has_proposed && (proposed > current || (proposed == current && state.proposal.is_none())) {
         unrecorded.push(proposed);
@@ -45,7 +46,9 @@ fn signatures_in(message: &Message) -> Vec<(Round, Signed<'_>)> {
     of_this_round.into_iter().map(|signed| (message.slot().round, signed)).collect()
 }
 
-fn signatures_in_outcome(Outcome { commit, change }: &Outcome) -> Vec<(Round, Signed<'_>)> {
+fn signatures_in_outcome(
+    RoundOutcome { commit, change }: &RoundOutcome,
+) -> Vec<(Round, Signed<'_>)> {
     let mut all = vec![(commit.round(), (commit.ballot().choice, &commit.signatures[..]))];
     if let Some(change) = change {
         all.push((change.round, (Choice::MainVoteChange(change.step), &change.signatures[..])));

@@ -6,7 +6,7 @@ use suprabft_chain::{
 };
 
 use super::{
-    certificates::{Outcome, StepCertificate},
+    certificates::{RoundOutcome, StepCertificate},
     justification::Justification,
     message::{Message, Proposal},
     vote::{Signed, Slot, Vote},
@@ -33,18 +33,18 @@ fn verify_proposal(proposal: &Proposal, verifier: &Verifier) -> Result<(), Inval
     verify_header(header, slot, verifier)?;
     ensure(header.is_child_of(&outcome.commit.header), Invalid::BrokenRun)?;
     let statement = Statement::Ballot(slot.ballot(Choice::Proposal(block.digest())));
-    verifier.signed_by_seat(header.proposer, statement, signature)?;
+    verifier.signed_by_index(header.proposer, statement, signature)?;
     verifier.block(block)?;
     verify_outcome(outcome, verifier)
 }
 
 fn verify_vote(vote: &Vote, verifier: &Verifier) -> Result<(), Invalid> {
-    let Vote { slot, cast, by: (seat, signature) } = vote;
+    let Vote { slot, cast, by: (validator_index, signature) } = vote;
     if let Some(header) = cast.header() {
         verify_header(header, *slot, verifier)?;
     }
     ensure(Justification(&verifier.epoch().committee).holds_for(cast), Invalid::Unjustified)?;
-    verifier.signed_by_seat(*seat, Statement::Ballot(vote.ballot()), signature)?;
+    verifier.signed_by_index(*validator_index, Statement::Ballot(vote.ballot()), signature)?;
     verify_signatures(*slot, cast.attached(), verifier)
 }
 
@@ -55,8 +55,8 @@ pub fn verify_step(certificate: &StepCertificate, verifier: &Verifier) -> Result
     verify_signatures(certificate.slot, certificate.signatures(), verifier)
 }
 
-pub fn verify_outcome(outcome: &Outcome, verifier: &Verifier) -> Result<(), Invalid> {
-    let Outcome { commit, change } = outcome;
+pub fn verify_outcome(outcome: &RoundOutcome, verifier: &Verifier) -> Result<(), Invalid> {
+    let RoundOutcome { commit, change } = outcome;
     if *commit != BlockCertificate::of_root(verifier.epoch()) {
         ensure(commit.support.commits(), Invalid::NotCommitted)?; // P7
         commit.verify(verifier)?;
@@ -87,7 +87,7 @@ pub struct Frontier {
 }
 
 impl Frontier {
-    pub fn after(outcome: &Outcome) -> Self {
+    pub fn after(outcome: &RoundOutcome) -> Self {
         Self { round: outcome.next_slot().round, committed: outcome.commit.header.digest() }
     }
 

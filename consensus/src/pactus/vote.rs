@@ -2,11 +2,13 @@
 
 use std::slice;
 
-use suprabft_chain::{Ballot, Choice, Epoch, Header, Height, Round, Seat, Signatures, Step};
+use suprabft_chain::{
+    Ballot, Choice, Epoch, Header, Height, Round, Signatures, Step, ValidatorIndex,
+};
 use suprabft_crypto::{Signature, enum_codec, struct_codec};
 
 /// Some validators' signatures for one choice.
-pub type Signed<'a> = (Choice, &'a [(Seat, Signature)]);
+pub type Signed<'a> = (Choice, &'a [(ValidatorIndex, Signature)]);
 
 /// One attempt to fill one height.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,7 +33,7 @@ impl Slot {
 pub struct Vote {
     pub slot: Slot,
     pub cast: Cast,
-    pub by: (Seat, Signature),
+    pub by: (ValidatorIndex, Signature),
 }
 struct_codec!(Vote { slot, cast, by });
 
@@ -130,7 +132,7 @@ impl Keep {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SignedKeep {
     pub keep: Keep,
-    pub by: (Seat, Signature),
+    pub by: (ValidatorIndex, Signature),
 }
 struct_codec!(SignedKeep { keep, by });
 

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{Act, Block, Choice, Committee, Header, Seat, Step, pactus::Support};
+use suprabft_chain::{
+    Act, Block, Choice, Committee, Header, Step, ValidatorIndex, pactus::Support,
+};
 
 use super::{heard::Heard, safety::Safety, tally::Tally, vote::Cast};
 use crate::{
@@ -94,9 +96,11 @@ impl<B: Blocks> Voter<'_, B> {
         }
         let answered = self.heard().signers(is_answer);
         let mut hopeless = Duration::MAX;
-        for seat in (0..self.committee().validators().len() as u16).map(Seat) {
-            if !answered.contains(&seat) && Some(seat) != self.safety.seat() {
-                hopeless = hopeless.min(self.absent_from(seat));
+        for validator_index in (0..self.committee().validators().len() as u16).map(ValidatorIndex) {
+            if !answered.contains(&validator_index)
+                && Some(validator_index) != self.safety.validator_index()
+            {
+                hopeless = hopeless.min(self.absent_from(validator_index));
             }
         }
         hopeless
@@ -134,7 +138,7 @@ impl<B: Blocks> Voter<'_, B> {
             return Some(Plan { due: AT_ONCE, rule: Rule::Follow, cast: cast.clone() });
         }
         let cast = justified.into_iter().next()?;
-        if self.safety.seat() == Some(coordinator) {
+        if self.safety.validator_index() == Some(coordinator) {
             return Some(Plan { due: AT_ONCE, rule: Rule::Coordinate, cast });
         }
         let waited = self.moments.step_entered + self.timing.step_timeout(step);
@@ -172,11 +176,11 @@ impl<B: Blocks> Voter<'_, B> {
     }
 
     fn straggler_wait(&self) -> Duration {
-        self.timing.straggler_wait(self.pacemaker.patience().usual())
+        self.timing.straggler_wait(self.pacemaker.timeouts().usual())
     }
 
-    fn absent_from(&self, seat: Seat) -> Duration {
-        let validator = self.committee().get(seat);
+    fn absent_from(&self, validator_index: ValidatorIndex) -> Duration {
+        let validator = self.committee().get(validator_index);
         validator.map_or(AT_ONCE, |validator| self.blocks.absent_from(&validator.key))
     }
 }

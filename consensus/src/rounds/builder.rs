@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use suprabft_chain::{
-    BLOCK_VERSION, Block, EpochInfo, Header, HeaderFields, Mark, PayloadDigest, Round, Seat,
-    Timestamp,
+    BLOCK_VERSION, Block, EpochInfo, Header, HeaderFields, Mark, PayloadDigest, Round, Timestamp,
+    ValidatorIndex,
 };
 
 use crate::{
@@ -48,16 +48,16 @@ impl<B: Blocks> Builder<'_, B> {
     /// Our clock, unless those who would vote for that are no quorum; and then theirs. So no skew and
     /// no `max_clock_drift_ms` can stop the chain. While the honest are all heard from, a faulty
     /// third has no say in this.
-    fn acceptable_time(&self, me: Seat) -> Timestamp {
+    fn acceptable_time(&self, me: ValidatorIndex) -> Timestamp {
         let committee = &self.epoch.committee;
         let mut lags = Vec::new();
-        for (seat, validator) in (0..).map(Seat).zip(committee.validators()) {
-            if seat == me {
-                lags.push((Duration::ZERO, seat));
+        for (validator_index, validator) in (0..).map(ValidatorIndex).zip(committee.validators()) {
+            if validator_index == me {
+                lags.push((Duration::ZERO, validator_index));
             } else if self.now.elapsed < self.blocks.absent_from(&validator.key)
                 && let Some(lag) = self.blocks.clock_lag(&validator.key)
             {
-                lags.push((lag, seat));
+                lags.push((lag, validator_index));
             }
         }
         match quantile(lags, committee.quorum(), committee) {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{BLOCK_VERSION, Block, Committee, EpochInfo, Header, Seat};
+use suprabft_chain::{BLOCK_VERSION, Block, Committee, EpochInfo, Header, ValidatorIndex};
 
 use super::pacemaker::Pacemaker;
 use crate::{
@@ -35,16 +35,16 @@ pub fn too_early_by(header: &Header, parent: &Header, epoch: &EpochInfo, now: No
 /// Whether a round would be held up if we alone gave up on it early: those present are no quorum
 /// without us, and we are no weak quorum that they would follow.
 pub fn is_indispensable(
-    me: Option<Seat>,
+    me: Option<ValidatorIndex>,
     committee: &Committee,
     blocks: &impl Blocks,
     now: Now,
 ) -> bool {
     let Some(me) = me else { return false };
     let mut others = Vec::new();
-    for (seat, validator) in (0..).map(Seat).zip(committee.validators()) {
-        if seat != me && now.elapsed < blocks.absent_from(&validator.key) {
-            others.push(seat);
+    for (validator_index, validator) in (0..).map(ValidatorIndex).zip(committee.validators()) {
+        if validator_index != me && now.elapsed < blocks.absent_from(&validator.key) {
+            others.push(validator_index);
         }
     }
     committee.weigh(others) < committee.quorum() && committee.weigh([me]) < committee.weak_quorum()

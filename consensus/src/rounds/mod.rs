@@ -4,7 +4,7 @@
 mod builder;
 mod checks;
 mod pacemaker;
-mod patience;
+mod timeouts;
 
 pub use builder::Builder;
 pub use checks::{is_indispensable, is_votable, too_early_by};

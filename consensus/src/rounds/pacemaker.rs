@@ -2,9 +2,9 @@
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use suprabft_chain::{Committee, Round, Seat};
+use suprabft_chain::{Committee, Round, ValidatorIndex};
 
-use super::patience::{Patience, Turn};
+use super::timeouts::{LeaderTimeouts, Turn};
 use crate::{
     event::{EnteredOn, TimeoutCause},
     timing::Timing,
@@ -35,8 +35,8 @@ struct Course {
 pub struct Pacemaker {
     timing: Timing,
     committee: Arc<Committee>,
-    me: Option<Seat>,
-    patience: Patience,
+    me: Option<ValidatorIndex>,
+    timeouts: LeaderTimeouts,
     timeout: Duration,
     course: Course,
     /// Since when there has been work, and no commit.
@@ -49,13 +49,13 @@ impl Pacemaker {
     pub fn new(
         timing: Timing,
         committee: Arc<Committee>,
-        me: Option<Seat>,
+        me: Option<ValidatorIndex>,
         round: Round,
         now: Duration,
     ) -> Self {
         Self {
             timing,
-            patience: Patience::new(timing, committee.clone()),
+            timeouts: LeaderTimeouts::new(timing, committee.clone()),
             committee,
             me,
             timeout: timing.round_timeout,
@@ -65,8 +65,8 @@ impl Pacemaker {
         }
     }
 
-    pub fn patience(&self) -> &Patience {
-        &self.patience
+    pub fn timeouts(&self) -> &LeaderTimeouts {
+        &self.timeouts
     }
 
     /// Restarts the timer. Returns whether it has backed off.
@@ -95,15 +95,15 @@ impl Pacemaker {
             let was_cut_short = short_timer.is_some_and(|timer| took >= timer);
             if !was_cut_short {
                 let is_certified = certificate.is_success();
-                self.patience.judge(leader, Turn { took, is_certified }, now);
+                self.timeouts.judge(leader, Turn { took, is_certified }, now);
             }
         }
         if let Some(since) = under_way_since {
-            self.patience.note_pace(leader, ended.saturating_sub(since), now);
+            self.timeouts.note_pace(leader, ended.saturating_sub(since), now);
         }
     }
 
-    fn leader(&self) -> Seat {
+    fn leader(&self) -> ValidatorIndex {
         self.committee.leader(self.course.round)
     }
 
@@ -117,7 +117,7 @@ impl Pacemaker {
         if self.course.work_since.is_none() {
             self.course.work_since = Some(now);
             if !self.is_stalled(now) {
-                self.course.short_timer = self.patience.short_timer(self.leader(), now);
+                self.course.short_timer = self.timeouts.short_timer(self.leader(), now);
             }
         }
     }
@@ -180,7 +180,7 @@ impl Pacemaker {
 
     /// When this round's leader stops waiting for the QC of its optimistic block.
     pub fn reproposal_due(&self) -> Duration {
-        self.entered_at() + self.timing.straggler_wait(self.patience.usual())
+        self.entered_at() + self.timing.straggler_wait(self.timeouts.usual())
     }
 
     pub fn entered_at(&self) -> Duration {

@@ -7,7 +7,7 @@ use std::{
 
 use suprabft_chain::{
     Committee, EngineState, EpochInfo, Genesis, Header, HeaderFields, Kind, Parameters, Qc, Round,
-    Seat, Timestamp, Validator, Weight,
+    Timestamp, Validator, ValidatorIndex, Weight,
 };
 use suprabft_consensus::moonshot::{Justification, Safety, Tc, TcVote, VotingState};
 use suprabft_crypto::{PublicKey, Signature, Signer};
@@ -96,7 +96,11 @@ impl Stage {
 
     /// The TC of the round before, carrying the QC of `block`.
     fn tc(&self, block: &Header) -> Option<Tc> {
-        let vote = TcVote { signer: Seat(0), lock_round: self.tc_floor?, signature: NO_SIGNATURE };
+        let vote = TcVote {
+            signer: ValidatorIndex(0),
+            lock_round: self.tc_floor?,
+            signature: NO_SIGNATURE,
+        };
         Some(Tc { round: self.round.minus(1), votes: Arc::new(vec![vote]), qc: qc(block) })
     }
 }

@@ -1,12 +1,12 @@
-//! The engine alone. In place of the supply it has a few answers that each test sets.
+//! The engine alone. In place of the mempool it has a few answers that each test sets.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    Act, BatchDigest, Block, Epoch, Header, Height, Kind, Qc, Record, Round, Saved, Seat,
+    Act, BatchDigest, Block, Epoch, Header, Height, Kind, Qc, Record, Round, Saved, ValidatorIndex,
 };
 use suprabft_consensus::{
-    Availability, Blocks, Engine, Event, Needs, Now, Output, Payload, Place, Progress,
+    Availability, BlockId, Blocks, Engine, EngineStatus, Event, Needs, Now, Output, Payload,
     TimeoutCause, Timing, To, moonshot, moonshot::Moonshot,
 };
 use suprabft_crypto::{PublicKey, Signer};
@@ -14,8 +14,8 @@ use suprabft_crypto::{PublicKey, Signer};
 use crate::validators::{EQUAL_WEIGHTS, ROUND_TIMEOUT, START, Validators, key, sync};
 
 /// It leads round 4.
-const VOTER: Seat = Seat(0);
-const FIRST_LEADER: Seat = Seat(1);
+const VOTER: ValidatorIndex = ValidatorIndex(0);
+const FIRST_LEADER: ValidatorIndex = ValidatorIndex(1);
 const INSTANT: Duration = Duration::from_micros(1);
 
 fn after(elapsed: Duration) -> Now {
@@ -23,7 +23,7 @@ fn after(elapsed: Duration) -> Now {
 }
 
 struct Answers {
-    kept: BTreeMap<Place, Block>,
+    kept: BTreeMap<BlockId, Block>,
     availability: Availability,
     payload: Payload,
     has_uncommitted_work: bool,
@@ -31,7 +31,7 @@ struct Answers {
 }
 
 impl Blocks for Answers {
-    fn get(&self, place: Place) -> Option<&Block> {
+    fn get(&self, place: BlockId) -> Option<&Block> {
         self.kept.get(&place)
     }
 
@@ -40,7 +40,7 @@ impl Blocks for Answers {
     }
 
     fn keep(&mut self, block: &Block) -> Option<Record> {
-        self.kept.insert(Place::of(&block.header), block.clone());
+        self.kept.insert(BlockId::of(&block.header), block.clone());
         Some(Record::Block(block.clone()))
     }
 
@@ -72,7 +72,7 @@ struct Alone {
 }
 
 impl Alone {
-    fn new(me: Seat) -> Self {
+    fn new(me: ValidatorIndex) -> Self {
         let validators = Validators::new(EQUAL_WEIGHTS);
         let Saved { epoch, tip, voting, .. } = Saved::fresh(&validators.genesis);
         let answers = Answers {
@@ -87,7 +87,11 @@ impl Alone {
         Self { engine, answers, validators }
     }
 
-    fn receive(&mut self, from: Seat, message: moonshot::Message) -> Output<moonshot::Message> {
+    fn receive(
+        &mut self,
+        from: ValidatorIndex,
+        message: moonshot::Message,
+    ) -> Output<moonshot::Message> {
         self.engine.on_message(key(from).public(), message, START)
     }
 
@@ -99,7 +103,7 @@ impl Alone {
         block
     }
 
-    fn receive_prepare(&mut self, signer: Seat, header: &Header) {
+    fn receive_prepare(&mut self, signer: ValidatorIndex, header: &Header) {
         let prepare = self.validators.prepare(signer, Kind::Normal, header);
         _ = self.receive(signer, moonshot::Message::Prepare(prepare));
     }
@@ -143,7 +147,7 @@ fn a_block_is_needed_until_it_is_whole_and_is_then_written_with_its_prepare() {
 }
 
 #[test]
-fn a_block_that_the_supply_refuses_gets_no_prepare() {
+fn a_block_that_the_mempool_refuses_gets_no_prepare() {
     let mut alone = Alone::new(VOTER);
     alone.answers.availability = Availability::Refused;
     alone.receive_first_proposal();
@@ -155,18 +159,21 @@ fn its_own_prepare_counts_only_once_it_is_synced() {
     let mut alone = Alone::new(VOTER);
     let block = alone.receive_first_proposal();
     let own = sync(alone.vote()).remove(0);
-    alone.receive_prepare(Seat(1), &block.header);
-    alone.receive_prepare(Seat(2), &block.header);
+    alone.receive_prepare(ValidatorIndex(1), &block.header);
+    alone.receive_prepare(ValidatorIndex(2), &block.header);
     assert_eq!(alone.engine.progress().round, Round(1));
 
     _ = alone.engine.on_synced(own, START);
     assert_eq!(alone.engine.progress().round, Round(2));
     assert_eq!(*alone.engine.head(), block.header);
-    assert_eq!(alone.engine.signers_of(block.digest()), Some(vec![Seat(0), Seat(1), Seat(2)]));
+    assert_eq!(
+        alone.engine.signers_of(block.digest()),
+        Some(vec![ValidatorIndex(0), ValidatorIndex(1), ValidatorIndex(2)])
+    );
 }
 
 #[test]
-fn a_leader_rests_until_the_supply_has_a_payload_and_then_proposes_it() {
+fn a_leader_rests_until_the_mempool_has_a_payload_and_then_proposes_it() {
     let mut alone = Alone::new(FIRST_LEADER);
     assert!(alone.vote().votes.is_empty() && !alone.engine.has_work());
 
@@ -196,7 +203,7 @@ fn certificates_of_adjacent_rounds_decide_a_block_that_is_not_here_and_others_de
 }
 
 #[test]
-fn a_round_is_timed_out_at_once_when_the_supply_calls_its_leader_absent() {
+fn a_round_is_timed_out_at_once_when_the_mempool_calls_its_leader_absent() {
     let mut alone = Alone::new(VOTER);
     assert_eq!(alone.vote().events, []);
     alone.answers.absent_from = START.elapsed;
@@ -209,17 +216,17 @@ fn a_peer_in_an_earlier_round_is_sent_the_certificate_that_it_lacks() {
     let behind = alone.engine.progress();
     let qc = alone.receive_qc(1, START).0;
 
-    let peer = key(Seat(3)).public();
+    let peer = key(ValidatorIndex(3)).public();
     let later = after(ROUND_TIMEOUT / 4);
     assert_eq!(alone.engine.on_progress(peer, behind, later).sends, [(To::One(peer), qc)]);
-    let level: Progress = alone.engine.progress();
+    let level: EngineStatus = alone.engine.progress();
     assert_eq!(alone.engine.on_progress(peer, level, later).sends, []);
 }
 
 #[test]
 fn while_the_chain_moves_only_a_peer_that_is_well_behind_is_sent_a_certificate() {
     let mut alone = Alone::new(VOTER);
-    let (peer, behind) = (key(Seat(3)).public(), alone.engine.progress());
+    let (peer, behind) = (key(ValidatorIndex(3)).public(), alone.engine.progress());
     alone.receive_qc(2, START);
     assert_eq!(alone.engine.on_progress(peer, behind, START).sends, []);
     let qc = alone.receive_qc(3, START).0;
@@ -232,10 +239,10 @@ fn a_qc_goes_only_to_those_who_have_lately_asked() {
     let (first, receivers) = alone.receive_qc(1, START);
     assert_eq!(receivers, []);
 
-    let peer = To::One(key(Seat(3)).public());
+    let peer = To::One(key(ValidatorIndex(3)).public());
     let lacking = |round| moonshot::Message::Lacking(Epoch(0), Round(round));
-    assert_eq!(alone.receive(Seat(3), lacking(1)).sends, [(peer, first)]);
-    assert_eq!(alone.receive(Seat(3), lacking(2)).sends, []);
+    assert_eq!(alone.receive(ValidatorIndex(3), lacking(1)).sends, [(peer, first)]);
+    assert_eq!(alone.receive(ValidatorIndex(3), lacking(2)).sends, []);
     assert_eq!(alone.receive_qc(2, after(4 * ROUND_TIMEOUT)).1, [peer]);
     assert_eq!(alone.receive_qc(3, after(5 * ROUND_TIMEOUT)).1, []);
 }
@@ -246,7 +253,7 @@ fn qcs_are_asked_for_once_a_round_has_had_votes_for_long_and_then_each_round_tim
     assert!(!alone.asks(START) && !alone.asks(after(ROUND_TIMEOUT)));
 
     let block = alone.validators.child(&alone.validators.epoch.root, 1);
-    alone.receive_prepare(Seat(1), &block.header);
+    alone.receive_prepare(ValidatorIndex(1), &block.header);
     let heard = 2 * ROUND_TIMEOUT;
     let due = heard + ROUND_TIMEOUT / 4;
     assert!(!alone.asks(after(heard)));
@@ -260,16 +267,16 @@ fn qcs_are_asked_for_once_a_round_has_had_votes_for_long_and_then_each_round_tim
 
 #[test]
 fn an_observer_asks_for_qcs_all_the_time() {
-    let mut alone = Alone::new(Seat(9));
+    let mut alone = Alone::new(ValidatorIndex(9));
     assert!(alone.asks(START) && alone.asks(after(ROUND_TIMEOUT)));
-    let peer = key(Seat(3)).public();
+    let peer = key(ValidatorIndex(3)).public();
     let lacking = moonshot::Message::Lacking(Epoch(0), Round(1));
     assert!(alone.engine.on_reconnected(peer).sends.contains(&(To::One(peer), lacking)));
 }
 
 #[test]
 fn a_validator_that_prepares_many_rivals_is_accused_once() {
-    const OFFENDER: Seat = Seat(3);
+    const OFFENDER: ValidatorIndex = ValidatorIndex(3);
     let mut alone = Alone::new(VOTER);
     let root = alone.validators.epoch.root.clone();
     for rival in 0..3 {
@@ -283,8 +290,8 @@ fn a_validator_that_prepares_many_rivals_is_accused_once() {
 }
 
 #[test]
-fn a_leader_has_no_deadline_to_repeat_a_block_that_the_supply_has_let_go() {
-    let mut alone = Alone::new(Seat(2));
+fn a_leader_has_no_deadline_to_repeat_a_block_that_the_mempool_has_let_go() {
+    let mut alone = Alone::new(ValidatorIndex(2));
     alone.answers.payload.batches = vec![BatchDigest([7; 32])];
     let parent = alone.receive_first_proposal();
     assert_eq!(alone.vote().votes.len(), 2);
@@ -300,13 +307,13 @@ fn a_leader_has_no_deadline_to_repeat_a_block_that_the_supply_has_let_go() {
 
 #[test]
 fn no_empty_block_is_proposed_early_when_the_prepared_one_commits_all_that_there_is() {
-    let mut alone = Alone::new(Seat(3));
+    let mut alone = Alone::new(ValidatorIndex(3));
     alone.answers.has_uncommitted_work = true;
     let root = &alone.validators.epoch.root;
     let full = alone.validators.block(root, Round(1), vec![BatchDigest([7; 32])]);
     let empty = alone.validators.child(&full.header, 2);
     let proposal = alone.validators.proposal(&empty, alone.validators.qc(&full.header));
-    _ = alone.receive(Seat(2), moonshot::Message::Proposal(proposal));
+    _ = alone.receive(ValidatorIndex(2), moonshot::Message::Proposal(proposal));
     assert!(matches!(&sync(alone.vote())[..], [moonshot::Message::Prepare(_)]));
 
     alone.answers.payload.batches = vec![BatchDigest([8; 32])];

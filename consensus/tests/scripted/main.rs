@@ -1,11 +1,11 @@
 //! Chosen messages in a chosen order, for cases that random runs seldom reach: to one part of the
-//! engine, to the engine alone, to the supply alone, and to a replica that joins them.
+//! engine, to the engine alone, to the mempool alone, and to a replica that joins them.
 
 mod engine;
+mod mempool;
 mod pacemaker;
 mod replica;
 mod rules;
-mod supply;
 mod tally;
 mod validators;
 mod verifying;

@@ -1,15 +1,15 @@
-//! The round timer, and its patience with each leader.
+//! The round timer, and its timeout for each leader.
 
 use std::time::Duration;
 
-use suprabft_chain::{Round, Seat};
+use suprabft_chain::{Round, ValidatorIndex};
 use suprabft_consensus::{EnteredOn, Pacemaker, Slowness, Suspect, TimeoutCause, Timing};
 use suprabft_crypto::Signer;
 
 use crate::validators::{EQUAL_WEIGHTS, ROUND_TIMEOUT, Validators, key};
 
-const ME: Seat = Seat(0);
-const LATE: Seat = Seat(3);
+const ME: ValidatorIndex = ValidatorIndex(0);
+const LATE: ValidatorIndex = ValidatorIndex(3);
 const USUAL: Duration = ms(20);
 /// Three usual rounds, and a hundredth of the timeout.
 const ALLOWANCE: Duration = ms(70);
@@ -58,13 +58,13 @@ impl Clock {
         self.pacemaker.enter_round(self.round, EnteredOn::Qc, self.now)
     }
 
-    fn reach_turn_of(&mut self, leader: Seat) {
+    fn reach_turn_of(&mut self, leader: ValidatorIndex) {
         while self.all.epoch.committee.leader(self.round) != leader {
             self.play(USUAL);
         }
     }
 
-    fn turn_of(&mut self, leader: Seat, took: Duration) {
+    fn turn_of(&mut self, leader: ValidatorIndex, took: Duration) {
         self.reach_turn_of(leader);
         self.play(took);
     }
@@ -77,15 +77,15 @@ impl Clock {
     }
 
     fn suspects(&self) -> Vec<Suspect> {
-        self.pacemaker.patience().suspects()
+        self.pacemaker.timeouts().suspects()
     }
 
     fn usual(&self) -> Option<Duration> {
-        self.pacemaker.patience().usual()
+        self.pacemaker.timeouts().usual()
     }
 
-    fn is_short(&self, leader: Seat, after: Duration) -> bool {
-        self.pacemaker.patience().short_timer(leader, self.now + after).is_some()
+    fn is_short(&self, leader: ValidatorIndex, after: Duration) -> bool {
+        self.pacemaker.timeouts().short_timer(leader, self.now + after).is_some()
     }
 }
 
@@ -221,7 +221,7 @@ fn once_commits_have_stopped_a_slow_leader_gets_the_full_timer() {
     for (stall, cause) in [(ms(1999), TimeoutCause::SlowLeader), (ms(2000), TimeoutCause::Timer)] {
         let mut clock = Clock::warm(EQUAL_WEIGHTS);
         clock.turn_of(LATE, ms(900));
-        clock.reach_turn_of(Seat(2));
+        clock.reach_turn_of(ValidatorIndex(2));
         clock.pacemaker.note_work(clock.now);
         clock.end_round(stall);
         assert_eq!(clock.timer().1, cause);
@@ -244,7 +244,7 @@ fn nothing_is_usual_until_a_quorum_has_led_and_the_rounds_before_are_judged_then
     clock.play(USUAL);
     assert_eq!((clock.usual(), clock.suspects()), (None, vec![]));
     clock.play(ms(10));
-    assert!(clock.usual() == Some(USUAL) && clock.is_short(Seat(1), ms(0)));
+    assert!(clock.usual() == Some(USUAL) && clock.is_short(ValidatorIndex(1), ms(0)));
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use suprabft_chain::{Block, EngineState, Header, Kind, Qc, Round, Seat, Verifier};
+use suprabft_chain::{Block, EngineState, Header, Kind, Qc, Round, ValidatorIndex, Verifier};
 use suprabft_consensus::{
     Output, Unsynced,
     moonshot::VotingState,
@@ -12,8 +12,8 @@ use suprabft_crypto::Ed25519;
 
 use crate::validators::{EQUAL_WEIGHTS, Validators, key, sync};
 
-/// Seat 2 leads round 2, and seat 3 round 3.
-const VOTER: Seat = Seat(0);
+/// Validator 2 leads round 2, and validator 3 round 3.
+const VOTER: ValidatorIndex = ValidatorIndex(0);
 
 /// One validator's rules, and a chain with a block in each of the first two rounds.
 struct Case {
@@ -25,7 +25,7 @@ struct Case {
 }
 
 impl Case {
-    fn new(me: Seat) -> Self {
+    fn new(me: ValidatorIndex) -> Self {
         let all = Validators::new(EQUAL_WEIGHTS);
         let state = VotingState::new(&all.epoch);
         let safety = Safety::new(Arc::new(all.epoch.clone()), Arc::new(key(me)), state);
@@ -34,13 +34,13 @@ impl Case {
         Self { safety, second: all.child(&first, 2), all, root, first }
     }
 
-    fn in_round_2_by_qc(me: Seat) -> Self {
+    fn in_round_2_by_qc(me: ValidatorIndex) -> Self {
         let mut case = Self::new(me);
         case.safety.observe_qc(&case.all.qc(&case.first));
         case
     }
 
-    fn in_round_2_by_tc(me: Seat) -> Self {
+    fn in_round_2_by_tc(me: ValidatorIndex) -> Self {
         let mut case = Self::new(me);
         _ = case.safety.observe_tc(&case.tc());
         case
@@ -96,7 +96,7 @@ fn r2_a_tc_is_joined_once_and_an_old_one_changes_nothing() {
 
 #[test]
 fn a_round_is_justified_by_its_tc_only_until_the_lock_would_do() {
-    let mut case = Case::in_round_2_by_tc(Seat(2));
+    let mut case = Case::in_round_2_by_tc(ValidatorIndex(2));
     assert_eq!(case.safety.state().entry_certificate(), Message::Tc(case.tc()));
     assert_eq!(case.safety.main_justification(), Some(Justification::Fallback(case.tc())));
 
@@ -108,7 +108,7 @@ fn a_round_is_justified_by_its_tc_only_until_the_lock_would_do() {
 
 #[test]
 fn a_tc_is_passed_on_with_our_own_lock() {
-    let mut case = Case::in_round_2_by_qc(Seat(3));
+    let mut case = Case::in_round_2_by_qc(ValidatorIndex(3));
     let tc = case.all.tc(Round(2), Qc::of_root(&case.all.epoch));
     _ = case.safety.observe_tc(&tc);
     let raised = Tc { qc: case.all.qc(&case.first), ..tc };
@@ -197,7 +197,7 @@ fn r3_only_the_next_leader_proposes_early_once_and_on_the_block_that_it_prepared
     assert!(other.prepares(&other.first.clone(), &genesis));
     assert_eq!(other.safety.optimistic_parent(), None);
 
-    let mut case = Case::new(Seat(2));
+    let mut case = Case::new(ValidatorIndex(2));
     assert!(case.safety.propose(case.second.clone()).is_none());
     assert!(case.prepares(&case.first.clone(), &genesis));
     assert!(case.safety.propose(case.all.child(&case.root, 2)).is_none());
@@ -209,7 +209,7 @@ fn r3_only_the_next_leader_proposes_early_once_and_on_the_block_that_it_prepared
 
 /// The leader of round 2, in round 1, with its optimistic block out.
 fn with_optimistic_block() -> Case {
-    let mut case = Case::new(Seat(2));
+    let mut case = Case::new(ValidatorIndex(2));
     let genesis = Justification::Normal(Qc::of_root(&case.all.epoch));
     assert!(case.prepares(&case.first.clone(), &genesis));
     assert!(case.safety.propose(case.second.clone()).is_some());
@@ -230,7 +230,7 @@ fn r4_the_normal_proposal_repeats_the_optimistic_block_and_is_made_once() {
 fn r4_a_proposal_is_for_our_own_round_and_on_the_lock() {
     let mut case = Case::in_round_2_by_qc(VOTER);
     assert!(case.safety.propose(case.second.clone()).is_none());
-    let mut case = Case::in_round_2_by_qc(Seat(2));
+    let mut case = Case::in_round_2_by_qc(ValidatorIndex(2));
     assert!(case.safety.propose(case.all.child(&case.root, 2)).is_none());
     assert!(case.safety.propose(case.all.child(&case.first, 6)).is_none());
     assert!(case.safety.propose(case.second.clone()).is_some());
@@ -270,7 +270,7 @@ fn a_restart_signs_again_exactly_what_was_signed_for_the_present_round() {
 
 #[test]
 fn a_fallback_proposal_is_not_recalled_as_a_normal_one() {
-    let mut case = Case::in_round_2_by_tc(Seat(2));
+    let mut case = Case::in_round_2_by_tc(ValidatorIndex(2));
     let block = case.all.child(&case.root, 2);
     let proposal = signed(case.safety.propose(block.clone()));
     assert_eq!(case.recall(&[&block]), proposal);
@@ -280,15 +280,15 @@ fn a_fallback_proposal_is_not_recalled_as_a_normal_one() {
 
 #[test]
 fn a_rejoining_validator_signs_nothing_even_in_the_next_epoch() {
-    let case = Case::in_round_2_by_qc(Seat(2));
+    let case = Case::in_round_2_by_qc(ValidatorIndex(2));
     let epoch = Arc::new(case.all.epoch.clone());
     let state = VotingState { rejoining: true, ..case.safety.state().clone() };
-    let mut safety = Safety::new(epoch.clone(), Arc::new(key(Seat(2))), state);
+    let mut safety = Safety::new(epoch.clone(), Arc::new(key(ValidatorIndex(2))), state);
     assert!(!safety.may_prepare(&case.second.header, &case.normal()));
     assert!(safety.propose(case.second.clone()).is_none() && safety.time_out(Round(2)).is_none());
-    assert_eq!(safety.succeed(epoch).seat(), None);
+    assert_eq!(safety.succeed(epoch).validator_index(), None);
     safety.end_rejoining();
-    assert_eq!(safety.seat(), Some(Seat(2)));
+    assert_eq!(safety.validator_index(), Some(ValidatorIndex(2)));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! What votes add up to.
 
-use suprabft_chain::{Act, Header, Kind, Qc, Round, Seat, Weight};
+use suprabft_chain::{Act, Header, Kind, Qc, Round, ValidatorIndex, Weight};
 use suprabft_consensus::{WINDOW, moonshot::Tally};
 
 use crate::validators::{EQUAL_WEIGHTS, Validators};
@@ -15,11 +15,13 @@ fn start(weights: [u64; 4], round: u64) -> (Tally, Validators, Header) {
 fn a_qc_is_made_once_of_a_quorum_of_distinct_prepares_of_one_kind_for_one_block() {
     let (mut tally, all, block) = start(EQUAL_WEIGHTS, 1);
     let rival = all.rival(&all.epoch.root, 1).header;
-    let mut add = |seat, kind, header| tally.add_prepare(&all.prepare(Seat(seat), kind, header));
+    let mut add = |validator_index, kind, header| {
+        tally.add_prepare(&all.prepare(ValidatorIndex(validator_index), kind, header))
+    };
     assert_eq!(add(0, Kind::Normal, &rival), None);
     assert_eq!(add(0, Kind::Optimistic, &block), None);
-    for seat in [1, 1, 1, 2] {
-        assert_eq!(add(seat, Kind::Normal, &block), None);
+    for validator_index in [1, 1, 1, 2] {
+        assert_eq!(add(validator_index, Kind::Normal, &block), None);
     }
     let qc = add(3, Kind::Normal, &block).unwrap();
     assert_eq!(qc.signatures[..], all.qc(&block).signatures[1..]);
@@ -33,20 +35,24 @@ fn a_qc_is_made_once_of_a_quorum_of_distinct_prepares_of_one_kind_for_one_block(
 #[test]
 fn prepares_count_by_weight() {
     let (mut tally, all, block) = start([1, 1, 1, 6], 1);
-    assert_eq!(tally.add_prepare(&all.prepare(Seat(3), Kind::Normal, &block)), None);
-    assert!(tally.add_prepare(&all.prepare(Seat(0), Kind::Normal, &block)).is_some());
+    assert_eq!(tally.add_prepare(&all.prepare(ValidatorIndex(3), Kind::Normal, &block)), None);
+    assert!(tally.add_prepare(&all.prepare(ValidatorIndex(0), Kind::Normal, &block)).is_some());
 }
 
 #[test]
 fn a_timeout_counts_once_and_only_for_a_round_that_is_near_and_not_over() {
     let (mut tally, all, _) = start([1, 2, 1, 1], 5);
-    let mut add = |seat, round| {
-        tally.add_timeout(&all.timeout(Seat(seat), Round(round), Qc::of_root(&all.epoch)))
+    let mut add = |validator_index, round| {
+        tally.add_timeout(&all.timeout(
+            ValidatorIndex(validator_index),
+            Round(round),
+            Qc::of_root(&all.epoch),
+        ))
     };
     assert_eq!([add(0, 5), add(0, 5), add(1, 5)], [1, 1, 3].map(|weight| Some(Weight(weight))));
     assert_eq!([add(0, 4), add(0, 5 + WINDOW), add(0, 6 + WINDOW)], [None, Some(Weight(1)), None]);
     let signers: Vec<_> = tally.timeouts(Round(5)).iter().map(|vote| vote.signer).collect();
-    assert_eq!(signers, [Seat(0), Seat(1)]);
+    assert_eq!(signers, [ValidatorIndex(0), ValidatorIndex(1)]);
 }
 
 #[test]
@@ -56,8 +62,9 @@ fn only_the_rounds_within_the_window_are_kept() {
     let proposal = |round| all.proposal(&block(round), Qc::of_root(&all.epoch));
     assert!(tally.add_proposal(proposal(1)) && tally.add_proposal(proposal(1 + WINDOW)));
     assert!(!tally.add_proposal(proposal(2 + WINDOW)));
-    for seat in 0..4 {
-        let far = all.prepare(Seat(seat), Kind::Normal, &block(2 + WINDOW).header);
+    for validator_index in 0..4 {
+        let far =
+            all.prepare(ValidatorIndex(validator_index), Kind::Normal, &block(2 + WINDOW).header);
         assert_eq!(tally.add_prepare(&far), None);
     }
 

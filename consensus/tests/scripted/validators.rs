@@ -4,8 +4,8 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use suprabft_chain::{
     BLOCK_VERSION, BatchDigest, Block, Committee, Disk, Durability, EpochInfo, Genesis, Header,
-    HeaderFields, Kind, Mark, Parameters, PayloadDigest, Qc, Record, Round, Seat, Statement,
-    Timestamp, Validator, Weight,
+    HeaderFields, Kind, Mark, Parameters, PayloadDigest, Qc, Record, Round, Statement, Timestamp,
+    Validator, ValidatorIndex, Weight,
 };
 use suprabft_consensus::{
     Effects, Message, Now, Output, VotingState,
@@ -13,7 +13,7 @@ use suprabft_consensus::{
 };
 use suprabft_crypto::{SecretKey, Signature, Signer};
 
-/// Seat `s` then leads the rounds that leave `s` when divided by four.
+/// Validator `s` then leads the rounds that leave `s` when divided by four.
 pub const EQUAL_WEIGHTS: [u64; 4] = [1; 4];
 pub const ROUND_TIMEOUT: Duration = Duration::from_secs(1);
 pub const HOUR: Duration = Duration::from_secs(3600);
@@ -21,8 +21,8 @@ pub const HOUR: Duration = Duration::from_secs(3600);
 /// Far enough from 1970 for the clock to be set back.
 pub const START: Now = Now { elapsed: Duration::ZERO, wall: Timestamp(1 << 50) };
 
-pub fn key(seat: Seat) -> SecretKey {
-    SecretKey::from_seed([seat.0 as u8; 32])
+pub fn key(validator_index: ValidatorIndex) -> SecretKey {
+    SecretKey::from_seed([validator_index.0 as u8; 32])
 }
 
 /// It syncs at once, and keeps nothing.
@@ -57,9 +57,9 @@ pub struct Validators {
 
 impl Validators {
     pub fn new(weights: [u64; 4]) -> Self {
-        let validators = (0..).zip(weights).map(|(seat, weight)| Validator {
-            name: format!("v{seat}"),
-            key: key(Seat(seat)).public(),
+        let validators = (0..).zip(weights).map(|(validator_index, weight)| Validator {
+            name: format!("v{validator_index}"),
+            key: key(ValidatorIndex(validator_index)).public(),
             weight: Weight(weight),
         });
         let committee = Arc::new(Committee::new(validators.collect()).unwrap());
@@ -93,24 +93,29 @@ impl Validators {
         run
     }
 
-    pub fn sign(&self, seat: Seat, statement: Statement) -> Signature {
-        key(seat).sign(&self.epoch.signed_bytes(statement))
+    pub fn sign(&self, validator_index: ValidatorIndex, statement: Statement) -> Signature {
+        key(validator_index).sign(&self.epoch.signed_bytes(statement))
     }
 
     /// Signed by the whole committee.
     pub fn qc(&self, header: &Header) -> Qc {
         let statement = Statement::Prepare(Kind::Normal, header.digest());
-        let seats = (0..self.epoch.committee.validators().len() as u16).map(Seat);
-        let signatures = Arc::new(seats.map(|seat| (seat, self.sign(seat, statement))).collect());
+        let validator_indices =
+            (0..self.epoch.committee.validators().len() as u16).map(ValidatorIndex);
+        let signatures = Arc::new(
+            validator_indices
+                .map(|validator_index| (validator_index, self.sign(validator_index, statement)))
+                .collect(),
+        );
         Qc { epoch: self.epoch.number, kind: Kind::Normal, header: header.clone(), signatures }
     }
 
-    pub fn prepare(&self, signer: Seat, kind: Kind, header: &Header) -> Prepare {
+    pub fn prepare(&self, signer: ValidatorIndex, kind: Kind, header: &Header) -> Prepare {
         let signature = self.sign(signer, Statement::Prepare(kind, header.digest()));
         Prepare { kind, header: header.clone(), signer, signature }
     }
 
-    pub fn timeout(&self, signer: Seat, round: Round, lock: Qc) -> Timeout {
+    pub fn timeout(&self, signer: ValidatorIndex, round: Round, lock: Qc) -> Timeout {
         let signature = self.sign(signer, Statement::Timeout { round, lock: lock.round() });
         Timeout { round, lock, signer, signature }
     }
@@ -121,7 +126,13 @@ impl Validators {
             let Timeout { signature, .. } = self.timeout(signer, round, qc.clone());
             TcVote { signer, lock_round: qc.round(), signature }
         };
-        Tc { round, votes: Arc::new([Seat(1), Seat(2), Seat(3)].map(vote).to_vec()), qc }
+        Tc {
+            round,
+            votes: Arc::new(
+                [ValidatorIndex(1), ValidatorIndex(2), ValidatorIndex(3)].map(vote).to_vec(),
+            ),
+            qc,
+        }
     }
 
     /// An empty block.

@@ -1,7 +1,7 @@
 //! Taking an epoch change from a client, and waiting until the epoch has ended.
 
 use suprabft_chain::{Archive, Epoch, EpochChange, Height, SignedChange};
-use suprabft_consensus::{Input, MessageVerifier, supply};
+use suprabft_consensus::{Input, MessageVerifier, mempool};
 use suprabft_crypto::{PublicKey, codec::Codec};
 use suprabft_proto::SubmitChangeRequest;
 use tokio::sync::watch;
@@ -9,14 +9,14 @@ use tonic::Status;
 
 use crate::{chain::Reader, pipeline::inbox::DriverHandle};
 
-pub struct Changes {
+pub struct CommitteeChanges {
     pub me: PublicKey,
     pub verifier: watch::Receiver<MessageVerifier>,
     pub driver: DriverHandle,
     pub reader: Reader,
 }
 
-impl Changes {
+impl CommitteeChanges {
     /// Returns the height at which the change ended its epoch. Submitting it again does no harm.
     pub(super) async fn submit(
         &self,
@@ -29,7 +29,7 @@ impl Changes {
         let verifier = self.verifier.borrow().clone();
         let is_settled = (Epoch(1)..=verifier.epoch().number).contains(&change.epoch);
         if !is_settled {
-            let message = supply::Message::Change(signed.into());
+            let message = mempool::Message::Change(signed.into());
             let verified = reader.read(move |_| Ok(verifier.verify(message.into()))).await?;
             let refused =
                 |why| Status::failed_precondition(format!("the change is refused: {why}"));

@@ -21,7 +21,7 @@ mod streams;
 mod submit;
 mod submit_stream;
 
-pub use change::Changes;
+pub use change::CommitteeChanges;
 pub use health::Health;
 pub use outcomes::Outcomes;
 pub use port::{Options, serve};

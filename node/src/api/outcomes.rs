@@ -33,7 +33,7 @@ const REPLY_BYTES: usize = 2 << 20;
 const REPLY_OVERHEAD: usize = 16;
 const READ_BYTES: usize = 32 << 20;
 const READ_OVERHEAD: usize = 48;
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIME_LIMIT: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub struct Outcomes {
@@ -70,7 +70,7 @@ impl Outcomes {
 
     async fn await_execution(&self, height: Height) -> Result<(), Status> {
         self.reader.require_state()?;
-        if tokio::time::timeout(PATIENCE, self.executed.reach(height)).await.is_err() {
+        if tokio::time::timeout(TIME_LIMIT, self.executed.reach(height)).await.is_err() {
             let behind = format!("this replica has not yet executed height {height}");
             return Err(Status::unavailable(behind));
         }
@@ -124,7 +124,7 @@ impl Outcomes {
         height: Height,
     ) -> Result<GetDeliveryResponse, Status> {
         let delivered = self.reader.chain().delivered.reach(height);
-        if tokio::time::timeout(PATIENCE, delivered).await.is_err() {
+        if tokio::time::timeout(TIME_LIMIT, delivered).await.is_err() {
             return Err(Status::unavailable(format!(
                 "this replica has not reached height {height}"
             )));

@@ -10,7 +10,7 @@ use super::proof::to_proto;
 use crate::{
     chain::{Chain, Reader},
     error::{Unavailable, pruned},
-    pipeline::intake::Located,
+    pipeline::pending_set::Located,
 };
 
 /// With the longest paths, this many receipts still fit one message.

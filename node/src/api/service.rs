@@ -20,7 +20,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{
     blocks::{self, Wish},
-    change::Changes,
+    change::CommitteeChanges,
     lineage::restarted,
     outcomes::Outcomes,
     proof::to_proto,
@@ -40,7 +40,7 @@ use crate::{
 
 pub struct Service {
     pub submitter: Submitter,
-    pub changes: Changes,
+    pub changes: CommitteeChanges,
     pub outcomes: Outcomes,
     pub reader: Reader,
     pub application: Calls,
@@ -115,12 +115,12 @@ impl chain_server::Chain for Service {
         let GetTransactionRequest { id, prove } = request.into_inner();
         let id = transaction_id(&id)?;
         // In this order, since a transaction stops being pending only once it is in the index.
-        let is_pending = self.submitter.intake.is_pending(&id);
+        let is_pending = self.submitter.pending_set.is_pending(&id);
         let receipt = receipts::find(&reader, id, prove).await?.map(|(_, receipt)| receipt);
         let status = match receipt {
             Some(_) => TransactionStatus::Committed,
             None if is_pending => TransactionStatus::Pending,
-            None if self.submitter.intake.has_expired(&id) => TransactionStatus::Expired,
+            None if self.submitter.pending_set.has_expired(&id) => TransactionStatus::Expired,
             None => TransactionStatus::Unknown,
         };
         Ok(Response::new(GetTransactionResponse { status: status.into(), receipt }))

@@ -8,7 +8,7 @@ use suprabft_proto::Sending;
 use crate::{
     app::Estimate,
     fairness::{Cost, Tariff},
-    pipeline::intake::charge,
+    pipeline::pending_set::charge,
 };
 
 /// A slice ends with the transaction that takes it to this price, or to this size.

@@ -16,14 +16,14 @@ use tonic::Status;
 
 use super::receipts::receipt;
 use crate::{
-    app::Progress,
+    app::ExecutionProgress,
     chain::Reader,
     error::Unavailable,
     fairness::{Account, ClientCall, Cost, ReadKind, Throttle},
     pipeline::{
+        admission::{Admission, AdmissionResult},
         backlog::Priority,
-        intake::{Await, Intake, Located, Notice, Offer, charge},
-        screener::{Screened, Screener},
+        pending_set::{Await, Located, Notice, Offer, PendingSet, charge},
     },
     runtime::clock::wall_clock,
 };
@@ -37,11 +37,11 @@ const UNTIMELY: &str = "the transaction has expired: this replica knows of no de
 
 #[derive(Clone)]
 pub struct Submitter {
-    pub screener: Screener,
-    pub intake: Arc<Intake>,
+    pub admission: Admission,
+    pub pending_set: Arc<PendingSet>,
     pub reader: Reader,
     pub throttle: Arc<Throttle>,
-    pub application: Progress,
+    pub application: ExecutionProgress,
 }
 
 impl Submitter {
@@ -53,8 +53,8 @@ impl Submitter {
         let account = &call.account;
         let SubmitRequest { data, no_wait, prove, sending } = request;
         let priority = self.throttle_one(account, data.clone()).await?;
-        let Screened { committed, mut refused, offers, is_untimely } =
-            self.screen(0, vec![data.clone()], sending).await?;
+        let AdmissionResult { committed, mut refused, offers, is_untimely } =
+            self.check(0, vec![data.clone()], sending).await?;
         if is_untimely {
             return Err(untimely(0));
         }
@@ -86,7 +86,7 @@ impl Submitter {
     /// Makes a heavy client wait.
     async fn throttle_one(&self, account: &Account, data: Bytes) -> Result<Priority, Status> {
         self.reader.require_state()?;
-        let calls = &self.screener.application;
+        let calls = &self.admission.application;
         let (bytes, may_read) = (charge(&data), calls.may_read(slice::from_ref(&data)));
         let read_bytes = calls.with_estimate(may_read, move |estimate| estimate(&data)).await?;
         let passing = self.throttle.pass_call(account, Cost { transactions: 1, bytes, read_bytes });
@@ -94,25 +94,26 @@ impl Submitter {
         Ok(if is_light { Priority::Light } else { Priority::HeavyCall })
     }
 
-    pub(super) async fn screen(
+    pub(super) async fn check(
         &self,
         first: u64,
         transactions: Vec<Bytes>,
         sending: Option<proto::Sending>,
-    ) -> Result<Screened, Unavailable> {
+    ) -> Result<AdmissionResult, Unavailable> {
         let sending = sending.map(|proto::Sending { first_sent, is_retry }| Sending {
             first_sent: Timestamp(first_sent),
             is_retry,
         });
-        let mut screened = self.screener.screen(first, transactions, sending).await?;
-        if !screened.offers.is_empty() {
-            self.intake.require_open()?;
+        let mut result = self.admission.check(first, transactions, sending).await?;
+        if !result.offers.is_empty() {
+            self.pending_set.require_open()?;
         }
         // To wait for what is pending here adds no risk.
-        if screened.is_untimely {
-            screened.is_untimely = screened.offers.iter().any(|it| !self.intake.is_pending(&it.id));
+        if result.is_untimely {
+            result.is_untimely =
+                result.offers.iter().any(|it| !self.pending_set.is_pending(&it.id));
         }
-        Ok(screened)
+        Ok(result)
     }
 
     async fn admit_now(
@@ -123,7 +124,7 @@ impl Submitter {
         priority: Priority,
     ) -> Result<(), Status> {
         self.application.require_capacity(account.last_submission()).await?;
-        if self.intake.try_admit(offers, wait, priority) {
+        if self.pending_set.try_admit(offers, wait, priority) {
             return Ok(());
         }
         Err(exhausted())

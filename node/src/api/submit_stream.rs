@@ -26,8 +26,8 @@ use crate::{
     error::Unavailable,
     fairness::{Account, ClientCall, ReadKind},
     pipeline::{
-        intake::{Await, Located, Notice, Offer, Waiter},
-        screener::Screened,
+        admission::AdmissionResult,
+        pending_set::{Await, Located, Notice, Offer, Waiter},
     },
 };
 
@@ -62,7 +62,7 @@ struct Mode {
 /// A part of a message that has passed the throttle.
 struct Slice {
     count: u64,
-    screened: Screened,
+    result: AdmissionResult,
     rest: Message,
 }
 
@@ -170,7 +170,7 @@ impl Call {
         }
         self.submitter.reader.require_state()?;
         self.mode.get_or_insert(Mode { no_wait, prove });
-        let may_read = self.submitter.screener.application.may_read(&transactions);
+        let may_read = self.submitter.admission.application.may_read(&transactions);
         self.rest = Some(Message { transactions: transactions.into(), sending, may_read });
         Ok(())
     }
@@ -179,22 +179,19 @@ impl Call {
         let (submitter, account, first) =
             (self.submitter.clone(), self.account.clone(), self.received);
         self.throttling.spawn(async move {
-            let Submitter { screener, throttle, .. } = &submitter;
+            let Submitter { admission, throttle, .. } = &submitter;
             let (tariff, may_read) = (throttle.tariff(&account), message.may_read);
             let cut = move |estimate: Estimate| (message.cut_slice(tariff, estimate), message);
-            let ((slice, cost), rest) = screener.application.with_estimate(may_read, cut).await?;
+            let ((slice, cost), rest) = admission.application.with_estimate(may_read, cut).await?;
             throttle.pass_slice(&account, cost).await;
             let count = slice.len() as u64;
-            let screened = submitter.screen(first, slice, rest.sending).await?;
-            Ok(Slice { count, screened, rest })
+            let result = submitter.check(first, slice, rest.sending).await?;
+            Ok(Slice { count, result, rest })
         });
     }
 
-    async fn take(
-        &mut self,
-        Slice { count, screened, rest }: Slice,
-    ) -> Result<Vec<Answer>, Status> {
-        let Screened { committed, refused, offers, is_untimely } = screened;
+    async fn take(&mut self, Slice { count, result, rest }: Slice) -> Result<Vec<Answer>, Status> {
+        let AdmissionResult { committed, refused, offers, is_untimely } = result;
         if is_untimely {
             self.was_untimely = true;
             return Ok(Vec::new());
@@ -207,11 +204,11 @@ impl Call {
             } else {
                 Await::Commit(self.waiter.clone())
             };
-            let (intake, application) =
-                (self.submitter.intake.clone(), self.submitter.application.clone());
+            let (pending_set, application) =
+                (self.submitter.pending_set.clone(), self.submitter.application.clone());
             self.admitting.spawn(async move {
                 application.catch_up().await;
-                intake.admit(offers, wait).await;
+                pending_set.admit(offers, wait).await;
             });
         }
         let mut answers = Vec::new();

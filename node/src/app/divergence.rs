@@ -64,7 +64,7 @@ impl Comparisons {
     }
 
     /// The peers whose results differ from ours, each with the first height at which they do.
-    pub fn parted(&self) -> BTreeMap<PublicKey, Height> {
+    pub fn diverged(&self) -> BTreeMap<PublicKey, Height> {
         let by_peer = self.by_peer.lock();
         by_peer
             .iter()

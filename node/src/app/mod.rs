@@ -20,4 +20,4 @@ pub use exports::{Export, Exports};
 pub use kv::{KvStore, read_changes};
 pub use open::{Choice, Opened, open};
 pub use pace::Pace;
-pub use progress::Progress;
+pub use progress::ExecutionProgress;

@@ -12,7 +12,7 @@ use crate::{chain::Chain, error::Unavailable, runtime::height::HeightWatch};
 const FAR_BEHIND: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
-pub struct Progress {
+pub struct ExecutionProgress {
     pub executed: HeightWatch,
     pub chain: Arc<Chain>,
     /// In blocks.
@@ -21,7 +21,7 @@ pub struct Progress {
     pub abci: Option<Arc<Abci>>,
 }
 
-impl Progress {
+impl ExecutionProgress {
     /// For how long the next block has waited, if the application is too far behind to serve clients.
     pub fn far_behind(&self) -> Option<Duration> {
         let lag = self.pace.lag();

@@ -12,12 +12,12 @@ use crate::{
     retention::Pruner,
     runtime::{parts::Parts, shutdown::Shutdown},
     setup::{config::Config, home::Home, reload::Live},
-    snapshots::{Joiner, Joining, Maker, Shelf, Sources, Staging},
+    snapshots::{Joiner, Joining, Maker, SnapshotStore, Sources, Staging},
 };
 
 /// What the ports need of them.
 pub struct History {
-    pub shelf: Arc<Shelf>,
+    pub snapshot_store: Arc<SnapshotStore>,
     pub proved_epoch: watch::Receiver<Arc<EpochInfo>>,
     pub joining: watch::Receiver<Joining>,
     pub held_back_at: watch::Receiver<Option<Height>>,
@@ -44,13 +44,13 @@ pub fn start_history(
         turn: Mutex::new(()),
         jobs: Mutex::default(),
     });
-    let shelf = Arc::new(Shelf::new(maker.clone()));
+    let snapshot_store = Arc::new(SnapshotStore::new(maker.clone()));
     let pruner = Pruner {
         me: dialler.me,
         chain: chain.clone(),
         results: handles.results.clone(),
         stored: handles.stored.clone(),
-        shelf: shelf.clone(),
+        snapshot_store: snapshot_store.clone(),
         driver: driver.clone(),
         retain: live.retain.subscribe(),
         space: space.subscribe(),
@@ -73,7 +73,7 @@ pub fn start_history(
         shutdown: shutdown.clone(),
     };
     let history = History {
-        shelf,
+        snapshot_store,
         proved_epoch: joiner.proved_epoch.subscribe(),
         joining: joiner.progress.subscribe(),
         held_back_at: pruner.held_back_at.subscribe(),

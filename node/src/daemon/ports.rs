@@ -7,10 +7,10 @@ use tokio::net::TcpListener;
 
 use super::{history::History, stages::Handles};
 use crate::{
-    api::{self, Changes, Health, Outcomes, Service, StreamLimits, Submitter},
+    api::{self, CommitteeChanges, Health, Outcomes, Service, StreamLimits, Submitter},
     observe::{self, Audience, Explorer, Inspector, Metrics, monitor},
-    peers::{self, Admission, Answerer, Comparer, Dialler, Dropped, Receiver, Roster},
-    pipeline::{gauges::Gauges, screener::Screener},
+    peers::{self, Answerer, Comparer, Dialler, Dropped, PeerAdmission, Receiver, Roster},
+    pipeline::{admission::Admission, gauges::Gauges},
     runtime::{parts::Parts, shutdown::Shutdown},
     setup::{config::Config, guard::Guard, reload::Live},
     snapshots,
@@ -27,7 +27,7 @@ pub fn start_peers(
 ) {
     let Handles { links, driver, counters, .. } = handles;
     let identity = dialler.identity.clone();
-    let admission = Admission {
+    let peer_admission = PeerAdmission {
         me: dialler.me,
         epoch: handles.epoch.clone(),
         proved_epoch: history.proved_epoch.clone(),
@@ -54,10 +54,10 @@ pub fn start_peers(
         refused: counters.refused_messages.clone(),
         dropped: counters.dropped_batches.clone(),
     };
-    parts.task(admission.start());
+    parts.task(peer_admission.start());
     parts.task(comparer.keep_inviting());
     let dropped = counters.dropped_connections.clone();
-    let snapshots = snapshots::routes(history.shelf.clone(), handles.reader.clone());
+    let snapshots = snapshots::routes(history.snapshot_store.clone(), handles.reader.clone());
     parts.task(peers::serve(port, snapshots, identity, links.clone(), receiver, dropped));
 }
 
@@ -69,11 +69,11 @@ pub fn start_observing(
     config: &Config,
     live: &Live,
 ) -> Arc<Inspector> {
-    let Handles { driver, intake, backlog, reader, telemetry, counters, .. } = handles;
+    let Handles { driver, pending_set, backlog, reader, telemetry, counters, .. } = handles;
     let inspector = Arc::new(Inspector {
         me: handles.signer.public(),
         timing: config.timing(),
-        pipeline: Gauges::new(driver.clone(), intake.clone(), backlog.clone()),
+        pipeline: Gauges::new(driver.clone(), pending_set.clone(), backlog.clone()),
         reader: reader.clone(),
         application: handles.progress.clone(),
         comparisons: handles.comparisons.clone(),
@@ -107,17 +107,17 @@ pub fn start_api(
     config: &Config,
 ) {
     let Handles { signer, reader, calls, epoch, counters, .. } = handles;
-    let screener =
-        Screener { reader: reader.clone(), application: calls.clone(), epoch: epoch.clone() };
+    let admission =
+        Admission { reader: reader.clone(), application: calls.clone(), epoch: epoch.clone() };
     let service = Service {
         submitter: Submitter {
-            screener,
-            intake: handles.intake.clone(),
+            admission,
+            pending_set: handles.pending_set.clone(),
             reader: reader.clone(),
             throttle: handles.throttle.clone(),
             application: handles.progress.clone(),
         },
-        changes: Changes {
+        changes: CommitteeChanges {
             me: signer.public(),
             verifier: handles.verifier.clone(),
             driver: handles.driver.clone(),

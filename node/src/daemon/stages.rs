@@ -9,7 +9,7 @@ use suprabft_storage::Results;
 use tokio::sync::{mpsc::unbounded_channel, watch};
 
 use crate::{
-    app::{Calls, Comparisons, Executor, Exports, KvStore, Pace, Progress, supervisor},
+    app::{Calls, Comparisons, ExecutionProgress, Executor, Exports, KvStore, Pace, supervisor},
     chain::{Chain, Reader},
     error::Error,
     fairness::{Contention, Readers, Throttle},
@@ -17,12 +17,12 @@ use crate::{
     peers::Links,
     pipeline::{
         backlog::Backlog,
+        batcher::Batcher,
         deliverer::Deliverer,
         driver::{Driver, Outlets, Published},
         inbox::{DriverHandle, Inbox},
-        intake::Intake,
+        pending_set::PendingSet,
         piggyback::Piggyback,
-        sealer::Sealer,
         telemetry::Telemetry,
         writer::Writer,
     },
@@ -37,13 +37,13 @@ pub struct Handles {
     pub driver: DriverHandle,
     pub verifier: watch::Receiver<MessageVerifier>,
     pub epoch: watch::Receiver<Arc<EpochInfo>>,
-    pub intake: Arc<Intake>,
+    pub pending_set: Arc<PendingSet>,
     pub backlog: Arc<Backlog>,
     pub links: Arc<Links>,
     pub chain: Arc<Chain>,
     pub reader: Reader,
     pub calls: Calls,
-    pub progress: Progress,
+    pub progress: ExecutionProgress,
     pub throttle: Arc<Throttle>,
     pub results: Arc<Results>,
     pub built_in: Option<Arc<KvStore>>,
@@ -59,7 +59,7 @@ pub struct Handles {
 
 /// The stages that run by themselves, in the order that a transaction passes them.
 pub struct Pipeline {
-    sealer: Sealer,
+    batcher: Batcher,
     driver: Driver,
     inbox: Inbox,
     writer: Writer,
@@ -69,7 +69,7 @@ pub struct Pipeline {
 
 impl Pipeline {
     pub fn start(self, parts: &mut Parts) {
-        parts.task(self.driver.run(self.inbox, self.sealer.run()));
+        parts.task(self.driver.run(self.inbox, self.batcher.run()));
         parts.thread("writer", |_| self.writer.run());
         if self.deliverer.chain.is_stateless {
             return;
@@ -93,7 +93,7 @@ pub fn build_pipeline(
     shutdown: &Shutdown,
 ) -> Result<(Handles, Pipeline), Error> {
     let Stored { store, saved, watermark, index, application, is_stateless } = stored;
-    let (to_sealer, submissions) = unbounded_channel();
+    let (to_batcher, submissions) = unbounded_channel();
     let (to_driver, inbox) = DriverHandle::channel();
     let (to_writer, jobs) = mpsc::channel();
     let (raise_synced, synced) = HeightWatch::channel(saved.tip.height);
@@ -107,7 +107,7 @@ pub fn build_pipeline(
     let chain = Arc::new(Chain::new(store.clone(), index, delivered, is_stateless));
     let contention = Arc::new(Contention::default());
     let throttle = Arc::new(Throttle::new(key.public(), contention.clone()));
-    let progress = Progress {
+    let progress = ExecutionProgress {
         executed: executed.clone(),
         chain: chain.clone(),
         max_lag: config.max_execution_lag,
@@ -115,21 +115,21 @@ pub fn build_pipeline(
         abci: application.abci.clone(),
     };
     let backlog = Arc::new(Backlog::new(config.max_pool_bytes));
-    let intake = Intake::new(
+    let pending_set = PendingSet::new(
         key.public(),
         backlog.clone(),
         space.subscribe(),
         live.draining.subscribe(),
-        to_sealer,
+        to_batcher,
     );
-    intake.restore(&store, &saved.batches)?;
+    pending_set.restore(&store, &saved.batches)?;
 
     let scheme = Arc::new(Ed25519::default());
     let signer = scheme.signer(key);
     let clock = Clock::start();
     let mut replica = Replica::new(signer.clone(), scheme, config.timing(), saved, clock.now());
     if chain.earliest() > Height(0) {
-        replica.handle(clock.now(), Input::Horizon(chain.earliest()));
+        replica.handle(clock.now(), Input::PruneHeight(chain.earliest()));
     }
     let published = Published::new(&replica);
     let counters = Counters::default();
@@ -138,7 +138,7 @@ pub fn build_pipeline(
         driver: to_driver,
         verifier: published.verifier.subscribe(),
         epoch: published.epoch.subscribe(),
-        intake: Arc::new(intake),
+        pending_set: Arc::new(pending_set),
         backlog,
         links: Arc::default(),
         reader: Reader::new(chain.clone(), Readers::new(contention), shutdown.clone()),
@@ -161,7 +161,7 @@ pub fn build_pipeline(
         counters,
     };
 
-    let sealer = Sealer {
+    let batcher = Batcher {
         submissions,
         is_due: published.batch_is_due.subscribe(),
         epoch: handles.epoch.clone(),
@@ -191,7 +191,7 @@ pub fn build_pipeline(
     let deliverer = Deliverer {
         synced,
         chain: handles.chain.clone(),
-        intake: handles.intake.clone(),
+        pending_set: handles.pending_set.clone(),
         delivered: raise_delivered,
         pace: handles.progress.pace.clone(),
         telemetry: handles.telemetry.clone(),
@@ -209,5 +209,5 @@ pub fn build_pipeline(
         exports: handles.exports.clone(),
         throttle: handles.throttle.clone(),
     };
-    Ok((handles, Pipeline { sealer, driver, inbox, writer, deliverer, executor }))
+    Ok((handles, Pipeline { batcher, driver, inbox, writer, deliverer, executor }))
 }

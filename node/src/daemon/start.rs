@@ -63,7 +63,7 @@ pub fn start(launch: Launch, shutdown: Shutdown) -> Result<Parts, Error> {
     let history = start_history(&mut parts, &home, &dialler, &handles, &config, &live, &shutdown);
     start_peers(&parts, peer_port, dialler, &handles, &history, &live, &shutdown);
     pipeline.start(&mut parts);
-    parts.task(expirer::run(handles.intake.clone(), handles.epoch.clone()));
+    parts.task(expirer::run(handles.pending_set.clone(), handles.epoch.clone()));
     let inspector = start_observing(&parts, http_port, &handles, &history, &config, &live);
     start_api(&parts, client_port, guard.clone(), inspector, &handles, &config);
 

@@ -3,9 +3,9 @@
 use std::{cmp::Reverse, time::Duration};
 
 use suprabft_chain::{Epoch, Height};
-use suprabft_consensus::supply::Claims;
+use suprabft_consensus::mempool::Claims;
 
-use super::snapshot::{Peer, Snapshot, name_of};
+use super::snapshot::{Observation, Peer, name_of};
 use crate::{
     error::{DRAINING, Unavailable},
     setup::amounts::Size,
@@ -31,7 +31,7 @@ const STUCK_TRANSACTIONS: Duration = Duration::from_secs(10);
 const NOTABLE_SKEW: Duration = Duration::from_secs(2);
 
 /// Why the replica cannot serve as it should. Of several reasons it gives the gravest.
-pub fn problem(snapshot: &Snapshot) -> Option<String> {
+pub fn problem(snapshot: &Observation) -> Option<String> {
     let gravest_first = [
         diverged,
         stuck_disk,
@@ -48,11 +48,11 @@ pub fn problem(snapshot: &Snapshot) -> Option<String> {
 }
 
 /// What an operator should look into, although the replica may serve.
-pub fn warnings(snapshot: &Snapshot) -> Vec<String> {
+pub fn warnings(snapshot: &Observation) -> Vec<String> {
     let mut warnings = absences(snapshot);
     warnings.extend(skews(snapshot));
     warnings.extend(block_time_ahead(snapshot));
-    for (key, height) in &snapshot.parted {
+    for (key, height) in &snapshot.diverged {
         let name = name_of(snapshot.committee(), key);
         warnings.push(format!("the application of {name} differs from ours from height {height}"));
     }
@@ -83,19 +83,19 @@ pub fn warnings(snapshot: &Snapshot) -> Vec<String> {
     warnings
 }
 
-fn diverged(snapshot: &Snapshot) -> Option<String> {
+fn diverged(snapshot: &Observation) -> Option<String> {
     let committee = snapshot.committee();
-    if committee.weigh_keys(snapshot.parted.keys().copied()) < committee.weak_quorum() {
+    if committee.weigh_keys(snapshot.diverged.keys().copied()) < committee.weak_quorum() {
         return None;
     }
-    let height = snapshot.parted.values().max()?;
+    let height = snapshot.diverged.values().max()?;
     Some(format!(
         "this replica's application has diverged from the others at height {height}; fix it, and \
          remove its state so that it is rebuilt"
     ))
 }
 
-fn stuck_disk(snapshot: &Snapshot) -> Option<String> {
+fn stuck_disk(snapshot: &Observation) -> Option<String> {
     if snapshot.writing_for <= STUCK_WRITE {
         return None;
     }
@@ -103,7 +103,7 @@ fn stuck_disk(snapshot: &Snapshot) -> Option<String> {
     Some(format!("this replica's disk has not finished a write in {seconds}s"))
 }
 
-fn joining(snapshot: &Snapshot) -> Option<String> {
+fn joining(snapshot: &Observation) -> Option<String> {
     Some(match &snapshot.joining {
         // The joiner has yet to find that out.
         Joining::NotNeeded if snapshot.is_stateless => {
@@ -127,18 +127,18 @@ fn joining(snapshot: &Snapshot) -> Option<String> {
     })
 }
 
-fn full_disk(snapshot: &Snapshot) -> Option<String> {
+fn full_disk(snapshot: &Observation) -> Option<String> {
     let advice = "free some space, or set retain";
     let is_full = snapshot.space.is_nearly_full();
     is_full.then(|| format!("{} ({}); {advice}", Unavailable::DiskFull, room(snapshot)))
 }
 
-fn room(Snapshot { space, .. }: &Snapshot) -> String {
+fn room(Observation { space, .. }: &Observation) -> String {
     format!("{} are free, and min_free_space is {}", Size(space.free), Size(space.reserve))
 }
 
-fn fetching_kept_blocks(snapshot: &Snapshot) -> Option<String> {
-    let Snapshot { view, height, .. } = snapshot;
+fn fetching_kept_blocks(snapshot: &Observation) -> Option<String> {
+    let Observation { view, height, .. } = snapshot;
     if view.status.epoch == view.epoch.number {
         return None;
     }
@@ -151,7 +151,7 @@ fn fetching_kept_blocks(snapshot: &Snapshot) -> Option<String> {
     Some(problem)
 }
 
-fn no_quorum(snapshot: &Snapshot) -> Option<String> {
+fn no_quorum(snapshot: &Observation) -> Option<String> {
     let committee = snapshot.committee();
     let present_peers = snapshot.peers.iter().filter(|peer| peer.absence.is_none());
     let mut present: u64 = present_peers.map(|peer| peer.status.weight).sum();
@@ -175,10 +175,10 @@ fn no_quorum(snapshot: &Snapshot) -> Option<String> {
     ))
 }
 
-/// The end of the sentence, if no waiting and no mending of links can bring a quorum back. Validators
+/// The end of the sentence, if no waiting and no repair of links can bring a quorum back. Validators
 /// that are merely silent never count, since a partition looks the same.
-fn dead_end(snapshot: &Snapshot) -> Option<&'static str> {
-    let Snapshot { view, peers, me, .. } = snapshot;
+fn dead_end(snapshot: &Observation) -> Option<&'static str> {
+    let Observation { view, peers, me, .. } = snapshot;
     // Whoever is ahead may have the very commit that a rejoining replica waits for.
     if !is_stalled(snapshot) || is_anyone_ahead(snapshot) {
         return None;
@@ -208,19 +208,19 @@ fn dead_end(snapshot: &Snapshot) -> Option<&'static str> {
     }
 }
 
-fn is_anyone_ahead(snapshot: &Snapshot) -> bool {
+fn is_anyone_ahead(snapshot: &Observation) -> bool {
     let mut claims = snapshot.peers.iter().map(|peer| &peer.status);
     claims.any(|claim| claim.connected && claim.height > snapshot.height.0)
 }
 
-fn is_stalled(Snapshot { view, timing, .. }: &Snapshot) -> bool {
-    let patience = STALLED_TIMEOUTS * timing.round_timeout;
-    let idle_patience = patience + STALLED_IDLE_INTERVALS * timing.idle_interval;
-    view.stuck_for > patience || view.unchanged_for > idle_patience
+fn is_stalled(Observation { view, timing, .. }: &Observation) -> bool {
+    let time_limit = STALLED_TIMEOUTS * timing.round_timeout;
+    let idle_timeout = time_limit + STALLED_IDLE_INTERVALS * timing.idle_interval;
+    view.stuck_for > time_limit || view.unchanged_for > idle_timeout
 }
 
-fn behind_or_stalled(snapshot: &Snapshot) -> Option<String> {
-    let Snapshot { view, height, .. } = snapshot;
+fn behind_or_stalled(snapshot: &Observation) -> Option<String> {
+    let Observation { view, height, .. } = snapshot;
     let is_stalled = is_stalled(snapshot);
     // A chain that has grown elsewhere has not stalled.
     let claims = Claims { peers: &view.peers, committee: snapshot.committee(), now: view.now };
@@ -249,12 +249,12 @@ fn behind_or_stalled(snapshot: &Snapshot) -> Option<String> {
     Some(format!("the chain has stalled at height {height}: {}", causes.join(", ")))
 }
 
-fn draining(snapshot: &Snapshot) -> Option<String> {
+fn draining(snapshot: &Observation) -> Option<String> {
     snapshot.own_pool.is_draining.then(|| DRAINING.into())
 }
 
-fn slow_application(snapshot: &Snapshot) -> Option<String> {
-    let Snapshot { execution_lag, executed, height, .. } = snapshot;
+fn slow_application(snapshot: &Observation) -> Option<String> {
+    let Observation { execution_lag, executed, height, .. } = snapshot;
     if snapshot.application_trouble.is_some() {
         return snapshot.application_trouble.clone();
     }
@@ -265,7 +265,7 @@ fn slow_application(snapshot: &Snapshot) -> Option<String> {
     ))
 }
 
-fn stuck_transactions(snapshot: &Snapshot) -> Option<String> {
+fn stuck_transactions(snapshot: &Observation) -> Option<String> {
     if snapshot.own_pool.waited
         <= STUCK_TRANSACTIONS.max(STUCK_TIMEOUTS * snapshot.timing.round_timeout)
     {
@@ -279,7 +279,7 @@ fn stuck_transactions(snapshot: &Snapshot) -> Option<String> {
 }
 
 /// The greatest height that a weak quorum of peers claims.
-fn vouched_height(snapshot: &Snapshot) -> Height {
+fn vouched_height(snapshot: &Observation) -> Height {
     let mut claims: Vec<_> = snapshot.peers.iter().map(|peer| &peer.status).collect();
     claims.sort_unstable_by_key(|claim| Reverse(claim.height));
     let mut weight = 0;
@@ -293,7 +293,7 @@ fn vouched_height(snapshot: &Snapshot) -> Height {
 }
 
 /// A phrase for each validator that cannot help to a quorum.
-fn absences(snapshot: &Snapshot) -> Vec<String> {
+fn absences(snapshot: &Observation) -> Vec<String> {
     let mut phrases = Vec::new();
     for peer in snapshot.peers.iter().filter(|peer| peer.status.weight > 0) {
         if let Some(absence) = &peer.absence {
@@ -304,7 +304,7 @@ fn absences(snapshot: &Snapshot) -> Vec<String> {
 }
 
 /// If peers with a weak quorum say that our clock is off, it is; otherwise theirs are.
-fn skews(snapshot: &Snapshot) -> Vec<String> {
+fn skews(snapshot: &Observation) -> Vec<String> {
     let mut off: Vec<_> = snapshot.peers.iter().map(|peer| &peer.status).collect();
     off.retain(|peer| {
         peer.connected && Duration::from_millis(peer.clock_offset_ms.unsigned_abs()) > NOTABLE_SKEW
@@ -325,7 +325,7 @@ fn skews(snapshot: &Snapshot) -> Vec<String> {
 }
 
 /// No leader can date a block further ahead than the drift, so beyond that a clock has gone back.
-fn block_time_ahead(Snapshot { view, .. }: &Snapshot) -> Option<String> {
+fn block_time_ahead(Observation { view, .. }: &Observation) -> Option<String> {
     let ahead = Duration::from_micros(view.tip_time.minus(view.status.clock.0).0);
     if ahead <= view.epoch.parameters.max_clock_drift() + NOTABLE_SKEW {
         return None;

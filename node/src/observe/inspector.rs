@@ -1,4 +1,4 @@
-//! Gathering a [`Snapshot`] from what each part publishes.
+//! Gathering a [`Observation`] from what each part publishes.
 
 use std::sync::Arc;
 
@@ -7,9 +7,9 @@ use suprabft_consensus::Timing;
 use suprabft_crypto::PublicKey;
 use tokio::sync::watch;
 
-use super::snapshot::{Peer, Snapshot, name_of};
+use super::snapshot::{Observation, Peer, name_of};
 use crate::{
-    app::{Comparisons, Progress},
+    app::{Comparisons, ExecutionProgress},
     chain::Reader,
     error::Unavailable,
     peers::Roster,
@@ -23,7 +23,7 @@ pub struct Inspector {
     pub timing: Timing,
     pub pipeline: Gauges,
     pub reader: Reader,
-    pub application: Progress,
+    pub application: ExecutionProgress,
     pub comparisons: Arc<Comparisons>,
     pub telemetry: Arc<Telemetry>,
     pub roster: Roster,
@@ -40,21 +40,21 @@ impl Inspector {
         Ok(())
     }
 
-    pub async fn snapshot(&self) -> Result<Snapshot, Unavailable> {
+    pub async fn snapshot(&self) -> Result<Observation, Unavailable> {
         let view = self.pipeline.view().await?;
         let chain = self.reader.chain();
         let evidence = self.reader.or_stop(chain.store.evidence())?;
         let accused =
             evidence.iter().map(|found| name_of(&view.epoch.committee, &found.charge().offender));
         let admitted = self.roster.admitted();
-        let mut parted = self.comparisons.parted();
-        parted.retain(|key, _| admitted.contains_key(key));
+        let mut diverged = self.comparisons.diverged();
+        diverged.retain(|key, _| admitted.contains_key(key));
         let mut peers = Vec::new();
         for (key, trouble) in admitted {
             peers.push(Peer::new(key, trouble, &view));
         }
         peers.sort_by(|a, b| a.status.name.cmp(&b.status.name));
-        Ok(Snapshot {
+        Ok(Observation {
             chain_id: chain.store.genesis().chain_id.clone(),
             me: self.me,
             timing: self.timing,
@@ -68,7 +68,7 @@ impl Inspector {
             pruning_held_back_at: *self.pruning_held_back_at.borrow(),
             application_trouble: self.application.trouble(),
             execution_lag: self.application.far_behind(),
-            parted,
+            diverged,
             own_pool: self.pipeline.own_pool(),
             writing_for: self.telemetry.writing_for(),
             peers,

@@ -15,7 +15,7 @@ use super::{
     counters::Counters,
     diagnosis,
     slow::{REASONS, slow},
-    snapshot::Snapshot,
+    snapshot::Observation,
 };
 use crate::{pipeline::telemetry::Telemetry, setup::log, snapshots::Joining};
 
@@ -25,7 +25,7 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    pub(super) fn render(&self, snapshot: &Snapshot) -> String {
+    pub(super) fn render(&self, snapshot: &Observation) -> String {
         let mut registry = Registry::with_prefix("suprabft");
         self.register_counts(&mut registry);
         register_gauges(&mut registry, snapshot);
@@ -92,8 +92,8 @@ impl Metrics {
     }
 }
 
-fn register_gauges(registry: &mut Registry, snapshot: &Snapshot) {
-    let Snapshot { view, height, executed, .. } = snapshot;
+fn register_gauges(registry: &mut Registry, snapshot: &Observation) {
+    let Observation { view, height, executed, .. } = snapshot;
     let mut gauge =
         |name, help, value: u64| registry.register(name, help, ConstGauge::new(value as i64));
     gauge(
@@ -138,11 +138,11 @@ fn register_gauges(registry: &mut Registry, snapshot: &Snapshot) {
     gauge(
         "diverged_peers",
         "Peers whose application results differ from ours",
-        snapshot.parted.len() as u64,
+        snapshot.diverged.len() as u64,
     );
 }
 
-fn register_peers(registry: &mut Registry, snapshot: &Snapshot) {
+fn register_peers(registry: &mut Registry, snapshot: &Observation) {
     let connected = Family::<_, Gauge>::default();
     let clock_offset = Family::<_, Gauge>::default();
     for peer in &snapshot.peers {

@@ -3,7 +3,7 @@
 use suprabft_consensus::{Slowness, Suspect};
 use suprabft_proto::Slow;
 
-use super::snapshot::{Snapshot, name_of};
+use super::snapshot::{Observation, name_of};
 
 const LATE_ROUNDS: &str = "late_rounds";
 const WITHHELD_BATCHES: &str = "withheld_batches";
@@ -11,7 +11,7 @@ const LATE_ANSWERS: &str = "late_answers";
 pub const REASONS: [&str; 3] = [LATE_ROUNDS, WITHHELD_BATCHES, LATE_ANSWERS];
 
 /// In order of name. A peer that is down is reported as that, and left out here.
-pub fn slow(snapshot: &Snapshot) -> Vec<Slow> {
+pub fn slow(snapshot: &Observation) -> Vec<Slow> {
     let view = &snapshot.view;
     let mut all = Vec::new();
     for Suspect { key, slowness } in &view.suspects {

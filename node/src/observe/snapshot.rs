@@ -17,7 +17,7 @@ use crate::{
     snapshots::Joining,
 };
 
-pub struct Snapshot {
+pub struct Observation {
     pub chain_id: String,
     pub me: PublicKey,
     pub timing: Timing,
@@ -35,7 +35,7 @@ pub struct Snapshot {
     pub execution_lag: Option<Duration>,
     pub application_trouble: Option<String>,
     /// The peers whose results differ from ours, each with the first height at which they do.
-    pub parted: BTreeMap<PublicKey, Height>,
+    pub diverged: BTreeMap<PublicKey, Height>,
     pub own_pool: OwnPool,
     /// For how long the present write has been under way.
     pub writing_for: Duration,
@@ -46,7 +46,7 @@ pub struct Snapshot {
     pub reloads: reload::Report,
 }
 
-impl Snapshot {
+impl Observation {
     pub fn committee(&self) -> &Committee {
         &self.view.epoch.committee
     }

@@ -3,16 +3,16 @@
 use suprabft_chain::Validator;
 use suprabft_proto::{self as proto, GetStatusResponse};
 
-use super::{diagnosis, slow::slow, snapshot::Snapshot};
+use super::{diagnosis, slow::slow, snapshot::Observation};
 use crate::snapshots::Joining;
 
 /// The version of the store's requests, whatever the chain's parameter of that name says.
 const KV_VERSION: u64 = 2;
 
-pub fn status(snapshot: &Snapshot) -> GetStatusResponse {
+pub fn status(snapshot: &Observation) -> GetStatusResponse {
     let view = &snapshot.view;
     let parameters = view.epoch.parameters;
-    let role = match snapshot.committee().seat_of(&snapshot.me) {
+    let role = match snapshot.committee().index_of(&snapshot.me) {
         None => "observer",
         Some(_) if view.rejoining => "rejoining",
         Some(_) => "validator",

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use suprabft_consensus::supply;
+use suprabft_consensus::mempool;
 use suprabft_storage::{Result, Store};
 
 use super::{
@@ -50,7 +50,7 @@ fn answer_some(store: &Store, link: &Link) -> Result<()> {
     for _ in 0..ITEMS_PER_TURN {
         let Some(item) = link.requests.first() else { break };
         if !is_on_the_way(item, queue)
-            && let Some(message) = supply::answer(store, item)?
+            && let Some(message) = mempool::answer(store, item)?
         {
             let answer = envelope(&message.into());
             bytes += queue::size(&answer);

@@ -128,7 +128,7 @@ impl peer_server::Peer for Service {
         link.called.notify_waiters();
 
         let received = Arc::new(AtomicU64::new(0));
-        let progress = Progress { bytes_read, received: received.clone() };
+        let progress = CallProgress { bytes_read, received: received.clone() };
         let replaced = link.replace_inbound(lane);
         let receiver = self.0.clone();
         let reader = tokio::spawn(async move {
@@ -150,13 +150,13 @@ impl peer_server::Peer for Service {
 }
 
 /// How far one call has got.
-struct Progress {
+struct CallProgress {
     bytes_read: Arc<AtomicU64>,
     /// Whole envelopes.
     received: Arc<AtomicU64>,
 }
 
-impl Progress {
+impl CallProgress {
     /// Reports each advance, until `reader` ends.
     fn acks(self, mut reader: JoinHandle<()>) -> impl Stream<Item = Result<Ack, Status>> {
         async_stream::stream! {

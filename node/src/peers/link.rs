@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
-use suprabft_consensus::supply::MAX_OWN_BYTES;
+use suprabft_consensus::mempool::MAX_OWN_BYTES;
 use suprabft_crypto::PublicKey;
 use suprabft_net::listener::Places;
 use tokio::sync::{Notify, Semaphore, watch};

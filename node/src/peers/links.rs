@@ -4,7 +4,7 @@ use std::{cell::LazyCell, collections::BTreeMap, sync::Arc};
 
 use parking_lot::RwLock;
 use suprabft_chain::BatchDigest;
-use suprabft_consensus::{Message, Request, To, supply};
+use suprabft_consensus::{Message, Request, To, mempool};
 use suprabft_crypto::PublicKey;
 use suprabft_proto::{Envelope, ExecutionMark, envelope::Content};
 
@@ -95,7 +95,7 @@ impl Network for Links {
 
 fn digest_of_batch(message: &Message) -> Option<BatchDigest> {
     match message {
-        Message::Supply(supply::Message::Batch(batch)) => Some(batch.header.digest()),
+        Message::Mempool(mempool::Message::Batch(batch)) => Some(batch.header.digest()),
         _ => None,
     }
 }

@@ -3,7 +3,6 @@
 //! A replica dials each peer twice, once for each [`Lane`], and only ever sends on what it dialled.
 //! Any message may be dropped; the protocol repeats and fetches what matters.
 
-mod admission;
 mod answers;
 mod comparing;
 mod inbound;
@@ -11,11 +10,11 @@ mod lane;
 mod link;
 mod links;
 mod outbound;
+mod peer_admission;
 mod queue;
 mod receiver;
 mod requests;
 
-pub use admission::Admission;
 pub use answers::Answerer;
 pub use comparing::Comparer;
 pub use inbound::{caller_of, serve};
@@ -23,6 +22,7 @@ pub use lane::Lane;
 pub use link::Dropped;
 pub use links::{Links, Roster};
 pub use outbound::{Dialler, NO_ADDRESS};
+pub use peer_admission::PeerAdmission;
 pub use receiver::Receiver;
 
 /// Replicas link only if they have the same. Raise it with any change to what they send each other, or

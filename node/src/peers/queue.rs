@@ -43,7 +43,7 @@ pub fn envelope(message: &Message) -> Envelope {
 
 pub fn size(envelope: &Envelope) -> usize {
     match &envelope.content {
-        Some(Content::Consensus(layout)) => layout.len() + OVERHEAD,
+        Some(Content::Consensus(encoding)) => encoding.len() + OVERHEAD,
         _ => OVERHEAD,
     }
 }

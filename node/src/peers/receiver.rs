@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use prometheus_client::metrics::counter::Counter;
-use suprabft_consensus::{Input, Message, MessageVerifier, Verified, supply};
+use suprabft_consensus::{Input, Message, MessageVerifier, Verified, mempool};
 use suprabft_crypto::{PublicKey, codec::Codec};
 use suprabft_proto::{Envelope, envelope::Content};
 use tokio::sync::watch;
@@ -25,8 +25,8 @@ impl Receiver {
     pub(super) async fn receive(&self, link: &Link, lane: Lane, envelope: Envelope) {
         let peer = link.key;
         match envelope.content {
-            Some(Content::Consensus(layout)) => {
-                if let Err(why) = self.receive_message(link, lane, layout).await {
+            Some(Content::Consensus(encoding)) => {
+                if let Err(why) = self.receive_message(link, lane, encoding).await {
                     self.refused.inc();
                     tracing::debug!(?peer, "refused a message: {why}");
                 }
@@ -43,14 +43,19 @@ impl Receiver {
         }
     }
 
-    async fn receive_message(&self, link: &Link, lane: Lane, layout: Bytes) -> Result<(), String> {
-        let bytes = layout.len();
+    async fn receive_message(
+        &self,
+        link: &Link,
+        lane: Lane,
+        encoding: Bytes,
+    ) -> Result<(), String> {
+        let bytes = encoding.len();
         if bytes > lane.max_message_bytes() {
             return Err("it is too large for its lane".into());
         }
         let verifier = self.verifier.borrow().clone();
         let checked =
-            spawn_blocking_if_large(bytes, move || check(layout, lane, &verifier)).await?;
+            spawn_blocking_if_large(bytes, move || check(encoding, lane, &verifier)).await?;
         let Some((route, verified)) = checked else { return Ok(()) };
         let input = Input::Message(link.key, verified);
         match route {
@@ -81,7 +86,7 @@ enum Route {
 impl Route {
     /// `None` if a message of so many `bytes` does not belong in `lane`.
     fn of(message: &Message, bytes: usize, lane: Lane) -> Option<Self> {
-        let is_batch = matches!(message, Message::Supply(supply::Message::Batch(_)));
+        let is_batch = matches!(message, Message::Mempool(mempool::Message::Batch(_)));
         let is_for_engine = matches!(message, Message::Engine(_));
         match (lane, Lane::of(message)) {
             (Lane::Votes, Lane::Votes) if is_for_engine => Some(Self::Engine),
@@ -97,12 +102,12 @@ impl Route {
 
 /// `None` if the message is not worth verifying.
 fn check(
-    layout: Bytes,
+    encoding: Bytes,
     lane: Lane,
     verifier: &MessageVerifier,
 ) -> Result<Option<(Route, Verified)>, String> {
-    let bytes = layout.len();
-    let message = Message::decode(layout).map_err(|error| error.to_string())?;
+    let bytes = encoding.len();
+    let message = Message::decode(encoding).map_err(|error| error.to_string())?;
     let route = Route::of(&message, bytes, lane).ok_or("it is in the wrong lane")?;
     if verifier.can_skip(&message) {
         return Ok(None);

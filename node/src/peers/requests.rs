@@ -10,7 +10,7 @@ use foldhash::HashSet;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_chain::BatchDigest;
-use suprabft_consensus::{Request, supply::Item};
+use suprabft_consensus::{Request, mempool::Item};
 use tokio::sync::Notify;
 
 use super::queue::Queue;

@@ -11,7 +11,7 @@ use std::{
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use suprabft_chain::{BatchDigest, MAX_TRANSACTION_BYTES};
-use suprabft_consensus::supply::{MAX_OWN_BYTES, MIN_BATCH_CHARGE};
+use suprabft_consensus::mempool::{MAX_OWN_BYTES, MIN_BATCH_CHARGE};
 use tokio::{
     sync::{Notify, OwnedSemaphorePermit, Semaphore},
     time::{Instant, timeout},

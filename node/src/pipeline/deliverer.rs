@@ -5,7 +5,7 @@ use std::sync::Arc;
 use suprabft_chain::Height;
 use tokio::{sync::watch, time::Instant};
 
-use super::{intake::Intake, telemetry::Telemetry};
+use super::{pending_set::PendingSet, telemetry::Telemetry};
 use crate::{
     app::Pace,
     chain::Chain,
@@ -16,7 +16,7 @@ use crate::{
 pub struct Deliverer {
     pub synced: HeightWatch,
     pub chain: Arc<Chain>,
-    pub intake: Arc<Intake>,
+    pub pending_set: Arc<PendingSet>,
     pub delivered: watch::Sender<Height>,
     pub pace: Pace,
     pub telemetry: Arc<Telemetry>,
@@ -28,7 +28,7 @@ impl Deliverer {
         while self.synced.wait_above(chain.height(), shutdown) {
             let block = Arc::new(chain.index.deliver_next(&chain.store)?);
             chain.cache(block.clone());
-            self.intake.settle(&block, &chain.index)?;
+            self.pending_set.settle(&block, &chain.index)?;
             let height = block.block.header.height;
             self.pace.note_delivered(height, Instant::now());
             self.delivered.send_replace(height);

@@ -36,7 +36,7 @@ const INPUTS_PER_TURN: usize = 64;
 pub struct Published {
     pub verifier: watch::Sender<MessageVerifier>,
     pub epoch: watch::Sender<Arc<EpochInfo>>,
-    /// Whether the sealer should wait no longer: the chain is at rest, or its batch can go with votes.
+    /// Whether the batcher should wait no longer: the chain is at rest, or its batch can go with votes.
     pub batch_is_due: watch::Sender<bool>,
 }
 
@@ -68,7 +68,7 @@ pub struct Driver {
     /// What there is for the writer so far, and since when.
     job: Job,
     job_since: Option<Duration>,
-    /// Since the sealer was last given its cue.
+    /// Since the batcher was last given its cue.
     has_synced: bool,
     request_room: Arc<Semaphore>,
     last_commit: Duration,
@@ -91,15 +91,15 @@ impl Driver {
         }
     }
 
-    /// It runs the `sealer` too, so that it can have a batch sealed just before votes leave.
-    pub async fn run(mut self, mut inbox: Inbox, sealer: impl Future<Output = ()>) {
-        let mut sealer = pin!(sealer);
+    /// It runs the `batcher` too, so that it can have a batch sealed just before votes leave.
+    pub async fn run(mut self, mut inbox: Inbox, batcher: impl Future<Output = ()>) {
+        let mut batcher = pin!(batcher);
         let mut timer = pin!(tokio::time::sleep_until(self.clock.instant(Duration::ZERO)));
         let mut delivered = self.delivered.get();
         loop {
             tokio::select! {
                 biased;
-                () = &mut sealer => return,
+                () = &mut batcher => return,
                 Some(synced) = inbox.synced.recv() => self.take_synced(synced),
                 Some(urgent) = inbox.urgent.recv() => self.take_urgent(urgent),
                 Some((bulk, room)) = inbox.bulk.recv() => self.take_bulk(bulk, room),
@@ -110,7 +110,7 @@ impl Driver {
             // A batch that must go alone would only hold up the votes, here and at each peer.
             if std::mem::take(&mut self.has_synced) && self.outlets.peers.is_open() {
                 self.set_batch_is_due(true);
-                if poll_immediate(&mut sealer).await.is_some() {
+                if poll_immediate(&mut batcher).await.is_some() {
                     return;
                 }
                 self.take_one_of_each(&mut inbox);
@@ -271,18 +271,18 @@ impl Driver {
 
     fn view(&self) -> View {
         let now = self.clock.now().elapsed;
-        let supply = self.replica.supply();
+        let mempool = self.replica.mempool();
         View {
             now,
             status: self.replica.status(),
             epoch: Arc::new(self.replica.epoch().present()),
-            tip_time: supply.tip().time,
+            tip_time: mempool.tip().time,
             rejoining: self.replica.voting().is_rejoining(),
-            pending_change: supply.pending_change().cloned(),
-            proved_height: supply.proved_height(),
-            peers: supply.peers().clone(),
+            pending_change: mempool.pending_change().cloned(),
+            proved_height: mempool.proved_height(),
+            peers: mempool.peers().clone(),
             suspects: self.replica.suspects(),
-            uncommitted_batches: supply.uncommitted_batches(),
+            uncommitted_batches: mempool.uncommitted_batches(),
             unchanged_for: now - self.last_commit,
             stuck_for: now - self.last_commit.max(self.last_idle),
         }

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use super::{
     backlog::Backlog,
     inbox::{DriverHandle, View},
-    intake::Intake,
+    pending_set::PendingSet,
 };
 use crate::error::Unavailable;
 
@@ -21,13 +21,13 @@ pub struct OwnPool {
 
 pub struct Gauges {
     driver: DriverHandle,
-    intake: Arc<Intake>,
+    pending_set: Arc<PendingSet>,
     backlog: Arc<Backlog>,
 }
 
 impl Gauges {
-    pub fn new(driver: DriverHandle, intake: Arc<Intake>, backlog: Arc<Backlog>) -> Self {
-        Self { driver, intake, backlog }
+    pub fn new(driver: DriverHandle, pending_set: Arc<PendingSet>, backlog: Arc<Backlog>) -> Self {
+        Self { driver, pending_set, backlog }
     }
 
     /// Fails if the driver's loop is stuck, or the replica is stopping.
@@ -37,10 +37,10 @@ impl Gauges {
 
     pub fn own_pool(&self) -> OwnPool {
         OwnPool {
-            transactions: self.intake.pending(),
+            transactions: self.pending_set.pending(),
             bytes: self.backlog.used_bytes(),
             waited: self.backlog.waited(),
-            is_draining: self.intake.is_draining(),
+            is_draining: self.pending_set.is_draining(),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use suprabft_chain::{EpochInfo, Height, SignedChange, Timestamp};
-use suprabft_consensus::{Input, Status, Suspect, Synced, supply::PeerView};
+use suprabft_consensus::{Input, Status, Suspect, Synced, mempool::PeerView};
 use suprabft_crypto::PublicKey;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use suprabft_consensus::{Message, To, supply};
+use suprabft_consensus::{Message, To, mempool};
 
 use super::{backlog::Backlog, network::Network};
 
@@ -73,7 +73,7 @@ impl Piggyback {
 /// `None` unless `message` is a batch.
 fn body_bytes(message: &Message) -> Option<usize> {
     match message {
-        Message::Supply(supply::Message::Batch(batch)) => Some(batch.body.len()),
+        Message::Mempool(mempool::Message::Batch(batch)) => Some(batch.body.len()),
         _ => None,
     }
 }
@@ -84,7 +84,7 @@ pub mod tests {
 
     use parking_lot::Mutex;
     use suprabft_chain::{Batch, BatchHeader, Epoch, Timestamp};
-    use suprabft_consensus::{Message, Request, Status, To, supply};
+    use suprabft_consensus::{Message, Request, Status, To, mempool};
     use suprabft_crypto::{PublicKey, Signature, codec::Codec};
 
     use super::{HEADER_BYTES, LIGHT_BACKLOG_BYTES, PIGGYBACK_BYTES, Piggyback, body_bytes};
@@ -127,7 +127,7 @@ pub mod tests {
             root: [0; 32],
         };
         let batch = Batch { header, signature: Signature([0; 64]), body: vec![0; bytes].into() };
-        (To::All, supply::Message::Batch(batch).into())
+        (To::All, mempool::Message::Batch(batch).into())
     }
 
     /// Each turn says whether it has a vote, and the sizes of its batches.

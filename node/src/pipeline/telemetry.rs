@@ -12,7 +12,7 @@ use prometheus_client::metrics::{
     histogram::{Histogram, exponential_buckets},
 };
 use serde::Serialize;
-use suprabft_chain::{Epoch, EpochInfo, Round, Seat, pactus::Support};
+use suprabft_chain::{Epoch, EpochInfo, Round, ValidatorIndex, pactus::Support};
 use suprabft_consensus::{Event, TimeoutCause};
 use suprabft_storage::DeliveredBlock;
 
@@ -36,7 +36,7 @@ pub struct RoundStory {
     pub epoch: Epoch,
     pub round: Round,
     #[serde(skip)]
-    pub leader: Seat,
+    pub leader: ValidatorIndex,
     pub stage: Stage,
     pub height: Option<u64>,
     pub transactions: usize,

@@ -1,4 +1,4 @@
-//! The thread that raises the horizon, and gives back the space below it.
+//! The thread that raises the prune height, and gives back the space below it.
 
 use std::{
     path::PathBuf,
@@ -8,26 +8,26 @@ use std::{
 };
 
 use suprabft_chain::Height;
-use suprabft_consensus::{Input, supply::Claims};
+use suprabft_consensus::{Input, mempool::Claims};
 use suprabft_crypto::PublicKey;
 use suprabft_storage::Results;
 use tokio::{runtime::Handle, sync::watch};
 
-use super::horizon::{self, Horizon};
+use super::policy::{self, RetentionPolicy};
 use crate::{
     chain::Chain,
     error::Error,
     pipeline::inbox::DriverHandle,
     runtime::{height::HeightWatch, shutdown::Shutdown},
     setup::{amounts::Retain, log, space::Space},
-    snapshots::Shelf,
+    snapshots::SnapshotStore,
 };
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 /// Weighing a large chain takes long. The pause is at least this many times as long.
 const PAUSE_FACTOR: u32 = 20;
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
-/// An application that has held the horizon back at one height for this long is worth a warning.
+/// An application that has held the prune height back at one height for this long is worth a warning.
 const HELD_BACK_TIME: Duration = Duration::from_secs(15);
 
 pub struct Pruner {
@@ -36,24 +36,24 @@ pub struct Pruner {
     pub results: Arc<Results>,
     /// The height that the application has stored.
     pub stored: HeightWatch,
-    pub shelf: Arc<Shelf>,
+    pub snapshot_store: Arc<SnapshotStore>,
     pub driver: DriverHandle,
     pub retain: watch::Receiver<Retain>,
     pub space: watch::Receiver<Space>,
     pub log: PathBuf,
-    /// For the status: the height at which the application holds the horizon back.
+    /// For the status: the height at which the application holds the prune height back.
     pub held_back_at: watch::Sender<Option<Height>>,
 }
 
 impl Pruner {
     pub fn run(self, shutdown: &Shutdown) -> Result<(), Error> {
-        let mut horizon = Horizon::new(self.chain.store.clone(), self.results.clone());
+        let mut policy = RetentionPolicy::new(self.chain.store.clone(), self.results.clone());
         let mut held_back = None;
         let mut tidied = Height(0);
         while !shutdown.has_begun() {
             let retain = *self.retain.borrow();
-            self.chain.store.limit_segments(horizon::segment_limits(retain));
-            if let Some(bytes) = horizon::log_limit(retain)
+            self.chain.store.limit_segments(policy::segment_limits(retain));
+            if let Some(bytes) = policy::log_limit(retain)
                 && let Err(error) = log::rotate(&self.log, bytes)
             {
                 tracing::debug!("cannot rotate the log: {error}");
@@ -61,29 +61,29 @@ impl Pruner {
             self.give_back_space(&mut tidied, shutdown)?;
 
             let began = Instant::now();
-            let wanted = self.wanted(&mut horizon, retain)?;
+            let wanted = self.wanted(&mut policy, retain)?;
             let pause = LOOK_INTERVAL.max(PAUSE_FACTOR * began.elapsed());
             self.report(wanted, &mut held_back);
-            if !self.raise_horizon(wanted, shutdown)? {
+            if !self.raise_prune_height(wanted, shutdown)? {
                 thread::park_timeout(pause);
             }
         }
         Ok(())
     }
 
-    fn wanted(&self, horizon: &mut Horizon, retain: Retain) -> Result<Height, Error> {
+    fn wanted(&self, policy: &mut RetentionPolicy, retain: Retain) -> Result<Height, Error> {
         let mut wanted = Height(0);
         if !self.chain.is_stateless {
-            wanted = horizon.wanted(retain, self.chain.height())?.unwrap_or(wanted);
+            wanted = policy.wanted(retain, self.chain.height())?.unwrap_or(wanted);
         }
-        if wanted <= self.chain.earliest() && self.shelf.is_empty() {
+        if wanted <= self.chain.earliest() && self.snapshot_store.is_empty() {
             return Ok(wanted);
         }
         let Ok(view) = Handle::current().block_on(self.driver.view()) else { return Ok(Height(0)) };
-        self.shelf.review(&view.peers, view.status.height);
+        self.snapshot_store.review(&view.peers, view.status.height);
         let claims = Claims { peers: &view.peers, committee: &view.epoch.committee, now: view.now };
-        wanted = wanted.min(claims.highest_horizon(self.me, view.status.height));
-        match self.shelf.needed_from() {
+        wanted = wanted.min(claims.highest_prune_height(self.me, view.status.height));
+        match self.snapshot_store.needed_from() {
             Some(needed) if !self.space.borrow().is_nearly_full() => Ok(wanted.min(needed)),
             _ => Ok(wanted),
         }
@@ -100,27 +100,27 @@ impl Pruner {
     }
 
     /// As far as a restart could do without the blocks. Returns whether it has moved.
-    fn raise_horizon(&self, wanted: Height, shutdown: &Shutdown) -> Result<bool, Error> {
+    fn raise_prune_height(&self, wanted: Height, shutdown: &Shutdown) -> Result<bool, Error> {
         let Chain { store, index, .. } = &*self.chain;
         // A backup copies the application's state first, and needs the blocks from there on.
         let _paused = store.pause_upkeep();
         let executed = wanted.min(self.stored.get().next());
-        let horizon = executed.min(index.stored_height()?.next());
-        if horizon < executed {
+        let prune_height = executed.min(index.stored_height()?.next());
+        if prune_height < executed {
             index.flush_soon()?;
         }
-        if horizon <= self.chain.earliest().max(Height(1)) {
+        if prune_height <= self.chain.earliest().max(Height(1)) {
             return Ok(false);
         }
-        let request = self.driver.urgent(Input::Horizon(horizon));
+        let request = self.driver.urgent(Input::PruneHeight(prune_height));
         Handle::current().block_on(shutdown.token().run_until_cancelled(request));
-        while self.chain.earliest() < horizon && !shutdown.has_begun() {
+        while self.chain.earliest() < prune_height && !shutdown.has_begun() {
             thread::park_timeout(POLL_INTERVAL);
         }
         Ok(true)
     }
 
-    /// `tidied` is the horizon for which that was last done.
+    /// `tidied` is the prune height for which that was last done.
     fn give_back_space(&self, tidied: &mut Height, shutdown: &Shutdown) -> Result<(), Error> {
         let Chain { store, index, is_stateless, .. } = &*self.chain;
         let finish = |step: &dyn Fn() -> suprabft_storage::Result<bool>| {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use serde::{Deserialize, Deserializer, Serialize};
-use suprabft_consensus::{Timing, supply::MAX_OWN_BYTES};
+use suprabft_consensus::{Timing, mempool::MAX_OWN_BYTES};
 use suprabft_crypto::PublicKey;
 use suprabft_files::{is_address, parse_toml, read_text};
 

@@ -68,8 +68,8 @@ impl Home {
     /// Sets up a home, as for a key that has never signed on this chain. The key may be there already.
     pub fn init(&self, genesis: &Genesis, key: &SecretKey, config: &Config) -> Result<(), Error> {
         config.check().map_err(Error::Setup)?;
-        if genesis.committee.seat_of(&key.public()).is_none() && !config.observer {
-            return Err(not_seated(key.public()));
+        if genesis.committee.index_of(&key.public()).is_none() && !config.observer {
+            return Err(not_a_member(key.public()));
         }
         if self.config().exists() {
             let home = self.0.display();
@@ -113,7 +113,7 @@ impl Home {
         Err(Error::Setup(format!("{home} holds no data; check the path to the home")))
     }
 
-    /// Lends out the databases of a stopped replica as they are, without mending them.
+    /// Lends out the databases of a stopped replica as they are, without repairing them.
     pub fn with_databases<T>(
         &self,
         work: impl FnOnce(&Store, &Index) -> Result<T, Error>,
@@ -216,7 +216,7 @@ pub(crate) fn unused_name(folder: &Path, name: &str) -> PathBuf {
     names.find(|path| path.symlink_metadata().is_err()).expect("no folder is that full")
 }
 
-pub(crate) fn not_seated(key: PublicKey) -> Error {
+pub(crate) fn not_a_member(key: PublicKey) -> Error {
     Error::Setup(format!(
         "the key {key} is not in the committee; check the key and the genesis file, or set \
          observer = true to follow without voting"

@@ -38,7 +38,7 @@ impl Level {
 }
 
 #[derive(Clone, Copy)]
-struct Mark {
+struct KeyUse {
     genesis: GenesisDigest,
     epoch: u64,
     /// A stored file of one line has neither this nor the genesis, which is then the chain's first.
@@ -46,7 +46,7 @@ struct Mark {
     sum: u64,
 }
 
-impl Mark {
+impl KeyUse {
     fn new(genesis: GenesisDigest, Level { epoch, round, sum }: Level) -> Self {
         Self { genesis, epoch, round: Some(round), sum }
     }
@@ -76,8 +76,8 @@ impl Mark {
 
 enum Contents {
     Missing,
-    Spoilt,
-    Marks(Vec<Mark>),
+    Corrupt,
+    Marks(Vec<KeyUse>),
 }
 
 fn read(path: &Path, genesis: &Genesis) -> Result<Contents, Error> {
@@ -94,16 +94,16 @@ fn read(path: &Path, genesis: &Genesis) -> Result<Contents, Error> {
     }
     let words: Vec<_> = text.split_whitespace().collect();
     let origin = genesis.origin().digest();
-    let marks = words.chunks(WORDS_PER_MARK).map(|words| Mark::parse(words, origin));
+    let marks = words.chunks(WORDS_PER_MARK).map(|words| KeyUse::parse(words, origin));
     match marks.collect::<Option<Vec<_>>>() {
         Some(marks) if !marks.is_empty() => Ok(Contents::Marks(marks)),
-        _ => Ok(Contents::Spoilt),
+        _ => Ok(Contents::Corrupt),
     }
 }
 
 /// The file of a key that has signed nothing under `genesis`.
 pub fn unused(genesis: &Genesis) -> String {
-    Mark::new(genesis.digest(), Level::UNUSED).text()
+    KeyUse::new(genesis.digest(), Level::UNUSED).text()
 }
 
 /// Whether the key has run under `genesis`, or was set up to. `None` if the file cannot tell.
@@ -116,7 +116,7 @@ pub fn has_mark(path: &Path, genesis: &Genesis) -> Result<Option<bool>, Error> {
 pub fn is_ahead_of(path: &Path, genesis: &Genesis, state: &VotingState) -> Result<bool, Error> {
     let level = Level::of(state);
     match read(path, genesis)? {
-        Contents::Spoilt => Ok(true),
+        Contents::Corrupt => Ok(true),
         Contents::Marks(marks) => {
             match marks.iter().find(|mark| mark.genesis == genesis.digest()) {
                 Some(mark) => Ok(mark.is_above(level)),
@@ -163,7 +163,7 @@ impl Watermark {
     /// Call once `state` is synced.
     pub fn follow(&mut self, state: &VotingState) -> Result<(), Error> {
         let level = if state.is_rejoining() { Level::REJOINING } else { Level::of(state) };
-        let mark = Mark::new(self.genesis, level).text();
+        let mark = KeyUse::new(self.genesis, level).text();
         let Some(inode) = self.inode else { return self.write_in_full(mark) };
         if !self.path.metadata().is_ok_and(|there| there.ino() == inode) {
             tracing::warn!("{} was removed or replaced, and is written anew", self.path.display());

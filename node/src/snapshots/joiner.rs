@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use suprabft_chain::{EpochInfo, Height, Offers, Snapshot};
 use suprabft_consensus::{
     Timing,
-    supply::{Claims, Straggler},
+    mempool::{Claims, Straggler},
 };
 use suprabft_crypto::{Ed25519, PublicKey};
 use tokio::{sync::watch, time::sleep};
@@ -31,7 +31,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 const LEAD_FACTOR: u64 = 2;
 /// How long one attempt waits for the slowest validators. It grows to the time that all earlier ones
 /// have taken, so that a large snapshot gets its chance.
-const LEAST_PATIENCE: Duration = Duration::from_secs(10);
+const LEAST_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Joiner {
     pub chain: Arc<Chain>,
@@ -67,16 +67,16 @@ impl Joiner {
         loop {
             self.until_needed(negotiation, &mut straggler).await?;
             let is_first = began.is_none();
-            let patience = LEAST_PATIENCE.max(began.get_or_insert_with(Instant::now).elapsed());
+            let time_limit = LEAST_TIMEOUT.max(began.get_or_insert_with(Instant::now).elapsed());
             if self.take_up_earlier(negotiation).await? {
                 return Ok(());
             }
             if !is_first {
                 let (_, validators) = self.company(negotiation).await;
-                negotiation.until_rested(&validators, patience).await;
+                negotiation.until_rested(&validators, time_limit).await;
             }
             let height = self.height_ahead(negotiation).await;
-            if self.fetch_at(height, negotiation, patience).await? {
+            if self.fetch_at(height, negotiation, time_limit).await? {
                 return Ok(());
             }
         }
@@ -154,7 +154,7 @@ impl Joiner {
         let (view, epoch) = (self.view().await, negotiation.epoch());
         let peers = Vec::from_iter(claims(&view, &epoch).present().map(|(key, _)| *key));
         let mut validators = peers.clone();
-        validators.retain(|key| epoch.committee.seat_of(key).is_some());
+        validators.retain(|key| epoch.committee.index_of(key).is_some());
         (peers, validators)
     }
 
@@ -179,7 +179,7 @@ impl Joiner {
         }
         let (_, validators) = self.company(negotiation).await;
         match negotiation.shared_height(&validators, lowest).await {
-            Some(height) => self.fetch_at(height, negotiation, LEAST_PATIENCE).await,
+            Some(height) => self.fetch_at(height, negotiation, LEAST_TIMEOUT).await,
             None => Ok(false),
         }
     }
@@ -197,12 +197,12 @@ impl Joiner {
         &self,
         height: Height,
         negotiation: Negotiation<'_>,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Result<bool, Error> {
         let (_, validators) = self.company(negotiation).await;
         let mut refusals = Vec::new();
         if height >= self.lowest_useful(negotiation).await {
-            match negotiation.agree(&validators, height, patience).await {
+            match negotiation.agree(&validators, height, time_limit).await {
                 Ok(snapshot) => return self.download(&snapshot, negotiation).await,
                 Err(reasons) => refusals = reasons,
             }

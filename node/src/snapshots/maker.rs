@@ -55,7 +55,7 @@ impl Order {
 }
 
 pub struct Made {
-    /// The layout of the signed offer.
+    /// The encoding of the signed offer.
     pub offer: Bytes,
     pub took: Duration,
     chunks: ChunkFile,

@@ -62,8 +62,9 @@ impl Negotiation<'_> {
         let Ok(response) = call.await else { return false };
         let offers = self.offers.clone();
         let add_all = move || {
-            response.layouts.into_iter().all(|layout| {
-                EpochProof::decode(layout).is_ok_and(|proof| offers.lock().add_epoch(proof).is_ok())
+            response.encodings.into_iter().all(|encoding| {
+                EpochProof::decode(encoding)
+                    .is_ok_and(|proof| offers.lock().add_epoch(proof).is_ok())
             })
         };
         spawn_blocking(add_all).await && self.epoch().number > known
@@ -76,13 +77,13 @@ impl Negotiation<'_> {
 
     /// Waits until all would take a new order. If some made one while the others still rested, they
     /// might take turns for ever.
-    pub async fn until_rested(&self, validators: &[PublicKey], patience: Duration) {
+    pub async fn until_rested(&self, validators: &[PublicKey], time_limit: Duration) {
         let rest = async |peer: &PublicKey| {
             while self.ask(*peer, Height(0)).await.is_ok_and(|response| response.must_wait) {
                 sleep(POLL_INTERVAL).await;
             }
         };
-        _ = timeout(patience, join_all(validators.iter().map(rest))).await;
+        _ = timeout(time_limit, join_all(validators.iter().map(rest))).await;
     }
 
     /// The highest snapshot from `lowest` on that a weak quorum has already, or is making.
@@ -103,12 +104,12 @@ impl Negotiation<'_> {
     }
 
     /// Once too few are left it fails, with each one's reason for refusing. A faulty one may claim to
-    /// be at work for ever, so once any has answered the others have only so much `patience`.
+    /// be at work for ever, so once any has answered the others have only so much `time_limit`.
     pub async fn agree(
         &self,
         validators: &[PublicKey],
         height: Height,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Result<Snapshot, Vec<(PublicKey, String)>> {
         self.offers.lock().clear();
         let follow = async |peer: PublicKey| (peer, self.follow(peer, height).await);
@@ -124,7 +125,7 @@ impl Negotiation<'_> {
                 }
             };
             let Some((peer, outcome)) = next else { break };
-            deadline.get_or_insert(Instant::now() + patience);
+            deadline.get_or_insert(Instant::now() + time_limit);
             if let Some(snapshot) = self.offers.lock().agreed() {
                 return Ok(snapshot);
             }
@@ -145,7 +146,7 @@ impl Negotiation<'_> {
             Dropout::Refused(words.chars().take(MAX_REASON_CHARACTERS).collect())
         };
         let due = Instant::now() + 2 * self.round_timeout + ARRIVAL_MARGIN;
-        let layout = loop {
+        let encoding = loop {
             let response =
                 self.ask(peer, height).await.map_err(|status| refused(status.message()))?;
             match response.stage() {
@@ -156,7 +157,8 @@ impl Negotiation<'_> {
                 Stage::Awaited | Stage::Making => sleep(POLL_INTERVAL).await,
             }
         };
-        let offer = SnapshotOffer::decode(layout).map_err(|_| refused("its offer is malformed"))?;
+        let offer =
+            SnapshotOffer::decode(encoding).map_err(|_| refused("its offer is malformed"))?;
         if offer.manifest.block.height != height {
             return Err(refused("its offer is for another height"));
         }

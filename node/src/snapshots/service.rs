@@ -11,7 +11,7 @@ use suprabft_proto::{
 };
 use tonic::{Request, Response, Status, service::Routes};
 
-use super::{maker::Stage, shelf::Shelf};
+use super::{maker::Stage, snapshot_store::SnapshotStore};
 use crate::{
     chain::{Chain, Reader},
     peers::caller_of,
@@ -24,13 +24,13 @@ const MAX_REQUEST_BYTES: usize = 1 << 10;
 pub const SNAPSHOT_THREADS: usize = 2;
 
 struct Service {
-    shelf: Arc<Shelf>,
+    snapshot_store: Arc<SnapshotStore>,
     reader: Reader,
     threads: ThreadShare,
 }
 
-pub fn routes(shelf: Arc<Shelf>, reader: Reader) -> Routes {
-    let service = Service { shelf, reader, threads: ThreadShare::new(SNAPSHOT_THREADS) };
+pub fn routes(snapshot_store: Arc<SnapshotStore>, reader: Reader) -> Routes {
+    let service = Service { snapshot_store, reader, threads: ThreadShare::new(SNAPSHOT_THREADS) };
     Routes::new(SnapshotsServer::new(service).max_decoding_message_size(MAX_REQUEST_BYTES))
 }
 
@@ -42,19 +42,19 @@ impl Snapshots for Service {
     ) -> Result<Response<ListEpochProofsResponse>, Status> {
         let mut epoch = Epoch(request.into_inner().from);
         let read = move |chain: &Chain| {
-            let mut layouts = Vec::new();
+            let mut encodings = Vec::new();
             let mut bytes = 0;
             while bytes < PROOF_BYTES
                 && let Some(proof) = chain.store.epoch_proof(epoch)?
             {
-                let layout = proof.encode();
-                bytes += layout.len();
-                layouts.push(layout.into());
+                let encoding = proof.encode();
+                bytes += encoding.len();
+                encodings.push(encoding.into());
                 epoch = epoch.next();
             }
-            Ok(layouts)
+            Ok(encodings)
         };
-        Ok(Response::new(ListEpochProofsResponse { layouts: self.reader.read(read).await? }))
+        Ok(Response::new(ListEpochProofsResponse { encodings: self.reader.read(read).await? }))
     }
 
     async fn offer(
@@ -63,16 +63,16 @@ impl Snapshots for Service {
     ) -> Result<Response<OfferResponse>, Status> {
         let peer = caller_of(&request)?;
         let height = Height(request.into_inner().height);
-        let shelf = self.shelf.clone();
+        let snapshot_store = self.snapshot_store.clone();
         let answer = move || {
-            let heights = shelf.heights().into_iter().map(|height| height.0).collect();
+            let heights = snapshot_store.heights().into_iter().map(|height| height.0).collect();
             let mut response = OfferResponse {
                 heights,
-                must_wait: shelf.must_wait(&peer),
+                must_wait: snapshot_store.must_wait(&peer),
                 ..OfferResponse::default()
             };
             if height > Height(0) {
-                let stage = shelf.ask(peer, height);
+                let stage = snapshot_store.ask(peer, height);
                 describe(
                     stage.unwrap_or_else(|why| Some(Stage::Failed(why.to_string()))),
                     &mut response,
@@ -89,8 +89,8 @@ impl Snapshots for Service {
     ) -> Result<Response<GetChunkResponse>, Status> {
         let peer = caller_of(&request)?;
         let GetChunkRequest { height, number } = request.into_inner();
-        let shelf = self.shelf.clone();
-        let read = move || match shelf.ready(peer, Height(height)) {
+        let snapshot_store = self.snapshot_store.clone();
+        let read = move || match snapshot_store.ready(peer, Height(height)) {
             Some(made) => made.chunk(number as usize),
             None => Ok(None),
         };

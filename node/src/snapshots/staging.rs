@@ -37,11 +37,11 @@ impl Staging {
     /// The one that was last begun under this genesis.
     pub fn snapshot(&self) -> Option<Snapshot> {
         let contents = fs::read(self.folder.join(DESCRIPTION)).ok()?;
-        let (checksum, layout) = <(Hash, Bytes)>::decode(contents).ok()?;
-        if checksum != sha256(&layout) {
+        let (checksum, encoding) = <(Hash, Bytes)>::decode(contents).ok()?;
+        if checksum != sha256(&encoding) {
             return None;
         }
-        let (genesis, snapshot) = <(GenesisDigest, Snapshot)>::decode(layout).ok()?;
+        let (genesis, snapshot) = <(GenesisDigest, Snapshot)>::decode(encoding).ok()?;
         (genesis == self.genesis).then_some(snapshot)
     }
 
@@ -55,8 +55,8 @@ impl Staging {
                 fs::remove_file(path)?;
             }
         }
-        let layout = Bytes::from((self.genesis, snapshot.clone()).encode());
-        fs::write(self.folder.join(DESCRIPTION), (sha256(&layout), layout).encode())
+        let encoding = Bytes::from((self.genesis, snapshot.clone()).encode());
+        fs::write(self.folder.join(DESCRIPTION), (sha256(&encoding), encoding).encode())
     }
 
     /// The numbers of the chunks that are not here in full.

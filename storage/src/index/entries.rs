@@ -51,7 +51,7 @@ impl Codec for Entry {
 pub struct Obsolete {
     /// That of the last block on disk.
     pub rule: ReplayRule,
-    pub horizon: Height,
+    pub prune_height: Height,
 }
 
 impl Obsolete {
@@ -73,7 +73,7 @@ impl Obsolete {
             Some(&ID) => {
                 !self.rule.remembers(number_at(value, POSITION_BYTES).map_or(UNDATED, Timestamp))
             }
-            Some(&SKIPPED) => number_at(key, 1).is_some_and(|height| height < self.horizon.0),
+            Some(&SKIPPED) => number_at(key, 1).is_some_and(|height| height < self.prune_height.0),
             _ => false,
         }
     }

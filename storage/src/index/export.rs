@@ -1,4 +1,4 @@
-//! The ids that are remembered after some block, in the order and layout of a snapshot.
+//! The ids that are remembered after some block, in the order and encoding of a snapshot.
 
 use std::{iter::Peekable, sync::Arc, vec};
 

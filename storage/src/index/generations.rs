@@ -1,31 +1,31 @@
-//! The sieves that together cover all remembered ids.
+//! The Bloom filters that together cover all remembered ids.
 //!
-//! A sieve cannot grow, and nothing can be taken out of one. So a new one is begun when the last is
+//! A Bloom filter cannot grow, and nothing can be taken out of one. So a new one is begun when the last is
 //! full, or now and then under a replay window, and each is dropped once its ids are forgotten.
 
 use std::sync::{Arc, OnceLock};
 
 use suprabft_chain::{ReplayRule, Timestamp, TxId};
 
-use super::sieve::Sieve;
+use super::bloom_filter::BloomFilter;
 
-const IDS_PER_SIEVE: usize = 16 << 20;
-/// The sieves have room for no more, which takes 512 MiB. Beyond it the youngest lets more and more
+const IDS_PER_BLOOM_FILTER: usize = 16 << 20;
+/// The Bloom filters have room for no more, which takes 512 MiB. Beyond it the youngest lets more and more
 /// through, and RocksDB's filters take over.
-pub const MOST_IDS: usize = 16 * IDS_PER_SIEVE;
-/// A sieve with fewer ids than this is as good as new.
+pub const MOST_IDS: usize = 16 * IDS_PER_BLOOM_FILTER;
+/// A Bloom filter with fewer ids than this is as good as new.
 const RENEWED_AFTER_IDS: usize = 1_000_000;
 
 /// One that gets no more ids.
 pub struct Retired {
     /// Until it is there, no id is ruled out.
-    pub sieve: Arc<OnceLock<Sieve>>,
+    pub bloom_filter: Arc<OnceLock<BloomFilter>>,
     pub room: usize,
     pub last_date: Timestamp,
 }
 
 pub struct Generations {
-    young: Sieve,
+    young: BloomFilter,
     young_ids: usize,
     retired: Vec<Retired>,
 }
@@ -33,17 +33,23 @@ pub struct Generations {
 impl Generations {
     /// `stored` covers the ids on disk.
     pub fn after(stored: Retired) -> Self {
-        Self { young: Sieve::with_room_for(IDS_PER_SIEVE), young_ids: 0, retired: vec![stored] }
+        Self {
+            young: BloomFilter::with_room_for(IDS_PER_BLOOM_FILTER),
+            young_ids: 0,
+            retired: vec![stored],
+        }
     }
 
     /// The places among `ids` of those that may be remembered.
     pub fn suspects(&self, ids: &[TxId]) -> Vec<usize> {
-        // A sieve at a time and without a branch, so that the cache misses overlap.
+        // A Bloom filter at a time and without a branch, so that the cache misses overlap.
         let mut is_suspect = Vec::from_iter(ids.iter().map(|id| self.young.may_hold(id)));
         for retired in &self.retired {
-            let Some(sieve) = retired.sieve.get() else { return Vec::from_iter(0..ids.len()) };
+            let Some(bloom_filter) = retired.bloom_filter.get() else {
+                return Vec::from_iter(0..ids.len());
+            };
             for (is_suspect, id) in is_suspect.iter_mut().zip(ids) {
-                *is_suspect |= sieve.may_hold(id);
+                *is_suspect |= bloom_filter.may_hold(id);
             }
         }
         (0..ids.len()).filter(|at| is_suspect[*at]).collect()
@@ -59,14 +65,23 @@ impl Generations {
     pub fn renew(&mut self, ids: usize, rule: &ReplayRule) {
         self.young_ids += ids;
         self.retired.retain(|retired| rule.remembers(retired.last_date));
-        let room = IDS_PER_SIEVE + self.retired.iter().map(|retired| retired.room).sum::<usize>();
-        let must_grow = self.young_ids >= IDS_PER_SIEVE && room + IDS_PER_SIEVE <= MOST_IDS;
+        let room =
+            IDS_PER_BLOOM_FILTER + self.retired.iter().map(|retired| retired.room).sum::<usize>();
+        let must_grow =
+            self.young_ids >= IDS_PER_BLOOM_FILTER && room + IDS_PER_BLOOM_FILTER <= MOST_IDS;
         let must_forget =
             rule.forgets() && self.retired.is_empty() && self.young_ids >= RENEWED_AFTER_IDS;
         if must_grow || must_forget {
-            let sieve = std::mem::replace(&mut self.young, Sieve::with_room_for(IDS_PER_SIEVE));
-            let sieve = Arc::new(sieve.into());
-            self.retired.push(Retired { sieve, room: IDS_PER_SIEVE, last_date: rule.date() });
+            let bloom_filter = std::mem::replace(
+                &mut self.young,
+                BloomFilter::with_room_for(IDS_PER_BLOOM_FILTER),
+            );
+            let bloom_filter = Arc::new(bloom_filter.into());
+            self.retired.push(Retired {
+                bloom_filter,
+                room: IDS_PER_BLOOM_FILTER,
+                last_date: rule.date(),
+            });
             self.young_ids = 0;
         }
     }
@@ -80,8 +95,12 @@ mod tests {
 
     const IDS: [TxId; 3] = [TxId([1; 32]), TxId([2; 32]), TxId([3; 32])];
 
-    fn after(sieve: OnceLock<Sieve>, room: usize) -> Generations {
-        Generations::after(Retired { sieve: Arc::new(sieve), room, last_date: UNDATED })
+    fn after(bloom_filter: OnceLock<BloomFilter>, room: usize) -> Generations {
+        Generations::after(Retired {
+            bloom_filter: Arc::new(bloom_filter),
+            room,
+            last_date: UNDATED,
+        })
     }
 
     #[test]
@@ -90,11 +109,12 @@ mod tests {
     }
 
     #[test]
-    fn a_full_sieve_is_followed_by_another_up_to_the_limit_and_still_counts() {
-        let mut generations = after(Sieve::with_room_for(0).into(), MOST_IDS - 2 * IDS_PER_SIEVE);
+    fn a_full_bloom_filter_is_followed_by_another_up_to_the_limit_and_still_counts() {
+        let mut generations =
+            after(BloomFilter::with_room_for(0).into(), MOST_IDS - 2 * IDS_PER_BLOOM_FILTER);
         for id in &IDS[..2] {
             generations.insert(&[*id]);
-            generations.renew(IDS_PER_SIEVE, &ReplayRule::default());
+            generations.renew(IDS_PER_BLOOM_FILTER, &ReplayRule::default());
             assert_eq!(generations.retired.len(), 2);
         }
         assert!(!generations.young.may_hold(&IDS[0]));

@@ -4,15 +4,15 @@
 //! transaction needs. So new ones gather in a `layer`, and go to disk sorted, in one piece, with the
 //! height that they reach. A restart delivers the blocks above that height again.
 
+mod bloom_filter;
+mod bloom_filters;
 mod cache;
+mod duplicate_free;
 mod entries;
 mod export;
 mod generations;
 mod layer;
-mod novel;
 mod positions;
-mod sieve;
-mod sieves;
 
 pub use export::RememberedIds;
 pub use positions::Index;

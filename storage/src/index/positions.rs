@@ -18,12 +18,12 @@ use suprabft_chain::{
 };
 
 use super::{
+    bloom_filters::SharedBloomFilters,
     cache,
+    duplicate_free::{DuplicateFreeBlocks, Note},
     entries::{Entry, ID, Obsolete, REACHED, RULE, SKIPPED, id_key},
     export::RememberedIds,
     layer::{Layer, Reached, finish_ingestion, ingest},
-    novel::{Note, NovelBlocks},
-    sieves::Sieves,
 };
 use crate::{
     database::{Database, key},
@@ -71,7 +71,7 @@ struct Deliverer {
     /// The thread that writes the old layer.
     writer: Option<JoinHandle<Result<()>>>,
     exports: Waiters<RememberedIds>,
-    novel: NovelBlocks,
+    duplicate_free: DuplicateFreeBlocks,
     cache: Cache,
 }
 
@@ -86,7 +86,7 @@ impl Deliverer {
 
 pub struct Index {
     database: Arc<Database>,
-    sieves: Sieves,
+    bloom_filters: SharedBloomFilters,
     memory: RwLock<Memory>,
     obsolete: Arc<RwLock<Obsolete>>,
     deliverer: Mutex<Deliverer>,
@@ -112,7 +112,7 @@ impl Index {
         };
         obsolete.write().rule = reached.rule;
         Ok(Self {
-            sieves: Sieves::start(database.clone(), &reached.rule),
+            bloom_filters: SharedBloomFilters::start(database.clone(), &reached.rule),
             database,
             memory: RwLock::new(Memory { reached, ..Memory::default() }),
             obsolete,
@@ -120,7 +120,7 @@ impl Index {
                 epoch: None,
                 writer: None,
                 exports: Waiters::default(),
-                novel: NovelBlocks::read(path),
+                duplicate_free: DuplicateFreeBlocks::read(path),
                 cache,
             }),
         })
@@ -164,9 +164,9 @@ impl Index {
         Ok(self.database.get(&[REACHED])?.unwrap_or_default())
     }
 
-    /// What it holds about the blocks below `horizon` goes with later merges. Their ids stay.
-    pub fn prune(&self, horizon: Height) {
-        self.obsolete.write().horizon = horizon;
+    /// What it holds about the blocks below `prune_height` goes with later merges. Their ids stay.
+    pub fn prune(&self, prune_height: Height) {
+        self.obsolete.write().prune_height = prune_height;
     }
 
     pub fn checkpoint(&self, path: &Path) -> Result<()> {
@@ -176,7 +176,7 @@ impl Index {
     /// A layer leaves memory only once it is on disk, so looking in that order cannot miss.
     fn remembered(&self, ids: &[TxId], rule: &ReplayRule) -> Result<Vec<Option<Remembered>>> {
         let mut found = vec![None; ids.len()];
-        let mut suspects = self.sieves.suspects(ids);
+        let mut suspects = self.bloom_filters.suspects(ids);
         let memory = self.memory.read();
         for at in &suspects {
             found[*at] = memory.find(&ids[*at]);
@@ -234,10 +234,10 @@ impl Index {
         };
         let note = Note::of(header, &epoch);
         let rule = deliverer.epoch.insert(epoch).replay_rule(header);
-        let is_novel = deliverer.novel.had(note);
-        let Repeats { ids, batches } = self.repeats_in(&block, &rule, is_novel)?;
-        if !is_novel && !ids.is_empty() && !ids.contains(&true) {
-            deliverer.novel.add(note);
+        let is_duplicate_free = deliverer.duplicate_free.had(note);
+        let Repeats { ids, batches } = self.repeats_in(&block, &rule, is_duplicate_free)?;
+        if !is_duplicate_free && !ids.is_empty() && !ids.contains(&true) {
+            deliverer.duplicate_free.add(note);
         }
 
         let mut memory = self.memory.write();
@@ -268,7 +268,7 @@ impl Index {
         memory.reached = Reached { height, rule };
         drop(memory);
 
-        self.sieves.renew(block.count(), &rule);
+        self.bloom_filters.renew(block.count(), &rule);
         self.serve_exports(&mut deliverer)?;
         if is_full {
             self.retire_layer(&mut deliverer)?;
@@ -277,12 +277,12 @@ impl Index {
     }
 
     /// A batch that was delivered lately needs no look-ups, so a faulty leader gains little by
-    /// listing it again. Nor does a block that is known to be novel.
+    /// listing it again. Nor does a block that is known to be duplicate-free.
     fn repeats_in(
         &self,
         block: &DeliveredBlock,
         rule: &ReplayRule,
-        is_novel: bool,
+        is_duplicate_free: bool,
     ) -> Result<Repeats> {
         let mut repeats = Repeats { ids: Vec::with_capacity(block.count()), batches: Vec::new() };
         for (digest, batch) in block.block.batches.iter().zip(&block.batches) {
@@ -293,7 +293,7 @@ impl Index {
                 repeats.ids.resize(repeats.ids.len() + batch.ids.len(), true);
                 continue;
             }
-            let found = if is_novel {
+            let found = if is_duplicate_free {
                 vec![None; batch.ids.len()]
             } else {
                 self.remembered(&batch.ids, rule)?
@@ -301,7 +301,7 @@ impl Index {
             repeats.ids.extend(found.iter().map(Option::is_some));
             let dates = found.iter().flatten().map(|earlier| earlier.date);
             repeats.batches.push((*digest, dates.fold(rule.date(), Timestamp::min)));
-            self.sieves.insert(&batch.ids);
+            self.bloom_filters.insert(&batch.ids);
         }
         Ok(repeats)
     }
@@ -344,7 +344,7 @@ impl Index {
 
     fn retire_layer(&self, deliverer: &mut Deliverer) -> Result<()> {
         deliverer.finish_writing()?;
-        deliverer.novel.begin_layer();
+        deliverer.duplicate_free.begin_layer();
         cache::fit(&mut deliverer.cache, &self.database);
         let mut memory = self.memory.write();
         let mut young = Layer::default();

@@ -1,4 +1,4 @@
-//! The layout of one write: a header, the pieces of its payload, and its changes.
+//! The encoding of one write: a header, the pieces of its payload, and its changes.
 
 use std::collections::BTreeMap;
 
@@ -16,7 +16,7 @@ pub const PAGE_BYTES: u64 = 4096;
 pub const DIRECT_BYTES: usize = 128 << 10;
 
 /// The new value of each key, or `None` if it is deleted.
-pub type Changes = BTreeMap<Bytes, Option<Bytes>>;
+pub type KeyChanges = BTreeMap<Bytes, Option<Bytes>>;
 
 /// A place in the journal.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -105,13 +105,13 @@ pub struct Frame {
     start: Cursor,
     next_piece: Cursor,
     payload: Vec<Bytes>,
-    pub changes: Changes,
+    pub changes: KeyChanges,
 }
 
 impl Frame {
     pub fn at(start: Cursor) -> Self {
         let next_piece = Cursor { offset: start.offset + HEADER_BYTES as u64, ..start };
-        Self { start, next_piece, payload: Vec::new(), changes: Changes::new() }
+        Self { start, next_piece, payload: Vec::new(), changes: KeyChanges::new() }
     }
 
     /// Returns where the piece will be.

@@ -11,7 +11,7 @@ mod replay;
 mod segments;
 
 pub use appender::Appender;
-pub use frame::{Changes, Cursor, Frame};
+pub use frame::{Cursor, Frame, KeyChanges};
 pub use recent::Recent;
 pub use replay::{JournalDamage, Replay, replay, verify};
 pub use segments::{FOLDER as JOURNAL, Segments};

@@ -16,7 +16,7 @@ use crc32c::crc32c;
 use suprabft_crypto::codec::Codec;
 
 use super::{
-    frame::{Changes, Cursor, HEADER_BYTES, Header, take_piece},
+    frame::{Cursor, HEADER_BYTES, Header, KeyChanges, take_piece},
     segments::{Segments, unsound},
 };
 
@@ -24,7 +24,7 @@ const REWRITE_BYTES: u64 = 1 << 20;
 
 pub struct Replay {
     /// The sum of all sound frames, and where they end.
-    pub changes: Changes,
+    pub changes: KeyChanges,
     pub end: Cursor,
     /// The segment in which a write follows that was not finished, as far as the journal can tell.
     pub torn: Option<PathBuf>,
@@ -59,7 +59,7 @@ pub fn replay(segments: &Segments, from: Cursor) -> io::Result<Result<Replay, Jo
     while segments.path(newest + 1).try_exists()? {
         newest += 1;
     }
-    let mut replay = Replay { changes: Changes::new(), end: from, torn: None };
+    let mut replay = Replay { changes: KeyChanges::new(), end: from, torn: None };
     let mut unsynced = from;
     for segment in from.segment..=newest {
         let reader = Reader::open(segments, segment)?;
@@ -153,7 +153,11 @@ impl Reader {
     }
 
     /// The header and the changes of the frame at `start`, if it is sound.
-    fn frame(&self, start: Cursor, checks_payload: bool) -> io::Result<Option<(Header, Changes)>> {
+    fn frame(
+        &self,
+        start: Cursor,
+        checks_payload: bool,
+    ) -> io::Result<Option<(Header, KeyChanges)>> {
         let bytes = self.read(start.offset, HEADER_BYTES as u64)?;
         let Some(header) = Header::parse(&bytes, start.segment, start.offset, self.salt) else {
             return Ok(None);
@@ -171,7 +175,7 @@ impl Reader {
             }
         }
         let changes = Vec::decode(changes).ok();
-        Ok(changes.map(|changes| (header, Changes::from_iter(changes))))
+        Ok(changes.map(|changes| (header, KeyChanges::from_iter(changes))))
     }
 
     /// Whether a later frame says so of the one at `place`. That a later one is there at all shows

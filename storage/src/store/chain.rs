@@ -19,8 +19,8 @@ use suprabft_crypto::{Ed25519, codec::Codec};
 
 use super::{
     keys::{
-        COMMITTED, EPOCH_END, EPOCH_PROOF, EVIDENCE, HEIGHT_OF, HORIZON, LOCATION, OLD_BODY,
-        OLD_SUMMARY, PENDING_BATCH, PENDING_BLOCK, SWEPT, VOTING,
+        COMMITTED, EPOCH_END, EPOCH_PROOF, EVIDENCE, HEIGHT_OF, LOCATION, OLD_BODY, OLD_SUMMARY,
+        PENDING_BATCH, PENDING_BLOCK, PRUNE_HEIGHT, SWEPT, VOTING,
     },
     records::{BatchSummary, Location, Piece},
     tables::{Draft, Tables},
@@ -43,7 +43,7 @@ pub(super) struct Garbage {
 pub struct Store {
     pub(super) tables: Tables,
     genesis: Genesis,
-    /// The horizon, once it is synced.
+    /// The prune height, once it is synced.
     earliest: AtomicU64,
     /// Held while files are removed, packed or copied.
     pub(super) upkeep: ReentrantMutex<()>,
@@ -86,7 +86,7 @@ impl Store {
 
     fn new(tables: Tables, genesis: &Genesis) -> Result<Self> {
         Ok(Self {
-            earliest: tables.get::<u64>(&[HORIZON])?.unwrap_or(0).into(),
+            earliest: tables.get::<u64>(&[PRUNE_HEIGHT])?.unwrap_or(0).into(),
             tables,
             genesis: genesis.clone(),
             upkeep: ReentrantMutex::new(()),
@@ -142,7 +142,7 @@ impl Store {
             }
         }
         if keeps.next() < self.earliest() || keeps == Height(0) {
-            draft.delete([HORIZON]);
+            draft.delete([PRUNE_HEIGHT]);
             draft.delete([SWEPT]);
         }
         Ok(())
@@ -197,7 +197,7 @@ impl Store {
     }
 
     /// For a `read` of anything that is pruned with the block at `height`. What it finds missing, or
-    /// takes for empty, may have been pruned meanwhile; so the horizon is looked at again.
+    /// takes for empty, may have been pruned meanwhile; so the prune height is looked at again.
     pub fn while_retained<T>(&self, height: Height, read: impl FnOnce() -> Result<T>) -> Result<T> {
         self.require_retained(height)?;
         let outcome = read();
@@ -215,7 +215,7 @@ impl Store {
         self.committed(height)?.ok_or_else(missing)
     }
 
-    /// Those that are here. Below the horizon there may be gaps.
+    /// Those that are here. Below the prune height there may be gaps.
     pub(super) fn blocks_from(
         &self,
         height: Height,
@@ -291,8 +291,8 @@ impl<S: Codec> Disk<S> for &Store {
             }
             Ok(())
         })?;
-        if records.iter().any(|record| matches!(record, Record::Horizon(_))) {
-            self.earliest.store(self.tables.get_synced(&[HORIZON])?.unwrap_or(0), SeqCst);
+        if records.iter().any(|record| matches!(record, Record::PruneHeight(_))) {
+            self.earliest.store(self.tables.get_synced(&[PRUNE_HEIGHT])?.unwrap_or(0), SeqCst);
         }
         Ok(())
     }

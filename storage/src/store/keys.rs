@@ -36,8 +36,8 @@ pub const FIRST_SEGMENT: u8 = b'F';
 pub const UNPACKED: u8 = b'P';
 
 /// Nothing: the lowest height that is retained.
-pub const HORIZON: u8 = b'H';
-/// Nothing: the horizon below which all has been removed.
+pub const PRUNE_HEIGHT: u8 = b'H';
+/// Nothing: the prune height below which all has been removed.
 pub const SWEPT: u8 = b'W';
 
 /// Batch digest: the summary, and the body, of a batch that format 1 has stored.

@@ -1,6 +1,6 @@
-//! Choosing a horizon, and removing what lies below it.
+//! Choosing a prune height, and removing what lies below it.
 //!
-//! Raising the horizon is one record, which the replica writes in order with its others. All that
+//! Raising the prune height is one record, which the replica writes in order with its others. All that
 //! follows is done here in small writes, so that no vote waits long behind one.
 
 use suprabft_chain::{
@@ -57,7 +57,7 @@ impl Store {
         Ok(bytes)
     }
 
-    /// Removes some of the blocks and batches below the horizon. Returns whether none is left.
+    /// Removes some of the blocks and batches below the prune height. Returns whether none is left.
     pub fn sweep(&self) -> Result<bool> {
         let _upkeep = self.upkeep.lock();
         let earliest = self.earliest();
@@ -80,7 +80,7 @@ impl Store {
         Ok(self.tables.get(&[SWEPT])?.unwrap_or_default())
     }
 
-    /// A batch of format 1 may be listed both below the horizon and above it. So the blocks above are
+    /// A batch of format 1 may be listed both below the prune height and above it. So the blocks above are
     /// gone through first, from the highest. Returns whether that is done.
     fn date_listings(&self, earliest: Height) -> Result<bool> {
         let mut height: Height = self.tables.get(&[UNDATED])?.unwrap_or_default();
@@ -108,7 +108,7 @@ impl Store {
         Ok(false)
     }
 
-    /// Block 0 stays, and so does the last one below the horizon until that is raised again.
+    /// Block 0 stays, and so does the last one below the prune height until that is raised again.
     fn sweep_some(&self, earliest: Height) -> Result<bool> {
         let mut blocks = Vec::new();
         let mut items = 0;

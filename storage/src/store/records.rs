@@ -9,8 +9,8 @@ use suprabft_crypto::{Signature, codec::Codec, struct_codec};
 
 use super::{
     keys::{
-        COMMITTED, EPOCH_END, EPOCH_PROOF, EVIDENCE, HEIGHT_OF, HORIZON, IN_SEGMENT, LISTED_AT,
-        LOCATION, OLD_BODY, OLD_SUMMARY, PENDING_BATCH, PENDING_BLOCK,
+        COMMITTED, EPOCH_END, EPOCH_PROOF, EVIDENCE, HEIGHT_OF, IN_SEGMENT, LISTED_AT, LOCATION,
+        OLD_BODY, OLD_SUMMARY, PENDING_BATCH, PENDING_BLOCK, PRUNE_HEIGHT,
     },
     tables::Draft,
 };
@@ -80,14 +80,16 @@ impl Draft<'_> {
                 let Charge { offender, act, .. } = evidence.charge();
                 self.put(key(EVIDENCE, &(offender, act)), evidence);
             }
-            Record::Horizon(height) => self.put([HORIZON], &self.horizon()?.max(*height)),
+            Record::PruneHeight(height) => {
+                self.put([PRUNE_HEIGHT], &self.prune_height()?.max(*height))
+            }
             Record::EpochEnd(proof) => self.put_epoch_proof(proof),
         }
         Ok(())
     }
 
-    fn horizon(&self) -> Result<Height> {
-        Ok(self.get(&[HORIZON])?.unwrap_or_default())
+    fn prune_height(&self) -> Result<Height> {
+        Ok(self.get(&[PRUNE_HEIGHT])?.unwrap_or_default())
     }
 
     fn put_pending(&mut self, held: &HeldBatch) {
@@ -123,7 +125,7 @@ impl Draft<'_> {
         let is_retained = match self.listing(digest)? {
             Listing::None => false,
             Listing::Undated => true,
-            Listing::LastAt(height) => height >= self.horizon()?,
+            Listing::LastAt(height) => height >= self.prune_height()?,
         };
         if !is_retained {
             self.delete_batch(digest)?;

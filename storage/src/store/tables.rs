@@ -21,7 +21,7 @@ use super::keys::{APPLIED, COMMITTED, FIRST_SEGMENT, SALT, SEALED, UNDATED};
 use crate::{
     database::{Database, key},
     error::{Error, Result, classify_io},
-    journal::{Appender, Changes, Cursor, Frame, Recent, Replay, Segments, replay},
+    journal::{Appender, Cursor, Frame, KeyChanges, Recent, Replay, Segments, replay},
 };
 
 const FIRST: u64 = 1;
@@ -64,9 +64,9 @@ pub struct Tables {
     /// The failure of one write is that of all later ones.
     writer: Mutex<std::result::Result<Writer, String>>,
     /// Written, and not yet synced.
-    unsynced: RwLock<Changes>,
+    unsynced: RwLock<KeyChanges>,
     /// Synced, and not yet in the database.
-    gathered: RwLock<Changes>,
+    gathered: RwLock<KeyChanges>,
     recent: Mutex<Recent>,
     /// No start will replay a segment below this one.
     flushed_segment: AtomicU64,
@@ -296,7 +296,7 @@ fn tip_of(database: &Database) -> Result<Height> {
     Ok(last.map_or(Height(0), |last| last.block.header.height))
 }
 
-fn batch_of(changes: &Changes) -> WriteBatch {
+fn batch_of(changes: &KeyChanges) -> WriteBatch {
     let mut batch = WriteBatch::default();
     for (key, value) in changes {
         match value {

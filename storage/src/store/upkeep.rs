@@ -53,10 +53,10 @@ impl Store {
     /// Removes some of the segments that only pruned blocks need. Returns whether none is left.
     pub fn remove_segments(&self) -> Result<bool> {
         let _upkeep = self.upkeep.lock();
-        let horizon = self.swept()?;
+        let prune_height = self.swept()?;
         let first = self.tables.first_segment()?;
         let mut next = first;
-        while next < first + SEGMENTS_PER_STEP && self.clear_segment(next, horizon)? {
+        while next < first + SEGMENTS_PER_STEP && self.clear_segment(next, prune_height)? {
             next += 1;
         }
         if next == first {
@@ -80,8 +80,8 @@ impl Store {
         Ok(next < first + SEGMENTS_PER_STEP)
     }
 
-    fn is_sealed_below(&self, segment: u64, horizon: Height) -> Result<bool> {
-        Ok(self.tables.sealed(segment)?.is_some_and(|sealed| sealed.tip < horizon))
+    fn is_sealed_below(&self, segment: u64, prune_height: Height) -> Result<bool> {
+        Ok(self.tables.sealed(segment)?.is_some_and(|sealed| sealed.tip < prune_height))
     }
 
     /// Returns whether nothing in `segment` is needed any more.
@@ -89,8 +89,8 @@ impl Store {
     /// Its last batches committed after it was sealed, and so go a little later. One that is still
     /// needed after that is waiting long, or was listed again. It moves, so that it holds up nothing.
     /// Moving any other would keep its space until the newest segment goes.
-    fn clear_segment(&self, segment: u64, horizon: Height) -> Result<bool> {
-        if !self.is_sealed_below(segment, horizon)? {
+    fn clear_segment(&self, segment: u64, prune_height: Height) -> Result<bool> {
+        if !self.is_sealed_below(segment, prune_height)? {
             return Ok(false);
         }
         let names =
@@ -101,7 +101,7 @@ impl Store {
                 for name @ (_, digest) in names {
                     let is_here =
                         self.location(digest)?.is_some_and(|it| it.start.segment == segment);
-                    if is_here && !self.sweep_batch(digest, horizon, draft)? {
+                    if is_here && !self.sweep_batch(digest, prune_height, draft)? {
                         needed.push(*digest);
                     } else {
                         draft.delete(key(IN_SEGMENT, name));
@@ -111,7 +111,7 @@ impl Store {
             })?;
         }
         if !needed.is_empty()
-            && !self.is_sealed_below(segment + 1, horizon.minus(BACKLOG_BLOCKS))?
+            && !self.is_sealed_below(segment + 1, prune_height.minus(BACKLOG_BLOCKS))?
         {
             return Ok(false);
         }

@@ -7,14 +7,14 @@ use fastrand::Rng;
 use suprabft_chain::{
     Batch, Certificate, Committed, EngineState, EpochInfo, HashedBatch, Protocol, TxId,
 };
-use suprabft_consensus::{EngineMessage, Message, MessageVerifier, Status, VotingState, supply};
+use suprabft_consensus::{EngineMessage, Message, MessageVerifier, Status, VotingState, mempool};
 use suprabft_crypto::{PublicKey, Signer};
 
 use crate::{
-    doctor::{REMEMBERED_CERTIFICATES, is_even, rival_of},
+    behaviour::Behaviour,
     moonshot,
+    mutator::{REMEMBERED_CERTIFICATES, is_even, rival_of},
     pactus::{self, Arsenal},
-    vice::Vice,
 };
 
 const CLAIMED_LEAD: u64 = 1000;
@@ -23,7 +23,7 @@ const FLOOD_CYCLE: u64 = 64;
 
 pub struct Traitor {
     signer: Arc<dyn Signer>,
-    vices: Vec<Vice>,
+    behaviours: Vec<Behaviour>,
     /// Only that of the chain's protocol ever has anything to do.
     moonshot: moonshot::Liar,
     pactus: pactus::Liar,
@@ -33,12 +33,12 @@ pub struct Traitor {
 }
 
 impl Traitor {
-    pub fn new(signer: Arc<dyn Signer>, vices: Vec<Vice>) -> Self {
+    pub fn new(signer: Arc<dyn Signer>, behaviours: Vec<Behaviour>) -> Self {
         Self {
-            moonshot: moonshot::Liar::new(signer.clone(), vices.clone()),
-            pactus: pactus::Liar::new(signer.clone(), vices.clone()),
+            moonshot: moonshot::Liar::new(signer.clone(), behaviours.clone()),
+            pactus: pactus::Liar::new(signer.clone(), behaviours.clone()),
             signer,
-            vices,
+            behaviours,
             certificates: Vec::new(),
             floods: 0,
         }
@@ -69,8 +69,8 @@ impl Traitor {
                 self.moonshot.hear(from, message, verifier.epoch())
             }
             Message::Engine(EngineMessage::Pactus(message)) => self.pactus.hear(message, verifier),
-            Message::Supply(supply::Message::Batch(batch))
-                if self.has(Vice::Flood) && is_even(batch.header.time) =>
+            Message::Mempool(mempool::Message::Batch(batch))
+                if self.has(Behaviour::Flood) && is_even(batch.header.time) =>
             {
                 vec![self.plagiarise(batch, verifier.epoch())]
             }
@@ -86,7 +86,7 @@ impl Traitor {
         epoch: &EpochInfo,
         rng: &mut Rng,
     ) -> Vec<Message> {
-        if self.has(Vice::Withhold) && rng.bool() {
+        if self.has(Behaviour::Withhold) && rng.bool() {
             return Vec::new();
         }
         match message.clone() {
@@ -96,27 +96,27 @@ impl Traitor {
             Message::Engine(EngineMessage::Pactus(vote)) => {
                 self.pactus.twist(vote, peer, epoch, &self.certificates)
             }
-            Message::Supply(_) if self.has(Vice::Puppet) => Vec::new(),
-            Message::Status(status) if self.has(Vice::Flood) => self.flood(epoch, status),
-            Message::Status(status) if self.has(Vice::FalseCatchUp) => {
+            Message::Mempool(_) if self.has(Behaviour::Puppet) => Vec::new(),
+            Message::Status(status) if self.has(Behaviour::Flood) => self.flood(epoch, status),
+            Message::Status(status) if self.has(Behaviour::FalseCatchUp) => {
                 vec![Message::Status(Status { height: status.height.plus(CLAIMED_LEAD), ..status })]
             }
-            Message::Supply(data) if self.has(Vice::FalseCatchUp) => {
+            Message::Mempool(data) if self.has(Behaviour::FalseCatchUp) => {
                 vec![self.falsify(data, rng).into()]
             }
             honest => vec![honest],
         }
     }
 
-    fn has(&self, vice: Vice) -> bool {
-        self.vices.contains(&vice)
+    fn has(&self, behaviour: Behaviour) -> bool {
+        self.behaviours.contains(&behaviour)
     }
 
     /// A batch of its own with the same transactions.
     fn plagiarise(&self, batch: &Batch, epoch: &EpochInfo) -> Message {
         let copies: Vec<_> = batch.transactions().map(|data| (TxId::of(&data), data)).collect();
         let copy = HashedBatch::seal(&*self.signer, epoch, batch.header.time.next(), &copies);
-        supply::Message::Batch(copy.batch().clone()).into()
+        mempool::Message::Batch(copy.batch().clone()).into()
     }
 
     fn flood(&mut self, epoch: &EpochInfo, status: Status) -> Vec<Message> {
@@ -132,13 +132,13 @@ impl Traitor {
         messages
     }
 
-    fn falsify(&self, message: supply::Message, rng: &mut Rng) -> supply::Message {
+    fn falsify(&self, message: mempool::Message, rng: &mut Rng) -> mempool::Message {
         match message {
-            supply::Message::Batch(batch) if batch.header.author != self.signer.public() => {
-                supply::Message::Batch(Batch { body: Bytes::from_static(b"\0\0\0\x01?"), ..batch })
+            mempool::Message::Batch(batch) if batch.header.author != self.signer.public() => {
+                mempool::Message::Batch(Batch { body: Bytes::from_static(b"\0\0\0\x01?"), ..batch })
             }
-            supply::Message::Block(block) => supply::Message::Block(rival_of(&block)),
-            supply::Message::Segment(mut segment) => {
+            mempool::Message::Block(block) => mempool::Message::Block(rival_of(&block)),
+            mempool::Message::Segment(mut segment) => {
                 let Committed { block, proof } = segment.last_mut().expect("a segment has a block");
                 let proof = proof.as_mut().expect("a segment ends with a proof");
                 match rng.u8(..3) {
@@ -155,7 +155,7 @@ impl Traitor {
                         proof.header = block.header.clone();
                     }
                 }
-                supply::Message::Segment(segment)
+                mempool::Message::Segment(segment)
             }
             other => other,
         }

@@ -9,7 +9,7 @@ use suprabft_consensus::Timing;
 use crate::{
     coverage::Path,
     parallel::for_each_number,
-    scenario::{Outcome, Runs},
+    scenario::{RunResult, Runs},
 };
 
 /// Fewer runs than this cannot be expected to reach every path.
@@ -60,7 +60,7 @@ impl Campaign {
         campaign
     }
 
-    fn add(&mut self, seed: u64, of: Runs, outcome: Outcome) {
+    fn add(&mut self, seed: u64, of: Runs, outcome: RunResult) {
         self.runs += 1;
         self.blocks += outcome.blocks;
         let timeouts = outcome.recovery.div_duration_f64(Timing::default().round_timeout);

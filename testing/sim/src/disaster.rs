@@ -1,4 +1,4 @@
-//! Drawing a loss of keys and disks that only a recovery can mend, and the committee that goes on.
+//! Drawing a loss of keys and disks that only a recovery can repair, and the committee that goes on.
 
 use fastrand::Rng;
 

@@ -16,7 +16,7 @@ pub struct Contents {
     pub voting: VotingState,
     /// By height. Those that are pruned, or that a snapshot has skipped, are here for the oracle only.
     pub chain: Vec<Committed>,
-    pub horizon: Height,
+    pub prune_height: Height,
     pub blocks: BTreeMap<BlockDigest, Block>,
     pub batches: BTreeMap<BatchDigest, HashedBatch>,
     /// The height of the last block that has each.
@@ -41,7 +41,7 @@ impl Contents {
             }
             Record::DropBatch(digest) => {
                 self.held.remove(&digest);
-                if self.listed_at.get(&digest).is_none_or(|height| *height < self.horizon) {
+                if self.listed_at.get(&digest).is_none_or(|height| *height < self.prune_height) {
                     self.batches.remove(&digest);
                 }
             }
@@ -60,12 +60,12 @@ impl Contents {
             Record::KeepBatch(held) => {
                 self.held.insert(held.header.digest(), held);
             }
-            Record::Horizon(height) => {
-                self.horizon = self.horizon.max(height);
-                let Self { batches, held, listed_at, horizon, .. } = self;
+            Record::PruneHeight(height) => {
+                self.prune_height = self.prune_height.max(height);
+                let Self { batches, held, listed_at, prune_height, .. } = self;
                 batches.retain(|digest, _| {
                     held.contains_key(digest)
-                        || listed_at.get(digest).is_some_and(|at| at >= horizon)
+                        || listed_at.get(digest).is_some_and(|at| at >= prune_height)
                 });
             }
             Record::Evidence(_) | Record::EpochEnd(_) => {}
@@ -149,7 +149,7 @@ impl SimDisk {
             blocks: BTreeMap::new(),
             batches: BTreeMap::new(),
             listed_at: BTreeMap::new(),
-            horizon: Height(0),
+            prune_height: Height(0),
             held: BTreeMap::new(),
         };
         Self { synced, unsynced: Vec::new(), failing: false }
@@ -193,7 +193,7 @@ impl Archive for SimDisk {
     type Error = Infallible;
 
     fn earliest(&self) -> Height {
-        self.synced.horizon
+        self.synced.prune_height
     }
 
     fn committed(&self, height: Height) -> Result<Option<Committed>, Infallible> {

@@ -4,7 +4,7 @@ use fastrand::Rng;
 use suprabft_chain::Protocol;
 use suprabft_consensus::Timing;
 
-use crate::{network::up_to, sabotage::Tactic, vice::Vice};
+use crate::{behaviour::Behaviour, network::up_to, sabotage::Tactic};
 
 /// What is wrong with a key for the whole run. Together such keys hold under a third of the weight.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,8 +63,8 @@ pub fn draw_flaws(weights: &[u64], validators: usize, rng: &mut Rng) -> Vec<(usi
     flaws
 }
 
-pub fn draw_vices(protocol: Protocol, rng: &mut Rng) -> Vec<Vice> {
-    Vice::against(protocol).iter().copied().filter(|_| rng.u8(..5) < 2).collect()
+pub fn draw_behaviours(protocol: Protocol, rng: &mut Rng) -> Vec<Behaviour> {
+    Behaviour::against(protocol).iter().copied().filter(|_| rng.u8(..5) < 2).collect()
 }
 
 pub fn draw_tactics(rng: &mut Rng) -> Vec<Tactic> {

@@ -10,7 +10,7 @@ use suprabft_chain::{
     Archive, Chunker, Committed, Height, Installation, Manifest, Offers, Remembered, Snapshot,
     SnapshotOffer, TxId, items_in,
 };
-use suprabft_consensus::supply::Claims;
+use suprabft_consensus::mempool::Claims;
 use suprabft_crypto::{Hash, codec::Codec, sha256};
 
 use crate::{
@@ -36,10 +36,10 @@ impl Joining<'_> {
     /// `None` if the node needs no snapshot, or cannot get one now.
     pub fn fetch(self, index: usize, reachable: &[usize]) -> Option<Fetched> {
         let joiner = &self.nodes[index];
-        let supply = joiner.process.as_ref()?.replica.supply();
-        let tip = supply.tip().height;
+        let mempool = joiner.process.as_ref()?.replica.mempool();
+        let tip = mempool.tip().height;
         let mut peers = Vec::new();
-        if supply.peers().values().any(|peer| peer.earliest > tip.next()) {
+        if mempool.peers().values().any(|peer| peer.earliest > tip.next()) {
             let is_up = |peer: &Node| peer.process.as_ref().is_some_and(|it| it.backlog.is_none());
             peers.extend(reachable.iter().filter(|peer| is_up(&self.nodes[**peer])));
             peers.retain(|peer: &usize| self.nodes[*peer].key() != joiner.key());
@@ -52,7 +52,7 @@ impl Joining<'_> {
         }
         let process = self.nodes[index].process.as_mut()?;
         let committee = &offers.epoch().committee;
-        let claims = Claims { peers: process.replica.supply().peers(), committee, now: self.now };
+        let claims = Claims { peers: process.replica.mempool().peers(), committee, now: self.now };
         if !process.straggler.needs_snapshot(tip, &claims) {
             return None;
         }

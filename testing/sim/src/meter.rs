@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use suprabft_chain::Record;
-use suprabft_consensus::{Message, supply};
+use suprabft_consensus::{Message, mempool};
 use suprabft_crypto::codec::Codec;
 
 /// 100 Mbit/s, on each link and in each direction.
@@ -34,7 +34,7 @@ pub struct Bulk {
 impl Bulk {
     pub fn of(message: &Message) -> Option<Self> {
         match message {
-            Message::Supply(supply::Message::Batch(batch)) => {
+            Message::Mempool(mempool::Message::Batch(batch)) => {
                 Some(Self { bytes: batch.header.size, transactions: batch.header.count })
             }
             _ if message.is_bulk() => {

@@ -1,6 +1,6 @@
 //! Checks what must always hold, from what nodes send, sync and deliver.
 //!
-//! It has its own arithmetic and rules, and calls none of the protocol's. The engine's referee
+//! It has its own arithmetic and rules, and calls none of the protocol's. The engine's invariant checker
 //! judges the votes.
 
 use std::collections::BTreeMap;
@@ -13,17 +13,17 @@ use suprabft_consensus::{Event, Message, VotingState};
 use suprabft_crypto::{Hash, PublicKey};
 
 use crate::{
+    checker::{InvariantChecker, Membership, VotingProgress},
     disk::Contents,
     ledger::Ledger,
-    moonshot::MoonshotReferee,
-    pactus::PactusReferee,
-    referee::{Progress, Referee, Seats},
+    moonshot::MoonshotChecker,
+    pactus::PactusChecker,
 };
 
 #[derive(Default)]
 struct Watched {
-    running: Progress,
-    synced: Progress,
+    running: VotingProgress,
+    synced: VotingProgress,
     delivered: Height,
     accepted: Vec<TxId>,
     /// It has lost its disk without being told.
@@ -32,17 +32,17 @@ struct Watched {
 
 pub struct Oracle {
     pub violation: Option<String>,
-    seats: Seats,
+    membership: Membership,
     nodes: BTreeMap<usize, Watched>,
-    referee: Box<dyn Referee>,
+    checker: Box<dyn InvariantChecker>,
     chain: Vec<Header>,
     pub ledger: Ledger,
 }
 
-fn referee_of(protocol: Protocol) -> Box<dyn Referee> {
+fn checker_of(protocol: Protocol) -> Box<dyn InvariantChecker> {
     match protocol {
-        Protocol::Moonshot => Box::new(MoonshotReferee::default()),
-        Protocol::Pactus => Box::new(PactusReferee::default()),
+        Protocol::Moonshot => Box::new(MoonshotChecker::default()),
+        Protocol::Pactus => Box::new(PactusChecker::default()),
     }
 }
 
@@ -51,9 +51,9 @@ impl Oracle {
         let committees = vec![genesis.committee.validators().to_vec()];
         Self {
             violation: None,
-            seats: Seats { committees, byzantine: byzantine.collect() },
+            membership: Membership { committees, byzantine: byzantine.collect() },
             nodes: BTreeMap::new(),
-            referee: referee_of(genesis.protocol),
+            checker: checker_of(genesis.protocol),
             chain: vec![genesis.block().header],
             ledger: Ledger::new(&genesis.parameters),
         }
@@ -84,11 +84,11 @@ impl Oracle {
     }
 
     pub fn is_certified(&self, header: &Header) -> bool {
-        self.referee.is_certified(header)
+        self.checker.is_certified(header)
     }
 
     pub fn committee(&self, epoch: Epoch) -> &[Validator] {
-        &self.seats.committees[epoch.0 as usize]
+        &self.membership.committees[epoch.0 as usize]
     }
 
     /// Starts afresh from the chain on `disk`, which a recovery has kept, with a new committee.
@@ -100,14 +100,14 @@ impl Oracle {
         accepted: BTreeMap<usize, Vec<TxId>>,
     ) {
         self.nodes.clear();
-        self.referee = referee_of(disk.epoch.protocol);
+        self.checker = checker_of(disk.epoch.protocol);
         self.chain.truncate(1);
         self.ledger = Ledger::new(&disk.epoch.parameters);
         for Committed { block, .. } in &disk.chain[1..] {
             self.append(block, &disk.batches_in(block));
         }
-        self.seats.committees.truncate(self.chain[self.chain.len() - 1].epoch.0 as usize + 1);
-        self.seats.committees.push(committee.to_vec());
+        self.membership.committees.truncate(self.chain[self.chain.len() - 1].epoch.0 as usize + 1);
+        self.membership.committees.push(committee.to_vec());
         for (node, accepted) in accepted {
             self.nodes.insert(node, Watched { accepted, ..Watched::default() });
         }
@@ -115,7 +115,7 @@ impl Oracle {
 
     pub fn restarted(&mut self, node: usize, state: &VotingState, height: Height) {
         let watched = self.nodes.entry(node).or_default();
-        watched.running = Progress::of(state);
+        watched.running = VotingProgress::of(state);
         let Watched { running, synced, delivered, .. } = *watched;
         self.require(!running.is_below(synced), || {
             format!("node {node} restarted at {running:?}, below {synced:?}")
@@ -127,12 +127,12 @@ impl Oracle {
 
     pub fn synced(&mut self, node: usize, state: &VotingState, accepted: Vec<TxId>) {
         let watched = self.nodes.entry(node).or_default();
-        watched.synced = Progress::of(state);
+        watched.synced = VotingProgress::of(state);
         watched.accepted.extend(accepted);
     }
 
     pub fn turned(&mut self, node: usize, state: &VotingState, events: &[Event]) {
-        let after = Progress::of(state);
+        let after = VotingProgress::of(state);
         let before = std::mem::replace(&mut self.nodes.entry(node).or_default().running, after);
         self.require(!after.is_below(before), || {
             format!("node {node} fell from {before:?} to {after:?}")
@@ -140,7 +140,7 @@ impl Oracle {
         for event in events {
             match event {
                 Event::Evidence { offender, round, .. }
-                    if !self.seats.byzantine.contains(offender) =>
+                    if !self.membership.byzantine.contains(offender) =>
                 {
                     self.fail(format!(
                         "node {node} holds evidence against an honest validator, from round {round}"
@@ -153,7 +153,7 @@ impl Oracle {
                     self.fail(format!("node {node} saw two blocks proved at height {height}"))
                 }
                 _ => {
-                    if let Err(wrong) = self.referee.reported(node, event, &self.seats) {
+                    if let Err(wrong) = self.checker.reported(node, event, &self.membership) {
                         self.fail(wrong);
                     }
                 }
@@ -163,7 +163,7 @@ impl Oracle {
 
     /// An honest node sends `message`, with `disk` synced.
     pub fn sent(&mut self, node: usize, message: &Message, disk: &Contents) {
-        if let Err(wrong) = self.referee.sent(node, message, disk, &self.seats) {
+        if let Err(wrong) = self.checker.sent(node, message, disk, &self.membership) {
             self.fail(wrong);
         }
     }
@@ -204,14 +204,14 @@ impl Oracle {
         let Block { header, change, .. } = block;
         let parent = &self.chain[self.chain.len() - 1];
         let follows = header.parent == parent.digest() && header.time > parent.time;
-        let in_office = header.epoch.0 + 1 == self.seats.committees.len() as u64
+        let in_office = header.epoch.0 + 1 == self.membership.committees.len() as u64
             && header.mark != Mark::AfterLast;
-        let decided = self.referee.has_committed(header);
+        let decided = self.checker.has_committed(header);
         self.require(follows && in_office && decided, || {
             format!("{header:?} committed, and does not belong in the chain")
         });
         if let Some(signed) = change {
-            self.seats.committees.push(signed.change.committee.validators().to_vec());
+            self.membership.committees.push(signed.change.committee.validators().to_vec());
         }
         self.append(block, batches);
     }

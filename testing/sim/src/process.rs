@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use suprabft_chain::{Height, TxId};
-use suprabft_consensus::{Replica, Request, Timing, Write, supply::Straggler};
+use suprabft_consensus::{Replica, Request, Timing, Write, mempool::Straggler};
 use suprabft_crypto::PublicKey;
 
 use crate::agenda::Arrival;
@@ -24,7 +24,7 @@ pub struct Process {
     pub alarm: Option<Duration>,
     pub straggler: Straggler,
     /// The last that the replica was given.
-    pub horizon: Height,
+    pub prune_height: Height,
     /// While the process is paused, what has arrived for it.
     pub backlog: Option<Vec<Arrival>>,
 }
@@ -37,7 +37,7 @@ impl Process {
             queued: Job::default(),
             alarm: None,
             straggler: Straggler::new(Timing::default()),
-            horizon: Height(0),
+            prune_height: Height(0),
             backlog: None,
         }
     }

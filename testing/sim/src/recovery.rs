@@ -13,7 +13,7 @@ use crate::{
     action::{Action, Stop},
     agenda::Agenda,
     coverage::Path,
-    doctor::rebuilt,
+    mutator::rebuilt,
     node::Node,
     setup::committee,
     world::World,

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 use suprabft_chain::{Sending, Timestamp, TxId};
 
-use crate::{action::Action, vice::Vice, world::World};
+use crate::{action::Action, behaviour::Behaviour, world::World};
 
 #[derive(Default)]
 pub struct Retries {
@@ -31,7 +31,8 @@ impl Retries {
     /// Names one that the chain has delivered twice, unless a traitor copies transactions into
     /// batches of its own.
     pub fn check(&self, world: &World) -> Result<(), String> {
-        if world.setup.traitors.iter().any(|(_, vices)| vices.contains(&Vice::Flood)) {
+        if world.setup.traitors.iter().any(|(_, behaviours)| behaviours.contains(&Behaviour::Flood))
+        {
             return Ok(());
         }
         for (data, _) in &self.sent {

@@ -7,13 +7,13 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use suprabft_chain::{
     Batch, BatchDigest, Block, Committed, Height, MAX_BLOCK_BATCHES, MAX_SEGMENT_BLOCKS, Protocol,
 };
-use suprabft_consensus::{MAX_DIGESTS, Message, Replica, Request, Timing, supply};
+use suprabft_consensus::{MAX_DIGESTS, Message, Replica, Request, Timing, mempool};
 use suprabft_crypto::{PublicKey, Signer};
 
 use crate::{
     disk::Contents,
-    doctor::rebuilt,
     forger::{is_support, proposed_block, repropose},
+    mutator::rebuilt,
 };
 
 /// Just short of the time after which a server is given up for not answering.
@@ -51,7 +51,7 @@ pub enum Tactic {
     Beg,
     /// Says that it holds whatever it is asked about.
     Vouch,
-    /// Says that it holds nothing, so that a doubted author needs every honest validator.
+    /// Says that it holds nothing, so that a suspected author needs every honest validator.
     Deny,
     /// Answers requests as slowly as it may.
     ServeSlowly,
@@ -78,14 +78,14 @@ pub struct Saboteur {
     signer: Arc<dyn Signer>,
     tactics: Vec<Tactic>,
     /// Its block as the replica made it, and as the others are shown it.
-    doctored: Option<(Block, Block)>,
+    mutated: Option<(Block, Block)>,
     /// When each peer's latest answer leaves.
     answered_by: BTreeMap<PublicKey, Duration>,
 }
 
 impl Saboteur {
     pub fn new(signer: Arc<dyn Signer>, tactics: Vec<Tactic>) -> Self {
-        Self { signer, tactics, doctored: None, answered_by: BTreeMap::new() }
+        Self { signer, tactics, mutated: None, answered_by: BTreeMap::new() }
     }
 
     pub fn uses(&self, tactic: Tactic) -> bool {
@@ -98,11 +98,11 @@ impl Saboteur {
             && self.uses(Tactic::Beg)
         {
             let digests = block.batches.iter().copied().take(MAX_DIGESTS).collect();
-            return Some(supply::Message::Request(Request::Batches(digests)).into());
+            return Some(mempool::Message::Request(Request::Batches(digests)).into());
         }
         match message {
-            Message::Supply(supply::Message::Inquiry(digests)) if self.uses(Tactic::Vouch) => {
-                Some(supply::Message::Holding(digests.clone()).into())
+            Message::Mempool(mempool::Message::Inquiry(digests)) if self.uses(Tactic::Vouch) => {
+                Some(mempool::Message::Holding(digests.clone()).into())
             }
             _ => None,
         }
@@ -135,18 +135,18 @@ impl Saboteur {
     ) -> Vec<Delayed> {
         let at_once = |message| (Duration::ZERO, message);
         if let Some(block) = proposed_block(&message)
-            && let Some(shown) = self.doctor(tactic, block, view)
+            && let Some(shown) = self.mutator(tactic, block, view)
         {
             let forged = repropose(&self.signer, view.replica.epoch(), &message, shown);
             return forged.into_iter().map(at_once).collect();
         }
         match (tactic, &message) {
-            (Tactic::Deny, Message::Supply(supply::Message::Holding(_))) => {
-                vec![at_once(supply::Message::Holding(Vec::new()).into())]
+            (Tactic::Deny, Message::Mempool(mempool::Message::Holding(_))) => {
+                vec![at_once(mempool::Message::Holding(Vec::new()).into())]
             }
             (Tactic::Pad, Message::Status(_)) => {
                 let mut messages = vec![at_once(message)];
-                let status = view.replica.supply().peers().get(&peer).and_then(|seen| seen.status);
+                let status = view.replica.mempool().peers().get(&peer).and_then(|seen| seen.status);
                 if let Some(padded) =
                     status.and_then(|status| padded_segment(status.height.next(), view.disk))
                 {
@@ -154,7 +154,7 @@ impl Saboteur {
                 }
                 messages
             }
-            (Tactic::Pad, Message::Supply(supply::Message::Segment(segment))) => {
+            (Tactic::Pad, Message::Mempool(mempool::Message::Segment(segment))) => {
                 let padded = padded_segment(segment[0].block.header.height, view.disk);
                 vec![at_once(padded.unwrap_or(message))]
             }
@@ -190,13 +190,13 @@ impl Saboteur {
         match (tactic, message) {
             (Tactic::ProposeLate(delay), _) if proposed.is_some() => Some(delay),
             (Tactic::HideBlocks, _) if proposed.is_some_and(is_followed_by_peer) => None,
-            (Tactic::HideBlocks, Message::Supply(supply::Message::Block(_))) => None,
+            (Tactic::HideBlocks, Message::Mempool(mempool::Message::Block(_))) => None,
             (Tactic::Abstain, _) if is_support(message) => None,
-            (Tactic::ServeSlowly, Message::Supply(data)) if self.is_answer(data) => {
+            (Tactic::ServeSlowly, Message::Mempool(data)) if self.is_answer(data) => {
                 self.trickle(peer, view.now)
             }
-            (_, Message::Supply(supply::Message::Reminder(_))) if is_hoarding => None,
-            (_, Message::Supply(supply::Message::Batch(batch))) if self.is_own(batch) => {
+            (_, Message::Mempool(mempool::Message::Reminder(_))) if is_hoarding => None,
+            (_, Message::Mempool(mempool::Message::Batch(batch))) if self.is_own(batch) => {
                 match tactic {
                     Tactic::Hoard if !is_favoured => None,
                     Tactic::ShareLate(delay) if !is_favoured => Some(delay),
@@ -213,10 +213,10 @@ impl Saboteur {
         batch.header.author == self.signer.public()
     }
 
-    fn is_answer(&self, message: &supply::Message) -> bool {
+    fn is_answer(&self, message: &mempool::Message) -> bool {
         match message {
-            supply::Message::Batch(batch) => !self.is_own(batch),
-            supply::Message::Block(_) | supply::Message::Segment(_) => true,
+            mempool::Message::Batch(batch) => !self.is_own(batch),
+            mempool::Message::Block(_) | mempool::Message::Segment(_) => true,
             _ => false,
         }
     }
@@ -234,7 +234,7 @@ impl Saboteur {
 
     /// The block that `tactic` has it show, if that is another. Every peer is shown the same, so that
     /// it can be certified.
-    fn doctor(&mut self, tactic: Tactic, block: &Block, view: &View) -> Option<Block> {
+    fn mutator(&mut self, tactic: Tactic, block: &Block, view: &View) -> Option<Block> {
         match tactic {
             Tactic::Postdate(by) => {
                 Some(rebuilt(block, |header| header.time = header.time.after(by)))
@@ -245,7 +245,7 @@ impl Saboteur {
     }
 
     fn refill(&mut self, tactic: Tactic, block: &Block, view: &View) -> Block {
-        if let Some((made, shown)) = &self.doctored
+        if let Some((made, shown)) = &self.mutated
             && made == block
         {
             return shown.clone();
@@ -265,7 +265,7 @@ impl Saboteur {
         if !block.header.closes(block.header.epoch) {
             shown = rebuilt(&Block { batches: own.copied().collect(), ..shown }, |_| {});
         }
-        self.doctored = Some((block.clone(), shown.clone()));
+        self.mutated = Some((block.clone(), shown.clone()));
         shown
     }
 }
@@ -287,5 +287,5 @@ fn padded_segment(from: Height, disk: &Contents) -> Option<Message> {
         let proof = tip.proof.clone()?.extend_down(headers);
         segment.push(Committed { block: committed.block.clone(), proof: Some(proof) });
     }
-    Some(supply::Message::Segment(segment).into())
+    Some(mempool::Message::Segment(segment).into())
 }

@@ -61,7 +61,7 @@ pub fn cost_per_block(protocol: Protocol, validators: usize) -> Cost {
         protocol,
         weights,
         delay: DELAY,
-        real_layouts: true,
+        real_encodings: true,
         ..Setup::default()
     });
     // Only node 0 counts what it checks.

@@ -10,7 +10,7 @@ use crate::{
     action::{Action, Stop},
     coverage::{Coverage, Path},
     disaster,
-    flaws::{Flaw, draw_flaws, draw_tactics, draw_vices, keys_with, one_in, pick, tolerates},
+    flaws::{Flaw, draw_behaviours, draw_flaws, draw_tactics, keys_with, one_in, pick, tolerates},
     network::{Weather, up_to},
     node::Node,
     retries::Retries,
@@ -21,7 +21,7 @@ use crate::{
 const HOUR_MS: i64 = 3_600_000;
 /// A node stays this far away even in the calm, so a round must still fit into the timer.
 const LONGEST_DISTANCE: Duration = Duration::from_millis(150);
-/// One seed in this many runs with real signatures and layouts.
+/// One seed in this many runs with real signatures and encodings.
 const REALISTIC_EVERY: u64 = 200;
 /// Of this many seeds, one has a disaster that needs a recovery, and one a jump of all clocks.
 const SPECIAL_EVERY: u64 = 9;
@@ -41,7 +41,7 @@ const RETAINED_BLOCKS: [u64; 4] = [1, 2, 5, 20];
 const CLOCK_JUMPS_MS: [i64; 4] = [1000, 60_000, 24 * HOUR_MS, 10 * 365 * 24 * HOUR_MS];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Outcome {
+pub struct RunResult {
     pub violation: Option<String>,
     pub coverage: Coverage,
     /// From the calm until every honest node had delivered all that any had accepted.
@@ -76,7 +76,7 @@ pub struct Runs {
 }
 
 impl Runs {
-    pub fn run(self, seed: u64) -> Outcome {
+    pub fn run(self, seed: u64) -> RunResult {
         Scenario::new(seed, self).run()
     }
 
@@ -107,7 +107,7 @@ impl Scenario {
         let mut saboteurs = Vec::new();
         for &(key, flaw) in &flaws {
             if matches!(flaw, Flaw::Traitor | Flaw::Both) {
-                traitors.push((key, draw_vices(protocol, &mut rng)));
+                traitors.push((key, draw_behaviours(protocol, &mut rng)));
             }
             if matches!(flaw, Flaw::Saboteur | Flaw::Both) {
                 saboteurs.push((key, draw_tactics(&mut rng)));
@@ -125,7 +125,7 @@ impl Scenario {
             disk_time: Duration::from_millis(pick(&[0, 2, 20, 60], &mut rng)),
             metered: false,
             real_signatures: is_realistic,
-            real_layouts: is_realistic,
+            real_encodings: is_realistic,
             replay_window: (seed % SPECIAL_EVERY == WITH_WINDOW)
                 .then(|| draw_window(&mut rng))
                 .flatten(),
@@ -133,14 +133,14 @@ impl Scenario {
         Self { rng, world: World::new(setup), flaws, submitted: 0, retries: Retries::default() }
     }
 
-    fn run(&mut self) -> Outcome {
+    fn run(&mut self) -> RunResult {
         let played = panic::catch_unwind(panic::AssertUnwindSafe(|| self.play()));
         let world = &mut self.world;
         let recovery = played.unwrap_or_else(|_| {
             world.oracle.fail("a replica panicked".into());
             Duration::ZERO
         });
-        Outcome {
+        RunResult {
             violation: world.oracle.violation.take(),
             coverage: std::mem::take(&mut world.coverage),
             recovery,
@@ -341,15 +341,16 @@ impl Scenario {
         changes
     }
 
-    /// Whether a change has given so much weight to replicas behind the horizon that those who could
+    /// Whether a change has given so much weight to replicas behind the prune height that those who could
     /// sign a snapshot hold less than a third. The commands refuse such a change.
-    fn has_seated_stragglers(&self) -> bool {
+    fn has_added_stragglers(&self) -> bool {
         let nodes = &self.world.nodes;
         let Some(best) = nodes.iter().max_by_key(|node| node.delivered) else { return false };
         let epoch = &best.disk.synced.epoch;
-        let horizon = nodes.iter().map(|node| node.disk.synced.horizon).max().unwrap_or_default();
+        let prune_height =
+            nodes.iter().map(|node| node.disk.synced.prune_height).max().unwrap_or_default();
         let is_able = |node: &&Node| {
-            node.honest && node.process.is_some() && node.delivered.next() >= horizon
+            node.honest && node.process.is_some() && node.delivered.next() >= prune_height
         };
         let able = epoch.committee.weigh_keys(nodes.iter().filter(is_able).map(Node::key));
         let is_new = epoch.root.mark != Mark::Open && best.delivered == epoch.root.height;
@@ -389,7 +390,7 @@ impl Scenario {
                         || expired_at.is_some_and(|at| at.0 <= world.height(node))
                 };
                 if !self.world.run_until(began + limit, is_settled) {
-                    if self.has_seated_stragglers() {
+                    if self.has_added_stragglers() {
                         return Duration::ZERO;
                     }
                     self.world.oracle.fail(format!(

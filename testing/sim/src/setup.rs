@@ -8,7 +8,7 @@ use suprabft_chain::{
 };
 use suprabft_crypto::Signer;
 
-use crate::{sabotage::Tactic, vice::Vice};
+use crate::{behaviour::Behaviour, sabotage::Tactic};
 
 #[derive(Clone, Debug, Default)]
 pub struct Setup {
@@ -18,7 +18,7 @@ pub struct Setup {
     pub weights: Vec<u64>,
     /// Keys that a second node runs too. Those nodes are numbered after the others.
     pub twins: Vec<usize>,
-    pub traitors: Vec<(usize, Vec<Vice>)>,
+    pub traitors: Vec<(usize, Vec<Behaviour>)>,
     pub saboteurs: Vec<(usize, Vec<Tactic>)>,
     pub delay: Duration,
     /// A write takes up to this long.
@@ -27,12 +27,12 @@ pub struct Setup {
     pub metered: bool,
     /// Ed25519 in place of the stand-in.
     pub real_signatures: bool,
-    /// Every message goes through its byte layout.
-    pub real_layouts: bool,
+    /// Every message goes through its encoding.
+    pub real_encodings: bool,
     pub replay_window: Option<Duration>,
 }
 
-/// Names sort as the keys do, so that in epoch 0 node `i` has seat `i`.
+/// Names sort as the keys do, so that in epoch 0 node `i` has index `i`.
 pub fn committee(signers: &[Arc<dyn Signer>], weights: &[u64]) -> Arc<Committee> {
     let mut validators = Vec::new();
     for (index, (signer, &weight)) in signers.iter().zip(weights).enumerate() {
@@ -62,8 +62,8 @@ pub fn signed_change(
     let bytes = epoch.signed_bytes(Statement::Change(change.digest()));
     let mut signatures = Vec::new();
     for signer in signers {
-        if let Some(seat) = epoch.committee.seat_of(&signer.public()) {
-            signatures.push((seat, signer.sign(&bytes)));
+        if let Some(validator_index) = epoch.committee.index_of(&signer.public()) {
+            signatures.push((validator_index, signer.sign(&bytes)));
         }
     }
     SignedChange { change, signatures }

@@ -43,7 +43,7 @@ fn seeds_that_once_failed_pass() {
         // A rival is certified between a block and the descendant through which it commits.
         151, 232,
         // A leader times out its own round while it holds back the repeat of its optimistic block.
-        1486, 1564, // A validator that is a quorum by itself doubts an author.
+        1486, 1564, // A validator that is a quorum by itself suspects an author.
         47826, 227238,
         // One that is a quorum by itself restarts after voting for a batch that it has committed.
         532017, 945703,
@@ -60,9 +60,9 @@ fn seeds_that_once_failed_pass() {
 #[test]
 fn seeds_that_pactus_once_failed_pass() {
     let seeds = [
-        // A change seats stragglers, and happens to bring back the first committee.
+        // A change adds stragglers, and happens to bring back the first committee.
         5830,
-        // A doubted author loses its disk, and its oldest batch is with too few peers to be listed.
+        // A suspected author loses its disk, and its oldest batch is with too few peers to be listed.
         53171,
     ];
     for seed in seeds {

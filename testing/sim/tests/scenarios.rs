@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use suprabft_chain::{Kind, TxId};
 use suprabft_consensus::{Event, TimeoutCause};
-use suprabft_sim::{Action, Entry, Setup, Stop, Tactic, Vice, Weather, World};
+use suprabft_sim::{Action, Behaviour, Entry, Setup, Stop, Tactic, Weather, World};
 
 const DELTA: Duration = Duration::from_millis(50);
 const T: Duration = Duration::from_secs(1);
@@ -140,7 +140,8 @@ fn a_replica_paused_for_minutes_under_load_catches_up() {
 
 #[test]
 fn endless_votes_for_future_rounds_do_not_slow_commits() {
-    let mut world = start(Setup { traitors: vec![(3, vec![Vice::Flood])], ..Setup::default() });
+    let mut world =
+        start(Setup { traitors: vec![(3, vec![Behaviour::Flood])], ..Setup::default() });
     world.run_for(120 * T);
     assert!((0..40).all(|n| commit(&mut world, &format!("{n}")) <= 6 * DELTA));
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{Protocol, Seat, TxId};
+use suprabft_chain::{Protocol, TxId, ValidatorIndex};
 use suprabft_consensus::{Event, Slowness, TimeoutCause};
 use suprabft_sim::{Action, Entry, Setup, Stop, Tactic, World, defended_names, run_attacks};
 
@@ -52,7 +52,7 @@ fn count_at_node_0(world: &World, is_wanted: impl Fn(&Event) -> bool) -> usize {
 }
 
 fn blocks_of_far(world: &World) -> usize {
-    let far = Seat(FAR as u16);
+    let far = ValidatorIndex(FAR as u16);
     count_at_node_0(
         world,
         |event| matches!(event, Event::Committed { header, .. } if header.proposer == far),

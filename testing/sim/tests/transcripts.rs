@@ -8,7 +8,7 @@ use std::{fs, time::Duration};
 use strum::VariantArray;
 use suprabft_chain::{Choice, Protocol, Step};
 use suprabft_consensus::{EnteredOn, Event};
-use suprabft_sim::{Action, Entry, Forgery, Setup, Stop, Vice, World};
+use suprabft_sim::{Action, Behaviour, Entry, Forgery, Setup, Stop, World};
 
 fn numbers<T: std::str::FromStr<Err: std::fmt::Debug>>(list: &str) -> Vec<T> {
     list.split(',').map(|number| number.parse().unwrap()).collect()
@@ -25,8 +25,11 @@ fn cluster(protocol: Protocol, words: &[&str]) -> World {
         [] => {}
         ["weights", weights] => setup.weights = numbers(weights),
         ["traitor", node, name] => {
-            let vice = *Vice::VARIANTS.iter().find(|vice| format!("{vice:?}") == *name).unwrap();
-            setup.traitors.push((node.parse().unwrap(), vec![vice]));
+            let behaviour = *Behaviour::VARIANTS
+                .iter()
+                .find(|behaviour| format!("{behaviour:?}") == *name)
+                .unwrap();
+            setup.traitors.push((node.parse().unwrap(), vec![behaviour]));
         }
         _ => panic!("unknown cluster {words:?}"),
     }

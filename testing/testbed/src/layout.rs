@@ -193,7 +193,7 @@ impl Layout {
             client_listen: loopback(member.port),
             peer_listen: member.peer_address(),
             http_listen: member.http_address(),
-            observer: genesis.committee.seat_of(&member.key).is_none(),
+            observer: genesis.committee.index_of(&member.key).is_none(),
             peers: self.peers_of(index),
             application: application_of(index, settings)?,
             ..settings.clone()

@@ -21,6 +21,6 @@ pub mod web;
 pub use acceptors::{AcceptorPlan, LocalAcceptors};
 pub use cluster::{Cluster, LosesBlocks, NodeStatus, Scratch, allocated};
 pub use layout::{Member, Plan};
-pub use links::{Cut, LinkFaults, Partition, SickLink};
+pub use links::{Cut, DegradedLink, LinkFaults, Partition};
 pub use process::State;
 pub use regions::Regions;

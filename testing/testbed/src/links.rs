@@ -75,7 +75,7 @@ pub struct LinkFaults {
     /// One way, on every link.
     pub delay_ms: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub sick: Option<SickLink>,
+    pub degraded: Option<DegradedLink>,
     /// On top of `delay_ms`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub regions: Option<Regions>,
@@ -83,7 +83,7 @@ pub struct LinkFaults {
 
 /// What is wrong with all the links of one replica, in both directions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SickLink {
+pub struct DegradedLink {
     pub node: usize,
     pub delay_ms: u64,
     pub loss_percent: u8,
@@ -97,9 +97,11 @@ impl LinkFaults {
         if let Some(regions) = &self.regions {
             transit += regions.delay(from, to);
         }
-        if let Some(sick) = self.sick.filter(|sick| sick.node == from || sick.node == to) {
-            transit += Duration::from_millis(sick.delay_ms);
-            if fastrand::u8(..100) < sick.loss_percent {
+        if let Some(degraded) =
+            self.degraded.filter(|degraded| degraded.node == from || degraded.node == to)
+        {
+            transit += Duration::from_millis(degraded.delay_ms);
+            if fastrand::u8(..100) < degraded.loss_percent {
                 transit += RETRANSMISSION_TIME;
             }
         }

@@ -8,7 +8,7 @@ use tokio::{
     net::TcpStream,
 };
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIME_LIMIT: Duration = Duration::from_secs(5);
 
 /// Returns the status code and the body.
 pub async fn get(address: SocketAddr, path: &str) -> Result<(u16, String)> {
@@ -27,7 +27,7 @@ pub async fn exchange(address: SocketAddr, request: &str) -> Result<String> {
         tcp.read_to_string(&mut response).await?;
         Ok(response)
     };
-    tokio::time::timeout(PATIENCE, talk).await?
+    tokio::time::timeout(TIME_LIMIT, talk).await?
 }
 
 /// The sum of the samples whose name and labels begin with `name`.

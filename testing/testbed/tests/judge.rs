@@ -1,4 +1,4 @@
-//! The judge passes a sound history, and rejects each way of doctoring it.
+//! The judge passes a sound history, and rejects each way of tampering with it.
 
 use std::time::Duration;
 
@@ -53,9 +53,9 @@ fn operate(history: &mut History, request: Request, outcome: impl Codec) {
 }
 
 #[track_caller]
-fn assert_rejected(because: &str, doctor: impl FnOnce(&mut History)) {
+fn assert_rejected(because: &str, tamper: impl FnOnce(&mut History)) {
     let mut history = sound();
-    doctor(&mut history);
+    tamper(&mut history);
     let verdict = judge(&history);
     assert!(
         !verdict.ok && verdict.violations.len() == 1 && verdict.violations[0].contains(because),
@@ -179,13 +179,13 @@ fn half_a_transaction_a_false_revision_and_a_false_condition_are_rejected() {
     let both = |revision| vec![entry("f/a", revision, None), entry("f/b", 5, None)];
     assert_passes(after_two_puts(list(), 6, both(5)));
     let guarded = list().when(Condition::Revision("f/a".into(), 4));
-    for doctor in [
+    for tamper in [
         after_two_puts(list(), 6, vec![entry("f/b", 5, None)]),
         after_two_puts(list(), 6, both(6)),
         after_two_puts(list(), 4, both(5)),
         after_two_puts(guarded, 6, both(5)),
     ] {
-        assert_rejected("not linearizable", doctor);
+        assert_rejected("not linearizable", tamper);
     }
 }
 

@@ -31,8 +31,8 @@ fn newest_segment(home: &Home) -> PathBuf {
     files_in(&home.data().join("chain/journal"), "frames").max().unwrap()
 }
 
-/// Leaves the chain as a kill just after `write` would, with the last byte of that write spoilt.
-fn spoil_last_write(home: &Home, write: impl FnOnce(&Store) -> suprabft_storage::Result<()>) {
+/// Leaves the chain as a kill just after `write` would, with the last byte of that write corrupted.
+fn corrupt_last_write(home: &Home, write: impl FnOnce(&Store) -> suprabft_storage::Result<()>) {
     let (chain, killed) = (home.data().join("chain"), home.0.join("killed"));
     home.with_databases(|store, _| {
         write(store)?;
@@ -82,7 +82,7 @@ async fn a_torn_last_record_is_survived() {
 }
 
 #[tokio::test]
-async fn a_spoilt_last_record_that_held_no_vote_is_dropped_without_a_rejoin() {
+async fn a_corrupt_last_record_that_held_no_vote_is_dropped_without_a_rejoin() {
     // Alone, it could never rejoin.
     let net = Net::of(1).await;
     let receipt = net.commit(0).await;
@@ -93,7 +93,7 @@ async fn a_spoilt_last_record_that_held_no_vote_is_dropped_without_a_rejoin() {
     let data = fresh(100);
     let batch = HashedBatch::seal(&key, &epoch, Timestamp(1), &[(TxId::of(&data), data)]);
     let unsynced = [Record::Batch(batch, Origin::Offered)];
-    spoil_last_write(&home, |mut store| {
+    corrupt_last_write(&home, |mut store| {
         store.write(&unsynced, None::<&VotingState>, Durability::Buffered)
     });
 
@@ -104,14 +104,14 @@ async fn a_spoilt_last_record_that_held_no_vote_is_dropped_without_a_rejoin() {
 }
 
 #[tokio::test]
-async fn a_spoilt_last_record_that_held_a_vote_makes_it_rejoin() {
+async fn a_corrupt_last_record_that_held_a_vote_makes_it_rejoin() {
     let net = Net::of(4).await;
     net.commit(3).await;
     net.kill_all(&[0, 1, 2]).unwrap();
     net.stop(3);
     // The last record now raises the voting state, and the mark beside the key has followed it.
     let home = net.home(3);
-    spoil_last_write(&home, |mut store| {
+    corrupt_last_write(&home, |mut store| {
         let mut voting = store.load::<VotingState>()?.voting;
         match &mut voting {
             VotingState::Moonshot(state) => state.timeout_round = state.round().plus(1000),
@@ -248,7 +248,7 @@ async fn a_chain_that_lacks_its_current_file_is_left_alone_and_an_empty_one_is_n
 }
 
 #[tokio::test]
-async fn a_peers_data_or_a_spoilt_mark_makes_it_rejoin_and_a_lost_mark_is_reported() {
+async fn a_peers_data_or_a_corrupt_mark_makes_it_rejoin_and_a_lost_mark_is_reported() {
     let net = Net::of(4).await;
     net.commit(0).await;
     // Node 0 then has votes, and is further than node 1.

@@ -4,15 +4,14 @@ use bytes::Bytes;
 use futures::StreamExt;
 use hyper_util::rt::TokioIo;
 use suprabft_chain::{
-    Ballot, Choice, EpochInfo, HashedBatch, Header, HeaderFields, Kind, Protocol, Round, Seat,
-    Statement, Timestamp, TxId,
+    Ballot, Choice, EpochInfo, HashedBatch, Header, HeaderFields, Kind, Protocol, Round, Statement,
+    Timestamp, TxId, ValidatorIndex,
 };
 use suprabft_consensus::{
-    moonshot,
+    mempool, moonshot,
     moonshot::Prepare,
     pactus,
     pactus::{Cast, Slot, Vote},
-    supply,
 };
 use suprabft_crypto::{SecretKey, Signer, codec::Codec};
 use suprabft_files::{read_genesis, read_key};
@@ -46,15 +45,15 @@ impl Impostor {
         &self,
         net: &Net,
         lane: Lane,
-        layouts: impl Iterator<Item = Vec<u8>> + Send + 'static,
+        encodings: impl Iterator<Item = Vec<u8>> + Send + 'static,
     ) -> anyhow::Result<Streaming<Ack>> {
         let member = net.member(0)?;
         let tcp = TcpStream::connect(member.peer_address()).await?;
         let mut tls = Some(TokioIo::new(self.identity().dial(member.key, tcp).await?));
         let once = tower::service_fn(move |_| std::future::ready(tls.take().ok_or("refused")));
         let channel = Endpoint::from_static("http://peer").connect_with_connector(once).await?;
-        let envelopes =
-            layouts.map(|layout| Envelope { content: Some(Content::Consensus(layout.into())) });
+        let envelopes = encodings
+            .map(|encoding| Envelope { content: Some(Content::Consensus(encoding.into())) });
         let mut request = tonic::Request::new(futures::stream::iter(envelopes));
         request.metadata_mut().insert("lane", lane.name().parse()?);
         Ok(PeerClient::new(channel).send(request).await?.into_inner())
@@ -65,16 +64,16 @@ impl Impostor {
         &self,
         net: &Net,
         lane: Lane,
-        layouts: impl Iterator<Item = Vec<u8>> + Send + 'static,
+        encodings: impl Iterator<Item = Vec<u8>> + Send + 'static,
     ) {
-        bounded(self.send(net, lane, layouts).await.unwrap().count()).await;
+        bounded(self.send(net, lane, encodings).await.unwrap().count()).await;
     }
 
     pub fn batch(&self, transactions: impl IntoIterator<Item = Bytes>) -> Vec<u8> {
         let with_ids: Vec<_> =
             transactions.into_iter().map(|data| (TxId::of(&data), data)).collect();
         let sealed = HashedBatch::seal(&self.key, &self.epoch, Timestamp(1), &with_ids);
-        supply::Message::Batch(sealed.batch().clone()).encode()
+        mempool::Message::Batch(sealed.batch().clone()).encode()
     }
 
     /// The engine's first vote for a block, which differs with the `time`.
@@ -89,13 +88,14 @@ impl Impostor {
         let sign = |statement| self.key.sign(&self.epoch.signed_bytes(statement));
         match self.epoch.protocol {
             Protocol::Moonshot => {
-                let (kind, signer) = (Kind::Normal, Seat(3));
+                let (kind, signer) = (Kind::Normal, ValidatorIndex(3));
                 let signature = sign(Statement::Prepare(kind, header.digest()));
                 moonshot::Message::Prepare(Prepare { kind, header, signer, signature }).encode()
             }
             Protocol::Pactus => {
                 let ballot = Ballot::at(&header, Choice::Precommit(header.digest()));
-                let (slot, by) = (Slot::of(&header), (Seat(3), sign(Statement::Ballot(ballot))));
+                let (slot, by) =
+                    (Slot::of(&header), (ValidatorIndex(3), sign(Statement::Ballot(ballot))));
                 pactus::Message::Vote(Vote { slot, cast: Cast::Precommit(header), by }).encode()
             }
         }

@@ -6,7 +6,7 @@ use suprabft_client::Bytes;
 
 use super::{Net, eventually};
 
-/// With blocks so often that the horizon moves by itself.
+/// With blocks so often that the prune height moves by itself.
 pub const PRUNING: &[(&str, &str)] = &[("retain", "2s"), ("idle_interval", "200ms")];
 
 impl Net {

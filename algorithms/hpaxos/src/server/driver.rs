@@ -137,10 +137,10 @@ impl Driver {
     }
 
     fn send(&self, recipient: Recipient, message: &Message) {
-        let layout = Bytes::from(message.encode());
+        let encoding = Bytes::from(message.encode());
         for (peer, queue) in &self.queues {
             if recipient == Recipient::Others || recipient == Recipient::One(*peer) {
-                queue.push(layout.clone());
+                queue.push(encoding.clone());
             }
         }
     }

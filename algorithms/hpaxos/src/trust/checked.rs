@@ -185,11 +185,11 @@ fn digest_of(file: &TrustFile, graph: &Graph) -> TrustDigest {
     let safe: Vec<_> =
         graph.pairs().into_iter().map(|(a, b)| graph.safe_for(a, b).sets.digest()).collect();
 
-    let mut layout = tagged("hpaxos/trust", &settings);
-    acceptors.put(&mut layout);
-    parties.put(&mut layout);
-    graph.learner_names.put(&mut layout);
-    quorums.put(&mut layout);
-    safe.put(&mut layout);
-    TrustDigest(sha256(&layout))
+    let mut encoding = tagged("hpaxos/trust", &settings);
+    acceptors.put(&mut encoding);
+    parties.put(&mut encoding);
+    graph.learner_names.put(&mut encoding);
+    quorums.put(&mut encoding);
+    safe.put(&mut encoding);
+    TrustDigest(sha256(&encoding))
 }

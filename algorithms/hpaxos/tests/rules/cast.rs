@@ -137,7 +137,7 @@ impl Disk {
         Ok(())
     }
 
-    /// It reads its instances back from their byte layout.
+    /// It reads its instances back from their encoding.
     pub fn start(&self, seat: Seat) -> Acceptor {
         let read_back = |saved: &Saved| Saved::decode(saved.encode()).unwrap();
         Acceptor::new(seat, self.open.iter().map(|(name, saved)| (name.clone(), read_back(saved))))

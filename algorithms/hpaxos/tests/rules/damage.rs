@@ -31,13 +31,13 @@ impl Scheme for Gullible {
 }
 
 /// Tags, numbers and names are near the start.
-fn damage(layout: &mut [u8], random: &mut Rng) {
-    let reach = if random.bool() { layout.len() } else { layout.len().min(32) };
-    layout[random.usize(..reach)] = if random.bool() { random.u8(..5) } else { random.u8(..) };
+fn damage(encoding: &mut [u8], random: &mut Rng) {
+    let reach = if random.bool() { encoding.len() } else { encoding.len().min(32) };
+    encoding[random.usize(..reach)] = if random.bool() { random.u8(..5) } else { random.u8(..) };
 }
 
 #[test]
-fn no_message_or_proof_causes_a_panic_and_each_has_one_layout() {
+fn no_message_or_proof_causes_a_panic_and_each_has_one_encoding() {
     let (_, signers) = suprabft_sim::keys(6, false);
     let cast = Cast::with_keys(4, CAUTIOUS_AND_BOLD, Arc::new(Gullible), signers).unwrap();
     let name = instance("d");
@@ -63,16 +63,16 @@ fn no_message_or_proof_causes_a_panic_and_each_has_one_layout() {
 /// One in four is damaged. `None` if it no longer decodes.
 fn pass_on(cast: &Cast, message: &Message, random: &mut Rng) -> Option<Message> {
     if let Body::Proof(proof) = &message.body {
-        let mut layout = (message.instance.clone(), proof.clone()).encode();
-        damage(&mut layout, random);
-        _ = Decision::verify(&cast.trust, &layout);
+        let mut encoding = (message.instance.clone(), proof.clone()).encode();
+        damage(&mut encoding, random);
+        _ = Decision::verify(&cast.trust, &encoding);
     }
-    let mut layout = message.encode();
+    let mut encoding = message.encode();
     if random.u8(..4) == 0 {
-        damage(&mut layout, random);
+        damage(&mut encoding, random);
     }
-    let decoded = Message::decode(layout.clone()).ok()?;
-    assert_eq!(decoded.encode(), layout);
+    let decoded = Message::decode(encoding.clone()).ok()?;
+    assert_eq!(decoded.encode(), encoding);
     // Under such a scheme, each damaged name would be one more instance.
     (decoded.instance == message.instance).then_some(decoded)
 }

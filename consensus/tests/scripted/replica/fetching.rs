@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{BatchDigest, Block, Height, MAX_BLOCK_BATCHES, Qc, Round, Seat};
-use suprabft_consensus::{Blocks, Event, Message, Request, Status, moonshot, supply};
+use suprabft_chain::{BatchDigest, Block, Height, MAX_BLOCK_BATCHES, Qc, Round, ValidatorIndex};
+use suprabft_consensus::{Blocks, Event, Message, Request, Status, mempool, moonshot};
 use suprabft_crypto::sha256;
 
 use super::harness::Harness;
 use crate::validators::{EQUAL_WEIGHTS, ROUND_TIMEOUT};
 
-const ME: Seat = Seat(0);
-const PEERS: [Seat; 3] = [Seat(1), Seat(2), Seat(3)];
+const ME: ValidatorIndex = ValidatorIndex(0);
+const PEERS: [ValidatorIndex; 3] = [ValidatorIndex(1), ValidatorIndex(2), ValidatorIndex(3)];
 /// One block more than a replica can be short of a commit without counting as far behind.
 const LONG_RUN: u64 = 65;
 /// Long enough for a first request, and too short for a second one to another peer.
@@ -32,7 +32,7 @@ fn far_behind(claims: [u64; 3]) -> (Harness, Vec<Block>) {
     for header in [top, &child.header] {
         harness.receive(PEERS[0], moonshot::Message::Qc(harness.qc(header)));
     }
-    assert_eq!(harness.replica.supply().proved_height(), Height(LONG_RUN));
+    assert_eq!(harness.replica.mempool().proved_height(), Height(LONG_RUN));
     (harness, run)
 }
 
@@ -52,7 +52,7 @@ fn serve_single_blocks(harness: &mut Harness, run: &[Block]) {
         let requests = take_requests(harness);
         let is_asked_for = |block: &&Block| requests.contains(&Request::Block(block.digest()));
         let Some(block) = run.iter().find(is_asked_for) else { return };
-        harness.receive(PEERS[1], supply::Message::Block(block.clone()));
+        harness.receive(PEERS[1], mempool::Message::Block(block.clone()));
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use suprabft_chain::{HashedBatch, Saved, Seat};
+use suprabft_chain::{HashedBatch, Saved, ValidatorIndex};
 use suprabft_consensus::{Event, Input, Message, Now, Replica, Timing, VotingState, moonshot};
 use suprabft_crypto::{Ed25519, Signer};
 
@@ -16,7 +16,7 @@ pub struct Harness {
     pub events: Vec<Event>,
     /// All that it has sent besides its votes, oldest first.
     pub sent: Vec<Message>,
-    me: Seat,
+    me: ValidatorIndex,
 }
 
 impl std::ops::Deref for Harness {
@@ -28,8 +28,8 @@ impl std::ops::Deref for Harness {
 }
 
 impl Harness {
-    /// Starts the replica of seat `me` at genesis.
-    pub fn new(weights: [u64; 4], me: Seat) -> Self {
+    /// Starts the replica of validator `me` at genesis.
+    pub fn new(weights: [u64; 4], me: ValidatorIndex) -> Self {
         let validators = Validators::new(weights);
         let now = START;
         let timing = Timing { round_timeout: ROUND_TIMEOUT, ..Timing::default() };
@@ -51,7 +51,7 @@ impl Harness {
         self.handle(Input::Sealed(batch));
     }
 
-    pub fn receive(&mut self, from: Seat, message: impl Into<Message>) {
+    pub fn receive(&mut self, from: ValidatorIndex, message: impl Into<Message>) {
         let verified =
             self.replica.verifier().verify(message.into()).expect("the message is valid");
         self.handle(Input::Message(key(from).public(), verified));

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{Header, Kind, Qc, Round, Seat};
+use suprabft_chain::{Header, Kind, Qc, Round, ValidatorIndex};
 use suprabft_consensus::{Event, Input, TimeoutCause, moonshot};
 use suprabft_crypto::Signer;
 
 use super::harness::Harness;
 use crate::validators::{EQUAL_WEIGHTS, HOUR, ROUND_TIMEOUT, key};
 
-const FIRST_LEADER: Seat = Seat(1);
+const FIRST_LEADER: ValidatorIndex = ValidatorIndex(1);
 const OUR_ROUND: Round = Round(2);
 /// Longer than a repeat is held back, and too short for any timeout.
 const A_MOMENT: Duration = ROUND_TIMEOUT.checked_div(10).unwrap();
@@ -23,7 +23,7 @@ struct Leader {
 }
 
 impl Leader {
-    fn new(weights: [u64; 4], me: Seat) -> Self {
+    fn new(weights: [u64; 4], me: ValidatorIndex) -> Self {
         let mut harness = Harness::new(weights, me);
         harness.give_work();
         let first = harness.block(&harness.epoch.root, Round(1), Vec::new());
@@ -48,7 +48,7 @@ impl Leader {
 
 #[test]
 fn a_leader_that_prepared_its_optimistic_block_holds_the_repeat_back_for_a_moment() {
-    let mut leader = Leader::new(EQUAL_WEIGHTS, Seat(2));
+    let mut leader = Leader::new(EQUAL_WEIGHTS, ValidatorIndex(2));
     leader.enter_round();
     assert_eq!(leader.normal_proposal(), None);
     leader.harness.advance(A_MOMENT);
@@ -57,7 +57,7 @@ fn a_leader_that_prepared_its_optimistic_block_holds_the_repeat_back_for_a_momen
 
 #[test]
 fn a_leader_that_timed_out_the_round_before_repeats_at_once() {
-    let mut leader = Leader::new(EQUAL_WEIGHTS, Seat(2));
+    let mut leader = Leader::new(EQUAL_WEIGHTS, ValidatorIndex(2));
     leader.harness.handle(Input::Lost(key(FIRST_LEADER).public()));
     assert_eq!(leader.harness.voting().timeout_round, Round(1));
     leader.enter_round();
@@ -67,7 +67,7 @@ fn a_leader_that_timed_out_the_round_before_repeats_at_once() {
 #[test]
 fn a_leader_of_two_rounds_in_a_row_repeats_its_block_and_proposes_no_rival() {
     const WEIGHTS: [u64; 4] = [2, 3, 1, 5];
-    const ME: Seat = Seat(3);
+    const ME: ValidatorIndex = ValidatorIndex(3);
     let mut leader = Leader::new(WEIGHTS, ME);
     assert_eq!(leader.harness.epoch.committee.leader(OUR_ROUND.next()), ME);
     // A block built afresh at the same instant would be the same block.
@@ -79,7 +79,7 @@ fn a_leader_of_two_rounds_in_a_row_repeats_its_block_and_proposes_no_rival() {
 
 #[test]
 fn a_leader_that_times_out_its_own_round_while_holding_the_repeat_back_does_not_spin() {
-    let mut leader = Leader::new(EQUAL_WEIGHTS, Seat(2));
+    let mut leader = Leader::new(EQUAL_WEIGHTS, ValidatorIndex(2));
     // With the clock set back, the leader's own block is from the future.
     leader.harness.now.wall.0 -= HOUR.as_micros() as u64;
     leader.enter_round();

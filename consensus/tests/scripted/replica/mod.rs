@@ -1,4 +1,4 @@
-//! The engine and the supply together.
+//! The engine and the mempool together.
 
 mod double_signing;
 mod fetching;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    BLOCK_VERSION, EngineState, FIRST_BLOCK_VERSION, Header, HeaderFields, Kind, Qc, Round, Seat,
-    Statement,
+    BLOCK_VERSION, EngineState, FIRST_BLOCK_VERSION, Header, HeaderFields, Kind, Qc, Round,
+    Statement, ValidatorIndex,
 };
 use suprabft_consensus::{
     Event, moonshot,
@@ -15,11 +15,11 @@ use suprabft_consensus::{
 use super::harness::Harness;
 use crate::validators::{EQUAL_WEIGHTS, key};
 
-const ME: Seat = Seat(0);
+const ME: ValidatorIndex = ValidatorIndex(0);
 
 #[test]
 fn a_relayed_proposal_with_another_justification_does_not_displace_the_real_one() {
-    const RELAY: Seat = Seat(3);
+    const RELAY: ValidatorIndex = ValidatorIndex(3);
     let mut harness = Harness::new(EQUAL_WEIGHTS, ME);
     let parent = harness.block(&harness.epoch.root, Round(1), Vec::new());
     let block = harness.block(&parent.header, Round(2), Vec::new());
@@ -43,7 +43,7 @@ fn a_block_is_prepared_only_once_the_lock_has_reached_its_parent() {
 
     // A TC brings the replica into the block's round while it is still locked on the root.
     let timeout = Statement::Timeout { round: Round(1), lock: Round(0) };
-    let votes = [Seat(1), Seat(2), Seat(3)].map(|signer| TcVote {
+    let votes = [ValidatorIndex(1), ValidatorIndex(2), ValidatorIndex(3)].map(|signer| TcVote {
         signer,
         lock_round: Round(0),
         signature: harness.sign(signer, timeout),
@@ -65,7 +65,7 @@ fn a_new_block_of_an_old_version_gets_no_prepare() {
         let mut block = harness.child(&harness.epoch.root, 1);
         block.header = Header::new(HeaderFields { version, ..(*block.header).clone() });
         let proposal = harness.proposal(&block, harness.voting().lock);
-        harness.receive(Seat(1), moonshot::Message::Proposal(proposal));
+        harness.receive(ValidatorIndex(1), moonshot::Message::Proposal(proposal));
         let prepared = harness.events.iter().filter(|it| matches!(it, Event::Prepared(..)));
         assert_eq!(prepared.count(), prepares);
     }

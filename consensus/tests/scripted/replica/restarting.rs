@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    Block, EngineState, EpochChange, Header, HeaderFields, Mark, Round, Saved, Seat, SignedChange,
+    Block, EngineState, EpochChange, Header, HeaderFields, Mark, Round, Saved, SignedChange,
+    ValidatorIndex,
 };
 use suprabft_consensus::{Replica, Timing, VotingState};
 use suprabft_crypto::Ed25519;
@@ -11,7 +12,7 @@ use suprabft_crypto::Ed25519;
 use super::harness::Harness;
 use crate::validators::{EQUAL_WEIGHTS, key};
 
-const ME: Seat = Seat(0);
+const ME: ValidatorIndex = ValidatorIndex(0);
 
 #[test]
 fn a_change_in_an_uncommitted_block_is_still_pending_after_a_restart() {
@@ -33,5 +34,5 @@ fn a_change_in_an_uncommitted_block_is_still_pending_after_a_restart() {
     let (signer, scheme) = (Arc::new(key(ME)), Arc::new(Ed25519::default()));
     let restarted = Replica::new(signer, scheme, Timing::default(), saved, harness.now);
 
-    assert_eq!(restarted.supply().pending_change(), Some(&signed));
+    assert_eq!(restarted.mempool().pending_change(), Some(&signed));
 }

@@ -1,6 +1,6 @@
 //! A useless leader is skipped without the timer, but only while few blocks await a commit.
 
-use suprabft_chain::{Block, Header, HeaderFields, Qc, Seat};
+use suprabft_chain::{Block, Header, HeaderFields, Qc, ValidatorIndex};
 use suprabft_consensus::{Event, Input, TimeoutCause, moonshot};
 use suprabft_crypto::Signer;
 
@@ -8,7 +8,7 @@ use super::harness::Harness;
 use crate::validators::{EQUAL_WEIGHTS, HOUR, ROUND_TIMEOUT, key};
 
 /// Never the next leader, since a run without a commit is followed by an odd round.
-const ME: Seat = Seat(0);
+const ME: ValidatorIndex = ValidatorIndex(0);
 const MAX_SKIPPING_DEPTH: u64 = 256;
 
 /// A replica locked `depth` blocks above its last commit, and that lock.

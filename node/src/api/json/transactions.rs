@@ -155,8 +155,9 @@ pub async fn proof(
 ) -> Result<Response, Failure> {
     let request = GetTransactionProofRequest { id: id.into() };
     let found = call.in_time(call.service.get_transaction_proof(call.request(request))).await?;
-    let layout = found.receipt.and_then(|receipt| receipt.proof).unwrap_or_default().into_layout();
-    let receipt = ReceiptsProof::decode(layout).map_err(Failure::not_found)?;
+    let encoding =
+        found.receipt.and_then(|receipt| receipt.proof).unwrap_or_default().into_encoding();
+    let receipt = ReceiptsProof::decode(encoding).map_err(Failure::not_found)?;
     let read_epochs = move |chain: &crate::chain::Chain| {
         (0..found.epoch)
             .filter_map(|epoch| chain.store.epoch_proof(Epoch(epoch)).transpose())

@@ -8,7 +8,7 @@ use futures::{StreamExt, stream::poll_fn};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIME_LIMIT: Duration = Duration::from_secs(1);
 
 pub async fn discard(request: Request, next: Next) -> Response {
     let (head, body) = request.into_parts();
@@ -20,7 +20,7 @@ pub async fn discard(request: Request, next: Next) -> Response {
     let response = next.run(Request::from_parts(head, Body::from_stream(chunks()))).await;
     if !response.status().is_success() {
         let mut rest = chunks();
-        _ = timeout(PATIENCE, async { while let Some(Ok(_)) = rest.next().await {} }).await;
+        _ = timeout(TIME_LIMIT, async { while let Some(Ok(_)) = rest.next().await {} }).await;
     }
     response
 }

@@ -31,7 +31,7 @@ pub struct Abci {
     pub(super) snapshot_file: PathBuf,
     pub(super) history: OnceLock<snapshots::History>,
     link: Mutex<Link>,
-    pub(super) progress: Mutex<Progress>,
+    pub(super) progress: Mutex<AbciProgress>,
 }
 
 struct Link {
@@ -41,7 +41,7 @@ struct Link {
 }
 
 #[derive(Default)]
-pub(super) struct Progress {
+pub(super) struct AbciProgress {
     /// Of the last block that it has been given.
     pub height: u64,
     pub app_hash: Bytes,

@@ -7,7 +7,7 @@ use suprabft_storage::Results;
 use tendermint_proto::v0_38::abci::RequestInfo;
 
 use super::{
-    adapter::{Abci, Progress},
+    adapter::{Abci, AbciProgress},
     messages::init_chain,
     snapshots::{History, install},
 };
@@ -63,6 +63,6 @@ pub fn attach(
     if height == Height(0) {
         init()?;
     }
-    *abci.progress.lock() = Progress { height: height.0, app_hash, ..Progress::default() };
+    *abci.progress.lock() = AbciProgress { height: height.0, app_hash, ..AbciProgress::default() };
     Ok(height)
 }

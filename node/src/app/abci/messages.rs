@@ -32,7 +32,7 @@ const EVIDENCE: EvidenceParams = EvidenceParams {
 };
 const REJECTED: &str = "the application has rejected its block in ProcessProposal";
 
-fn seat(validator: &Validator) -> ValidatorUpdate {
+fn validator_update(validator: &Validator) -> ValidatorUpdate {
     let key = PublicKey { sum: Some(Sum::Ed25519(validator.key.0.to_vec())) };
     ValidatorUpdate { pub_key: Some(key), power: validator.weight.0 as i64 }
 }
@@ -48,7 +48,7 @@ fn init_request(genesis: &Genesis, app_state: Bytes) -> RequestInitChain {
             validator: Some(ValidatorParams { pub_key_types: vec!["ed25519".into()] }),
             ..ConsensusParams::default()
         }),
-        validators: genesis.committee.validators().iter().map(seat).collect(),
+        validators: genesis.committee.validators().iter().map(validator_update).collect(),
         app_state_bytes: app_state,
         initial_height: 1,
     }
@@ -57,10 +57,10 @@ fn init_request(genesis: &Genesis, app_state: Bytes) -> RequestInitChain {
 /// `genesis` is that with which the chain began.
 pub fn init_chain(session: &Session, genesis: &Genesis, app_state: Bytes) -> Result<(), Fault> {
     let request = init_request(genesis, app_state);
-    let seats = request.validators.clone();
+    let ours = request.validators.clone();
     let answer = session.init_chain(request)?;
-    let is_same = seats.len() == answer.validators.len()
-        && seats.iter().all(|it| answer.validators.contains(it));
+    let is_same = ours.len() == answer.validators.len()
+        && ours.iter().all(|it| answer.validators.contains(it));
     if !answer.validators.is_empty() && !is_same {
         return Err("in InitChain it names other validators than the genesis file does".into());
     }

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use suprabft_chain::{MAX_BATCH_TRANSACTIONS, MAX_BLOCK_BATCHES, MAX_TRANSACTION_BYTES};
 
-use suprabft_consensus::supply::MAX_UNDELIVERED;
+use suprabft_consensus::mempool::MAX_UNDELIVERED;
 
-use crate::{action::Load, sabotage::Tactic, vice::Vice};
+use crate::{action::Load, behaviour::Behaviour, sabotage::Tactic};
 
 /// A batch, again and again.
 #[derive(Clone, Copy)]
@@ -27,7 +27,7 @@ pub enum Audience {
 pub struct Attack {
     pub name: &'static str,
     pub tactics: &'static [Tactic],
-    pub vices: &'static [Vice],
+    pub behaviours: &'static [Behaviour],
     pub stream: Option<Stream>,
     pub audience: Audience,
 }
@@ -56,7 +56,7 @@ const FITTING_DUST: usize = MAX_UNDELIVERED as usize / MAX_BATCH_TRANSACTIONS;
 const MOST_DUST: usize = 200;
 
 const fn attack(name: &'static str, tactics: &'static [Tactic], stream: Option<Stream>) -> Attack {
-    Attack { name, tactics, vices: &[], stream, audience: Audience::Validators }
+    Attack { name, tactics, behaviours: &[], stream, audience: Audience::Validators }
 }
 
 pub const ATTACKS: &[Attack] = &[
@@ -89,7 +89,7 @@ pub const ATTACKS: &[Attack] = &[
         Some(TRICKLE),
     ),
     Attack {
-        vices: &[Vice::UnderstateLock, Vice::Dissent],
+        behaviours: &[Behaviour::UnderstateLock, Behaviour::Dissent],
         ..attack("framed-leaders", &[Tactic::Abstain, Tactic::HideBlocks], None)
     },
     attack(

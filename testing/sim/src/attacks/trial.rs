@@ -81,7 +81,7 @@ impl Trial {
         if let Some(attack) = attack {
             for node in &faulty {
                 setup.saboteurs.push((*node, attack.tactics.to_vec()));
-                setup.traitors.push((*node, attack.vices.to_vec()));
+                setup.traitors.push((*node, attack.behaviours.to_vec()));
             }
         }
         let mut world = World::new(setup);

@@ -18,9 +18,9 @@ impl Forger {
         self.signer.sign(&epoch.signed_bytes(statement))
     }
 
-    /// `None`, here and below, if it has no seat in the epoch.
+    /// `None`, here and below, if it is no validator of the epoch.
     pub fn prepare(&self, epoch: &EpochInfo, kind: Kind, header: &Header) -> Option<Message> {
-        let signer = epoch.committee.seat_of(&self.signer.public())?;
+        let signer = epoch.committee.index_of(&self.signer.public())?;
         let signature = self.sign(epoch, Statement::Prepare(kind, header.digest()));
         Some(
             moonshot::Message::Prepare(Prepare { kind, header: header.clone(), signer, signature })
@@ -29,7 +29,7 @@ impl Forger {
     }
 
     pub fn timeout(&self, epoch: &EpochInfo, round: Round) -> Option<Message> {
-        let signer = epoch.committee.seat_of(&self.signer.public())?;
+        let signer = epoch.committee.index_of(&self.signer.public())?;
         let signature = self.sign(epoch, Statement::Timeout { round, lock: Round(0) });
         Some(
             moonshot::Message::Timeout(Timeout {

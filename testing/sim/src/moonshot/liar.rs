@@ -11,18 +11,18 @@ use suprabft_crypto::{PublicKey, Signer};
 
 use super::forger::Forger;
 use crate::{
-    doctor::{flawed, is_even, rival_of},
-    vice::Vice,
+    behaviour::Behaviour,
+    mutator::{flawed, is_even, rival_of},
 };
 
 pub struct Liar {
     forger: Forger,
-    vices: Vec<Vice>,
+    behaviours: Vec<Behaviour>,
 }
 
 impl Liar {
-    pub fn new(signer: Arc<dyn Signer>, vices: Vec<Vice>) -> Self {
-        Self { forger: Forger { signer }, vices }
+    pub fn new(signer: Arc<dyn Signer>, behaviours: Vec<Behaviour>) -> Self {
+        Self { forger: Forger { signer }, behaviours }
     }
 
     /// What to broadcast on hearing `message`.
@@ -39,13 +39,13 @@ impl Liar {
             return Vec::new();
         }
         let mut replies = Vec::new();
-        if self.has(Vice::VoteForAll) {
+        if self.has(Behaviour::VoteForAll) {
             replies.extend(self.forger.prepare_in_every_kind(epoch, header));
         }
-        if self.has(Vice::UnderstateLock) {
+        if self.has(Behaviour::UnderstateLock) {
             replies.extend(self.forger.timeout(epoch, header.round));
         }
-        if self.has(Vice::Spoil)
+        if self.has(Behaviour::Spoil)
             && let Justification::Normal(qc) = &proposal.justification
             && qc.round() > Round(0)
         {
@@ -67,17 +67,17 @@ impl Liar {
     ) -> Vec<Message> {
         match vote {
             moonshot::Message::Proposal(proposal)
-                if self.has(Vice::BadBlocks) && is_even(proposal.block.header.time) =>
+                if self.has(Behaviour::BadBlocks) && is_even(proposal.block.header.time) =>
             {
                 self.bad_proposal(epoch, proposal, old)
             }
             moonshot::Message::Proposal(Proposal { block, justification, .. })
-                if self.has(Vice::Equivocate) =>
+                if self.has(Behaviour::Equivocate) =>
             {
                 let block = if peer.is_multiple_of(2) { block } else { rival_of(&block) };
                 self.forger.propose(epoch, block, justification)
             }
-            moonshot::Message::Timeout(timeout) if self.has(Vice::UnderstateLock) => {
+            moonshot::Message::Timeout(timeout) if self.has(Behaviour::UnderstateLock) => {
                 Vec::from_iter(self.forger.timeout(epoch, timeout.round))
             }
             honest => vec![honest.into()],
@@ -97,8 +97,8 @@ impl Liar {
         prepare.into_iter().chain(self.forger.timeout(epoch, round)).collect()
     }
 
-    fn has(&self, vice: Vice) -> bool {
-        self.vices.contains(&vice)
+    fn has(&self, behaviour: Behaviour) -> bool {
+        self.behaviours.contains(&behaviour)
     }
 
     fn bad_proposal(

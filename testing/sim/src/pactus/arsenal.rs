@@ -6,11 +6,11 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use suprabft_chain::{
-    Block, BlockDigest, Choice, EpochInfo, Header, Seat, Signatures, Step,
+    Block, BlockDigest, Choice, EpochInfo, Header, Signatures, Step, ValidatorIndex,
     pactus::{BlockCertificate, Support},
 };
 use suprabft_consensus::pactus::{
-    Cast, ChangeCertificate, Keep, Message, Outcome, SignedKeep, Slot, StepCertificate,
+    Cast, ChangeCertificate, Keep, Message, RoundOutcome, SignedKeep, Slot, StepCertificate,
 };
 use suprabft_crypto::{Signature, Signer};
 
@@ -33,16 +33,16 @@ pub struct Arsenal {
     forger: Forger,
     epoch: EpochInfo,
     /// Of the round before.
-    outcome: Outcome,
+    outcome: RoundOutcome,
     /// In the order in which they became known.
     headers: Vec<Header>,
     /// Those of them that it could propose.
     blocks: Vec<Block>,
-    heard: BTreeMap<Choice, BTreeMap<Seat, Signature>>,
+    heard: BTreeMap<Choice, BTreeMap<ValidatorIndex, Signature>>,
 }
 
 impl Arsenal {
-    pub fn new(signer: Arc<dyn Signer>, epoch: EpochInfo, outcome: Outcome) -> Self {
+    pub fn new(signer: Arc<dyn Signer>, epoch: EpochInfo, outcome: RoundOutcome) -> Self {
         let (headers, blocks, heard) = Default::default();
         Self { forger: Forger { signer }, epoch, outcome, headers, blocks, heard }
     }
@@ -72,8 +72,12 @@ impl Arsenal {
         }
     }
 
-    pub fn add_signature(&mut self, choice: Choice, (seat, signature): (Seat, Signature)) {
-        self.heard.entry(choice).or_default().insert(seat, signature);
+    pub fn add_signature(
+        &mut self,
+        choice: Choice,
+        (validator_index, signature): (ValidatorIndex, Signature),
+    ) {
+        self.heard.entry(choice).or_default().insert(validator_index, signature);
     }
 
     /// What a further signature for `choice` could make valid.
@@ -111,7 +115,7 @@ impl Arsenal {
         }
     }
 
-    /// `None` if it has no seat, or does not know the block.
+    /// `None` if it is no validator, or does not know the block.
     pub fn forge(&self, forgery: Forgery) -> Option<Message> {
         match forgery {
             Forgery::Vote(choice) => self.forge_vote(choice),
@@ -119,7 +123,7 @@ impl Arsenal {
             Forgery::Commit(support, block) => {
                 let signatures = self.signatures(support.choice(block));
                 let commit = BlockCertificate::new(support, self.header(block)?, signatures);
-                Some(Message::NextRound(Outcome::of_commit(commit)))
+                Some(Message::NextRound(RoundOutcome::of_commit(commit)))
             }
             Forgery::Change(step) => Some(self.change(step, Choice::MainVoteChange(step))),
             Forgery::ChangeOnPreVotes(step) => Some(self.change(step, Choice::PreVoteChange(step))),
@@ -166,7 +170,7 @@ impl Arsenal {
     fn signed_keep(&self, step: Step) -> Option<SignedKeep> {
         let backers = |header: &&Header| {
             let backs = self.signatures(Choice::Back(header.digest()));
-            self.epoch.committee.weigh(backs.iter().map(|(seat, _)| *seat))
+            self.epoch.committee.weigh(backs.iter().map(|(validator_index, _)| *validator_index))
         };
         let block = self.headers.iter().max_by_key(backers)?.digest();
         let by = self.forger.sign(&self.epoch, self.slot(), Choice::Keep(step, block))?;
@@ -192,14 +196,14 @@ impl Arsenal {
     fn change(&self, step: Step, signed: Choice) -> Message {
         let signatures = self.signatures(signed);
         let change = Some(ChangeCertificate { round: self.slot().round, step, signatures });
-        Message::NextRound(Outcome { commit: self.outcome.commit.clone(), change })
+        Message::NextRound(RoundOutcome { commit: self.outcome.commit.clone(), change })
     }
 
     fn header(&self, block: BlockDigest) -> Option<Header> {
         self.headers.iter().find(|header| header.digest() == block).cloned()
     }
 
-    fn heard_signatures(&self, choice: Choice) -> BTreeMap<Seat, Signature> {
+    fn heard_signatures(&self, choice: Choice) -> BTreeMap<ValidatorIndex, Signature> {
         self.heard.get(&choice).cloned().unwrap_or_default()
     }
 

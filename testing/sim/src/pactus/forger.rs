@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use suprabft_chain::{Block, Choice, EpochInfo, Seat, Statement};
+use suprabft_chain::{Block, Choice, EpochInfo, Statement, ValidatorIndex};
 use suprabft_consensus::{
     Message,
-    pactus::{self, Cast, Outcome, Proposal, Slot, Vote},
+    pactus::{self, Cast, Proposal, RoundOutcome, Slot, Vote},
 };
 use suprabft_crypto::{Signature, Signer};
 
@@ -15,10 +15,18 @@ pub struct Forger {
 }
 
 impl Forger {
-    /// `None`, here and below, if it has no seat in the epoch.
-    pub fn sign(&self, epoch: &EpochInfo, slot: Slot, choice: Choice) -> Option<(Seat, Signature)> {
-        let seat = epoch.committee.seat_of(&self.signer.public())?;
-        Some((seat, self.signer.sign(&epoch.signed_bytes(Statement::Ballot(slot.ballot(choice))))))
+    /// `None`, here and below, if it is no validator of the epoch.
+    pub fn sign(
+        &self,
+        epoch: &EpochInfo,
+        slot: Slot,
+        choice: Choice,
+    ) -> Option<(ValidatorIndex, Signature)> {
+        let validator_index = epoch.committee.index_of(&self.signer.public())?;
+        Some((
+            validator_index,
+            self.signer.sign(&epoch.signed_bytes(Statement::Ballot(slot.ballot(choice)))),
+        ))
     }
 
     pub fn vote(&self, epoch: &EpochInfo, slot: Slot, cast: Cast) -> Option<pactus::Message> {
@@ -30,7 +38,7 @@ impl Forger {
         &self,
         epoch: &EpochInfo,
         block: Block,
-        outcome: &Outcome,
+        outcome: &RoundOutcome,
     ) -> Option<pactus::Message> {
         let slot = Slot::of(&block.header);
         let (_, signature) = self.sign(epoch, slot, Choice::Proposal(block.digest()))?;
@@ -41,7 +49,7 @@ impl Forger {
         &self,
         epoch: &EpochInfo,
         block: Block,
-        outcome: &Outcome,
+        outcome: &RoundOutcome,
     ) -> Vec<Message> {
         let header = block.header.clone();
         let precommit = self.vote(epoch, Slot::of(&header), Cast::Precommit(header));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use suprabft_chain::{Act, Certificate, Choice, EpochInfo, Height, Native, Round, Step};
 use suprabft_consensus::{
     Message, MessageVerifier,
-    pactus::{self, Cast, Outcome, Proposal, Slot, Vote},
+    pactus::{self, Cast, Proposal, RoundOutcome, Slot, Vote},
 };
 use suprabft_crypto::Signer;
 
@@ -14,13 +14,13 @@ use super::{
     forger::Forger,
 };
 use crate::{
-    doctor::{flawed, is_even, rival_of},
-    vice::Vice,
+    behaviour::Behaviour,
+    mutator::{flawed, is_even, rival_of},
 };
 
 pub struct Liar {
     forger: Forger,
-    vices: Vec<Vice>,
+    behaviours: Vec<Behaviour>,
     /// For the latest round that it has heard to begin.
     arsenal: Option<Arsenal>,
     /// What it has sent in that round, and whether that was valid.
@@ -28,8 +28,8 @@ pub struct Liar {
 }
 
 impl Liar {
-    pub fn new(signer: Arc<dyn Signer>, vices: Vec<Vice>) -> Self {
-        Self { forger: Forger { signer }, vices, arsenal: None, spent: Vec::new() }
+    pub fn new(signer: Arc<dyn Signer>, behaviours: Vec<Behaviour>) -> Self {
+        Self { forger: Forger { signer }, behaviours, arsenal: None, spent: Vec::new() }
     }
 
     pub fn arsenal(&self) -> Option<&Arsenal> {
@@ -46,7 +46,8 @@ impl Liar {
         let Some(arsenal) = &self.arsenal else { return Vec::new() };
         let mut replies = Vec::new();
         for forgery in arsenal.helped_by(choice) {
-            let (wants_valid, wants_invalid) = (self.wants(forgery), self.has(Vice::Overclaim));
+            let (wants_valid, wants_invalid) =
+                (self.wants(forgery), self.has(Behaviour::Overclaim));
             let is_due = |valid: bool| {
                 let is_wanted = if valid { wants_valid } else { wants_invalid };
                 is_wanted && !self.spent.contains(&(forgery, valid))
@@ -78,20 +79,20 @@ impl Liar {
                 arsenal.add_block(&rival_of(&proposal.block));
             }
         }
-        if self.has(Vice::Puppet) || !self.is_meant_for(&message, peer, epoch) {
+        if self.has(Behaviour::Puppet) || !self.is_meant_for(&message, peer, epoch) {
             return Vec::new();
         }
         let pactus::Message::Proposal(Proposal { block, outcome, .. }) = &message else {
             return vec![message.into()];
         };
-        if self.has(Vice::BadBlocks) && is_even(block.header.time) {
+        if self.has(Behaviour::BadBlocks) && is_even(block.header.time) {
             let (block, parent) = flawed(block, epoch.number, old);
             let mut outcome = outcome.clone();
             if let Some(Native::Pactus(commit)) = parent.map(Certificate::native) {
                 outcome.commit = commit;
             }
             self.forger.propose_and_precommit(epoch, block, &outcome)
-        } else if self.has(Vice::Equivocate) {
+        } else if self.has(Behaviour::Equivocate) {
             let block = if peer.is_multiple_of(2) { block.clone() } else { rival_of(block) };
             self.forger.propose_and_precommit(epoch, block, outcome)
         } else {
@@ -106,18 +107,18 @@ impl Liar {
         vote.into_iter().map(Message::from).collect()
     }
 
-    fn has(&self, vice: Vice) -> bool {
-        self.vices.contains(&vice)
+    fn has(&self, behaviour: Behaviour) -> bool {
+        self.behaviours.contains(&behaviour)
     }
 
     fn wants(&self, forgery: Forgery) -> bool {
-        let votes_for_all = self.has(Vice::VoteForAll) || self.has(Vice::TwoFaced);
+        let votes_for_all = self.has(Behaviour::VoteForAll) || self.has(Behaviour::TwoFaced);
         match forgery {
             Forgery::Vote(Choice::PreVoteChange(Step::FIRST)) => {
-                votes_for_all || self.has(Vice::Dissent)
+                votes_for_all || self.has(Behaviour::Dissent)
             }
             Forgery::Vote(_) | Forgery::KeepOnPrecommits(_) => votes_for_all,
-            _ => self.has(Vice::Rush),
+            _ => self.has(Behaviour::Rush),
         }
     }
 
@@ -129,18 +130,18 @@ impl Liar {
             pactus::Message::Proposal(_) => true,
             pactus::Message::Vote(Vote { cast, .. }) => {
                 let choice = cast.choice();
-                if self.has(Vice::Dissent) && choice.act() == Act::Precommit {
+                if self.has(Behaviour::Dissent) && choice.act() == Act::Precommit {
                     return is_the_one(Step::FIRST);
                 }
                 let is_change =
                     matches!(choice, Choice::PreVoteChange(_) | Choice::MainVoteChange(_));
-                !self.has(Vice::TwoFaced)
+                !self.has(Behaviour::TwoFaced)
                     || is_change == (peer + turn(choice.step()) / 3).is_multiple_of(2)
             }
             pactus::Message::NextStep(certificate) => {
-                !self.has(Vice::Rush) || is_the_one(certificate.step())
+                !self.has(Behaviour::Rush) || is_the_one(certificate.step())
             }
-            pactus::Message::NextRound(_) => !self.has(Vice::Rush) || is_the_one(Step::FIRST),
+            pactus::Message::NextRound(_) => !self.has(Behaviour::Rush) || is_the_one(Step::FIRST),
         }
     }
 
@@ -149,7 +150,7 @@ impl Liar {
         match message {
             pactus::Message::Proposal(Proposal { outcome, .. })
             | pactus::Message::NextRound(outcome) => self.follow(outcome, epoch),
-            _ => self.follow(&Outcome::of_root(epoch), epoch),
+            _ => self.follow(&RoundOutcome::of_root(epoch), epoch),
         }
         let arsenal = self.arsenal.as_mut().filter(|it| it.slot() == message.slot())?;
         match message {
@@ -168,7 +169,7 @@ impl Liar {
         }
     }
 
-    fn follow(&mut self, outcome: &Outcome, epoch: &EpochInfo) {
+    fn follow(&mut self, outcome: &RoundOutcome, epoch: &EpochInfo) {
         let slot = outcome.next_slot();
         let is_current = |it: &Arsenal| it.is_of(epoch) && it.slot().round >= slot.round;
         if slot.epoch == epoch.number && !self.arsenal.as_ref().is_some_and(is_current) {

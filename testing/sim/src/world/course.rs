@@ -5,7 +5,7 @@ use std::{rc::Rc, sync::Arc, time::Duration};
 use suprabft_chain::{Parameters, Record};
 use suprabft_consensus::{
     Input, Replica, Timing, To,
-    supply::{self, Item},
+    mempool::{self, Item},
 };
 use suprabft_crypto::Signer;
 
@@ -101,7 +101,7 @@ impl World {
     fn change(&mut self, node: usize, weights: &[u64], parameters: Parameters) {
         let epoch = &self.nodes[node].disk.synced.epoch;
         let change = signed_change(&self.signers, epoch, weights, parameters);
-        let message = supply::Message::Change(Arc::new(change));
+        let message = mempool::Message::Change(Arc::new(change));
         self.arrive(node, Arrival::Message(node, Rc::new(message.into())));
     }
 
@@ -172,7 +172,7 @@ impl World {
                     self.join_if_stranded(index);
                 }
             }
-            Arrival::Attempt(data, sending) => self.screen(index, data, sending),
+            Arrival::Attempt(data, sending) => self.admit(index, data, sending),
             Arrival::Written { .. } => self.finish_write(index),
             Arrival::Delivered(height) => self.handle(index, Input::Delivered(height)),
             Arrival::Connected(peer) => {
@@ -234,7 +234,7 @@ impl World {
         }
         for (peer, request) in requests {
             for item in Item::all_in(request) {
-                if let Ok(Some(answer)) = supply::answer(&self.nodes[index].disk, item) {
+                if let Ok(Some(answer)) = mempool::answer(&self.nodes[index].disk, item) {
                     self.send(index, To::One(peer), answer.into());
                 }
             }

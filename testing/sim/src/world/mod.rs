@@ -1,7 +1,7 @@
 //! The simulator's driver: it carries each arrival to its node, and each effect to the agenda.
 
+mod admission;
 mod course;
-mod intake;
 mod sending;
 mod state;
 mod turns;

@@ -16,10 +16,10 @@ use crate::{
 impl World {
     pub(super) fn send(&mut self, from: usize, to: To, mut message: Message) {
         let mut bytes = 0;
-        if self.setup.real_layouts {
-            let layout = message.encode();
-            bytes = layout.len() as u64;
-            message = Message::decode(layout).expect("a layout decodes");
+        if self.setup.real_encodings {
+            let encoding = message.encode();
+            bytes = encoding.len() as u64;
+            message = Message::decode(encoding).expect("a layout decodes");
         }
         if self.nodes[from].is_watched() && !self.returns_to_signer(from, to, &message) {
             self.oracle.sent(from, &message, &self.nodes[from].disk.synced);
@@ -47,7 +47,9 @@ impl World {
         let (Message::Engine(message), Some(process)) = (message, &self.nodes[from].process) else {
             return false;
         };
-        let signer = message.signer().and_then(|seat| process.replica.epoch().committee.get(seat));
+        let signer = message
+            .signer()
+            .and_then(|validator_index| process.replica.epoch().committee.get(validator_index));
         signer.is_some_and(|signer| to == To::One(signer.key))
     }
 

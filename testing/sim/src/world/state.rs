@@ -25,7 +25,7 @@ use crate::{
 #[derive(Clone, Copy, Default)]
 pub struct Traffic {
     pub messages: u64,
-    /// Counted only with real layouts.
+    /// Counted only with real encodings.
     pub bytes: u64,
 }
 
@@ -58,8 +58,9 @@ impl World {
         };
         let mut nodes = Vec::new();
         for key in (0..signers.len()).chain(setup.twins.iter().copied()) {
-            let vices = setup.traitors.iter().find(|(traitor, _)| *traitor == key);
-            let traitor = vices.map(|(_, vices)| Traitor::new(signers[key].clone(), vices.clone()));
+            let behaviours = setup.traitors.iter().find(|(traitor, _)| *traitor == key);
+            let traitor = behaviours
+                .map(|(_, behaviours)| Traitor::new(signers[key].clone(), behaviours.clone()));
             let tactics = setup.saboteurs.iter().find(|(saboteur, _)| *saboteur == key);
             let saboteur =
                 tactics.map(|(_, tactics)| Saboteur::new(signers[key].clone(), tactics.clone()));
@@ -102,7 +103,7 @@ impl World {
         let node = &self.nodes[node];
         // A snapshot leaves out what has been forgotten.
         let first = self.oracle.ledger.deliveries(id).first();
-        let is_covered = first.is_some_and(|height| *height < node.disk.synced.horizon);
+        let is_covered = first.is_some_and(|height| *height < node.disk.synced.prune_height);
         node.index.contains_key(id) || is_covered
     }
 
@@ -112,7 +113,7 @@ impl World {
     }
 
     pub fn earliest(&self, node: usize) -> u64 {
-        self.nodes[node].disk.synced.horizon.0
+        self.nodes[node].disk.synced.prune_height.0
     }
 
     /// In a metered run, when the node delivered or will have delivered the transaction.
@@ -135,7 +136,7 @@ impl World {
         arsenal.map_or(&[], |arsenal| arsenal.headers())
     }
 
-    /// The size of the node's chain in its byte layout, without the batches.
+    /// The size of the node's chain in its encoding, without the batches.
     pub fn chain_bytes(&self, node: usize) -> usize {
         self.nodes[node].disk.synced.chain.iter().map(|committed| committed.encode().len()).sum()
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use suprabft_consensus::{Effects, Input, supply::Claims};
+use suprabft_consensus::{Effects, Input, mempool::Claims};
 
 use super::state::World;
 use crate::{
@@ -38,17 +38,17 @@ impl World {
         let now = node.clock(self.now);
         let is_watched = node.is_watched();
         let process = node.process.as_mut().expect("only a running node takes turns");
-        let mut horizon = node.disk.synced.horizon;
+        let mut prune_height = node.disk.synced.prune_height;
         if let Some(blocks) = node.retains {
             let replica = &process.replica;
             let committee = &replica.epoch().committee;
-            let claims = Claims { peers: replica.supply().peers(), committee, now: self.now };
-            let highest = claims.highest_horizon(node.signer.public(), node.delivered);
-            horizon = horizon.max(highest.min(node.delivered.next().minus(blocks)));
+            let claims = Claims { peers: replica.mempool().peers(), committee, now: self.now };
+            let highest = claims.highest_prune_height(node.signer.public(), node.delivered);
+            prune_height = prune_height.max(highest.min(node.delivered.next().minus(blocks)));
         }
-        if horizon > process.horizon {
-            process.horizon = horizon;
-            process.replica.handle(now, Input::Horizon(horizon));
+        if prune_height > process.prune_height {
+            process.prune_height = prune_height;
+            process.replica.handle(now, Input::PruneHeight(prune_height));
         }
         let Effects { sends, write, mut requests, events } = process.replica.turn(now);
         process.queued.write.merge(write);

@@ -14,8 +14,8 @@ use std::{
 };
 
 use stateright::{Checker, HasDiscoveries, Model, Property};
-use suprabft_chain::{BlockDigest, Choice, EngineState, Round, Seat, Step, Weight};
-use suprabft_consensus::pactus::{Cast, Outcome, Safety, VotingState};
+use suprabft_chain::{BlockDigest, Choice, EngineState, Round, Step, ValidatorIndex, Weight};
+use suprabft_consensus::pactus::{Cast, RoundOutcome, Safety, VotingState};
 
 use super::stage::{Ending, Offers, Stage, Validators};
 
@@ -40,7 +40,7 @@ struct Voter {
 #[derive(Clone)]
 struct State {
     stage: Arc<Stage>,
-    /// By seat, which goes by their summaries.
+    /// By validator index, which goes by their summaries.
     voters: Vec<Voter>,
     offers: Arc<Offers>,
     /// Someone has voted for a block that does not belong in the round.
@@ -54,12 +54,12 @@ impl State {
         (outcome.next_slot().round, outcome.commit.header.digest(), summaries, self.has_strayed)
     }
 
-    fn signed(&self) -> Vec<(Seat, Choice)> {
+    fn signed(&self) -> Vec<(ValidatorIndex, Choice)> {
         let mut signed = Vec::new();
-        for (seat, voter) in (0..).map(Seat).zip(&self.voters) {
+        for (validator_index, voter) in (0..).map(ValidatorIndex).zip(&self.voters) {
             for (at, choice) in self.stage.choices.iter().enumerate() {
                 if voter.summary.signed & 1 << at != 0 {
-                    signed.push((seat, *choice));
+                    signed.push((validator_index, *choice));
                 }
             }
         }
@@ -92,8 +92,8 @@ impl std::fmt::Debug for State {
 /// The numbers are places among the offers.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Move {
-    Vote(Seat, Choice, usize),
-    EnterStep(Seat, usize),
+    Vote(ValidatorIndex, Choice, usize),
+    EnterStep(ValidatorIndex, usize),
     EnterRound(Ending, usize),
 }
 
@@ -110,24 +110,24 @@ struct Rules {
 }
 
 impl Rules {
-    fn safety(&self, seat: Seat, state: &VotingState) -> Safety {
-        let signer = self.validators.signers[usize::from(seat.0)].clone();
+    fn safety(&self, validator_index: ValidatorIndex, state: &VotingState) -> Safety {
+        let signer = self.validators.signers[usize::from(validator_index.0)].clone();
         Safety::new(self.validators.verifier.epoch().clone(), signer, state.clone())
     }
 
-    fn begin_round(&self, outcome: &Outcome, states: Vec<VotingState>) -> State {
+    fn begin_round(&self, outcome: &RoundOutcome, states: Vec<VotingState>) -> State {
         let steps = self.steps[outcome.next_slot().round.0 as usize - 1];
         let stage = Arc::new(Stage::new(&self.validators, outcome.clone(), steps));
         let mut voters = Vec::new();
-        for (seat, state) in (0..).map(Seat).zip(states) {
-            let weight = self.validators.verifier.epoch().committee.weigh([seat]);
+        for (validator_index, state) in (0..).map(ValidatorIndex).zip(states) {
+            let weight = self.validators.verifier.epoch().committee.weigh([validator_index]);
             let summary = Summary { weight, step: state.step(), signed: 0, remembered: 0 };
             voters.push(Voter { summary, state: Arc::new(state) });
         }
         self.settled(State { stage, voters, offers: Arc::default(), has_strayed: false })
     }
 
-    /// Gives the voters their seats, and works out what they can be offered.
+    /// Gives the voters their indices, and works out what they can be offered.
     fn settled(&self, mut state: State) -> State {
         state.voters.sort_by_key(|voter| voter.summary);
         let mut weights = vec![0; state.stage.choices.len()];
@@ -144,15 +144,16 @@ impl Rules {
     }
 
     /// Its rules, having heard all that the honest have signed, and the worst of the faulty one.
-    fn informed(&self, state: &State, seat: Seat) -> Safety {
-        let mut safety = self.safety(seat, &state.voters[usize::from(seat.0)].state);
+    fn informed(&self, state: &State, validator_index: ValidatorIndex) -> Safety {
+        let mut safety =
+            self.safety(validator_index, &state.voters[usize::from(validator_index.0)].state);
         let faulty = state.stage.choices.iter().map(|choice| (self.validators.faulty(), *choice));
         safety.observe_dissent(state.signed().into_iter().chain(faulty));
         safety
     }
 
     /// The validator has acted, and restarts.
-    fn after(&self, state: &State, seat: Seat, safety: &Safety) -> State {
+    fn after(&self, state: &State, validator_index: ValidatorIndex, safety: &Safety) -> State {
         let mut next = state.clone();
         let mut recorded_by = |safety: &Safety| {
             let mut recorded = 0;
@@ -165,9 +166,9 @@ impl Rules {
             recorded
         };
         let signed: Choices = recorded_by(safety);
-        let safety = self.safety(seat, safety.state());
+        let safety = self.safety(validator_index, safety.state());
         let remembered = recorded_by(&safety);
-        let voter = &mut next.voters[usize::from(seat.0)];
+        let voter = &mut next.voters[usize::from(validator_index.0)];
         let signed = voter.summary.signed | signed;
         voter.summary =
             Summary { step: safety.state().step(), signed, remembered, ..voter.summary };
@@ -190,14 +191,14 @@ impl Model for Rules {
 
     fn actions(&self, state: &State, moves: &mut Vec<Move>) {
         let Offers { casts, steps, endings } = &*state.offers;
-        for seat in (0..self.validators.faulty().0).map(Seat) {
-            let safety = self.informed(state, seat);
+        for validator_index in (0..self.validators.faulty().0).map(ValidatorIndex) {
+            let safety = self.informed(state, validator_index);
             for (at, cast) in casts.iter().enumerate() {
                 if safety.may_vote(cast) {
-                    moves.push(Move::Vote(seat, cast.choice(), at));
+                    moves.push(Move::Vote(validator_index, cast.choice(), at));
                 }
             }
-            moves.extend((0..steps.len()).map(|at| Move::EnterStep(seat, at)));
+            moves.extend((0..steps.len()).map(|at| Move::EnterStep(validator_index, at)));
         }
         if state.stage.outcome.next_slot().round.0 < self.steps.len() as u64 {
             for (at, (ending, _)) in endings.iter().enumerate() {
@@ -208,21 +209,21 @@ impl Model for Rules {
 
     fn next_state(&self, state: &State, chosen: Move) -> Option<State> {
         match chosen {
-            Move::Vote(seat, _, at) => {
-                let mut safety = self.informed(state, seat);
+            Move::Vote(validator_index, _, at) => {
+                let mut safety = self.informed(state, validator_index);
                 _ = safety.vote(state.offers.casts[at].clone())?;
-                Some(self.after(state, seat, &safety))
+                Some(self.after(state, validator_index, &safety))
             }
-            Move::EnterStep(seat, at) => {
-                let mut safety = self.informed(state, seat);
+            Move::EnterStep(validator_index, at) => {
+                let mut safety = self.informed(state, validator_index);
                 _ = safety.enter_step(&state.offers.steps[at]);
-                Some(self.after(state, seat, &safety))
+                Some(self.after(state, validator_index, &safety))
             }
             Move::EnterRound(_, at) => {
                 let (_, outcome) = &state.offers.endings[at];
                 let mut states = Vec::new();
-                for (seat, voter) in (0..).map(Seat).zip(&state.voters) {
-                    let mut safety = self.safety(seat, &voter.state);
+                for (validator_index, voter) in (0..).map(ValidatorIndex).zip(&state.voters) {
+                    let mut safety = self.safety(validator_index, &voter.state);
                     assert!(safety.enter_round(outcome));
                     states.push(safety.state().clone());
                 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use suprabft_chain::{Choice, Protocol};
-use suprabft_sim::{Action, Agreement, Forgery, Setup, Vice, World, recover};
+use suprabft_sim::{Action, Agreement, Behaviour, Forgery, Setup, World, recover};
 
 const DELTA: Duration = Duration::from_millis(50);
 const LEADER: usize = 1;
@@ -13,7 +13,7 @@ fn with_puppet(puppet: usize) -> World {
     let mut world = World::new(Setup {
         protocol: Protocol::Pactus,
         weights: vec![1; 4],
-        traitors: vec![(puppet, vec![Vice::Puppet])],
+        traitors: vec![(puppet, vec![Behaviour::Puppet])],
         delay: DELTA,
         ..Setup::default()
     });

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use suprabft_chain::{
     BLOCK_VERSION, Block, BlockDigest, Choice, Committee, Genesis, Header, HeaderFields, Mark,
-    Parameters, PayloadDigest, Protocol, Seat, Statement, Step, Validator, Verifier, Weight,
+    Parameters, PayloadDigest, Protocol, Statement, Step, Validator, ValidatorIndex, Verifier,
+    Weight,
 };
-use suprabft_consensus::pactus::{self, Cast, Message, Outcome, Slot, StepCertificate};
+use suprabft_consensus::pactus::{self, Cast, Message, RoundOutcome, Slot, StepCertificate};
 use suprabft_crypto::Signer;
 use suprabft_sim::{Arsenal, keys};
 
@@ -30,8 +31,8 @@ impl Validators {
         Self { verifier: Verifier::new(epoch, scheme), signers }
     }
 
-    pub fn faulty(&self) -> Seat {
-        Seat(self.signers.len() as u16 - 1)
+    pub fn faulty(&self) -> ValidatorIndex {
+        ValidatorIndex(self.signers.len() as u16 - 1)
     }
 
     fn block(&self, parent: &Header, slot: Slot, delay: u64) -> Block {
@@ -71,11 +72,11 @@ impl Ending {
 pub struct Offers {
     pub casts: Vec<Cast>,
     pub steps: Vec<StepCertificate>,
-    pub endings: Vec<(Ending, Outcome)>,
+    pub endings: Vec<(Ending, RoundOutcome)>,
 }
 
 pub struct Stage {
-    pub outcome: Outcome,
+    pub outcome: RoundOutcome,
     pub last_step: Step,
     /// Whoever leads, it proposes both.
     pub blocks: [Block; 2],
@@ -86,7 +87,7 @@ pub struct Stage {
 }
 
 impl Stage {
-    pub fn new(validators: &Validators, outcome: Outcome, steps: u64) -> Self {
+    pub fn new(validators: &Validators, outcome: RoundOutcome, steps: u64) -> Self {
         let (slot, parent) = (outcome.next_slot(), &outcome.commit.header);
         let blocks = [1, 2].map(|delay| validators.block(parent, slot, delay));
         let digests = blocks.each_ref().map(Block::digest);
@@ -107,7 +108,7 @@ impl Stage {
     }
 
     /// `signed` is what the honest have.
-    pub fn offers(&self, validators: &Validators, signed: &[(Seat, Choice)]) -> Offers {
+    pub fn offers(&self, validators: &Validators, signed: &[(ValidatorIndex, Choice)]) -> Offers {
         let arsenal = self.arsenal(validators, signed);
         let mut forgeries = Vec::new();
         for forgery in self.choices.iter().flat_map(|choice| arsenal.helped_by(*choice)) {
@@ -124,17 +125,18 @@ impl Stage {
         offers
     }
 
-    fn arsenal(&self, validators: &Validators, signed: &[(Seat, Choice)]) -> Arsenal {
+    fn arsenal(&self, validators: &Validators, signed: &[(ValidatorIndex, Choice)]) -> Arsenal {
         let epoch = validators.verifier.epoch();
-        let signer = |seat: Seat| &validators.signers[usize::from(seat.0)];
+        let signer =
+            |validator_index: ValidatorIndex| &validators.signers[usize::from(validator_index.0)];
         let faulty = signer(validators.faulty()).clone();
         let mut arsenal = Arsenal::new(faulty, (**epoch).clone(), self.outcome.clone());
         for block in &self.blocks {
             arsenal.add_block(block);
         }
-        for &(seat, choice) in signed {
+        for &(validator_index, choice) in signed {
             let bytes = epoch.signed_bytes(Statement::Ballot(arsenal.slot().ballot(choice)));
-            arsenal.add_signature(choice, (seat, signer(seat).sign(&bytes)));
+            arsenal.add_signature(choice, (validator_index, signer(validator_index).sign(&bytes)));
         }
         arsenal
     }

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use suprabft_chain::{Ballot, Choice, Protocol, Round, Step, TxId};
 use suprabft_consensus::{Event, Rule, TimeoutCause};
-use suprabft_sim::{Action, Entry, Setup, Stop, Tactic, Vice, Weather, World};
+use suprabft_sim::{Action, Behaviour, Entry, Setup, Stop, Tactic, Weather, World};
 
 const DELTA: Duration = Duration::from_millis(50);
 const T: Duration = Duration::from_secs(1);
@@ -146,10 +146,11 @@ fn an_idle_hour_adds_under_a_megabyte_and_the_next_commit_is_prompt() {
 /// every honest main-vote for its change certificate is on its way.
 #[test]
 fn on_timely_links_a_step_with_an_honest_coordinator_ends_the_round() {
-    let vices = vec![Vice::Equivocate, Vice::Withhold, Vice::TwoFaced, Vice::Rush];
+    let behaviours =
+        vec![Behaviour::Equivocate, Behaviour::Withhold, Behaviour::TwoFaced, Behaviour::Rush];
     let mut coordinated = 0;
     for seed in 0..10 {
-        let traitors = vec![(FAULTY, vices.clone())];
+        let traitors = vec![(FAULTY, behaviours.clone())];
         let mut world = start(Setup { seed, traitors, ..Setup::default() });
         world.apply(Action::Weather(Weather { jitter: 4 * DELTA, ..Weather::default() }));
         for number in 0..100 {

@@ -33,7 +33,7 @@ const USUAL_SIZE: usize = 512;
 const PRECISION: u64 = 12;
 /// The first and the last of so many equal stretches of a run are compared.
 const STRETCHES: u32 = 12;
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIME_LIMIT: Duration = Duration::from_secs(60);
 
 pub enum Target {
     Fresh {
@@ -67,7 +67,7 @@ pub async fn measure(target: &Target, load: Load) -> Result<Measurement> {
     let all = scratch.indexes();
     let (up, absent) = all.split_at(nodes - down);
     scratch.kill_all(absent)?;
-    let client = |index: &usize| Ok(scratch.client_of(&[*index])?.timeout(PATIENCE).build()?);
+    let client = |index: &usize| Ok(scratch.client_of(&[*index])?.timeout(TIME_LIMIT).build()?);
     let clients = up.iter().map(client).collect::<Result<Vec<_>>>()?;
     let mut others = clients.len() as u64;
     if joins && load.kv {
@@ -164,7 +164,7 @@ async fn aftermath(
     others: u64,
     measurement: &mut Measurement,
 ) -> Result<()> {
-    let marker = cluster.client()?.timeout(PATIENCE).build()?.submit("the end").await?.height;
+    let marker = cluster.client()?.timeout(TIME_LIMIT).build()?.submit("the end").await?.height;
     cluster.await_node(0, "finish", |status| status.executed_height >= marker).await?;
     let delivered =
         web::metric(cluster.member(0)?.http_address(), "suprabft_transactions_total").await?;

@@ -9,7 +9,7 @@ use suprabft_chain::Round;
 use tokio::time::sleep;
 
 use super::{
-    history::Comparison, judge::RECOVERY_LIMIT, sickness::Sickness, stranding::strand,
+    gray_failure::GrayFailure, history::Comparison, judge::RECOVERY_LIMIT, stranding::strand,
     workload::Recorder,
 };
 use crate::{Cluster, Cut, Partition, layout::validator};
@@ -46,7 +46,7 @@ impl fmt::Display for Scenario {
 }
 
 impl Scenario {
-    pub(super) fn is_sickness(self) -> bool {
+    pub(super) fn is_gray_failure(self) -> bool {
         matches!(self, Self::SlowCpu | Self::SlowDisk | Self::SlowLink | Self::LossyLink)
     }
 
@@ -63,10 +63,10 @@ impl Scenario {
         let cut = Cut { one_way: self == Self::OneWay, silent: rng.bool() };
         let half = nodes.len() / 2;
         let mut comparison = None;
-        let mut sicken = async |sickness: Sickness| {
+        let mut degrade = async |gray_failure: GrayFailure| {
             let node = spare(cluster, &nodes).await?;
-            comparison = Some(sickness.inflict(node, cluster, recorder).await?);
-            anyhow::Ok(format!("node {node} {}", sickness.describe()))
+            comparison = Some(gray_failure.inflict(node, cluster, recorder).await?);
+            anyhow::Ok(format!("node {node} {}", gray_failure.describe()))
         };
         let detail = match self {
             Self::KillOne => kill(cluster, &nodes[..1], hold).await?,
@@ -90,16 +90,16 @@ impl Scenario {
             Self::RollingRestart => restart_in_turn(cluster, &nodes, hold / 8).await?,
             Self::EpochChange => rival_changes(cluster, &nodes, hold / 2, rng).await?,
             Self::Snapshot => strand(cluster, spare(cluster, &nodes).await?, hold / 4, rng).await?,
-            Self::SlowCpu => sicken(Sickness::Cpu { percent: rng.u32(5..25) }).await?,
+            Self::SlowCpu => degrade(GrayFailure::Cpu { percent: rng.u32(5..25) }).await?,
             Self::SlowDisk => {
-                sicken(Sickness::Disk { sync_delay: Duration::from_millis(rng.u64(50..400)) })
+                degrade(GrayFailure::Disk { sync_delay: Duration::from_millis(rng.u64(50..400)) })
                     .await?
             }
             Self::SlowLink => {
-                sicken(Sickness::Link { delay_ms: rng.u64(50..400), loss_percent: 0 }).await?
+                degrade(GrayFailure::Link { delay_ms: rng.u64(50..400), loss_percent: 0 }).await?
             }
             Self::LossyLink => {
-                sicken(Sickness::Link { delay_ms: 0, loss_percent: rng.u8(5..30) }).await?
+                degrade(GrayFailure::Link { delay_ms: 0, loss_percent: rng.u8(5..30) }).await?
             }
         };
         Ok(Inflicted { description: format!("{self}: {detail}"), comparison })
@@ -179,15 +179,16 @@ async fn rival_changes(
     hold: Duration,
     rng: &mut Rng,
 ) -> Result<String> {
-    let committee = |seated: &[usize], heavy: usize| {
-        let seat = |node: &usize| {
+    let committee = |members: &[usize], heavy: usize| {
+        let member = |node: &usize| {
             let weight = if *node == heavy { 3 } else { 2 };
             validator(*node, cluster.layout.members[*node].key, weight)
         };
-        seated.iter().map(seat).collect()
+        members.iter().map(member).collect()
     };
     let reweight = cluster.draft(|validators| *validators = committee(nodes, nodes[0])).await?;
-    let unseat = cluster.draft(|validators| *validators = committee(&nodes[1..], nodes[1])).await?;
+    let removal =
+        cluster.draft(|validators| *validators = committee(&nodes[1..], nodes[1])).await?;
     let submit = async |change, node: usize| {
         let client = cluster.client_of(&[node])?.timeout(RECOVERY_LIMIT).build()?;
         anyhow::Ok(client.submit_change(change).await?)
@@ -204,7 +205,7 @@ async fn rival_changes(
         }
     };
     let (first, second, strike) =
-        tokio::join!(submit(&reweight, nodes[0]), submit(&unseat, nodes[1]), strike);
+        tokio::join!(submit(&reweight, nodes[0]), submit(&removal, nodes[1]), strike);
     ensure!(
         first.is_ok() != second.is_ok(),
         "exactly one of two rival changes must win: {first:?}, {second:?}"

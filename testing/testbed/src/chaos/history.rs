@@ -71,15 +71,15 @@ pub struct Fault {
     /// From the heal until a new transaction committed; and until one had at every replica.
     pub recovery: Duration,
     pub caught_up: Duration,
-    /// If a replica was sick.
+    /// If a replica was degraded.
     pub comparison: Option<Comparison>,
 }
 
-/// What the clients of the healthy replicas got while one was stopped, and while it was sick.
+/// What the clients of the healthy replicas got while one was stopped, and while it was degraded.
 #[derive(Clone, Copy, Debug)]
 pub struct Comparison {
     pub stopped: Service,
-    pub sick: Service,
+    pub degraded: Service,
     /// How many of the healthy replicas called it slow at the end.
     pub named_by: usize,
 }
@@ -92,19 +92,19 @@ pub struct Service {
 
 impl Comparison {
     pub fn latency_ratio(&self) -> f64 {
-        self.sick.median_latency.div_duration_f64(self.stopped.median_latency)
+        self.degraded.median_latency.div_duration_f64(self.stopped.median_latency)
     }
 
     pub fn throughput_ratio(&self) -> f64 {
         // Nothing may have committed, if the stopped replica was needed for a quorum.
-        self.sick.per_second / self.stopped.per_second.max(1.0)
+        self.degraded.per_second / self.stopped.per_second.max(1.0)
     }
 }
 
 impl fmt::Display for Comparison {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.stopped.per_second == 0.0 {
-            let (median, named_by) = (self.sick.median_latency, self.named_by);
+            let (median, named_by) = (self.degraded.median_latency, self.named_by);
             return write!(
                 f,
                 "the others' median latency was {median:.0?}, and nothing committed with it \
@@ -115,7 +115,7 @@ impl fmt::Display for Comparison {
             f,
             "the others' median latency was {:.0?}, {:.2} times that with it stopped; \
              {} of them called it slow",
-            self.sick.median_latency,
+            self.degraded.median_latency,
             self.latency_ratio(),
             self.named_by
         )

@@ -1,6 +1,7 @@
 //! Seeded faults on real processes under load, and then a verdict.
 
 mod faults;
+mod gray_failure;
 mod history;
 mod judge;
 mod linearizability;
@@ -8,7 +9,6 @@ mod reading;
 mod report;
 mod requests;
 mod run;
-mod sickness;
 mod stranding;
 mod workload;
 

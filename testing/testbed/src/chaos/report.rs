@@ -32,7 +32,7 @@ pub fn report(run: &Run, seed: u64) -> Result<String> {
     let charts = charts(history)?;
     let rows: String =
         (1..).zip(&history.faults).map(|(number, fault)| row(number, fault)).collect();
-    let sicknesses = sicknesses(history);
+    let gray_failures = gray_failures(history);
     Ok(format!(
         "<!doctype html><html lang=en><meta charset=utf-8>\
          <title>suprabft chaos, seed {seed}</title><style>{STYLE}</style>\
@@ -42,7 +42,7 @@ pub fn report(run: &Run, seed: u64) -> Result<String> {
          Faults are shaded, and numbered as in the table.</p>\
          <ul class=failed>{violations}</ul>{charts}\
          <table><tr><th>#<th>At<th>Fault<th>Held<th>Heal to commit<th>At every replica\
-         {rows}</table>{sicknesses}</html>\n"
+         {rows}</table>{gray_failures}</html>\n"
     ))
 }
 
@@ -57,8 +57,8 @@ fn row(number: usize, fault: &Fault) -> String {
     )
 }
 
-/// Empty if no replica was sick.
-fn sicknesses(history: &History) -> String {
+/// Empty if no replica was degraded.
+fn gray_failures(history: &History) -> String {
     let mut rows = String::new();
     for (number, fault) in (1..).zip(&history.faults) {
         let Some(comparison) = fault.comparison else { continue };
@@ -66,7 +66,7 @@ fn sicknesses(history: &History) -> String {
             "<tr><td>{number}<td>{}<td>{} ms<td>{} ms<td>{:.2}<td>{:.2}<td>{}",
             escape(&fault.description),
             comparison.stopped.median_latency.as_millis(),
-            comparison.sick.median_latency.as_millis(),
+            comparison.degraded.median_latency.as_millis(),
             comparison.latency_ratio(),
             comparison.throughput_ratio(),
             comparison.named_by,
@@ -76,9 +76,9 @@ fn sicknesses(history: &History) -> String {
         return rows;
     }
     format!(
-        "<h2>Latency while a replica was sick</h2>\
+        "<h2>Latency while a replica was degraded</h2>\
          <p>The median for clients of the other replicas, first with that one stopped.</p>\
-         <table><tr><th>#<th>Fault<th>Stopped<th>Sick<th>Latency ratio<th>Throughput ratio\
+         <table><tr><th>#<th>Fault<th>Stopped<th>Degraded<th>Latency ratio<th>Throughput ratio\
          <th>Called slow by{rows}</table>"
     )
 }

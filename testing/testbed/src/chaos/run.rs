@@ -133,10 +133,10 @@ async fn apply_faults(
     }
 }
 
-/// The sicknesses take longest, and so come last: a short run then meets the most kinds of fault.
+/// The gray failures take longest, and so come last: a short run then meets the most kinds of fault.
 fn deal(deck: &mut [Scenario], rng: &mut fastrand::Rng) {
-    deck.sort_by_key(|scenario| scenario.is_sickness());
-    for part in deck.chunk_by_mut(|a, b| a.is_sickness() == b.is_sickness()) {
+    deck.sort_by_key(|scenario| scenario.is_gray_failure());
+    for part in deck.chunk_by_mut(|a, b| a.is_gray_failure() == b.is_gray_failure()) {
         rng.shuffle(part);
     }
 }

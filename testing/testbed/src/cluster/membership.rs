@@ -11,7 +11,7 @@ use suprabft_node::internal::{AWAITING_SNAPSHOT, CATCHING_UP, Config, DRAINING};
 
 use crate::{Cluster, Member, layout::validator};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIME_LIMIT: Duration = Duration::from_secs(30);
 /// A joiner shows no progress while the validators make its snapshot.
 const MAKING_TIME: Duration = Duration::from_secs(600);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
@@ -27,8 +27,8 @@ impl Cluster {
         ensure!(self.is_up(), "the cluster is not up; run `suprabft cluster up`");
         let index = self.layout.members.len();
         let key = SecretKey::generate();
-        let seat = weight.map(|weight| validator(index, key.public(), weight));
-        let change = self.draft(|validators| validators.extend(seat.clone())).await?;
+        let joiner = weight.map(|weight| validator(index, key.public(), weight));
+        let change = self.draft(|validators| validators.extend(joiner.clone())).await?;
         let height = self.client()?.build()?.status().await?.height;
 
         let settings: Config = read_toml(&self.home(self.indexes()[0]).config())?;
@@ -43,11 +43,12 @@ impl Cluster {
         self.publish_layout().await?;
         self.start(index).await?;
         self.await_node(index, "catch up", |s| s.height >= height && s.problem.is_none()).await?;
-        if seat.is_some() {
+        if joiner.is_some() {
             let stays = || format!("node {index} stays an observer");
             review(&self.client()?.build()?, &change.change).await.with_context(stays)?;
             self.enact(&change).await?;
-            self.await_node(index, "take its seat", |status| status.role == "validator").await?;
+            self.await_node(index, "become a validator", |status| status.role == "validator")
+                .await?;
         }
         Ok(index)
     }
@@ -60,7 +61,7 @@ impl Cluster {
     ) -> Result<()> {
         let key = self.member(index)?.key;
         let epoch = self.client()?.build()?.current_epoch().await?;
-        if epoch.committee.seat_of(&key).is_some() {
+        if epoch.committee.index_of(&key).is_some() {
             let change = self.draft(|validators| validators.retain(|v| v.key != key)).await?;
             review(&self.client()?.build()?, &change.change).await?;
             self.enact(&change).await?;
@@ -90,11 +91,11 @@ impl Cluster {
         for index in self.indexes() {
             draft.sign(&read_key(&self.home(index).key())?);
         }
-        Ok(draft.seated(&epoch.committee))
+        Ok(draft.to_signed_change(&epoch.committee))
     }
 
     async fn enact(&self, change: &SignedChange) -> Result<u64> {
-        Ok(self.client()?.timeout(PATIENCE).build()?.submit_change(change).await?)
+        Ok(self.client()?.timeout(TIME_LIMIT).build()?.submit_change(change).await?)
     }
 
     /// Running replicas reread their peers by themselves.
@@ -135,9 +136,9 @@ impl Cluster {
                 }
             };
             let waited = began.elapsed().as_secs();
-            let patience = if why.contains(AWAITING_SNAPSHOT) { MAKING_TIME } else { PATIENCE };
+            let time_limit = if why.contains(AWAITING_SNAPSHOT) { MAKING_TIME } else { TIME_LIMIT };
             ensure!(
-                progressed.elapsed() < patience,
+                progressed.elapsed() < time_limit,
                 "node {index} did not {goal} in {waited}s: {why}"
             );
             tokio::time::sleep(POLL_INTERVAL).await;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use crate::{
-    Cluster, Cut, LinkFaults, Partition, Regions, SickLink, ports::loopback, relay::RELOAD, web,
+    Cluster, Cut, DegradedLink, LinkFaults, Partition, Regions, ports::loopback, relay::RELOAD, web,
 };
 
 const LONGEST_DELAY: Duration = Duration::from_secs(60);
@@ -30,9 +30,9 @@ impl Cluster {
         self.alter(|faults| LinkFaults { regions: Some(regions), ..faults }).await
     }
 
-    pub async fn sicken_links(&self, sick: SickLink) -> Result<LinkFaults> {
-        self.member(sick.node)?;
-        self.alter(|faults| LinkFaults { sick: Some(sick), ..faults }).await
+    pub async fn degrade_links(&self, degraded: DegradedLink) -> Result<LinkFaults> {
+        self.member(degraded.node)?;
+        self.alter(|faults| LinkFaults { degraded: Some(degraded), ..faults }).await
     }
 
     pub async fn heal(&self) -> Result<LinkFaults> {

@@ -53,7 +53,8 @@ impl Cluster {
         let (drafter, offer) = self
             .best_offer(&survivors)?
             .context("none of these nodes has any data; `suprabft restore` a backup first")?;
-        let genesis = offer.draft(self.seats(&survivors, !keep.is_empty(), &offer)?, None)?;
+        let genesis =
+            offer.draft(self.new_committee(&survivors, !keep.is_empty(), &offer)?, None)?;
 
         for index in self.indexes() {
             let given_up = self.given_up_by(index, &genesis);
@@ -182,28 +183,28 @@ impl Cluster {
     }
 
     /// Each keeps its weight. An observer stays one, unless it was chosen or nobody else is left.
-    fn seats(
+    fn new_committee(
         &self,
         survivors: &[usize],
         are_chosen: bool,
         offer: &Offer,
     ) -> Result<Vec<Validator>> {
-        let mut seats = Vec::new();
+        let mut new_committee = Vec::new();
         let mut observers = Vec::new();
         for &index in survivors {
             let key = self.member(index)?.key;
             let weight = offer.epoch.committee.weigh_keys([key]).0;
-            let seat = validator(index, key, weight.max(1));
+            let member = validator(index, key, weight.max(1));
             if weight == 0
                 && !are_chosen
                 && read_toml::<Config>(&self.home(index).config())?.observer
             {
-                observers.push(seat);
+                observers.push(member);
             } else {
-                seats.push(seat);
+                new_committee.push(member);
             }
         }
-        Ok(if seats.is_empty() { observers } else { seats })
+        Ok(if new_committee.is_empty() { observers } else { new_committee })
     }
 
     /// All are heard before any changes.

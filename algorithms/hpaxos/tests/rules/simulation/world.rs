@@ -20,7 +20,7 @@ use super::{
 };
 use crate::cast::{Cast, Disk, instance, letter};
 
-/// One seed in so many has real signatures, and sends its messages through their byte layout.
+/// One seed in so many has real signatures, and sends its messages through their encoding.
 const SEEDS_PER_REAL_RUN: u64 = 400;
 const PLOTS_PER_BALLOT: u32 = 4;
 /// In the storm, one turn in so many ends with a crash before its sync.
