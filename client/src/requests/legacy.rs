@@ -7,7 +7,7 @@ use super::command::Command;
 
 const PREFIX: &[u8] = b"suprabft/kv\0";
 
-/// The outcome of such a request.
+/// The outcome of such a request. `Found` also answers a query that is a bare key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Reply {
     Written,

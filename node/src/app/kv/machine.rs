@@ -4,7 +4,7 @@
 use bytes::Bytes;
 use suprabft_client::{
     Block, Outcome,
-    kv::{Answer, Command, Operation, Page, Request, Txn, is_legacy},
+    kv::{Answer, Command, Operation, Page, Reply, Request, Txn, is_legacy},
 };
 use suprabft_crypto::codec::Codec;
 use suprabft_storage::Result;
@@ -193,10 +193,13 @@ impl Machine {
         Ok(bytes)
     }
 
-    /// A query is a request that does one `get` or `list`.
+    /// A query is a bare key, or a request that does one `get` or `list`.
     pub fn query(&self, query: &Bytes) -> Result<Outcome> {
         let txn = match Self::parse(query) {
-            None => return Ok(Err("it is no request to the store; use `kv get --local`".into())),
+            None => {
+                let value = self.table.get(query)?.map(|stored| stored.value);
+                return Ok(Ok(Reply::Found(value).encode().into()));
+            }
             Some(Err(malformed)) => return Ok(Err(malformed)),
             Some(Ok(request)) => request.into_txn(),
         };
