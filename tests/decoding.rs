@@ -21,7 +21,7 @@ use suprabft_chain::{
 use suprabft_consensus::{
     Message, Request, Status, VotingState, mempool, moonshot,
     moonshot::{Justification, Prepare, Proposal, Tc, TcVote, Timeout},
-    pactus::Outcome,
+    pactus::RoundOutcome,
 };
 use suprabft_crypto::{Signature, codec::Codec};
 use suprabft_sim::{Arsenal, Forgery};
@@ -140,7 +140,7 @@ fn messages_of_pactus() -> Vec<Message> {
     });
     let block = header.digest();
     let indices = 1..epoch.committee.validators().len() as u16;
-    let outcome = Outcome::of_root(&epoch);
+    let outcome = RoundOutcome::of_root(&epoch);
     let mut arsenal = Arsenal::new(Arc::new(checks::Gullible), epoch, outcome);
     arsenal.add_block(&Block { header, batches: Vec::new(), change: None });
     let mut choices = vec![Choice::Precommit(block), Choice::Back(block)];

@@ -21,7 +21,7 @@ use suprabft_client::{
     kv::{Command, Request},
 };
 use suprabft_proto::{SubmitRequest, chain_client::ChainClient};
-use suprabft_testbed::{Plan, Scratch, web::KeepAlive};
+use suprabft_testbed::{Plan, Scratch, web::Connection};
 use tokio::{process, time};
 
 const NODES: usize = 4;
@@ -117,9 +117,10 @@ async fn call_by_grpc(cluster: &Scratch, node: usize) -> Result<u64> {
 }
 
 async fn call_by_json(cluster: &Scratch, node: usize) -> Result<u64> {
-    let mut connection = KeepAlive::connect(cluster.member(node)?.port).await?;
+    let mut connection =
+        Connection::open(([127, 0, 0, 1], cluster.member(node)?.port).into()).await?;
     repeat(async || {
-        let status = connection.call("POST", "/v1/transactions", &fresh()).await?;
+        let (status, _) = connection.call("POST", "/v1/transactions", fresh().into()).await?;
         ensure!(status == 200, "it answered {status}");
         Ok(())
     })

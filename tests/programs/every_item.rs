@@ -1,5 +1,6 @@
-//! Uses the items that `suprabft-client` and `suprabft-node` document, with their types and traits.
-//! A change that this program must follow breaks users' programs too, and belongs in the changelog.
+//! Uses every item that release 1 documents in `suprabft-client` and `suprabft-node`, with the
+//! types and traits that it has there. `make test-upgrade` compiles it against both releases, so
+//! never change it to suit a later one.
 //!
 //! `every_item run --home DIR` is a replica whose application counts transactions.
 //! `every_item client GENESIS ENDPOINT...` calls a chain that has the key-value store and is in
@@ -228,7 +229,7 @@ async fn ask_for_status(client: &Client, replicas: usize) -> Result<(), Error> {
 
     let evidence: Vec<Evidence> = client.evidence().await?;
     let exhibits: Vec<(PublicKey, String, u64, u64, Bytes)> =
-        evidence.into_iter().map(|e| (e.offender, e.act, e.epoch, e.round, e.encoding)).collect();
+        evidence.into_iter().map(|e| (e.offender, e.act, e.epoch, e.round, e.layout)).collect();
     assert_eq!(exhibits, []);
     Ok(())
 }

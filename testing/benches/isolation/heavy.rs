@@ -17,7 +17,7 @@ use suprabft_client::{
     kv::{Command, MAX_VALUE_BYTES, Operation, Request, Txn},
 };
 use suprabft_proto::{self as proto, chain_client::ChainClient, submit_stream_response::Answer};
-use suprabft_testbed::{Scratch, web::KeepAlive};
+use suprabft_testbed::{Scratch, web::Connection};
 use tokio::time::sleep;
 use tonic::{
     Code,
@@ -308,9 +308,9 @@ impl Target {
     }
 
     async fn get_by_json(&self) -> Result<()> {
-        let mut connection = KeepAlive::connect(self.port).await?;
+        let mut connection = Connection::open(([127, 0, 0, 1], self.port).into()).await?;
         loop {
-            match connection.call("GET", "/v1/kv/large", &[]).await? {
+            match connection.call("GET", "/v1/kv/large", Bytes::new()).await?.0 {
                 200 => _ = self.done.fetch_add(1, Relaxed),
                 _ => sleep(RETRY_PAUSE).await,
             }
@@ -320,8 +320,8 @@ impl Target {
     async fn stay_idle(&self, count: usize) -> Result<()> {
         let mut connections = Vec::new();
         for _ in 0..count {
-            let mut connection = KeepAlive::connect(self.port).await?;
-            ensure!(connection.call("GET", "/v1/status", &[]).await? == 200);
+            let mut connection = Connection::open(([127, 0, 0, 1], self.port).into()).await?;
+            ensure!(connection.call("GET", "/v1/status", Bytes::new()).await?.0 == 200);
             connections.push(connection);
             self.done.fetch_add(1, Relaxed);
         }

@@ -2,13 +2,13 @@
 
 use std::{collections::BTreeMap, sync::Mutex};
 
+use rayon::iter::{IntoParallelIterator, ParallelIterator};
 use serde::Serialize;
 use suprabft_chain::Protocol;
 use suprabft_consensus::Timing;
 
 use crate::{
     coverage::Path,
-    parallel::for_each_number,
     scenario::{RunResult, Runs},
 };
 
@@ -41,7 +41,7 @@ impl Campaign {
     pub fn run(first: u64, runs: u64, of: Runs, ran_one: impl Fn() + Sync) -> Self {
         let coverage = Path::names(of.protocol).map(|name| (name, 0)).collect();
         let total = Mutex::new(Self { seed: first, coverage, ..Self::default() });
-        for_each_number(runs, |number| {
+        (0..runs).into_par_iter().all(|number| {
             let seed = first.wrapping_add(number);
             let outcome = of.run(seed);
             ran_one();

@@ -1,10 +1,18 @@
-//! Just enough HTTP to read a local replica's metrics and checks, and to load its JSON port.
+//! Reading a local replica's metrics and health checks, and loading its JSON port.
 
 use std::{net::SocketAddr, time::Duration};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full};
+use hyper::{
+    Request,
+    client::conn::http1::{self, SendRequest},
+    header::HOST,
+};
+use hyper_util::rt::TokioIo;
 use tokio::{
-    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
 };
 
@@ -12,13 +20,13 @@ const TIME_LIMIT: Duration = Duration::from_secs(5);
 
 /// Returns the status code and the body.
 pub async fn get(address: SocketAddr, path: &str) -> Result<(u16, String)> {
-    let response =
-        exchange(address, &format!("GET {path} HTTP/1.0\r\nHost: {address}\r\n\r\n")).await?;
-    let (head, body) = response.split_once("\r\n\r\n").context("the answer is not HTTP")?;
-    let status = head.split(' ').nth(1).unwrap_or_default().parse()?;
-    Ok((status, body.to_owned()))
+    let talk = async { Connection::open(address).await?.call("GET", path, Bytes::new()).await };
+    let (status, body) = tokio::time::timeout(TIME_LIMIT, talk).await??;
+    Ok((status, String::from_utf8(body.into())?))
 }
 
+/// Sends `request` byte for byte, which no HTTP library would do with a malformed one, and returns all
+/// that comes back.
 pub async fn exchange(address: SocketAddr, request: &str) -> Result<String> {
     let talk = async {
         let mut tcp = TcpStream::connect(address).await?;
@@ -37,29 +45,28 @@ pub async fn metric(address: SocketAddr, name: &str) -> Result<f64> {
     Ok(samples.filter_map(|line| line.rsplit_once(' ')?.1.parse::<f64>().ok()).sum())
 }
 
-/// One HTTP/1.1 connection to a port on loopback, for many calls.
-pub struct KeepAlive(BufReader<TcpStream>);
+/// One HTTP/1.1 connection, for many calls.
+pub struct Connection {
+    address: SocketAddr,
+    sender: SendRequest<Full<Bytes>>,
+}
 
-impl KeepAlive {
-    pub async fn connect(port: u16) -> Result<Self> {
-        Ok(Self(BufReader::new(TcpStream::connect(("127.0.0.1", port)).await?)))
+impl Connection {
+    pub async fn open(address: SocketAddr) -> Result<Self> {
+        let tcp = TcpStream::connect(address).await?;
+        tcp.set_nodelay(true)?;
+        let (sender, connection) = http1::handshake(TokioIo::new(tcp)).await?;
+        tokio::spawn(connection);
+        Ok(Self { address, sender })
     }
 
-    /// Returns the status code, and discards the answer.
-    pub async fn call(&mut self, method: &str, path: &str, body: &[u8]) -> Result<u16> {
-        let length = body.len();
-        let request = format!(
-            "{method} {path} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {length}\r\n\r\n"
-        );
-        self.0.write_all(&[request.as_bytes(), body].concat()).await?;
-        let mut head = String::new();
-        while !head.ends_with("\r\n\r\n") {
-            ensure!(self.0.read_line(&mut head).await? > 0, "the replica has hung up");
-        }
-        let length = head.lines().find_map(|line| line.strip_prefix("content-length: "));
-        self.0
-            .read_exact(&mut vec![0; length.context("the answer has no length")?.parse()?])
-            .await?;
-        Ok(head.split(' ').nth(1).unwrap_or_default().parse()?)
+    /// Returns the status code and the body.
+    pub async fn call(&mut self, method: &str, path: &str, body: Bytes) -> Result<(u16, Bytes)> {
+        let request =
+            Request::builder().method(method).uri(path).header(HOST, self.address.to_string());
+        self.sender.ready().await?;
+        let response = self.sender.send_request(request.body(Full::new(body))?).await?;
+        let status = response.status().as_u16();
+        Ok((status, response.into_body().collect().await?.to_bytes()))
     }
 }

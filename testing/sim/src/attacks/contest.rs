@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 
+use rayon::iter::{IntoParallelIterator, ParallelIterator};
 use serde::Serialize;
 use suprabft_chain::Protocol;
 
@@ -9,7 +10,7 @@ use super::{
     catalogue::{ATTACKS, Attack, Audience, UNDEFENDED, UNDEFENDED_BY_PACTUS},
     trial::{Service, Trial},
 };
-use crate::{action::Load, parallel::for_each_number};
+use crate::action::Load;
 
 /// What the clients of honest replicas must keep, of the run with the faulty validators stopped.
 const LEAST_THROUGHPUT: f64 = 0.8;
@@ -110,13 +111,10 @@ pub fn run_attacks(
     let attacks: Vec<_> =
         ATTACKS.iter().chain(UNDEFENDED).filter(|attack| names.contains(&attack.name)).collect();
     let arenas: Vec<_> = sizes.iter().map(|validators| Arena::new(protocol, *validators)).collect();
-    let results = vec![OnceLock::new(); attacks.len() * sizes.len()];
-    for_each_number(results.len() as u64, |number| {
-        let number = number as usize;
-        let arena = &arenas[number % sizes.len()];
-        results[number].get_or_init(|| arena.judge(attacks[number / sizes.len()]));
+    let judge = |number: usize| {
+        let result = arenas[number % sizes.len()].judge(attacks[number / sizes.len()]);
         ran_one();
-        true
-    });
-    results.into_iter().filter_map(OnceLock::into_inner).collect()
+        result
+    };
+    (0..attacks.len() * sizes.len()).into_par_iter().map(judge).collect()
 }

@@ -10,7 +10,7 @@ mod world;
 
 use std::{collections::BTreeMap, env, ops::Range, sync::Mutex};
 
-use suprabft_sim::for_each_number;
+use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
 use self::world::World;
 
@@ -42,8 +42,7 @@ fn seeds() -> Range<u64> {
 fn entangled_learners_agree_and_each_with_a_quorum_decides() {
     let seeds = seeds();
     let runs_with = Mutex::new(BTreeMap::from(SITUATIONS.map(|situation| (situation, 0))));
-    for_each_number(seeds.end - seeds.start, |offset| {
-        let seed = seeds.start + offset;
+    seeds.clone().into_par_iter().for_each(|seed| {
         let situations = World::new(seed).run().unwrap_or_else(|violation| {
             panic!(
                 "violation: seed {seed}: {violation}; replay it with HPAXOS_SEEDS={seed}..{}",
@@ -53,7 +52,6 @@ fn entangled_learners_agree_and_each_with_a_quorum_decides() {
         for situation in situations {
             *runs_with.lock().unwrap().get_mut(situation).unwrap() += 1;
         }
-        true
     });
     let runs_with = runs_with.into_inner().unwrap();
     println!("{runs_with:#?}");
