@@ -1,6 +1,5 @@
-//! Uses every item that release 1 documents in `suprabft-client` and `suprabft-node`, with the
-//! types and traits that it has there. `make test-upgrade` compiles it against both releases, so
-//! never change it to suit a later one.
+//! Uses the items that `suprabft-client` and `suprabft-node` document, with their types and traits.
+//! A change that this program must follow breaks users' programs too, and belongs in the changelog.
 //!
 //! `every_item run --home DIR` is a replica whose application counts transactions.
 //! `every_item client GENESIS ENDPOINT...` calls a chain that has the key-value store and is in
