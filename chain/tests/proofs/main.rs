@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use suprabft_chain::{
-    Act, Batch, BatchDigest, Block, CommitProof, Committed, Committee, Epoch, EpochChange,
-    EpochProof, Exhibit, Genesis, HashedBatch, Header, HeaderFields, Height, Inclusion, Invalid,
-    Kind, MAX_BLOCK_BATCHES, Mark, Parameters, PayloadDigest, Qc, ReceiptsProof, Round,
-    SignedChange, Statement, Timestamp, TxId, Validator, ValidatorIndex, Verifier, Weight,
-    moonshot::Evidence,
+    Act, BLOCK_VERSION, Batch, BatchDigest, Block, CommitProof, Committed, Committee, Epoch,
+    EpochChange, EpochProof, Exhibit, Genesis, HashedBatch, Header, HeaderFields, Height,
+    Inclusion, Invalid, Kind, MAX_BLOCK_BATCHES, Mark, Parameters, PayloadDigest, Qc,
+    ReceiptsProof, Round, SignedChange, Statement, Timestamp, TxId, Validator, ValidatorIndex,
+    Verifier, Weight, moonshot::Evidence,
 };
 use suprabft_crypto::{Ed25519, SecretKey, Signature, Signer, merkle, sha256};
 
@@ -122,7 +122,7 @@ fn a_header_has_the_epoch_the_version_and_the_leader_of_its_round() {
     let check = |edit: fn(&mut HeaderFields)| verifier().header(&edited(&child(&root(), 4), edit));
     assert_eq!(check(|_| {}), Ok(()));
     assert_eq!(check(|fields| fields.epoch = Epoch(1)), Err(Invalid::Epoch));
-    assert_eq!(check(|fields| fields.version += 1), Err(Invalid::Header));
+    assert_eq!(check(|fields| fields.version = BLOCK_VERSION + 1), Err(Invalid::Header));
     assert_eq!(check(|fields| fields.round = Round(0)), Err(Invalid::Header));
     assert_eq!(check(|fields| fields.proposer = ValidatorIndex(1)), Err(Invalid::Header));
 }
