@@ -111,16 +111,18 @@ fn a_leader_that_is_a_quorum_by_itself_waits_for_nobody() {
 }
 
 #[test]
-fn a_peer_that_never_answers_an_inquiry_is_taken_to_hold_everything() {
+fn a_peer_that_never_answers_an_inquiry_is_taken_to_hold_nothing() {
     let mut alone = Alone::new();
     hold_up(&mut alone, &VOTERS);
     let batch = alone.offered(AUTHOR, 1, 5);
     inquiries(&mut alone);
+    assert_eq!(alone.listing(), []);
+    _ = alone.receive(ValidatorIndex(2), Message::Holding(vec![batch]));
     assert_eq!(alone.listing(), [batch]);
 }
 
 #[test]
-fn a_hoard_is_listed_a_little_at_a_time_once_the_penalty_is_repaid() {
+fn a_hoard_is_listed_a_little_at_a_time_once_the_penalty_is_served() {
     let mut alone = Alone::new();
     hold_up(&mut alone, &VOTERS);
     unheld(&mut alone);
@@ -135,7 +137,7 @@ fn a_hoard_is_listed_a_little_at_a_time_once_the_penalty_is_repaid() {
 }
 
 #[test]
-fn a_voter_doubts_an_author_whose_batch_it_had_to_fetch_and_then_fetches_sooner() {
+fn a_voter_suspects_an_author_whose_batch_it_had_to_fetch_and_then_fetches_sooner() {
     let mut alone = Alone::new();
     let batch = alone.hollow(AUTHOR, 1, 5);
     starve(&mut alone, batch);
