@@ -19,8 +19,8 @@ use suprabft_chain::{
     Protocol, Qc, ReceiptsProof, Round, Step, Timestamp, ValidatorIndex,
 };
 use suprabft_consensus::{
-    Message, Request, Status, VotingState, mempool, moonshot,
-    moonshot::{Justification, Prepare, Proposal, Tc, TcVote, Timeout},
+    Message, Request, Status, VotingState, mempool,
+    moonshot::{self, Justification, Prepare, Proposal, Tc, TcVote, Timeout},
     pactus::RoundOutcome,
 };
 use suprabft_crypto::{Signature, codec::Codec};
@@ -178,12 +178,10 @@ fn no_damaged_record_panics_or_has_two_encodings() {
             .map(|digest| store.summary(digest).unwrap().encode());
         let blocks =
             chain.iter().flat_map(|committed| [committed.encode(), committed.block.encode()]);
-        let put = suprabft_client::kv::Request::Single(
-            suprabft_client::kv::Command::Put("k".into(), "v".into()),
-            None,
-        )
-        .with_nonce([0; 16])
-        .to_vec();
+        let put =
+            suprabft_kv::Request::Single(suprabft_kv::Command::Put("k".into(), "v".into()), None)
+                .with_nonce([0; 16])
+                .to_vec();
         let pactus = VotingState::new(&checks::genesis_with(Protocol::Pactus).first_epoch());
         summaries
             .chain(blocks)

@@ -15,32 +15,27 @@
 //! # }
 //! ```
 
-mod block;
 mod calls;
 mod client;
 mod connection;
 mod error;
-mod filter;
+mod evidence;
 mod genesis;
 pub mod kv;
 mod proof;
 mod receipt;
-mod requests;
-mod status;
 mod trust;
 
-pub use block::{Block, BlockRef, Transaction};
 pub use bytes::Bytes;
-#[doc(hidden)]
-pub use calls::outcomes_statement;
 pub use client::{Builder, Client};
-#[doc(hidden)]
-pub use connection::Resolver;
 pub use error::{Error, Lie};
-pub use filter::Filter;
+pub use evidence::Evidence;
 pub use genesis::Genesis;
 pub use proof::{Proof, Proven};
-pub use receipt::{Answer, Outcome, Receipt, TransactionStatus, Verdict, Wait};
-pub use status::{Evidence, Peer, PendingChange, Slow, SnapshotProgress, Status, Validator};
+pub use receipt::{Answer, Receipt, TransactionStatus, Verdict, Wait};
+pub use suprabft_api::{
+    BlockRef, Filter, Peer, PendingChange, Slow, SnapshotProgress, Status, Validator,
+};
+pub use suprabft_application::{Block, Outcome, Transaction};
 pub use suprabft_chain::{BlockDigest, TxId};
 pub use suprabft_crypto::PublicKey;

@@ -1,12 +1,8 @@
 //! What has become of a transaction.
 
-use bytes::Bytes;
 use serde::Serialize;
 
 use crate::{BlockDigest, TxId};
-
-/// The application's answer to a transaction or query, or its reason for failing it.
-pub type Outcome = Result<Bytes, String>;
 
 /// Where a transaction was delivered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

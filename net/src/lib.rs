@@ -10,6 +10,7 @@ mod host;
 mod identity;
 pub mod listener;
 mod places;
+mod resolver;
 pub mod socket;
 pub mod tls;
 mod trouble;
@@ -17,5 +18,6 @@ mod warning;
 
 pub use host::{AllowedHosts, is_direct_to_loopback};
 pub use identity::Identity;
+pub use resolver::Resolver;
 pub use trouble::explain;
 pub use warning::Warning;

@@ -9,14 +9,12 @@ use axum::{
     http::StatusCode,
     response::{IntoResponse, Response},
 };
+use suprabft_application::Fault;
 use suprabft_chain::Height;
 use suprabft_proto::EARLIEST_HEIGHT;
 use tonic::Status;
 
 pub const DRAINING: &str = "this replica is draining, and takes no new transactions";
-
-/// A failure of this replica, such as of its disk. It stops the replica.
-pub type Fault = Box<dyn std::error::Error + Send + Sync>;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]

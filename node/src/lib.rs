@@ -24,10 +24,10 @@ mod setup;
 mod snapshots;
 mod stored;
 
-pub use app::{Application, State};
-pub use error::{Error, Fault};
+pub use bytes::Bytes;
+pub use error::Error;
 pub use node::Node;
-pub use suprabft_client::{Block, Bytes, Outcome, Transaction};
+pub use suprabft_application::{Application, Block, Fault, Outcome, State, Transaction};
 
 /// For the `suprabft` binary and its tests.
 #[doc(hidden)]

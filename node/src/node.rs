@@ -3,11 +3,12 @@
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use futures::FutureExt;
+use suprabft_application::Application;
 use tokio::{runtime::Builder, task::spawn_blocking, time::sleep};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    app::{APPLICATION_THREADS, Application},
+    app::APPLICATION_THREADS,
     chain::READER_THREADS,
     daemon::{self, Launch},
     error::{Error, no_threads},

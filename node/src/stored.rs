@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use suprabft_application::Application;
 use suprabft_chain::{Archive, Genesis, Saved};
 use suprabft_consensus::VotingState;
 use suprabft_crypto::PublicKey;
 use suprabft_storage::{Index, Store};
 
 use crate::{
-    app::{self, Application},
+    app,
     error::Error,
     runtime::shutdown::Shutdown,
     setup::{

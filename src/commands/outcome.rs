@@ -1,7 +1,8 @@
 //! `outcome`.
 
 use anyhow::{Result, bail};
-use suprabft_client::{Client, Receipt, TransactionStatus, TxId, kv::json::OutcomeJson};
+use suprabft_client::{Client, Receipt, TransactionStatus, TxId};
+use suprabft_kv::json::OutcomeJson;
 
 use crate::{context::Context, failure::Kind, output::whole_value, target::Target};
 

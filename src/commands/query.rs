@@ -1,7 +1,7 @@
 //! `query`.
 
 use anyhow::{Result, bail};
-use suprabft_client::kv::json::{OutcomeJson, given};
+use suprabft_kv::json::{OutcomeJson, given};
 
 use crate::{context::Context, failure::Kind, output::whole_value, target::Target};
 

@@ -16,10 +16,8 @@ use std::{
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
-use suprabft_client::{
-    Verdict, Wait,
-    kv::{Command, Request},
-};
+use suprabft_client::{Verdict, Wait};
+use suprabft_kv::{Command, Request};
 use suprabft_proto::{SubmitRequest, chain_client::ChainClient};
 use suprabft_testbed::{Plan, Scratch, web::Connection};
 use tokio::{process, time};

@@ -11,9 +11,10 @@ use suprabft_chain::{
     Block, Committed, Delivery, Disk, Durability, Evidence, Genesis, HeldBatch, Protocol,
     ReceiptsProof, Record, Round, Saved, Timestamp, TxId, Verifier,
 };
-use suprabft_client::{Proof, kv::Request};
+use suprabft_client::Proof;
 use suprabft_consensus::{Input, Message, Now, Replica, Timing, VotingState};
 use suprabft_crypto::{PublicKey, Scheme, Signature, Signer, codec::Codec};
+use suprabft_kv::Request;
 use suprabft_storage::{BatchSummary, BlockResults, Position};
 
 pub const FIXTURES: &str = "tests/fixtures/format-1";

@@ -3,11 +3,9 @@
 use bytes::Bytes;
 use futures::future::join_all;
 use serde_json::json;
-use suprabft_client::{
-    Error,
-    kv::{Command, Swap},
-};
+use suprabft_client::{Error, kv::Swap};
 use suprabft_crypto::{SecretKey, Signer};
+use suprabft_kv::Command;
 use suprabft_testbed::Plan;
 
 use crate::support::{Net, eventually, example};

@@ -2,10 +2,8 @@
 
 use bytes::Bytes;
 use futures::{StreamExt, future::join_all, stream};
-use suprabft_client::{
-    Error, Wait,
-    kv::{Command, MAX_VALUE_BYTES},
-};
+use suprabft_client::{Error, Wait, kv::MAX_VALUE_BYTES};
+use suprabft_kv::Command;
 use suprabft_proto::{
     GetBlocksRequest, GetOutcomesRequest, QueryRequest, SubmitRequest, SubmitStreamRequest,
     chain_client::ChainClient,

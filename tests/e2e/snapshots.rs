@@ -3,8 +3,9 @@
 use std::{fs, os::unix::fs::FileExt, time::Duration};
 
 use futures::StreamExt;
-use suprabft_client::{Error, Status, Wait, kv::Command};
+use suprabft_client::{Error, Status, Wait};
 use suprabft_crypto::{SecretKey, Signer};
+use suprabft_kv::Command;
 use suprabft_testbed::Plan;
 
 use crate::{

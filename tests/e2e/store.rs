@@ -6,13 +6,16 @@ use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
 use suprabft_client::{
     Filter,
-    kv::{self, Change, MAX_VALUE_BYTES, Operation, Request, Txn},
+    kv::{self, Change, MAX_VALUE_BYTES, Operation, Txn},
 };
+use suprabft_kv::Request;
 use suprabft_proto::{SubscribeRequest, subscribe_request};
 use tokio::process::{Child, Command};
 
-use crate::release::validators_of;
-use crate::support::{Net, PRUNING, bounded, command, eventually, example, run, signal};
+use crate::{
+    release::validators_of,
+    support::{Net, PRUNING, bounded, command, eventually, example, run, signal},
+};
 
 fn column(rows: &[Value], name: &str) -> Value {
     rows.iter().map(|row| row[name].clone()).collect()
@@ -107,7 +110,8 @@ async fn an_upgraded_chain_has_the_whole_store_without_a_vote_and_a_snapshot_car
         PRUNING.iter().for_each(|(name, value)| net.set(node, name, value).unwrap());
     }
     net.up().await.unwrap();
-    let old = Request::Legacy(kv::Command::Put("old".into(), "form".into())).to_transaction();
+    let old =
+        Request::Legacy(suprabft_kv::Command::Put("old".into(), "form".into())).to_transaction();
     let refusal = net.at(&[0]).submit(old).await.unwrap_err();
     assert!(refusal.to_string().contains("upgrade the client"), "{refusal}");
     net.cli("kv put new after --ttl 1h").await.ok();

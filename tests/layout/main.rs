@@ -3,7 +3,7 @@
 mod circles;
 mod imports;
 
-use std::{collections::BTreeSet, fs, path::Path};
+use std::{collections::BTreeSet, fs, path::Path, process::Command};
 
 use circles::find_circle;
 use imports::{Imports, read_imports};
@@ -61,6 +61,23 @@ fn the_client_the_files_and_the_storage_depend_on_the_chain_and_on_no_engine() {
         let under = crates_under(folder);
         assert!(under.contains("chain") && !under.contains("consensus"), "{folder}: {under:?}");
     }
+}
+
+#[test]
+fn the_daemon_does_not_depend_on_the_client_and_no_application_on_either() {
+    assert!(!crates_under("node").contains("client"));
+    for folder in ["apps/application", "apps/kv", "apps/abci"] {
+        let under = crates_under(folder);
+        assert!(!under.contains("client") && !under.contains("node"), "{folder}: {under:?}");
+    }
+}
+
+#[test]
+fn the_client_does_not_link_rocksdb() {
+    let tree = ["tree", "--offline", "--edges", "normal", "--package", "suprabft-client"];
+    let tree = Command::new(env!("CARGO")).args(tree).output().unwrap().stdout;
+    let tree = String::from_utf8(tree).unwrap();
+    assert!(tree.contains("suprabft-kv") && !tree.contains("rocksdb"), "{tree}");
 }
 
 #[test]

@@ -6,9 +6,8 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use suprabft_client::Resolver;
 use suprabft_crypto::{PublicKey, SecretKey};
-use suprabft_net::{Identity, explain, grpc, socket::Socket};
+use suprabft_net::{Identity, Resolver, explain, grpc, socket::Socket};
 use tokio::time::{Instant, timeout};
 use tonic::Status;
 use tower::ServiceExt;

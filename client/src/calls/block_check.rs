@@ -34,8 +34,7 @@ pub async fn check_block(
         trust.check_commit(replica, &proof).await?;
         proof.header
     };
-    let described = Block { transactions: Vec::new(), ..*block };
-    check_answer(described == Block::new(&header, []), "its block is not the one that it proved")?;
+    check_answer(block.has_header(&header), "its block is not the one that it proved")?;
 
     let rule = trust.verifier(replica, header.epoch).await?.epoch().replay_rule(&header);
     let batches = support.batches.into_iter().map(BatchHeader::decode);

@@ -25,14 +25,14 @@ impl Client {
         let block = match which {
             BlockRef::Height(height) => Some(get_block_request::Block::Height(height)),
             BlockRef::Digest(digest) => Some(get_block_request::Block::Digest(digest.into())),
-            BlockRef::Latest => None,
+            _ => None,
         };
         let request = proto::GetBlockRequest { block, prove: self.verifies() };
         self.replicas
             .read(async |replica| {
                 let mut parts = replica.rpc().get_block(request.clone()).await?.into_inner();
                 let first = next_part(&mut parts).await?;
-                which.check(self.read_block(replica, first, &mut parts, None).await?)
+                check_is(which, self.read_block(replica, first, &mut parts, None).await?)
             })
             .await
     }
@@ -108,7 +108,7 @@ impl Client {
         };
         let reading = self.read_block(replica, first?, &mut parts, filter);
         let block = timeout(self.replicas.timeout(), reading).await??;
-        let block = BlockRef::Height(from).check(block)?;
+        let block = check_is(BlockRef::Height(from), block)?;
         *kept = Some(parts);
         Ok(Some(block))
     }
@@ -127,18 +127,12 @@ impl Client {
         for proto::Transaction { id, data, omitted } in whole.transactions.drain(..) {
             check_answer(filter.is_some() || !omitted, "it left out a transaction's bytes")?;
             omissions.push(omitted);
-            transactions.push(Transaction { id: id[..].try_into()?, data });
+            transactions.push(Transaction::new(id[..].try_into()?, data));
         }
-        let mut block = Block {
-            height: header.height,
-            epoch: header.epoch,
-            round: header.round,
-            digest: header.digest[..].try_into()?,
-            parent: header.parent[..].try_into()?,
-            time: header.time,
-            transactions,
-            verified: false,
-        };
+        let mut block =
+            Block::with_digests(header.digest[..].try_into()?, header.parent[..].try_into()?);
+        (block.height, block.epoch, block.round) = (header.height, header.epoch, header.round);
+        (block.time, block.transactions) = (header.time, transactions);
         if let Some(trust) = &self.trust {
             check_block(trust, replica, &block, &omissions, whole).await?;
             block.verified = true;
@@ -200,4 +194,14 @@ fn memory_of(part: &proto::BlockPart) -> usize {
     let batches = part.batches.iter().map(|batch| batch.len());
     let repeats = part.repeats.iter().map(|repeat| repeat.id.len());
     transactions.chain(batches).chain(repeats).map(|bytes| bytes + ITEM_OVERHEAD).sum()
+}
+
+fn check_is(which: BlockRef, block: Block) -> Result<Block, Failure> {
+    let matches = match which {
+        BlockRef::Height(height) => block.height == height,
+        BlockRef::Digest(digest) => block.digest == digest,
+        _ => true,
+    };
+    check_answer(matches, "it sent another block than the one asked for")?;
+    Ok(block)
 }

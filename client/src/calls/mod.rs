@@ -11,5 +11,3 @@ mod stream;
 mod submit;
 mod window;
 mod witnessed;
-
-pub use outcomes::outcomes_statement;

@@ -6,8 +6,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use suprabft_chain::{Committee, Statement};
-use suprabft_crypto::{Hash, codec::Codec, sha256, tagged};
+use suprabft_api::outcomes_digest;
+use suprabft_chain::Committee;
 use suprabft_proto as proto;
 use tokio::time::Instant;
 
@@ -23,20 +23,6 @@ use crate::{
 const MAX_IDS: usize = 16_384;
 const NO_AGREEMENT: &str = "the transaction committed, but validators with a third of the weight \
     did not agree on its outcome";
-
-/// What a replica signs with its answer.
-pub fn outcomes_statement(ids: &[TxId], outcomes: &[proto::Outcome]) -> Statement {
-    Statement::Outcomes(outcomes_digest(ids, outcomes))
-}
-
-fn outcomes_digest(ids: &[TxId], outcomes: &[proto::Outcome]) -> Hash {
-    let mut encoding = tagged("outcomes", &(outcomes.len() as u32));
-    for (id, outcome) in ids.iter().zip(outcomes) {
-        (*id, outcome.failed).put(&mut encoding);
-        outcome.data.put(&mut encoding);
-    }
-    sha256(&encoding)
-}
 
 fn from_proto(proto::Outcome { failed, data }: proto::Outcome) -> Outcome {
     if failed { Err(suprabft_files::printable(&data)) } else { Ok(data) }

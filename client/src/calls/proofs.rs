@@ -1,12 +1,12 @@
 //! Asking for proofs.
 
+use suprabft_api::{Claim, ProofFile};
 use suprabft_chain::{CommitProof, Epoch, ReceiptsProof};
 use suprabft_proto as proto;
 
 use crate::{
     Client, Error, Proof, TxId,
     error::{Failure, check_answer},
-    proof::Claim,
     trust::decode_proof,
 };
 
@@ -22,7 +22,7 @@ impl Client {
                 let proof: ReceiptsProof = decode_proof(receipt.proof.clone())?;
                 self.accept_receipt(replica, id, receipt).await?;
                 let epochs = trust.proofs_before(proof.commit.header.epoch);
-                Ok(Proof { epochs, claim: Claim::Transaction(id, proof) })
+                Ok(Proof(ProofFile { epochs, claim: Claim::Transaction(id, proof) }))
             })
             .await
     }
@@ -38,7 +38,7 @@ impl Client {
                 trust.check_commit(replica, &proof).await?;
                 check_answer(proof.header.height.0 == height, "it proved another block")?;
                 let epochs = trust.proofs_before(proof.header.epoch);
-                Ok(Proof { epochs, claim: Claim::Commit(proof) })
+                Ok(Proof(ProofFile { epochs, claim: Claim::Commit(proof) }))
             })
             .await
     }
@@ -56,7 +56,7 @@ impl Client {
                 let mut epochs = trust.proofs_before(Epoch(epoch).next());
                 match epochs.pop() {
                     Some(last) if last.commit.header.epoch.0 == epoch => {
-                        Ok(Proof { epochs, claim: Claim::Epoch(last) })
+                        Ok(Proof(ProofFile { epochs, claim: Claim::Epoch(last) }))
                     }
                     _ => Err(Failure::Denied(Error::NotFound(format!(
                         "epoch {epoch} has not ended"

@@ -7,7 +7,6 @@ mod diagnosis;
 mod failover;
 mod replica;
 mod replicas;
-mod resolver;
 mod tokens;
 mod transport;
 
@@ -16,5 +15,4 @@ pub(crate) use diagnosis::{first_problem, rejected_tokens};
 pub(crate) use failover::{ATTEMPT_TIMEOUT, Purpose, Tour};
 pub(crate) use replica::{Replica, Settings};
 pub(crate) use replicas::Replicas;
-pub use resolver::Resolver;
 pub(crate) use tokens::Tokens;

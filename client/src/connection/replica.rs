@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use suprabft_net::Resolver;
 use suprabft_proto::{self as proto, chain_client::ChainClient, recovery};
 use tonic::{
     Request,
@@ -14,7 +15,7 @@ use tonic::{
 };
 
 use super::{
-    address::Address, authority::Authority, clock::ClockOffset, resolver::Resolver, tokens::Tokens,
+    address::Address, authority::Authority, clock::ClockOffset, tokens::Tokens,
     transport::Transport,
 };
 use crate::{Error, Genesis, Lie, Status, error::Failure};

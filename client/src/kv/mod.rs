@@ -8,16 +8,13 @@ mod watch;
 
 use bytes::Bytes;
 use futures::Stream;
+use suprabft_kv::{Command, Request, answer};
 
-pub use crate::requests::{
+use crate::{Client, Error};
+pub use suprabft_kv::{
     Answer, Change, Changes, Condition, Entry, MAX_KEY_BYTES, MAX_PAGE_ENTRIES, MAX_VALUE_BYTES,
     Operation, Page, Txn,
 };
-#[doc(hidden)]
-pub use crate::requests::{
-    Command, NO_STORE, Reply, Request, answer, changes_digest, is_legacy, json,
-};
-use crate::{Client, Error};
 
 /// The result of [`Kv::compare_and_swap`].
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -59,7 +56,7 @@ impl Kv {
     pub async fn get_local(&self, key: impl Into<Bytes>) -> Result<Option<Bytes>, Error> {
         let request = Request::Single(Command::Get(key.into()), None);
         request.check().map_err(Error::Refused)?;
-        answer(self.0.query(request.to_query()).await?).map(value)
+        answer(self.0.query(request.to_query()).await?).map(value).map_err(Error::Refused)
     }
 
     /// Returns the value that the key had.
@@ -119,6 +116,6 @@ impl Kv {
     async fn send(&self, request: Request) -> Result<Answer, Error> {
         request.check().map_err(Error::Refused)?;
         let (_receipt, outcome) = self.0.execute(request.to_transaction()).await?;
-        answer(outcome)
+        answer(outcome).map_err(Error::Refused)
     }
 }

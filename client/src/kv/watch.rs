@@ -6,6 +6,7 @@ use std::future::ready;
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use suprabft_crypto::codec::Codec;
+use suprabft_kv::{Changes, changes_digest};
 use suprabft_proto::{GetChangesRequest, GetChangesResponse};
 use tokio::{sync::watch, task::JoinSet};
 
@@ -14,7 +15,6 @@ use crate::{
     calls::agreement::{Poll, Signed, agree},
     connection::Replica,
     error::Failure,
-    requests::{Changes, changes_digest},
 };
 
 /// Of the blocks, only the headers are wanted.

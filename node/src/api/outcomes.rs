@@ -5,12 +5,10 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 use prost::Message;
+use suprabft_api::outcomes_digest;
 use suprabft_chain::{Epoch, EpochInfo, Height, Statement, TxId};
-use suprabft_client::{
-    kv::{Change, Changes, NO_STORE, changes_digest},
-    outcomes_statement,
-};
 use suprabft_crypto::{Signature, Signer, codec::Codec};
+use suprabft_kv::{Change, Changes, NO_STORE, changes_digest, store::read_changes};
 use suprabft_proto::{
     GetChangesRequest, GetChangesResponse, GetDeliveryResponse, GetOutcomesRequest,
     GetOutcomesResponse, Outcome,
@@ -20,7 +18,6 @@ use tonic::Status;
 
 use super::{receipts::not_in_index, request::transaction_ids};
 use crate::{
-    app::read_changes,
     chain::{Chain, Reader},
     fairness::{ClientCall, ReadKind},
     runtime::height::HeightWatch,
@@ -95,7 +92,9 @@ impl Outcomes {
     pub(super) async fn changes(&self, request: GetChangesRequest) -> Result<Changes, Status> {
         self.await_changes(&request).await?;
         let results = self.results.clone();
-        let read = move |chain: &Chain| read_changes(chain, &results, &request);
+        let read = move |chain: &Chain| {
+            read_changes(&chain.store, |height| chain.block(height), &results, &request)
+        };
         let size = |page: &Changes| {
             let bytes_of = |it: &Change| it.key.len() + it.value.as_ref().map_or(0, Bytes::len);
             page.changes.iter().map(bytes_of).sum()
@@ -110,7 +109,14 @@ impl Outcomes {
         self.await_changes(&request).await?;
         let outcomes = self.clone();
         let read_and_sign = move |chain: &Chain| {
-            let page = read_changes(chain, &outcomes.results, &request)?.encode().into();
+            let page = read_changes(
+                &chain.store,
+                |height| chain.block(height),
+                &outcomes.results,
+                &request,
+            )?
+            .encode()
+            .into();
             let (epoch, signature) =
                 outcomes.sign(chain, Statement::Outcomes(changes_digest(&request, &page)))?;
             let key = outcomes.signer.public().into();
@@ -171,7 +177,8 @@ impl Outcomes {
         }
         let lowest = positions.iter().map(|position| position.height).min().unwrap_or(height);
         let outcomes = chain.store.while_retained(lowest, || self.look_up(&positions))?;
-        let (epoch, signature) = self.sign(chain, outcomes_statement(ids, &outcomes))?;
+        let (epoch, signature) =
+            self.sign(chain, Statement::Outcomes(outcomes_digest(ids, &outcomes)))?;
         Ok(Some(GetOutcomesResponse {
             signature: signature.into(),
             key: self.signer.public().into(),

@@ -3,8 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use prost::Message;
+use suprabft_api::Filter;
 use suprabft_chain::{Archive, Charge, Epoch, Height};
-use suprabft_client::Filter;
 use suprabft_proto::{
     BlockPart, Evidence, GetBlockRequest, GetBlocksRequest, GetChangesRequest, GetChangesResponse,
     GetCommitProofRequest, GetDeliveryRequest, GetDeliveryResponse, GetEpochProofsRequest,

@@ -4,14 +4,11 @@ use std::{cell::Cell, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use prometheus_client::metrics::counter::Counter;
-use suprabft_client::Outcome;
+use suprabft_abci::{Abci, NoAnswer};
+use suprabft_application::{Application, Outcome};
+use suprabft_kv::store::reading_request;
 
-use super::{
-    abci::Abci,
-    application::{Application, bounded},
-    kv::reading_request,
-    open::Opened,
-};
+use super::{open::Opened, outcome_limit::bounded};
 use crate::{
     error::Unavailable,
     fairness::ClientReads,
@@ -113,7 +110,8 @@ impl Calls {
             Ok(outcome) => outcome.as_ref().map_or_else(String::len, Bytes::len),
             Err(_) => 0,
         };
-        self.in_time(reads.run_sized(&self.query_threads, ask, size)).await?
+        let answer = self.in_time(reads.run_sized(&self.query_threads, ask, size)).await?;
+        answer.map_err(|NoAnswer| Unavailable::Application)
     }
 
     async fn in_time<T>(&self, call: impl Future<Output = T>) -> Result<T, Unavailable> {
@@ -133,8 +131,8 @@ fn check_by<T>(abci: &Abci, work: impl FnOnce(Check) -> T) -> Result<T, Unavaila
     let failure = Cell::new(None);
     let done = work(&|transaction| match abci.check_tx(transaction) {
         Ok(verdict) => verdict.map_err(shorten),
-        Err(absent) => {
-            failure.set(Some(absent));
+        Err(NoAnswer) => {
+            failure.set(Some(Unavailable::Application));
             Err(String::new())
         }
     });

@@ -6,17 +6,15 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures::future::OptionFuture;
+use suprabft_application::{Application, Block};
 use suprabft_chain::{EpochInfo, Height};
-use suprabft_client::Block;
 use suprabft_storage::{BlockResults, Results, StoredOutcome};
 use tokio::{runtime::Handle, sync::watch};
+use tokio_util::sync::CancellationToken;
 
 use super::{
-    abci::Abci,
-    application::{Application, bounded},
     exports::{Export, Exports},
-    kv::KvStore,
+    outcome_limit::bounded,
 };
 use crate::{chain::Chain, error::Error, fairness::Throttle, runtime::shutdown::Shutdown};
 
@@ -27,13 +25,9 @@ const COMMIT_BYTES: u64 = 8 << 20;
 
 pub struct Executor {
     pub application: Arc<dyn Application>,
-    /// The same, if it is the key-value store, whose rules depend on each block's version.
-    pub built_in: Option<Arc<KvStore>>,
-    /// Or if it is another process, which commits each block.
-    pub abci: Option<Arc<Abci>>,
-    /// That of the last block, if the application is the key-value store.
+    /// The epoch of the last block executed.
     pub epoch: EpochInfo,
-    /// Results are synced up to here. Such a process may have to be given those blocks again.
+    /// Results are synced up to here. An application in another process may have to be given those blocks again.
     pub reached: Height,
     pub chain: Arc<Chain>,
     pub results: Arc<Results>,
@@ -45,10 +39,11 @@ pub struct Executor {
 }
 
 impl Executor {
-    pub fn run(&mut self, shutdown: &Shutdown) -> Result<(), Error> {
+    /// Fails as soon as `lost` is cancelled, even if there is no block to execute.
+    pub fn run(&mut self, shutdown: &Shutdown, lost: &CancellationToken) -> Result<(), Error> {
         let mut committed_at = Instant::now();
         let mut uncommitted_bytes = 0;
-        while self.wait_for_work(shutdown)? {
+        while self.wait_for_work(shutdown, lost)? {
             // In this order, so that no request is missed whose block was the last when it was made.
             let has_block = self.chain.delivered.get() > self.height();
             self.export()?;
@@ -58,7 +53,7 @@ impl Executor {
             uncommitted_bytes += self.execute(self.height().next())?;
             let is_due =
                 uncommitted_bytes >= COMMIT_BYTES || committed_at.elapsed() >= COMMIT_INTERVAL;
-            if is_due || self.abci.is_some() {
+            if is_due || self.application.commits_every_block() {
                 self.commit()?;
                 committed_at = Instant::now();
                 uncommitted_bytes = 0;
@@ -72,12 +67,11 @@ impl Executor {
     }
 
     /// Returns false if the replica is stopping.
-    fn wait_for_work(&self, shutdown: &Shutdown) -> Result<bool, Error> {
-        let lost = OptionFuture::from(self.abci.as_ref().map(|abci| abci.lost()));
+    fn wait_for_work(&self, shutdown: &Shutdown, lost: &CancellationToken) -> Result<bool, Error> {
         let work = async {
             tokio::select! {
                 biased;
-                Some(()) = lost => Err(Error::Application("a connection to it has failed".into())),
+                () = lost.cancelled() => Err(Error::Application("a connection to it has failed".into())),
                 () = self.chain.delivered.reach(self.height().next()) => Ok(()),
                 () = self.exports.asked.notified() => Ok(()),
             }
@@ -99,14 +93,12 @@ impl Executor {
     fn execute(&mut self, height: Height) -> Result<u64, Error> {
         let delivered = self.chain.block(height)?;
         self.throttle.note_executing(&delivered);
-        if let Some(built_in) = &self.built_in {
-            let header = &delivered.block.header;
-            if self.epoch.number < header.epoch {
-                self.epoch = self.chain.store.epoch_of(header, Some(self.epoch.clone()))?;
-            }
-            built_in.choose_rules(header.version, &self.epoch.parameters);
+        let header = &delivered.block.header;
+        if self.epoch.number < header.epoch {
+            self.epoch = self.chain.store.epoch_of(header, Some(self.epoch.clone()))?;
         }
-        let block = Block::new(&delivered.block.header, delivered.transactions(&self.chain.store)?);
+        self.application.choose_rules(header.version, &self.epoch.parameters);
+        let block = Block::new(header, delivered.transactions(&self.chain.store)?);
         let outcomes = self.application.execute(&block).map_err(Error::Application)?;
         if outcomes.len() != block.transactions.len() {
             return Err(Error::Application("it must give one outcome for each transaction".into()));

@@ -3,13 +3,11 @@
 use std::sync::mpsc;
 
 use parking_lot::Mutex;
+use suprabft_application::{Fault, State};
 use suprabft_chain::Height;
 use suprabft_crypto::Hash;
 use suprabft_storage::Waiters;
 use tokio::sync::Notify;
-
-use super::application::State;
-use crate::error::Fault;
 
 pub struct Export {
     pub state: Result<State<'static>, Fault>,

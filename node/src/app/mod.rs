@@ -1,23 +1,19 @@
 //! The replicated application: the thread that runs it behind the chain, and the ways to ask it.
 
-mod abci;
-mod application;
 mod calls;
 mod divergence;
 mod executor;
 mod exports;
-mod kv;
 mod open;
+mod outcome_limit;
 mod pace;
 mod progress;
 pub mod supervisor;
 
-pub use application::{Application, State};
 pub use calls::{APPLICATION_THREADS, Calls, Check, Estimate};
 pub use divergence::Comparisons;
 pub use executor::Executor;
 pub use exports::{Export, Exports};
-pub use kv::{KvStore, read_changes};
 pub use open::{Choice, Opened, open};
 pub use pace::Pace;
 pub use progress::ExecutionProgress;

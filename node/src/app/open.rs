@@ -2,11 +2,13 @@
 
 use std::{path::Path, sync::Arc};
 
+use suprabft_abci::Abci;
+use suprabft_application::Application;
 use suprabft_chain::{Archive, Height};
 use suprabft_files::read_bytes;
+use suprabft_kv::store::KvStore;
 use suprabft_storage::{Results, Store};
 
-use super::{abci::Abci, application::Application, kv::KvStore};
 use crate::{
     error::Error,
     setup::{config::Config, home::Home, opening},

@@ -2,10 +2,11 @@
 
 use std::{sync::Arc, time::Duration};
 
+use suprabft_abci::Abci;
 use suprabft_chain::Height;
 use tokio::time::timeout;
 
-use super::{abci::Abci, pace::Pace};
+use super::pace::Pace;
 use crate::{chain::Chain, error::Unavailable, runtime::height::HeightWatch};
 
 /// A replica is not ready while a block has waited this long to be executed.

@@ -1,24 +1,32 @@
 //! Executing on an application in another process, which may stop and come back at any height.
 //! Nothing that it does stops the replica.
 
-use std::{thread, time::Duration};
+use std::{sync::Arc, thread, time::Duration};
 
-use super::{
-    abci::{Abci, attach},
-    executor::Executor,
-};
-use crate::{error::Error, runtime::shutdown::Shutdown};
+use bytes::Bytes;
+use suprabft_abci::{Abci, History, attach};
+use suprabft_application::Fault;
+use suprabft_chain::{EpochInfo, Genesis, Header, Height};
+use suprabft_storage::Results;
+
+use super::executor::Executor;
+use crate::{chain::Chain, error::Error, runtime::shutdown::Shutdown};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 pub fn run(mut executor: Executor, abci: &Abci, shutdown: &Shutdown) -> Result<(), Error> {
+    let history: Arc<dyn History> = Arc::new(StoredHistory {
+        chain: executor.chain.clone(),
+        results: executor.results.clone(),
+    });
     while !shutdown.has_begun() {
-        let failure = match attach(abci, &executor.chain, &executor.results, executor.reached) {
+        let failure = match attach(abci, &history, executor.reached) {
             Ok(height) => {
                 tracing::info!(height = height.0, "the application is attached");
                 executor.executed.send_replace(height);
                 abci.set_trouble(None);
-                match executor.run(shutdown) {
+                let lost = abci.lost().map_err(|absent| Error::Application(absent.into()));
+                match lost.and_then(|lost| executor.run(shutdown, &lost)) {
                     Err(Error::Application(failure)) => failure,
                     ended => return ended,
                 }
@@ -46,4 +54,36 @@ pub fn hang_up_at_stop(abci: &Abci, shutdown: &Shutdown) -> Result<(), Error> {
     }
     abci.hang_up();
     Ok(())
+}
+
+struct StoredHistory {
+    chain: Arc<Chain>,
+    results: Arc<Results>,
+}
+
+impl History for StoredHistory {
+    fn origin(&self) -> &Genesis {
+        self.chain.store.genesis().origin()
+    }
+
+    fn earliest(&self) -> Height {
+        self.chain.earliest()
+    }
+
+    fn header(&self, height: Height) -> Result<Header, Fault> {
+        Ok(self.chain.block(height)?.block.header.clone())
+    }
+
+    fn epoch_of(&self, header: &Header, likely: Option<EpochInfo>) -> Result<EpochInfo, Fault> {
+        Ok(self.chain.store.epoch_of(header, likely)?)
+    }
+
+    fn transactions(&self, height: Height) -> Result<Vec<Bytes>, Fault> {
+        let transactions = self.chain.block(height)?.transactions(&self.chain.store)?;
+        Ok(transactions.into_iter().map(|(_, data)| data).collect())
+    }
+
+    fn summary(&self, height: Height) -> Result<Bytes, Fault> {
+        Ok(self.results.get(height)?.summary())
+    }
 }

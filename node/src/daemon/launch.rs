@@ -2,12 +2,12 @@
 
 use std::sync::{Arc, OnceLock, atomic::AtomicBool};
 
+use suprabft_application::Application;
 use suprabft_chain::Genesis;
 use suprabft_crypto::SecretKey;
 use suprabft_files::{read_genesis, read_key};
 
 use crate::{
-    app::Application,
     error::Error,
     setup::{config::Config, guard::Guard, home::Home, opening::Freshness},
 };

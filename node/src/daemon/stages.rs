@@ -2,14 +2,17 @@
 
 use std::sync::{Arc, mpsc};
 
+use suprabft_abci::Abci;
 use suprabft_chain::{EpochInfo, Height};
 use suprabft_consensus::{Input, MessageVerifier, Replica};
 use suprabft_crypto::{Ed25519, SecretKey, Signer};
+use suprabft_kv::store::KvStore;
 use suprabft_storage::Results;
 use tokio::sync::{mpsc::unbounded_channel, watch};
+use tokio_util::sync::CancellationToken;
 
 use crate::{
-    app::{Calls, Comparisons, ExecutionProgress, Executor, Exports, KvStore, Pace, supervisor},
+    app::{Calls, Comparisons, ExecutionProgress, Executor, Exports, Pace, supervisor},
     chain::{Chain, Reader},
     error::Error,
     fairness::{Contention, Readers, Throttle},
@@ -65,6 +68,8 @@ pub struct Pipeline {
     writer: Writer,
     deliverer: Deliverer,
     executor: Executor,
+    /// The application, if it is another process.
+    abci: Option<Arc<Abci>>,
 }
 
 impl Pipeline {
@@ -76,8 +81,9 @@ impl Pipeline {
         }
         parts.thread("deliverer", |shutdown| self.deliverer.run(shutdown));
         let mut executor = self.executor;
-        let Some(abci) = executor.abci.clone() else {
-            return parts.thread("executor", move |shutdown| executor.run(shutdown));
+        let Some(abci) = self.abci else {
+            let never_lost = CancellationToken::new();
+            return parts.thread("executor", move |shutdown| executor.run(shutdown, &never_lost));
         };
         let waited_for = abci.clone();
         parts.thread("executor", move |shutdown| supervisor::run(executor, &abci, shutdown));
@@ -198,8 +204,6 @@ pub fn build_pipeline(
     };
     let executor = Executor {
         application: application.application,
-        built_in: application.built_in,
-        abci: application.abci,
         epoch: handles.chain.store.genesis().first_epoch(),
         reached: applied,
         chain: handles.chain.clone(),
@@ -209,5 +213,8 @@ pub fn build_pipeline(
         exports: handles.exports.clone(),
         throttle: handles.throttle.clone(),
     };
-    Ok((handles, Pipeline { batcher, driver, inbox, writer, deliverer, executor }))
+    Ok((
+        handles,
+        Pipeline { batcher, driver, inbox, writer, deliverer, executor, abci: application.abci },
+    ))
 }

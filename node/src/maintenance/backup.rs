@@ -14,8 +14,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+use suprabft_application::Application;
 use suprabft_chain::{Archive, Height};
 use suprabft_files::{create, read_genesis, replace};
+use suprabft_kv::store::KvStore;
 use suprabft_storage::{Database, Index, Results, Store};
 
 use super::{
@@ -24,7 +26,6 @@ use super::{
 };
 use crate::{
     Error,
-    app::{Application, KvStore},
     error::at,
     runtime::shutdown::Shutdown,
     setup::{

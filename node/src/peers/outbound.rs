@@ -5,10 +5,9 @@ use std::{error::Error, sync::Arc, time::Duration};
 use futures::Stream;
 use hyper::{HeaderMap, header::FROM};
 use hyper_util::client::legacy::connect::proxy::Tunnel;
-use suprabft_client::Resolver;
 use suprabft_consensus::Input;
 use suprabft_crypto::PublicKey;
-use suprabft_net::{Identity, explain, grpc, socket::Socket};
+use suprabft_net::{Identity, Resolver, explain, grpc, socket::Socket};
 use suprabft_proto::{Ack, Envelope, peer_client::PeerClient};
 use tokio::{
     net::TcpStream,

@@ -15,6 +15,7 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use suprabft_application::Fault;
 use suprabft_chain::{
     Archive, Chunker, Committed, Height, MAX_ITEM_BYTES, Manifest, SnapshotOffer,
 };
@@ -25,7 +26,6 @@ use tokio::sync::watch;
 use crate::{
     app::{Export, Exports},
     chain::Chain,
-    error::Fault,
     runtime::shutdown::Shutdown,
     setup::space::Space,
 };

@@ -10,12 +10,12 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use suprabft_application::Fault;
 use suprabft_chain::Height;
 use suprabft_consensus::mempool::PeerView;
 use suprabft_crypto::PublicKey;
 
 use super::maker::{Made, Maker, Order, Stage};
-use crate::error::Fault;
 
 /// How long a lease lasts when it is not used, and at most. Installing and fetching take longer for
 /// a larger snapshot, so each grows by so many times what the making took.

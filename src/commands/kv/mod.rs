@@ -5,7 +5,8 @@ mod store;
 use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 use anyhow::Result;
-use suprabft_client::{TxId, kv::Command};
+use suprabft_client::TxId;
+use suprabft_kv::Command;
 
 use self::store::Store;
 use crate::{args::duration, context::Context, target::Target};

@@ -7,12 +7,13 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use suprabft_client::{
     BlockRef, Client, Error, Outcome, TxId,
-    kv::{
-        Answer, Command, Entry, Operation, Request, Txn, answer,
-        json::{ChangeJson, Conclusion, KeyResult, Listing, TxnJson, TxnResult},
-    },
+    kv::{Answer, Entry, Operation, Txn},
 };
 use suprabft_files::{printable, read_text};
+use suprabft_kv::{
+    Command, Request, answer,
+    json::{ChangeJson, Conclusion, KeyResult, Listing, TxnJson, TxnResult},
+};
 use tokio::signal::unix::SignalKind;
 
 use crate::{
@@ -103,7 +104,7 @@ impl Store<'_> {
         is_local: bool,
     ) -> Result<()> {
         let request = Request::Txn(Txn::new().then(Operation::list(prefix, after, limit)));
-        let answer = answer(self.read(&request, is_local).await?)?;
+        let answer = answer(self.read(&request, is_local).await?).map_err(Error::Refused)?;
         self.cx.out.data(&Listing::from(&answer), !is_local, || self.entries(&answer))?;
         if answer.results.iter().any(|page| page.more) {
             note("There are more; give the last key to --after.");
@@ -150,7 +151,7 @@ impl Store<'_> {
     }
 
     fn show(&self, request: Request, outcome: Outcome, verified: bool) -> Result<()> {
-        let answer = match Conclusion::of(request, outcome)? {
+        let answer = match Conclusion::of(request, outcome).map_err(Error::Refused)? {
             Conclusion::Key(command, result) => return self.show_key(&command, &result, verified),
             Conclusion::Txn(answer) => answer,
         };

@@ -14,8 +14,9 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, future::try_join_all, stream};
 use suprabft_client::{
     Receipt, Verdict, Wait,
-    kv::{Command, MAX_VALUE_BYTES, Operation, Request, Txn},
+    kv::{MAX_VALUE_BYTES, Operation, Txn},
 };
+use suprabft_kv::{Command, Request};
 use suprabft_proto::{self as proto, chain_client::ChainClient, submit_stream_response::Answer};
 use suprabft_testbed::{Scratch, web::Connection};
 use tokio::time::sleep;

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use suprabft_client::{
     BlockDigest, TxId,
-    kv::{self, Command, Condition, Entry, Page, Request, Txn},
+    kv::{self, Condition, Entry, Page, Txn},
 };
 use suprabft_crypto::codec::Codec;
+use suprabft_kv::{Command, Request};
 use suprabft_testbed::chaos::{Answer, History, Link, Operation, Submission, judge};
 
 fn id(n: u8) -> TxId {

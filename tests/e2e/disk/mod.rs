@@ -10,8 +10,8 @@ use std::{
 use suprabft_chain::{
     Committed, Disk, Durability, HashedBatch, Height, Origin, Record, Step, Timestamp, TxId,
 };
-use suprabft_client::kv::Command;
 use suprabft_consensus::{VotingState, pactus::Cast};
+use suprabft_kv::Command;
 use suprabft_node::internal::Home;
 use suprabft_storage::{Index, Store};
 use suprabft_testbed::State;

@@ -10,8 +10,9 @@ use axum::{
 };
 use futures::{StreamExt, TryStreamExt, future::ready, stream};
 use serde::Deserialize;
+use suprabft_api::{BlockRef, Filter};
+use suprabft_application::Block;
 use suprabft_chain::Height;
-use suprabft_client::{Block, BlockRef, Filter};
 use suprabft_proto::{
     BlockHeader, BlockPart, GetBlockRequest, chain_server::Chain, get_block_request,
 };

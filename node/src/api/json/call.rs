@@ -89,7 +89,7 @@ impl Call {
         &self,
         id: TxId,
         height: u64,
-    ) -> Result<suprabft_client::Outcome, Failure> {
+    ) -> Result<suprabft_application::Outcome, Failure> {
         let request = GetOutcomesRequest { height, ids: vec![id.into()] };
         let mut outcomes =
             self.in_time(self.service.get_outcomes(self.request(request))).await?.outcomes;
@@ -97,7 +97,7 @@ impl Call {
     }
 }
 
-pub fn from_proto(outcome: Option<suprabft_proto::Outcome>) -> suprabft_client::Outcome {
+pub fn from_proto(outcome: Option<suprabft_proto::Outcome>) -> suprabft_application::Outcome {
     let suprabft_proto::Outcome { failed, data } = outcome.unwrap_or_default();
     if failed { Err(String::from_utf8_lossy(&data).into()) } else { Ok(data) }
 }

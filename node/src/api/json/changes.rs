@@ -8,7 +8,7 @@ use axum::{
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use suprabft_chain::Height;
-use suprabft_client::kv::{Changes, json::ChangeJson};
+use suprabft_kv::{Changes, json::ChangeJson};
 use suprabft_proto::GetChangesRequest;
 use utoipa::{IntoParams, ToSchema};
 

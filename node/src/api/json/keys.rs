@@ -12,12 +12,10 @@ use axum::{
 use bytes::Bytes;
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
-use suprabft_client::{
-    Outcome,
-    kv::{
-        Command, Condition, MAX_VALUE_BYTES, Operation, Request, answer,
-        json::{Conclusion, KeyResult},
-    },
+use suprabft_application::Outcome;
+use suprabft_kv::{
+    Command, Condition, MAX_VALUE_BYTES, Operation, Request, answer,
+    json::{Conclusion, KeyResult},
 };
 use utoipa::IntoParams;
 

@@ -5,7 +5,7 @@ use axum::http::Uri;
 use bytes::Bytes;
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
-use suprabft_client::kv::json::given;
+use suprabft_kv::json::given;
 
 use super::failure::Failure;
 

@@ -2,7 +2,8 @@
 
 use axum::{Json, extract::Query, http::Uri};
 use serde::Deserialize;
-use suprabft_client::{Status, kv::json::OutcomeJson};
+use suprabft_api::Status;
+use suprabft_kv::json::OutcomeJson;
 use suprabft_proto::{GetStatusRequest, QueryRequest, chain_server::Chain};
 use utoipa::IntoParams;
 

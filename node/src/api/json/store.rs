@@ -7,15 +7,13 @@ use axum::{
     http::{HeaderMap, StatusCode, Uri},
 };
 use serde::Deserialize;
+use suprabft_application::Outcome;
 use suprabft_chain::TxId;
-use suprabft_client::{
-    Outcome,
-    kv::{
-        MAX_PAGE_ENTRIES, Operation, Request, Txn, answer,
-        json::{Listing, TxnJson, TxnResult},
-    },
-};
 use suprabft_crypto::sha256;
+use suprabft_kv::{
+    MAX_PAGE_ENTRIES, Operation, Request, Txn, answer,
+    json::{Listing, TxnJson, TxnResult},
+};
 use suprabft_proto::{QueryRequest, chain_server::Chain};
 use utoipa::IntoParams;
 

@@ -9,15 +9,13 @@ use axum::{
 };
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use suprabft_api::{Claim, ProofFile};
 use suprabft_chain::{Archive, Epoch, Height, MAX_TRANSACTION_BYTES, ReceiptsProof, TxId};
-use suprabft_client::{
-    Proof,
-    kv::{
-        Request,
-        json::{Conclusion, OutcomeJson, TxnResult},
-    },
-};
 use suprabft_crypto::codec::Codec;
+use suprabft_kv::{
+    Request,
+    json::{Conclusion, OutcomeJson, TxnResult},
+};
 use suprabft_proto::{
     GetTransactionProofRequest, GetTransactionRequest, GetTransactionResponse, Receipt,
     TransactionStatus, chain_server::Chain,
@@ -163,8 +161,8 @@ pub async fn proof(
             .filter_map(|epoch| chain.store.epoch_proof(Epoch(epoch)).transpose())
             .collect()
     };
-    let proof =
-        Proof::of_transaction(call.reader(ReadKind::Lookup).read(read_epochs).await?, id, receipt);
+    let epochs = call.reader(ReadKind::Lookup).read(read_epochs).await?;
+    let proof = ProofFile { epochs, claim: Claim::Transaction(id, receipt) };
     Ok(([(header::CONTENT_TYPE, "application/json")], proof.to_string()).into_response())
 }
 

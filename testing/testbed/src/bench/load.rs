@@ -9,10 +9,8 @@ use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, future::try_join_all};
 use parking_lot::Mutex;
-use suprabft_client::{
-    Client, Receipt, Verdict, Wait,
-    kv::{Command, Request},
-};
+use suprabft_client::{Client, Receipt, Verdict, Wait};
+use suprabft_kv::{Command, Request};
 use tokio::sync::watch;
 
 use super::tally::Tally;

@@ -3,7 +3,8 @@
 use std::{fmt, time::Duration};
 
 use bytes::Bytes;
-use suprabft_client::{BlockDigest, TxId, kv::Request};
+use suprabft_client::{BlockDigest, TxId};
+use suprabft_kv::Request;
 
 #[derive(Clone, Debug, Default)]
 pub struct History {

@@ -10,9 +10,10 @@ use bytes::Bytes;
 use porcupine_rs::{CheckResult, Model, check_operations_timeout};
 use suprabft_client::{
     TxId,
-    kv::{Answer, Condition, Operation as Step, Page, Request},
+    kv::{Answer, Condition, Operation as Step, Page},
 };
 use suprabft_crypto::codec::Codec;
+use suprabft_kv::Request;
 
 use super::Operation;
 

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use suprabft_client::kv::{Command, Condition, Entry, Operation, Request, Txn};
+use suprabft_client::kv::{Condition, Entry, Operation, Txn};
+use suprabft_kv::{Command, Request};
 
 const SECONDS_PER_FAMILY: u64 = 10;
 const KEYS: u8 = 3;

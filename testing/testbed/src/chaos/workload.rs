@@ -13,10 +13,8 @@ use bytes::Bytes;
 use fastrand::Rng;
 use futures::StreamExt;
 use parking_lot::Mutex;
-use suprabft_client::{
-    BlockRef, Client, Error, Receipt, TxId, Verdict, Wait,
-    kv::{Entry, answer},
-};
+use suprabft_client::{BlockRef, Client, Error, Receipt, TxId, Verdict, Wait, kv::Entry};
+use suprabft_kv::answer;
 use tokio::{task::JoinSet, time::sleep};
 
 use super::{Answer, History, Operation, Submission, judge::RECOVERY_LIMIT, requests::Draw};

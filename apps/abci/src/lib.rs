@@ -1,0 +1,16 @@
+//! An application in another process, which speaks ABCI 2.0. `docs/abci.md` says how each call maps.
+//!
+//! This crate is internal to suprabft.
+#![doc(hidden)]
+
+mod adapter;
+mod connection;
+mod handshake;
+mod history;
+mod messages;
+mod session;
+mod snapshots;
+
+pub use adapter::{Abci, NoAnswer};
+pub use handshake::attach;
+pub use history::History;

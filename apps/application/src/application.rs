@@ -1,0 +1,90 @@
+//! What a program implements in order to be replicated.
+
+use bytes::Bytes;
+use suprabft_chain::Parameters;
+
+use crate::Block;
+
+/// The application's answer to a transaction or query, or its reason for failing it.
+pub type Outcome = Result<Bytes, String>;
+
+/// A failure of this replica, such as of its disk. It stops the replica.
+pub type Fault = Box<dyn std::error::Error + Send + Sync>;
+
+/// An application's state, as a row of byte strings of at most 4 MiB each.
+pub type State<'a> = Box<dyn Iterator<Item = Result<Bytes, Fault>> + Send + 'a>;
+
+/// A deterministic program that every replica runs on the same blocks.
+///
+/// One thread calls [`execute`](Self::execute) and [`commit`](Self::commit). Others call
+/// [`check`](Self::check), [`estimate_reads`](Self::estimate_reads) and [`query`](Self::query) at the
+/// same time.
+pub trait Application: Send + Sync + 'static {
+    /// Decides whether to take a transaction from a client. It should be quick.
+    fn check(&self, _transaction: &Bytes) -> Result<(), String> {
+        Ok(())
+    }
+
+    /// About how many bytes of the state the transaction would read or return if it were executed now.
+    /// A replica uses it only to slow down clients that ask for much, so it need not be exact or
+    /// deterministic. Implement it if a small transaction can have a large outcome.
+    fn estimate_reads(&self, _transaction: &Bytes) -> usize {
+        0
+    }
+
+    /// Called before each block with the block's version and its epoch's parameters. Only an
+    /// application whose rules differ between block versions needs it.
+    #[doc(hidden)]
+    fn choose_rules(&self, _block_version: u16, _parameters: &Parameters) {}
+
+    /// Applies the next block, and returns one outcome of at most 1 MiB for each transaction.
+    ///
+    /// A faulty validator can put any bytes into a block, so a bad transaction must give an `Err`
+    /// outcome. A [`Fault`] or a panic would stop every replica.
+    ///
+    /// A transaction's bytes may be a slice of some megabytes, so copy any small part that is kept.
+    fn execute(&self, block: &Block) -> Result<Vec<Outcome>, Fault>;
+
+    /// What the last block has done that its outcomes do not show, such as a hash of the state. It
+    /// joins the digest that replicas compare.
+    fn summary(&self) -> Bytes {
+        Bytes::new()
+    }
+
+    /// Stores the state together with the height of the last block executed, all or nothing.
+    /// Nothing may be stored before this call. An application that lives in memory needs none.
+    fn commit(&self) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    /// Whether [`commit`](Self::commit) must follow every block. Otherwise it is called about once
+    /// a second, which saves syncs.
+    fn commits_every_block(&self) -> bool {
+        false
+    }
+
+    /// The last height that is known to be stored, or 0. On a start, execution goes on from the next.
+    /// It is also asked after each commit, and no later block is pruned.
+    fn applied_height(&self) -> u64;
+
+    /// Answers from this replica's state, which may lag.
+    fn query(&self, query: &Bytes) -> Outcome;
+
+    /// Whether it implements [`snapshot`](Self::snapshot) and [`restore`](Self::restore). Without
+    /// them, a replica can join only while some peer has every block that it lacks.
+    fn supports_snapshots(&self) -> bool {
+        false
+    }
+
+    /// The state as it is now, just after a commit. Every replica must give the same items in the
+    /// same order. They are read on another thread while execution goes on, and must not show it.
+    fn snapshot(&self) -> Result<State<'static>, Fault> {
+        Err("it does not implement `snapshot`".into())
+    }
+
+    /// Replaces all of the state with a snapshot, and stores it with its `height`. If that is
+    /// interrupted it is called again, unless [`applied_height`](Self::applied_height) is `height`.
+    fn restore(&self, _height: u64, _state: State<'_>) -> Result<(), Fault> {
+        Err("it does not implement `restore`".into())
+    }
+}

@@ -1,0 +1,89 @@
+//! A committed block, as a client or an application sees it.
+
+use bytes::Bytes;
+use serde::{Serialize, Serializer};
+use suprabft_chain::{BlockDigest, Header, TxId};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Block {
+    pub height: u64,
+    pub epoch: u64,
+    pub round: u64,
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
+    pub digest: BlockDigest,
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
+    pub parent: BlockDigest,
+    /// Microseconds since 1970, by the proposer's clock.
+    pub time: u64,
+    /// What the block delivered: its transactions, less those that were delivered before.
+    pub transactions: Vec<Transaction>,
+    /// Whether a client has checked its proof against the genesis file. If not, it is the word of
+    /// one replica, as is each block that a replica gives to its own application.
+    #[cfg_attr(feature = "openapi", schema(ignore))]
+    pub verified: bool,
+}
+
+impl Block {
+    #[doc(hidden)]
+    pub fn new(header: &Header, transactions: impl IntoIterator<Item = (TxId, Bytes)>) -> Self {
+        Self {
+            height: header.height.0,
+            epoch: header.epoch.0,
+            round: header.round.0,
+            digest: header.digest(),
+            parent: header.parent,
+            time: header.time.0,
+            transactions: transactions
+                .into_iter()
+                .map(|(id, data)| Transaction { id, data })
+                .collect(),
+            verified: false,
+        }
+    }
+
+    /// Whether every field but the transactions is as [`Self::new`] would set it.
+    #[doc(hidden)]
+    pub fn has_header(&self, header: &Header) -> bool {
+        Self { transactions: Vec::new(), ..*self } == Self::new(header, [])
+    }
+
+    /// For a client, which fills in the other fields from a replica's answer.
+    #[doc(hidden)]
+    pub fn with_digests(digest: BlockDigest, parent: BlockDigest) -> Self {
+        let transactions = Vec::new();
+        Self {
+            height: 0,
+            epoch: 0,
+            round: 0,
+            digest,
+            parent,
+            time: 0,
+            transactions,
+            verified: false,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Transaction {
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
+    pub id: TxId,
+    #[serde(serialize_with = "as_hex")]
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
+    pub data: Bytes,
+}
+
+impl Transaction {
+    #[doc(hidden)]
+    pub fn new(id: TxId, data: Bytes) -> Self {
+        Self { id, data }
+    }
+}
+
+fn as_hex<S: Serializer>(data: &Bytes, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(&hex::encode(data))
+}

@@ -1,0 +1,9 @@
+//! The interface between a replica and the application that it replicates. It does no I/O.
+//!
+//! Programs get these items from `suprabft-node` and `suprabft-client`, which export them.
+
+mod application;
+mod block;
+
+pub use application::{Application, Fault, Outcome, State};
+pub use block::{Block, Transaction};
