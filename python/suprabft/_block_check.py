@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from suprabft import _merkle
 from suprabft._agreement import Poll, agree
-from suprabft._errors import Pruned, Refused, TimedOut, require
 from suprabft._encoding import decode, listed, sha256, tagged, u32
+from suprabft._errors import Pruned, Refused, TimedOut, require
 from suprabft._replica import Failure, Replica
 from suprabft._trust import Trust, encoding_of
 from suprabft._values import BatchHeader, CommitProof, Header, payload_digest

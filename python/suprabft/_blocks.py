@@ -10,9 +10,9 @@ from typing import Any
 import grpc
 
 from suprabft._block_check import check_block, check_header
+from suprabft._encoding import DIGEST_BYTES
 from suprabft._errors import InvalidProof, Restarted, require
 from suprabft._failover import FIRST_PATIENCE, Replicas
-from suprabft._encoding import DIGEST_BYTES
 from suprabft._replica import Failure, Replica
 from suprabft._results import Block, Transaction
 from suprabft._trust import Trust

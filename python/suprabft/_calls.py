@@ -8,11 +8,11 @@ from typing import Literal, Self
 from suprabft._agreement import Poll, agree, require_witnesses
 from suprabft._blocks import Filter, Subscription, read_block
 from suprabft._channel import Channel, read_ca
+from suprabft._encoding import as_bytes, sha256, string, tagged, u32
 from suprabft._endpoint import Endpoint, assign_tokens, check_tokens
 from suprabft._errors import Error, Failed, NotFound, Setup, TimedOut, printable, require
 from suprabft._failover import Replicas
 from suprabft._genesis import Genesis
-from suprabft._encoding import as_bytes, sha256, string, tagged, u32
 from suprabft._replica import Failure, Metadata, Replica
 from suprabft._requests import keys_of
 from suprabft._results import Block, Receipt, Status

@@ -8,8 +8,8 @@ from itertools import pairwise
 from nacl.exceptions import CryptoError
 from nacl.signing import VerifyKey
 
-from suprabft._errors import require
 from suprabft._encoding import tagged, u64
+from suprabft._errors import require
 from suprabft._merkle import WRONG_PATH
 from suprabft._values import (
     Certificate,

@@ -9,10 +9,10 @@ from itertools import pairwise
 from typing import Any
 
 from suprabft import _merkle
+from suprabft._encoding import DIGEST_BYTES, Reader, decode, listed, sha256, string, tagged, u64
 from suprabft._epoch import BROKEN_RUN, GIVEN_UP, WRONG_EPOCH, Epoch
 from suprabft._errors import InvalidProof, Setup, excerpt, require
 from suprabft._file_limits import MAX_FILE_CHARACTERS, check_toml
-from suprabft._encoding import DIGEST_BYTES, Reader, decode, listed, sha256, string, tagged, u64
 from suprabft._values import (
     BLOCK_VERSIONS,
     Certificate,

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from suprabft._errors import require
 from suprabft._encoding import Reader, sha256
+from suprabft._errors import require
 
 WRONG_PATH = "a Merkle path is wrong"
 # The most transactions that a batch holds. A block has fewer batches than that.

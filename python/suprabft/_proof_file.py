@@ -3,11 +3,11 @@
 import json
 from dataclasses import dataclass
 
+from suprabft._encoding import Reader, decode
 from suprabft._epoch import WRONG_EPOCH, Epoch
 from suprabft._errors import InvalidProof, require
 from suprabft._file_limits import check_json
 from suprabft._genesis import Genesis
-from suprabft._encoding import Reader, decode
 from suprabft._values import CommitProof, EpochProof, Header, ReceiptsProof
 
 TRANSACTION, COMMIT, EPOCH = range(3)

@@ -4,8 +4,8 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from suprabft._errors import InvalidProof, Refused
 from suprabft._encoding import Reader, as_bytes, decode, listed, optional, string, u32, u64
+from suprabft._errors import InvalidProof, Refused
 
 PREFIX = b"suprabft/kv2\0"
 # Stored blocks may hold requests of the store's version 1, and a filter must match those too.

@@ -7,9 +7,9 @@ from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import replace
 
+from suprabft._encoding import as_bytes, sha256
 from suprabft._errors import Error, Lied, Pruned, Refused, TimedOut, require
 from suprabft._failover import Replicas
-from suprabft._encoding import as_bytes, sha256
 from suprabft._replica import Failure, Replica
 from suprabft._results import Receipt
 from suprabft._submission import Submission

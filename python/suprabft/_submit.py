@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from suprabft._encoding import sha256
 from suprabft._errors import Refused, Setup, TimedOut, require
 from suprabft._failover import Replicas
-from suprabft._encoding import sha256
 from suprabft._replica import Replica
 from suprabft._results import Receipt
 from suprabft._submission import Submission

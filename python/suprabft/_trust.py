@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from concurrent.futures import Future, as_completed, wait
 from contextlib import suppress
 
+from suprabft._encoding import decode
 from suprabft._epoch import Epoch
 from suprabft._errors import InvalidProof, require
 from suprabft._failover import Replicas
 from suprabft._genesis import Genesis
-from suprabft._encoding import decode
 from suprabft._replica import Failure, Replica
 from suprabft._threads import in_background
 from suprabft._values import EpochProof, Header, ReceiptsProof

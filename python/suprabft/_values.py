@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
-from suprabft._errors import require
 from suprabft._encoding import Reader, listed, sha256, string, tagged, u32, u64
+from suprabft._errors import require
 from suprabft._merkle import Path
 
 # Block 0 has the first, and new blocks the last.

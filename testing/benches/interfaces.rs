@@ -118,7 +118,7 @@ async fn call_by_json(cluster: &Scratch, node: usize) -> Result<u64> {
     let mut connection =
         Connection::open(([127, 0, 0, 1], cluster.member(node)?.port).into()).await?;
     repeat(async || {
-        let (status, _) = connection.call("POST", "/v1/transactions", fresh().into()).await?;
+        let (status, _) = connection.call("POST", "/v1/transactions", fresh()).await?;
         ensure!(status == 200, "it answered {status}");
         Ok(())
     })

@@ -6,7 +6,7 @@ use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
 use suprabft_client::{
     Filter,
-    kv::{self, Change, MAX_VALUE_BYTES, Operation, Txn},
+    kv::{Change, MAX_VALUE_BYTES, Operation, Txn},
 };
 use suprabft_kv::Request;
 use suprabft_proto::{SubscribeRequest, subscribe_request};
@@ -107,7 +107,9 @@ async fn a_watch_shows_a_block_that_is_larger_than_a_reply_once_and_outlasts_its
 async fn an_upgraded_chain_has_the_whole_store_without_a_vote_and_a_snapshot_carries_it() {
     let mut net = validators_of("format-2-mid-round-moonshot");
     for node in net.indexes() {
-        PRUNING.iter().for_each(|(name, value)| net.set(node, name, value).unwrap());
+        for (name, value) in PRUNING {
+            net.set(node, name, value).unwrap();
+        }
     }
     net.up().await.unwrap();
     let old =
