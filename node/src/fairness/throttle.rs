@@ -34,8 +34,6 @@ const HEADROOM: f64 = 2.0;
 const BYTES_PER_SECOND_EXECUTED: f64 = (4 << 20) as f64;
 /// A larger submission is never light, or hundreds of connections could each make a few a second.
 const LIGHT_SUBMISSION_BYTES: usize = 16 << 10;
-/// Reading a byte costs the replicas about this share of what ordering one does.
-const READ_WEIGHT: f64 = 0.25;
 /// Time that nobody has used is kept up to this much, since timers fire late.
 const CREDIT: Duration = Duration::from_millis(4);
 /// What a batch of another author counts for each transaction, besides its bytes.
@@ -51,9 +49,9 @@ pub struct Cost {
 }
 
 impl Cost {
-    /// In bytes that are ordered.
+    /// A byte that is read counts as much as one that is ordered, since every replica stores both.
     fn load(&self) -> f64 {
-        self.bytes as f64 + READ_WEIGHT * self.read_bytes as f64
+        (self.bytes + self.read_bytes) as f64
     }
 }
 
