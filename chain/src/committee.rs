@@ -144,9 +144,9 @@ impl Committee {
         self.validators[usize::from(self.leader(round).0)].key
     }
 
-    /// Validator `s` of `n`, with weight `w`, takes its `k`-th turn at the moment `(k + (s + ½)/n) / w`
-    /// of a cycle. Any stretch of rounds then gives each its share to within a turn or so, and a
-    /// minority under a third cannot keep the honest leaders apart.
+    /// Validator `s` of `n`, with weight `w`, takes its `k`-th turn at the moment
+    /// `(k + (s + ½)/n) / w` of a cycle. Any stretch of rounds then gives each its share to within a
+    /// turn or so, and a minority under a third cannot keep the honest leaders apart.
     fn schedule(&self) -> Vec<ValidatorIndex> {
         /// The moment is `numerator / weight`, less a factor that all turns share.
         struct Turn {

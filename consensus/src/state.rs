@@ -47,8 +47,9 @@ impl VotingState {
         state
     }
 
-    /// The lowest round in which `message` has a signature by `validator_index` that this state does not record.
-    /// Rounds that the state has left behind do not count, since the replica never signs in them again.
+    /// The lowest round in which `message` has a signature by `validator_index` that this state
+    /// does not record. Rounds that the state has left behind do not count, since the replica never
+    /// signs in them again.
     pub(crate) fn lowest_unrecorded(
         &self,
         validator_index: ValidatorIndex,

@@ -1,8 +1,8 @@
 //! TLS 1.3 with raw public keys (RFC 7250), so that a member's key is all its credentials.
 //!
 //! The application protocol names the network by a digest, such as that of its genesis, so a member
-//! of another fails in the first flight. A network may also number its protocol. What TLS signs starts with 64 spaces, and so cannot be
-//! taken for a vote.
+//! of another fails in the first flight. A network may also number its protocol. What TLS signs
+//! starts with 64 spaces, and so cannot be taken for a vote.
 
 use std::{fmt::Display, io, net::Ipv4Addr, sync::Arc};
 

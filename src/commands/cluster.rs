@@ -94,7 +94,8 @@ pub enum Command {
     },
     /// Go on with a new committee after the loss of a quorum: all the steps of `suprabft recover`
     Recover {
-        /// The validators of the new committee, like 0,1; the others are left out [default: all that have their keys]
+        /// The validators of the new committee, like 0,1; the others are left out [default: all
+        /// that have their keys]
         #[arg(long, value_name = "I", value_delimiter = ',')]
         keep: Vec<usize>,
         /// Give up the blocks that only the replicas that are left out have

@@ -114,7 +114,8 @@ impl Results {
         self.database.write(batch, Durability::Buffered)
     }
 
-    /// Forgets the outcomes below `prune_height`. The running digest stays known from the height before.
+    /// Forgets the outcomes below `prune_height`. The running digest stays known from the height
+    /// before.
     pub fn prune(&self, prune_height: Height) -> Result<()> {
         self.delete_below(prune_height)?;
         let tolerated = LEAST_GARBAGE_BYTES.max(bytes_in(self.database.path()) / GARBAGE_PARTS);

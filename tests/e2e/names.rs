@@ -1,4 +1,4 @@
-//! Host names whose look-up hangs, or whose first address is dead.
+//! Host names whose lookup hangs, or whose first address is dead.
 
 use suprabft_crypto::{SecretKey, Signer};
 use suprabft_node::internal::Peer;
@@ -10,7 +10,7 @@ async fn a_name_server_that_never_answers_costs_only_the_peers_with_those_names(
     let net = Net::planned_with(4, &[]);
     net.start_all(&[1, 2]).await.unwrap();
     net.redirect(0, 3, "node-3.hangs.test:7101");
-    // With these, there are at once more look-ups than the replica has blocking threads.
+    // With these, there are at once more lookups than the replica has blocking threads.
     let observers = (0..10).map(|number| Peer {
         key: SecretKey::generate().public(),
         address: Some(format!("observer-{number}.hangs.test:7101")),

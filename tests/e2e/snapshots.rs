@@ -107,7 +107,8 @@ async fn a_chain_that_waits_for_the_straggler_goes_on_and_what_that_had_accepted
     net.await_value(3, "colour", "blue").await;
 }
 
-/// Each asks the other for a snapshot too, and that one must let go of its databases to install its own.
+/// Each asks the other for a snapshot too, and that one must let go of its databases to install its
+/// own.
 #[tokio::test]
 async fn validators_that_join_at_the_same_time_all_come_back() {
     let net = Net::planned(&Plan { weights: vec![4, 4, 1, 1, 1], ..plan_with(5, PRUNING) });

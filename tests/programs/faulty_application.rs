@@ -1,4 +1,5 @@
-//! A replica whose application echoes each transaction, and is slow, hangs or panics when it is told to.
+//! A replica whose application echoes each transaction, and is slow, hangs or panics when it is
+//! told to.
 
 use std::{process::ExitCode, time::Duration};
 

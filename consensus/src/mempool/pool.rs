@@ -211,8 +211,9 @@ impl Pool {
         unneeded.into_iter().collect()
     }
 
-    /// Forgets the batches that are about to be pruned, since no block from `prune_height` on has them.
-    /// Those that an uncommitted block has `listed` again count as fetched instead, and are returned.
+    /// Forgets the batches that are about to be pruned, since no block from `prune_height` on has
+    /// them. Those that an uncommitted block has `listed` again count as fetched instead, and are
+    /// returned.
     pub fn forget_below(
         &mut self,
         prune_height: Height,

@@ -32,8 +32,9 @@ impl Claims<'_> {
         self.vouched(|view| view.earliest)
     }
 
-    /// The highest prune height for `me`, whose chain reaches `own`. A validator prunes only what a quorum
-    /// has, since honest ones with a third of the weight must get to one height to sign a snapshot.
+    /// The highest prune height for `me`, whose chain reaches `own`. A validator prunes only what a
+    /// quorum has, since honest ones with a third of the weight must get to one height to sign a
+    /// snapshot.
     pub fn highest_prune_height(&self, me: PublicKey, own: Height) -> Height {
         if self.committee.index_of(&me).is_none() {
             return own;

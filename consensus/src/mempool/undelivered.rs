@@ -1,6 +1,6 @@
 //! The transactions that have committed, and that the driver has yet to deliver.
 //!
-//! Delivery costs a look-up for each transaction, however small, and takes the blocks in order. So
+//! Delivery costs a lookup for each transaction, however small, and takes the blocks in order. So
 //! whoever could fill that queue would make everyone wait.
 
 use std::collections::{BTreeMap, VecDeque};

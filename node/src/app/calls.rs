@@ -1,4 +1,5 @@
-//! Asking the application for a check, an estimate or a query. If it is stuck, it holds up no other thread.
+//! Asking the application for a check, an estimate or a query. If it is stuck, it holds up no other
+//! thread.
 
 use std::{cell::Cell, sync::Arc, time::Duration};
 

@@ -27,7 +27,8 @@ pub struct Executor {
     pub application: Arc<dyn Application>,
     /// The epoch of the last block executed.
     pub epoch: EpochInfo,
-    /// Results are synced up to here. An application in another process may have to be given those blocks again.
+    /// Results are synced up to here. An application in another process may have to be given those
+    /// blocks again.
     pub reached: Height,
     pub chain: Arc<Chain>,
     pub results: Arc<Results>,

@@ -5,7 +5,8 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 /// What a connection's first transactions are taken to need at least, since they may be unlike any
-/// before. This has halved after so many of them, so a new stream takes some 50 ms to reach full speed.
+/// before. This has halved after so many of them, so a new stream takes some 50 ms to reach full
+/// speed.
 const FIRST_SECONDS_EACH: f64 = 100e-6;
 const FIRST_TRANSACTIONS: f64 = 256.0;
 /// One block that hangs must not stop submissions for as long again.

@@ -31,8 +31,8 @@ pub fn salvage(home: &Home) -> Result<Offer, Error> {
 }
 
 impl Offer {
-    /// The genesis that keeps all of it, and whose committee is `validators`. The parameters stay. It takes the
-    /// date of an `earlier` draft, so that it is the same if nothing else has changed.
+    /// The genesis that keeps all of it, and whose committee is `validators`. The parameters stay.
+    /// It takes the date of an `earlier` draft, so that it is the same if nothing else has changed.
     pub fn draft(
         &self,
         validators: Vec<Validator>,

@@ -26,7 +26,7 @@ use crate::{
 
 const SHOWN_TRANSACTIONS: usize = 100;
 const SHOWN_BYTES: usize = 512;
-/// A look-up reads a whole block, and needs no token.
+/// A lookup reads a whole block, and needs no token.
 const LOOKUPS: usize = 4;
 
 /// Who may look up blocks and transactions.

@@ -55,7 +55,7 @@ impl Admission {
             let date = (window.is_some() || rule.forgets()).then(|| clock.max(rule.time()));
             let rules = Rules { index: &chain.index, size_limit, check, date };
             let mut result = rules.sort(first, transactions)?;
-            // After the look-ups, in case a block with a much later time came during them.
+            // After the lookups, in case a block with a much later time came during them.
             if let Some(sending) = sending {
                 result.is_untimely = !sending.is_timely(&epoch, clock, chain.index.rule().time());
             }

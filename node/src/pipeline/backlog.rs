@@ -22,7 +22,8 @@ const MAX_BATCHES: usize = MAX_OWN_BYTES / MIN_BATCH_CHARGE;
 
 /// What heavier clients leave free for light ones.
 const LIGHT_BYTES: usize = 256 << 10;
-/// Heavy calls are refused once a stream has waited through the commits of so many batches, until it has its room.
+/// Heavy calls are refused once a stream has waited through the commits of so many batches, until
+/// it has its room.
 const MOST_PASSED_OVER: usize = 4;
 /// Room also comes free when no batch commits, as when a transaction expires.
 const RECHECK_INTERVAL: Duration = Duration::from_millis(100);

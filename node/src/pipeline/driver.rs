@@ -36,7 +36,8 @@ const INPUTS_PER_TURN: usize = 64;
 pub struct Published {
     pub verifier: watch::Sender<MessageVerifier>,
     pub epoch: watch::Sender<Arc<EpochInfo>>,
-    /// Whether the batcher should wait no longer: the chain is at rest, or its batch can go with votes.
+    /// Whether the batcher should wait no longer: the chain is at rest, or its batch can go with
+    /// votes.
     pub batch_is_due: watch::Sender<bool>,
 }
 

@@ -102,8 +102,9 @@ impl DriverHandle {
         assert!(sent.is_ok(), "nothing else has been sent yet");
     }
 
-    /// While it is, the peers' proposals and votes must be dropped, since each may cause another write.
-    /// Bulk data has a limit of its own, and the timers alone cause no more than a round's votes.
+    /// While it is, the peers' proposals and votes must be dropped, since each may cause another
+    /// write. Bulk data has a limit of its own, and the timers alone cause no more than a round's
+    /// votes.
     pub fn is_write_queue_full(&self) -> bool {
         self.write_room.available_permits() == 0
     }
@@ -122,8 +123,8 @@ impl DriverHandle {
         self.send_bulk(Bulk::Input(input), bytes).await;
     }
 
-    /// For bulk data that came with votes, and so must not wait. It is held in the sender's own `room`.
-    /// Returns whether there was any left.
+    /// For bulk data that came with votes, and so must not wait. It is held in the sender's own
+    /// `room`. Returns whether there was any left.
     pub fn try_bulk(&self, input: Input, bytes: usize, room: &Arc<Semaphore>) -> bool {
         let Ok(room) = room.clone().try_acquire_many_owned(charge(bytes)) else { return false };
         _ = self.bulk.send((Bulk::Input(input), room));

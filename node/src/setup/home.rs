@@ -163,8 +163,9 @@ impl Home {
         create_private_folder(&self.data()).map_err(at(&self.data()))
     }
 
-    /// Closes the data folder to other users, and each database too, which may be on a disk of its own.
-    /// The data folder itself may be a volume that root owns, so all in it must be private by itself.
+    /// Closes the data folder to other users, and each database too, which may be on a disk of its
+    /// own. The data folder itself may be a volume that root owns, so all in it must be private by
+    /// itself.
     pub(crate) fn make_data_private(&self) -> Result<(), Error> {
         let data = self.data();
         make_private(&data);

@@ -1,9 +1,9 @@
 //! Making snapshots for peers, and joining from one.
 //!
-//! A validator's `service` takes requests, its `snapshot_store` keeps a snapshot for each peer that wants one,
-//! and `maker` writes it. A replica's `joiner` finds that it needs one, `negotiation` gets a weak
-//! quorum to sign one, `download` puts its chunks into `staging`, and the next start has `install`
-//! put it in place.
+//! A validator's `service` takes requests, its `snapshot_store` keeps a snapshot for each peer that
+//! wants one, and `maker` writes it. A replica's `joiner` finds that it needs one, `negotiation`
+//! gets a weak quorum to sign one, `download` puts its chunks into `staging`, and the next start
+//! has `install` put it in place.
 
 mod download;
 mod install;

@@ -22,7 +22,7 @@ impl BloomFilter {
     }
 
     /// An id's word, and its bits in that. Ids are hashes already.
-    /// Grinding them to collide here gains only a look-up.
+    /// Grinding them to collide here gains only a lookup.
     fn place(&self, TxId(id): &TxId) -> (&AtomicU64, u64) {
         let fraction = u64::from(u32::from_be_bytes([id[0], id[1], id[2], id[3]]));
         let word = &self.words[((fraction * self.words.len() as u64) >> u32::BITS) as usize];

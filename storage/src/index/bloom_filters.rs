@@ -64,7 +64,7 @@ impl Drop for SharedBloomFilters {
     }
 }
 
-/// After an error there is none, and look-ups meet that error themselves.
+/// After an error there is none, and lookups meet that error themselves.
 fn bloom_filter_of(
     database: &Database,
     room: usize,

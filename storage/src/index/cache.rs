@@ -1,7 +1,7 @@
 //! The index's block cache, which grows to hold the filters of its tables.
 //!
-//! An id that passes the Bloom filter is tried against a filter of each sorted run, at a random place. If
-//! the filters do not fit in the cache, each such try reads a block of one from its file.
+//! An id that passes the Bloom filter is tried against a filter of each sorted run, at a random
+//! place. If the filters do not fit in the cache, each such try reads a block of one from its file.
 
 use rocksdb::Cache;
 

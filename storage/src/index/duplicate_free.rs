@@ -1,8 +1,8 @@
 //! A note of each recent block that repeated no id of an earlier one.
 //!
-//! A restart delivers the blocks of the last layers again. Its Bloom filter is not yet made then, so it would
-//! look each id up on disk, which takes longer the more there are. A block that has a note needs no
-//! look-ups.
+//! A restart delivers the blocks of the last layers again. Its Bloom filter is not yet made then,
+//! so it would look each id up on disk, which takes longer the more there are. A block that has a
+//! note needs no lookups.
 //!
 //! A note is a digest, so one that is damaged or of another chain fits no block. None is synced, and
 //! a failure to write one is ignored: its loss costs only time.

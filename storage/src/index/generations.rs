@@ -1,7 +1,8 @@
 //! The Bloom filters that together cover all remembered ids.
 //!
-//! A Bloom filter cannot grow, and nothing can be taken out of one. So a new one is begun when the last is
-//! full, or now and then under a replay window, and each is dropped once its ids are forgotten.
+//! A Bloom filter cannot grow, and nothing can be taken out of one. So a new one is begun when the
+//! last is full, or now and then under a replay window, and each is dropped once its ids are
+//! forgotten.
 
 use std::sync::{Arc, OnceLock};
 
@@ -10,8 +11,8 @@ use suprabft_chain::{ReplayRule, Timestamp, TxId};
 use super::bloom_filter::BloomFilter;
 
 const IDS_PER_BLOOM_FILTER: usize = 16 << 20;
-/// The Bloom filters have room for no more, which takes 512 MiB. Beyond it the youngest lets more and more
-/// through, and RocksDB's filters take over.
+/// The Bloom filters have room for no more, which takes 512 MiB. Beyond it the youngest lets more
+/// and more through, and RocksDB's filters take over.
 pub const MOST_IDS: usize = 16 * IDS_PER_BLOOM_FILTER;
 /// A Bloom filter with fewer ids than this is as good as new.
 const RENEWED_AFTER_IDS: usize = 1_000_000;

@@ -34,14 +34,16 @@ use crate::{
 };
 
 /// All replicas merge at the same height, so at full speed it would stall the whole chain. After a
-/// pause RocksDB allows a twentieth of this, and adds 5% each hundred refills while that is too little.
+/// pause RocksDB allows a twentieth of this, and adds 5% each hundred refills while that is too
+/// little.
 const MERGE_BYTES_PER_SECOND: i64 = 64 << 20;
-/// So it reaches the full rate in two minutes. With its default it would take ten, while layers pile up.
+/// So it reaches the full rate in two minutes. With its default it would take ten, while layers
+/// pile up.
 const REFILL_MICROS: i64 = 20_000;
 /// RocksDB's default.
 const FAIRNESS: i32 = 10;
 /// One flushes. While a second is busy with a long merge, the third merges the new layers, each of
-/// which a look-up would else have to try.
+/// which a lookup would else have to try.
 const BACKGROUND_JOBS: i32 = 3;
 /// Of a snapshot.
 const IDS_PER_TABLE: usize = 1_000_000;
@@ -276,7 +278,7 @@ impl Index {
         Ok(block)
     }
 
-    /// A batch that was delivered lately needs no look-ups, so a faulty leader gains little by
+    /// A batch that was delivered lately needs no lookups, so a faulty leader gains little by
     /// listing it again. Nor does a block that is known to be duplicate-free.
     fn repeats_in(
         &self,

@@ -126,7 +126,8 @@ impl Frame {
         !self.payload.is_empty()
     }
 
-    /// Its bytes, and where they end. A large one lies in the pages of memory as it will in the file's.
+    /// Its bytes, and where they end. A large one lies in the pages of memory as it will in the
+    /// file's.
     pub(super) fn lay_out(&self, synced: u64, salt: u32) -> (Bytes, Cursor) {
         let changes = Vec::from_iter(self.changes.clone()).encode();
         let header = Header {

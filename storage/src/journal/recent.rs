@@ -17,7 +17,8 @@ use super::frame::{Cursor, DIRECT_BYTES, PIECE_HEADER_BYTES};
 const KEPT_BYTES: usize = 64 << 20;
 const SMALL_KEPT_TIME: Duration = Duration::from_millis(500);
 const LARGE_KEPT_TIME: Duration = Duration::from_secs(3);
-/// A slice keeps its whole frame in memory, so a piece that is small, or a small part of it, is copied.
+/// A slice keeps its whole frame in memory, so a piece that is small, or a small part of it, is
+/// copied.
 const LEAST_SLICE_BYTES: usize = 32 << 10;
 const SLICES_PER_FRAME: usize = 16;
 

@@ -107,7 +107,8 @@ fn rewrite(segments: &Segments, start: Cursor, end: Cursor) -> io::Result<()> {
         file.write_all_at(&reader.read(offset, REWRITE_BYTES.min(end.offset - offset))?, offset)?;
     }
     file.sync_data()?;
-    // The cache may have dropped a page since the replay read it. The next start then finds a torn end.
+    // The cache may have dropped a page since the replay read it. The next start then finds a torn
+    // end.
     reader.check(start, end).map_err(|error| io::Error::other(error.to_string()))
 }
 

@@ -80,8 +80,8 @@ impl Store {
         Ok(self.tables.get(&[SWEPT])?.unwrap_or_default())
     }
 
-    /// A batch of format 1 may be listed both below the prune height and above it. So the blocks above are
-    /// gone through first, from the highest. Returns whether that is done.
+    /// A batch of format 1 may be listed both below the prune height and above it. So the blocks
+    /// above are gone through first, from the highest. Returns whether that is done.
     fn date_listings(&self, earliest: Height) -> Result<bool> {
         let mut height: Height = self.tables.get(&[UNDATED])?.unwrap_or_default();
         if height < earliest {

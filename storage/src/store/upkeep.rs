@@ -21,7 +21,8 @@ use crate::{
 const PACKED_BELOW_PERCENT: u64 = 75;
 /// A smaller one was cut short because it will soon be pruned.
 const LEAST_PACKED_BYTES: u64 = 16 << 20;
-/// Of so many sealed segments, what is in the page cache stays there, for the application and for peers.
+/// Of so many sealed segments, what is in the page cache stays there, for the application and for
+/// peers.
 const CACHED_SEGMENTS: u64 = 2;
 /// The database is flushed after so many segments at the latest, so that a start replays no more.
 const REPLAYED_SEGMENTS: u64 = 8;

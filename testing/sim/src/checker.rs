@@ -67,7 +67,8 @@ impl Share {
 impl Membership {
     /// Of the Byzantine validators, and those who have `signed`.
     pub fn share(&self, epoch: Epoch, signed: Option<&BTreeSet<ValidatorIndex>>) -> Share {
-        // A node may act in an epoch whose first block it has not yet synced, but only on others' votes.
+        // A node may act in an epoch whose first block it has not yet synced, but only on others'
+        // votes.
         let Some(committee) = self.committees.get(epoch.0 as usize) else {
             return Share { part: 0, total: 1 };
         };

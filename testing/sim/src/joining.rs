@@ -1,4 +1,5 @@
-//! Joining from a snapshot, by the rules that the daemon uses to ask for one, believe it and install it.
+//! Joining from a snapshot, by the rules that the daemon uses to ask for one, believe it and
+//! install it.
 //!
 //! The exchange itself takes no time here. Each peer that can be reached offers what it has just then,
 //! so a joiner waits until a weak quorum stands at one height.

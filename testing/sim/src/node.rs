@@ -172,7 +172,8 @@ impl Node {
         self.index.get(id).is_some_and(|entry| self.rule.remembers(entry.date))
     }
 
-    /// Delivers the next synced block, if there is one. Returns it with its batches, and what it skipped.
+    /// Delivers the next synced block, if there is one. Returns it with its batches, and what it
+    /// skipped.
     pub fn deliver_next(&mut self) -> Option<(Block, Vec<HashedBatch>, Delivery)> {
         let contents = &self.disk.synced;
         let height = self.delivered.next();

@@ -1,7 +1,7 @@
 //! Checks what must always hold, from what nodes send, sync and deliver.
 //!
-//! It has its own arithmetic and rules, and calls none of the protocol's. The engine's invariant checker
-//! judges the votes.
+//! It has its own arithmetic and rules, and calls none of the protocol's. The engine's invariant
+//! checker judges the votes.
 
 use std::collections::BTreeMap;
 

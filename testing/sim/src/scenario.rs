@@ -341,8 +341,8 @@ impl Scenario {
         changes
     }
 
-    /// Whether a change has given so much weight to replicas behind the prune height that those who could
-    /// sign a snapshot hold less than a third. The commands refuse such a change.
+    /// Whether a change has given so much weight to replicas behind the prune height that those who
+    /// could sign a snapshot hold less than a third. The commands refuse such a change.
     fn has_added_stragglers(&self) -> bool {
         let nodes = &self.world.nodes;
         let Some(best) = nodes.iter().max_by_key(|node| node.delivered) else { return false };

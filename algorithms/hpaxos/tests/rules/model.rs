@@ -2,7 +2,8 @@
 //!
 //! It drives the real `Voter` and `choose`. The adversary leads every ballot, has every promise and
 //! vote, and signs anything for the liars. Of progress it checks only that R2 always allows a value;
-//! the leader, the checks of messages and the clocks are left to the simulation. Two reductions lose no behaviour:
+//! the leader, the checks of messages and the clocks are left to the simulation. Two reductions
+//! lose no behaviour:
 //!
 //! - An acceptor acts only in its own ballot, on what was signed in that or before. So any run can be
 //!   put in order of ballot, and within one in order of learner and stage.

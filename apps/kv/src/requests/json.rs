@@ -250,7 +250,8 @@ impl From<&Answer> for TxnResult {
     }
 }
 
-/// One page of keys. A watch from its `height` that skips the changes up to its `revision` goes on from it.
+/// One page of keys. A watch from its `height` that skips the changes up to its `revision` goes on
+/// from it.
 #[derive(Clone, Debug, Serialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Listing {

@@ -157,7 +157,8 @@ impl Application for KvStore {
         self.machine.read().summary.as_ref().map(Codec::encode).unwrap_or_default().into()
     }
 
-    /// A large one counts in `applied_height` only from the next on, so its blocks are kept until then.
+    /// A large one counts in `applied_height` only from the next on, so its blocks are kept until
+    /// then.
     fn commit(&self) -> std::result::Result<(), Fault> {
         let machine = self.machine.read();
         let mut batch = machine.table.to_batch();
@@ -193,8 +194,8 @@ impl Application for KvStore {
         true
     }
 
-    /// The plain keys. If the store has a revision, that follows, as the value of the empty key, and then the
-    /// stamped keys.
+    /// The plain keys. If the store has a revision, that follows, as the value of the empty key,
+    /// and then the stamped keys.
     fn snapshot(&self) -> std::result::Result<State<'static>, Fault> {
         let plain = self.items(PLAIN)?;
         let Some(revision) = self.machine.read().revision else { return Ok(plain) };

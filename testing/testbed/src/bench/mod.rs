@@ -157,7 +157,8 @@ async fn apply(clients: &[Client], load: Load) -> Result<Measurement> {
     })
 }
 
-/// Checks the count of delivered transactions, with the `others` that were not timed, and times a catch-up and a restart.
+/// Checks the count of delivered transactions, with the `others` that were not timed, and times a
+/// catch-up and a restart.
 async fn aftermath(
     cluster: &Cluster,
     absent: Option<&usize>,

@@ -161,7 +161,8 @@ async fn leader(cluster: &Cluster) -> Result<usize> {
     members.iter().position(|member| member.key == key).context("the leader is a stranger")
 }
 
-/// The first of `nodes` that the chain can go on without. An epoch change may have left some too heavy.
+/// The first of `nodes` that the chain can go on without. An epoch change may have left some too
+/// heavy.
 async fn spare(cluster: &Cluster, nodes: &[usize]) -> Result<usize> {
     let committee = cluster.client()?.build()?.current_epoch().await?.committee;
     let is_spare = |node: &usize| {

@@ -109,9 +109,9 @@ impl Cluster {
         Ok(offers.into_iter().max_by_key(|(_, offer)| offer.salvage.rank()))
     }
 
-    /// If a node that is left out has more than any survivor, one survivor gets a copy of its data. The
-    /// others then fetch the blocks from that one. A node may be left out because its data is damaged,
-    /// so data that cannot be read is no error.
+    /// If a node that is left out has more than any survivor, one survivor gets a copy of its data.
+    /// The others then fetch the blocks from that one. A node may be left out because its data is
+    /// damaged, so data that cannot be read is no error.
     fn inherit_better_data(
         &self,
         present: &Genesis,
