@@ -166,7 +166,7 @@ fn check_ttl(milliseconds: u64) -> Result<(), String> {
 /// If all of its conditions hold, the operations of `then` are done, and else those of `otherwise`.
 ///
 /// ```
-/// use suprabft_client::kv::{Condition, Operation, Txn};
+/// # use suprabft_kv::{Condition, Operation, Txn};
 ///
 /// let rename = Txn::new()
 ///     .when(Condition::Revision("draft".into(), 7))
