@@ -1,7 +1,7 @@
 //! Evidence of equivocation.
 
 use bytes::Bytes;
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 
 use crate::PublicKey;
 
@@ -15,12 +15,8 @@ pub struct Evidence {
     pub epoch: u64,
     pub round: u64,
     /// Both signatures with what they cover, in the documented encoding.
-    #[serde(serialize_with = "as_hex")]
+    #[serde(serialize_with = "hex::serialize")]
     pub layout: Bytes,
     /// Whether the signatures were checked against the genesis file.
     pub verified: bool,
-}
-
-fn as_hex<S: Serializer>(data: &Bytes, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(&hex::encode(data))
 }

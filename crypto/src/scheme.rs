@@ -1,19 +1,19 @@
 //! Signing and checking, behind traits so that the simulator can stand in a cheaper scheme.
 
-use std::{hash::Hash, sync::Arc};
+use std::sync::Arc;
 
 use ed25519_dalek::VerifyingKey;
-use foldhash::HashMap;
+use hashlink::LruCache;
 use parking_lot::Mutex;
 
 use crate::{PublicKey, SecretKey, Signature, Signer, tabled::TabledKey};
 
-/// Room for two rounds of the largest committee's prepares.
-const REMEMBERED: usize = 1024;
+/// Enough for several rounds of the largest committee's votes.
+const REMEMBERED: usize = 2048;
 /// A key gets a table after so many good signatures. Making one takes as long as six checks.
 const SIGNATURES_PER_TABLE: u32 = 64;
-/// Twice as many take 28 MB.
-const REMEMBERED_TABLES: usize = 64;
+/// They take 28 MB.
+const REMEMBERED_TABLES: usize = 128;
 
 pub trait Scheme: Send + Sync {
     fn verify(&self, key: &PublicKey, message: &[u8], signature: &Signature) -> bool;
@@ -26,11 +26,20 @@ pub trait Scheme: Send + Sync {
 ///
 /// A vote arrives once alone and again inside certificates, so recent good signatures are
 /// remembered with their key and message, and checked only once.
-#[derive(Default)]
 pub struct Ed25519 {
-    keys: Mutex<Recent<PublicKey, KnownKey, REMEMBERED>>,
-    tables: Mutex<Recent<PublicKey, Arc<TabledKey>, REMEMBERED_TABLES>>,
-    good: Mutex<Recent<Signature, (PublicKey, Vec<u8>), REMEMBERED>>,
+    keys: Mutex<LruCache<PublicKey, KnownKey>>,
+    tables: Mutex<LruCache<PublicKey, Arc<TabledKey>>>,
+    good: Mutex<LruCache<Signature, (PublicKey, Vec<u8>)>>,
+}
+
+impl Default for Ed25519 {
+    fn default() -> Self {
+        Self {
+            keys: LruCache::new(REMEMBERED).into(),
+            tables: LruCache::new(REMEMBERED_TABLES).into(),
+            good: LruCache::new(REMEMBERED).into(),
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -108,31 +117,5 @@ impl Signer for Remembering {
         let signature = self.key.sign(message);
         self.scheme.good.lock().insert(signature, (self.public(), message.to_vec()));
         signature
-    }
-}
-
-/// A map that holds at least its latest `GENERATION` entries, and at most twice as many.
-struct Recent<K, V, const GENERATION: usize> {
-    young: HashMap<K, V>,
-    old: HashMap<K, V>,
-}
-
-impl<K, V, const GENERATION: usize> Default for Recent<K, V, GENERATION> {
-    fn default() -> Self {
-        Self { young: HashMap::default(), old: HashMap::default() }
-    }
-}
-
-impl<K: Hash + Eq, V, const GENERATION: usize> Recent<K, V, GENERATION> {
-    fn get(&self, key: &K) -> Option<&V> {
-        self.young.get(key).or_else(|| self.old.get(key))
-    }
-
-    fn insert(&mut self, key: K, value: V) {
-        if self.young.len() >= GENERATION {
-            std::mem::swap(&mut self.young, &mut self.old);
-            self.young.clear();
-        }
-        self.young.insert(key, value);
     }
 }

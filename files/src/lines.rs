@@ -1,4 +1,7 @@
 //! A text stream of any length, line by line.
+//!
+//! It drives `encoding_rs` itself, since `encoding_rs_io` replaces malformed bytes. They would then be
+//! submitted as other data, and no error could name their line.
 
 use std::io::{BufRead, BufReader, Read};
 

@@ -1,9 +1,9 @@
 //! Writing a small file, and syncing it.
 
 use std::{
-    fs::{self, File},
-    io::{ErrorKind, Write as _},
-    os::unix::fs::{MetadataExt, OpenOptionsExt, chown},
+    fs::{self, File, Permissions},
+    io::{self, ErrorKind, Write as _},
+    os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown},
     path::Path,
 };
 
@@ -11,12 +11,6 @@ use crate::FileError;
 
 /// Writes and syncs a file that must not exist yet.
 pub fn create(path: &Path, text: &str, mode: u32) -> Result<(), FileError> {
-    write_new(path, text, mode)?;
-    sync_entry(path);
-    Ok(())
-}
-
-fn write_new(path: &Path, text: &str, mode: u32) -> Result<(), FileError> {
     let write = || {
         let mut file = File::options().write(true).create_new(true).mode(mode).open(path)?;
         let written = file.write_all(text.as_bytes()).and_then(|()| file.sync_all());
@@ -28,7 +22,9 @@ fn write_new(path: &Path, text: &str, mode: u32) -> Result<(), FileError> {
             FileError::new(path, "it already exists; move it away or choose another path")
         }
         _ => FileError::new(path, error),
-    })
+    })?;
+    sync_entry(path);
+    Ok(())
 }
 
 /// Syncs the folder that holds `path`, unless that cannot be read or is of a kind that cannot sync.
@@ -42,16 +38,21 @@ pub(crate) fn sync_entry(path: &Path) {
 /// followed, and the file keeps its mode and, where this process may see to that, its owner.
 pub fn replace(path: &Path, text: &str) -> Result<(), FileError> {
     let path = &path.canonicalize().unwrap_or_else(|_| path.to_owned());
-    let draft = path.with_extension(format!("new{}", std::process::id()));
-    let old = path.metadata();
-    _ = fs::remove_file(&draft);
-    write_new(&draft, text, if old.is_ok() { 0o600 } else { 0o644 })?;
-    if let Ok(old) = old {
-        _ = chown(&draft, Some(old.uid()), Some(old.gid()));
-        _ = fs::set_permissions(&draft, old.permissions());
-    }
-    fs::rename(&draft, path).map_err(|error| {
-        _ = fs::remove_file(&draft);
-        FileError::new(path, error)
-    })
+    let write = || -> io::Result<()> {
+        let old = path.metadata();
+        let mode = Permissions::from_mode(if old.is_ok() { 0o600 } else { 0o644 });
+        let folder = path.parent().unwrap_or(path);
+        let mut draft = tempfile::Builder::new().permissions(mode).tempfile_in(folder)?;
+        if let Ok(old) = old {
+            _ = fchown(&draft, Some(old.uid()), Some(old.gid()));
+            _ = draft.as_file().set_permissions(old.permissions());
+        }
+        draft.as_file_mut().write_all(text.as_bytes())?;
+        draft.as_file().sync_all()?;
+        draft.persist(path)?;
+        Ok(())
+    };
+    write().map_err(|error| FileError::new(path, error))?;
+    sync_entry(path);
+    Ok(())
 }

@@ -92,7 +92,8 @@ fn into_items(frame: Result<Vec<u8>, Fault>) -> Vec<Result<Bytes, Fault>> {
         .collect()
 }
 
-/// All or nothing.
+/// All or nothing. The draft has a fixed name, unlike one of `tempfile`, so that each crash does not
+/// leave another copy of the whole state.
 pub fn keep(path: &Path, state: State<'_>) -> Result<(), Fault> {
     let unfinished = path.with_extension("part");
     let mut file =

@@ -1,7 +1,7 @@
 //! A committed block, as a client or an application sees it.
 
 use bytes::Bytes;
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 use suprabft_chain::{BlockDigest, Header, TxId};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -72,7 +72,7 @@ impl Block {
 pub struct Transaction {
     #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub id: TxId,
-    #[serde(serialize_with = "as_hex")]
+    #[serde(serialize_with = "hex::serialize")]
     #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub data: Bytes,
 }
@@ -82,8 +82,4 @@ impl Transaction {
     pub fn new(id: TxId, data: Bytes) -> Self {
         Self { id, data }
     }
-}
-
-fn as_hex<S: Serializer>(data: &Bytes, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(&hex::encode(data))
 }

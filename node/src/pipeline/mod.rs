@@ -18,7 +18,6 @@ pub mod backlog;
 pub mod batcher;
 pub mod deliverer;
 pub mod driver;
-mod expired;
 pub mod expirer;
 pub mod gauges;
 pub mod inbox;

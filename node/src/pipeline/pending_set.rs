@@ -4,6 +4,7 @@ use std::{collections::hash_map::Entry, sync::Arc};
 
 use bytes::{Bytes, BytesMut};
 use foldhash::HashMap;
+use hashlink::LruCache;
 use parking_lot::Mutex;
 use suprabft_chain::{HeldBatch, Origin, ReplayRule, Timestamp, TxId};
 use suprabft_consensus::mempool::TRANSACTION_CHARGE;
@@ -11,14 +12,12 @@ use suprabft_crypto::PublicKey;
 use suprabft_storage::{DeliveredBlock, Index, Position, Result, Store};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::{
-    backlog::{Backlog, Priority, Room},
-    expired::Expired,
-};
+use super::backlog::{Backlog, Priority, Room};
 use crate::{error::Unavailable, runtime::clock::wall_clock, setup::space::Space};
 
 /// What a transaction costs in memory besides its bytes. Peers charge it to our quota too.
 pub const OVERHEAD: usize = TRANSACTION_CHARGE;
+const REMEMBERED_EXPIRIES: usize = 1 << 17;
 
 pub fn charge(data: &[u8]) -> usize {
     data.len() + OVERHEAD
@@ -108,7 +107,8 @@ impl Pending {
 
 pub struct PendingSet {
     pending: Mutex<HashMap<TxId, Pending>>,
-    expired: Mutex<Expired>,
+    /// The latest that were given up, so that a client who asks can be told.
+    expired: Mutex<LruCache<TxId, ()>>,
     me: PublicKey,
     backlog: Arc<Backlog>,
     space: watch::Receiver<Space>,
@@ -125,7 +125,7 @@ impl PendingSet {
         draining: watch::Receiver<bool>,
         batcher: mpsc::UnboundedSender<Submission>,
     ) -> Self {
-        let (pending, expired) = Default::default();
+        let (pending, expired) = (Mutex::default(), LruCache::new(REMEMBERED_EXPIRIES).into());
         Self { pending, expired, me, backlog, space, draining, batcher }
     }
 
@@ -157,7 +157,7 @@ impl PendingSet {
 
     /// Only the latest are remembered.
     pub fn has_expired(&self, id: &TxId) -> bool {
-        self.expired.lock().contains(id)
+        self.expired.lock().contains_key(id)
     }
 
     /// Fails if it takes no new transactions for now.
@@ -286,7 +286,7 @@ impl PendingSet {
     }
 
     fn expire(&self, id: TxId, pending: Pending) {
-        self.expired.lock().insert(id);
+        self.expired.lock().insert(id, ());
         for (waiter, _) in pending.into_waiters() {
             _ = waiter.send(Notice::Expired);
         }

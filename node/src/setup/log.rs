@@ -1,4 +1,7 @@
 //! The log. A thread of its own writes it to stderr, so a reader that stalls only loses lines.
+//!
+//! `tracing-appender` does not serve here. It bounds its queue in lines and not in bytes, and if the
+//! queue is full at shutdown it prints to stdout, which may be the same stalled pipe.
 
 use std::{
     fs::{self, File},

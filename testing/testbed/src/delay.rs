@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Result, bail};
 use bytes::{Bytes, BytesMut};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::{
         TcpListener, TcpStream,
         tcp::{ReadHalf, WriteHalf},
@@ -44,8 +44,8 @@ async fn join(mut caller: TcpStream, target: SocketAddr, delay: Duration) -> Res
 
 /// `transit` says how long the bytes that have just been read are to take.
 pub async fn pump(
-    mut from: ReadHalf<'_>,
-    mut to: WriteHalf<'_>,
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
     transit: impl Fn() -> Duration,
 ) -> Result<()> {
     let (sender, mut in_flight) = mpsc::channel::<(Option<Instant>, Bytes)>(IN_FLIGHT);

@@ -9,8 +9,13 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use hyper::{
+    Request, Response, StatusCode, body::Incoming, header::FROM, server::conn::http1,
+    service::service_fn, upgrade,
+};
+use hyper_util::rt::TokioIo;
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt, copy, sink},
+    io::{AsyncRead, copy, sink, split},
     net::{TcpListener, TcpStream},
     sync::watch,
 };
@@ -23,8 +28,7 @@ use crate::{
     process::{Process, stop_all},
 };
 
-pub(crate) const RELOAD: &str = "POST /reload HTTP/1.0\r\n\r\n";
-const MAX_HEAD_BYTES: usize = 1024;
+pub(crate) const RELOAD: &str = "/reload";
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What the cluster's folder says.
@@ -40,14 +44,12 @@ impl Rules {
     }
 
     /// The caller and the callee of a request. Only the cluster's own peer ports can be reached.
-    fn link_of(&self, head: &str) -> Option<(usize, usize)> {
+    fn link_of(&self, request: &Request<Incoming>) -> Option<(usize, usize)> {
         let members = &self.layout.members;
-        let from = members
-            .iter()
-            .position(|member| head.contains(&format!("\r\nfrom: {}\r\n", member.key)))?;
-        let to = members
-            .iter()
-            .position(|member| head.starts_with(&format!("CONNECT {} ", member.peer_address())))?;
+        let (key, address) = (request.headers().get(FROM)?, request.uri());
+        let from = members.iter().position(|member| *key == member.key.to_string())?;
+        let to =
+            members.iter().position(|member| *address == *member.peer_address().to_string())?;
         Some((from, to))
     }
 
@@ -92,21 +94,29 @@ async fn stop_when_abandoned(dir: &Path, owner: Option<u32>, rules: &watch::Send
     }
 }
 
-async fn serve(mut caller: TcpStream, rules: watch::Sender<Rules>) -> Result<()> {
-    let mut head = Vec::new();
-    while !head.ends_with(b"\r\n\r\n") && head.len() < MAX_HEAD_BYTES {
-        head.push(caller.read_u8().await?);
+async fn serve(caller: TcpStream, rules: watch::Sender<Rules>) -> Result<()> {
+    caller.set_nodelay(true)?;
+    let service = service_fn(move |request| answer(request, rules.clone()));
+    Ok(http1::Builder::new()
+        .serve_connection(TokioIo::new(caller), service)
+        .with_upgrades()
+        .await?)
+}
+
+async fn answer(
+    request: Request<Incoming>,
+    rules: watch::Sender<Rules>,
+) -> Result<Response<String>> {
+    if request.uri() == RELOAD {
+        return Ok(Response::new(reload(&rules)));
     }
-    let head = String::from_utf8(head)?;
-    if head == RELOAD {
-        return Ok(caller.write_all(reload(&rules).as_bytes()).await?);
+    let link = rules.borrow().link_of(&request).context("not a link of this cluster")?;
+    let mut response = Response::default();
+    match dial(link, rules.subscribe()).await {
+        Some(callee) => _ = tokio::spawn(carry(request, callee, link, rules.subscribe())),
+        None => *response.status_mut() = StatusCode::BAD_GATEWAY,
     }
-    let link = rules.borrow().link_of(&head).context("not a link of this cluster")?;
-    let Some(callee) = dial(&mut caller, link, rules.subscribe()).await else {
-        return Ok(caller.write_all(b"HTTP/1.1 502 Bad Gateway\r\n\r\n").await?);
-    };
-    caller.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await?;
-    carry(caller, callee, link, rules.subscribe()).await
+    Ok(response)
 }
 
 /// Returns the answer for whoever asked.
@@ -121,37 +131,27 @@ fn reload(rules: &watch::Sender<Rules>) -> String {
     }
 }
 
-async fn dial(
-    caller: &mut TcpStream,
-    link: (usize, usize),
-    mut rules: watch::Receiver<Rules>,
-) -> Option<TcpStream> {
+async fn dial(link: (usize, usize), mut rules: watch::Receiver<Rules>) -> Option<TcpStream> {
     // On a silent cut it waits, like a SYN that is sent again until it gets through.
     let gets_an_answer = |rules: &Rules| !(rules.faults.silent && rules.blocks(link));
-    let address = tokio::select! {
-        rules = rules.wait_for(gets_an_answer) => {
-            let rules = rules.ok()?;
-            if rules.blocks(link) {
-                return None;
-            }
-            let (_, callee) = link;
-            rules.layout.members[callee].peer_address()
-        }
-        _hung_up = caller.read_u8() => return None,
+    let address = {
+        let rules = rules.wait_for(gets_an_answer).await.ok()?;
+        let (_, callee) = link;
+        (!rules.blocks(link)).then(|| rules.layout.members[callee].peer_address())?
     };
     TcpStream::connect(address).await.ok()
 }
 
 /// Passes bytes both ways, until an end closes or the link is cut.
 async fn carry(
-    mut caller: TcpStream,
+    request: Request<Incoming>,
     mut callee: TcpStream,
     link: (usize, usize),
     rules: watch::Receiver<Rules>,
 ) -> Result<()> {
-    caller.set_nodelay(true)?;
     callee.set_nodelay(true)?;
-    let (from_caller, to_caller) = caller.split();
+    let mut caller = TokioIo::new(upgrade::on(request).await?);
+    let (from_caller, to_caller) = split(&mut caller);
     let (from_callee, to_callee) = callee.split();
     let mut changes = rules.clone();
     let transit = |link| rules.borrow().faults.transit(link);
@@ -167,6 +167,6 @@ async fn carry(
     Ok(())
 }
 
-async fn swallow(mut connection: TcpStream) {
+async fn swallow(mut connection: impl AsyncRead + Unpin) {
     _ = copy(&mut connection, &mut sink()).await;
 }

@@ -1,13 +1,15 @@
-//! The key-value store as a model for the Porcupine checker.
+//! Checking a history of the key-value store against a model of it.
 //!
 //! Keys that share all up to their slash form a family, and no request spans two. Revisions count
 //! across families, so the model learns each from the answer that first shows it. Its clock is the
 //! time of each request's block.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, HashSet},
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
-use porcupine_rs::{CheckResult, Model, check_operations_timeout};
 use suprabft_client::{
     TxId,
     kv::{Answer, Condition, Operation as Step, Page},
@@ -38,9 +40,11 @@ struct Family {
 }
 
 /// A request that was delivered.
-#[derive(Clone, Debug)]
 struct Call {
     request: Request,
+    began: Duration,
+    /// `Duration::MAX` if its client got no answer.
+    ended: Duration,
     /// Of its block.
     time: u64,
     /// If its client has learnt it.
@@ -70,12 +74,12 @@ impl Family {
     }
 
     /// `None` if it cannot have given that outcome.
-    fn after(mut self, Call { request, time, outcome }: &Call) -> Option<Self> {
+    fn after(mut self, Call { request, time, outcome, .. }: &Call) -> Option<Self> {
         self.advance(*time)?;
         let txn = request.clone().into_txn();
         let ok = txn.conditions.iter().all(|condition| self.holds(condition));
         let answer = match outcome {
-            Some(layout) => Some(Answer::decode(layout.clone()).ok()?),
+            Some(encoding) => Some(Answer::decode(encoding.clone()).ok()?),
             None => None,
         };
         let steps = txn.branch(ok);
@@ -137,24 +141,36 @@ fn require(holds: bool) -> Option<()> {
     holds.then_some(())
 }
 
-#[derive(Clone, Debug)]
-struct Store;
-
-impl Model for Store {
-    type State = Family;
-    type Op = Call;
-    type Metadata = ();
-
-    fn init() -> Family {
-        Family::default()
-    }
-
-    fn step(family: &Family, call: &Call) -> (bool, Family) {
-        match family.clone().after(call) {
-            Some(next) => (true, next),
-            None => (false, Family::default()),
+/// Wing and Gong's search, with Lowe's cache of the states that have been tried. The crate
+/// `porcupine-rs` does the same, but would compile the benchmark library `criterion` into every build.
+///
+/// `calls` are in the order in which they began. Returns `None` if the search takes too long.
+fn is_linearizable(calls: &[Call]) -> Option<bool> {
+    let deadline = Instant::now() + TIME_FOR_A_FAMILY;
+    let mut tried = HashSet::new();
+    // All calls before `next` have taken effect, except those in `open`.
+    let mut stack = vec![(0, Vec::<usize>::new(), Family::default())];
+    while let Some((mut next, mut open, family)) = stack.pop() {
+        require(Instant::now() < deadline)?;
+        // A call can take effect next only if no open call ended before it began.
+        while next < calls.len() && open.iter().all(|at| calls[*at].ended >= calls[next].began) {
+            open.push(next);
+            next += 1;
+        }
+        if open.is_empty() {
+            return Some(true);
+        }
+        if !tried.insert((next, open.clone(), family.clone())) {
+            continue;
+        }
+        for chosen in open.iter().rev() {
+            if let Some(after) = family.clone().after(&calls[*chosen]) {
+                let others = open.iter().copied().filter(|at| at != chosen);
+                stack.push((next, others.collect(), after));
+            }
         }
     }
+    Some(false)
 }
 
 /// Describes the first family whose operations cannot be shown to be linearizable. `block_time` is
@@ -175,23 +191,18 @@ pub fn first_failure(
         let key = request.keys()[0];
         let family = key.slice(..key.iter().position(|byte| *byte == b'/').unwrap_or(key.len()));
         let outcome = reply.as_ref().map(|(_, outcome)| outcome.clone());
-        by_family.entry(family).or_default().push(porcupine_rs::Operation::<Store> {
-            client_id: None,
-            call_time: began.as_nanos() as i64,
-            return_time: reply.as_ref().map_or(i64::MAX, |(ended, _)| ended.as_nanos() as i64),
-            op: Call { request: request.clone(), time, outcome },
-            metadata: None,
-        });
+        let ended = reply.as_ref().map_or(Duration::MAX, |(ended, _)| *ended);
+        let call = Call { request: request.clone(), began: *began, ended, time, outcome };
+        by_family.entry(family).or_default().push(call);
     }
-    by_family.into_iter().find_map(|(family, history)| {
-        match check_operations_timeout(&history, TIME_FOR_A_FAMILY) {
-            CheckResult::Ok => None,
-            CheckResult::Illegal => {
+    by_family.into_iter().find_map(|(family, mut calls)| {
+        calls.sort_by_key(|call| call.began);
+        match is_linearizable(&calls) {
+            Some(true) => None,
+            Some(false) => {
                 Some(format!("the operations on the keys of {family:?} are not linearizable"))
             }
-            CheckResult::Unknown => {
-                Some(format!("the checker ran out of time on the keys of {family:?}"))
-            }
+            None => Some(format!("the checker ran out of time on the keys of {family:?}")),
         }
     })
 }

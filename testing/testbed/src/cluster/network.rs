@@ -49,7 +49,7 @@ impl Cluster {
 
     /// Returns once the relay acts on what is now in the folder.
     pub(crate) async fn notify_relay(&self) -> Result<()> {
-        let answer = web::exchange(loopback(self.layout.relay_port), RELOAD).await?;
+        let (_, answer) = web::get(loopback(self.layout.relay_port), RELOAD).await?;
         ensure!(answer == "ok", "the relay could not read the cluster's folder: {answer}");
         Ok(())
     }
