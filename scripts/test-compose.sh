@@ -25,7 +25,7 @@ clean_up() {
 
 # on NODE COMMAND...: the client, inside that node's container and talking to it alone.
 on() {
-    docker exec "${ids[$1]}" suprabft "${@:2}" --timeout "${patience:-60s}" \
+    docker exec "${ids[$1]}" suprabft "${@:2}" --timeout "${timeout:-60s}" \
         --endpoint http://127.0.0.1:7100 --genesis /var/lib/suprabft/genesis.toml
 }
 
@@ -69,7 +69,7 @@ before=$(address_of 2)
 docker network disconnect "$network" "${ids[2]}"
 on 0 submit "one cut off"
 docker network disconnect "$network" "${ids[3]}"
-if patience=3s on 0 submit "two cut off"; then fail "it committed without a quorum"; fi
+if timeout=3s on 0 submit "two cut off"; then fail "it committed without a quorum"; fi
 # Docker gives out the lowest free address, so the two swap theirs if the higher returns first.
 order=(3 2)
 docker network connect --alias node-3 "$network" "${ids[3]}"

@@ -60,7 +60,7 @@ enum Command {
     Tx(chain::Tx),
     Block(chain::Block),
     Watch(chain::Watch),
-    Outcome(outcome::Outcome),
+    Outcome(outcome::ShowOutcome),
     Query(query::Query),
     Status(chain::Status),
     Evidence(chain::Evidence),

@@ -1,4 +1,4 @@
-"""When the Python package believes a refusal, after a replica may have taken the transaction."""
+"""When the Python package trusts a refusal, after a replica may have taken the transaction."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager

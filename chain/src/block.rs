@@ -24,14 +24,14 @@ pub const FIRST_BLOCK_VERSION: u16 = 1;
 
 /// Where a block stands in the closing of its epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mark {
+pub enum EpochMark {
     Open,
     /// The block ends its epoch with this change.
     Last(ChangeDigest),
     /// An empty descendant of a last block. It serves to commit that one and is never delivered.
     AfterLast,
 }
-enum_codec!(Mark { 0 => Open, 1 => Last(change), 2 => AfterLast });
+enum_codec!(EpochMark { 0 => Open, 1 => Last(change), 2 => AfterLast });
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HeaderFields {
@@ -43,7 +43,7 @@ pub struct HeaderFields {
     pub proposer: ValidatorIndex,
     pub time: Timestamp,
     pub payload: PayloadDigest,
-    pub mark: Mark,
+    pub mark: EpochMark,
 }
 struct_codec!(HeaderFields {
     version,
@@ -83,7 +83,7 @@ impl Header {
 
     /// Whether this block's children in `epoch` must be marked after-last.
     pub fn closes(&self, epoch: Epoch) -> bool {
-        self.epoch == epoch && self.mark != Mark::Open
+        self.epoch == epoch && self.mark != EpochMark::Open
     }
 
     pub fn lists_batches(&self) -> bool {
@@ -96,7 +96,7 @@ impl Header {
             && self.height == parent.height.next()
             && self.round > parent.round_in(self.epoch)
             && self.time > parent.time
-            && (self.mark == Mark::AfterLast) == parent.closes(self.epoch)
+            && (self.mark == EpochMark::AfterLast) == parent.closes(self.epoch)
     }
 }
 
@@ -154,6 +154,6 @@ impl Block {
 
     /// Whether nobody waits for this block to commit.
     pub fn is_empty(&self) -> bool {
-        self.batches.is_empty() && self.header.mark == Mark::Open
+        self.batches.is_empty() && self.header.mark == EpochMark::Open
     }
 }

@@ -2,7 +2,7 @@
 
 use suprabft_crypto::struct_codec;
 
-use crate::{Certificate, Header, Invalid, Mark, Protocol, Verifier, ensure};
+use crate::{Certificate, EpochMark, Header, Invalid, Protocol, Verifier, ensure};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CommitProof {
@@ -28,7 +28,7 @@ impl CommitProof {
     pub fn verify(&self, verifier: &Verifier) -> Result<(), Invalid> {
         let epoch = verifier.epoch();
         ensure(self.header.epoch == epoch.number, Invalid::Epoch)?;
-        ensure(self.header.mark != Mark::AfterLast, Invalid::AfterLast)?;
+        ensure(self.header.mark != EpochMark::AfterLast, Invalid::AfterLast)?;
         ensure(!epoch.has_given_up(&self.header), Invalid::GivenUp)?;
         let mut top = &self.header;
         for header in &self.descendants {

@@ -5,10 +5,9 @@ use std::sync::Arc;
 use suprabft_crypto::{Scheme, sha256, tagged};
 
 use crate::{
-    Block, BlockDigest, Committee, Epoch, EpochInfo, EpochProof, FIRST_BLOCK_VERSION,
-    GenesisDigest, Header, HeaderFields, Height, History, Invalid, Kept, Mark, Parameters,
-    PastWindows, PayloadDigest, Protocol, Round, Timestamp, ValidatorIndex, Verifier,
-    history::Term,
+    Block, BlockDigest, Committee, Epoch, EpochInfo, EpochMark, EpochProof, FIRST_BLOCK_VERSION,
+    GenesisDigest, Header, HeaderFields, Height, History, Invalid, Kept, Parameters, PastWindows,
+    PayloadDigest, Protocol, Round, Timestamp, ValidatorIndex, Verifier, history::Term,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -117,7 +116,7 @@ impl Genesis {
             proposer: ValidatorIndex(0),
             time: Timestamp(0),
             payload: PayloadDigest::of(&[]),
-            mark: Mark::Open,
+            mark: EpochMark::Open,
         });
         Block { header, batches: Vec::new(), change: None }
     }

@@ -19,7 +19,7 @@ pub enum Invalid {
     #[error("its contents do not match their digest, or are past a limit")]
     Contents,
     #[error("its closing mark does not match its contents")]
-    Mark,
+    EpochMark,
     #[error("it lacks the votes that would justify it")]
     Unjustified,
     #[error("its lock does not fit its round")]

@@ -6,8 +6,8 @@
 use suprabft_crypto::struct_codec;
 
 use crate::{
-    BlockDigest, Certificate, CommitProof, Epoch, EpochProof, Header, Invalid, Mark, Timestamp,
-    Verifier, ensure,
+    BlockDigest, Certificate, CommitProof, Epoch, EpochMark, EpochProof, Header, Invalid,
+    Timestamp, Verifier, ensure,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -77,7 +77,7 @@ impl Kept {
         }
         let last = headers.iter().position(|header| header.digest() == self.last);
         let last = last.ok_or(Invalid::BrokenRun)?;
-        ensure(headers[last].mark != Mark::AfterLast, Invalid::AfterLast)?;
+        ensure(headers[last].mark != EpochMark::AfterLast, Invalid::AfterLast)?;
         headers.truncate(last + 1);
         Ok(headers)
     }

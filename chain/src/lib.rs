@@ -45,7 +45,7 @@ pub use act::Act;
 pub use archive::Archive;
 pub use ballot::{Ballot, Choice};
 pub use batch::{Batch, BatchHeader, HashedBatch};
-pub use block::{BLOCK_VERSION, Block, FIRST_BLOCK_VERSION, Header, HeaderFields, Mark};
+pub use block::{BLOCK_VERSION, Block, EpochMark, FIRST_BLOCK_VERSION, Header, HeaderFields};
 pub use certificate::{Backing, Certificate, Native, Votes};
 pub use change::{EpochChange, SignedChange};
 pub use commit::CommitProof;

@@ -3,8 +3,8 @@
 use suprabft_crypto::{merkle, struct_codec};
 
 use crate::{
-    BatchHeader, CommitProof, EpochChange, Header, Invalid, Mark, PayloadDigest, TxId, Verifier,
-    ensure,
+    BatchHeader, CommitProof, EpochChange, EpochMark, Header, Invalid, PayloadDigest, TxId,
+    Verifier, ensure,
 };
 
 /// Shows who took over from an epoch's committee.
@@ -19,7 +19,10 @@ impl EpochProof {
     /// Checks the proof in the epoch that it ends, and returns the verifier of the next.
     pub fn verify(&self, verifier: &Verifier) -> Result<Verifier, Invalid> {
         self.commit.verify(verifier)?;
-        ensure(self.commit.header.mark == Mark::Last(self.change.digest()), Invalid::Mark)?;
+        ensure(
+            self.commit.header.mark == EpochMark::Last(self.change.digest()),
+            Invalid::EpochMark,
+        )?;
         Ok(verifier.successor(&self.commit.header, &self.change))
     }
 }

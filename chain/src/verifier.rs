@@ -5,9 +5,9 @@ use std::{collections::BTreeSet, sync::Arc};
 use suprabft_crypto::{PublicKey, Scheme, Signature};
 
 use crate::{
-    BLOCK_VERSION, Batch, Block, EpochChange, EpochInfo, FIRST_BLOCK_VERSION, GenesisDigest,
-    HashedBatch, Header, Invalid, MAX_BLOCK_BATCHES, Mark, PayloadDigest, Round, SignedChange,
-    Statement, ValidatorIndex, Weight, ensure,
+    BLOCK_VERSION, Batch, Block, EpochChange, EpochInfo, EpochMark, FIRST_BLOCK_VERSION,
+    GenesisDigest, HashedBatch, Header, Invalid, MAX_BLOCK_BATCHES, PayloadDigest, Round,
+    SignedChange, Statement, ValidatorIndex, Weight, ensure,
 };
 
 /// Ascending by validator index.
@@ -121,12 +121,12 @@ impl Verifier {
         ensure(distinct.len() == batches.len(), Invalid::Contents)?;
         ensure(header.payload == PayloadDigest::of(batches), Invalid::Contents)?;
         match (header.mark, change) {
-            (Mark::Open, None) => Ok(()),
-            (Mark::AfterLast, None) if batches.is_empty() => Ok(()),
-            (Mark::Last(digest), Some(signed)) if digest == signed.change.digest() => {
+            (EpochMark::Open, None) => Ok(()),
+            (EpochMark::AfterLast, None) if batches.is_empty() => Ok(()),
+            (EpochMark::Last(digest), Some(signed)) if digest == signed.change.digest() => {
                 self.change(signed)
             }
-            _ => Err(Invalid::Mark),
+            _ => Err(Invalid::EpochMark),
         }
     }
 

@@ -99,7 +99,7 @@ impl Builder {
 #[derive(Clone)]
 pub struct Client {
     pub(crate) replicas: Arc<Replicas>,
-    /// `None` if the replicas are believed.
+    /// `None` if the replicas are trusted.
     pub(crate) trust: Option<Arc<Trust>>,
     allows_unverified: bool,
 }

@@ -1,5 +1,5 @@
 //! The client of a suprabft chain. It fails over between replicas, retries safely and, given the
-//! genesis file, believes no receipt or block without its proof. Without that file it believes only
+//! genesis file, trusts no receipt or block without its proof. Without that file it trusts only
 //! replicas on this machine, unless it is built with [`Builder::unverified`].
 //!
 //! ```no_run

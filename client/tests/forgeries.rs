@@ -9,8 +9,8 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 use prost::Message as _;
 use suprabft_chain::{
-    Epoch, EpochChange, EpochInfo, EpochProof, Genesis, HashedBatch, Header, Inclusion, Kind, Mark,
-    Protocol, ReceiptsProof, Timestamp, TxId, ValidatorIndex, pactus::Support,
+    Epoch, EpochChange, EpochInfo, EpochMark, EpochProof, Genesis, HashedBatch, Header, Inclusion,
+    Kind, Protocol, ReceiptsProof, Timestamp, TxId, ValidatorIndex, pactus::Support,
 };
 use suprabft_client::{BlockRef, Client, Error, Verdict, Wait};
 use suprabft_crypto::{SecretKey, codec::Codec, merkle::Tree};
@@ -33,7 +33,7 @@ struct Story {
 
 impl Story {
     /// A block after `parent` with one batch, which holds `data` and another transaction.
-    fn new(epoch: &EpochInfo, parent: &Header, data: Bytes, mark: Mark) -> Self {
+    fn new(epoch: &EpochInfo, parent: &Header, data: Bytes, mark: EpochMark) -> Self {
         let transactions = vec![data, "other".into()];
         let pairs: Vec<_> =
             transactions.iter().map(|data| (TxId::of(data), data.clone())).collect();
@@ -189,11 +189,11 @@ fn truth_under(protocol: Protocol) -> Truth {
     let first = real_genesis(protocol).first_epoch();
     let change =
         EpochChange { epoch: Epoch(1), committee: committee(4), parameters: first.parameters };
-    let last = child(&first, &first.root, 1, &[], Mark::Last(change.digest()));
+    let last = child(&first, &first.root, 1, &[], EpochMark::Last(change.digest()));
     let second = first.successor(&last, &change);
     let epochs = vec![EpochProof { change, commit: commit(&first, last, 2) }];
     Truth {
-        story: Story { epochs, ..Story::new(&second, &second.root, DATA, Mark::Open) },
+        story: Story { epochs, ..Story::new(&second, &second.root, DATA, EpochMark::Open) },
         first,
         second,
     }
@@ -283,7 +283,7 @@ fn signatures(story: &mut Story) -> &mut Vec<(ValidatorIndex, suprabft_crypto::S
 #[tokio::test]
 async fn a_changed_transaction_is_caught() {
     assert_caught("Merkle path", true, |truth, story| {
-        let other = Story::new(&truth.second, &truth.second.root, "pay 99".into(), Mark::Open);
+        let other = Story::new(&truth.second, &truth.second.root, "pay 99".into(), EpochMark::Open);
         (story.proof.inclusions, story.transactions) = (other.proof.inclusions, other.transactions);
     })
     .await;
@@ -366,7 +366,8 @@ async fn votes_of_pactus_that_commit_nothing_are_caught() {
 #[tokio::test]
 async fn an_after_last_block_is_caught() {
     assert_caught("never delivered", true, |truth, story| {
-        story.proof = Story::new(&truth.second, &truth.second.root, DATA, Mark::AfterLast).proof;
+        story.proof =
+            Story::new(&truth.second, &truth.second.root, DATA, EpochMark::AfterLast).proof;
     })
     .await;
 }
@@ -375,7 +376,7 @@ async fn an_after_last_block_is_caught() {
 async fn another_chain_is_caught() {
     assert_caught("another chain", true, |truth, story| {
         let elsewhere = EpochInfo { genesis: genesis("other").digest(), ..truth.second.clone() };
-        story.proof = Story::new(&elsewhere, &elsewhere.root, DATA, Mark::Open).proof;
+        story.proof = Story::new(&elsewhere, &elsewhere.root, DATA, EpochMark::Open).proof;
     })
     .await;
 }
@@ -384,8 +385,12 @@ async fn another_chain_is_caught() {
 async fn a_retired_committee_is_caught_although_the_liar_hides_its_end() {
     assert_caught("had retired", true, |truth, story| {
         let first = &truth.first;
-        *story =
-            Story::new(first, &child(first, &first.root, 1, &[], Mark::Open), DATA, Mark::Open);
+        *story = Story::new(
+            first,
+            &child(first, &first.root, 1, &[], EpochMark::Open),
+            DATA,
+            EpochMark::Open,
+        );
     })
     .await;
 }

@@ -1,4 +1,4 @@
-//! Settings that would leak a token or believe a stranger are refused before anything is sent.
+//! Settings that would leak a token or trust a stranger are refused before anything is sent.
 
 use futures::StreamExt;
 use suprabft_client::{BlockRef, Builder, Client, Error, TxId, Wait};

@@ -1,4 +1,4 @@
-//! Where a replica says that it stands. It is only a hint: nothing is believed without a
+//! Where a replica says that it stands. It is only a hint: nothing is trusted without a
 //! certificate.
 
 use suprabft_chain::{Epoch, Height, Round, Timestamp};

@@ -116,8 +116,8 @@ impl Lanes {
 
     fn are_worth_using(&self, prefix: &[u8], group: &[&[u8]]) -> bool {
         let blocks = group.iter().map(|message| blocks_of(prefix, message));
-        let room = self.width * blocks.clone().max().unwrap_or(0);
+        let capacity = self.width * blocks.clone().max().unwrap_or(0);
         let (part, whole) = LEAST_FILL;
-        group.len() > 1 && blocks.sum::<usize>() * whole >= room * part
+        group.len() > 1 && blocks.sum::<usize>() * whole >= capacity * part
     }
 }

@@ -23,7 +23,7 @@ use tokio::{
 
 use crate::{
     grpc::Settings,
-    places::{Busy, Place, Places},
+    slots::{Busy, ConnectionSlot, ConnectionSlots},
     warning::Warning,
 };
 
@@ -32,8 +32,8 @@ const CLOSING_TIME: Duration = Duration::from_secs(1);
 const CLOSING: &str = "this idle connection has given way to another; connect again";
 
 pub struct Connections {
-    newcomers: Places,
-    clients: Places,
+    newcomers: ConnectionSlots,
+    clients: ConnectionSlots,
     all_busy: Warning,
 }
 
@@ -41,37 +41,37 @@ impl Connections {
     /// `all_busy` is what the log and the caller are told when no client can give way.
     pub fn new(limit: usize, all_busy: String, dropped: Counter) -> Arc<Self> {
         Arc::new(Self {
-            newcomers: Places::new(limit, dropped.clone()),
-            clients: Places::new(limit, dropped),
+            newcomers: ConnectionSlots::new(limit, dropped.clone()),
+            clients: ConnectionSlots::new(limit, dropped),
             all_busy: Warning::new(all_busy),
         })
     }
 
     pub fn admit(self: &Arc<Self>) -> Connection {
-        let place = self.newcomers.admit().expect("a newcomer has no call, and so can give way");
-        Connection { all: self.clone(), place, is_client: Mutex::new(false) }
+        let slot = self.newcomers.admit().expect("a newcomer has no call, and so can give way");
+        Connection { all: self.clone(), slot, is_client: Mutex::new(false) }
     }
 }
 
 pub struct Connection {
     all: Arc<Connections>,
-    place: Arc<Place>,
+    slot: Arc<ConnectionSlot>,
     is_client: Mutex<bool>,
 }
 
 impl Connection {
-    pub fn place(&self) -> Weak<Place> {
-        Arc::downgrade(&self.place)
+    pub fn slot(&self) -> Weak<ConnectionSlot> {
+        Arc::downgrade(&self.slot)
     }
 
     /// For a call that is authorised. The error is the reason to give its caller.
     pub fn begin_call(&self) -> Result<Busy, &str> {
         let mut is_client = self.is_client.lock();
         if *is_client {
-            return self.place.begin_call().ok_or(CLOSING);
+            return self.slot.begin_call().ok_or(CLOSING);
         }
         let Connections { newcomers, clients, all_busy } = &*self.all;
-        let busy = clients.take_over(&self.place, newcomers).ok_or_else(|| all_busy.raise())?;
+        let busy = clients.take_over(&self.slot, newcomers).ok_or_else(|| all_busy.raise())?;
         *is_client = true;
         Ok(busy)
     }
@@ -91,12 +91,12 @@ impl Connection {
                 }
                 return;
             }
-            () = self.place.eviction() => {}
+            () = self.slot.eviction() => {}
         }
         if *self.is_client.lock() {
             serving.as_mut().graceful_shutdown();
             // It counts as a newcomer meanwhile, so that those which are closing are bounded too.
-            self.all.admit().place.hold(timeout(CLOSING_TIME, serving)).await;
+            self.all.admit().slot.hold(timeout(CLOSING_TIME, serving)).await;
         }
     }
 }

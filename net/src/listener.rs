@@ -8,7 +8,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-pub use crate::places::{Busy, Place, Places};
+pub use crate::slots::{Busy, ConnectionSlot, ConnectionSlots};
 use crate::warning::Warning;
 
 /// Connections that wait to be accepted. With the standard library's 128, part of a burst would have
@@ -65,17 +65,17 @@ pub trait Port: Send + Sync + 'static {
 /// that strangers who open sockets and say nothing cannot keep others out.
 pub async fn run(listener: TcpListener, port: impl Port, dropped: Counter) {
     let port = Arc::new(port);
-    let handshakes = Places::new(HANDSHAKES, dropped);
+    let handshakes = ConnectionSlots::new(HANDSHAKES, dropped);
     let crowded = Arc::new(Warning::new(format!(
         "a port has {HANDSHAKES} handshakes under way, which is a fixed limit; closing the oldest"
     )));
     loop {
         let (tcp, from) = accept(&listener).await;
-        let Some(place) = handshakes.admit() else { continue };
+        let Some(slot) = handshakes.admit() else { continue };
         let (port, crowded) = (port.clone(), crowded.clone());
         tokio::spawn(async move {
-            let shaken = place.hold(timeout(HANDSHAKE_TIME, port.handshake(tcp, from))).await;
-            drop(place);
+            let shaken = slot.hold(timeout(HANDSHAKE_TIME, port.handshake(tcp, from))).await;
+            drop(slot);
             match shaken {
                 Some(Ok(Some(connection))) => port.serve(connection).await,
                 Some(_) => {}

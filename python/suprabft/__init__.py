@@ -1,6 +1,6 @@
 """The client of a suprabft chain.
 
-It fails over between replicas, retries safely and, given the genesis file, believes no receipt or
+It fails over between replicas, retries safely and, given the genesis file, trusts no receipt or
 block without its proof.
 
     with Client(["http://127.0.0.1:7100", "http://127.0.0.1:7103"], Genesis.read(path)) as client:

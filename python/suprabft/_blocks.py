@@ -12,7 +12,7 @@ import grpc
 from suprabft._block_check import check_block, check_header
 from suprabft._encoding import DIGEST_BYTES
 from suprabft._errors import InvalidProof, Restarted, require
-from suprabft._failover import FIRST_PATIENCE, Replicas
+from suprabft._failover import FIRST_TIMEOUT, Replicas
 from suprabft._replica import Failure, Replica
 from suprabft._results import Block, Transaction
 from suprabft._trust import Trust
@@ -153,7 +153,7 @@ class Subscription:
     def _read(self, replica: Replica, call: Any) -> Block | None:
         """`None` if it has no next block for now."""
         try:
-            with cancelled_after(call, FIRST_PATIENCE):
+            with cancelled_after(call, FIRST_TIMEOUT):
                 first = next_part(call)
         except grpc.RpcError as error:
             if call.cancelled():

@@ -25,7 +25,7 @@ from suprabft.v1 import chain_pb2 as pb
 T = TypeVar("T")
 Failures = dict[Replica, Failure]
 # How long one replica gets while others have yet to be tried. It doubles with each pass.
-FIRST_PATIENCE = 2.0
+FIRST_TIMEOUT = 2.0
 PAUSE = 0.1
 # How long the replicas have to say what is wrong, once a call has failed.
 DIAGNOSIS_TIME = 0.5
@@ -89,16 +89,16 @@ class Replicas:
         """`call` gets a replica and its deadline. A lie is an `InvalidProof`."""
         submission = submission or Submission()
         deadline = time.monotonic() + self.timeout
-        patience = min(FIRST_PATIENCE, self.timeout / len(self.all))
+        attempt_timeout = min(FIRST_TIMEOUT, self.timeout / len(self.all))
         if len(self.all) == 1:
-            patience = self.timeout
+            attempt_timeout = self.timeout
         latest: Failures = {}
         while time.monotonic() < deadline:
             this_pass = []
             for replica in self.honest():
                 if time.monotonic() >= deadline:
                     raise self._give_up(latest, submission)
-                turn_ends = min(deadline, time.monotonic() + patience)
+                turn_ends = min(deadline, time.monotonic() + attempt_timeout)
                 try:
                     replica.require_connection(turn_ends)
                     answer = call(replica, turn_ends)
@@ -115,7 +115,7 @@ class Replicas:
             self.honest()
             if error := verdict(this_pass, submission.takers):
                 raise error
-            patience = min(2 * patience, self.timeout)
+            attempt_timeout = min(2 * attempt_timeout, self.timeout)
             time.sleep(PAUSE)
         raise self._give_up(latest, submission)
 

@@ -43,24 +43,24 @@ class Chunk:
         """What the attempts before the last may have done."""
 
     def submit(self) -> list[Answer]:
-        for place, data in enumerate(self._transactions):
+        for position, data in enumerate(self._transactions):
             try:
                 check_size(data)
             except Refused as refusal:
-                self._answers[place] = refusal
+                self._answers[position] = refusal
         if len(self._answers) < len(self._transactions):
             self._replicas.try_each(self._attempt, self._submission)
-        return [self._answer(place) for place in range(len(self._transactions))]
+        return [self._answer(position) for position in range(len(self._transactions))]
 
     def may_be_taken(self) -> bool:
         return self._submission.may_be_taken()
 
-    def _answer(self, place: int) -> Answer:
+    def _answer(self, position: int) -> Answer:
         """One replica cannot refuse what the others would take, so then all are asked."""
-        if place in self._answers:
-            return self._answers[place]
+        if position in self._answers:
+            return self._answers[position]
         try:
-            data = self._transactions[place]
+            data = self._transactions[position]
             receipt = submit(self._replicas, self._trust, data, True, self._earlier)
         except (Refused, Pruned) as refusal:
             return refusal
@@ -69,11 +69,11 @@ class Chunk:
 
     def _attempt(self, replica: Replica, deadline: float) -> None:
         self._earlier = replace(self._submission)
-        places = [at for at in range(len(self._transactions)) if at not in self._answers]
+        positions = [at for at in range(len(self._transactions)) if at not in self._answers]
 
         def send(sending: pb.Sending) -> None:
-            unanswered = dict(enumerate(places))
-            transactions = [self._transactions[place] for place in places]
+            unanswered = dict(enumerate(positions))
+            transactions = [self._transactions[position] for position in positions]
             prove = self._trust is not None
             request = pb.SubmitStreamRequest(
                 transactions=transactions, prove=prove, sending=sending
@@ -84,7 +84,7 @@ class Chunk:
                     self._take(replica, said, unanswered, deadline)
             except Failure as failure:
                 # A replica that has begun to answer has read the chunk, however its call ends.
-                failure.may_be_taken |= len(unanswered) < len(places)
+                failure.may_be_taken |= len(unanswered) < len(positions)
                 raise
             if unanswered:
                 raise Failure("the replica ended its stream", may_be_taken=True)
@@ -101,17 +101,17 @@ class Chunk:
         is_refusal = said.HasField("refused")
         committed = said.committed
         numbers = [said.refused.number] if is_refusal else committed.numbers
-        places = [unanswered.pop(number, -1) for number in numbers]
-        require(bool(places) and -1 not in places, "it answers what it was not asked")
+        positions = [unanswered.pop(number, -1) for number in numbers]
+        require(bool(positions) and -1 not in positions, "it answers what it was not asked")
         if is_refusal:
             return
-        require(len(committed.indexes) == len(places), "its receipts lack their indexes")
-        ids = [sha256(self._transactions[place]) for place in places]
+        require(len(committed.indexes) == len(positions), "its receipts lack their indexes")
+        ids = [sha256(self._transactions[position]) for position in positions]
         if self._trust is not None:
             self._trust.check_receipts(replica, list(dict.fromkeys(ids)), committed, deadline)
         height, block = committed.height, committed.block
-        for place, id_, index in zip(places, ids, committed.indexes, strict=True):
-            self._answers[place] = Receipt(
+        for position, id_, index in zip(positions, ids, committed.indexes, strict=True):
+            self._answers[position] = Receipt(
                 id_, height, index, block, verified=self._trust is not None
             )
 

@@ -9,14 +9,14 @@ use crate::{context::Context, failure::Kind, output::whole_value, target::Target
 /// Show what the application made of a transaction. For the store's, use `kv outcome`
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  suprabft outcome $(printf hello | sha256sum | cut -c-64)")]
-pub struct Outcome {
+pub struct ShowOutcome {
     /// The SHA-256 of the transaction
     id: TxId,
     #[command(flatten)]
     target: Target,
 }
 
-impl Outcome {
+impl ShowOutcome {
     pub async fn run(self, cx: &Context) -> Result<()> {
         let client = self.target.client(cx).await?;
         let receipt = receipt_of(&client, self.id).await?;

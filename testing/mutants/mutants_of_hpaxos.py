@@ -115,7 +115,7 @@ MUTANTS = [
         (VOTER, "ballot != self.ballot || has_echoed_another", "ballot != self.ballot"),
     ),
     simulated(
-        "believe a proposal's certificate",
+        "trust a proposal's certificate",
         (VERIFY, "        check_certificate(scope, certificate)?;\n", ""),
     ),
     simulated(

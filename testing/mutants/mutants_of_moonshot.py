@@ -193,7 +193,7 @@ MUTANTS = [
         [(SALVAGE, "if may_have_committed(&certificate.header) {", "if false {")],
     ),
     Mutant(
-        "believe the certificate in a draft of a recovery",
+        "trust the certificate in a draft of a recovery",
         SIMULATOR,
         [("chain/src/kept.rs", "self.certificate.verify(verifier)", "Ok(())")],
     ),
@@ -203,7 +203,7 @@ MUTANTS = [
         [("chain/src/commit.rs", "!epoch.has_given_up(&self.header)", "true")],
     ),
     Mutant(
-        "believe a snapshot on one validator's word",
+        "trust a snapshot on one validator's word",
         SIMULATOR,
         [("chain/src/snapshot/offers.rs", "< committee.weak_quorum()", "< crate::Weight(1)")],
     ),

@@ -3,9 +3,9 @@
 use std::{fs, sync::Arc, time::SystemTime};
 
 use suprabft_chain::{
-    Ballot, Block, Certificate, Choice, CommitProof, Committed, EpochInfo, GenesisDigest, Header,
-    HeaderFields, Height, Kind, Mark, PayloadDigest, Protocol, Round, Statement, Timestamp, TxId,
-    ValidatorIndex, Votes, pactus::Support,
+    Ballot, Block, Certificate, Choice, CommitProof, Committed, EpochInfo, EpochMark,
+    GenesisDigest, Header, HeaderFields, Height, Kind, PayloadDigest, Protocol, Round, Statement,
+    Timestamp, TxId, ValidatorIndex, Votes, pactus::Support,
 };
 use suprabft_client::TransactionStatus;
 use suprabft_consensus::{Message, Request, Status, mempool};
@@ -145,7 +145,7 @@ fn proved_rival(net: &Net, epoch: &EpochInfo) -> Committed {
             proposer: epoch.committee.leader(round),
             time: parent.time.next(),
             payload: PayloadDigest::of(&[]),
-            mark: Mark::Open,
+            mark: EpochMark::Open,
             ..(**parent).clone()
         })
     };

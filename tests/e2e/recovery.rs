@@ -111,7 +111,7 @@ async fn replicas_restored_from_backups_of_different_ages_go_on_from_the_newest(
         net.cli(&format!("backup --home node-{node} --out backup-{node}")).await.ok();
     }
     let lost = Keepsake::make(&net).await;
-    // A client that believes the replicas follows the chain into what is about to be lost.
+    // A client that trusts the replicas follows the chain into what is about to be lost.
     let believer = Client::builder([net.endpoints().remove(0)]).timeout(2 * LIMIT);
     let mut followed = Box::pin(believer.build().unwrap().subscribe(lost.receipt.height));
     followed.next().await.unwrap().unwrap();
@@ -166,11 +166,11 @@ async fn no_recovery_is_advised_while_one_of_those_that_rejoin_is_only_behind() 
     for node in 0..3 {
         net.redirect(node, 3, net.member(3).unwrap().http_address());
     }
-    net.write_file(3, "key.used", "spoilt");
+    net.write_file(3, "key.used", "corrupt");
     net.up().await.unwrap();
     net.commit(0).await;
     net.stop(2);
-    net.write_file(2, "key.used", "spoilt");
+    net.write_file(2, "key.used", "corrupt");
     net.start(2).await.unwrap();
     tokio::time::sleep(Duration::from_secs(3)).await;
     let problem = net.at(&[0]).status().await.unwrap().problem.unwrap();

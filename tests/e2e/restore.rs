@@ -42,7 +42,7 @@ async fn a_check_of_a_backup_writes_nothing_and_finds_damage_to_any_of_its_files
         for damage in [
             "rm $file",
             "truncate -s $(($(wc -c <$file) / 2)) $file",
-            "printf spoilt | dd of=$file bs=1 seek=$(($(wc -c <$file) / 3)) conv=notrunc",
+            "printf corrupt | dd of=$file bs=1 seek=$(($(wc -c <$file) / 3)) conv=notrunc",
         ] {
             let script = format!("rm -rf bad; cp -R backup bad; file=bad/{file}; {damage}");
             shell(&net.dir, &script).await;

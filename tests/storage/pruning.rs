@@ -167,7 +167,10 @@ fn pruned_outcomes_count_no_longer_and_their_space_returns() {
     let digest = results.digest_at(Height(30)).unwrap();
     for prune_height in 2..=30 {
         results.prune(Height(prune_height)).unwrap();
-        assert!(results.bytes_in_use() < (32 - prune_height) * BYTES, "at horizon {prune_height}");
+        assert!(
+            results.bytes_in_use() < (32 - prune_height) * BYTES,
+            "at prune height {prune_height}"
+        );
     }
     assert!(bytes_in(&path) < 5 * BYTES);
     assert_eq!(results.get(Height(30)).unwrap().get(0), outcome);

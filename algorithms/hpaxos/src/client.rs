@@ -1,4 +1,4 @@
-//! A party's client. It asks every acceptor, and believes the first valid proof.
+//! A party's client. It asks every acceptor, and trusts the first valid proof.
 
 use std::{sync::Arc, time::Duration};
 

@@ -56,8 +56,8 @@ pub mod internal {
             ValueDigest,
         },
         rules::{
-            Acceptor, Archive, Body, Candidate, Certificate, MAX_MESSAGE_BYTES, Message, Promise,
-            Proposal, Recipient, Record, Refusal, Saved, Seat, Signed, Vote, Voter, check_proof,
+            Acceptor, Archive, Body, Candidate, Certificate, Identity, MAX_MESSAGE_BYTES, Message,
+            Promise, Proposal, Recipient, Record, Refusal, Saved, Signed, Vote, Voter, check_proof,
             choose,
         },
         scope::{Scope, Statement},

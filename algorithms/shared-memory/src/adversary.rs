@@ -6,7 +6,7 @@ use fastrand::Rng;
 use crate::{
     coin::Toss,
     memory::{Memory, PlainMemory},
-    process::{Place, Process},
+    process::{Phase, Process},
 };
 
 /// One step in so many goes to another process, in [`Tactic::Bursts`].
@@ -64,27 +64,27 @@ fn split(running: &[usize], all: &[Process], memory: &PlainMemory) -> Option<usi
     let round = running.iter().map(|index| all[*index].round()).min()?;
     let counter = memory.read_counter(memory.shape().coin_of(round)?);
     let barrier = memory.shape().barrier;
-    let side_taken = all.iter().find_map(|process| match process.place() {
-        Place::Writing(next) if process.round() == round => next.preference,
+    let side_taken = all.iter().find_map(|process| match process.phase() {
+        Phase::Writing(next) if process.round() == round => next.preference,
         _ => None,
     });
     // Until one has left, the nearer barrier will do.
     let wants_heads = side_taken.map_or(counter >= 0, |side| !side);
 
-    let urgency = |process: &Process| match process.place() {
-        Place::Writing(next) if next.round > round => Urgency::Leaving,
-        Place::Tossing(Toss::Adding { heads }) if heads == wants_heads => Urgency::Helpful,
-        Place::Tossing(Toss::Adding { .. }) => Urgency::Harmful,
-        Place::Tossing(Toss::Reading) if counter.abs() >= barrier => {
+    let urgency = |process: &Process| match process.phase() {
+        Phase::Writing(next) if next.round > round => Urgency::Leaving,
+        Phase::Tossing(Toss::Adding { heads }) if heads == wants_heads => Urgency::Helpful,
+        Phase::Tossing(Toss::Adding { .. }) => Urgency::Harmful,
+        Phase::Tossing(Toss::Reading) if counter.abs() >= barrier => {
             if (counter > 0) == wants_heads { Urgency::Helpful } else { Urgency::Harmful }
         }
-        Place::Tossing(_) => Urgency::Neutral,
+        Phase::Tossing(_) => Urgency::Neutral,
         _ => Urgency::Entering,
     };
     // Writes come before scans, so that each scan finds a rival.
     let order = |index: &usize| {
         let process = &all[*index];
-        (process.round(), urgency(process), matches!(process.place(), Place::Scanning(_)))
+        (process.round(), urgency(process), matches!(process.phase(), Phase::Scanning(_)))
     };
     running.iter().copied().min_by_key(order)
 }

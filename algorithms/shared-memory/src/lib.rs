@@ -42,7 +42,7 @@ pub mod internal {
         coin::Toss,
         distribution::Summary,
         memory::{Memory, PlainMemory, Shape},
-        process::{Place, Process},
+        process::{Phase, Process},
         register::{Register, Round},
         solver::{Solution, solve},
         trials::{Report, Scheduler, Trials},

@@ -14,11 +14,11 @@ pub struct Process {
     index: usize,
     /// What it has last written.
     own: Register,
-    place: Place,
+    phase: Phase,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Place {
+pub enum Phase {
     Writing(Register),
     Scanning(Scan),
     Tossing(Toss),
@@ -55,19 +55,19 @@ impl Process {
     /// R1
     pub fn new(index: usize, input: bool) -> Self {
         let first = Register { round: Round::FIRST, preference: Some(input) };
-        Self { index, own: Register::default(), place: Place::Writing(first) }
+        Self { index, own: Register::default(), phase: Phase::Writing(first) }
     }
 
     pub fn round(&self) -> Round {
         self.own.round
     }
 
-    pub fn place(&self) -> Place {
-        self.place
+    pub fn phase(&self) -> Phase {
+        self.phase
     }
 
     pub fn decision(&self) -> Option<bool> {
-        if let Place::Decided(value) = self.place { Some(value) } else { None }
+        if let Phase::Decided(value) = self.phase { Some(value) } else { None }
     }
 
     /// `flip` is called if the step is a flip.
@@ -76,31 +76,31 @@ impl Process {
         memory: &mut impl Memory,
         flip: impl FnOnce() -> bool,
     ) -> Result<(), Error> {
-        self.place = match self.place {
-            Place::Writing(register) => {
+        self.phase = match self.phase {
+            Phase::Writing(register) => {
                 memory.write(self.index, register);
                 self.own = register;
-                Place::Scanning(Scan::default())
+                Phase::Scanning(Scan::default())
             }
-            Place::Scanning(mut scan) => {
+            Phase::Scanning(mut scan) => {
                 scan.note(memory.read(scan.next), self.own);
                 let is_whole = scan.next == memory.shape().processes;
-                if is_whole { self.after(scan)? } else { Place::Scanning(scan) }
+                if is_whole { self.after(scan)? } else { Phase::Scanning(scan) }
             }
-            Place::Tossing(toss) => self.toss(toss, memory, flip)?,
-            Place::Decided(_) => self.place,
+            Phase::Tossing(toss) => self.toss(toss, memory, flip)?,
+            Phase::Decided(_) => self.phase,
         };
         Ok(())
     }
 
-    fn after(&self, scan: Scan) -> Result<Place, Error> {
+    fn after(&self, scan: Scan) -> Result<Phase, Error> {
         // R2: decide. After a withdrawal there is no preference to decide.
         let is_leader = scan.leaders.round == self.own.round;
         if let Some(preference) = self.own.preference
             && is_leader
             && !scan.has_rival
         {
-            return Ok(Place::Decided(preference));
+            return Ok(Phase::Decided(preference));
         }
         // R3, and R4 after its scan: follow.
         if let Some(agreed) = scan.leaders.preference {
@@ -108,10 +108,10 @@ impl Process {
         }
         // R4: withdraw.
         if self.own.preference.is_some() {
-            return Ok(Place::Writing(Register { preference: None, ..self.own }));
+            return Ok(Phase::Writing(Register { preference: None, ..self.own }));
         }
         // R5: toss.
-        Ok(Place::Tossing(Toss::Flipping))
+        Ok(Phase::Tossing(Toss::Flipping))
     }
 
     fn toss(
@@ -119,18 +119,18 @@ impl Process {
         toss: Toss,
         memory: &mut impl Memory,
         flip: impl FnOnce() -> bool,
-    ) -> Result<Place, Error> {
+    ) -> Result<Phase, Error> {
         // Agreement does not depend on the coin, so past the last one a private flip will do.
         let Some(coin) = memory.shape().coin_of(self.own.round) else {
             return self.advance(flip());
         };
         match toss.step(memory, coin, flip) {
             Toss::Returned(value) => self.advance(value),
-            toss => Ok(Place::Tossing(toss)),
+            toss => Ok(Phase::Tossing(toss)),
         }
     }
 
-    fn advance(&self, value: bool) -> Result<Place, Error> {
-        Ok(Place::Writing(Register { round: self.own.round.next()?, preference: Some(value) }))
+    fn advance(&self, value: bool) -> Result<Phase, Error> {
+        Ok(Phase::Writing(Register { round: self.own.round.next()?, preference: Some(value) }))
     }
 }

@@ -3,7 +3,7 @@
 use suprabft_crypto::{enum_codec, struct_codec};
 
 use crate::{
-    Ballot, BlockDigest, Choice, Committee, Epoch, EpochInfo, Header, Invalid, Mark, Round,
+    Ballot, BlockDigest, Choice, Committee, Epoch, EpochInfo, EpochMark, Header, Invalid, Round,
     Signatures, Statement, Step, Verifier, Weight, ensure,
 };
 
@@ -80,7 +80,7 @@ impl BlockCertificate {
     pub fn verify(&self, verifier: &Verifier) -> Result<(), Invalid> {
         ensure(self.epoch == verifier.epoch().number, Invalid::Epoch)?;
         verifier.header(&self.header)?;
-        ensure(self.header.mark != Mark::AfterLast, Invalid::AfterLast)?;
+        ensure(self.header.mark != EpochMark::AfterLast, Invalid::AfterLast)?;
         let needed = self.support.needed(&verifier.epoch().committee);
         verifier.signed_by_weight(needed, Statement::Ballot(self.ballot()), &self.signatures)
     }

@@ -6,8 +6,8 @@ use suprabft_crypto::Scheme;
 
 use super::salvage::{Certified, Salvage, whole_block};
 use crate::{
-    Archive, CommitProof, Committed, EngineState, EpochInfo, Genesis, Header, Height, Mark, Record,
-    Saved, Verifier,
+    Archive, CommitProof, Committed, EngineState, EpochInfo, EpochMark, Genesis, Header, Height,
+    Record, Saved, Verifier,
 };
 
 #[derive(Debug)]
@@ -153,7 +153,7 @@ impl<A: Archive> Planner<'_, A> {
         };
         let mut given_up = Vec::new();
         for certified @ Certified { header, .. } in &salvage.certified {
-            let is_empty = !header.lists_batches() && !matches!(header.mark, Mark::Last(_));
+            let is_empty = !header.lists_batches() && !matches!(header.mark, EpochMark::Last(_));
             let is_lost = header.height > parting && !self.is_named(header);
             if is_lost && !(is_empty && is_parent_known(header)) {
                 given_up.push(certified.clone());

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    Archive, Backing, Block, BlockDigest, Branch, Certificate, EngineState, Epoch, Genesis, Header,
-    Kept, Mark, Round, Saved, Timestamp,
+    Archive, Backing, Block, BlockDigest, Branch, Certificate, EngineState, Epoch, EpochMark,
+    Genesis, Header, Kept, Round, Saved, Timestamp,
 };
 
 /// A block that has not committed here, and may have elsewhere.
@@ -99,7 +99,7 @@ impl Salvage {
         let mut last = self.tip.clone();
         for header in branch.headers() {
             let is_whole = whole_block(archive, &header.digest())?.is_some();
-            if is_whole && header.parent == last.digest() && header.mark != Mark::AfterLast {
+            if is_whole && header.parent == last.digest() && header.mark != EpochMark::AfterLast {
                 last = header.clone();
             }
             self.certified.push(Certified {

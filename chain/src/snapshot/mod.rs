@@ -1,7 +1,7 @@
 //! Snapshots: all that a replica needs in place of the blocks up to some height.
 //!
 //! Each validator cuts the remembered ids and the application's state into `chunks`, and signs their
-//! `manifest`. A joiner believes a weak quorum of such `offers`, and then makes an `installation`.
+//! `manifest`. A joiner trusts a weak quorum of such `offers`, and then makes an `installation`.
 
 mod chunks;
 mod installation;

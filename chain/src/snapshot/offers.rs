@@ -1,4 +1,4 @@
-//! Deciding which snapshot to believe, from the genesis alone.
+//! Deciding which snapshot to trust, from the genesis alone.
 
 use std::{collections::BTreeMap, sync::Arc};
 

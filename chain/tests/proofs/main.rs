@@ -9,8 +9,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use suprabft_chain::{
     Act, BLOCK_VERSION, Batch, BatchDigest, Block, CommitProof, Committed, Committee, Epoch,
-    EpochChange, EpochProof, Exhibit, Genesis, HashedBatch, Header, HeaderFields, Height,
-    Inclusion, Invalid, Kind, MAX_BLOCK_BATCHES, Mark, Parameters, PayloadDigest, Qc,
+    EpochChange, EpochMark, EpochProof, Exhibit, Genesis, HashedBatch, Header, HeaderFields,
+    Height, Inclusion, Invalid, Kind, MAX_BLOCK_BATCHES, Parameters, PayloadDigest, Qc,
     ReceiptsProof, Round, SignedChange, Statement, Timestamp, TxId, Validator, ValidatorIndex,
     Verifier, Weight, moonshot::Evidence,
 };
@@ -52,7 +52,8 @@ fn child(parent: &Header, round: u64) -> Header {
         fields.proposer = ValidatorIndex(round as u16 % 4);
         fields.time = parent.time.next();
         fields.payload = PayloadDigest::of(&[]);
-        fields.mark = if parent.mark == Mark::Open { Mark::Open } else { Mark::AfterLast };
+        fields.mark =
+            if parent.mark == EpochMark::Open { EpochMark::Open } else { EpochMark::AfterLast };
     })
 }
 
@@ -86,7 +87,7 @@ fn change_to(epoch: u64) -> SignedChange {
     SignedChange { signatures: signatures(&[0, 1, 2], Statement::Change(change.digest())), change }
 }
 
-fn block_with(batches: Vec<BatchDigest>, mark: Mark) -> Block {
+fn block_with(batches: Vec<BatchDigest>, mark: EpochMark) -> Block {
     let payload = PayloadDigest::of(&batches);
     let header =
         edited(&child(&root(), 1), |fields| (fields.payload, fields.mark) = (payload, mark));
@@ -137,10 +138,11 @@ fn a_child_follows_its_parent_in_height_round_time_and_mark() {
     assert!(!follows(|fields| fields.height = Height(3)));
     assert!(!follows(|fields| fields.round = Round(2)));
     assert!(!follows(|fields| fields.time.0 -= 1));
-    assert!(!follows(|fields| fields.mark = Mark::AfterLast));
+    assert!(!follows(|fields| fields.mark = EpochMark::AfterLast));
 
-    let last = edited(&parent, |fields| fields.mark = Mark::Last(change_to(1).change.digest()));
-    let open = edited(&child(&last, 3), |fields| fields.mark = Mark::Open);
+    let last =
+        edited(&parent, |fields| fields.mark = EpochMark::Last(change_to(1).change.digest()));
+    let open = edited(&child(&last, 3), |fields| fields.mark = EpochMark::Open);
     let in_next_epoch = edited(&open, |fields| (fields.epoch, fields.round) = (Epoch(1), Round(1)));
     assert!(child(&last, 3).is_child_of(&last) && !open.is_child_of(&last));
     assert!(in_next_epoch.is_child_of(&last));
@@ -179,7 +181,7 @@ fn no_block_of_another_epoch_or_after_the_last_is_proved() {
     let check =
         |edit: fn(&mut HeaderFields)| proof(&edited(&child(&root(), 1), edit)).verify(&verifier());
     assert_eq!(check(|fields| fields.epoch = Epoch(1)), Err(Invalid::Epoch));
-    assert_eq!(check(|fields| fields.mark = Mark::AfterLast), Err(Invalid::AfterLast));
+    assert_eq!(check(|fields| fields.mark = EpochMark::AfterLast), Err(Invalid::AfterLast));
 }
 
 #[test]
@@ -187,27 +189,27 @@ fn a_block_lists_what_its_header_says_once_each_and_within_the_limit() {
     let digests =
         |count: usize| (0..count).map(|n| BatchDigest(sha256(&n.to_be_bytes()))).collect();
     let check = |block: Block| verifier().block(&block);
-    assert_eq!(check(block_with(digests(MAX_BLOCK_BATCHES), Mark::Open)), Ok(()));
+    assert_eq!(check(block_with(digests(MAX_BLOCK_BATCHES), EpochMark::Open)), Ok(()));
     for forged in [
-        block_with(digests(MAX_BLOCK_BATCHES + 1), Mark::Open),
-        block_with(vec![BatchDigest([1; 32]); 2], Mark::Open),
-        Block { batches: digests(1), ..block_with(digests(2), Mark::Open) },
+        block_with(digests(MAX_BLOCK_BATCHES + 1), EpochMark::Open),
+        block_with(vec![BatchDigest([1; 32]); 2], EpochMark::Open),
+        Block { batches: digests(1), ..block_with(digests(2), EpochMark::Open) },
     ] {
         assert_eq!(check(forged), Err(Invalid::Contents));
     }
-    assert_eq!(check(block_with(digests(0), Mark::AfterLast)), Ok(()));
-    assert_eq!(check(block_with(digests(1), Mark::AfterLast)), Err(Invalid::Mark));
+    assert_eq!(check(block_with(digests(0), EpochMark::AfterLast)), Ok(()));
+    assert_eq!(check(block_with(digests(1), EpochMark::AfterLast)), Err(Invalid::EpochMark));
 }
 
 #[test]
 fn a_last_block_carries_the_change_that_it_names_signed_by_a_quorum() {
     let check = |named: &SignedChange, carried: SignedChange| {
-        let last = block_with(Vec::new(), Mark::Last(named.change.digest()));
+        let last = block_with(Vec::new(), EpochMark::Last(named.change.digest()));
         verifier().block(&Block { change: Some(Arc::new(carried)), ..last })
     };
     let (next, later) = (change_to(1), change_to(2));
     assert_eq!(check(&next, next.clone()), Ok(()));
-    assert_eq!(check(&later, next.clone()), Err(Invalid::Mark));
+    assert_eq!(check(&later, next.clone()), Err(Invalid::EpochMark));
     assert_eq!(
         check(&later, later.clone()),
         Err(Invalid::Stale { found: Epoch(2), next: Epoch(1) })
@@ -219,16 +221,16 @@ fn a_last_block_carries_the_change_that_it_names_signed_by_a_quorum() {
 #[test]
 fn an_epoch_proof_hands_over_only_to_the_change_that_committed() {
     let change = change_to(1).change;
-    let last = block_with(Vec::new(), Mark::Last(change.digest())).header;
+    let last = block_with(Vec::new(), EpochMark::Last(change.digest())).header;
     let next = EpochProof { change, commit: proof(&last) }.verify(&verifier()).unwrap();
     assert_eq!((next.epoch().number, &next.epoch().root), (Epoch(1), &last));
     let forged = EpochProof { change: change_to(2).change, commit: proof(&last) };
-    assert_eq!(forged.verify(&verifier()).err(), Some(Invalid::Mark));
+    assert_eq!(forged.verify(&verifier()).err(), Some(Invalid::EpochMark));
 }
 
 #[test]
 fn a_committed_block_has_its_own_proof() {
-    let block = block_with(Vec::new(), Mark::Open);
+    let block = block_with(Vec::new(), EpochMark::Open);
     let check = |header: &Header| {
         Committed { block: block.clone(), proof: Some(proof(header)) }.verify(&verifier())
     };
@@ -256,7 +258,7 @@ fn a_batch_is_signed_by_its_author_and_matches_its_header() {
 #[test]
 fn a_receipt_proves_just_its_transactions_in_just_its_block() {
     let batch = batch_of(["a", "b"]);
-    let header = block_with(vec![batch.digest()], Mark::Open).header;
+    let header = block_with(vec![batch.digest()], EpochMark::Open).header;
     let inclusion = Inclusion {
         batch: batch.batch().header,
         in_batch: merkle::Path::whole(2),

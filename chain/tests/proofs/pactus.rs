@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    Ballot, Certificate, Choice, CommitProof, Epoch, Evidence, Genesis, Header, Invalid, Mark,
+    Ballot, Certificate, Choice, CommitProof, Epoch, EpochMark, Evidence, Genesis, Header, Invalid,
     Protocol, Round, Statement, Step, ValidatorIndex, Verifier, Weight,
     pactus::{self, BlockCertificate, Exhibit, Support},
 };
@@ -90,7 +90,7 @@ fn a_recovery_can_keep_a_block_that_a_weak_quorum_has_precommitted() {
     };
     assert_eq!(verify(&first(), &[1, 3]), Ok(()));
     assert!(matches!(verify(&first(), &[1]), Err(Invalid::Weight { .. })));
-    let after_last = edited(&first(), |fields| fields.mark = Mark::AfterLast);
+    let after_last = edited(&first(), |fields| fields.mark = EpochMark::AfterLast);
     assert_eq!(verify(&after_last, &[1, 3]), Err(Invalid::AfterLast));
 }
 

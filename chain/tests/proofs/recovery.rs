@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    Branch, CommitProof, Epoch, Genesis, Header, Invalid, Kept, Mark, Parameters, Protocol, Qc,
-    Round, Timestamp, Verifier,
+    Branch, CommitProof, Epoch, EpochMark, Genesis, Header, Invalid, Kept, Parameters, Protocol,
+    Qc, Round, Timestamp, Verifier,
 };
 use suprabft_crypto::Ed25519;
 
@@ -69,7 +69,8 @@ fn a_recovery_keeps_only_what_a_quorum_has_signed() {
 #[test]
 fn a_recovery_never_goes_on_from_a_block_after_the_last_of_an_epoch() {
     let [first, second, ..] = blocks();
-    let last = edited(&second, |fields| fields.mark = Mark::Last(change_to(1).change.digest()));
+    let last =
+        edited(&second, |fields| fields.mark = EpochMark::Last(change_to(1).change.digest()));
     let after = child(&last, 3);
     let up_to = |header: &Header| Kept {
         last: header.digest(),

@@ -1,12 +1,12 @@
-//! Which snapshot a joiner believes, and what a replay window changes in encodings and proofs.
+//! Which snapshot a joiner trusts, and what a replay window changes in encodings and proofs.
 
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use suprabft_chain::{
-    Block, CommitProof, Committed, Committee, EpochInfo, EpochProof, GenesisDigest, HashedBatch,
-    Header, Inclusion, Invalid, Manifest, Mark, Offers, Parameters, PayloadDigest, ReceiptsProof,
-    SnapshotOffer, Timestamp, TxId, Validator, Weight,
+    Block, CommitProof, Committed, Committee, EpochInfo, EpochMark, EpochProof, GenesisDigest,
+    HashedBatch, Header, Inclusion, Invalid, Manifest, Offers, Parameters, PayloadDigest,
+    ReceiptsProof, SnapshotOffer, Timestamp, TxId, Validator, Weight,
 };
 use suprabft_crypto::{Ed25519, Signer, codec::Codec, merkle};
 
@@ -66,7 +66,8 @@ fn a_retired_committee_counts_for_nothing() {
     let mut change = change_to(1).change;
     let heir = Validator { name: "heir".into(), key: key(9).public(), weight: Weight(1) };
     change.committee = Arc::new(Committee::new(vec![heir]).unwrap());
-    let last = edited(&child(&child(&root(), 1), 2), |it| it.mark = Mark::Last(change.digest()));
+    let last =
+        edited(&child(&child(&root(), 1), 2), |it| it.mark = EpochMark::Last(change.digest()));
     let mut offers = offers();
     offers.add_epoch(EpochProof { change, commit: proof(&last) }).unwrap();
     for validator_index in 0..4 {

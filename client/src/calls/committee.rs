@@ -1,6 +1,6 @@
 //! Reading the committee, and changing it.
 
-use suprabft_chain::{EpochInfo, Mark, SignedChange};
+use suprabft_chain::{EpochInfo, EpochMark, SignedChange};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto as proto;
 
@@ -32,7 +32,7 @@ impl Client {
                     let next = trust.verifier(replica, signed.change.epoch).await;
                     let next = next.map_err(Failure::after_sending)?;
                     let root = &next.epoch().root;
-                    let is_ours = root.mark == Mark::Last(signed.change.digest());
+                    let is_ours = root.mark == EpochMark::Last(signed.change.digest());
                     check_answer(is_ours && root.height.0 == height, "another change took effect")?;
                 }
                 Ok(height)

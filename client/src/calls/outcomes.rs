@@ -1,6 +1,6 @@
 //! What the application made of a transaction.
 //!
-//! Outcomes are not in the chain, so no proof covers them. The client believes one when validators
+//! Outcomes are not in the chain, so no proof covers them. The client trusts one when validators
 //! with at least a third of the weight have signed it, since one of them is honest.
 
 use std::time::Duration;

@@ -62,20 +62,20 @@ struct Call {
     requests: mpsc::UnboundedSender<proto::SubmitStreamRequest>,
     /// A request without transactions.
     template: proto::SubmitStreamRequest,
-    /// The place in the window of each transaction that was sent and is still there.
-    places: VecDeque<u64>,
+    /// The position in the window of each transaction that was sent and is still there.
+    positions: VecDeque<u64>,
     /// The replica's number for the first of those.
     first_number: u64,
 }
 
 impl Call {
-    /// Sends the unanswered transactions from the place `first` on.
+    /// Sends the unanswered transactions from the position `first` on.
     fn send(&mut self, window: &mut Window, first: u64, replica: &Replica) {
         let now = Moment::now();
         let mut message = self.template.clone();
         let mut bytes = 0;
         let mut sent_at = None;
-        for (place, slot) in window.unanswered_from(first) {
+        for (position, slot) in window.unanswered_from(first) {
             let first_sent = *slot.first_sent.get_or_insert(now);
             let is_retry = slot.attempts > 0;
             slot.attempts += 1;
@@ -88,7 +88,7 @@ impl Call {
                 message.sending = Some(replica.clock.sending(first_sent, is_retry));
                 sent_at = Some(first_sent.instant);
             }
-            self.places.push_back(place);
+            self.positions.push_back(position);
             message.transactions.push(slot.data.clone());
             bytes += slot.data.len() + TRANSACTION_OVERHEAD;
         }
@@ -100,8 +100,8 @@ impl Call {
     /// The replica has not taken the transactions from this `number` on.
     fn take_back(&self, window: &mut Window, number: u64) {
         let skipped = number.saturating_sub(self.first_number);
-        for place in self.places.iter().skip(skipped.try_into().unwrap_or(usize::MAX)) {
-            let slot = window.slot(*place);
+        for position in self.positions.iter().skip(skipped.try_into().unwrap_or(usize::MAX)) {
+            let slot = window.slot(*position);
             slot.attempts -= 1;
             if slot.attempts == 0 {
                 slot.first_sent = None;
@@ -109,21 +109,21 @@ impl Call {
         }
     }
 
-    /// The place of the unanswered transaction that the replica knows as `number`.
-    fn place(&self, window: &Window, number: u64) -> Result<u64, Failure> {
+    /// The position of the unanswered transaction that the replica knows as `number`.
+    fn position(&self, window: &Window, number: u64) -> Result<u64, Failure> {
         let offset = number.checked_sub(self.first_number);
-        match offset.and_then(|offset| self.places.get(offset as usize)) {
-            Some(place) if window.is_unanswered(*place) => Ok(*place),
+        match offset.and_then(|offset| self.positions.get(offset as usize)) {
+            Some(position) if window.is_unanswered(*position) => Ok(*position),
             _ => Err(Failure::Lied("it answered a transaction twice, or one not sent".into())),
         }
     }
 
-    fn places(&self, window: &Window, numbers: &[u64]) -> Result<Vec<u64>, Failure> {
-        numbers.iter().map(|number| self.place(window, *number)).collect()
+    fn positions(&self, window: &Window, numbers: &[u64]) -> Result<Vec<u64>, Failure> {
+        numbers.iter().map(|number| self.position(window, *number)).collect()
     }
 
     fn forget_before(&mut self, start: u64) {
-        while self.places.pop_front_if(|place| *place < start).is_some() {
+        while self.positions.pop_front_if(|position| *position < start).is_some() {
             self.first_number += 1;
         }
     }
@@ -168,7 +168,7 @@ impl Submission {
             prove: self.client.verifies(),
             sending: None,
         };
-        let mut call = Call { requests, template, places: VecDeque::new(), first_number: 0 };
+        let mut call = Call { requests, template, positions: VecDeque::new(), first_number: 0 };
         let start = self.window.start();
         call.send(&mut self.window, start, replica);
 
@@ -190,7 +190,7 @@ impl Submission {
         let replica = tour.replica();
         while !(self.input.is_done() && self.window.is_empty()) {
             let was_idle = self.window.is_empty();
-            let takes_input = !self.input.is_done() && self.window.has_room();
+            let takes_input = !self.input.is_done() && self.window.has_capacity();
             let mut progressed = was_idle;
             tokio::select! {
                 biased;
@@ -247,14 +247,14 @@ impl Submission {
             }
             Some(response::Answer::Accepted(response::Accepted { numbers })) => {
                 check_answer(self.wait == Wait::Accepted, "it sent no receipt")?;
-                for place in call.places(&self.window, &numbers)? {
-                    self.window.slot(place).verdict = Some(Verdict::Accepted);
+                for position in call.positions(&self.window, &numbers)? {
+                    self.window.slot(position).verdict = Some(Verdict::Accepted);
                 }
                 Ok(!numbers.is_empty())
             }
             Some(response::Answer::Refused(response::Refused { number, reason, pruned })) => {
                 let reason = suprabft_files::printable(reason.as_bytes());
-                let slot = self.window.slot(call.place(&self.window, number)?);
+                let slot = self.window.slot(call.position(&self.window, number)?);
                 let verdict = match self.client.replicas.in_use().len() {
                     1 if pruned => Verdict::Pruned(reason),
                     1 => Verdict::Refused(reason),
@@ -276,17 +276,18 @@ impl Submission {
     ) -> Result<(), Failure> {
         let response::Committed { height, block, numbers, indexes, proof } = committed;
         check_answer(numbers.len() == indexes.len(), "its receipts lack their indexes")?;
-        let places = call.places(&self.window, &numbers)?;
+        let positions = call.positions(&self.window, &numbers)?;
         if let Some(trust) = &self.client.trust {
-            let mut ids: Vec<_> = places.iter().map(|place| self.window.slot(*place).id).collect();
+            let mut ids: Vec<_> =
+                positions.iter().map(|position| self.window.slot(*position).id).collect();
             ids.dedup();
             let claimed = ClaimedBlock { height, digest: &block };
             trust.check_receipts(replica, &ids, claimed, proof).await?;
         }
         let block = block[..].try_into()?;
         let verified = self.client.verifies();
-        for (place, index) in places.into_iter().zip(indexes) {
-            let slot = self.window.slot(place);
+        for (position, index) in positions.into_iter().zip(indexes) {
+            let slot = self.window.slot(position);
             let receipt = Receipt { id: slot.id, height, index, block, verified };
             slot.verdict = Some(Verdict::Committed(receipt));
         }

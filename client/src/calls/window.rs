@@ -21,11 +21,11 @@ pub struct Slot {
     pub attempts: u32,
 }
 
-/// A transaction is known here by its place in the whole input, from 0.
+/// A transaction is known here by its position in the whole input, from 0.
 #[derive(Default)]
 pub struct Window {
     slots: VecDeque<Slot>,
-    /// The place of the first slot.
+    /// The position of the first slot.
     start: u64,
     bytes: usize,
 }
@@ -35,7 +35,7 @@ impl Window {
         self.start
     }
 
-    /// The place that the next transaction will have.
+    /// The position that the next transaction will have.
     pub fn end(&self) -> u64 {
         self.start + self.slots.len() as u64
     }
@@ -44,7 +44,7 @@ impl Window {
         self.slots.is_empty()
     }
 
-    pub fn has_room(&self) -> bool {
+    pub fn has_capacity(&self) -> bool {
         self.bytes < WINDOW_BYTES
     }
 
@@ -57,17 +57,17 @@ impl Window {
         }
     }
 
-    /// `place` must be in the window.
-    pub fn slot(&mut self, place: u64) -> &mut Slot {
-        &mut self.slots[(place - self.start) as usize]
+    /// `position` must be in the window.
+    pub fn slot(&mut self, position: u64) -> &mut Slot {
+        &mut self.slots[(position - self.start) as usize]
     }
 
-    pub fn is_unanswered(&self, place: u64) -> bool {
-        let Some(offset) = place.checked_sub(self.start) else { return false };
+    pub fn is_unanswered(&self, position: u64) -> bool {
+        let Some(offset) = position.checked_sub(self.start) else { return false };
         self.slots.get(offset as usize).is_some_and(|slot| slot.verdict.is_none())
     }
 
-    /// Each with its place.
+    /// Each with its position.
     pub fn unanswered_from(&mut self, first: u64) -> impl Iterator<Item = (u64, &mut Slot)> {
         let slots = self.slots.range_mut((first - self.start) as usize..);
         (first..).zip(slots).filter(|(_, slot)| slot.verdict.is_none())

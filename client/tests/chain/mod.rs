@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    BLOCK_VERSION, Ballot, BatchDigest, CommitProof, Committee, EpochInfo, Genesis, Header,
-    HeaderFields, Kind, Mark, Parameters, PayloadDigest, Protocol, Qc, Round, Signatures,
+    BLOCK_VERSION, Ballot, BatchDigest, CommitProof, Committee, EpochInfo, EpochMark, Genesis,
+    Header, HeaderFields, Kind, Parameters, PayloadDigest, Protocol, Qc, Round, Signatures,
     Statement, Step, Validator, Weight,
     pactus::{BlockCertificate, Support},
 };
@@ -29,7 +29,7 @@ pub fn child(
     parent: &Header,
     round: u64,
     batches: &[BatchDigest],
-    mark: Mark,
+    mark: EpochMark,
 ) -> Header {
     Header::new(HeaderFields {
         version: BLOCK_VERSION,
@@ -70,7 +70,7 @@ pub fn commit(epoch: &EpochInfo, header: Header, child_round: u64) -> CommitProo
             support(epoch, header, Support::Keeps(Step(0))),
         );
     }
-    let mark = if header.mark == Mark::Open { Mark::Open } else { Mark::AfterLast };
+    let mark = if header.mark == EpochMark::Open { EpochMark::Open } else { EpochMark::AfterLast };
     let qc = certify(epoch, child(epoch, &header, child_round, &[], mark), Kind::Normal);
     CommitProof::direct(header, qc)
 }

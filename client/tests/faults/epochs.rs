@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use suprabft_chain::{Epoch, EpochChange, EpochProof, Mark, SignedChange};
+use suprabft_chain::{Epoch, EpochChange, EpochMark, EpochProof, SignedChange};
 use suprabft_client::{BlockRef, Builder, Client, Error};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto as proto;
@@ -25,7 +25,7 @@ fn retirement() -> EpochProof {
     let first = genesis(CHAIN).first_epoch();
     let change =
         EpochChange { epoch: Epoch(1), committee: committee(4), parameters: first.parameters };
-    let last = child(&first, &first.root, 1, &[], Mark::Last(change.digest()));
+    let last = child(&first, &first.root, 1, &[], EpochMark::Last(change.digest()));
     EpochProof { change, commit: commit(&first, last, 2) }
 }
 
@@ -36,8 +36,8 @@ fn aware_of_the_retirement() -> Mock {
 /// Hides the retirement, and serves a block at height 2 that the first committee signed.
 fn heir_to_the_retired_keys() -> Mock {
     let first = genesis(CHAIN).first_epoch();
-    let parent = child(&first, &first.root, 1, &[], Mark::Open);
-    let header = child(&first, &parent, 2, &[], Mark::Open);
+    let parent = child(&first, &first.root, 1, &[], EpochMark::Open);
+    let header = child(&first, &parent, 2, &[], EpochMark::Open);
     let part = proto::BlockPart {
         header: Some(proto::BlockHeader {
             height: header.height.0,

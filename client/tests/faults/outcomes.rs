@@ -16,8 +16,8 @@ const ADVICE: &str = "the endpoints of more of them";
 
 async fn error_of_outcomes(endpoints: &[&String]) -> Error {
     let receipt = Some(proto::Receipt { block: vec![0; 32].into(), ..Default::default() });
-    let believed = Client::builder([Mock { receipt, ..Mock::default() }.serve()]);
-    let receipt = believed.build().unwrap().submit("pay 10").await.unwrap();
+    let trusted = Client::builder([Mock { receipt, ..Mock::default() }.serve()]);
+    let receipt = trusted.build().unwrap().submit("pay 10").await.unwrap();
     let client = Client::builder(endpoints.iter().copied()).genesis(Genesis(genesis("real")));
     client.timeout(TIMEOUT).build().unwrap().outcomes(&[receipt]).await.unwrap_err()
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::StreamExt;
-use suprabft_chain::{Epoch, EpochInfo, Mark, ReceiptsProof};
+use suprabft_chain::{Epoch, EpochInfo, EpochMark, ReceiptsProof};
 use suprabft_client::{Client, Error, Genesis, Wait};
 use suprabft_crypto::codec::Codec;
 use suprabft_proto as proto;
@@ -48,7 +48,7 @@ async fn a_write_that_a_liar_took_has_an_unknown_outcome_when_the_others_are_dow
 async fn a_refusal_that_comes_while_the_receipt_is_checked_does_not_refuse_the_write() {
     // To check a receipt of a later epoch, the client must ask for that epoch's proof.
     let later = EpochInfo { number: Epoch(1), ..genesis("real").first_epoch() };
-    let commit = commit(&later, child(&later, &later.root, 1, &[], Mark::Open), 2);
+    let commit = commit(&later, child(&later, &later.root, 1, &[], EpochMark::Open), 2);
     let proof = proto::Proof::moonshot(ReceiptsProof { commit, inclusions: Vec::new() }.encode());
     let replica = Mock {
         receipt: Some(proto::Receipt { proof: Some(proof), ..Default::default() }),

@@ -339,7 +339,7 @@ impl Mempool {
         let was_wanted = self.arrived(Item::Batch(digest), from, now);
         if self.pool.holds(&digest) {
             self.pool.promote(&digest, &from);
-        } else if is_from_author && self.pool.has_room_for(&from) {
+        } else if is_from_author && self.pool.has_capacity_for(&from) {
             self.hold(batch, Origin::Offered);
         } else if was_wanted {
             self.hold(batch, Origin::Fetched);
@@ -381,7 +381,7 @@ impl Mempool {
             self.pool.promote(digest, &from);
         }
         digests.retain(|digest| !self.pool.holds(digest));
-        if !digests.is_empty() && self.pool.has_room_for(&from) {
+        if !digests.is_empty() && self.pool.has_capacity_for(&from) {
             self.out.report(Event::Reminded);
             self.out.send(To::One(from), Message::Request(Request::Batches(digests)));
         }
@@ -450,7 +450,7 @@ impl Blocks for Mempool {
             Availability::Refused
         } else if !self.pool.holds_all(block) {
             Availability::Partial
-        } else if extent.transactions > self.undelivered.room_for(block.header.proposer) {
+        } else if extent.transactions > self.undelivered.capacity_for(block.header.proposer) {
             Availability::Heavy
         } else {
             Availability::Whole

@@ -110,7 +110,7 @@ impl Pool {
         extents.fold(Extent::default(), Extent::plus)
     }
 
-    pub fn has_room_for(&self, author: &PublicKey) -> bool {
+    pub fn has_capacity_for(&self, author: &PublicKey) -> bool {
         self.queues.get(author).is_none_or(|queue| queue.charged + MAX_BATCH_BYTES <= QUOTA_BYTES)
     }
 
@@ -141,7 +141,7 @@ impl Pool {
     pub fn promote(&mut self, digest: &BatchDigest, from: &PublicKey) {
         if let Some(&header) = self.held.get(digest)
             && header.author == *from
-            && self.has_room_for(from)
+            && self.has_capacity_for(from)
             && self.fetched.remove(digest)
         {
             self.insert(*digest, HeldBatch { header, origin: Origin::Offered });

@@ -1,7 +1,7 @@
 //! Whose batches a leader lists on sight, and whose only once the voters say that they hold them.
 //!
 //! An author is penalised for the time that voters have waited to fetch its batches. A replica knows
-//! that of itself, and believes it of others once a weak quorum has asked. So faulty voters cannot
+//! that of itself, and trusts it of others once a weak quorum has asked. So faulty voters cannot
 //! frame an author alone.
 
 use std::{

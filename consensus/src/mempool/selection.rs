@@ -57,7 +57,7 @@ impl Selection<'_> {
         let mut turns: BinaryHeap<_> = (0..claims.len()).map(|at| Reverse((0, at))).collect();
         let mut payload = Vec::new();
         let mut extent = Extent::default();
-        let room = self.room();
+        let capacity = self.capacity();
         // An author that is passed over gets no further turn.
         while payload.len() < MAX_BLOCK_BATCHES
             && let Some(Reverse((_, at))) = turns.pop()
@@ -66,10 +66,11 @@ impl Selection<'_> {
             let Some(digest) = self.next_batch(claim) else { continue };
             let header = self.pool.header(&digest).expect("an offered batch is held");
             let larger = extent.plus(Extent::of(header));
-            let fits = larger.bytes <= room.bytes && larger.transactions <= room.transactions;
+            let fits =
+                larger.bytes <= capacity.bytes && larger.transactions <= capacity.transactions;
             let is_within_share = claim.undelivered * total_weight < MAX_UNDELIVERED * claim.weight;
-            let has_spare_room = undelivered < MAX_UNDELIVERED / 2;
-            if fits && (is_within_share || has_spare_room) && self.is_safe(&digest, claim) {
+            let has_spare_capacity = undelivered < MAX_UNDELIVERED / 2;
+            if fits && (is_within_share || has_spare_capacity) && self.is_safe(&digest, claim) {
                 payload.push(digest);
                 extent = larger;
                 undelivered += u64::from(header.count);
@@ -115,10 +116,10 @@ impl Selection<'_> {
         }
     }
 
-    fn room(&self) -> Extent {
+    fn capacity(&self) -> Extent {
         Extent {
             bytes: self.epoch.parameters.max_block_bytes,
-            transactions: self.undelivered.room_for(self.epoch.committee.leader(self.round)),
+            transactions: self.undelivered.capacity_for(self.epoch.committee.leader(self.round)),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use suprabft_chain::{Block, CommitProof, Committed, Header, Height, Mark, Record};
+use suprabft_chain::{Block, CommitProof, Committed, EpochMark, Header, Height, Record};
 
 use crate::engine::BlockId;
 
@@ -201,7 +201,7 @@ impl Tree {
     /// Forgets what the tip has made useless: everything, if the tip ends its epoch. Returns the
     /// records that take it off the disk.
     pub fn prune(&mut self) -> Vec<Record> {
-        let ends_epoch = self.tip.mark != Mark::Open;
+        let ends_epoch = self.tip.mark != EpochMark::Open;
         let mut records = Vec::new();
         while let Some(lowest) = self.blocks.first_entry()
             && (ends_epoch || lowest.key().height <= self.tip.height)

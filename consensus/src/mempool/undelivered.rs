@@ -59,7 +59,7 @@ impl Undelivered {
     }
 
     /// How many more transactions a block of `proposer` has room for.
-    pub fn room_for(&self, proposer: ValidatorIndex) -> u64 {
+    pub fn capacity_for(&self, proposer: ValidatorIndex) -> u64 {
         let its_own = self.blocks.iter().filter(|entry| entry.proposer == proposer);
         MAX_UNDELIVERED.saturating_sub(its_own.map(|entry| entry.transactions).sum())
     }

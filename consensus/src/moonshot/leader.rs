@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use suprabft_chain::{Block, Header, Mark, Round};
+use suprabft_chain::{Block, EpochMark, Header, Round};
 
 use super::{message::Justification, safety::Safety};
 use crate::{
@@ -42,7 +42,7 @@ impl<B: Blocks> Leader<'_, B> {
     /// Whether anything is left to commit once `prepared` is certified.
     fn needs_a_child(&self, prepared: &Header) -> bool {
         prepared.lists_batches()
-            || prepared.mark != Mark::Open
+            || prepared.mark != EpochMark::Open
             || !prepared.commits(&self.safety.state().lock.header)
     }
 

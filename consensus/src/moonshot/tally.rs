@@ -52,7 +52,7 @@ pub struct Tally {
     current: Round,
     rounds: BTreeMap<Round, RoundTally>,
     /// Each is accused of each act once in an epoch, so that an offender cannot fill the disk.
-    accused: BTreeSet<(ValidatorIndex, Act)>,
+    equivocators: BTreeSet<(ValidatorIndex, Act)>,
     evidence: Vec<Evidence>,
 }
 
@@ -62,7 +62,7 @@ impl Tally {
             committee,
             current,
             rounds: BTreeMap::new(),
-            accused: BTreeSet::new(),
+            equivocators: BTreeSet::new(),
             evidence: Vec::new(),
         }
     }
@@ -172,7 +172,7 @@ impl Tally {
         first: Exhibit,
         second: Exhibit,
     ) {
-        if self.accused.insert((validator_index, act))
+        if self.equivocators.insert((validator_index, act))
             && let Some(offender) = self.committee.get(validator_index)
         {
             self.evidence.push(Evidence { offender: offender.key, act, first, second });

@@ -28,7 +28,7 @@ pub struct Tally {
     /// justification, which needs someone honest. That bounds a round's size.
     first: BTreeMap<(Round, ValidatorIndex, Act, Step), Exhibit>,
     /// Each is accused of each act once in an epoch, so that an offender cannot fill the disk.
-    accused: BTreeSet<(ValidatorIndex, Act)>,
+    equivocators: BTreeSet<(ValidatorIndex, Act)>,
     evidence: Vec<Evidence>,
 }
 
@@ -39,7 +39,7 @@ impl Tally {
             current,
             slots: BTreeMap::new(),
             first: BTreeMap::new(),
-            accused: BTreeSet::new(),
+            equivocators: BTreeSet::new(),
             evidence: Vec::new(),
         };
         tally.enter(current);
@@ -173,7 +173,7 @@ impl Tally {
         if !first.ballot.contradicts(new.ballot) {
             return true;
         }
-        if self.accused.insert((validator_index, choice.act()))
+        if self.equivocators.insert((validator_index, choice.act()))
             && let Some(validator) = self.committee.get(validator_index)
         {
             let offender = validator.key;

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use suprabft_chain::{
-    BLOCK_VERSION, Block, EpochInfo, Header, HeaderFields, Mark, PayloadDigest, Round, Timestamp,
-    ValidatorIndex,
+    BLOCK_VERSION, Block, EpochInfo, EpochMark, Header, HeaderFields, PayloadDigest, Round,
+    Timestamp, ValidatorIndex,
 };
 
 use crate::{
@@ -27,9 +27,9 @@ impl<B: Blocks> Builder<'_, B> {
         let Payload { batches, change } =
             if is_after_last { Payload::default() } else { self.blocks.payload(parent, round) };
         let mark = match &change {
-            Some(signed) => Mark::Last(signed.change.digest()),
-            None if is_after_last => Mark::AfterLast,
-            None => Mark::Open,
+            Some(signed) => EpochMark::Last(signed.change.digest()),
+            None if is_after_last => EpochMark::AfterLast,
+            None => EpochMark::Open,
         };
         let header = Header::new(HeaderFields {
             version: BLOCK_VERSION,

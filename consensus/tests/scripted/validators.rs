@@ -3,8 +3,8 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use suprabft_chain::{
-    BLOCK_VERSION, BatchDigest, Block, Committee, Disk, Durability, EpochInfo, Genesis, Header,
-    HeaderFields, Kind, Mark, Parameters, PayloadDigest, Qc, Record, Round, Statement, Timestamp,
+    BLOCK_VERSION, BatchDigest, Block, Committee, Disk, Durability, EpochInfo, EpochMark, Genesis,
+    Header, HeaderFields, Kind, Parameters, PayloadDigest, Qc, Record, Round, Statement, Timestamp,
     Validator, ValidatorIndex, Weight,
 };
 use suprabft_consensus::{
@@ -77,7 +77,7 @@ impl Validators {
             proposer: self.epoch.committee.leader(round),
             time: parent.time.next(),
             payload: PayloadDigest::of(&batches),
-            mark: Mark::Open,
+            mark: EpochMark::Open,
         });
         Block { header, batches, change: None }
     }

@@ -63,8 +63,8 @@ fn charge_chunks(
         let mut chunks = body.into_data_stream();
         while let Some(chunk) = timeout_at(deadline, chunks.next()).await.map_err(too_slow)? {
             let chunk = chunk.map_err(|error| Status::from_error(error.into_inner()))?;
-            let has_room = charge.lock().grow(chunk.len());
-            has_room.then_some(()).ok_or_else(exhausted)?;
+            let has_capacity = charge.lock().grow(chunk.len());
+            has_capacity.then_some(()).ok_or_else(exhausted)?;
             yield chunk;
         }
     }

@@ -37,7 +37,7 @@ pub struct Caller {
 
 impl Caller {
     pub fn new(connection: Connection, budget: Arc<Budget>) -> Self {
-        let account = Arc::new(Account::new(Allowance::new(budget, connection.place())));
+        let account = Arc::new(Account::new(Allowance::new(budget, connection.slot())));
         let open_calls = Arc::new(Semaphore::new(OPEN_CALLS));
         Self { connection, account, tokens: Mutex::default(), open_calls }
     }
@@ -58,7 +58,7 @@ pub struct Gate {
 }
 
 impl Gate {
-    /// Gives a call that may come in its [`Access`], and its connection's place.
+    /// Gives a call that may come in its [`Access`], and its connection's slot.
     fn check(&self, caller: &Caller, request: &mut Request) -> Result<Busy, Status> {
         let headers = request.headers();
         let token = self.guard.authorise(headers).inspect_err(|_| _ = self.failures.inc())?;
@@ -68,7 +68,7 @@ impl Gate {
             caller.note_use_of(token);
         }
         request.extensions_mut().insert(token.map_or(Access::Full, |token| token.access));
-        request.extensions_mut().insert(caller.connection.place());
+        request.extensions_mut().insert(caller.connection.slot());
         Ok(busy)
     }
 }

@@ -40,7 +40,7 @@ pub struct Outcomes {
     /// Whether the application is the key-value store.
     pub is_built_in: bool,
     pub signer: Arc<dyn Signer>,
-    /// The first under the present genesis. Clients believe nothing that is signed for a past one.
+    /// The first under the present genesis. Clients trust nothing that is signed for a past one.
     pub first_epoch: EpochInfo,
 }
 

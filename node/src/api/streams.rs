@@ -16,15 +16,15 @@ use futures::{
     task::AtomicWaker,
 };
 use parking_lot::Mutex;
-use suprabft_net::{Warning, listener::Place};
+use suprabft_net::{Warning, listener::ConnectionSlot};
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
-/// A stream that is unread for longer makes way, but only if another is waiting for its place.
+/// A stream that is unread for longer makes way, but only if another is waiting for its slot.
 const LONGEST_UNREAD: Duration = Duration::from_secs(30);
 /// So does a submit stream on which nothing has happened for longer.
 const LONGEST_IDLE: Duration = Duration::from_secs(5);
-/// One place in so many is only for connections that have no stream of that kind.
+/// One slot in so many is only for connections that have no stream of that kind.
 const RESERVED_PARTS: usize = 8;
 const GAVE_WAY: &str = "this idle stream has given way to another; open a new one";
 
@@ -59,7 +59,7 @@ pub struct Streams {
 }
 
 struct Open {
-    connection: Weak<Place>,
+    connection: Weak<ConnectionSlot>,
     reader: Arc<Reader>,
     /// A stream is polled whenever its client sends a message, or it has one for its client.
     last_polled: Mutex<Instant>,
@@ -87,7 +87,7 @@ impl Wake for Reader {
     }
 }
 
-pub fn connection_of<T>(request: &Request<T>) -> Weak<Place> {
+pub fn connection_of<T>(request: &Request<T>) -> Weak<ConnectionSlot> {
     request.extensions().get().cloned().unwrap_or_default()
 }
 
@@ -102,7 +102,7 @@ impl Streams {
     /// Counts `stream` for as long as it lasts.
     pub fn admit<T: 'static>(
         &self,
-        connection: Weak<Place>,
+        connection: Weak<ConnectionSlot>,
         stream: impl Stream<Item = Result<T, Status>> + Send + 'static,
     ) -> Reply<Replies<T>> {
         let mut all = self.open.lock();

@@ -82,8 +82,8 @@ struct Call {
     delivered: mpsc::UnboundedReceiver<Notice>,
     /// What is left of the last message.
     rest: Option<Message>,
-    /// One slice at a time waits at the throttle, and then for room in the pool. These are tasks, so
-    /// that a client that stops reading cannot sit on a turn or on room that it was granted.
+    /// One slice at a time waits at the throttle, and then for capacity in the pool. These are tasks, so
+    /// that a client that stops reading cannot sit on a turn or on capacity that it was granted.
     throttling: JoinSet<Result<Slice, Unavailable>>,
     admitting: JoinSet<()>,
     /// Each gives the numbers of one message's transactions, once those are synced.
@@ -124,18 +124,18 @@ impl Call {
         !self.reads_on() && self.answered == self.received
     }
 
-    fn has_room(&self) -> bool {
+    fn has_capacity(&self) -> bool {
         let is_busy = !self.throttling.is_empty() || !self.admitting.is_empty();
         !is_busy && self.received - self.answered < MAX_UNANSWERED
     }
 
     async fn step(&mut self) -> Result<Vec<Answer>, Status> {
-        if self.has_room()
+        if self.has_capacity()
             && let Some(message) = self.rest.take()
         {
             self.throttle(message);
         }
-        let wants_message = self.has_room() && self.reads_on();
+        let wants_message = self.has_capacity() && self.reads_on();
         tokio::select! {
             biased;
             Some(notice) = self.delivered.recv() => self.confirm(located_by(notice)?).await,

@@ -10,7 +10,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use suprabft_net::listener::Place;
+use suprabft_net::listener::ConnectionSlot;
 use tokio::time::Instant;
 
 const TOTAL_BYTES: usize = 128 << 20;
@@ -28,24 +28,24 @@ pub struct Budget(Mutex<State>);
 struct State {
     used: usize,
     /// The large answers, by number and so from the oldest on.
-    unread: BTreeMap<u64, (Instant, Weak<Place>)>,
+    unread: BTreeMap<u64, (Instant, Weak<ConnectionSlot>)>,
     next_number: u64,
 }
 
 /// One connection's part of the budget.
 pub struct Allowance {
     budget: Arc<Budget>,
-    connection: Weak<Place>,
+    connection: Weak<ConnectionSlot>,
     /// It changes only under the budget's lock.
     used: AtomicUsize,
 }
 
 impl Allowance {
-    pub fn new(budget: Arc<Budget>, connection: Weak<Place>) -> Arc<Self> {
+    pub fn new(budget: Arc<Budget>, connection: Weak<ConnectionSlot>) -> Arc<Self> {
         Arc::new(Self { budget, connection, used: AtomicUsize::new(0) })
     }
 
-    /// `None` if there is no room for it now.
+    /// `None` if there is no capacity for it now.
     pub fn charge(self: &Arc<Self>, bytes: usize) -> Option<Charge> {
         let mut charge = Charge { allowance: self.clone(), bytes: 0, unread: None };
         charge.grow(bytes).then_some(charge)
@@ -61,7 +61,7 @@ pub struct Charge {
 }
 
 impl Charge {
-    /// Returns whether there was room for so many more bytes.
+    /// Returns whether there was capacity for so many more bytes.
     pub fn grow(&mut self, bytes: usize) -> bool {
         let Allowance { budget, used, .. } = &*self.allowance;
         let mut state = budget.0.lock();
@@ -128,7 +128,7 @@ mod tests {
     };
 
     use futures::FutureExt;
-    use suprabft_net::listener::Places;
+    use suprabft_net::listener::ConnectionSlots;
     use tokio::time::Instant;
 
     use super::{Allowance, Budget, LITTLE_BYTES, LONGEST_UNREAD};
@@ -148,10 +148,10 @@ mod tests {
     #[test]
     fn only_a_connection_with_a_long_unread_answer_is_evicted() {
         let budget = Arc::new(Budget::default());
-        let limit = Places::new(2, Default::default());
-        let places = [(); 2].map(|()| limit.admit().unwrap());
-        let [_unread, read] = places.each_ref().map(|place| {
-            let allowance = Allowance::new(budget.clone(), Arc::downgrade(place));
+        let limit = ConnectionSlots::new(2, Default::default());
+        let slots = [(); 2].map(|()| limit.admit().unwrap());
+        let [_unread, read] = slots.each_ref().map(|slot| {
+            let allowance = Allowance::new(budget.clone(), Arc::downgrade(slot));
             let mut charge = allowance.charge(1).unwrap();
             charge.await_reading(1 << 20);
             charge
@@ -159,9 +159,9 @@ mod tests {
         drop(read);
         let evicted_after = |time| {
             budget.0.lock().evict_abandoned(Instant::now() + time);
-            places
+            slots
                 .each_ref()
-                .map(|place| place.hold(std::future::pending::<()>()).now_or_never().is_some())
+                .map(|slot| slot.hold(std::future::pending::<()>()).now_or_never().is_some())
         };
         assert_eq!(evicted_after(LONGEST_UNREAD / 2), [false, false]);
         assert_eq!(evicted_after(LONGEST_UNREAD * 2), [true, false]);

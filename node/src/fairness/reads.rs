@@ -45,7 +45,7 @@ impl ClientReads {
     }
 
     /// For a read whose answer may be large, with `size` bytes. If that does not fit the budget, it is
-    /// dropped, and read again once there is room.
+    /// dropped, and read again once there is capacity.
     pub async fn run_sized<T: Send + 'static>(
         &self,
         threads: &ThreadShare,

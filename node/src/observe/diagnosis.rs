@@ -67,7 +67,10 @@ pub fn warnings(snapshot: &Observation) -> Vec<String> {
     // A graver problem must not hide it from whoever waits to stop the replica.
     warnings.extend(draining(snapshot).filter(|it| problem(snapshot).as_ref() != Some(it)));
     if snapshot.space.is_low() {
-        warnings.push(format!("this replica's disk is running out of space ({})", room(snapshot)));
+        warnings.push(format!(
+            "this replica's disk is running out of space ({})",
+            free_space(snapshot)
+        ));
     }
     if let Some(height) = snapshot.pruning_held_back_at {
         warnings.push(format!(
@@ -130,10 +133,10 @@ fn joining(snapshot: &Observation) -> Option<String> {
 fn full_disk(snapshot: &Observation) -> Option<String> {
     let advice = "free some space, or set retain";
     let is_full = snapshot.space.is_nearly_full();
-    is_full.then(|| format!("{} ({}); {advice}", Unavailable::DiskFull, room(snapshot)))
+    is_full.then(|| format!("{} ({}); {advice}", Unavailable::DiskFull, free_space(snapshot)))
 }
 
-fn room(Observation { space, .. }: &Observation) -> String {
+fn free_space(Observation { space, .. }: &Observation) -> String {
     format!("{} are free, and min_free_space is {}", Size(space.free), Size(space.reserve))
 }
 

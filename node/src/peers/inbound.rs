@@ -104,8 +104,8 @@ impl Port for PeerPort {
     }
 
     async fn serve(&self, (tls, caller): Self::Connection) {
-        if let Some(place) = caller.link.connections.admit() {
-            place.hold(grpc::serve(&self.settings, tls, self.routes.clone(), caller)).await;
+        if let Some(slot) = caller.link.connections.admit() {
+            slot.hold(grpc::serve(&self.settings, tls, self.routes.clone(), caller)).await;
         }
     }
 }

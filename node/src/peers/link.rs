@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_consensus::mempool::MAX_OWN_BYTES;
 use suprabft_crypto::PublicKey;
-use suprabft_net::listener::Places;
+use suprabft_net::listener::ConnectionSlots;
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -17,7 +17,7 @@ use crate::pipeline::piggyback::PIGGYBACK_BYTES;
 const QUEUED_VOTE_BYTES: usize = 1 << 20;
 const QUEUED_BULK_BYTES: usize = MAX_OWN_BYTES;
 /// For about a second of rounds, should our disk pause.
-const PIGGYBACK_ROOM_BYTES: usize = 2 << 20;
+const PIGGYBACK_BYTES: usize = 2 << 20;
 /// Two, and room for their replacements while the old ones time out.
 const CONNECTIONS_PER_PEER: usize = 8;
 
@@ -36,13 +36,13 @@ pub struct Link {
     pub announced: Mutex<Option<String>>,
     pub requests: Requests,
     /// For the batches that came with its votes, until they are written.
-    pub piggyback_room: Arc<Semaphore>,
+    pub piggyback_capacity: Arc<Semaphore>,
     pub dropped_messages: Counter,
     /// The peer has called us, which cuts short the pause between our attempts to dial it.
     pub called: Notify,
     /// Why the last attempt failed.
     pub trouble: Mutex<Option<String>>,
-    pub connections: Places,
+    pub connections: ConnectionSlots,
     /// It ends all of the link's tasks.
     pub dismissed: CancellationToken,
     votes: PerLane,
@@ -71,11 +71,11 @@ impl Link {
             configured: watch::Sender::new(address),
             announced: Mutex::default(),
             requests: Requests::new(dropped.requests.clone()),
-            piggyback_room: Arc::new(Semaphore::new(PIGGYBACK_ROOM_BYTES)),
+            piggyback_capacity: Arc::new(Semaphore::new(PIGGYBACK_BYTES)),
             dropped_messages: dropped.messages.clone(),
             called: Notify::new(),
             trouble: Mutex::default(),
-            connections: Places::new(CONNECTIONS_PER_PEER, dropped.connections.clone()),
+            connections: ConnectionSlots::new(CONNECTIONS_PER_PEER, dropped.connections.clone()),
             dismissed,
             votes: lane(QUEUED_VOTE_BYTES),
             bulk: lane(QUEUED_BULK_BYTES),

@@ -65,7 +65,7 @@ impl Receiver {
             Route::Bulk => self.driver.bulk(input, bytes).await,
             // It is fetched once a block lists it.
             Route::Piggyback => {
-                if !self.driver.try_bulk(input, bytes, &link.piggyback_room) {
+                if !self.driver.try_bulk(input, bytes, &link.piggyback_capacity) {
                     self.dropped.inc();
                 }
             }

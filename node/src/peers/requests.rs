@@ -15,7 +15,7 @@ use tokio::sync::Notify;
 
 use super::queue::Queue;
 
-/// Room for the batches of a few full proposals.
+/// Capacity for the batches of a few full proposals.
 const WAITING_ITEMS: usize = 4096;
 
 pub fn batch_in(item: Item) -> Option<BatchDigest> {
@@ -46,7 +46,7 @@ impl Requests {
         Self { waiting: Mutex::default(), arrived: Notify::new(), dropped }
     }
 
-    /// `queue` is where the answers go. What finds no room must be asked for again.
+    /// `queue` is where the answers go. What finds no capacity must be asked for again.
     pub fn add(&self, request: Request, queue: &Queue) {
         let mut waiting = self.waiting.lock();
         for item in Item::all_in(request) {

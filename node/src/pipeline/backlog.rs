@@ -23,9 +23,9 @@ const MAX_BATCHES: usize = MAX_OWN_BYTES / MIN_BATCH_CHARGE;
 /// What heavier clients leave free for light ones.
 const LIGHT_BYTES: usize = 256 << 10;
 /// Heavy calls are refused once a stream has waited through the commits of so many batches, until
-/// it has its room.
+/// it has its permit.
 const MOST_PASSED_OVER: usize = 4;
-/// Room also comes free when no batch commits, as when a transaction expires.
+/// Capacity also comes free when no batch commits, as when a transaction expires.
 const RECHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Each leaves some of the pool to those before it, so that no stream can keep it full for the rest.
@@ -47,13 +47,13 @@ impl Priority {
 }
 
 /// Bytes of `max_pool_bytes`. They are free again once it is dropped.
-pub type Room = OwnedSemaphorePermit;
+pub type Permit = OwnedSemaphorePermit;
 /// The right to one more batch.
 pub type Slot = OwnedSemaphorePermit;
 
 /// What one batch holds of the two limits. One from before a restart may have found none free.
 struct Held {
-    _room: Option<Room>,
+    _permit: Option<Permit>,
     _slot: Option<Slot>,
 }
 
@@ -65,10 +65,10 @@ struct Waiting {
 
 pub struct Backlog {
     max_bytes: usize,
-    room: Arc<Semaphore>,
+    capacity: Arc<Semaphore>,
     slots: Arc<Semaphore>,
     waiting: Mutex<Waiting>,
-    /// Streams wait here. At the semaphore, the first would collect all room as it came free.
+    /// Streams wait here. At the semaphore, the first would collect all capacity as it came free.
     queue: tokio::sync::Mutex<()>,
     /// How many batches have committed since the first in that queue began to wait.
     passed_over: AtomicUsize,
@@ -79,7 +79,7 @@ impl Backlog {
     pub fn new(max_bytes: usize) -> Self {
         Self {
             max_bytes,
-            room: Arc::new(Semaphore::new(max_bytes)),
+            capacity: Arc::new(Semaphore::new(max_bytes)),
             slots: Arc::new(Semaphore::new(MAX_BATCHES)),
             waiting: Mutex::new(Waiting { batches: HashMap::default(), since: Instant::now() }),
             queue: tokio::sync::Mutex::default(),
@@ -89,7 +89,7 @@ impl Backlog {
     }
 
     pub fn used_bytes(&self) -> usize {
-        self.max_bytes - self.room.available_permits()
+        self.max_bytes - self.capacity.available_permits()
     }
 
     /// For how long there have been batches, with none of them committing.
@@ -99,28 +99,28 @@ impl Backlog {
     }
 
     /// `None` also if no further batch could be sealed.
-    pub fn try_reserve(&self, bytes: usize, priority: Priority) -> Option<Room> {
+    pub fn try_reserve(&self, bytes: usize, priority: Priority) -> Option<Permit> {
         if priority == Priority::HeavyCall && self.is_stream_starved() {
             return None;
         }
         let needed = bytes + priority.bytes_left_free();
-        if self.slots.available_permits() == 0 || self.room.available_permits() < needed {
+        if self.slots.available_permits() == 0 || self.capacity.available_permits() < needed {
             return None;
         }
-        self.room.clone().try_acquire_many_owned(bytes as u32).ok()
+        self.capacity.clone().try_acquire_many_owned(bytes as u32).ok()
     }
 
     fn is_stream_starved(&self) -> bool {
         self.passed_over.load(Relaxed) >= MOST_PASSED_OVER && self.queue.try_lock().is_err()
     }
 
-    /// Waits until a stream may have that room, and a further batch could be sealed.
-    pub async fn reserve(&self, bytes: usize) -> Room {
+    /// Waits until a stream may have that capacity, and a further batch could be sealed.
+    pub async fn reserve(&self, bytes: usize) -> Permit {
         let _first_in_queue = self.queue.lock().await;
         self.passed_over.store(0, Relaxed);
         loop {
-            if let Some(room) = self.try_reserve(bytes, Priority::Stream) {
-                return room;
+            if let Some(permit) = self.try_reserve(bytes, Priority::Stream) {
+                return permit;
             }
             _ = timeout(RECHECK_INTERVAL, self.released.notified()).await;
         }
@@ -130,16 +130,16 @@ impl Backlog {
         self.slots.clone().acquire_owned().await.expect("it is never closed")
     }
 
-    pub fn add(&self, batch: BatchDigest, room: Room, slot: Slot) {
-        self.hold(batch, Held { _room: Some(room), _slot: Some(slot) });
+    pub fn add(&self, batch: BatchDigest, permit: Permit, slot: Slot) {
+        self.hold(batch, Held { _permit: Some(permit), _slot: Some(slot) });
     }
 
     /// Counts a batch that was waiting when the replica last stopped, as far as the limits go.
     pub fn restore(&self, batch: BatchDigest, bytes: usize) {
-        let bytes = bytes.min(self.room.available_permits());
-        let room = self.room.clone().try_acquire_many_owned(bytes as u32).ok();
+        let bytes = bytes.min(self.capacity.available_permits());
+        let permit = self.capacity.clone().try_acquire_many_owned(bytes as u32).ok();
         let slot = self.slots.clone().try_acquire_owned().ok();
-        self.hold(batch, Held { _room: room, _slot: slot });
+        self.hold(batch, Held { _permit: permit, _slot: slot });
     }
 
     fn hold(&self, batch: BatchDigest, held: Held) {
@@ -150,7 +150,7 @@ impl Backlog {
         waiting.batches.insert(batch, held);
     }
 
-    /// Frees the room of those of `committed` that are ours.
+    /// Frees the capacity of those of `committed` that are ours.
     pub fn release(&self, committed: &[BatchDigest]) {
         let mut waiting = self.waiting.lock();
         for batch in committed {
@@ -173,13 +173,13 @@ mod tests {
     use super::{Backlog, Priority};
 
     #[tokio::test]
-    async fn a_stream_gets_room_although_heavy_calls_ask_for_all_that_comes_free() {
+    async fn a_stream_gets_capacity_although_heavy_calls_ask_for_all_that_comes_free() {
         let backlog = Backlog::new(8 << 20);
         let mut batches = 0..u8::MAX;
         let mut fill_with_calls = async || {
-            while let Some(room) = backlog.try_reserve(1 << 20, Priority::HeavyCall) {
+            while let Some(permit) = backlog.try_reserve(1 << 20, Priority::HeavyCall) {
                 let digest = BatchDigest([batches.next().unwrap(); 32]);
-                backlog.add(digest, room, backlog.take_slot().await);
+                backlog.add(digest, permit, backlog.take_slot().await);
             }
         };
         fill_with_calls().await;

@@ -15,7 +15,7 @@ use tokio::{
 };
 
 use super::{
-    backlog::{Backlog, Room},
+    backlog::{Backlog, Permit},
     inbox::DriverHandle,
     pending_set::{OVERHEAD, Submission, charge},
 };
@@ -35,7 +35,7 @@ const _: () = assert!(MAX_BATCH_BYTES / OVERHEAD <= MAX_BATCH_TRANSACTIONS);
 
 struct Gathered {
     transactions: Vec<(TxId, Bytes)>,
-    room: Room,
+    permit: Permit,
     on_sync: Vec<oneshot::Sender<()>>,
     /// The earliest, if any has one.
     date: Option<Timestamp>,
@@ -55,7 +55,7 @@ impl Batcher {
         let mut deadline = Instant::now();
         let mut last_date = Timestamp(0);
         while let Some(first) = self.submissions.recv().await {
-            let Gathered { mut transactions, mut room, on_sync, date } =
+            let Gathered { mut transactions, mut permit, on_sync, date } =
                 self.gather(first, deadline).await;
             if !transactions.is_empty() {
                 deadline = Instant::now() + LINGER;
@@ -63,7 +63,7 @@ impl Batcher {
             while !transactions.is_empty() {
                 let rest = transactions.split_off(batch_length(&transactions));
                 last_date = date_after(last_date, date);
-                self.seal(transactions, last_date, &mut room).await;
+                self.seal(transactions, last_date, &mut permit).await;
                 transactions = rest;
             }
             if !on_sync.is_empty() {
@@ -75,9 +75,10 @@ impl Batcher {
     }
 
     async fn gather(&mut self, first: Submission, deadline: Instant) -> Gathered {
-        let Submission { transactions, room, on_sync, date } = first;
-        let mut gathered = Gathered { transactions, room, on_sync: Vec::from_iter(on_sync), date };
-        while gathered.room.num_permits() < BATCH_BYTES {
+        let Submission { transactions, permit, on_sync, date } = first;
+        let mut gathered =
+            Gathered { transactions, permit, on_sync: Vec::from_iter(on_sync), date };
+        while gathered.permit.num_permits() < BATCH_BYTES {
             let mut next = tokio::select! {
                 biased;
                 Some(next) = self.submissions.recv() => next,
@@ -85,23 +86,23 @@ impl Batcher {
                 () = sleep_until(deadline) => break,
             };
             gathered.transactions.append(&mut next.transactions);
-            gathered.room.merge(next.room);
+            gathered.permit.merge(next.permit);
             gathered.on_sync.extend(next.on_sync);
             gathered.date = gathered.date.into_iter().chain(next.date).min();
         }
         gathered
     }
 
-    /// The batch takes its share of `room` with it.
-    async fn seal(&self, transactions: Vec<(TxId, Bytes)>, date: Timestamp, room: &mut Room) {
+    /// The batch takes its share of `permit` with it.
+    async fn seal(&self, transactions: Vec<(TxId, Bytes)>, date: Timestamp, permit: &mut Permit) {
         let bytes = transactions.iter().map(|(_, data)| charge(data)).sum();
         let slot = self.backlog.take_slot().await;
         let signer = self.signer.clone();
         let epoch = self.epoch.borrow().clone();
         let seal = move || HashedBatch::seal(&*signer, &epoch, date, &transactions);
         let batch = spawn_blocking_if_large(bytes, seal).await;
-        let room = room.split(bytes).expect("a submission has room for its transactions");
-        self.backlog.add(batch.digest(), room, slot);
+        let permit = permit.split(bytes).expect("a permit covers its transactions");
+        self.backlog.add(batch.digest(), permit, slot);
         self.driver.bulk(Input::Sealed(batch), bytes).await;
     }
 }
@@ -146,9 +147,14 @@ mod tests {
     impl Burst {
         fn submit(&self) {
             let data = Bytes::from("again");
-            let room = self.backlog.try_reserve(charge(&data), Priority::Light).unwrap();
+            let permit = self.backlog.try_reserve(charge(&data), Priority::Light).unwrap();
             let transactions = vec![(TxId::of(&data), data)];
-            _ = self.submissions.send(Submission { transactions, room, on_sync: None, date: None });
+            _ = self.submissions.send(Submission {
+                transactions,
+                permit,
+                on_sync: None,
+                date: None,
+            });
         }
     }
 

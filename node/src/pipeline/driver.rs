@@ -71,7 +71,7 @@ pub struct Driver {
     job_since: Option<Duration>,
     /// Since the batcher was last given its cue.
     has_synced: bool,
-    request_room: Arc<Semaphore>,
+    request_capacity: Arc<Semaphore>,
     last_commit: Duration,
     last_idle: Duration,
 }
@@ -86,7 +86,7 @@ impl Driver {
             job: Job::default(),
             job_since: None,
             has_synced: false,
-            request_room: Arc::new(Semaphore::new(QUEUED_REQUESTS)),
+            request_capacity: Arc::new(Semaphore::new(QUEUED_REQUESTS)),
             last_commit: Duration::ZERO,
             last_idle: Duration::ZERO,
         }
@@ -103,7 +103,7 @@ impl Driver {
                 () = &mut batcher => return,
                 Some(synced) = inbox.synced.recv() => self.take_synced(synced),
                 Some(urgent) = inbox.urgent.recv() => self.take_urgent(urgent),
-                Some((bulk, room)) = inbox.bulk.recv() => self.take_bulk(bulk, room),
+                Some((bulk, permit)) = inbox.bulk.recv() => self.take_bulk(bulk, permit),
                 () = self.delivered.reach(delivered.next()), if self.replica.awaits_delivery() => {}
                 () = &mut timer => {}
             }
@@ -135,7 +135,7 @@ impl Driver {
 
     fn take_due_job(&mut self, inbox: &Inbox) -> Option<Job> {
         if self.job.is_empty() {
-            self.job.room.clear();
+            self.job.permits.clear();
             return None;
         }
         let now = self.clock.now().elapsed;
@@ -145,8 +145,8 @@ impl Driver {
         }
         self.job_since = None;
         if self.job.write.will_sync() {
-            let room = inbox.charge_write(self.job.block_bytes());
-            self.job.room.extend(room);
+            let permit = inbox.charge_write(self.job.block_bytes());
+            self.job.permits.extend(permit);
         }
         Some(std::mem::take(&mut self.job))
     }
@@ -175,8 +175,8 @@ impl Driver {
             self.take_urgent(urgent);
             took_any = true;
         }
-        if let Ok((bulk, room)) = inbox.bulk.try_recv() {
-            self.take_bulk(bulk, room);
+        if let Ok((bulk, permit)) = inbox.bulk.try_recv() {
+            self.take_bulk(bulk, permit);
             took_any = true;
         }
         took_any
@@ -199,12 +199,12 @@ impl Driver {
         }
     }
 
-    fn take_bulk(&mut self, bulk: Bulk, room: OwnedSemaphorePermit) {
+    fn take_bulk(&mut self, bulk: Bulk, permit: OwnedSemaphorePermit) {
         match bulk {
             Bulk::Input(input) => self.handle(input),
             Bulk::Sync(mut waiters) => self.job.on_sync.append(&mut waiters),
         }
-        self.job.room.push(room);
+        self.job.permits.push(permit);
     }
 
     fn turn(&mut self) {
@@ -237,11 +237,11 @@ impl Driver {
 
     /// While the disk is stalled, those past the limit must be asked again.
     fn queue_request(&mut self, request: (PublicKey, Request)) {
-        let Ok(room) = self.request_room.clone().try_acquire_owned() else {
+        let Ok(permit) = self.request_capacity.clone().try_acquire_owned() else {
             self.outlets.dropped_requests.inc();
             return;
         };
-        self.job.room.push(room);
+        self.job.permits.push(permit);
         self.job.requests.push(request);
     }
 

@@ -54,17 +54,17 @@ pub(super) enum Bulk {
 pub struct Inbox {
     pub(super) synced: mpsc::UnboundedReceiver<Synced>,
     pub(super) urgent: mpsc::Receiver<Urgent>,
-    /// Each with its room, to be held until it is written.
+    /// Each with its permit, to be held until it is written.
     pub(super) bulk: mpsc::UnboundedReceiver<(Bulk, OwnedSemaphorePermit)>,
-    write_room: Arc<Semaphore>,
+    write_capacity: Arc<Semaphore>,
 }
 
 impl Inbox {
-    /// Room for a write of so many `bytes`, or all the room that is left. The driver never waits for
+    /// A permit for a write of so many `bytes`, or all the capacity that is left. The driver never waits for
     /// it, since it must go on answering; see [`DriverHandle::is_write_queue_full`].
     pub(super) fn charge_write(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
-        let left = self.write_room.available_permits() as u32;
-        self.write_room.clone().try_acquire_many_owned(charge(bytes).min(left)).ok()
+        let left = self.write_capacity.available_permits() as u32;
+        self.write_capacity.clone().try_acquire_many_owned(charge(bytes).min(left)).ok()
     }
 }
 
@@ -75,8 +75,8 @@ pub struct DriverHandle {
     synced: mpsc::UnboundedSender<Synced>,
     urgent: mpsc::Sender<Urgent>,
     bulk: mpsc::UnboundedSender<(Bulk, OwnedSemaphorePermit)>,
-    bulk_room: Arc<Semaphore>,
-    write_room: Arc<Semaphore>,
+    bulk_capacity: Arc<Semaphore>,
+    write_capacity: Arc<Semaphore>,
 }
 
 impl DriverHandle {
@@ -84,14 +84,15 @@ impl DriverHandle {
         let (synced, synced_receiver) = mpsc::unbounded_channel();
         let (urgent, urgent_receiver) = mpsc::channel(QUEUED_URGENT_INPUTS);
         let (bulk, bulk_receiver) = mpsc::unbounded_channel();
-        let bulk_room = Arc::new(Semaphore::new(BULK_BYTES));
-        let write_room = Arc::new(Semaphore::new(WRITE_BYTES));
-        let handle = Self { synced, urgent, bulk, bulk_room, write_room: write_room.clone() };
+        let bulk_capacity = Arc::new(Semaphore::new(BULK_BYTES));
+        let write_capacity = Arc::new(Semaphore::new(WRITE_BYTES));
+        let handle =
+            Self { synced, urgent, bulk, bulk_capacity, write_capacity: write_capacity.clone() };
         let inbox = Inbox {
             synced: synced_receiver,
             urgent: urgent_receiver,
             bulk: bulk_receiver,
-            write_room,
+            write_capacity,
         };
         (handle, inbox)
     }
@@ -106,7 +107,7 @@ impl DriverHandle {
     /// write. Bulk data has a limit of its own, and the timers alone cause no more than a round's
     /// votes.
     pub fn is_write_queue_full(&self) -> bool {
-        self.write_room.available_permits() == 0
+        self.write_capacity.available_permits() == 0
     }
 
     pub fn synced(&self, synced: Synced) {
@@ -124,10 +125,12 @@ impl DriverHandle {
     }
 
     /// For bulk data that came with votes, and so must not wait. It is held in the sender's own
-    /// `room`. Returns whether there was any left.
-    pub fn try_bulk(&self, input: Input, bytes: usize, room: &Arc<Semaphore>) -> bool {
-        let Ok(room) = room.clone().try_acquire_many_owned(charge(bytes)) else { return false };
-        _ = self.bulk.send((Bulk::Input(input), room));
+    /// `capacity`. Returns whether there was any left.
+    pub fn try_bulk(&self, input: Input, bytes: usize, capacity: &Arc<Semaphore>) -> bool {
+        let Ok(permit) = capacity.clone().try_acquire_many_owned(charge(bytes)) else {
+            return false;
+        };
+        _ = self.bulk.send((Bulk::Input(input), permit));
         true
     }
 
@@ -137,8 +140,8 @@ impl DriverHandle {
     }
 
     async fn send_bulk(&self, bulk: Bulk, bytes: usize) {
-        let room = self.bulk_room.clone().acquire_many_owned(charge(bytes)).await;
-        _ = self.bulk.send((bulk, room.expect("it is never closed")));
+        let permit = self.bulk_capacity.clone().acquire_many_owned(charge(bytes)).await;
+        _ = self.bulk.send((bulk, permit.expect("it is never closed")));
     }
 
     /// Fails if the loop is stuck, or the replica is stopping.

@@ -19,7 +19,7 @@ pub struct Job {
     pub requests: Vec<(PublicKey, Request)>,
     pub on_sync: Vec<oneshot::Sender<()>>,
     /// Given back once the write and the requests have left memory.
-    pub room: Vec<OwnedSemaphorePermit>,
+    pub permits: Vec<OwnedSemaphorePermit>,
 }
 
 impl Job {
@@ -31,7 +31,7 @@ impl Job {
     pub fn is_due(&self, waited: Duration) -> bool {
         let is_awaited =
             self.write.will_sync() || !self.requests.is_empty() || !self.on_sync.is_empty();
-        let bytes: usize = self.room.iter().map(OwnedSemaphorePermit::num_permits).sum();
+        let bytes: usize = self.permits.iter().map(OwnedSemaphorePermit::num_permits).sum();
         is_awaited || bytes >= DEFERRED_BYTES || waited >= DEFERRAL
     }
 
@@ -50,7 +50,7 @@ impl Job {
         self.write.merge(later.write);
         self.requests.append(&mut later.requests);
         self.on_sync.append(&mut later.on_sync);
-        self.room.append(&mut later.room);
+        self.permits.append(&mut later.permits);
     }
 }
 
@@ -66,8 +66,8 @@ mod tests {
     use super::{DEFERRAL, DEFERRED_BYTES, Job};
 
     fn holding(bytes: usize) -> Job {
-        let room = Arc::new(Semaphore::new(bytes)).try_acquire_many_owned(bytes as u32).unwrap();
-        Job { room: vec![room], ..Job::default() }
+        let permit = Arc::new(Semaphore::new(bytes)).try_acquire_many_owned(bytes as u32).unwrap();
+        Job { permits: vec![permit], ..Job::default() }
     }
 
     #[test]

@@ -12,7 +12,7 @@ use suprabft_crypto::PublicKey;
 use suprabft_storage::{DeliveredBlock, Index, Position, Result, Store};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::backlog::{Backlog, Priority, Room};
+use super::backlog::{Backlog, Permit, Priority};
 use crate::{error::Unavailable, runtime::clock::wall_clock, setup::space::Space};
 
 /// What a transaction costs in memory besides its bytes. Peers charge it to our quota too.
@@ -69,7 +69,7 @@ pub enum Await {
 pub struct Submission {
     pub transactions: Vec<(TxId, Bytes)>,
     /// At least the [`charge`] of each.
-    pub room: Room,
+    pub permit: Permit,
     pub on_sync: Option<oneshot::Sender<()>>,
     pub date: Option<Timestamp>,
 }
@@ -86,17 +86,17 @@ struct Pending {
 struct LaterWaiters {
     waiters: Vec<(Waiter, u64)>,
     /// Pays for them, since they added no transaction.
-    room: Option<Room>,
+    permit: Option<Permit>,
 }
 
 impl Pending {
-    fn add_later_waiter(&mut self, waiter: Waiter, number: u64, room: &mut Room) {
+    fn add_later_waiter(&mut self, waiter: Waiter, number: u64, permit: &mut Permit) {
         let later = self.later.get_or_insert_default();
         later.waiters.push((waiter, number));
-        let Some(more) = room.split(OVERHEAD) else { return };
-        match &mut later.room {
+        let Some(more) = permit.split(OVERHEAD) else { return };
+        match &mut later.permit {
             Some(held) => held.merge(more),
-            None => later.room = Some(more),
+            None => later.permit = Some(more),
         }
     }
 
@@ -171,23 +171,23 @@ impl PendingSet {
         }
     }
 
-    /// Takes `offers` if there is room now. Returns whether it did.
+    /// Takes `offers` if there is capacity now. Returns whether it did.
     pub fn try_admit(&self, offers: Vec<Offer>, wait: Await, priority: Priority) -> bool {
-        let Some(room) = self.backlog.try_reserve(charge_of_all(&offers), priority) else {
+        let Some(permit) = self.backlog.try_reserve(charge_of_all(&offers), priority) else {
             return false;
         };
-        self.take(offers, room, wait);
+        self.take(offers, permit, wait);
         true
     }
 
-    /// Takes a stream's `offers` once there is room.
+    /// Takes a stream's `offers` once there is capacity.
     pub async fn admit(&self, offers: Vec<Offer>, wait: Await) {
-        let room = self.backlog.reserve(charge_of_all(&offers)).await;
-        self.take(offers, room, wait);
+        let permit = self.backlog.reserve(charge_of_all(&offers)).await;
+        self.take(offers, permit, wait);
     }
 
     /// One that is delivered just now is sealed all the same, and is then settled as a repeat.
-    fn take(&self, offers: Vec<Offer>, mut room: Room, wait: Await) {
+    fn take(&self, offers: Vec<Offer>, mut permit: Permit, wait: Await) {
         let (waiter, on_sync) = match wait {
             Await::Commit(waiter) => (Some(waiter), None),
             Await::Sync(on_sync) => (None, Some(on_sync)),
@@ -210,22 +210,22 @@ impl PendingSet {
                     transactions.push((id, data));
                 }
                 (Entry::Occupied(mut entry), Some(waiter)) => {
-                    entry.get_mut().add_later_waiter(waiter, number, &mut room);
+                    entry.get_mut().add_later_waiter(waiter, number, &mut permit);
                 }
                 (Entry::Occupied(_), None) => {}
             }
         }
         copy_together(transactions.iter_mut().map(|(_, data)| data));
         if on_sync.is_some() {
-            // A sync for nothing but repeats takes room too, or such calls could queue without end.
+            // A sync for nothing but repeats takes capacity too, or such calls could queue without end.
             needed = needed.max(OVERHEAD);
         }
-        let room = room.split(needed).expect("there is room for every offer");
+        let permit = permit.split(needed).expect("the permit covers every offer");
         // Under the lock, so that a sync asked for by a second caller comes after the first's batch.
-        _ = self.batcher.send(Submission { transactions, room, on_sync, date });
+        _ = self.batcher.send(Submission { transactions, permit, on_sync, date });
     }
 
-    /// Tells the waiters where their transactions are, and frees the room of our batches.
+    /// Tells the waiters where their transactions are, and frees the capacity of our batches.
     pub fn settle(&self, block: &DeliveredBlock, index: &Index) -> Result<()> {
         let height = block.block.header.height;
         // By the waiter's address, so that each call gets one message for the block.
@@ -276,7 +276,7 @@ impl PendingSet {
         found
     }
 
-    /// Gives up what has been pending since `time` or longer. Its batches still take their room until
+    /// Gives up what has been pending since `time` or longer. Its batches still take their permit until
     /// they commit, and then deliver nothing.
     pub fn expire_until(&self, time: Timestamp) {
         let overdue = Vec::from_iter(self.pending.lock().extract_if(|_, it| it.since <= time));

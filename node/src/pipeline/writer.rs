@@ -41,7 +41,7 @@ impl Writer {
     }
 
     fn carry_out(&mut self, job: Job) -> Result<(), Error> {
-        let Job { mut write, requests, on_sync, room } = job;
+        let Job { mut write, requests, on_sync, permits } = job;
         if !on_sync.is_empty() {
             write.demand_sync();
         }
@@ -52,7 +52,7 @@ impl Writer {
                 self.synced.send_replace(height);
             }
         }
-        drop(room);
+        drop(permits);
         for waiter in on_sync {
             _ = waiter.send(());
         }

@@ -16,7 +16,7 @@ pub struct BloomFilter {
 
 impl BloomFilter {
     /// It is full with so many `ids`, and takes two bytes for each.
-    pub fn with_room_for(ids: usize) -> Self {
+    pub fn with_capacity(ids: usize) -> Self {
         let words = ids.div_ceil(IDS_PER_WORD).max(1);
         Self { words: (0..words).map(|_| AtomicU64::new(0)).collect() }
     }

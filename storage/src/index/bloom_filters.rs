@@ -28,13 +28,14 @@ impl SharedBloomFilters {
     /// `rule` is that of the last block on disk.
     pub fn start(database: Arc<Database>, rule: &ReplayRule) -> Self {
         let ids = estimate_ids(&database);
-        let room = ids.min(MOST_IDS);
+        let capacity = ids.min(MOST_IDS);
         let bloom_filter = Arc::new(OnceLock::new());
-        let stored = Retired { bloom_filter: bloom_filter.clone(), room, last_date: rule.date() };
+        let stored =
+            Retired { bloom_filter: bloom_filter.clone(), capacity, last_date: rule.date() };
         let (wanted, still_wanted) = mpsc::channel();
         let thread = thread::spawn(move || {
             if ids < USEFUL_IDS
-                && let Some(filled) = bloom_filter_of(&database, room, &still_wanted)
+                && let Some(filled) = bloom_filter_of(&database, capacity, &still_wanted)
             {
                 _ = bloom_filter.set(filled);
             }
@@ -67,7 +68,7 @@ impl Drop for SharedBloomFilters {
 /// After an error there is none, and lookups meet that error themselves.
 fn bloom_filter_of(
     database: &Database,
-    room: usize,
+    capacity: usize,
     wanted: &mpsc::Receiver<()>,
 ) -> Option<BloomFilter> {
     let mut options = rocksdb::ReadOptions::default();
@@ -75,7 +76,7 @@ fn bloom_filter_of(
     options.set_iterate_range([ID].as_slice()..[ID + 1].as_slice());
     let mut entries = database.db.raw_iterator_opt(options);
     entries.seek_to_first();
-    let bloom_filter = BloomFilter::with_room_for(room);
+    let bloom_filter = BloomFilter::with_capacity(capacity);
     while let Some(key) = entries.key() {
         if wanted.try_recv() == Err(mpsc::TryRecvError::Disconnected) {
             return None;

@@ -21,7 +21,7 @@ const RENEWED_AFTER_IDS: usize = 1_000_000;
 pub struct Retired {
     /// Until it is there, no id is ruled out.
     pub bloom_filter: Arc<OnceLock<BloomFilter>>,
-    pub room: usize,
+    pub capacity: usize,
     pub last_date: Timestamp,
 }
 
@@ -35,7 +35,7 @@ impl Generations {
     /// `stored` covers the ids on disk.
     pub fn after(stored: Retired) -> Self {
         Self {
-            young: BloomFilter::with_room_for(IDS_PER_BLOOM_FILTER),
+            young: BloomFilter::with_capacity(IDS_PER_BLOOM_FILTER),
             young_ids: 0,
             retired: vec![stored],
         }
@@ -66,21 +66,21 @@ impl Generations {
     pub fn renew(&mut self, ids: usize, rule: &ReplayRule) {
         self.young_ids += ids;
         self.retired.retain(|retired| rule.remembers(retired.last_date));
-        let room =
-            IDS_PER_BLOOM_FILTER + self.retired.iter().map(|retired| retired.room).sum::<usize>();
+        let capacity = IDS_PER_BLOOM_FILTER
+            + self.retired.iter().map(|retired| retired.capacity).sum::<usize>();
         let must_grow =
-            self.young_ids >= IDS_PER_BLOOM_FILTER && room + IDS_PER_BLOOM_FILTER <= MOST_IDS;
+            self.young_ids >= IDS_PER_BLOOM_FILTER && capacity + IDS_PER_BLOOM_FILTER <= MOST_IDS;
         let must_forget =
             rule.forgets() && self.retired.is_empty() && self.young_ids >= RENEWED_AFTER_IDS;
         if must_grow || must_forget {
             let bloom_filter = std::mem::replace(
                 &mut self.young,
-                BloomFilter::with_room_for(IDS_PER_BLOOM_FILTER),
+                BloomFilter::with_capacity(IDS_PER_BLOOM_FILTER),
             );
             let bloom_filter = Arc::new(bloom_filter.into());
             self.retired.push(Retired {
                 bloom_filter,
-                room: IDS_PER_BLOOM_FILTER,
+                capacity: IDS_PER_BLOOM_FILTER,
                 last_date: rule.date(),
             });
             self.young_ids = 0;
@@ -96,10 +96,10 @@ mod tests {
 
     const IDS: [TxId; 3] = [TxId([1; 32]), TxId([2; 32]), TxId([3; 32])];
 
-    fn after(bloom_filter: OnceLock<BloomFilter>, room: usize) -> Generations {
+    fn after(bloom_filter: OnceLock<BloomFilter>, capacity: usize) -> Generations {
         Generations::after(Retired {
             bloom_filter: Arc::new(bloom_filter),
-            room,
+            capacity,
             last_date: UNDATED,
         })
     }
@@ -112,7 +112,7 @@ mod tests {
     #[test]
     fn a_full_bloom_filter_is_followed_by_another_up_to_the_limit_and_still_counts() {
         let mut generations =
-            after(BloomFilter::with_room_for(0).into(), MOST_IDS - 2 * IDS_PER_BLOOM_FILTER);
+            after(BloomFilter::with_capacity(0).into(), MOST_IDS - 2 * IDS_PER_BLOOM_FILTER);
         for id in &IDS[..2] {
             generations.insert(&[*id]);
             generations.renew(IDS_PER_BLOOM_FILTER, &ReplayRule::default());

@@ -1,4 +1,4 @@
-//! Joining from a snapshot, by the rules that the daemon uses to ask for one, believe it and
+//! Joining from a snapshot, by the rules that the daemon uses to ask for one, trust it and
 //! install it.
 //!
 //! The exchange itself takes no time here. Each peer that can be reached offers what it has just then,

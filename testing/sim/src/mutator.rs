@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use suprabft_chain::{
-    Block, Certificate, Epoch, Header, HeaderFields, Mark, PayloadDigest, Timestamp,
+    Block, Certificate, Epoch, EpochMark, Header, HeaderFields, PayloadDigest, Timestamp,
 };
 
 pub const REMEMBERED_CERTIFICATES: usize = 8;
@@ -57,7 +57,11 @@ pub fn flawed<'a>(
             (block, Some(old))
         }
         _ => {
-            let mark = if block.header.mark == Mark::Open { Mark::AfterLast } else { Mark::Open };
+            let mark = if block.header.mark == EpochMark::Open {
+                EpochMark::AfterLast
+            } else {
+                EpochMark::Open
+            };
             let bare = Block { header: block.header.clone(), batches: Vec::new(), change: None };
             (rebuilt(&bare, |header| header.mark = mark), None)
         }

@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 
 use suprabft_chain::{
-    Block, Committed, Delivery, Epoch, Genesis, HashedBatch, Header, Height, Mark, Protocol, TxId,
-    Validator,
+    Block, Committed, Delivery, Epoch, EpochMark, Genesis, HashedBatch, Header, Height, Protocol,
+    TxId, Validator,
 };
 use suprabft_consensus::{Event, Message, VotingState};
 use suprabft_crypto::{Hash, PublicKey};
@@ -205,7 +205,7 @@ impl Oracle {
         let parent = &self.chain[self.chain.len() - 1];
         let follows = header.parent == parent.digest() && header.time > parent.time;
         let in_office = header.epoch.0 + 1 == self.membership.committees.len() as u64
-            && header.mark != Mark::AfterLast;
+            && header.mark != EpochMark::AfterLast;
         let decided = self.checker.has_committed(header);
         self.require(follows && in_office && decided, || {
             format!("{header:?} committed, and does not belong in the chain")

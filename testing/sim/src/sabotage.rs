@@ -41,7 +41,7 @@ pub enum Tactic {
     ShareLate(Duration),
     /// Keeps each of its batches from one honest validator, and from each in turn.
     Starve,
-    /// Keeps all its batches from the same honest validator, which is too few to be believed.
+    /// Keeps all its batches from the same honest validator, which is too few to be trusted.
     StarveOne,
     /// Dates its batches long ago, so that a voter cannot tell them from committed ones.
     Backdate,

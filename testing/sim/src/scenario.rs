@@ -3,7 +3,7 @@
 use std::{panic, time::Duration};
 
 use fastrand::Rng;
-use suprabft_chain::{Mark, Protocol, TxId};
+use suprabft_chain::{EpochMark, Protocol, TxId};
 use suprabft_consensus::Timing;
 
 use crate::{
@@ -353,7 +353,7 @@ impl Scenario {
             node.honest && node.process.is_some() && node.delivered.next() >= prune_height
         };
         let able = epoch.committee.weigh_keys(nodes.iter().filter(is_able).map(Node::key));
-        let is_new = epoch.root.mark != Mark::Open && best.delivered == epoch.root.height;
+        let is_new = epoch.root.mark != EpochMark::Open && best.delivered == epoch.root.height;
         is_new && able < epoch.committee.weak_quorum()
     }
 

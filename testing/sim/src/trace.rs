@@ -166,7 +166,7 @@ impl fmt::Display for Entry {
                 write!(f, "ask for the chain from height {from}")
             }
             Event::Reminded => write!(f, "ask for batches on a reminder"),
-            Event::Inquired => write!(f, "ask who holds a doubted author's batches"),
+            Event::Inquired => write!(f, "ask who holds a suspected author's batches"),
             Event::OverQuota(_) => write!(f, "refuse a batch past its author's quota"),
             Event::Recalled => write!(f, "send again the votes from before the restart"),
             Event::ForgotVote(round) => {

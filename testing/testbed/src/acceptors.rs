@@ -49,7 +49,7 @@ safe = [{ among = ["x"], sets = "3 of (a, b, c, d)" }]
 "#,
     };
 
-    /// Each organisation believes its own acceptors or the third parties, but not the other's.
+    /// Each organisation trusts its own acceptors or the third parties, but not the other's.
     pub const TWO_ORGANISATIONS: Self = Self {
         acceptors: &[
             "blue1", "blue2", "blue3", "red1", "red2", "red3", "third1", "third2", "third3",

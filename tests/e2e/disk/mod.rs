@@ -257,7 +257,7 @@ async fn a_peers_data_or_a_corrupt_mark_makes_it_rejoin_and_a_lost_mark_is_repor
     net.down();
     for (node, script, role) in [
         (1, "rm -r data && cp -R ../node-0/data .", "rejoining"),
-        (2, "echo spoilt >key.used", "rejoining"),
+        (2, "echo corrupt >key.used", "rejoining"),
         (0, "rm key.used", "validator"),
     ] {
         shell(&net.home(node).0, script).await;

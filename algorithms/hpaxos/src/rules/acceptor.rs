@@ -8,9 +8,9 @@ use std::{
 };
 
 use super::{
+    identity::Identity,
     instance::{Instance, Recipient, Saved},
     message::{Body, Candidate, Certificate, Message, Signed},
-    seat::Seat,
     verify::{check_candidate, check_proof},
     voter::Voter,
 };
@@ -70,7 +70,7 @@ fn account_of(candidate: &Signed<Candidate>) -> Account {
 
 /// Times are those of the wall clock, since 1970.
 pub struct Acceptor {
-    seat: Arc<Seat>,
+    identity: Arc<Identity>,
     open: BTreeMap<InstanceName, Instance>,
     charged: BTreeMap<Account, usize>,
     /// Those that may have something to write or send.
@@ -80,11 +80,11 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
-    pub fn new(seat: Seat, saved: impl IntoIterator<Item = (InstanceName, Saved)>) -> Self {
+    pub fn new(identity: Identity, saved: impl IntoIterator<Item = (InstanceName, Saved)>) -> Self {
         let (open, charged, touched, answers) = Default::default();
         let next_wake = Some(Duration::ZERO);
         let mut acceptor =
-            Self { seat: Arc::new(seat), open, charged, touched, answers, next_wake };
+            Self { identity: Arc::new(identity), open, charged, touched, answers, next_wake };
         for (name, saved) in saved {
             acceptor.insert(name, saved);
         }
@@ -103,7 +103,7 @@ impl Acceptor {
     pub fn tick(&mut self, now: Duration) {
         // One that is more than a ballot away was set before the clock went back.
         let is_due =
-            |wake: &mut Duration| now >= *wake || *wake > now + self.seat.trust.ballot_time;
+            |wake: &mut Duration| now >= *wake || *wake > now + self.identity.trust.ballot_time;
         if self.next_wake.take_if(is_due).is_some() {
             for name in Vec::from_iter(self.open.keys().cloned()) {
                 self.act(&name, now);
@@ -244,13 +244,13 @@ impl Acceptor {
     }
 
     fn sponsor(&mut self, name: &InstanceName, value: Value, now: Duration) -> bool {
-        self.open(name, self.seat.sign(name, Candidate(value)), now)
+        self.open(name, self.identity.sign(name, Candidate(value)), now)
     }
 
     /// Returns whether the quota had room. Nothing is ever evicted.
     fn open(&mut self, name: &InstanceName, candidate: Signed<Candidate>, now: Duration) -> bool {
         let charged = self.charged.get(&account_of(&candidate));
-        if charged.is_some_and(|charged| *charged >= self.seat.trust.quota) {
+        if charged.is_some_and(|charged| *charged >= self.identity.trust.quota) {
             return false;
         }
         let saved = Saved { candidate, voter: Voter::default(), proofs: Vec::new() };
@@ -260,7 +260,7 @@ impl Acceptor {
 
     fn insert(&mut self, name: InstanceName, saved: Saved) -> &mut Instance {
         *self.charged.entry(account_of(&saved.candidate)).or_default() += 1;
-        let instance = Instance::new(self.seat.clone(), name.clone(), saved);
+        let instance = Instance::new(self.identity.clone(), name.clone(), saved);
         self.open.entry(name).or_insert(instance)
     }
 
@@ -273,6 +273,6 @@ impl Acceptor {
     }
 
     fn scope<'a>(&'a self, instance: &'a InstanceName) -> Scope<'a> {
-        Scope { trust: &self.seat.trust, instance }
+        Scope { trust: &self.identity.trust, instance }
     }
 }

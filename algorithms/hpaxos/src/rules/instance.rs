@@ -6,9 +6,9 @@ use suprabft_crypto::struct_codec;
 
 use super::{
     heard::Heard,
+    identity::Identity,
     leader::Leader,
     message::{Body, Candidate, Certificate, Message, Signed, Vote},
-    seat::Seat,
     voter::Voter,
 };
 use crate::{
@@ -34,7 +34,7 @@ pub struct Saved {
 struct_codec!(Saved { candidate, voter, proofs });
 
 pub struct Instance {
-    seat: Arc<Seat>,
+    identity: Arc<Identity>,
     name: InstanceName,
     pub saved: Saved,
     /// Whether `saved` has changed since it was last taken to be written.
@@ -49,9 +49,18 @@ pub struct Instance {
 }
 
 impl Instance {
-    pub fn new(seat: Arc<Seat>, name: InstanceName, saved: Saved) -> Self {
+    pub fn new(identity: Arc<Identity>, name: InstanceName, saved: Saved) -> Self {
         let (outbox, heard) = Default::default();
-        Self { seat, name, saved, is_changed: false, outbox, announced: None, heard, leader: None }
+        Self {
+            identity,
+            name,
+            saved,
+            is_changed: false,
+            outbox,
+            announced: None,
+            heard,
+            leader: None,
+        }
     }
 
     pub fn decided(&self) -> Learners {
@@ -59,12 +68,12 @@ impl Instance {
     }
 
     pub fn is_finished(&self) -> bool {
-        self.decided() == self.seat.trust.all_learners()
+        self.decided() == self.identity.trust.all_learners()
     }
 
     /// When time alone next makes a rule hold.
     pub fn next_wake(&self, now: Duration) -> Duration {
-        let next_ballot = self.seat.trust.end_of_ballot_at(now);
+        let next_ballot = self.identity.trust.end_of_ballot_at(now);
         let end_of_wait = self.leader.as_ref().and_then(Leader::waits_until);
         end_of_wait.map_or(next_ballot, |end| end.min(next_ballot))
     }
@@ -81,8 +90,8 @@ impl Instance {
         if signer != sender || !(present..=present.next()).contains(&ballot) {
             return;
         }
-        let scope = Scope { trust: &self.seat.trust, instance: &self.name };
-        let leads = scope.trust.leader(ballot) == self.seat.id;
+        let scope = Scope { trust: &self.identity.trust, instance: &self.name };
+        let leads = scope.trust.leader(ballot) == self.identity.id;
         let heard = self.heard.entry(ballot).or_default();
         match body {
             Body::Promise(promise, locks) if leads => heard.add_promise(scope, promise, locks),
@@ -101,7 +110,7 @@ impl Instance {
         self.propose(now);
         self.echo();
         while let Some(certificate) = self.next_certificate() {
-            if certificate.vote.stage == self.seat.trust.last_stage(certificate.vote.learner) {
+            if certificate.vote.stage == self.identity.trust.last_stage(certificate.vote.learner) {
                 self.decide(certificate);
             } else if let Some(vote) = self.saved.voter.lock(certificate) {
                 self.cast(vote);
@@ -111,7 +120,7 @@ impl Instance {
 
     /// R1
     pub fn enter_ballot(&mut self, now: Duration) {
-        let ballot = self.seat.trust.ballot_at(now);
+        let ballot = self.identity.trust.ballot_at(now);
         // Even after a clock has gone back, since this is also how it asks for proofs.
         if self.announced.replace(ballot) != Some(ballot) {
             let candidate = Body::Candidate(self.saved.candidate.clone(), self.decided());
@@ -120,12 +129,13 @@ impl Instance {
         let Some(promise) = self.saved.voter.promise(ballot) else { return };
         self.is_changed = true;
         self.heard.retain(|heard, _| *heard >= ballot);
-        let leader = self.seat.trust.leader(ballot);
-        self.leader = (leader == self.seat.id).then(|| Leader::new(&self.seat.trust, ballot, now));
+        let leader = self.identity.trust.leader(ballot);
+        self.leader =
+            (leader == self.identity.id).then(|| Leader::new(&self.identity.trust, ballot, now));
 
         let promise =
             Body::Promise(self.sign(promise), self.saved.voter.locks().cloned().collect());
-        if leader == self.seat.id {
+        if leader == self.identity.id {
             self.hear(leader, promise);
         } else {
             self.post(Recipient::One(leader), promise);
@@ -138,7 +148,7 @@ impl Instance {
         let Some(leader) = &mut self.leader else { return };
         let promises = &self.heard.entry(self.saved.voter.ballot()).or_default().promises;
         let candidate = &self.saved.candidate.statement.0;
-        for proposal in leader.propose(&self.seat.trust, promises, candidate, decided, now) {
+        for proposal in leader.propose(&self.identity.trust, promises, candidate, decided, now) {
             self.broadcast(Body::Proposal(self.sign(proposal)));
         }
     }
@@ -158,7 +168,7 @@ impl Instance {
         let Saved { candidate, voter, .. } = &self.saved;
         let candidate = &candidate.statement.0;
         let known = [candidate, voter.echoed().unwrap_or(candidate)];
-        let scope = Scope { trust: &self.seat.trust, instance: &self.name };
+        let scope = Scope { trust: &self.identity.trust, instance: &self.name };
         self.heard.get_mut(&voter.ballot())?.take_certificate(scope, &known)
     }
 
@@ -177,12 +187,12 @@ impl Instance {
     }
 
     fn sign<T: Statement>(&self, statement: T) -> Signed<T> {
-        self.seat.sign(&self.name, statement)
+        self.identity.sign(&self.name, statement)
     }
 
     fn broadcast(&mut self, body: Body) {
         self.post(Recipient::Others, body.clone());
-        self.hear(self.seat.id, body);
+        self.hear(self.identity.id, body);
     }
 
     fn post(&mut self, recipient: Recipient, body: Body) {

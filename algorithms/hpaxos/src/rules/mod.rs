@@ -6,19 +6,19 @@
 mod acceptor;
 mod choice;
 mod heard;
+mod identity;
 mod instance;
 mod leader;
 mod message;
-mod seat;
 mod verify;
 mod voter;
 
 pub use acceptor::{Acceptor, Archive, Record, Refusal};
 pub use choice::choose;
+pub use identity::Identity;
 pub use instance::{Recipient, Saved};
 pub use message::{
     Body, Candidate, Certificate, MAX_MESSAGE_BYTES, Message, Promise, Proposal, Signed, Vote,
 };
-pub use seat::Seat;
 pub use verify::check_proof;
 pub use voter::Voter;

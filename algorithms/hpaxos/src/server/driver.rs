@@ -32,7 +32,7 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(250);
 
 pub type Reply = oneshot::Sender<Result<Certificate, Refusal>>;
 
-/// Each holds one of its caller's places until it has been handled, which bounds their number.
+/// Each holds one of its caller's permits until it has been handled, which bounds their number.
 pub enum Input {
     Message(AcceptorId, Message, OwnedSemaphorePermit),
     Question(Question, OwnedSemaphorePermit),
@@ -94,10 +94,10 @@ impl Driver {
         let mut questions = Vec::new();
         for input in inputs {
             match input {
-                Input::Message(sender, message, _place) => {
+                Input::Message(sender, message, _permit) => {
                     self.acceptor.receive(sender, message, wall_clock(), &self.store)?;
                 }
-                Input::Question(question, _place) => questions.extend(self.admit(question)?),
+                Input::Question(question, _permit) => questions.extend(self.admit(question)?),
                 Input::Stop => {}
             }
         }

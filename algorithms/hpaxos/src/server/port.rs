@@ -6,7 +6,7 @@ use axum::Router;
 use suprabft_crypto::PublicKey;
 use suprabft_net::{
     Identity, grpc,
-    listener::{self, Places, Port},
+    listener::{self, ConnectionSlots, Port},
     socket::Socket,
 };
 use tokio::net::{TcpListener, TcpStream};
@@ -37,7 +37,7 @@ const CANCELLED_CALLS: usize = 1024;
 
 struct Entrance {
     caller: Caller,
-    places: Places,
+    slots: ConnectionSlots,
     settings: grpc::Settings,
     routes: Router,
 }
@@ -53,7 +53,7 @@ impl Entrance {
             AcceptorServer::from_arc(service).max_decoding_message_size(limits.message_bytes);
         Self {
             caller: Caller::new(key),
-            places: Places::new(limits.connections, Default::default()),
+            slots: ConnectionSlots::new(limits.connections, Default::default()),
             settings,
             routes: Routes::new(service).into_axum_router(),
         }
@@ -89,11 +89,11 @@ impl Port for AcceptorPort {
     }
 
     async fn serve(&self, (key, tls): Self::Connection) {
-        let Some(Entrance { caller, places, settings, routes }) = self.entrances.get(&key) else {
+        let Some(Entrance { caller, slots, settings, routes }) = self.entrances.get(&key) else {
             return;
         };
-        if let Some(place) = places.admit() {
-            place.hold(grpc::serve(settings, tls, routes.clone(), caller.clone())).await;
+        if let Some(slot) = slots.admit() {
+            slot.hold(grpc::serve(settings, tls, routes.clone(), caller.clone())).await;
         }
     }
 }

@@ -49,7 +49,7 @@ impl Caller {
         call.extensions().get::<Self>().expect("the port names each caller").clone()
     }
 
-    async fn take_place(&self) -> OwnedSemaphorePermit {
+    async fn take_permit(&self) -> OwnedSemaphorePermit {
         self.share.clone().acquire_owned().await.expect("it is never closed")
     }
 }
@@ -73,8 +73,8 @@ impl Service {
         let learner = self.trust.learner(learner).map_err(|_| malformed("no such learner"))?;
         let (reply, answer) = oneshot::channel();
         let question = Question { instance: instance.clone(), learner, value, reply };
-        let place = caller.take_place().await;
-        self.inputs.send(Input::Question(question, place)).map_err(stopping)?;
+        let permit = caller.take_permit().await;
+        self.inputs.send(Input::Question(question, permit)).map_err(stopping)?;
         match answer.await.map_err(stopping)? {
             Ok(proof) => Ok(Response::new(Decision { proof: (instance, proof).encode().into() })),
             Err(Refusal::Unacceptable(why)) => Err(malformed(why)),
@@ -117,8 +117,8 @@ impl Acceptor for Service {
         let mut envelopes = call.into_inner();
         while let Some(Envelope { message }) = envelopes.message().await? {
             let message = Message::decode(message.to_vec()).map_err(malformed)?;
-            let place = caller.take_place().await;
-            self.inputs.send(Input::Message(*sender, message, place)).map_err(stopping)?;
+            let permit = caller.take_permit().await;
+            self.inputs.send(Input::Message(*sender, message, permit)).map_err(stopping)?;
         }
         Ok(Response::new(Closing {}))
     }

@@ -6,8 +6,8 @@ use suprabft_crypto::{Scheme, Signature, Signer, codec::Codec};
 use suprabft_hpaxos::{
     Error, Trust,
     internal::{
-        Acceptor, AcceptorId, Acceptors, Archive, Certificate, Content, Id, InstanceName, PartyId,
-        Record, Saved, Scope, Seat, Signed, Statement, Value, Vote, Wish,
+        Acceptor, AcceptorId, Acceptors, Archive, Certificate, Content, Id, Identity, InstanceName,
+        PartyId, Record, Saved, Scope, Signed, Statement, Value, Vote, Wish,
     },
 };
 
@@ -78,12 +78,12 @@ impl Cast {
         Self::try_new(acceptors, graph, false).unwrap()
     }
 
-    pub fn seat(&self, id: AcceptorId) -> Seat {
-        Seat { trust: self.trust.clone(), id, signer: self.signers[id.index()].clone() }
+    pub fn identity(&self, id: AcceptorId) -> Identity {
+        Identity { trust: self.trust.clone(), id, signer: self.signers[id.index()].clone() }
     }
 
     pub fn sign<T: Statement>(&self, id: AcceptorId, name: &InstanceName, said: T) -> Signed<T> {
-        self.seat(id).sign(name, said)
+        self.identity(id).sign(name, said)
     }
 
     pub fn wish(&self, party: u8, instance: &InstanceName, wish: &Wish) -> Signature {
@@ -138,9 +138,12 @@ impl Disk {
     }
 
     /// It reads its instances back from their encoding.
-    pub fn start(&self, seat: Seat) -> Acceptor {
+    pub fn start(&self, identity: Identity) -> Acceptor {
         let read_back = |saved: &Saved| Saved::decode(saved.encode()).unwrap();
-        Acceptor::new(seat, self.open.iter().map(|(name, saved)| (name.clone(), read_back(saved))))
+        Acceptor::new(
+            identity,
+            self.open.iter().map(|(name, saved)| (name.clone(), read_back(saved))),
+        )
     }
 
     pub fn synced_proofs(&self, name: &InstanceName) -> &[Certificate] {

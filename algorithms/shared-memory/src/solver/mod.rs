@@ -50,7 +50,7 @@ pub fn solve(processes: usize, k: u32) -> Result<Solution, Error> {
 /// sweeps grows. Time runs out long before memory does.
 fn work(processes: usize, k: u32) -> f64 {
     let (n, k) = (processes as f64, f64::from(k));
-    let censuses: f64 = (1..states::PLACES.len()).map(|i| (n + i as f64) / i as f64).product();
+    let censuses: f64 = (1..states::PHASES.len()).map(|i| (n + i as f64) / i as f64).product();
     let counters = 2.0 * (k + 1.0) * n;
     censuses * counters * (k * n).powi(2)
 }

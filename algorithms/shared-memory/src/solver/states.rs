@@ -10,7 +10,7 @@ use crate::{
     memory::{PlainMemory, Shape},
 };
 
-pub const PLACES: [Toss; 6] = [
+pub const PHASES: [Toss; 6] = [
     Toss::Flipping,
     Toss::Adding { heads: false },
     Toss::Adding { heads: true },
@@ -23,25 +23,25 @@ const COIN: usize = 0;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct State {
     counter: i64,
-    /// How many processes are in each of the [`PLACES`].
-    census: [u64; PLACES.len()],
+    /// How many processes are in each of the [`PHASES`].
+    census: [u64; PHASES.len()],
 }
 
 impl State {
-    fn number_in(&mut self, place: Toss) -> &mut u64 {
-        &mut self.census[PLACES.iter().position(|it| *it == place).expect("all are listed")]
+    fn number_in(&mut self, phase: Toss) -> &mut u64 {
+        &mut self.census[PHASES.iter().position(|it| *it == phase).expect("all are listed")]
     }
 
     /// After a step of one process in `place`, with this result if it is a flip.
-    fn after(mut self, shape: Shape, place: Toss, flip: bool) -> Self {
+    fn after(mut self, shape: Shape, phase: Toss, flip: bool) -> Self {
         let mut memory = PlainMemory::new(shape);
         memory.counters[COIN] = self.counter;
-        *self.number_in(place) -= 1;
-        *self.number_in(place.step(&mut memory, COIN, || flip)) += 1;
+        *self.number_in(phase) -= 1;
+        *self.number_in(phase.step(&mut memory, COIN, || flip)) += 1;
         Self { counter: memory.counters[COIN], ..self }
     }
 
-    /// In how many ways the processes can be given these places.
+    /// In how many ways the processes can be given these phases.
     fn arrangements(&self) -> u64 {
         let factorial = |number: u64| (1..=number).product::<u64>();
         factorial(self.census.iter().sum()) / self.census.map(factorial).iter().product::<u64>()
@@ -78,7 +78,7 @@ pub struct DecisionProcess {
 
 impl DecisionProcess {
     pub fn build(shape: Shape) -> Self {
-        let mut initial = State { counter: 0, census: [0; PLACES.len()] };
+        let mut initial = State { counter: 0, census: [0; PHASES.len()] };
         *initial.number_in(Toss::Flipping) = shape.processes as u64;
         let mut process = Self::default();
         process.number(initial);
@@ -100,12 +100,12 @@ impl DecisionProcess {
         let copies = state.arrangements();
         self.size.states += copies;
         let mut choices = Vec::new();
-        for (place, processes) in PLACES.into_iter().zip(state.census) {
-            if processes == 0 || matches!(place, Toss::Returned(_)) {
+        for (phase, processes) in PHASES.into_iter().zip(state.census) {
+            if processes == 0 || matches!(phase, Toss::Returned(_)) {
                 continue;
             }
             let [tails, heads] =
-                [false, true].map(|flip| self.number(state.after(shape, place, flip)));
+                [false, true].map(|flip| self.number(state.after(shape, phase, flip)));
             self.size.choices += copies * processes;
             self.size.transitions += copies * processes * if tails == heads { 1 } else { 2 };
             choices.push([tails, heads]);

@@ -3,7 +3,7 @@
 //! A process that stops for ever is one that is not chosen again, so those runs are among them.
 
 use stateright::{Checker, Model, Property};
-use suprabft_shared_memory::internal::{Place, PlainMemory, Process, Register, Round, Shape};
+use suprabft_shared_memory::internal::{Phase, PlainMemory, Process, Register, Round, Shape};
 
 /// Far more than one process needs to leave a coin and pull two rounds ahead.
 const STEPS_ALONE: usize = 500;
@@ -92,10 +92,10 @@ impl Model for Agreement {
 
     fn actions(&self, state: &State, actions: &mut Vec<Self::Action>) {
         for (index, process) in state.processes.iter().enumerate() {
-            match process.place() {
-                Place::Decided(_) => {}
-                Place::Writing(register) if register.round > self.last_round => {}
-                Place::Tossing(_) => actions.extend([(index, false), (index, true)]),
+            match process.phase() {
+                Phase::Decided(_) => {}
+                Phase::Writing(register) if register.round > self.last_round => {}
+                Phase::Tossing(_) => actions.extend([(index, false), (index, true)]),
                 _ => actions.push((index, false)),
             }
         }
@@ -105,11 +105,11 @@ impl Model for Agreement {
         let mut state = old.clone();
         state.processes[index].step(&mut state.memory, || flip).unwrap();
         let before = old.processes[index];
-        match (before.place(), state.processes[index].place()) {
-            (Place::Writing(_), _) => {
+        match (before.phase(), state.processes[index].phase()) {
+            (Phase::Writing(_), _) => {
                 state.note_write(old.memory.registers[index], state.memory.registers[index]);
             }
-            (Place::Tossing(_), Place::Writing(result)) => state.note_toss(before.round(), result),
+            (Phase::Tossing(_), Phase::Writing(result)) => state.note_toss(before.round(), result),
             _ => {}
         }
         Some(state)

@@ -25,7 +25,7 @@ impl Change {
     }
 }
 
-/// The next changes of a watch. Those of one revision are never parted.
+/// The next changes of a watch. Those of one revision are never split.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Changes {

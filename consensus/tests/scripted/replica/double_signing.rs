@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    Block, EpochChange, Header, HeaderFields, Height, Kind, Mark, Round, SignedChange, Statement,
-    ValidatorIndex,
+    Block, EpochChange, EpochMark, Header, HeaderFields, Height, Kind, Round, SignedChange,
+    Statement, ValidatorIndex,
 };
 use suprabft_consensus::{
     Event, Input, Message, Request, Status, mempool,
@@ -102,11 +102,12 @@ fn it_waits_for_its_votes_of_an_epoch_that_it_enters_during_the_wait() {
         .map(|validator_index| (validator_index, harness.sign(validator_index, approval)))
         .to_vec();
     let open = harness.child(&epoch.root, 1).header;
-    let header = Header::new(HeaderFields { mark: Mark::Last(change.digest()), ..(*open).clone() });
+    let header =
+        Header::new(HeaderFields { mark: EpochMark::Last(change.digest()), ..(*open).clone() });
     let change = Some(Arc::new(SignedChange { change, signatures }));
     let last = Block { header, batches: Vec::new(), change };
     let child = harness.child(&last.header, 2).header;
-    let child = Header::new(HeaderFields { mark: Mark::AfterLast, ..(*child).clone() });
+    let child = Header::new(HeaderFields { mark: EpochMark::AfterLast, ..(*child).clone() });
 
     let ahead =
         Status { epoch: epoch.number.next(), round: Round(1), voting: true, ..Status::default() };

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    Block, EngineState, EpochChange, Header, HeaderFields, Mark, Round, Saved, SignedChange,
+    Block, EngineState, EpochChange, EpochMark, Header, HeaderFields, Round, Saved, SignedChange,
     ValidatorIndex,
 };
 use suprabft_consensus::{Replica, Timing, VotingState};
@@ -21,7 +21,8 @@ fn a_change_in_an_uncommitted_block_is_still_pending_after_a_restart() {
     let (committee, parameters) = (epoch.committee.clone(), epoch.parameters);
     let change = EpochChange { epoch: epoch.number.next(), committee, parameters };
     let open = harness.block(&epoch.root, Round(1), Vec::new()).header;
-    let header = Header::new(HeaderFields { mark: Mark::Last(change.digest()), ..(*open).clone() });
+    let header =
+        Header::new(HeaderFields { mark: EpochMark::Last(change.digest()), ..(*open).clone() });
     let signed = Arc::new(SignedChange { change, signatures: Vec::new() });
     let saved = Saved {
         tip: epoch.root.clone(),

@@ -14,7 +14,7 @@ use axum::{
 use bytes::Bytes;
 use futures::StreamExt;
 use suprabft_chain::TxId;
-use suprabft_net::listener::Place;
+use suprabft_net::listener::ConnectionSlot;
 use suprabft_proto::{GetOutcomesRequest, SubmitRequest, SubmitResponse, chain_server::Chain};
 use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Status};
@@ -34,7 +34,7 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Call {
     pub service: Arc<Service>,
     pub access: Access,
-    pub connection: Weak<Place>,
+    pub connection: Weak<ConnectionSlot>,
     pub client: Arc<ClientCall>,
     /// The first wait sets it.
     deadline: OnceLock<Instant>,

@@ -37,7 +37,7 @@ pub struct AnyBytes(#[expect(dead_code, reason = "it is only described")] Vec<u8
 
 #[derive(Clone, Copy, Serialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-enum Standing {
+enum ReceiptStatus {
     Committed,
     Accepted,
     Pending,
@@ -50,7 +50,7 @@ enum Standing {
 #[schema(as = Receipt)]
 pub struct ReceiptJson {
     #[schema(inline)]
-    status: Standing,
+    status: ReceiptStatus,
     /// The SHA-256 of the transaction.
     id: String,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -62,7 +62,7 @@ pub struct ReceiptJson {
 }
 
 impl ReceiptJson {
-    fn new(status: Standing, id: &[u8], receipt: Option<Receipt>) -> Self {
+    fn new(status: ReceiptStatus, id: &[u8], receipt: Option<Receipt>) -> Self {
         Self {
             status,
             id: hex::encode(id),
@@ -100,8 +100,8 @@ pub async fn submit(
     let data = read_body(&headers, body, "a transaction", MAX_TRANSACTION_BYTES).await?;
     let answer = call.submit(data, waiting.wait == Some(false)).await?;
     let (code, status) = match answer.receipt {
-        Some(_) => (StatusCode::OK, Standing::Committed),
-        None => (StatusCode::ACCEPTED, Standing::Accepted),
+        Some(_) => (StatusCode::OK, ReceiptStatus::Committed),
+        None => (StatusCode::ACCEPTED, ReceiptStatus::Accepted),
     };
     Ok((code, Json(ReceiptJson::new(status, &answer.id, answer.receipt))).into_response())
 }
@@ -130,12 +130,16 @@ pub async fn transaction(
 ) -> Result<Json<ReceiptJson>, Failure> {
     let found = look_up(&call, id).await?;
     let status = match found.status() {
-        TransactionStatus::Committed => Standing::Committed,
-        TransactionStatus::Pending => Standing::Pending,
-        TransactionStatus::Expired => Standing::Expired,
+        TransactionStatus::Committed => ReceiptStatus::Committed,
+        TransactionStatus::Pending => ReceiptStatus::Pending,
+        TransactionStatus::Expired => ReceiptStatus::Expired,
         TransactionStatus::Unknown => {
             let unknown = Failure::not_found("this replica knows of no such transaction");
-            return Err(unknown.with_result(&ReceiptJson::new(Standing::Unknown, &id.0, None)));
+            return Err(unknown.with_result(&ReceiptJson::new(
+                ReceiptStatus::Unknown,
+                &id.0,
+                None,
+            )));
         }
     };
     Ok(Json(ReceiptJson::new(status, &id.0, found.receipt)))

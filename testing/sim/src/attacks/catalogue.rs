@@ -111,7 +111,7 @@ pub const ATTACKS: &[Attack] = &[
 /// one block in each cannot carry the load.
 pub const UNDEFENDED_BY_PACTUS: &[&str] = &["combined"];
 
-/// These miss the target. The validators that they starve are too few to be believed, are needed
+/// These miss the target. The validators that they starve are too few to be trusted, are needed
 /// for each quorum, and must fetch about as much as their links have room for.
 pub const UNDEFENDED: &[Attack] = &[
     attack(

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use suprabft_chain::{Certificate, EpochInfo, Header, HeaderFields, Kind, Mark, Native, Qc, Round};
+use suprabft_chain::{
+    Certificate, EpochInfo, EpochMark, Header, HeaderFields, Kind, Native, Qc, Round,
+};
 use suprabft_consensus::{
     Message,
     moonshot::{self, Justification, Proposal},
@@ -90,7 +92,7 @@ impl Liar {
             epoch: epoch.number,
             round,
             proposer: epoch.committee.leader(round),
-            mark: Mark::Open,
+            mark: EpochMark::Open,
             ..(*epoch.root).clone()
         });
         let prepare = self.forger.prepare(epoch, Kind::Normal, &header);

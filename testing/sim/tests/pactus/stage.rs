@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use suprabft_chain::{
-    BLOCK_VERSION, Block, BlockDigest, Choice, Committee, Genesis, Header, HeaderFields, Mark,
+    BLOCK_VERSION, Block, BlockDigest, Choice, Committee, EpochMark, Genesis, Header, HeaderFields,
     Parameters, PayloadDigest, Protocol, Statement, Step, Validator, ValidatorIndex, Verifier,
     Weight,
 };
@@ -45,7 +45,7 @@ impl Validators {
             proposer: self.verifier.epoch().committee.leader(slot.round),
             time: parent.time.plus(delay),
             payload: PayloadDigest::of(&[]),
-            mark: Mark::Open,
+            mark: EpochMark::Open,
         });
         Block { header, batches: Vec::new(), change: None }
     }

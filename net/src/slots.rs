@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 /// One connection's share of a limit. It is free again once it is dropped.
-pub struct Place {
+pub struct ConnectionSlot {
     activity: Mutex<Activity>,
     evicted: CancellationToken,
 }
@@ -20,7 +20,7 @@ struct Activity {
 }
 
 /// A call in progress. Its connection does not give way until this is dropped.
-pub struct Busy(Arc<Place>);
+pub struct Busy(Arc<ConnectionSlot>);
 
 impl Drop for Busy {
     fn drop(&mut self) {
@@ -30,7 +30,7 @@ impl Drop for Busy {
     }
 }
 
-impl Place {
+impl ConnectionSlot {
     pub fn evict(&self) {
         self.evicted.cancel();
     }
@@ -68,46 +68,46 @@ impl Place {
     }
 }
 
-pub struct Places {
+pub struct ConnectionSlots {
     limit: usize,
-    taken: Mutex<Vec<Weak<Place>>>,
+    taken: Mutex<Vec<Weak<ConnectionSlot>>>,
     dropped: Counter,
 }
 
-impl Places {
+impl ConnectionSlots {
     pub fn new(limit: usize, dropped: Counter) -> Self {
         Self { limit, taken: Mutex::default(), dropped }
     }
 
-    /// `None` if every place is busy.
-    pub fn admit(&self) -> Option<Arc<Place>> {
-        let mut taken = self.make_room()?;
+    /// `None` if every slot is busy.
+    pub fn admit(&self) -> Option<Arc<ConnectionSlot>> {
+        let mut taken = self.free_a_slot()?;
         let activity = Mutex::new(Activity { calls: 0, idle_since: Instant::now() });
-        let place = Arc::new(Place { activity, evicted: CancellationToken::new() });
-        taken.push(Arc::downgrade(&place));
-        Some(place)
+        let slot = Arc::new(ConnectionSlot { activity, evicted: CancellationToken::new() });
+        taken.push(Arc::downgrade(&slot));
+        Some(slot)
     }
 
-    /// Moves `place` here from `others`, and begins a call on it. `None` if every place is busy.
-    pub(crate) fn take_over(&self, place: &Arc<Place>, others: &Self) -> Option<Busy> {
-        let mut taken = self.make_room()?;
-        others.taken.lock().retain(|other| other.as_ptr() != Arc::as_ptr(place));
-        taken.push(Arc::downgrade(place));
-        place.begin_call()
+    /// Moves `slot` here from `others`, and begins a call on it. `None` if every slot is busy.
+    pub(crate) fn take_over(&self, slot: &Arc<ConnectionSlot>, others: &Self) -> Option<Busy> {
+        let mut taken = self.free_a_slot()?;
+        others.taken.lock().retain(|other| other.as_ptr() != Arc::as_ptr(slot));
+        taken.push(Arc::downgrade(slot));
+        slot.begin_call()
     }
 
-    /// Returns the list of places once it has room for one more.
-    fn make_room(&self) -> Option<MutexGuard<'_, Vec<Weak<Place>>>> {
+    /// Returns the list of slots once it can take one more.
+    fn free_a_slot(&self) -> Option<MutexGuard<'_, Vec<Weak<ConnectionSlot>>>> {
         let mut taken = self.taken.lock();
         // A call may begin on the chosen connection before it is evicted, and then another goes.
         loop {
-            taken.retain(|place| place.upgrade().is_some_and(|it| !it.evicted.is_cancelled()));
+            taken.retain(|slot| slot.upgrade().is_some_and(|it| !it.evicted.is_cancelled()));
             if taken.len() < self.limit {
                 return Some(taken);
             }
             self.dropped.inc();
-            let places = taken.iter().filter_map(Weak::upgrade);
-            let idle = places.filter_map(|place| Some((place.idle_since()?, place)));
+            let slots = taken.iter().filter_map(Weak::upgrade);
+            let idle = slots.filter_map(|slot| Some((slot.idle_since()?, slot)));
             let (_, longest_idle) = idle.min_by_key(|(since, _)| *since)?;
             longest_idle.evict_if_idle();
         }

@@ -11,13 +11,13 @@ use crate::{
     trust::Trust,
 };
 
-pub struct Seat {
+pub struct Identity {
     pub trust: Arc<Trust>,
     pub id: AcceptorId,
     pub signer: Arc<dyn Signer>,
 }
 
-impl Seat {
+impl Identity {
     pub fn sign<T: Statement>(&self, instance: &InstanceName, statement: T) -> Signed<T> {
         let signature = Scope { trust: &self.trust, instance }.sign(&*self.signer, &statement);
         Signed { statement, signer: self.id, signature }
