@@ -1,5 +1,7 @@
 //! The ways to name a block.
 
+use std::str::FromStr;
+
 use suprabft_chain::BlockDigest;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,9 +13,10 @@ pub enum BlockRef {
     Latest,
 }
 
-impl BlockRef {
-    #[doc(hidden)]
-    pub fn parse(text: &str) -> Result<Self, &'static str> {
+impl FromStr for BlockRef {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, &'static str> {
         if text.trim().eq_ignore_ascii_case("latest") {
             Ok(Self::Latest)
         } else if let Ok(digest) = text.parse() {

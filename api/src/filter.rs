@@ -23,17 +23,19 @@ impl Filter {
             },
         }
     }
+}
 
-    #[doc(hidden)]
-    pub fn into_proto(self) -> proto::Filter {
-        match self {
-            Self::Prefix(prefix) => proto::Filter::Prefix(prefix),
-            Self::KeyPrefix(prefix) => proto::Filter::KeyPrefix(prefix),
+impl From<Filter> for proto::Filter {
+    fn from(filter: Filter) -> Self {
+        match filter {
+            Filter::Prefix(prefix) => Self::Prefix(prefix),
+            Filter::KeyPrefix(prefix) => Self::KeyPrefix(prefix),
         }
     }
+}
 
-    #[doc(hidden)]
-    pub fn from_proto(filter: proto::Filter) -> Self {
+impl From<proto::Filter> for Filter {
+    fn from(filter: proto::Filter) -> Self {
         match filter {
             proto::Filter::Prefix(prefix) => Self::Prefix(prefix),
             proto::Filter::KeyPrefix(prefix) => Self::KeyPrefix(prefix),

@@ -117,9 +117,10 @@ fn text(words: &str) -> String {
     printable(words.as_bytes())
 }
 
-impl Status {
-    #[doc(hidden)]
-    pub fn from_proto(status: proto::GetStatusResponse) -> Result<Self, TryFromSliceError> {
+impl TryFrom<proto::GetStatusResponse> for Status {
+    type Error = TryFromSliceError;
+
+    fn try_from(status: proto::GetStatusResponse) -> Result<Self, TryFromSliceError> {
         Ok(Self {
             chain_id: text(&status.chain_id),
             protocol: text(&status.protocol),

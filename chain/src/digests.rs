@@ -42,7 +42,6 @@ impl TxId {
     }
 
     /// As [`Self::of`] for each, and quicker.
-    #[doc(hidden)]
     pub fn of_each<'a>(transactions: impl IntoIterator<Item = &'a [u8]>) -> Vec<Self> {
         sha256_each(&[], &Vec::from_iter(transactions)).into_iter().map(Self).collect()
     }

@@ -80,7 +80,8 @@ impl Builder {
         self
     }
 
-    #[doc(hidden)]
+    /// Calls `report` with what is no error yet, such as one replica's claim that the chain was recovered.
+    /// By default that goes to `tracing`.
     pub fn on_warning(mut self, report: impl Fn(&str) + Send + Sync + 'static) -> Self {
         self.settings.on_warning = Arc::new(report);
         self

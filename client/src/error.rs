@@ -3,6 +3,7 @@
 use std::{error::Error as _, fmt, time::Duration};
 
 use humantime::format_duration;
+use suprabft_chain::TxId;
 use suprabft_proto::{EARLIEST_HEIGHT, recovery};
 use tonic::{Code, codegen::http::StatusCode};
 
@@ -29,8 +30,11 @@ pub enum Error {
     Unreachable(String),
     /// The outcome is unknown: what was submitted may still take effect. Submitting the same bytes
     /// again is safe, unless the chain has a replay window and a quarter of it has passed.
+    ///
+    /// `id` names the transaction, if the call submitted exactly one.
     #[error("no answer within {}: {reason}", format_duration(*waited))]
-    TimedOut { waited: Duration, reason: String },
+    #[non_exhaustive]
+    TimedOut { waited: Duration, reason: String, id: Option<TxId> },
     /// No replica is left that has not been caught lying. What was submitted may still take effect.
     #[error("{0}; check that the genesis file is this chain's, or use another replica")]
     Lied(Lie),
@@ -44,6 +48,20 @@ pub enum Error {
     /// submission, the transaction was delivered earlier and only its receipt is gone.
     #[error("{0}")]
     Pruned(String),
+}
+
+impl Error {
+    pub(crate) fn timed_out(waited: Duration, reason: String) -> Self {
+        Self::TimedOut { waited, reason, id: None }
+    }
+
+    /// Names the transaction whose outcome is unknown.
+    pub(crate) fn about(mut self, transaction: TxId) -> Self {
+        if let Self::TimedOut { id, .. } = &mut self {
+            *id = Some(transaction);
+        }
+        self
+    }
 }
 
 /// An answer that failed verification.

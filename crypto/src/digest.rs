@@ -51,6 +51,12 @@ macro_rules! hex_type {
         #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
         pub struct $name(pub [u8; $length]);
 
+        impl Default for $name {
+            fn default() -> Self {
+                Self([0; $length])
+            }
+        }
+
         /// As numbers, which a map hashes several times faster than a slice.
         impl std::hash::Hash for $name {
             #[inline]

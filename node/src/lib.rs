@@ -27,7 +27,7 @@ mod stored;
 pub use bytes::Bytes;
 pub use error::Error;
 pub use node::Node;
-pub use suprabft_application::{Application, Block, Fault, Outcome, State, Transaction};
+pub use suprabft_application::{Application, Block, Fault, NoAnswer, Outcome, State, Transaction};
 
 /// For the `suprabft` binary and its tests.
 #[doc(hidden)]

@@ -59,7 +59,6 @@ impl Tx {
 #[command(after_help = "Examples:\n  suprabft block latest\n  suprabft block 1 --json")]
 pub struct Block {
     /// A height, a digest, or `latest`
-    #[arg(value_parser = BlockRef::parse)]
     block: BlockRef,
     #[command(flatten)]
     target: Target,

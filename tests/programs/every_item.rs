@@ -120,7 +120,9 @@ fn describe(error: Error) -> String {
     match error {
         Error::Setup(why) | Error::Refused(why) | Error::NotFound(why) => why,
         Error::Unreachable(why) | Error::InvalidProof(why) => why,
-        Error::TimedOut { waited, reason } => reason + &format!(" ({} s)", waited.as_secs()),
+        Error::TimedOut { waited, reason, id, .. } => {
+            reason + &format!(" ({} s, {id:?})", waited.as_secs())
+        }
         Error::Lied(Lie { endpoint, reason, .. }) => endpoint + &reason,
         other => other.to_string(),
     }

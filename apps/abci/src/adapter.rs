@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use suprabft_application::{Application, Block, Fault, Outcome, State};
+use suprabft_application::{Application, Block, Fault, NoAnswer, Outcome, State};
 use suprabft_chain::{EpochInfo, Height};
 use suprabft_crypto::codec::Codec;
 use suprabft_kv as kv;
@@ -20,11 +20,6 @@ use super::{
     session::Session,
     snapshots,
 };
-
-/// The application is not attached, or a call to it has failed.
-#[derive(Clone, Copy, Debug, thiserror::Error)]
-#[error("this replica's application does not answer")]
-pub struct NoAnswer;
 
 pub struct Abci {
     pub address: String,
@@ -68,12 +63,6 @@ impl Abci {
         }
     }
 
-    /// In words for the operator.
-    pub fn trouble(&self) -> Option<String> {
-        let trouble = self.link.lock().trouble.clone()?;
-        Some(format!("the application at abci://{} executes nothing: {trouble}", self.address))
-    }
-
     /// Returns whether that is news.
     pub fn set_trouble(&self, trouble: Option<String>) -> bool {
         std::mem::replace(&mut self.link.lock().trouble, trouble.clone()) != trouble
@@ -115,8 +104,13 @@ impl Abci {
         link.session.clone().filter(|_| link.trouble.is_none()).ok_or(NoAnswer)
     }
 
-    /// The outer error says that it has given no verdict.
-    pub fn check_tx(&self, transaction: &Bytes) -> Result<Result<(), String>, NoAnswer> {
+    fn history(&self) -> Result<&Arc<dyn History>, NoAnswer> {
+        self.history.get().ok_or(NoAnswer)
+    }
+}
+
+impl Application for Abci {
+    fn try_check(&self, transaction: &Bytes) -> Result<Result<(), String>, NoAnswer> {
         if kv::Request::from_transaction(transaction).is_some() {
             return Ok(Err(kv::NO_STORE.into()));
         }
@@ -125,18 +119,22 @@ impl Abci {
         Ok(outcome(answer.code, answer.data, &answer.log).map(drop))
     }
 
-    pub fn query_path(&self, path: String, data: Bytes) -> Result<Outcome, NoAnswer> {
-        let request = RequestQuery { data, path, ..RequestQuery::default() };
+    fn try_query(&self, path: &str, query: &Bytes) -> Result<Outcome, NoAnswer> {
+        let request =
+            RequestQuery { data: query.clone(), path: path.into(), ..RequestQuery::default() };
         let answer = self.attached()?.query(request).map_err(|_| NoAnswer)?;
         Ok(outcome(answer.code, answer.value, &answer.log))
     }
 
-    fn history(&self) -> Result<&Arc<dyn History>, NoAnswer> {
-        self.history.get().ok_or(NoAnswer)
+    fn may_read(&self, _transaction: &Bytes) -> bool {
+        false
     }
-}
 
-impl Application for Abci {
+    fn trouble(&self) -> Option<String> {
+        let trouble = self.link.lock().trouble.clone()?;
+        Some(format!("the application at abci://{} executes nothing: {trouble}", self.address))
+    }
+
     fn execute(&self, block: &Block) -> Result<Vec<Outcome>, Fault> {
         let history = self.history()?;
         let header = history.header(Height(block.height))?;
@@ -178,7 +176,7 @@ impl Application for Abci {
     }
 
     fn query(&self, query: &Bytes) -> Outcome {
-        self.query_path(String::new(), query.clone()).map_err(|why| why.to_string())?
+        self.try_query("", query).map_err(|why| why.to_string())?
     }
 
     fn supports_snapshots(&self) -> bool {

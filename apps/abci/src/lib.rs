@@ -11,6 +11,6 @@ mod messages;
 mod session;
 mod snapshots;
 
-pub use adapter::{Abci, NoAnswer};
+pub use adapter::Abci;
 pub use handshake::attach;
 pub use history::History;

@@ -11,6 +11,12 @@ pub type Outcome = Result<Bytes, String>;
 /// A failure of this replica, such as of its disk. It stops the replica.
 pub type Fault = Box<dyn std::error::Error + Send + Sync>;
 
+/// The application cannot answer for now, as when it is another process that has stopped. The client
+/// tries another replica.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("this replica's application does not answer")]
+pub struct NoAnswer;
+
 /// An application's state, as a row of byte strings of at most 4 MiB each.
 pub type State<'a> = Box<dyn Iterator<Item = Result<Bytes, Fault>> + Send + 'a>;
 
@@ -23,6 +29,23 @@ pub trait Application: Send + Sync + 'static {
     /// Decides whether to take a transaction from a client. It should be quick.
     fn check(&self, _transaction: &Bytes) -> Result<(), String> {
         Ok(())
+    }
+
+    /// Implement this instead of [`check`](Self::check) if the application can be unavailable.
+    fn try_check(&self, transaction: &Bytes) -> Result<Result<(), String>, NoAnswer> {
+        Ok(self.check(transaction))
+    }
+
+    /// Whether [`check`](Self::check) may wait for a lock, a disk or another process. If it never
+    /// does, the replica saves a change of thread for each call.
+    fn check_may_block(&self) -> bool {
+        true
+    }
+
+    /// Return false, without waiting for anything, where it is plain that
+    /// [`estimate_reads`](Self::estimate_reads) would give zero. That too saves a change of thread.
+    fn may_read(&self, _transaction: &Bytes) -> bool {
+        true
     }
 
     /// About how many bytes of the state the transaction would read or return if it were executed now.
@@ -69,6 +92,19 @@ pub trait Application: Send + Sync + 'static {
 
     /// Answers from this replica's state, which may lag.
     fn query(&self, query: &Bytes) -> Outcome;
+
+    /// Implement this too if queries have a path, or if the application can be unavailable.
+    fn try_query(&self, path: &str, query: &Bytes) -> Result<Outcome, NoAnswer> {
+        if !path.is_empty() {
+            return Ok(Err("this application takes no path".into()));
+        }
+        Ok(self.query(query))
+    }
+
+    /// Why the application executes nothing for now, if that is so. The replica's status shows it.
+    fn trouble(&self) -> Option<String> {
+        None
+    }
 
     /// Whether it implements [`snapshot`](Self::snapshot) and [`restore`](Self::restore). Without
     /// them, a replica can join only while some peer has every block that it lacks.

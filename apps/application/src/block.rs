@@ -4,7 +4,8 @@ use bytes::Bytes;
 use serde::Serialize;
 use suprabft_chain::{BlockDigest, Header, TxId};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+/// To test an application, take the default block and set the fields that it reads.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Block {
@@ -42,28 +43,6 @@ impl Block {
             verified: false,
         }
     }
-
-    /// Whether every field but the transactions is as [`Self::new`] would set it.
-    #[doc(hidden)]
-    pub fn has_header(&self, header: &Header) -> bool {
-        Self { transactions: Vec::new(), ..*self } == Self::new(header, [])
-    }
-
-    /// For a client, which fills in the other fields from a replica's answer.
-    #[doc(hidden)]
-    pub fn with_digests(digest: BlockDigest, parent: BlockDigest) -> Self {
-        let transactions = Vec::new();
-        Self {
-            height: 0,
-            epoch: 0,
-            round: 0,
-            digest,
-            parent,
-            time: 0,
-            transactions,
-            verified: false,
-        }
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -78,7 +57,7 @@ pub struct Transaction {
 }
 
 impl Transaction {
-    #[doc(hidden)]
+    /// `id` is [`TxId::of`] the data.
     pub fn new(id: TxId, data: Bytes) -> Self {
         Self { id, data }
     }

@@ -5,5 +5,5 @@
 mod application;
 mod block;
 
-pub use application::{Application, Fault, Outcome, State};
+pub use application::{Application, Fault, NoAnswer, Outcome, State};
 pub use block::{Block, Transaction};

@@ -78,7 +78,7 @@ pub async fn agree<P: Poll>(trust: &Trust, poll: &P) -> Result<P::Answer, Error>
         return Err(pruned);
     }
     let reason = explain_shortfall(trust, P::NO_AGREEMENT, obstacle.into_inner()).await?;
-    Err(if has_timed_out { Error::TimedOut { waited, reason } } else { Error::Setup(reason) })
+    Err(if has_timed_out { Error::timed_out(waited, reason) } else { Error::Setup(reason) })
 }
 
 /// Adds the cause to `shortfall`, which says that too few validators have signed an answer. If a

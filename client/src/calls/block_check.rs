@@ -34,7 +34,9 @@ pub async fn check_block(
         trust.check_commit(replica, &proof).await?;
         proof.header
     };
-    check_answer(block.has_header(&header), "its block is not the one that it proved")?;
+    let fields = |it: &Block| (it.height, it.epoch, it.round, it.digest, it.parent, it.time);
+    let is_proved = fields(block) == fields(&Block::new(&header, []));
+    check_answer(is_proved, "its block is not the one that it proved")?;
 
     let rule = trust.verifier(replica, header.epoch).await?.epoch().replay_rule(&header);
     let batches = support.batches.into_iter().map(BatchHeader::decode);

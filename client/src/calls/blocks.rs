@@ -96,7 +96,7 @@ impl Client {
         let mut parts = match kept.take() {
             Some(parts) => parts,
             None => {
-                let filter = filter.cloned().map(Filter::into_proto);
+                let filter = filter.cloned().map(Into::into);
                 let request = proto::SubscribeRequest { from, prove: self.verifies(), filter };
                 timeout_at(tour.attempt_deadline(), replica.rpc().subscribe(request))
                     .await??
@@ -129,8 +129,9 @@ impl Client {
             omissions.push(omitted);
             transactions.push(Transaction::new(id[..].try_into()?, data));
         }
-        let mut block =
-            Block::with_digests(header.digest[..].try_into()?, header.parent[..].try_into()?);
+        let mut block = Block::default();
+        (block.digest, block.parent) =
+            (header.digest[..].try_into()?, header.parent[..].try_into()?);
         (block.height, block.epoch, block.round) = (header.height, header.epoch, header.round);
         (block.time, block.transactions) = (header.time, transactions);
         if let Some(trust) = &self.trust {

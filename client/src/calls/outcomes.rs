@@ -33,24 +33,19 @@ impl Client {
     /// sent if the client has too few endpoints for that. After [`Error::TimedOut`] it may have
     /// taken effect, and the error names its id.
     pub async fn execute(&self, data: impl Into<Bytes>) -> Result<(Receipt, Outcome), Error> {
-        let data = data.into();
         self.check_endpoints(self.require_trust("agreeing on an outcome")?).await?;
         let began = Instant::now();
-        let receipt = match self.submit(data.clone()).await {
-            Ok(receipt) => receipt,
-            Err(Error::TimedOut { waited, reason }) => {
-                let reason = format!("{reason}; the transaction is {}", TxId::of(&data));
-                return Err(Error::TimedOut { waited, reason });
-            }
-            Err(other) => return Err(other),
-        };
+        let receipt = self.submit(data).await?;
         // It has committed, so no error from here on may suggest that it had no effect.
-        let (waited, reason) = match self.outcomes(&[receipt]).await {
+        let error = match self.outcomes(&[receipt]).await {
             Ok(mut outcomes) => return Ok((receipt, outcomes.remove(0))),
-            Err(Error::TimedOut { waited, reason }) => (waited, reason),
-            Err(other) => (Duration::from_secs(began.elapsed().as_secs() + 1), other.to_string()),
+            Err(error @ Error::TimedOut { .. }) => error,
+            Err(other) => Error::timed_out(
+                Duration::from_secs(began.elapsed().as_secs() + 1),
+                other.to_string(),
+            ),
         };
-        Err(Error::TimedOut { waited, reason: format!("{reason}; its id is {}", receipt.id) })
+        Err(error.about(receipt.id))
     }
 
     /// Fails if too few replicas would tell this client the outcome.

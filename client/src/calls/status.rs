@@ -22,7 +22,6 @@ impl Client {
     }
 
     /// Those of all replicas and witnesses that answer promptly.
-    #[doc(hidden)]
     pub async fn statuses(&self) -> Vec<Status> {
         let ask =
             async |replica: &Replica| timeout(ATTEMPT_TIMEOUT, replica.status()).await.ok()?.ok();

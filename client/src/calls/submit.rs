@@ -48,7 +48,8 @@ impl Client {
         check_size(&data).map_err(Error::Refused)?;
         let first_sent = Mutex::new(first_sent);
         let submit = |replica| self.submit_to(replica, data.clone(), wait, &first_sent);
-        self.replicas.try_each(Purpose::Write { bytes: data.len() }, submit).await
+        let submitted = self.replicas.try_each(Purpose::Write { bytes: data.len() }, submit).await;
+        submitted.map_err(|error| error.about(TxId::of(&data)))
     }
 
     async fn submit_to(

@@ -262,10 +262,10 @@ impl<'a> Tour<'a> {
             (Some(denial), None) => Err(denial),
             // What most refuse, one that is stopped will refuse too.
             (Some(denial), Some(_)) if objections > self.silences => Err(denial),
-            (Some(denial), Some(why)) => Err(Error::TimedOut {
-                waited: Duration::from_millis(self.began.elapsed().as_millis() as u64),
-                reason: format!("{why}, and may have taken it; then it was refused: {denial}"),
-            }),
+            (Some(denial), Some(why)) => Err(Error::timed_out(
+                Duration::from_millis(self.began.elapsed().as_millis() as u64),
+                format!("{why}, and may have taken it; then it was refused: {denial}"),
+            )),
         }
     }
 
@@ -279,7 +279,7 @@ impl<'a> Tour<'a> {
     async fn give_up(&mut self) -> Error {
         let waited = self.replicas.timeout();
         if let Some((_, reason)) = self.restart.take() {
-            return Error::TimedOut { waited, reason };
+            return Error::timed_out(waited, reason);
         }
         let Some(silence) = self.busy.take().or(self.unanswered.take()) else {
             if self.barred.is_empty() {
@@ -289,13 +289,13 @@ impl<'a> Tour<'a> {
         };
         let reason = first_problem(self.replicas.in_use()).await.unwrap_or(silence);
         if self.barred.is_empty() {
-            return Error::TimedOut { waited, reason };
+            return Error::timed_out(waited, reason);
         }
         let reason = format!("{}; and {reason}", listed(&self.barred));
         match self.purpose {
             Purpose::Read => Error::Refused(reason),
             // Another replica may have taken it, so it cannot be called refused.
-            Purpose::Write { .. } => Error::TimedOut { waited, reason },
+            Purpose::Write { .. } => Error::timed_out(waited, reason),
         }
     }
 }

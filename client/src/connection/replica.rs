@@ -142,7 +142,7 @@ impl Replica {
 
     pub async fn status(&self) -> Result<Status, Failure> {
         let response = self.rpc().get_status(proto::GetStatusRequest {}).await?;
-        Ok(Status::from_proto(response.into_inner())?)
+        Ok(Status::try_from(response.into_inner())?)
     }
 
     pub fn lie(&self) -> Option<&Lie> {

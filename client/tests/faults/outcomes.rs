@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use suprabft_client::{Client, Error, Genesis};
+use suprabft_client::{Client, Error, Genesis, TxId};
 use suprabft_proto as proto;
 use tonic::Status;
 
@@ -42,6 +42,14 @@ async fn a_replicas_problem_takes_the_place_of_advice_about_endpoints() {
 
     let (_socket, down) = stopped();
     assert!(error_of_outcomes(&[&down]).await.to_string().contains(ADVICE));
+}
+
+#[tokio::test]
+async fn a_timeout_names_the_transaction_in_a_field() {
+    let busy = Mock { lasting_error: Some(Status::unavailable("busy")), ..Mock::default() }.serve();
+    let client = Client::builder([busy]).timeout(Duration::from_millis(200)).build().unwrap();
+    let Err(Error::TimedOut { id, .. }) = client.submit("pay 10").await else { panic!() };
+    assert_eq!(id, Some(TxId::of(b"pay 10")));
 }
 
 #[tokio::test]

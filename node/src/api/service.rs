@@ -165,7 +165,7 @@ impl chain_server::Chain for Service {
         let connection = connection_of(&request);
         let reader = self.reader(&request, ReadKind::Stream);
         let SubscribeRequest { from, prove, filter } = request.into_inner();
-        let wish = Wish { prove, filter: filter.map(Filter::from_proto) };
+        let wish = Wish { prove, filter: filter.map(Filter::from) };
         let parts = blocks::range(reader, from..=u64::MAX, wish);
         self.streams.subscribers.admit(connection, parts)
     }

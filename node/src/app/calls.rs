@@ -5,11 +5,9 @@ use std::{cell::Cell, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use prometheus_client::metrics::counter::Counter;
-use suprabft_abci::{Abci, NoAnswer};
-use suprabft_application::{Application, Outcome};
-use suprabft_kv::store::reading_request;
+use suprabft_application::{Application, NoAnswer, Outcome};
 
-use super::{open::Opened, outcome_limit::bounded};
+use super::outcome_limit::bounded;
 use crate::{
     error::Unavailable,
     fairness::ClientReads,
@@ -33,19 +31,15 @@ pub type Estimate<'a> = &'a dyn Fn(&Bytes) -> usize;
 #[derive(Clone)]
 pub struct Calls {
     application: Arc<dyn Application>,
-    abci: Option<Arc<Abci>>,
-    check_may_wait: bool,
     check_threads: ThreadShare,
     query_threads: ThreadShare,
     unanswered: Counter,
 }
 
 impl Calls {
-    pub fn new(opened: &Opened, unanswered: Counter) -> Self {
+    pub fn new(application: Arc<dyn Application>, unanswered: Counter) -> Self {
         Self {
-            application: opened.application.clone(),
-            abci: opened.abci.clone(),
-            check_may_wait: opened.built_in.is_none(),
+            application,
             check_threads: ThreadShare::new(CHECK_THREADS),
             query_threads: ThreadShare::new(QUERY_THREADS),
             unanswered,
@@ -58,25 +52,18 @@ impl Calls {
         bytes: usize,
         work: impl FnOnce(Check) -> T + Send + 'static,
     ) -> Result<T, Unavailable> {
-        if let Some(abci) = self.abci.clone() {
-            let checking = self.check_threads.spawn_blocking(move || check_by(&abci, work));
-            return self.in_time(checking).await?;
-        }
         let application = self.application.clone();
-        let check = move |transaction: &Bytes| application.check(transaction).map_err(shorten);
-        if self.check_may_wait {
-            self.in_time(self.check_threads.spawn_blocking(move || work(&check))).await
+        let work = move || with_verdicts(&*application, work);
+        if self.application.check_may_block() {
+            self.in_time(self.check_threads.spawn_blocking(work)).await?
         } else {
-            Ok(spawn_blocking_if_large(bytes, move || work(&check)).await)
+            spawn_blocking_if_large(bytes, work).await
         }
     }
 
-    /// Whether an estimate for any of these could be above zero, as far as is known without asking.
+    /// Whether an estimate for any of these could be above zero.
     pub fn may_read(&self, transactions: &[Bytes]) -> bool {
-        if self.check_may_wait {
-            return self.abci.is_none();
-        }
-        transactions.iter().any(|transaction| reading_request(transaction).is_some())
+        transactions.iter().any(|transaction| self.application.may_read(transaction))
     }
 
     /// Runs `work` where it may ask for estimates, which can wait for the disk or for a block.
@@ -94,19 +81,14 @@ impl Calls {
         self.in_time(self.check_threads.spawn_blocking(move || work(&estimate))).await
     }
 
-    /// Only ABCI has a `path`.
     pub async fn query(
         &self,
         reads: &ClientReads,
         path: String,
         query: Bytes,
     ) -> Result<Outcome, Unavailable> {
-        let (application, abci) = (self.application.clone(), self.abci.clone());
-        let ask = move || match &abci {
-            Some(abci) => abci.query_path(path.clone(), query.clone()).map(bounded),
-            None if path.is_empty() => Ok(bounded(application.query(&query))),
-            None => Ok(Err("only an ABCI application takes a path".into())),
-        };
+        let application = self.application.clone();
+        let ask = move || application.try_query(&path, &query).map(bounded);
         let size = |answer: &Result<Outcome, _>| match answer {
             Ok(outcome) => outcome.as_ref().map_or_else(String::len, Bytes::len),
             Err(_) => 0,
@@ -123,15 +105,16 @@ impl Calls {
     }
 }
 
-fn shorten(reason: String) -> String {
-    reason.chars().take(MAX_REASON_CHARACTERS).collect()
-}
-
 /// An application that gives no verdict has refused nothing, and another replica's may take it all.
-fn check_by<T>(abci: &Abci, work: impl FnOnce(Check) -> T) -> Result<T, Unavailable> {
+fn with_verdicts<T>(
+    application: &dyn Application,
+    work: impl FnOnce(Check) -> T,
+) -> Result<T, Unavailable> {
     let failure = Cell::new(None);
-    let done = work(&|transaction| match abci.check_tx(transaction) {
-        Ok(verdict) => verdict.map_err(shorten),
+    let done = work(&|transaction| match application.try_check(transaction) {
+        Ok(verdict) => {
+            verdict.map_err(|reason| reason.chars().take(MAX_REASON_CHARACTERS).collect())
+        }
         Err(NoAnswer) => {
             failure.set(Some(Unavailable::Application));
             Err(String::new())

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use suprabft_abci::Abci;
+use suprabft_application::Application;
 use suprabft_chain::Height;
 use tokio::time::timeout;
 
@@ -19,7 +19,7 @@ pub struct ExecutionProgress {
     /// In blocks.
     pub max_lag: u64,
     pub pace: Pace,
-    pub abci: Option<Arc<Abci>>,
+    pub application: Arc<dyn Application>,
 }
 
 impl ExecutionProgress {
@@ -34,9 +34,9 @@ impl ExecutionProgress {
         self.executed.get() < self.least_height()
     }
 
-    /// Why an application in another process executes nothing.
+    /// Why the application executes nothing.
     pub fn trouble(&self) -> Option<String> {
-        self.abci.as_ref()?.trouble()
+        self.application.trouble()
     }
 
     /// For a stream, which can wait as long as it takes.

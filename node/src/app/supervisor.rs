@@ -5,7 +5,7 @@ use std::{sync::Arc, thread, time::Duration};
 
 use bytes::Bytes;
 use suprabft_abci::{Abci, History, attach};
-use suprabft_application::Fault;
+use suprabft_application::{Application, Fault};
 use suprabft_chain::{EpochInfo, Genesis, Header, Height};
 use suprabft_storage::Results;
 

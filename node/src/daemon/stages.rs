@@ -118,7 +118,7 @@ pub fn build_pipeline(
         chain: chain.clone(),
         max_lag: config.max_execution_lag,
         pace: Pace::new(executed.clone(), chain.height()),
-        abci: application.abci.clone(),
+        application: application.application.clone(),
     };
     let backlog = Arc::new(Backlog::new(config.max_pool_bytes));
     let pending_set = PendingSet::new(
@@ -154,7 +154,7 @@ pub fn build_pipeline(
             executed,
         )),
         chain,
-        calls: Calls::new(&application, counters.dropped_calls.clone()),
+        calls: Calls::new(application.application.clone(), counters.dropped_calls.clone()),
         progress,
         throttle,
         results: application.results.clone(),

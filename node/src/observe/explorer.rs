@@ -104,7 +104,7 @@ async fn live(State(explorer): State<Arc<Explorer>>) -> Result<Json<Value>, Unav
         rounds.push(entry);
     }
     Ok(Json(json!({
-        "status": suprabft_api::Status::from_proto(status(&snapshot)).ok(),
+        "status": suprabft_api::Status::try_from(status(&snapshot)).ok(),
         "rounds": rounds,
         "delivered": explorer.telemetry.transactions.get(),
     })))

@@ -19,7 +19,6 @@ pub struct Change {
 struct_codec!(Change { height, revision, key, value, has_expired });
 
 impl Change {
-    #[doc(hidden)]
     pub fn new(height: u64, revision: u64, key: Bytes, value: Option<Bytes>) -> Self {
         Self { height, revision, key, value, has_expired: false }
     }
@@ -37,7 +36,6 @@ struct_codec!(Changes { through, changes });
 
 impl Changes {
     /// Makes the request that this page answers into that for the next.
-    #[doc(hidden)]
     pub fn advance(&self, request: &mut GetChangesRequest) {
         request.from = self.through.saturating_add(1);
         if let Some(last) = self.changes.last() {

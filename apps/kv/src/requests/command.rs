@@ -6,7 +6,6 @@ use suprabft_crypto::enum_codec;
 pub const MAX_KEY_BYTES: usize = 1 << 10;
 pub const MAX_VALUE_BYTES: usize = 64 << 10;
 
-#[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
     Put(Bytes, Bytes),

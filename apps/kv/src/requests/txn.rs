@@ -27,7 +27,6 @@ pub struct Entry {
 struct_codec!(Entry { key, value, revision, expires });
 
 impl Entry {
-    #[doc(hidden)]
     pub fn new(key: Bytes, value: Bytes, revision: u64, expires: Option<u64>) -> Self {
         Self { key, value, revision, expires }
     }
@@ -53,7 +52,6 @@ impl Condition {
     }
 
     /// `entry` is that of its key.
-    #[doc(hidden)]
     pub fn holds_for(&self, entry: Option<&Entry>) -> bool {
         match self {
             Self::Absent(_) => entry.is_none(),
@@ -69,15 +67,11 @@ impl Condition {
 #[non_exhaustive]
 pub enum Operation {
     /// With the milliseconds that it is to last.
-    #[doc(hidden)]
     Put(Bytes, Bytes, Option<u64>),
-    #[doc(hidden)]
     Get(Bytes),
-    #[doc(hidden)]
     Delete(Bytes),
-    #[doc(hidden)]
     Renew(Bytes, u64),
-    #[doc(hidden)]
+    /// The prefix, the key to go on after, and the limit.
     List(Bytes, Option<Bytes>, u32),
 }
 enum_codec!(Operation {
@@ -123,8 +117,7 @@ impl Operation {
         Self::List(prefix.into(), after, limit)
     }
 
-    /// Or its prefix.
-    #[doc(hidden)]
+    /// The key that it names, or the prefix of a listing.
     pub fn key(&self) -> &Bytes {
         let (Self::Put(key, ..)
         | Self::Get(key)
@@ -176,11 +169,8 @@ fn check_ttl(milliseconds: u64) -> Result<(), String> {
 /// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Txn {
-    #[doc(hidden)]
     pub conditions: Vec<Condition>,
-    #[doc(hidden)]
     pub then: Vec<Operation>,
-    #[doc(hidden)]
     pub otherwise: Vec<Operation>,
 }
 struct_codec!(Txn { conditions, then, otherwise });
@@ -205,7 +195,7 @@ impl Txn {
         self
     }
 
-    #[doc(hidden)]
+    /// The operations that are done if the conditions hold (`ok`), or if they do not.
     pub fn branch(&self, ok: bool) -> &[Operation] {
         if ok { &self.then } else { &self.otherwise }
     }

@@ -112,7 +112,7 @@ impl KvStore {
 }
 
 /// The request in a transaction, unless it is a bare put, which reads nothing.
-pub fn reading_request(transaction: &Bytes) -> Option<Request> {
+fn reading_request(transaction: &Bytes) -> Option<Request> {
     match Machine::parse(transaction)?.ok()? {
         Request::Single(Command::Put(..), None) => None,
         request => Some(request),
@@ -130,6 +130,14 @@ impl Application for KvStore {
             Some(Err(malformed)) => Err(malformed),
             Some(Ok(_)) | None => Ok(()),
         }
+    }
+
+    fn check_may_block(&self) -> bool {
+        false
+    }
+
+    fn may_read(&self, transaction: &Bytes) -> bool {
+        reading_request(transaction).is_some()
     }
 
     /// If storage fails, execution will meet that too, and stop the replica.

@@ -68,7 +68,7 @@ pub async fn block(
     Path(name): Path<String>,
     _: Query<NoParameters>,
 ) -> Result<Response, Failure> {
-    let block = match BlockRef::parse(&name).map_err(Failure::usage)? {
+    let block = match name.parse::<BlockRef>().map_err(Failure::usage)? {
         BlockRef::Height(height) => Some(get_block_request::Block::Height(height)),
         BlockRef::Digest(digest) => Some(get_block_request::Block::Digest(digest.into())),
         _ => None,

@@ -17,7 +17,7 @@ use super::{
 #[utoipa::path(get, path = "/v1/status", responses((status = OK, description = "None of it is proved", body = Status)))]
 pub async fn status(call: Call, _: Query<NoParameters>) -> Result<Json<Status>, Failure> {
     let status = call.in_time(call.service.get_status(call.request(GetStatusRequest {}))).await?;
-    Ok(Json(Status::from_proto(status).expect("its own keys have their length")))
+    Ok(Json(Status::try_from(status).expect("its own keys have their length")))
 }
 
 #[derive(Deserialize, IntoParams)]
