@@ -56,9 +56,9 @@ pub mod internal {
             ValueDigest,
         },
         rules::{
-            Acceptor, Archive, Body, Candidate, Certificate, Identity, MAX_MESSAGE_BYTES, Message,
-            Promise, Proposal, Recipient, Record, Refusal, Saved, Signed, Vote, Voter, check_proof,
-            choose,
+            Acceptor, Archive, Body, Candidate, Certificate, Credentials, MAX_MESSAGE_BYTES,
+            Message, Promise, Proposal, Recipient, Record, Refusal, Saved, Signed, Vote, Voter,
+            check_proof, choose,
         },
         scope::{Scope, Statement},
         value::{Content, Value, Wish},

@@ -17,7 +17,7 @@ use crate::pipeline::piggyback::PIGGYBACK_BYTES;
 const QUEUED_VOTE_BYTES: usize = 1 << 20;
 const QUEUED_BULK_BYTES: usize = MAX_OWN_BYTES;
 /// For about a second of rounds, should our disk pause.
-const PIGGYBACK_BYTES: usize = 2 << 20;
+const PIGGYBACK_CAPACITY: usize = 2 << 20;
 /// Two, and room for their replacements while the old ones time out.
 const CONNECTIONS_PER_PEER: usize = 8;
 
@@ -71,7 +71,7 @@ impl Link {
             configured: watch::Sender::new(address),
             announced: Mutex::default(),
             requests: Requests::new(dropped.requests.clone()),
-            piggyback_capacity: Arc::new(Semaphore::new(PIGGYBACK_BYTES)),
+            piggyback_capacity: Arc::new(Semaphore::new(PIGGYBACK_CAPACITY)),
             dropped_messages: dropped.messages.clone(),
             called: Notify::new(),
             trouble: Mutex::default(),

@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::{
-    identity::Identity,
+    credentials::Credentials,
     instance::{Instance, Recipient, Saved},
     message::{Body, Candidate, Certificate, Message, Signed},
     verify::{check_candidate, check_proof},
@@ -70,7 +70,7 @@ fn account_of(candidate: &Signed<Candidate>) -> Account {
 
 /// Times are those of the wall clock, since 1970.
 pub struct Acceptor {
-    identity: Arc<Identity>,
+    credentials: Arc<Credentials>,
     open: BTreeMap<InstanceName, Instance>,
     charged: BTreeMap<Account, usize>,
     /// Those that may have something to write or send.
@@ -80,11 +80,14 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
-    pub fn new(identity: Identity, saved: impl IntoIterator<Item = (InstanceName, Saved)>) -> Self {
+    pub fn new(
+        credentials: Credentials,
+        saved: impl IntoIterator<Item = (InstanceName, Saved)>,
+    ) -> Self {
         let (open, charged, touched, answers) = Default::default();
         let next_wake = Some(Duration::ZERO);
         let mut acceptor =
-            Self { identity: Arc::new(identity), open, charged, touched, answers, next_wake };
+            Self { credentials: Arc::new(credentials), open, charged, touched, answers, next_wake };
         for (name, saved) in saved {
             acceptor.insert(name, saved);
         }
@@ -103,7 +106,7 @@ impl Acceptor {
     pub fn tick(&mut self, now: Duration) {
         // One that is more than a ballot away was set before the clock went back.
         let is_due =
-            |wake: &mut Duration| now >= *wake || *wake > now + self.identity.trust.ballot_time;
+            |wake: &mut Duration| now >= *wake || *wake > now + self.credentials.trust.ballot_time;
         if self.next_wake.take_if(is_due).is_some() {
             for name in Vec::from_iter(self.open.keys().cloned()) {
                 self.act(&name, now);
@@ -244,13 +247,13 @@ impl Acceptor {
     }
 
     fn sponsor(&mut self, name: &InstanceName, value: Value, now: Duration) -> bool {
-        self.open(name, self.identity.sign(name, Candidate(value)), now)
+        self.open(name, self.credentials.sign(name, Candidate(value)), now)
     }
 
     /// Returns whether the quota had room. Nothing is ever evicted.
     fn open(&mut self, name: &InstanceName, candidate: Signed<Candidate>, now: Duration) -> bool {
         let charged = self.charged.get(&account_of(&candidate));
-        if charged.is_some_and(|charged| *charged >= self.identity.trust.quota) {
+        if charged.is_some_and(|charged| *charged >= self.credentials.trust.quota) {
             return false;
         }
         let saved = Saved { candidate, voter: Voter::default(), proofs: Vec::new() };
@@ -260,7 +263,7 @@ impl Acceptor {
 
     fn insert(&mut self, name: InstanceName, saved: Saved) -> &mut Instance {
         *self.charged.entry(account_of(&saved.candidate)).or_default() += 1;
-        let instance = Instance::new(self.identity.clone(), name.clone(), saved);
+        let instance = Instance::new(self.credentials.clone(), name.clone(), saved);
         self.open.entry(name).or_insert(instance)
     }
 
@@ -273,6 +276,6 @@ impl Acceptor {
     }
 
     fn scope<'a>(&'a self, instance: &'a InstanceName) -> Scope<'a> {
-        Scope { trust: &self.identity.trust, instance }
+        Scope { trust: &self.credentials.trust, instance }
     }
 }

@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use suprabft_crypto::struct_codec;
 
 use super::{
+    credentials::Credentials,
     heard::Heard,
-    identity::Identity,
     leader::Leader,
     message::{Body, Candidate, Certificate, Message, Signed, Vote},
     voter::Voter,
@@ -34,7 +34,7 @@ pub struct Saved {
 struct_codec!(Saved { candidate, voter, proofs });
 
 pub struct Instance {
-    identity: Arc<Identity>,
+    credentials: Arc<Credentials>,
     name: InstanceName,
     pub saved: Saved,
     /// Whether `saved` has changed since it was last taken to be written.
@@ -49,10 +49,10 @@ pub struct Instance {
 }
 
 impl Instance {
-    pub fn new(identity: Arc<Identity>, name: InstanceName, saved: Saved) -> Self {
+    pub fn new(credentials: Arc<Credentials>, name: InstanceName, saved: Saved) -> Self {
         let (outbox, heard) = Default::default();
         Self {
-            identity,
+            credentials,
             name,
             saved,
             is_changed: false,
@@ -68,12 +68,12 @@ impl Instance {
     }
 
     pub fn is_finished(&self) -> bool {
-        self.decided() == self.identity.trust.all_learners()
+        self.decided() == self.credentials.trust.all_learners()
     }
 
     /// When time alone next makes a rule hold.
     pub fn next_wake(&self, now: Duration) -> Duration {
-        let next_ballot = self.identity.trust.end_of_ballot_at(now);
+        let next_ballot = self.credentials.trust.end_of_ballot_at(now);
         let end_of_wait = self.leader.as_ref().and_then(Leader::waits_until);
         end_of_wait.map_or(next_ballot, |end| end.min(next_ballot))
     }
@@ -90,8 +90,8 @@ impl Instance {
         if signer != sender || !(present..=present.next()).contains(&ballot) {
             return;
         }
-        let scope = Scope { trust: &self.identity.trust, instance: &self.name };
-        let leads = scope.trust.leader(ballot) == self.identity.id;
+        let scope = Scope { trust: &self.credentials.trust, instance: &self.name };
+        let leads = scope.trust.leader(ballot) == self.credentials.id;
         let heard = self.heard.entry(ballot).or_default();
         match body {
             Body::Promise(promise, locks) if leads => heard.add_promise(scope, promise, locks),
@@ -110,7 +110,8 @@ impl Instance {
         self.propose(now);
         self.echo();
         while let Some(certificate) = self.next_certificate() {
-            if certificate.vote.stage == self.identity.trust.last_stage(certificate.vote.learner) {
+            if certificate.vote.stage == self.credentials.trust.last_stage(certificate.vote.learner)
+            {
                 self.decide(certificate);
             } else if let Some(vote) = self.saved.voter.lock(certificate) {
                 self.cast(vote);
@@ -120,7 +121,7 @@ impl Instance {
 
     /// R1
     pub fn enter_ballot(&mut self, now: Duration) {
-        let ballot = self.identity.trust.ballot_at(now);
+        let ballot = self.credentials.trust.ballot_at(now);
         // Even after a clock has gone back, since this is also how it asks for proofs.
         if self.announced.replace(ballot) != Some(ballot) {
             let candidate = Body::Candidate(self.saved.candidate.clone(), self.decided());
@@ -129,13 +130,13 @@ impl Instance {
         let Some(promise) = self.saved.voter.promise(ballot) else { return };
         self.is_changed = true;
         self.heard.retain(|heard, _| *heard >= ballot);
-        let leader = self.identity.trust.leader(ballot);
-        self.leader =
-            (leader == self.identity.id).then(|| Leader::new(&self.identity.trust, ballot, now));
+        let leader = self.credentials.trust.leader(ballot);
+        self.leader = (leader == self.credentials.id)
+            .then(|| Leader::new(&self.credentials.trust, ballot, now));
 
         let promise =
             Body::Promise(self.sign(promise), self.saved.voter.locks().cloned().collect());
-        if leader == self.identity.id {
+        if leader == self.credentials.id {
             self.hear(leader, promise);
         } else {
             self.post(Recipient::One(leader), promise);
@@ -148,7 +149,7 @@ impl Instance {
         let Some(leader) = &mut self.leader else { return };
         let promises = &self.heard.entry(self.saved.voter.ballot()).or_default().promises;
         let candidate = &self.saved.candidate.statement.0;
-        for proposal in leader.propose(&self.identity.trust, promises, candidate, decided, now) {
+        for proposal in leader.propose(&self.credentials.trust, promises, candidate, decided, now) {
             self.broadcast(Body::Proposal(self.sign(proposal)));
         }
     }
@@ -168,7 +169,7 @@ impl Instance {
         let Saved { candidate, voter, .. } = &self.saved;
         let candidate = &candidate.statement.0;
         let known = [candidate, voter.echoed().unwrap_or(candidate)];
-        let scope = Scope { trust: &self.identity.trust, instance: &self.name };
+        let scope = Scope { trust: &self.credentials.trust, instance: &self.name };
         self.heard.get_mut(&voter.ballot())?.take_certificate(scope, &known)
     }
 
@@ -187,12 +188,12 @@ impl Instance {
     }
 
     fn sign<T: Statement>(&self, statement: T) -> Signed<T> {
-        self.identity.sign(&self.name, statement)
+        self.credentials.sign(&self.name, statement)
     }
 
     fn broadcast(&mut self, body: Body) {
         self.post(Recipient::Others, body.clone());
-        self.hear(self.identity.id, body);
+        self.hear(self.credentials.id, body);
     }
 
     fn post(&mut self, recipient: Recipient, body: Body) {

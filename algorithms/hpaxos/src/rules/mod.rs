@@ -5,8 +5,8 @@
 
 mod acceptor;
 mod choice;
+mod credentials;
 mod heard;
-mod identity;
 mod instance;
 mod leader;
 mod message;
@@ -15,7 +15,7 @@ mod voter;
 
 pub use acceptor::{Acceptor, Archive, Record, Refusal};
 pub use choice::choose;
-pub use identity::Identity;
+pub use credentials::Credentials;
 pub use instance::{Recipient, Saved};
 pub use message::{
     Body, Candidate, Certificate, MAX_MESSAGE_BYTES, Message, Promise, Proposal, Signed, Vote,

@@ -30,7 +30,7 @@ use crate::{
     error::Error,
     ids::{AcceptorId, Id},
     link::{Dialler, identity},
-    rules::{Acceptor, Identity},
+    rules::{Acceptor, Credentials},
     trust::Trust,
 };
 
@@ -76,8 +76,9 @@ impl Server {
         let open = if self.is_new { Store::create } else { Store::open };
         let store = open(&self.data, trust.digest, key)?;
 
-        let identity = Identity { trust: trust.clone(), id, signer: Arc::new(self.key.clone()) };
-        let acceptor = Acceptor::new(identity, store.open_instances()?);
+        let credentials =
+            Credentials { trust: trust.clone(), id, signer: Arc::new(self.key.clone()) };
+        let acceptor = Acceptor::new(credentials, store.open_instances()?);
         let name = &trust.acceptors[id.index()].name;
         tracing::info!(open = acceptor.open_instances(), "{name} listens on {address}");
         let open_instances = Arc::new(AtomicU64::new(acceptor.open_instances() as u64));

@@ -6,8 +6,8 @@ use suprabft_crypto::{Scheme, Signature, Signer, codec::Codec};
 use suprabft_hpaxos::{
     Error, Trust,
     internal::{
-        Acceptor, AcceptorId, Acceptors, Archive, Certificate, Content, Id, Identity, InstanceName,
-        PartyId, Record, Saved, Scope, Signed, Statement, Value, Vote, Wish,
+        Acceptor, AcceptorId, Acceptors, Archive, Certificate, Content, Credentials, Id,
+        InstanceName, PartyId, Record, Saved, Scope, Signed, Statement, Value, Vote, Wish,
     },
 };
 
@@ -78,12 +78,12 @@ impl Cast {
         Self::try_new(acceptors, graph, false).unwrap()
     }
 
-    pub fn identity(&self, id: AcceptorId) -> Identity {
-        Identity { trust: self.trust.clone(), id, signer: self.signers[id.index()].clone() }
+    pub fn credentials(&self, id: AcceptorId) -> Credentials {
+        Credentials { trust: self.trust.clone(), id, signer: self.signers[id.index()].clone() }
     }
 
     pub fn sign<T: Statement>(&self, id: AcceptorId, name: &InstanceName, said: T) -> Signed<T> {
-        self.identity(id).sign(name, said)
+        self.credentials(id).sign(name, said)
     }
 
     pub fn wish(&self, party: u8, instance: &InstanceName, wish: &Wish) -> Signature {
@@ -138,10 +138,10 @@ impl Disk {
     }
 
     /// It reads its instances back from their encoding.
-    pub fn start(&self, identity: Identity) -> Acceptor {
+    pub fn start(&self, credentials: Credentials) -> Acceptor {
         let read_back = |saved: &Saved| Saved::decode(saved.encode()).unwrap();
         Acceptor::new(
-            identity,
+            credentials,
             self.open.iter().map(|(name, saved)| (name.clone(), read_back(saved))),
         )
     }

@@ -31,7 +31,7 @@ impl Stage {
         let acceptors = cast.trust.all_acceptors().len();
         let disks: Vec<Disk> = (0..acceptors).map(|_| Disk::default()).collect();
         let acceptors =
-            (0..acceptors).map(|it| disks[it].start(cast.identity(Id::at(it)))).collect();
+            (0..acceptors).map(|it| disks[it].start(cast.credentials(Id::at(it)))).collect();
         let now = BALLOT_TIME * FIRST_BALLOT.0 as u32;
         Self { cast, now, acceptors, disks, in_flight: Vec::new() }
     }
@@ -94,7 +94,7 @@ impl Stage {
     }
 
     pub fn restart(&mut self, id: AcceptorId) {
-        self.acceptors[id.index()] = self.disks[id.index()].start(self.cast.identity(id));
+        self.acceptors[id.index()] = self.disks[id.index()].start(self.cast.credentials(id));
     }
 
     /// Those that have synced a proof of `value` for the learner.

@@ -224,7 +224,7 @@ impl World {
         match (event, &mut node.acceptor) {
             (Event::Crash, acceptor) => *acceptor = None,
             (Event::Start, acceptor @ None) => {
-                *acceptor = Some(node.disk.start(self.cast.identity(id)))
+                *acceptor = Some(node.disk.start(self.cast.credentials(id)))
             }
             (Event::Clock(ahead), _) => node.ahead = ahead,
             (Event::Wake, Some(acceptor)) => acceptor.tick(clock),

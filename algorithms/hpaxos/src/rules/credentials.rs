@@ -11,13 +11,13 @@ use crate::{
     trust::Trust,
 };
 
-pub struct Identity {
+pub struct Credentials {
     pub trust: Arc<Trust>,
     pub id: AcceptorId,
     pub signer: Arc<dyn Signer>,
 }
 
-impl Identity {
+impl Credentials {
     pub fn sign<T: Statement>(&self, instance: &InstanceName, statement: T) -> Signed<T> {
         let signature = Scope { trust: &self.trust, instance }.sign(&*self.signer, &statement);
         Signed { statement, signer: self.id, signature }
