@@ -1,17 +1,16 @@
 SUPRABFT := target/release/suprabft
+KVSTORE := $(CURDIR)/target/abci/bin/kvstore_38
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 RELEASE := suprabft-$(VERSION)-$(shell uname -m)-linux
 PREFIX ?= $(HOME)/.local
 BASE ?= debian:12-slim
 FUZZ_SECONDS ?= 180
 SOAK_RUNS ?= 30
-# The end-to-end tests that no engine has a part in, or that choose their own.
-ENGINE_FREE := abci certificates client_port connections engines errors hpaxos interruptions isolation json libraries names release reload shared_memory start store stuck
-# The beginnings of the names of any more that are not to run again on Pactus.
-ONLY_ONCE ?=
+# The end-to-end tests wait for much of their time.
+export RUST_TEST_THREADS ?= 8
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: build demo build-tests test kvstore test-abci soak install dist image mutants all-mutants fuzz prepare
+.PHONY: build demo build-tests test test-long test-all kvstore test-abci soak install dist image mutants all-mutants fuzz prepare
 
 build: prepare
 	cargo build --release --locked --bin suprabft
@@ -21,12 +20,18 @@ demo: build
 	$(SUPRABFT) submit "hello at $$(date)"
 
 build-tests test test-abci soak: NEEDS := --tests
+test-long: NEEDS := --long-tests
 build-tests: prepare
 	cargo test --release --locked --no-run
 
 test: prepare
 	cargo test --release --locked --no-fail-fast
-	E2E_PROTOCOL=pactus cargo test --release --locked --test e2e -- $(ENGINE_FREE:%=--skip %::) $(ONLY_ONCE:%=--skip %)
+
+# The tests that are marked `#[ignore]`: they are long, or need another program.
+test-long: build-tests kvstore
+	KVSTORE=$(KVSTORE) cargo test --release --locked --no-fail-fast --tests -- --ignored
+
+test-all: test test-long
 
 # An ABCI application that is not ours.
 kvstore: prepare
@@ -34,7 +39,7 @@ kvstore: prepare
 	    --locked --debug --root target/abci
 
 test-abci: kvstore
-	KVSTORE=$(CURDIR)/target/abci/bin/kvstore_38 cargo test --release --locked --test e2e abci:: -- --ignored
+	KVSTORE=$(KVSTORE) cargo test --release --locked --test e2e abci:: -- --ignored
 
 soak: prepare
 	scripts/soak.sh $(SOAK_RUNS)
@@ -70,3 +75,4 @@ fuzz: prepare
 prepare:
 	@scripts/prerequisites.sh $(NEEDS)
 	@scripts/rocksdb.sh
+	@printf '[build]\nrustc-workspace-wrapper = "scripts/rustc.sh"\n' >>.cargo/config.toml

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Tries each thing that the build needs, and installs what is missing. What it cannot install, it
-# names with the command that does. With --tests, it also sees to what the tests run.
+# names with the command that does. With --tests or --long-tests, it also sees to what those run.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -61,8 +61,11 @@ find_missing_packages() {
     if ! has cargo && ! curl --version >/dev/null 2>&1; then
         lacks "curl, to fetch Rust" "curl ca-certificates" curl
     fi
-    if [ "$for_tests" = --tests ] && ! openssl version >/dev/null 2>&1; then
+    if [ -n "$for_tests" ] && ! openssl version >/dev/null 2>&1; then
         lacks "openssl, for the tests" openssl openssl
+    fi
+    if [ "$for_tests" = --long-tests ] && ! has qemu-x86_64; then
+        lacks "QEMU, for the tests" qemu-user qemu-user
     fi
 }
 

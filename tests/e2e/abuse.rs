@@ -17,6 +17,7 @@ use tonic::{Code, transport::Endpoint};
 
 use crate::support::{Load, Net, bounded, eventually, finish, fresh, signal};
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn an_overfull_pool_gives_retryable_errors_and_loses_nothing() {
     let net = Net::with(2, &[("max_pool_bytes", "8388608")]).await;
@@ -49,6 +50,7 @@ async fn an_overfull_pool_gives_retryable_errors_and_loses_nothing() {
     .await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_replica_with_all_the_batches_that_it_may_have_takes_nothing_by_call_or_stream() {
     const BATCHES: usize = MAX_OWN_BYTES / MIN_BATCH_CHARGE;
@@ -87,6 +89,7 @@ async fn a_replica_with_all_the_batches_that_it_may_have_takes_nothing_by_call_o
     bounded(answers.message()).await.unwrap().unwrap();
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_transaction_that_waits_for_room_gets_it_although_its_client_has_stopped_reading() {
     let net = Net::with(2, &[("max_pool_bytes", "8388608")]).await;
@@ -111,6 +114,7 @@ async fn a_transaction_that_waits_for_room_gets_it_although_its_client_has_stopp
     .await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_thousand_subscribers_that_never_read_stop_no_commit() {
     let net = Net::of(4).await;
@@ -138,6 +142,7 @@ async fn a_thousand_subscribers_that_never_read_stop_no_commit() {
     net.chain(0, 1).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn sockets_that_say_next_to_nothing_keep_nobody_out() {
     let net = Net::with(2, &[("max_client_connections", "50")]).await;
@@ -154,6 +159,7 @@ async fn sockets_that_say_next_to_nothing_keep_nobody_out() {
     assert_eq!(net.metric(0, "suprabft_voting").await, 1.0);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn requests_past_a_limit_are_refused_under_a_cap_on_memory() {
     let net = Net::of(1).await;
@@ -182,6 +188,7 @@ async fn requests_past_a_limit_are_refused_under_a_cap_on_memory() {
     assert!(replica.try_wait().unwrap().is_none());
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_frozen_peer_holds_nobody_up_and_later_fetches_hundreds_of_megabytes() {
     let net = Net::of(4).await;
@@ -198,6 +205,7 @@ async fn a_frozen_peer_holds_nobody_up_and_later_fetches_hundreds_of_megabytes()
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn sigterm_with_streams_open_is_a_clean_exit() {
     let net = Net::of(4).await;

@@ -10,6 +10,7 @@ use suprabft_testbed::Plan;
 
 use crate::support::{Net, eventually, example};
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn every_key_value_command_gives_a_clear_answer() {
     let net = Net::of(4).await;
@@ -41,6 +42,7 @@ async fn every_key_value_command_gives_a_clear_answer() {
     net.cli(&alone).await.fails(1, "a third of the weight");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_retry_is_not_a_new_operation_and_a_malformed_command_is_refused() {
     let net = Net::of(4).await;
@@ -54,6 +56,7 @@ async fn a_retry_is_not_a_new_operation_and_a_malformed_command_is_refused() {
     );
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_counter_stays_exact_through_contention_and_crashes() {
     let net = Net::of(4).await;
@@ -83,6 +86,7 @@ pub fn transfer(from: &SecretKey, to: &SecretKey, amount: u64, sequence: u64) ->
     [&body[..], &from.sign(&[b"ledger/transfer", &body[..]].concat()).0].concat()
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_ledger_example_runs_and_a_replica_with_another_application_says_where_it_diverged() {
     let mut net = Net::planned(&Plan::on_free_ports(4));

@@ -12,6 +12,7 @@ async fn transactions_in(net: &Net, backup: &Path) -> serde_json::Value {
     net.cli(&format!("check --home {}", home.path().display())).await.json()["transactions"].take()
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_backup_lands_where_its_caller_sees_the_path() {
     let net = Net::planned_with(1, &[]);
@@ -32,6 +33,7 @@ async fn a_backup_lands_where_its_caller_sees_the_path() {
     net.commit(0).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_backup_fails_if_its_replica_dies_and_then_works_without_it() {
     let net = Net::of(1).await;
@@ -47,6 +49,7 @@ async fn a_backup_fails_if_its_replica_dies_and_then_works_without_it() {
     assert_eq!(transactions_in(&net, &net.dir.join("backup")).await, 1);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_backup_that_meets_a_damaged_index_says_that_the_next_start_rebuilds_it() {
     let net = Net::of(1).await;

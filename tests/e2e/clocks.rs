@@ -13,6 +13,7 @@ fn blames_the_clocks(status: &Status) -> bool {
     status.warnings.iter().any(|warning| warning.contains("clocks have been set back"))
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn commits_go_on_without_spinning_after_all_clocks_jump_forward_and_back() {
     let net = Net::planned_with(4, &[("idle_interval", "1h")]);
@@ -39,6 +40,7 @@ async fn commits_go_on_without_spinning_after_all_clocks_jump_forward_and_back()
     net.assert_holds(&NODES, &receipts).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn one_clock_that_is_a_day_ahead_is_named_and_moves_no_block_time() {
     let net = Net::planned_with(4, &[]);

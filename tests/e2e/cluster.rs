@@ -12,6 +12,7 @@ use crate::support::{Load, Net, bounded, command, eventually, finish, run, signa
 
 const ALL: [usize; 4] = [0, 1, 2, 3];
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn ten_thousand_transactions_are_delivered_once_and_alike_everywhere() {
     let net = Net::of(4).await;
@@ -41,6 +42,7 @@ async fn ten_thousand_transactions_are_delivered_once_and_alike_everywhere() {
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_killed_replica_is_done_without_and_later_catches_up_and_votes() {
     let net = Net::of(4).await;
@@ -53,6 +55,7 @@ async fn a_killed_replica_is_done_without_and_later_catches_up_and_votes() {
     net.assert_holds(&[0, 1, 3], &receipts).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn without_a_quorum_nothing_commits_and_the_client_says_why() {
     let net = Net::of(4).await;
@@ -67,6 +70,7 @@ async fn without_a_quorum_nothing_commits_and_the_client_says_why() {
     eventually("it commits", async || net.cli(&tx).await.json()["status"] == "committed").await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn killing_all_under_load_moves_no_acknowledged_transaction() {
     let net = Net::of(4).await;
@@ -80,6 +84,7 @@ async fn killing_all_under_load_moves_no_acknowledged_transaction() {
     net.assert_holds(&ALL, &join_all(loads.map(Load::finish)).await.concat()).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn an_accepted_transaction_survives_its_replica_and_commits_unasked() {
     let net = Net::of(4).await;
@@ -101,6 +106,7 @@ async fn an_accepted_transaction_survives_its_replica_and_commits_unasked() {
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn each_committee_commits_with_its_smallest_quorum_and_not_with_less() {
     // Those that can be spared, and one more that cannot.
@@ -124,6 +130,7 @@ async fn each_committee_commits_with_its_smallest_quorum_and_not_with_less() {
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_repeat_gets_its_first_receipt_and_the_block_is_found_every_way() {
     let net = Net::of(4).await;
@@ -148,6 +155,7 @@ async fn a_repeat_gets_its_first_receipt_and_the_block_is_found_every_way() {
     assert!(text.contains(r"\u{1b}[2J\r\n\0") && !text.contains('\x1b'), "{text}");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn watch_survives_failover_with_no_gap_or_repeat() {
     let net = Net::of(4).await;
@@ -170,6 +178,7 @@ async fn watch_survives_failover_with_no_gap_or_repeat() {
     assert_eq!(net.cli("watch --from 3 --to 5").await.json_lines().len(), 3);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_foreground_cluster_leaves_no_process_however_it_is_ended() {
     let net = Net::planned(&Plan::on_free_ports(4));
@@ -192,6 +201,7 @@ async fn a_foreground_cluster_leaves_no_process_however_it_is_ended() {
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_cluster_resumes_with_the_settings_that_made_it_and_with_no_others() {
     let net = Net::planned_with(2, &[("retain", "1h")]);
@@ -199,6 +209,7 @@ async fn a_cluster_resumes_with_the_settings_that_made_it_and_with_no_others() {
     net.cli("cluster up --detach --set retain=60m").await.ok();
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_detached_cluster_resumes_with_its_chain() {
     let net = Net::planned(&Plan::on_free_ports(2));
@@ -213,6 +224,7 @@ async fn a_detached_cluster_resumes_with_its_chain() {
     assert_eq!(net.cli("submit kept").await.json(), receipt);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn blocks_with_tens_of_thousands_of_repeats_are_read_and_verified() {
     let net = Net::of(4).await;
@@ -238,6 +250,7 @@ async fn blocks_with_tens_of_thousands_of_repeats_are_read_and_verified() {
     );
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_cluster_is_not_called_ready_while_an_application_is_missing() {
     let net = Net::planned_with(1, &[]);

@@ -19,6 +19,7 @@ use tokio::{
 
 use crate::support::{Load, Net, bounded, eventually, exit_status, fresh, impostor::Impostor};
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_stranger_and_a_member_of_another_chain_are_refused_in_the_handshake() {
     let net = Net::of(4).await;
@@ -33,6 +34,7 @@ async fn a_stranger_and_a_member_of_another_chain_are_refused_in_the_handshake()
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_replica_will_not_talk_to_the_wrong_key_at_an_address() {
     let net = Net::of(4).await;
@@ -41,6 +43,7 @@ async fn a_replica_will_not_talk_to_the_wrong_key_at_an_address() {
     assert!(impostor.identity().dial(expected, tcp).await.is_err());
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn two_votes_in_a_round_become_evidence_that_outlasts_a_restart() {
     let net = Net::of(4).await;
@@ -62,6 +65,7 @@ async fn two_votes_in_a_round_become_evidence_that_outlasts_a_restart() {
     assert_eq!((&evidence[0]["act"], &evidence[0]["round"]), (&act.into(), &round.0.into()));
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn floods_garbage_and_oversized_messages_stop_nothing_under_a_cap_on_memory() {
     let net = Net::of(4).await;
@@ -85,6 +89,7 @@ async fn floods_garbage_and_oversized_messages_stop_nothing_under_a_cap_on_memor
     assert!(replica.try_wait().unwrap().is_none());
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_lane_for_votes_takes_a_small_batch_and_no_other_bulk_data() {
     let net = Net::of(4).await;
@@ -107,6 +112,7 @@ async fn the_lane_for_votes_takes_a_small_batch_and_no_other_bulk_data() {
     assert!(!is_committed(&large).await);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_peer_whose_clock_is_an_hour_ahead_is_reported() {
     let net = Net::of(4).await;
@@ -121,6 +127,7 @@ async fn a_peer_whose_clock_is_an_hour_ahead_is_reported() {
     .await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_members_dead_connections_make_way_for_its_new_one() {
     let net = Net::of(4).await;
@@ -174,6 +181,7 @@ fn proved_rival(net: &Net, epoch: &EpochInfo) -> Committed {
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_proof_of_another_chain_halts_with_its_own_exit_status_until_an_operator_acts() {
     let net = Net::planned_with(4, &[]);
@@ -189,6 +197,7 @@ async fn a_proof_of_another_chain_halts_with_its_own_exit_status_until_an_operat
     net.start(0).await.unwrap();
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_peer_with_another_protocol_number_is_refused_and_the_status_says_so() {
     let net = Net::of(4).await;

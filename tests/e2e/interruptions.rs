@@ -81,6 +81,7 @@ impl Bench {
 }
 
 #[tokio::test]
+#[ignore = "long"]
 async fn a_backup_is_whole_or_absent() {
     let net = Net::of(1).await;
     net.commit(0).await;
@@ -100,6 +101,7 @@ async fn a_backup_is_whole_or_absent() {
 }
 
 #[tokio::test]
+#[ignore = "long"]
 async fn a_restore_never_leaves_a_mixture_and_never_loses_the_old_data() {
     let net = Net::of(1).await;
     net.commit(0).await;
@@ -122,6 +124,7 @@ async fn a_restore_never_leaves_a_mixture_and_never_loses_the_old_data() {
 }
 
 #[tokio::test]
+#[ignore = "long"]
 async fn an_adoption_can_be_run_again_and_never_loses_what_it_gives_up() {
     let net = Net::of(1).await;
     net.commit(0).await;
@@ -154,6 +157,7 @@ async fn an_adoption_can_be_run_again_and_never_loses_what_it_gives_up() {
 }
 
 #[tokio::test]
+#[ignore = "long"]
 async fn a_migration_from_format_1_loses_nothing() {
     let net = observer_of("format-1");
     let bench = Bench::of(&net, &[]);
@@ -163,6 +167,7 @@ async fn a_migration_from_format_1_loses_nothing() {
 }
 
 #[tokio::test]
+#[ignore = "long"]
 async fn a_local_recovery_can_be_run_again_wherever_it_was_killed() {
     // It takes some hundreds of steps, and each try restarts the cluster.
     const STRIDE: usize = 23;

@@ -6,6 +6,7 @@ use suprabft_client::{Bytes, Client};
 
 use crate::support::{Load, Net, eventually, exit_status};
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_vote_and_its_batches_take_one_sync() {
     let net = Net::planned_with(1, &[]);
@@ -35,6 +36,7 @@ async fn count_up(client: &Client, from: u64) -> u64 {
 }
 
 #[tokio::test]
+#[ignore = "long"]
 async fn a_kill_or_a_full_disk_while_it_writes_and_prunes_loses_nothing_that_was_confirmed() {
     // So little that segments begin and go all the time.
     let net = Net::planned_with(1, &[("retain", "1MB")]);
@@ -63,6 +65,7 @@ async fn a_kill_or_a_full_disk_while_it_writes_and_prunes_loses_nothing_that_was
     assert!(net.at(&[0]).status().await.unwrap().earliest_height > 100);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_lost_segment_stops_the_replica_with_the_cause() {
     let net = Net::of(1).await;
@@ -91,6 +94,7 @@ fn never_stored(calls: &str) -> BTreeSet<usize> {
     lost
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_power_cut_loses_nothing_that_was_confirmed_after_a_failed_sync_and_a_restart() {
     let net = Net::planned_with(1, &[("idle_interval", "200ms")]);

@@ -45,6 +45,7 @@ fn flags(net: &Net, genesis: &str, nodes: &[usize]) -> String {
     format!("--genesis {genesis}{}", String::from_iter(nodes.iter().map(endpoint)))
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_quorum_that_was_left_out_neither_disturbs_the_new_chain_nor_passes_for_it() {
     let (net, common, stray) = diverged().await;
@@ -67,6 +68,7 @@ async fn a_quorum_that_was_left_out_neither_disturbs_the_new_chain_nor_passes_fo
     net.cli_with_input("verify -", proof.into()).await.fails(1, "was given up");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_client_with_the_old_file_is_told_of_the_restart_and_never_follows() {
     let (net, common, _) = diverged().await;
@@ -91,6 +93,7 @@ async fn a_client_with_the_old_file_is_told_of_the_restart_and_never_follows() {
     verdict.fails_as("invalid_proof");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn one_that_adopts_late_lists_what_it_gives_up_and_keeps_it_aside() {
     let (net, common, stray) = diverged().await;
@@ -117,6 +120,7 @@ async fn one_that_adopts_late_lists_what_it_gives_up_and_keeps_it_aside() {
     assert_eq!(net.cli(&format!("tx {} --node 1", stray.id)).await.json()["status"], "unknown");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_chain_that_is_copied_in_by_hand_brings_back_no_state_that_was_given_up() {
     let (net, _, stray) = diverged().await;
@@ -129,6 +133,7 @@ async fn a_chain_that_is_copied_in_by_hand_brings_back_no_state_that_was_given_u
     net.cli("kv get stray --local --node 1").await.fails_as("not_found");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_replica_of_a_rival_recovery_can_cross_over() {
     let (net, common, _) = diverged().await;

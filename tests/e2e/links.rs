@@ -8,6 +8,7 @@ use std::{
 
 use crate::support::Net;
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn an_even_partition_of_any_kind_stops_commits_until_it_heals() {
     let net = Net::of(4).await;
@@ -26,6 +27,7 @@ async fn an_even_partition_of_any_kind_stops_commits_until_it_heals() {
     net.cli("cluster partition 0-1").await.fails(2, "like 0,1/2,3");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_heal_shows_the_status_only_once_the_links_have_had_their_second_to_return() {
     let net = Net::of(2).await;
@@ -38,6 +40,7 @@ async fn a_heal_shows_the_status_only_once_the_links_have_had_their_second_to_re
     assert!(is_repaired || began.elapsed() >= Duration::from_secs(1), "{shown}");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_minority_is_left_behind_and_its_clients_fail_over() {
     let net = Net::of(4).await;
@@ -48,6 +51,7 @@ async fn a_minority_is_left_behind_and_its_clients_fail_over() {
     net.assert_holds(&[0, 1], &[receipt, net.commit(0).await]).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn bulk_data_on_a_slow_link_is_not_capped_by_windows_and_makes_no_vote_late() {
     let net = Net::with(4, &[("round_timeout", "10s")]).await;
@@ -61,6 +65,7 @@ async fn bulk_data_on_a_slow_link_is_not_capped_by_windows_and_makes_no_vote_lat
     assert_eq!(net.metric(1, r#"suprabft_timeouts_total{cause="timer"}"#).await, 0.0);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_peer_that_moves_is_found_by_its_new_address_without_a_restart() {
     let mut net = Net::planned(&suprabft_testbed::Plan::on_free_ports(2));

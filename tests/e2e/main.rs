@@ -1,6 +1,27 @@
 //! End-to-end tests: the real binary, as real processes, on loopback.
 //!
-//! `E2E_PROTOCOL=pactus` gives their clusters that engine.
+//! A test in which the engine has a part declares that with `#[apply(also_on_pactus)]`. One that is
+//! long or needs another program declares that with `#[ignore]`, and `make test-all` runs it.
+
+#[macro_use(apply)]
+extern crate macro_rules_attribute;
+
+/// Adds the test `NAME::on_pactus`, which is the same with that engine.
+macro_rules! also_on_pactus {
+    ($(#[$attribute:meta])* async fn $name:ident() $body:block) => {
+        $(#[$attribute])*
+        async fn $name() $body
+
+        mod $name {
+            #[test]
+            #[ignore = "it repeats a test on the second engine"]
+            fn on_pactus() {
+                crate::support::PROTOCOL.set(suprabft_chain::Protocol::Pactus);
+                super::$name();
+            }
+        }
+    };
+}
 
 mod abci;
 mod abuse;

@@ -6,6 +6,7 @@ use serde_json::json;
 
 use crate::support::{Load, Net};
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn all_four_validators_are_replaced_under_load_and_genesis_still_proves_the_chain() {
     let mut net = Net::of(4).await;
@@ -35,6 +36,7 @@ async fn all_four_validators_are_replaced_under_load_and_genesis_still_proves_th
     assert_eq!(net.cli("check --home node-7").await.json()["epoch"], 8);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_proof_that_is_altered_or_of_another_chain_is_not_valid() {
     let (net, other) = (Net::of(1).await, Net::of(1).await);
@@ -58,6 +60,7 @@ async fn a_proof_that_is_altered_or_of_another_chain_is_not_valid() {
     net.cli(&elsewhere).await.fails(1, "gave a false answer");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn operators_draft_sign_and_submit_and_bad_changes_are_refused() {
     let net = Net::of(4).await;
@@ -95,6 +98,7 @@ async fn operators_draft_sign_and_submit_and_bad_changes_are_refused() {
     assert_eq!(net.cli_with_input("verify -", proof.into()).await.json()["valid"], true);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn an_observer_serves_clients_and_a_sleeper_catches_up_over_several_epochs() {
     let mut net = Net::of(4).await;
@@ -115,6 +119,7 @@ async fn an_observer_serves_clients_and_a_sleeper_catches_up_over_several_epochs
     net.assert_holds(&[0, 3, 4], &receipts).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_removed_validator_that_nobody_lists_can_still_hand_on_its_transactions() {
     let net = Net::planned_with(4, &[]);

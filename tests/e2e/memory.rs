@@ -13,11 +13,13 @@ fn read_about(replica: &Child, file: &str) -> String {
     fs::read_to_string(format!("/proc/{}/{file}", replica.id().unwrap())).unwrap()
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_small_transaction_that_waits_does_not_keep_what_was_refused_with_it() {
     assert_company_is_not_kept(fresh(1 << 20), vec![fresh(3 << 20)]).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_small_transaction_that_waits_does_not_keep_the_repeats_that_came_with_it() {
     let large = fresh(1 << 20);
@@ -48,6 +50,7 @@ async fn assert_company_is_not_kept(first: Bytes, company: Vec<Bytes>) {
 }
 
 #[cfg(all(target_env = "gnu", target_pointer_width = "64"))]
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_replicas_threads_share_the_allocators_arenas() {
     /// Each arena but the first reserves this much, at a multiple of it, and grows into it.

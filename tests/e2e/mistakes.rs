@@ -4,6 +4,7 @@ use serde_json::json;
 
 use crate::support::{Net, eventually};
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_change_that_leaves_no_quorum_is_refused_and_recover_repairs_one_that_is_forced() {
     let mut net = Net::of(4).await;
@@ -29,6 +30,7 @@ async fn a_change_that_leaves_no_quorum_is_refused_and_recover_repairs_one_that_
     eventually("what was accepted commits", has_committed).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn members_that_are_down_or_rejoining_count_against_every_kind_of_change() {
     let net = Net::of(4).await;
@@ -53,6 +55,7 @@ async fn members_that_are_down_or_rejoining_count_against_every_kind_of_change()
     net.cli("cluster remove 2").await.fails(1, "node-3 is rejoining").fails_as("refused");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_newcomer_that_is_heard_but_cannot_be_dialled_is_not_counted() {
     let mut net = Net::of(4).await;
@@ -69,6 +72,7 @@ async fn a_newcomer_that_is_heard_but_cannot_be_dialled_is_not_counted() {
     net.cli("committee submit change.toml").await.fails(1, "eve is not running or not linked");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_change_that_lowers_the_faults_tolerated_goes_ahead_with_a_warning() {
     let net = Net::of(4).await;
@@ -84,6 +88,7 @@ async fn a_change_that_lowers_the_faults_tolerated_goes_ahead_with_a_warning() {
     removed.ok();
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_extremes_of_every_parameter_and_weight_can_be_undone() {
     const DEFAULTS: &str = "--set max_transaction_bytes=1048576 --set max_block_bytes=16777216 \
@@ -118,6 +123,7 @@ async fn the_extremes_of_every_parameter_and_weight_can_be_undone() {
     assert_eq!(net.at(&[3]).status().await.unwrap().epoch, 2 * extremes.len() as u64);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_cluster_that_drains_everywhere_still_commits_a_change() {
     let net = Net::with(4, &[("drain", "true")]).await;

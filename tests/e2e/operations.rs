@@ -16,6 +16,7 @@ use crate::{
     },
 };
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn readiness_fails_with_the_reason_while_liveness_holds() {
     let net = Net::of(4).await;
@@ -35,6 +36,7 @@ async fn readiness_fails_with_the_reason_while_liveness_holds() {
     assert!(rebound.unwrap().contains(" 403 "));
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn every_metric_in_the_alerts_and_the_dashboard_is_exported() {
     let net = Net::of(4).await;
@@ -64,6 +66,7 @@ async fn calls(net: &Net, protocol: &str, method: &str, result: &str) -> f64 {
     net.metric(0, &format!("suprabft_client_calls_total{{{labels}}}")).await
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn calls_are_counted_by_method_and_result_and_timed() {
     let net = Net::of(1).await;
@@ -87,6 +90,7 @@ async fn calls_are_counted_by_method_and_result_and_timed() {
     assert!(net.metric(0, &format!("suprabft_client_call_seconds_sum{submit}")).await > 0.0);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn failed_authentication_is_counted_and_no_client_can_invent_a_label() {
     let net = Net::planned_with(1, &[("client_tokens", "tokens")]);
@@ -110,6 +114,7 @@ async fn failed_authentication_is_counted_and_no_client_can_invent_a_label() {
 }
 
 /// Runs the guide's blocks in order, with loopback ports in place of the four hosts.
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_deployment_guide_takes_four_organisations_to_a_running_network() {
     // It only holds free ports and a folder.

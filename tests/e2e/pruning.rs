@@ -12,6 +12,7 @@ use crate::support::{Load, Net, PRUNING, bounded, eventually, example, fresh};
 
 const ALL: [usize; 4] = [0, 1, 2, 3];
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn whatever_is_asked_about_a_pruned_block_says_so_and_an_archive_still_answers() {
     let net = Net::planned_with(4, PRUNING);
@@ -62,6 +63,7 @@ async fn whatever_is_asked_about_a_pruned_block_says_so_and_an_archive_still_ans
     assert!(matches!(outcomes.outcomes(&[old]).await, Err(Error::Pruned(_))));
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_replica_that_is_behind_catches_up_from_the_archive_and_needs_no_snapshot() {
     let net = Net::planned_with(4, PRUNING);
@@ -74,6 +76,7 @@ async fn a_replica_that_is_behind_catches_up_from_the_archive_and_needs_no_snaps
     assert!(!net.log_of(3).contains("snapshot"));
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn space_returns_by_time_and_by_size_and_the_state_lasts_through_a_kill() {
     const LIMIT: u64 = 16_000_000;
@@ -100,6 +103,7 @@ async fn space_returns_by_time_and_by_size_and_the_state_lasts_through_a_kill() 
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_subscriber_that_falls_behind_the_prune_height_gets_an_error_and_no_gap() {
     let net = Net::with(1, PRUNING).await;
@@ -128,6 +132,7 @@ async fn a_subscriber_that_falls_behind_the_prune_height_gets_an_error_and_no_ga
     assert!(matches!(late, Err(Error::Pruned(_))), "{late:?}");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn nothing_is_pruned_that_the_application_has_not_stored() {
     let mut net = Net::planned_with(1, PRUNING);
@@ -141,6 +146,7 @@ async fn nothing_is_pruned_that_the_application_has_not_stored() {
     net.assert_holds(&[0], &[first]).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_log_of_a_local_cluster_is_rotated() {
     let net = Net::with(1, &[("retain", "4MB"), ("log", "info,suprabft_node=trace")]).await;
@@ -154,6 +160,7 @@ async fn the_log_of_a_local_cluster_is_rotated() {
     assert!(net.cli("cluster logs 0").await.ok().len() > fs::read(old).unwrap().len());
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_disk_that_is_nearly_full_brings_a_warning_and_then_refusals_while_it_votes_and_prunes() {
     let net = Net::with(4, PRUNING).await;
@@ -177,6 +184,7 @@ async fn a_disk_that_is_nearly_full_brings_a_warning_and_then_refusals_while_it_
     net.commit(0).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_backup_of_a_pruned_replica_holds_its_state_and_is_restored_without_any_peer() {
     let mut net = Net::with(1, PRUNING).await;
@@ -200,6 +208,7 @@ async fn a_backup_of_a_pruned_replica_holds_its_state_and_is_restored_without_an
     net.cli("backup --verify stopped").await.fails(1, "it lacks kv/");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn pruned_replicas_recover_from_backups_of_different_ages() {
     let mut net = Net::with(4, PRUNING).await;
@@ -227,6 +236,7 @@ async fn pruned_replicas_recover_from_backups_of_different_ages() {
     net.await_value(4, "colour", "green").await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_retain_that_could_be_misread_is_refused() {
     let net = Net::planned(&Plan::on_free_ports(1));

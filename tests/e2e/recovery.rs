@@ -45,6 +45,7 @@ impl Keepsake {
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_chain_goes_on_after_two_of_four_keys_are_lost_and_again_after_a_third() {
     let mut net = Net::of(4).await;
@@ -77,6 +78,7 @@ async fn the_chain_goes_on_after_two_of_four_keys_are_lost_and_again_after_a_thi
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn no_receipt_is_lost_when_half_the_disks_are_lost_under_load() {
     let mut net = Net::of(4).await;
@@ -101,6 +103,7 @@ async fn no_receipt_is_lost_when_half_the_disks_are_lost_under_load() {
     net.commit(3).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn replicas_restored_from_backups_of_different_ages_go_on_from_the_newest() {
     let mut net = Net::of(4).await;
@@ -136,6 +139,7 @@ async fn replicas_restored_from_backups_of_different_ages_go_on_from_the_newest(
     assert!(matches!(ending[..], [Error::Restarted(_)]), "{ending:?}");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_partition_is_never_said_to_need_a_recovery() {
     let net = Net::with(4, &[("round_timeout", "200ms")]).await;
@@ -159,6 +163,7 @@ async fn a_partition_is_never_said_to_need_a_recovery() {
     net.commit(3).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn no_recovery_is_advised_while_one_of_those_that_rejoin_is_only_behind() {
     let net = Net::planned_with(4, &[("round_timeout", "200ms")]);
@@ -177,6 +182,7 @@ async fn no_recovery_is_advised_while_one_of_those_that_rejoin_is_only_behind() 
     assert!(problem.contains("node-2 is rejoining") && !problem.contains("recover"), "{problem}");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_replica_that_lacks_kept_blocks_says_whom_to_start_and_then_fetches_them() {
     let net = Net::of(4).await;
@@ -198,6 +204,7 @@ async fn a_replica_that_lacks_kept_blocks_says_whom_to_start_and_then_fetches_th
     net.assert_holds(&[0, 1], &receipts).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn each_step_refuses_what_is_wrong_and_changes_nothing() {
     let net = Net::of(1).await;
@@ -248,6 +255,7 @@ async fn each_step_refuses_what_is_wrong_and_changes_nothing() {
     net.assert_holds(&[0], &[receipt, net.commit(0).await]).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_local_recovery_keeps_what_only_the_replicas_that_it_leaves_out_have() {
     for (flags, kept) in [("--keep 3", "b"), ("", "b"), ("--keep 3 --discard", "a")] {
@@ -264,6 +272,7 @@ async fn a_local_recovery_keeps_what_only_the_replicas_that_it_leaves_out_have()
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_local_recovery_of_a_chain_that_has_forked_needs_discard() {
     // Node 0 is a quorum by itself. It commits one block with node 1, and then a rival without it.
@@ -281,6 +290,7 @@ async fn a_local_recovery_of_a_chain_that_has_forked_needs_discard() {
     net.assert_holds(&[0, 1], &[net.commit(1).await]).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_survivor_that_is_given_better_data_keeps_what_it_alone_had_accepted() {
     let mut net = Net::of(4).await;

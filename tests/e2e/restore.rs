@@ -25,6 +25,7 @@ async fn backed_up() -> Net {
     net
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_check_of_a_backup_writes_nothing_and_finds_damage_to_any_of_its_files() {
     let net = backed_up().await;
@@ -59,6 +60,7 @@ async fn a_check_of_a_backup_writes_nothing_and_finds_damage_to_any_of_its_files
     assert_eq!(contents(&net.home(0).data()).await, data);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_backup_with_a_forged_proof_or_of_another_chain_is_refused() {
     let net = backed_up().await;
@@ -82,6 +84,7 @@ async fn a_backup_with_a_forged_proof_or_of_another_chain_is_refused() {
     net.cli("backup --verify forged").await.fails(1, "block 1: a signature is wrong");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_restore_keeps_the_backup_and_the_old_data_and_the_replica_rejoins() {
     let net = Net::of(4).await;
@@ -114,6 +117,7 @@ async fn a_restore_keeps_the_backup_and_the_old_data_and_the_replica_rejoins() {
     assert_eq!(contents(&net.dir.join("backup")).await, backup);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_backup_from_before_a_recovery_is_restored_after_it_and_signs_nothing_at_first() {
     let mut net = Net::of(4).await;
@@ -137,6 +141,7 @@ async fn a_backup_from_before_a_recovery_is_restored_after_it_and_signs_nothing_
     net.assert_holds(&[0, 3], &[early, net.commit(3).await]).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn an_archive_sets_its_blocks_aside_each_time_that_it_must_jump_to_a_snapshot() {
     let net = Net::planned_with(4, PRUNING);

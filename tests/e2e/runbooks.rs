@@ -76,6 +76,7 @@ async fn recover(net: &Net, mut receipts: Vec<Receipt>) -> Vec<Child> {
     replicas
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn one_replicas_data_is_lost_or_old() {
     let [restore, start] = runbook("One replica's data is lost or old");
@@ -90,6 +91,7 @@ async fn one_replicas_data_is_lost_or_old() {
     net.assert_holds(&[1, 3], &[receipt, net.commit(3).await]).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_clocks_have_jumped() {
     let [check] = runbook("The clocks have jumped");
@@ -106,6 +108,7 @@ async fn the_clocks_have_jumped() {
     assert!(printed.contains("committed") && printed.contains("set back"), "{printed}");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_third_of_the_data_is_lost() {
     let [restore] = runbook("A third of the data is lost");
@@ -122,6 +125,7 @@ async fn a_third_of_the_data_is_lost() {
     recover(&net, receipts).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_third_of_the_keys_are_lost() {
     let [new_key] = runbook("A third of the keys are lost");
@@ -141,6 +145,7 @@ async fn a_third_of_the_keys_are_lost() {
     recover(&net, vec![receipt]).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_committee_cannot_reach_a_quorum() {
     let [show] = runbook("The committee cannot reach a quorum");

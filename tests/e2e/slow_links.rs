@@ -9,6 +9,7 @@ use crate::support::{LIMIT, Net, fresh, wires::Throttle};
 
 const SLOW_LINK: u32 = 300_000;
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_megabyte_commits_over_links_that_take_longer_for_it_than_a_ping_may() {
     let mut net = Net::planned_with(4, &[]);
@@ -25,6 +26,7 @@ async fn a_megabyte_commits_over_links_that_take_longer_for_it_than_a_ping_may()
     net.assert_holds(&[0, 1, 2, 3], &[receipt]).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_client_on_a_slow_link_gets_a_megabyte_to_a_replica_and_back() {
     let net = Net::of(2).await;
@@ -56,6 +58,7 @@ async fn with_laggard(batches: usize, bytes: usize, bytes_per_second: u32) -> (N
     (net, throttle)
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_replica_that_has_asked_again_and_again_is_not_buried_in_copies() {
     // More than it asks for at once, and more than the link's buffers hold.
@@ -77,6 +80,7 @@ async fn a_replica_that_has_asked_again_and_again_is_not_buried_in_copies() {
     assert!(copies < 2.5, "each batch was sent {copies} times");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_replica_that_waits_for_one_large_block_does_not_say_that_the_chain_has_stalled() {
     let (net, _throttle) = with_laggard(1, 1_000_000, 10_000).await;

@@ -17,6 +17,7 @@ fn names_late_leader(status: &Status) -> bool {
     status.slow.iter().any(|slow| slow.name == "node-3" && slow.reason == "late_rounds")
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_far_validator_is_named_and_cut_short_and_is_trusted_again_once_it_is_near() {
     let net = Net::of(4).await;
@@ -44,6 +45,7 @@ async fn a_far_validator_is_named_and_cut_short_and_is_trusted_again_once_it_is_
     net.assert_holds(&[0, DEGRADED], &receipts).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_delay_for_each_sync_shows_as_a_slow_disk() {
     let net = Net::with(1, &[("sync_delay", "100ms")]).await;
@@ -52,6 +54,7 @@ async fn a_delay_for_each_sync_shows_as_a_slow_disk() {
     assert!(quick == 0.0 && net.metric(0, "suprabft_sync_seconds_count").await > 0.0);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_messages_about_holdings_pass_on_the_lane_of_the_votes() {
     let net = Net::of(4).await;
@@ -63,6 +66,7 @@ async fn the_messages_about_holdings_pass_on_the_lane_of_the_votes() {
 }
 
 #[tokio::test]
+#[ignore = "long"]
 async fn chaos_compares_each_gray_failure_with_the_replica_stopped() {
     let folder = tempfile::tempdir().unwrap();
     let report = folder.path().join("report.html");
@@ -77,7 +81,7 @@ async fn chaos_compares_each_gray_failure_with_the_replica_stopped() {
             "--scenario",
             scenario,
             "--protocol",
-            crate::support::protocol().name(),
+            crate::support::PROTOCOL.get().name(),
         ];
         let verdict = run(command(args).arg("--report").arg(&report)).await.json();
         assert_eq!(verdict["ok"], json!(true));
@@ -92,6 +96,7 @@ async fn chaos_compares_each_gray_failure_with_the_replica_stopped() {
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn sim_prints_the_ratios_of_an_attack_and_fails_on_one_that_misses_the_target() {
     let attack = |name, nodes| command(["sim", "--json", "--nodes", nodes, "--attacks", name]);

@@ -27,6 +27,7 @@ async fn assert_votes(net: &Net, node: usize) {
     net.start(1).await.unwrap();
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_new_member_joins_under_load_after_the_first_committee_has_changed() {
     let mut net = Net::with(4, PRUNING).await;
@@ -54,6 +55,7 @@ async fn a_new_member_joins_under_load_after_the_first_committee_has_changed() {
     net.cli("check --home node-4").await.ok();
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_long_round_timeout_does_not_keep_a_replica_from_joining_a_busy_chain() {
     let net = Net::with(4, &[PRUNING, &[("round_timeout", "5s")]].concat()).await;
@@ -66,6 +68,7 @@ async fn a_long_round_timeout_does_not_keep_a_replica_from_joining_a_busy_chain(
     load.finish().await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_validator_that_is_far_behind_or_has_lost_any_of_its_data_comes_back_unaided() {
     let net = Net::with(4, PRUNING).await;
@@ -88,6 +91,7 @@ async fn a_validator_that_is_far_behind_or_has_lost_any_of_its_data_comes_back_u
     assert_eq!(net.ask(0).await.unwrap().accused, [""; 0]);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_chain_that_waits_for_the_straggler_goes_on_and_what_that_had_accepted_commits() {
     let net = Net::with(4, PRUNING).await;
@@ -109,6 +113,7 @@ async fn a_chain_that_waits_for_the_straggler_goes_on_and_what_that_had_accepted
 
 /// Each asks the other for a snapshot too, and that one must let go of its databases to install its
 /// own.
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn validators_that_join_at_the_same_time_all_come_back() {
     let net = Net::planned(&Plan { weights: vec![4, 4, 1, 1, 1], ..plan_with(5, PRUNING) });
@@ -128,6 +133,7 @@ async fn put_megabytes(net: &Net, megabytes: usize) {
     assert_eq!(bounded(answers.map(Result::unwrap).count()).await, 20 * megabytes);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_replica_that_has_the_blocks_long_before_the_chunks_keeps_its_snapshot() {
     const BYTES_PER_SECOND: u32 = 500_000;
@@ -160,6 +166,7 @@ async fn make_it_lie(net: &Net, node: usize) {
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_download_shows_its_progress_resumes_after_a_kill_and_outlasts_lying_and_vanishing_servers()
  {
@@ -197,6 +204,7 @@ async fn a_download_shows_its_progress_resumes_after_a_kill_and_outlasts_lying_a
     assert!(number(second, "missing=") + 3 <= number(first, "missing="));
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn one_validators_word_is_not_enough_and_the_ledger_example_joins_once_two_agree() {
     let mut net = Net::planned_with(4, PRUNING);
@@ -224,6 +232,7 @@ async fn one_validators_word_is_not_enough_and_the_ledger_example_joins_once_two
     net.await_status(3, "it sees who differs", |status| status.warnings.iter().any(differs)).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn an_application_without_snapshots_is_told_so() {
     let mut net = Net::with(4, PRUNING).await;
@@ -239,6 +248,7 @@ async fn an_application_without_snapshots_is_told_so() {
 }
 
 #[tokio::test]
+#[ignore = "long"]
 async fn an_installation_that_is_cut_short_at_any_step_is_finished_without_a_peer() {
     let net = Net::planned_with(4, PRUNING);
     net.set(3, "retain", "all").unwrap();

@@ -24,6 +24,7 @@ async fn stall_syncs(net: &Net) {
     .await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_stalled_disk_is_reported_and_the_requests_of_peers_do_not_pile_up_behind_it() {
     let net = Net::with(4, &[("idle_interval", "200ms")]).await;
@@ -43,6 +44,7 @@ async fn a_stalled_disk_is_reported_and_the_requests_of_peers_do_not_pile_up_beh
     net.commit(0).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_writes_that_the_votes_of_peers_cause_do_not_pile_up_behind_a_stalled_disk() {
     // Node 1 is a quorum by itself, and leads nearly every round.
@@ -62,6 +64,7 @@ async fn the_writes_that_the_votes_of_peers_cause_do_not_pile_up_behind_a_stalle
     net.assert_holds(&[0, 1], &[net.commit(0).await]).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn batches_that_come_with_votes_neither_pile_up_behind_a_stalled_disk_nor_hold_up_the_lane() {
     let net = Net::with(4, &[("idle_interval", "200ms")]).await;
@@ -77,6 +80,7 @@ async fn batches_that_come_with_votes_neither_pile_up_behind_a_stalled_disk_nor_
     net.commit(0).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn repeats_that_wait_for_a_stalled_disk_take_room_in_the_pool() {
     const LARGE: usize = 24;
@@ -106,6 +110,7 @@ async fn repeats_that_wait_for_a_stalled_disk_take_room_in_the_pool() {
     assert_eq!(answered, LARGE + 1 + REPEATS);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn readers_of_old_blocks_leave_threads_for_the_batches_of_peers() {
     let net = Net::of(2).await;
@@ -129,6 +134,7 @@ async fn readers_of_old_blocks_leave_threads_for_the_batches_of_peers() {
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_key_value_store_syncs_its_commits() {
     let net = Net::planned_with(1, &[]);

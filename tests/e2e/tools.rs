@@ -2,15 +2,16 @@
 
 use serde_json::json;
 
-use crate::support::{Net, command, protocol, run};
+use crate::support::{Net, PROTOCOL, command, run};
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_short_chaos_pass_finds_no_violation_and_writes_its_report() {
     let folder = tempfile::tempdir().unwrap();
     let report = folder.path().join("report.html");
     let v = run(command(["chaos", "--json", "--seed", "1", "--duration", "35s", "--report"])
         .arg(&report)
-        .args(["--protocol", protocol().name()]))
+        .args(["--protocol", PROTOCOL.get().name()]))
     .await
     .json();
     assert_eq!(
@@ -31,15 +32,17 @@ async fn a_short_chaos_pass_finds_no_violation_and_writes_its_report() {
     );
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn sim_reports_its_runs_and_replays_a_seed() {
-    let sim = ["sim", "--seed", "5", "--protocol", protocol().name()];
+    let sim = ["sim", "--seed", "5", "--protocol", PROTOCOL.get().name()];
     let summary = run(command(sim).args(["--json", "--runs", "20"])).await.json();
     assert_eq!(json!([summary["ok"], summary["runs"]]), json!([true, 20]));
     let replay = async || run(command(sim).args(["--runs", "1", "--trace"])).await.err;
     assert!(replay().await.contains("COMMIT") && replay().await == replay().await);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn bench_commits_all_that_it_offers_on_a_fresh_or_an_existing_cluster() {
     let fresh = run(&mut command([
@@ -54,7 +57,7 @@ async fn bench_commits_all_that_it_offers_on_a_fresh_or_an_existing_cluster() {
         "--delay",
         "10ms",
         "--protocol",
-        protocol().name(),
+        PROTOCOL.get().name(),
     ]))
     .await
     .json();
@@ -81,6 +84,7 @@ async fn bench_commits_all_that_it_offers_on_a_fresh_or_an_existing_cluster() {
     assert!(std::fs::read_to_string(net.dir.join("plot.svg")).unwrap().contains("<polyline"));
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn bench_spreads_replicas_over_regions_and_works_without_sha_instructions() {
     let bench = |matrix| {
@@ -94,6 +98,7 @@ async fn bench_spreads_replicas_over_regions_and_works_without_sha_instructions(
     run(&mut bench("0,30/30")).await.fails(2, "as many delays as there are rows");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn every_command_has_help_and_completions() {
     let (help, completions) = (

@@ -43,6 +43,7 @@ async fn assert_deliveries(net: &Net, id: TxId, expected: usize) {
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_window_is_set_by_an_epoch_change_and_an_id_is_new_again_after_it() {
     let net = Net::with(4, &[("idle_interval", "200ms")]).await;
@@ -67,6 +68,7 @@ async fn a_window_is_set_by_an_epoch_change_and_an_id_is_new_again_after_it() {
     net.cli("check --home node-0").await.ok();
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn what_cannot_commit_in_half_the_window_is_reported_expired_and_never_delivered() {
     let net = started(6).await;
@@ -85,6 +87,7 @@ async fn what_cannot_commit_in_half_the_window_is_reported_expired_and_never_del
     assert_deliveries(&net, id, 1).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_retry_elsewhere_is_delivered_once_however_long_the_first_replica_was_cut_off_or_paused()
 {
@@ -107,6 +110,7 @@ async fn a_retry_elsewhere_is_delivered_once_however_long_the_first_replica_was_
     assert_deliveries(&net, cut_off.id, 1).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_retry_that_comes_too_late_gets_its_receipt_while_there_is_one_and_is_never_taken() {
     let net = started(6).await;
@@ -138,6 +142,7 @@ async fn order_one_transaction_twice(net: &Net) -> u64 {
     top
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn chaos_reads_a_repeat_that_only_one_replica_retains() {
     let net = started(60).await;
@@ -151,6 +156,7 @@ async fn chaos_reads_a_repeat_that_only_one_replica_retains() {
     assert_eq!(read_retained(&net, 0, 1..top + 1).await.unwrap(), whole);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_repeat_is_believed_only_if_validators_with_a_third_of_the_weight_confirm_it() {
     let net = started(60).await;
@@ -161,6 +167,7 @@ async fn a_repeat_is_believed_only_if_validators_with_a_third_of_the_weight_conf
     assert!(matches!(&doubt, Some(Error::Pruned(why)) if why.contains("third")), "{doubt:?}");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn clients_go_on_while_the_replicas_clocks_are_a_year_ahead_and_after_they_are_set_back() {
     let net = planned(8);
@@ -177,6 +184,7 @@ async fn clients_go_on_while_the_replicas_clocks_are_a_year_ahead_and_after_they
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_genesis_file_takes_a_window_within_its_range() {
     let net = Net::planned(&Plan::on_free_ports(1));

@@ -98,6 +98,7 @@ fn assert_goes_on(folder: &Path, confirmed: u64) {
 }
 
 #[test]
+#[ignore = "long"]
 fn a_kill_or_a_full_disk_at_any_step_loses_no_synced_block_and_leaks_no_file() {
     for step in 1.. {
         for fault in ["CRASH_AT", "FULL_AT"] {

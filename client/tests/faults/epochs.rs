@@ -90,8 +90,8 @@ async fn a_near_liar_cannot_hide_a_retirement_that_a_distant_majority_knows_of()
     assert_caught_as_retired(client.block(BlockRef::Latest).await.err());
 }
 
-/// Takes a minute, since the client's clock is the real one.
 #[tokio::test]
+#[ignore = "long: it waits for a minute"]
 async fn a_client_that_lives_long_learns_of_a_retirement_after_its_first_survey() {
     let witness = Mock::default();
     let known_to_witness = witness.epochs.clone();

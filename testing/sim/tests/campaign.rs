@@ -21,6 +21,7 @@ fn pactus_is_safe_and_live_and_reaches_every_path_too() {
 }
 
 #[test]
+#[ignore = "long"]
 fn a_committee_of_fifty_is_safe_and_live() {
     assert_ok(&Campaign::run(1, 4, Runs { nodes: Some(50), ..MOONSHOT }, || {}));
     assert_ok(&Campaign::run(1, 2, Runs { nodes: Some(50), ..PACTUS }, || {}));

@@ -20,6 +20,7 @@ use crate::support::{Net, bounded, command, eventually, finish, fresh, run, shel
 
 const READINESS_NAMES: [&str; 2] = ["", "suprabft.v1.Chain"];
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn grpc_health_says_what_readyz_does_from_the_first_moment() {
     let net = Net::planned_with(2, &[]);
@@ -48,6 +49,7 @@ async fn grpc_health_says_what_readyz_does_from_the_first_moment() {
     assert_eq!(bounded(changes.next()).await, Some(ServingStatus::NotServing));
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_write_whose_outcome_could_not_be_agreed_is_refused_before_it_is_sent() {
     let net = Net::of(4).await;
@@ -57,6 +59,7 @@ async fn a_write_whose_outcome_could_not_be_agreed_is_refused_before_it_is_sent(
     refused.fails(1, "nothing was sent").fails_as("setup");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_write_that_times_out_has_an_unknown_outcome_and_an_id_to_look_up() {
     let net = Net::of(2).await;
@@ -76,6 +79,7 @@ async fn a_write_that_times_out_has_an_unknown_outcome_and_an_id_to_look_up() {
     assert_eq!(net.cli(&outcome).await.json()["text"], "mine");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_write_that_is_interrupted_names_its_id_and_its_outcome_is_the_answer_that_it_missed() {
     let net = Net::of(2).await;
@@ -98,6 +102,7 @@ async fn a_write_that_is_interrupted_names_its_id_and_its_outcome_is_the_answer_
     net.cli(&format!("kv outcome {}", net.commit(0).await.id)).await.fails_as("not_found");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_write_that_one_replica_bars_and_another_takes_is_not_called_refused() {
     let net = Net::planned_with(3, &[]);
@@ -109,6 +114,7 @@ async fn a_write_that_one_replica_bars_and_another_takes_is_not_called_refused()
     net.cli(&line).await.fails_as("unknown_outcome");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn one_replicas_no_is_not_the_answer_while_most_are_silent() {
     let net = Net::of(4).await;
@@ -116,6 +122,7 @@ async fn one_replicas_no_is_not_the_answer_while_most_are_silent() {
     net.cli(&format!("tx {} --timeout 6s", TxId::of(b"any"))).await.fails_as("timed_out");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_change_that_times_out_is_said_to_be_pending_and_the_status_shows_it() {
     let net = Net::of(2).await;
@@ -135,6 +142,7 @@ async fn a_change_that_times_out_is_said_to_be_pending_and_the_status_shows_it()
     net.await_node(0, "change", is_done).await.unwrap();
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_deadline_that_passes_on_the_server_is_deadline_exceeded() {
     fn with_deadline<T>(message: T) -> tonic::Request<T> {
@@ -159,6 +167,7 @@ async fn a_deadline_that_passes_on_the_server_is_deadline_exceeded() {
     assert_eq!(bounded(subscribe).await.unwrap_err().code(), Code::DeadlineExceeded);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn with_json_each_command_says_that_the_cluster_is_down_in_an_error_object() {
     let net = Net::planned_with(1, &[]);
@@ -185,6 +194,7 @@ async fn with_json_each_command_says_that_the_cluster_is_down_in_an_error_object
         .fails_as("unreachable");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn with_json_each_failure_has_its_kind() {
     let (net, other) = (Net::of(1).await, Net::planned_with(1, &[]));
@@ -223,6 +233,7 @@ async fn with_json_each_failure_has_its_kind() {
         .fails_as("not_ready");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_stopped_peer_behind_a_proxy_is_said_to_refuse_the_connection() {
     let net = Net::planned_with(2, &[]);

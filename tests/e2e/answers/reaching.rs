@@ -6,6 +6,7 @@ use suprabft_testbed::Plan;
 
 use crate::support::Net;
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_stopped_local_cluster_is_reported_without_waiting_for_it() {
     let net = Net::of(2).await;
@@ -20,6 +21,7 @@ async fn a_stopped_local_cluster_is_reported_without_waiting_for_it() {
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_write_to_a_stopped_cluster_does_not_go_to_another_that_has_its_ports() {
     let stopped = Net::planned_with(1, &[]);
@@ -30,6 +32,7 @@ async fn a_write_to_a_stopped_cluster_does_not_go_to_another_that_has_its_ports(
     assert_eq!(other.cli(&format!("tx {}", TxId::of(b"x"))).await.json()["status"], "unknown");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_port_that_is_not_for_clients_is_sent_nothing() {
     let net = Net::of(1).await;

@@ -18,6 +18,7 @@ async fn parties() -> Net {
     net
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn each_endpoint_gets_its_own_token_and_one_that_rejects_it_is_named() {
     let net = parties().await;
@@ -41,6 +42,7 @@ async fn each_endpoint_gets_its_own_token_and_one_that_rejects_it_is_named() {
     assert_eq!(net.cli(&format!("kv get k {right}")).await.json()["text"], "v");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_bare_token_serves_the_local_cluster_but_not_several_endpoints() {
     let net = parties().await;
@@ -57,6 +59,7 @@ async fn a_bare_token_serves_the_local_cluster_but_not_several_endpoints() {
     with_token("status --node 3").await.fails(1, &rejected).fails_as("refused");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_token_is_not_sent_in_the_clear_to_another_machine_without_consent() {
     const HTTP2_PREFACE: u8 = b'P';

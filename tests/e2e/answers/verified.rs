@@ -5,6 +5,7 @@ use suprabft_client::TxId;
 
 use crate::support::{Net, command, run};
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn every_answer_says_whether_it_was_verified() {
     let net = Net::of(1).await;
@@ -54,6 +55,7 @@ async fn every_answer_says_whether_it_was_verified() {
     assert_eq!(local.ok(), "v\n");
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_replica_on_another_machine_is_believed_only_by_consent() {
     let net = Net::of(1).await;

@@ -31,6 +31,7 @@ async fn assert_rejoins(net: &Net) {
     assert_votes(net, 3).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_used_key_in_a_new_home_rejoins_in_the_first_epoch_or_a_later_one() {
     for (protocol, changes_epoch) in PROTOCOLS.into_iter().flat_map(|it| [(it, false), (it, true)])
@@ -48,6 +49,7 @@ async fn a_used_key_in_a_new_home_rejoins_in_the_first_epoch_or_a_later_one() {
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_home_that_has_gone_back_rejoins_although_its_peers_have_restarted_too() {
     for protocol in PROTOCOLS {
@@ -66,6 +68,7 @@ async fn a_home_that_has_gone_back_rejoins_although_its_peers_have_restarted_too
 }
 
 /// Only the proofs of old blocks have its signature then.
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_used_key_in_a_new_home_rejoins_although_the_chain_has_gone_on_without_it() {
     for protocol in PROTOCOLS {
@@ -83,6 +86,7 @@ async fn a_used_key_in_a_new_home_rejoins_although_the_chain_has_gone_on_without
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_operator_can_overrule_the_check_where_nobody_could_rejoin() {
     let net = started(2, Protocol::Moonshot).await;

@@ -71,6 +71,7 @@ async fn assert_votes(net: &Net, node: usize) {
     net.start(1).await.unwrap();
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_torn_last_record_is_survived() {
     let net = Net::of(4).await;
@@ -81,6 +82,7 @@ async fn a_torn_last_record_is_survived() {
     assert_votes(&net, 3).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_corrupt_last_record_that_held_no_vote_is_dropped_without_a_rejoin() {
     // Alone, it could never rejoin.
@@ -103,6 +105,7 @@ async fn a_corrupt_last_record_that_held_no_vote_is_dropped_without_a_rejoin() {
     assert!(!net.log_of(0).contains("rejoining"));
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_corrupt_last_record_that_held_a_vote_makes_it_rejoin() {
     let net = Net::of(4).await;
@@ -132,6 +135,7 @@ async fn a_corrupt_last_record_that_held_a_vote_makes_it_rejoin() {
     assert_votes(&net, 3).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn damage_in_the_middle_of_the_log_is_cut_off_and_kept_and_the_replica_rejoins() {
     let net = Net::of(4).await;
@@ -146,6 +150,7 @@ async fn damage_in_the_middle_of_the_log_is_cut_off_and_kept_and_the_replica_rej
     assert_votes(&net, 3).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_copy_of_a_damaged_log_does_not_replace_an_earlier_one() {
     let net = Net::of(1).await;
@@ -161,6 +166,7 @@ async fn the_copy_of_a_damaged_log_does_not_replace_an_earlier_one() {
     assert!(fs::read(kept.join("000000001.frames-1")).unwrap() == damaged);
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_damaged_index_results_or_key_value_store_is_rebuilt_from_the_chain() {
     let net = Net::of(1).await;
@@ -190,6 +196,7 @@ async fn a_damaged_index_results_or_key_value_store_is_rebuilt_from_the_chain() 
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn data_that_is_removed_or_replaced_stops_the_replica_with_the_cause() {
     let net = Net::of(4).await;
@@ -216,6 +223,7 @@ async fn data_that_is_removed_or_replaced_stops_the_replica_with_the_cause() {
     assert_votes(&net, 3).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_table_or_segment_that_is_lost_stops_the_replica_with_the_cause() {
     for script in ["truncate -s 10 data/chain/*.sst", "rm data/chain/journal/*"] {
@@ -228,6 +236,7 @@ async fn a_table_or_segment_that_is_lost_stops_the_replica_with_the_cause() {
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_chain_that_lacks_its_current_file_is_left_alone_and_an_empty_one_is_not_backed_up() {
     let net = Net::of(1).await;
@@ -247,6 +256,7 @@ async fn a_chain_that_lacks_its_current_file_is_left_alone_and_an_empty_one_is_n
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_peers_data_or_a_corrupt_mark_makes_it_rejoin_and_a_lost_mark_is_reported() {
     let net = Net::of(4).await;
@@ -267,6 +277,7 @@ async fn a_peers_data_or_a_corrupt_mark_makes_it_rejoin_and_a_lost_mark_is_repor
     net.await_log(0, "key.used is missing or empty").await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn a_full_disk_stops_the_replica_with_the_cause_until_there_is_room() {
     let net = Net::of(4).await;
@@ -278,6 +289,7 @@ async fn a_full_disk_stops_the_replica_with_the_cause_until_there_is_room() {
     net.assert_holds(&[0, 3], &receipts).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn lost_older_or_restored_data_signs_nothing_until_the_chain_has_moved_on() {
     let net = Net::of(4).await;
@@ -307,6 +319,7 @@ async fn lost_older_or_restored_data_signs_nothing_until_the_chain_has_moved_on(
     net.assert_holds(&[0, 3], &receipts).await;
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn an_older_copy_signs_nothing_even_after_a_rejoin_has_forgotten_more_votes_than_it_holds() {
     let net = Net::of(4).await;
@@ -340,6 +353,7 @@ async fn an_older_copy_signs_nothing_even_after_a_rejoin_has_forgotten_more_vote
     }
 }
 
+#[apply(also_on_pactus)]
 #[tokio::test]
 async fn the_offline_check_passes_a_sound_database_and_finds_a_forged_certificate() {
     let net = Net::of(1).await;

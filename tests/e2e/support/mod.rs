@@ -10,6 +10,7 @@ pub mod wires;
 pub use pruning::PRUNING;
 
 use std::{
+    cell::Cell,
     ffi::OsStr,
     path::{Path, PathBuf},
     process::Stdio,
@@ -39,9 +40,9 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_suprabft");
 /// Only a test that is failing ever waits this long.
 pub const LIMIT: Duration = Duration::from_secs(60);
 
-/// The engine of each cluster whose plan names none.
-pub fn protocol() -> Protocol {
-    std::env::var("E2E_PROTOCOL").map_or(Protocol::default(), |name| name.parse().unwrap())
+thread_local! {
+    /// The engine of this test's clusters, unless a plan names another.
+    pub static PROTOCOL: Cell<Protocol> = Cell::default();
 }
 
 pub struct Ran {
@@ -208,7 +209,7 @@ pub fn plan_with(nodes: usize, settings: &[(&str, &str)]) -> Plan {
 impl Net {
     /// Set up, and not yet started.
     pub fn planned(plan: &Plan) -> Self {
-        let plan = Plan { protocol: plan.protocol.or(Some(protocol())), ..plan.clone() };
+        let plan = Plan { protocol: plan.protocol.or(Some(PROTOCOL.get())), ..plan.clone() };
         let mut scratch = Scratch::new(&plan).unwrap();
         scratch.cluster.program = BINARY.into();
         Self(scratch)

@@ -268,6 +268,7 @@ fn explore(weights: &[u64], steps: &[u64]) {
 
 /// `MODEL_STEPS=3,2` gives the first round three steps, and the second two.
 #[test]
+#[ignore = "long"]
 fn no_round_of_four_validators_ends_in_two_ways() {
     let steps = std::env::var("MODEL_STEPS").unwrap_or_else(|_| "2,1".into());
     explore(&[1; 4], &Vec::from_iter(steps.split(',').map(|count| count.parse().unwrap())));
