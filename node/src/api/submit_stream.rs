@@ -59,12 +59,15 @@ struct Mode {
     prove: bool,
 }
 
-/// A part of a message that has passed the throttle.
+/// What has become of a part of a message.
 struct Slice {
     count: u64,
-    result: AdmissionResult,
+    /// In a stream that does not wait for commits: the numbers of the offers, once those are synced.
+    synced: Option<Syncing>,
     rest: Message,
 }
+
+type Syncing = BoxFuture<'static, Result<Vec<u64>, Unavailable>>;
 
 /// One call of `SubmitStream`.
 struct Call {
@@ -80,14 +83,15 @@ struct Call {
     answered: u64,
     waiter: Waiter,
     delivered: mpsc::UnboundedReceiver<Notice>,
+    /// The refusals and the repeats, which need not wait for capacity in the pool.
+    to_decided: mpsc::UnboundedSender<AdmissionResult>,
+    decided: mpsc::UnboundedReceiver<AdmissionResult>,
     /// What is left of the last message.
     rest: Option<Message>,
-    /// One slice at a time waits at the throttle, and then for capacity in the pool. These are tasks, so
+    /// One slice at a time waits at the throttle, and then for capacity in the pool. It is a task, so
     /// that a client that stops reading cannot sit on a turn or on capacity that it was granted.
-    throttling: JoinSet<Result<Slice, Unavailable>>,
-    admitting: JoinSet<()>,
-    /// Each gives the numbers of one message's transactions, once those are synced.
-    syncing: FuturesOrdered<BoxFuture<'static, Result<Vec<u64>, Unavailable>>>,
+    admitting: JoinSet<Result<Option<Slice>, Unavailable>>,
+    syncing: FuturesOrdered<Syncing>,
 }
 
 impl Call {
@@ -97,6 +101,7 @@ impl Call {
         requests: Streaming<SubmitStreamRequest>,
     ) -> Self {
         let (waiter, delivered) = mpsc::unbounded_channel();
+        let (to_decided, decided) = mpsc::unbounded_channel();
         Self {
             account: client.account.clone(),
             reader: submitter.reader.for_client(client, ReadKind::Lookup),
@@ -109,8 +114,9 @@ impl Call {
             answered: 0,
             waiter: Arc::new(waiter),
             delivered,
+            to_decided,
+            decided,
             rest: None,
-            throttling: JoinSet::new(),
             admitting: JoinSet::new(),
             syncing: FuturesOrdered::new(),
         }
@@ -121,32 +127,32 @@ impl Call {
     }
 
     fn is_done(&self) -> bool {
-        !self.reads_on() && self.answered == self.received
+        !self.reads_on() && self.admitting.is_empty() && self.answered == self.received
     }
 
     fn has_capacity(&self) -> bool {
-        let is_busy = !self.throttling.is_empty() || !self.admitting.is_empty();
-        !is_busy && self.received - self.answered < MAX_UNANSWERED
+        self.admitting.is_empty() && self.received - self.answered < MAX_UNANSWERED
     }
 
     async fn step(&mut self) -> Result<Vec<Answer>, Status> {
         if self.has_capacity()
             && let Some(message) = self.rest.take()
         {
-            self.throttle(message);
+            self.admit(message);
         }
         let wants_message = self.has_capacity() && self.reads_on();
         tokio::select! {
             biased;
             Some(notice) = self.delivered.recv() => self.confirm(located_by(notice)?).await,
+            Some(decided) = self.decided.recv() => self.answer(decided).await,
             Some(synced) = self.syncing.next() => {
                 let numbers = synced?;
                 self.answered += numbers.len() as u64;
                 Ok(vec![Answer::Accepted(Accepted { numbers })])
             }
-            Some(_) = self.admitting.join_next() => Ok(Vec::new()),
-            Some(throttled) = self.throttling.join_next() => {
-                self.take(throttled.map_err(|_| Unavailable::Stopping)??).await
+            Some(admitted) = self.admitting.join_next() => {
+                self.record(admitted.map_err(|_| Unavailable::Stopping)??);
+                Ok(Vec::new())
             }
             request = self.requests.message(), if wants_message => {
                 match request {
@@ -175,42 +181,53 @@ impl Call {
         Ok(())
     }
 
-    fn throttle(&mut self, mut message: Message) {
+    /// Has the next slice of `message` admitted. That gives `None` if the message is too old.
+    fn admit(&mut self, mut message: Message) {
         let (submitter, account, first) =
             (self.submitter.clone(), self.account.clone(), self.received);
-        self.throttling.spawn(async move {
-            let Submitter { admission, throttle, .. } = &submitter;
+        let no_wait = self.mode.is_some_and(|mode| mode.no_wait);
+        let (waiter, to_decided) = (self.waiter.clone(), self.to_decided.clone());
+        self.admitting.spawn(async move {
+            let Submitter { admission, throttle, pending_set, application, .. } = &submitter;
             let (tariff, may_read) = (throttle.tariff(&account), message.may_read);
             let cut = move |estimate: Estimate| (message.cut_slice(tariff, estimate), message);
             let ((slice, cost), rest) = admission.application.with_estimate(may_read, cut).await?;
             throttle.pass_slice(&account, cost).await;
             let count = slice.len() as u64;
-            let result = submitter.check(first, slice, rest.sending).await?;
-            Ok(Slice { count, result, rest })
+            let mut result = submitter.check(first, slice, rest.sending).await?;
+            if result.is_untimely {
+                return Ok(None);
+            }
+            let offers = std::mem::take(&mut result.offers);
+            if (offers.len() as u64) < count {
+                _ = to_decided.send(result);
+            }
+            let mut synced = None;
+            if !offers.is_empty() {
+                let mut wait = Await::Commit(waiter);
+                if no_wait {
+                    let (on_sync, syncing) = await_sync(&offers);
+                    (wait, synced) = (on_sync, Some(syncing));
+                }
+                application.catch_up().await;
+                pending_set.admit(offers, wait).await;
+            }
+            Ok(Some(Slice { count, synced, rest }))
         });
     }
 
-    async fn take(&mut self, Slice { count, result, rest }: Slice) -> Result<Vec<Answer>, Status> {
-        let AdmissionResult { committed, refused, offers, is_untimely } = result;
-        if is_untimely {
+    fn record(&mut self, slice: Option<Slice>) {
+        let Some(Slice { count, synced, rest }) = slice else {
             self.was_untimely = true;
-            return Ok(Vec::new());
-        }
+            return;
+        };
         self.received += count;
         self.rest = (!rest.transactions.is_empty()).then_some(rest);
-        if !offers.is_empty() {
-            let wait = if self.mode.is_some_and(|mode| mode.no_wait) {
-                self.await_sync(&offers)
-            } else {
-                Await::Commit(self.waiter.clone())
-            };
-            let (pending_set, application) =
-                (self.submitter.pending_set.clone(), self.submitter.application.clone());
-            self.admitting.spawn(async move {
-                application.catch_up().await;
-                pending_set.admit(offers, wait).await;
-            });
-        }
+        self.syncing.extend(synced);
+    }
+
+    async fn answer(&mut self, decided: AdmissionResult) -> Result<Vec<Answer>, Status> {
+        let AdmissionResult { committed, refused, .. } = decided;
         let mut answers = Vec::new();
         for (number, reason) in refused {
             self.answered += 1;
@@ -218,16 +235,6 @@ impl Call {
         }
         answers.extend(self.confirm(committed).await?);
         Ok(answers)
-    }
-
-    fn await_sync(&mut self, offers: &[Offer]) -> Await {
-        let numbers = offers.iter().map(|offer| offer.number).collect();
-        let (on_sync, synced) = oneshot::channel();
-        self.syncing.push_back(Box::pin(async {
-            synced.await.map_err(|_| Unavailable::Stopping)?;
-            Ok(numbers)
-        }));
-        Await::Sync(on_sync)
     }
 
     async fn confirm(&mut self, located: Vec<Located>) -> Result<Vec<Answer>, Status> {
@@ -248,4 +255,14 @@ impl Call {
         }
         Ok(answers)
     }
+}
+
+fn await_sync(offers: &[Offer]) -> (Await, Syncing) {
+    let numbers = offers.iter().map(|offer| offer.number).collect();
+    let (on_sync, synced) = oneshot::channel();
+    let syncing = async {
+        synced.await.map_err(|_| Unavailable::Stopping)?;
+        Ok(numbers)
+    };
+    (Await::Sync(on_sync), Box::pin(syncing))
 }
