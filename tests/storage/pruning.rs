@@ -188,11 +188,18 @@ fn a_prune_height_that_passes_no_outcome_writes_nothing_and_the_digest_stays() {
     }
     let digest = results.digest_at(Height(3)).unwrap();
     results.prune(Height(4)).unwrap();
-    let before = bytes_in(&path);
+    // RocksDB writes to its other files by itself.
+    let logged = || -> u64 {
+        let files = std::fs::read_dir(&path).unwrap().map(|file| file.unwrap().path());
+        let logs = files.filter(|file| file.extension().is_some_and(|it| it == "log"));
+        logs.map(|log| log.metadata().unwrap().len()).sum()
+    };
+    let before = logged();
+    assert!(before > 0);
     for prune_height in 5..=500 {
         results.prune(Height(prune_height)).unwrap();
     }
-    assert_eq!(bytes_in(&path), before);
+    assert_eq!(logged(), before);
     assert_eq!(results.get(Height(3)).unwrap(), BlockResults::default());
     assert_eq!(results.digest_at(Height(499)).unwrap(), digest);
     assert_eq!(results.get(Height(500)).unwrap().get(0), outcome);

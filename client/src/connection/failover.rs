@@ -181,6 +181,9 @@ impl<'a> Tour<'a> {
                 if !replica.is_client_port()
                     && self.unreachable.contains_key(&self.at)
                     && Instant::now() >= self.deadline() => {}
+            Failure::Slow if self.unanswered.is_some() && Instant::now() >= self.deadline() => {
+                self.pass.doubt += 1;
+            }
             Failure::Slow => {
                 let why = format!("the replica at {address} is slow or stopped");
                 if self.purpose == Purpose::Read || replica.is_client_port() {
