@@ -86,8 +86,8 @@ impl Committee {
         &self.validators
     }
 
-    pub fn get(&self, validator_index: ValidatorIndex) -> Option<&Validator> {
-        self.validators.get(usize::from(validator_index.0))
+    pub fn get(&self, index: ValidatorIndex) -> Option<&Validator> {
+        self.validators.get(usize::from(index.0))
     }
 
     pub fn index_of(&self, key: &PublicKey) -> Option<ValidatorIndex> {
@@ -98,15 +98,9 @@ impl Committee {
         self.total
     }
 
-    /// The weight of `validator_indices`, which must be distinct.
-    pub fn weigh(&self, validator_indices: impl IntoIterator<Item = ValidatorIndex>) -> Weight {
-        Weight(
-            validator_indices
-                .into_iter()
-                .filter_map(|validator_index| self.get(validator_index))
-                .map(|v| v.weight.0)
-                .sum(),
-        )
+    /// The weight of `indices`, which must be distinct.
+    pub fn weigh(&self, indices: impl IntoIterator<Item = ValidatorIndex>) -> Weight {
+        Weight(indices.into_iter().filter_map(|index| self.get(index)).map(|v| v.weight.0).sum())
     }
 
     /// The weight of those of `keys` that are validators. They must be distinct.
@@ -152,7 +146,7 @@ impl Committee {
         struct Turn {
             numerator: u64,
             weight: u64,
-            validator_index: ValidatorIndex,
+            index: ValidatorIndex,
         }
 
         let n = self.validators.len() as u64;
@@ -163,12 +157,12 @@ impl Committee {
                 turns.push(Turn {
                     numerator: 2 * (k * n + s) + 1,
                     weight,
-                    validator_index: ValidatorIndex(s as u16),
+                    index: ValidatorIndex(s as u16),
                 });
             }
         }
         turns.sort_by(|a, b| (a.numerator * b.weight).cmp(&(b.numerator * a.weight)));
-        turns.into_iter().map(|turn| turn.validator_index).collect()
+        turns.into_iter().map(|turn| turn.index).collect()
     }
 }
 

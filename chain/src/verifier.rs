@@ -50,11 +50,11 @@ impl Verifier {
 
     pub fn signed_by_index(
         &self,
-        validator_index: ValidatorIndex,
+        index: ValidatorIndex,
         statement: Statement,
         signature: &Signature,
     ) -> Result<(), Invalid> {
-        self.signed_by(self.key_of(validator_index)?, statement, signature)
+        self.signed_by(self.key_of(index)?, statement, signature)
     }
 
     pub fn signed_by_quorum(
@@ -71,10 +71,10 @@ impl Verifier {
         statement: Statement,
         signatures: &[(ValidatorIndex, Signature)],
     ) -> Result<(), Invalid> {
-        self.weight(needed, signatures.iter().map(|(validator_index, _)| *validator_index))?;
+        self.weight(needed, signatures.iter().map(|(index, _)| *index))?;
         let bytes = self.epoch.signed_bytes(statement);
-        for (validator_index, signature) in signatures {
-            self.signature(self.key_of(*validator_index)?, &bytes, signature)?;
+        for (index, signature) in signatures {
+            self.signature(self.key_of(*index)?, &bytes, signature)?;
         }
         Ok(())
     }
@@ -88,21 +88,21 @@ impl Verifier {
         self.signed_by_weight(Weight(0), statement, signatures)
     }
 
-    /// Checks that `validator_indices` ascend, and so are distinct, and that they are a quorum.
+    /// Checks that `indices` ascend, and so are distinct, and that they are a quorum.
     pub fn quorum(
         &self,
-        validator_indices: impl Iterator<Item = ValidatorIndex> + Clone,
+        indices: impl Iterator<Item = ValidatorIndex> + Clone,
     ) -> Result<(), Invalid> {
-        self.weight(self.epoch.committee.quorum(), validator_indices)
+        self.weight(self.epoch.committee.quorum(), indices)
     }
 
     fn weight(
         &self,
         needed: Weight,
-        validator_indices: impl Iterator<Item = ValidatorIndex> + Clone,
+        indices: impl Iterator<Item = ValidatorIndex> + Clone,
     ) -> Result<(), Invalid> {
-        ensure(validator_indices.clone().is_sorted_by(|a, b| a < b), Invalid::Signer)?;
-        let found = self.epoch.committee.weigh(validator_indices);
+        ensure(indices.clone().is_sorted_by(|a, b| a < b), Invalid::Signer)?;
+        let found = self.epoch.committee.weigh(indices);
         ensure(found >= needed, Invalid::Weight { found, needed })
     }
 
@@ -155,8 +155,8 @@ impl Verifier {
         HashedBatch::check(batch).ok_or(Invalid::Contents)
     }
 
-    fn key_of(&self, validator_index: ValidatorIndex) -> Result<&PublicKey, Invalid> {
-        let validator = self.epoch.committee.get(validator_index).ok_or(Invalid::Signer)?;
+    fn key_of(&self, index: ValidatorIndex) -> Result<&PublicKey, Invalid> {
+        let validator = self.epoch.committee.get(index).ok_or(Invalid::Signer)?;
         Ok(&validator.key)
     }
 

@@ -43,9 +43,9 @@ proptest! {
     fn no_faulty_third_keeps_three_honest_leaders_apart(weights in vec(1..20_u64, 1..12), order in vec(0..12_u16, 12)) {
         let (committee, mut faulty) = (committee(&weights), std::collections::BTreeSet::new());
         let total = committee.total_weight().0;
-        for validator_index in order.into_iter().map(ValidatorIndex) {
-            if 3 * committee.weigh(faulty.iter().copied().chain([validator_index])).0 < total {
-                faulty.insert(validator_index);
+        for index in order.into_iter().map(ValidatorIndex) {
+            if 3 * committee.weigh(faulty.iter().copied().chain([index])).0 < total {
+                faulty.insert(index);
             }
         }
         let honest = |round| !faulty.contains(&committee.leader(Round(round)));

@@ -34,19 +34,13 @@ impl DoubleSignCheck {
 
     /// Call for each vote of this process, before it can come back from a peer.
     pub fn note_own_vote(&mut self, vote: &EngineMessage) {
-        let signed = vote
-            .signer()
-            .and_then(|validator_index| self.loaded.lowest_unrecorded(validator_index, vote));
+        let signed = vote.signer().and_then(|index| self.loaded.lowest_unrecorded(index, vote));
         self.first_signed = self.first_signed.into_iter().chain(signed).min();
     }
 
-    /// The round of a signature by `validator_index` in `message` that the replica has forgotten.
-    pub fn forgotten_in(
-        &self,
-        validator_index: ValidatorIndex,
-        message: &EngineMessage,
-    ) -> Option<Round> {
-        let (epoch, round) = self.loaded.lowest_unrecorded(validator_index, message)?;
+    /// The round of a signature by `index` in `message` that the replica has forgotten.
+    pub fn forgotten_in(&self, index: ValidatorIndex, message: &EngineMessage) -> Option<Round> {
+        let (epoch, round) = self.loaded.lowest_unrecorded(index, message)?;
         self.first_signed.is_none_or(|first| (epoch, round) < first).then_some(round)
     }
 }

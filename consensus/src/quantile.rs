@@ -12,8 +12,8 @@ pub(crate) fn quantile(
 ) -> Option<Duration> {
     times.sort_unstable();
     let mut weight = Weight(0);
-    for (time, validator_index) in times {
-        weight = weight.plus(committee.weigh([validator_index]).0);
+    for (time, index) in times {
+        weight = weight.plus(committee.weigh([index]).0);
         if weight >= needed {
             return Some(time);
         }

@@ -155,13 +155,11 @@ impl Replica {
     pub fn verifier(&self) -> MessageVerifier {
         let frontier = self.engine.frontier(self.mempool.tip());
         let verifier = MessageVerifier::new(self.verifier.clone(), frontier);
-        let Some((check, validator_index)) =
-            self.double_sign_check.clone().zip(self.validator_index())
+        let Some((check, index)) = self.double_sign_check.clone().zip(self.validator_index())
         else {
             return verifier;
         };
-        verifier
-            .never_skipping(move |message| check.forgotten_in(validator_index, message).is_some())
+        verifier.never_skipping(move |message| check.forgotten_in(index, message).is_some())
     }
 
     pub fn status(&self) -> Status {
@@ -248,12 +246,10 @@ impl Replica {
     }
 
     fn rejoin_if_forgotten(&mut self, message: &EngineMessage) {
-        let (Some(check), Some(validator_index)) =
-            (&self.double_sign_check, self.validator_index())
-        else {
+        let (Some(check), Some(index)) = (&self.double_sign_check, self.validator_index()) else {
             return;
         };
-        let Some(round) = check.forgotten_in(validator_index, message) else { return };
+        let Some(round) = check.forgotten_in(index, message) else { return };
         self.double_sign_check = None;
         self.engine.on_state_lost();
         self.offer_probe();
@@ -281,9 +277,7 @@ impl Replica {
         match verified.open(self.epoch().number) {
             Some(Message::Engine(message)) => {
                 self.rejoin_if_forgotten(&message);
-                let signer = message
-                    .signer()
-                    .and_then(|validator_index| self.epoch().committee.get(validator_index));
+                let signer = message.signer().and_then(|index| self.epoch().committee.get(index));
                 if signer.is_some_and(|signer| signer.key == from) {
                     self.last_votes.insert(from, message.clone());
                 }

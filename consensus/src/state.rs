@@ -47,20 +47,20 @@ impl VotingState {
         state
     }
 
-    /// The lowest round in which `message` has a signature by `validator_index` that this state
+    /// The lowest round in which `message` has a signature by `index` that this state
     /// does not record. Rounds that the state has left behind do not count, since the replica never
     /// signs in them again.
     pub(crate) fn lowest_unrecorded(
         &self,
-        validator_index: ValidatorIndex,
+        index: ValidatorIndex,
         message: &EngineMessage,
     ) -> Option<(Epoch, Round)> {
         match (self, message) {
             (Self::Moonshot(state), EngineMessage::Moonshot(message)) => {
-                moonshot::lowest_unrecorded(state, validator_index, message)
+                moonshot::lowest_unrecorded(state, index, message)
             }
             (Self::Pactus(state), EngineMessage::Pactus(message)) => {
-                pactus::lowest_unrecorded(state, validator_index, message)
+                pactus::lowest_unrecorded(state, index, message)
             }
             _ => None,
         }

@@ -16,14 +16,14 @@ use suprabft_chain::{
 };
 use suprabft_crypto::{Ed25519, SecretKey, Signature, Signer, merkle, sha256};
 
-fn key(validator_index: u16) -> SecretKey {
-    SecretKey::from_seed([validator_index as u8; 32])
+fn key(index: u16) -> SecretKey {
+    SecretKey::from_seed([index as u8; 32])
 }
 
 fn genesis() -> Genesis {
-    let validator = |validator_index| Validator {
-        name: format!("v{validator_index}"),
-        key: key(validator_index).public(),
+    let validator = |index| Validator {
+        name: format!("v{index}"),
+        key: key(index).public(),
         weight: Weight(1),
     };
     let committee = Arc::new(Committee::new((0..4).map(validator).collect()).unwrap());
@@ -57,19 +57,14 @@ fn child(parent: &Header, round: u64) -> Header {
     })
 }
 
-fn signatures(validator_indices: &[u16], statement: Statement) -> Vec<(ValidatorIndex, Signature)> {
+fn signatures(indices: &[u16], statement: Statement) -> Vec<(ValidatorIndex, Signature)> {
     let bytes = verifier().epoch().signed_bytes(statement);
-    validator_indices
-        .iter()
-        .map(|validator_index| {
-            (ValidatorIndex(*validator_index), key(*validator_index).sign(&bytes))
-        })
-        .collect()
+    indices.iter().map(|index| (ValidatorIndex(*index), key(*index).sign(&bytes))).collect()
 }
 
-fn qc_by(validator_indices: &[u16], header: &Header) -> Qc {
+fn qc_by(indices: &[u16], header: &Header) -> Qc {
     let signatures =
-        Arc::new(signatures(validator_indices, Statement::Prepare(Kind::Normal, header.digest())));
+        Arc::new(signatures(indices, Statement::Prepare(Kind::Normal, header.digest())));
     Qc { epoch: Epoch(0), kind: Kind::Normal, header: header.clone(), signatures }
 }
 
@@ -103,8 +98,8 @@ fn a_qc_needs_a_quorum_of_distinct_members_who_signed_just_that() {
         check(qc_by(&[0, 1], &first)),
         Err(Invalid::Weight { found: Weight(2), needed: Weight(3) })
     );
-    for validator_indices in [&[0, 1, 1][..], &[2, 1, 0], &[0, 1, 2, 4]] {
-        assert_eq!(check(qc_by(validator_indices, &first)), Err(Invalid::Signer));
+    for indices in [&[0, 1, 1][..], &[2, 1, 0], &[0, 1, 2, 4]] {
+        assert_eq!(check(qc_by(indices, &first)), Err(Invalid::Signer));
     }
     assert_eq!(check(Qc { kind: Kind::Fallback, ..qc(&first) }), Err(Invalid::Signature));
     assert_eq!(check(Qc { epoch: Epoch(1), ..qc(&first) }), Err(Invalid::Epoch));
@@ -315,9 +310,7 @@ fn evidence_convicts_only_for_two_genuine_signatures_that_no_honest_validator_ma
 fn a_statement_counts_only_for_the_validator_that_signed_it() {
     let statement = Statement::Timeout { round: Round(2), lock: Round(1) };
     let (_, signature) = signatures(&[1], statement)[0];
-    let check = |validator_index| {
-        verifier().signed_by_index(ValidatorIndex(validator_index), statement, &signature)
-    };
+    let check = |index| verifier().signed_by_index(ValidatorIndex(index), statement, &signature);
     assert_eq!([1, 2, 4].map(check), [Ok(()), Err(Invalid::Signature), Err(Invalid::Signer)]);
 }
 

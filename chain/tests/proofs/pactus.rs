@@ -20,16 +20,14 @@ fn first() -> Header {
     child(&verifier().epoch().root, 1)
 }
 
-fn sign(validator_index: u16, ballot: Ballot) -> Signature {
-    key(validator_index).sign(&verifier().epoch().signed_bytes(Statement::Ballot(ballot)))
+fn sign(index: u16, ballot: Ballot) -> Signature {
+    key(index).sign(&verifier().epoch().signed_bytes(Statement::Ballot(ballot)))
 }
 
-fn certificate(support: Support, header: &Header, validator_indices: &[u16]) -> BlockCertificate {
+fn certificate(support: Support, header: &Header, indices: &[u16]) -> BlockCertificate {
     let ballot = Ballot::at(header, support.choice(header.digest()));
-    let signatures = validator_indices
-        .iter()
-        .map(|validator_index| (ValidatorIndex(*validator_index), sign(*validator_index, ballot)))
-        .collect();
+    let signatures =
+        indices.iter().map(|index| (ValidatorIndex(*index), sign(*index, ballot))).collect();
     BlockCertificate::new(support, header.clone(), Arc::new(signatures))
 }
 
@@ -41,9 +39,7 @@ fn check(certificate: BlockCertificate) -> Result<(), Invalid> {
 
 #[test]
 fn only_all_precommits_or_a_quorum_of_keeps_commit() {
-    let of = |support, validator_indices: &[u16]| {
-        check(certificate(support, &first(), validator_indices))
-    };
+    let of = |support, indices: &[u16]| check(certificate(support, &first(), indices));
     let too_few =
         |found, needed| Err(Invalid::Weight { found: Weight(found), needed: Weight(needed) });
     assert_eq!(of(Support::Unanimous, &[0, 1, 2, 3]), Ok(()));
@@ -84,9 +80,8 @@ fn a_block_is_proved_through_its_descendants_and_never_without_signatures() {
 
 #[test]
 fn a_recovery_can_keep_a_block_that_a_weak_quorum_has_precommitted() {
-    let verify = |header: &Header, validator_indices: &[u16]| {
-        Certificate::from(certificate(Support::Precommits, header, validator_indices))
-            .verify(&verifier())
+    let verify = |header: &Header, indices: &[u16]| {
+        Certificate::from(certificate(Support::Precommits, header, indices)).verify(&verifier())
     };
     assert_eq!(verify(&first(), &[1, 3]), Ok(()));
     assert!(matches!(verify(&first(), &[1]), Err(Invalid::Weight { .. })));

@@ -21,19 +21,19 @@ fn anchor(header: &Header) -> Committed {
     Committed { block, proof: Some(proof(header)) }
 }
 
-fn offer(validator_index: u16, state: u8) -> SnapshotOffer {
+fn offer(index: u16, state: u8) -> SnapshotOffer {
     let block = child(&root(), 1);
     let anchor = anchor(&block);
     let manifest = Manifest { block, results: [0; 32], ids: Vec::new(), state: vec![[state; 32]] };
-    SnapshotOffer::sign(manifest, anchor, &key(validator_index), genesis().digest())
+    SnapshotOffer::sign(manifest, anchor, &key(index), genesis().digest())
 }
 
 #[test]
 fn a_snapshot_is_believed_once_a_third_of_the_weight_has_signed_the_same() {
     let mut offers = offers();
     // The last is no validator.
-    for (validator_index, state) in [(0, 1), (0, 1), (1, 2), (9, 1)] {
-        offers.add(key(validator_index).public(), offer(validator_index, state)).unwrap();
+    for (index, state) in [(0, 1), (0, 1), (1, 2), (9, 1)] {
+        offers.add(key(index).public(), offer(index, state)).unwrap();
         assert_eq!(offers.agreed(), None);
     }
     offers.add(key(2).public(), offer(2, 1)).unwrap();
@@ -70,8 +70,8 @@ fn a_retired_committee_counts_for_nothing() {
         edited(&child(&child(&root(), 1), 2), |it| it.mark = EpochMark::Last(change.digest()));
     let mut offers = offers();
     offers.add_epoch(EpochProof { change, commit: proof(&last) }).unwrap();
-    for validator_index in 0..4 {
-        offers.add(key(validator_index).public(), offer(validator_index, 1)).unwrap();
+    for index in 0..4 {
+        offers.add(key(index).public(), offer(index, 1)).unwrap();
     }
     assert_eq!(offers.agreed(), None);
     offers.add(key(9).public(), offer(9, 2)).unwrap();

@@ -192,15 +192,10 @@ impl Fetcher {
             self.servers.shun(failed, now);
         }
         let candidates = present.into_iter().map(|(peer, height)| match holders {
-            Holders::Proposer(validator_index) => {
-                (peer, committee.index_of(&peer) == Some(*validator_index))
+            Holders::Proposer(index) => (peer, committee.index_of(&peer) == Some(*index)),
+            Holders::Validators(indices) => {
+                (peer, committee.index_of(&peer).is_some_and(|index| indices.contains(&index)))
             }
-            Holders::Validators(validator_indices) => (
-                peer,
-                committee
-                    .index_of(&peer)
-                    .is_some_and(|validator_index| validator_indices.contains(&validator_index)),
-            ),
             Holders::Reached(needed) => (peer, height >= *needed),
         });
         // Best is one asked least; then one that should have it; then one that has been answering.

@@ -87,11 +87,11 @@ impl Holdings {
         };
         let mut holding = Vec::new();
         let mut someone_lacks = false;
-        for (validator_index, validator) in (0..).map(ValidatorIndex).zip(committee.validators()) {
+        for (index, validator) in (0..).map(ValidatorIndex).zip(committee.validators()) {
             let key = &validator.key;
             let is_source = key == author || *key == self.me;
             if is_source || holders.contains(key) {
-                holding.push(validator_index);
+                holding.push(index);
             } else {
                 someone_lacks |= peers.is_present(key, self.now);
             }

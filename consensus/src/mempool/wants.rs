@@ -79,7 +79,7 @@ impl<N: Needs> Wants<'_, N> {
 
     fn holders(&self, block: BlockId) -> Holders {
         match self.needs.signers_of(block.digest) {
-            Some(validator_indices) => Holders::Validators(validator_indices),
+            Some(indices) => Holders::Validators(indices),
             None => Holders::Reached(block.height),
         }
     }

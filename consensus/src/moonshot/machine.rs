@@ -67,8 +67,8 @@ impl Moonshot {
 
     fn new_pacemaker(timing: Timing, safety: &Safety, me: &PublicKey, now: Now) -> Pacemaker {
         let committee = safety.epoch().committee.clone();
-        let validator_index = committee.index_of(me);
-        Pacemaker::new(timing, committee, validator_index, safety.state().round(), now.elapsed)
+        let index = committee.index_of(me);
+        Pacemaker::new(timing, committee, index, safety.state().round(), now.elapsed)
     }
 
     pub fn voting(&self) -> &VotingState {
@@ -474,7 +474,7 @@ impl Needs for Moonshot {
 
     fn signers_of(&self, block: BlockDigest) -> Option<Vec<ValidatorIndex>> {
         let qc = self.certificates.qc_for(block)?;
-        Some(qc.signatures.iter().map(|(validator_index, _)| *validator_index).collect())
+        Some(qc.signatures.iter().map(|(index, _)| *index).collect())
     }
 
     fn usual_round(&self) -> Option<Duration> {

@@ -162,16 +162,15 @@ impl VotingState {
 pub struct Safety {
     epoch: Arc<EpochInfo>,
     signer: Arc<dyn Signer>,
-    validator_index: Option<ValidatorIndex>,
+    index: Option<ValidatorIndex>,
     state: VotingState,
     is_paused: bool,
 }
 
 impl Safety {
     pub fn new(epoch: Arc<EpochInfo>, signer: Arc<dyn Signer>, state: VotingState) -> Self {
-        let validator_index =
-            if epoch.is_past() { None } else { epoch.committee.index_of(&signer.public()) };
-        Self { validator_index, epoch, signer, state, is_paused: false }
+        let index = if epoch.is_past() { None } else { epoch.committee.index_of(&signer.public()) };
+        Self { index, epoch, signer, state, is_paused: false }
     }
 
     pub fn epoch(&self) -> &EpochInfo {
@@ -184,7 +183,7 @@ impl Safety {
 
     /// Where this replica votes: nowhere, if it is an observer, is rejoining or is in a past epoch.
     pub fn validator_index(&self) -> Option<ValidatorIndex> {
-        if self.state.rejoining { None } else { self.validator_index }
+        if self.state.rejoining { None } else { self.index }
     }
 
     /// The index under which it signs now.
@@ -296,7 +295,7 @@ impl Safety {
 
     /// After a restart: signs again what the state says was signed for the current round or later.
     pub fn recall(&mut self, find: impl Fn(&Header) -> Option<Block>) -> Vec<Unsynced<Message>> {
-        let Some(validator_index) = self.signing_index() else { return Vec::new() };
+        let Some(index) = self.signing_index() else { return Vec::new() };
         let round = self.state.round();
         let mut messages = Vec::new();
         if let Some(timeout) = self.time_out(self.state.timeout_round) {
@@ -304,10 +303,10 @@ impl Safety {
         }
         let VotingState { prepared, proposed, .. } = &self.state;
         if let Some(header) = prepared.optimistic_in(round) {
-            messages.push(self.sign_prepare(validator_index, Kind::Optimistic, header));
+            messages.push(self.sign_prepare(index, Kind::Optimistic, header));
         }
         if let Some((kind, header)) = prepared.main_in(round) {
-            messages.push(self.sign_prepare(validator_index, *kind, header));
+            messages.push(self.sign_prepare(index, *kind, header));
         }
         if let Some(header) = &proposed.optimistic
             && header.round >= round

@@ -25,22 +25,17 @@ struct RoundTally {
 }
 
 impl RoundTally {
-    /// An earlier prepare by `validator_index` that `new` contradicts.
-    fn conflicting_prepare(
-        &self,
-        validator_index: ValidatorIndex,
-        new: &Exhibit,
-    ) -> Option<Exhibit> {
-        let mut earlier =
-            Kind::ALL.iter().filter_map(|kind| self.prepares.get(&(validator_index, *kind)));
+    /// An earlier prepare by `index` that `new` contradicts.
+    fn conflicting_prepare(&self, index: ValidatorIndex, new: &Exhibit) -> Option<Exhibit> {
+        let mut earlier = Kind::ALL.iter().filter_map(|kind| self.prepares.get(&(index, *kind)));
         earlier.find(|old| old.conflicts(new, Act::Prepare)).cloned()
     }
 
     fn qc(&self, kind: Kind, header: &Header) -> Qc {
         let mut signatures = Vec::new();
-        for ((validator_index, _), prepare) in &self.prepares {
+        for ((index, _), prepare) in &self.prepares {
             if prepare.kind == kind && prepare.header == *header {
-                signatures.push((*validator_index, prepare.signature));
+                signatures.push((*index, prepare.signature));
             }
         }
         Qc { epoch: header.epoch, kind, header: header.clone(), signatures: Arc::new(signatures) }
@@ -95,26 +90,26 @@ impl Tally {
 
     /// Returns the QC that this prepare completes.
     pub fn add_prepare(&mut self, prepare: &Prepare) -> Option<Qc> {
-        let Prepare { kind, ref header, signer: validator_index, .. } = *prepare;
+        let Prepare { kind, ref header, signer: index, .. } = *prepare;
         if !self.is_near(header.round) {
             return None;
         }
         let new = Exhibit::from(prepare);
         if let Some(tally) = self.rounds.get(&header.round)
-            && let Some(old) = tally.conflicting_prepare(validator_index, &new)
+            && let Some(old) = tally.conflicting_prepare(index, &new)
         {
-            self.accuse(validator_index, Act::Prepare, old, new.clone());
+            self.accuse(index, Act::Prepare, old, new.clone());
         }
 
         let tally = self.rounds.entry(header.round).or_default();
-        if tally.prepares.contains_key(&(validator_index, kind)) {
+        if tally.prepares.contains_key(&(index, kind)) {
             return None;
         }
-        tally.prepares.insert((validator_index, kind), new);
+        tally.prepares.insert((index, kind), new);
 
         let support = tally.support.entry((kind, header.digest())).or_default();
         let had_quorum = *support >= self.committee.quorum();
-        *support = support.plus(self.committee.weigh([validator_index]).0);
+        *support = support.plus(self.committee.weigh([index]).0);
         if had_quorum || *support < self.committee.quorum() {
             return None;
         }
@@ -165,15 +160,9 @@ impl Tally {
         std::mem::take(&mut self.evidence)
     }
 
-    fn accuse(
-        &mut self,
-        validator_index: ValidatorIndex,
-        act: Act,
-        first: Exhibit,
-        second: Exhibit,
-    ) {
-        if self.equivocators.insert((validator_index, act))
-            && let Some(offender) = self.committee.get(validator_index)
+    fn accuse(&mut self, index: ValidatorIndex, act: Act, first: Exhibit, second: Exhibit) {
+        if self.equivocators.insert((index, act))
+            && let Some(offender) = self.committee.get(index)
         {
             self.evidence.push(Evidence { offender: offender.key, act, first, second });
         }

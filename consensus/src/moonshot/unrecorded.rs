@@ -17,19 +17,19 @@ enum Vote {
 /// See [`crate::VotingState::lowest_unrecorded`].
 pub fn lowest_unrecorded(
     state: &VotingState,
-    validator_index: ValidatorIndex,
+    index: ValidatorIndex,
     message: &Message,
 ) -> Option<(Epoch, Round)> {
     let epoch = message.epoch();
     let is_unrecorded = |(vote, round): &(Vote, Round)| {
         epoch > state.lock.epoch || (*round >= state.round() && *round > last_round(state, *vote))
     };
-    let votes = votes_by(validator_index, message).into_iter().flatten();
+    let votes = votes_by(index, message).into_iter().flatten();
     votes.filter(is_unrecorded).map(|(_, round)| (epoch, round)).min()
 }
 
 /// A message has at most a vote of its sender, a TC and a QC.
-fn votes_by(validator_index: ValidatorIndex, message: &Message) -> [Option<(Vote, Round)>; 3] {
+fn votes_by(index: ValidatorIndex, message: &Message) -> [Option<(Vote, Round)>; 3] {
     let (vote, tc, qc) = match message {
         Message::Proposal(proposal) => {
             let vote = Some(Vote::Proposal(proposal.justification.kind()));
@@ -45,11 +45,10 @@ fn votes_by(validator_index: ValidatorIndex, message: &Message) -> [Option<(Vote
         Message::Tc(tc) => (None, Some(tc), Some(&tc.qc)),
         Message::Lacking(..) => (None, None, None),
     };
-    let is_in_tc = |tc: &&Tc| tc.votes.iter().any(|vote| vote.signer == validator_index);
-    let is_in_qc = |qc: &&Qc| qc.signatures.iter().any(|(signer, _)| *signer == validator_index);
+    let is_in_tc = |tc: &&Tc| tc.votes.iter().any(|vote| vote.signer == index);
+    let is_in_qc = |qc: &&Qc| qc.signatures.iter().any(|(signer, _)| *signer == index);
     [
-        vote.filter(|_| message.signer() == Some(validator_index))
-            .map(|vote| (vote, message.round())),
+        vote.filter(|_| message.signer() == Some(index)).map(|vote| (vote, message.round())),
         tc.filter(is_in_tc).map(|tc| (Vote::Timeout, tc.round)),
         qc.filter(is_in_qc).map(|qc| (Vote::Prepare(qc.kind), qc.round())),
     ]

@@ -45,10 +45,10 @@ impl Heard {
         }
     }
 
-    pub fn add(&mut self, choice: Choice, validator_index: ValidatorIndex, signature: Signature) {
+    pub fn add(&mut self, choice: Choice, index: ValidatorIndex, signature: Signature) {
         let count = self.counts.entry(choice).or_default();
-        if count.signatures.insert(validator_index, signature).is_none() {
-            count.weight = count.weight.plus(self.committee.weigh([validator_index]).0);
+        if count.signatures.insert(index, signature).is_none() {
+            count.weight = count.weight.plus(self.committee.weigh([index]).0);
         }
     }
 
@@ -67,24 +67,19 @@ impl Heard {
 
     /// Each signer with each of its choices.
     pub fn choices(&self) -> impl Iterator<Item = (ValidatorIndex, Choice)> {
-        self.counts.iter().flat_map(|(choice, count)| {
-            count.signatures.keys().map(move |validator_index| (*validator_index, *choice))
-        })
+        self.counts
+            .iter()
+            .flat_map(|(choice, count)| count.signatures.keys().map(move |index| (*index, *choice)))
     }
 
     /// Those who have made any choice that `is_wanted`.
     pub fn signers(&self, is_wanted: impl Fn(Choice) -> bool) -> BTreeSet<ValidatorIndex> {
-        self.choices()
-            .filter(|(_, choice)| is_wanted(*choice))
-            .map(|(validator_index, _)| validator_index)
-            .collect()
+        self.choices().filter(|(_, choice)| is_wanted(*choice)).map(|(index, _)| index).collect()
     }
 
     pub fn signatures(&self, choice: Choice) -> Signatures {
         let signatures = self.counts.get(&choice).into_iter().flat_map(|count| &count.signatures);
-        Arc::new(
-            signatures.map(|(validator_index, signature)| (*validator_index, *signature)).collect(),
-        )
+        Arc::new(signatures.map(|(index, signature)| (*index, *signature)).collect())
     }
 
     pub fn quorum_for(&self, choice: Choice) -> Option<Signatures> {
@@ -135,7 +130,7 @@ impl Heard {
         };
         let abstains = self.signatures(Choice::Abstain(step));
         let voters: BTreeSet<_> =
-            abstains.iter().chain(&*changes).map(|(validator_index, _)| *validator_index).collect();
+            abstains.iter().chain(&*changes).map(|(index, _)| *index).collect();
         if self.committee.weigh(voters) < self.committee.quorum() {
             return None;
         }

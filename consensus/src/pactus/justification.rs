@@ -27,11 +27,8 @@ impl Justification<'_> {
     /// P6. Whoever has such a certificate can justify some pre-vote in the next step.
     pub fn ends_step(&self, certificate: &StepCertificate) -> bool {
         let StepCertificate { abstains, keep, changes, pre_votes, .. } = certificate;
-        let voters: BTreeSet<_> = abstains
-            .iter()
-            .chain(&**changes)
-            .map(|(validator_index, _)| *validator_index)
-            .collect();
+        let voters: BTreeSet<_> =
+            abstains.iter().chain(&**changes).map(|(index, _)| *index).collect();
         let changes_hold =
             if changes.is_empty() { pre_votes.is_empty() } else { self.is_quorum(pre_votes) };
         self.0.weigh(voters) >= self.0.quorum()
@@ -55,6 +52,6 @@ impl Justification<'_> {
     }
 
     fn weigh(&self, signatures: &Signatures) -> Weight {
-        self.0.weigh(signatures.iter().map(|(validator_index, _)| *validator_index))
+        self.0.weigh(signatures.iter().map(|(index, _)| *index))
     }
 }

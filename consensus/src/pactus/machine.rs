@@ -65,19 +65,13 @@ impl Pactus {
 
     fn in_epoch(me: PublicKey, timing: Timing, safety: Safety, tip: Height, now: Now) -> Self {
         let committee = &safety.epoch().committee;
-        let (slot, validator_index) = (safety.state().slot(), committee.index_of(&me));
+        let (slot, index) = (safety.state().slot(), committee.index_of(&me));
         let period = timing.repeat_interval();
         Self {
             me,
             timing,
             tally: Tally::new(committee.clone(), slot),
-            pacemaker: Pacemaker::new(
-                timing,
-                committee.clone(),
-                validator_index,
-                slot.round,
-                now.elapsed,
-            ),
+            pacemaker: Pacemaker::new(timing, committee.clone(), index, slot.round, now.elapsed),
             moments: Moments { step_entered: now.elapsed, ..Moments::default() },
             commits: BTreeMap::new(),
             tip,
@@ -495,7 +489,7 @@ impl Needs for Pactus {
                 heard.signers(|choice| choice == Choice::Precommit(block)),
             ));
         }
-        Some(commit.signatures.iter().map(|(validator_index, _)| *validator_index).collect())
+        Some(commit.signatures.iter().map(|(index, _)| *index).collect())
     }
 
     /// The pacemaker counts the proposal's way too.

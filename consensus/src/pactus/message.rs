@@ -31,7 +31,7 @@ impl Message {
     pub fn signer(&self) -> Option<ValidatorIndex> {
         match self {
             Self::Proposal(proposal) => Some(proposal.block.header.proposer),
-            Self::Vote(Vote { by: (validator_index, _), .. }) => Some(*validator_index),
+            Self::Vote(Vote { by: (index, _), .. }) => Some(*index),
             Self::NextStep(_) | Self::NextRound(_) => None,
         }
     }

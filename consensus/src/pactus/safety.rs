@@ -23,7 +23,7 @@ use crate::write::Unsynced;
 pub struct Safety {
     epoch: Arc<EpochInfo>,
     signer: Arc<dyn Signer>,
-    validator_index: Option<ValidatorIndex>,
+    index: Option<ValidatorIndex>,
     state: VotingState,
     /// In this round, a weak quorum has dissented from our precommit.
     has_seen_dissent: bool,
@@ -32,9 +32,8 @@ pub struct Safety {
 
 impl Safety {
     pub fn new(epoch: Arc<EpochInfo>, signer: Arc<dyn Signer>, state: VotingState) -> Self {
-        let validator_index =
-            if epoch.is_past() { None } else { epoch.committee.index_of(&signer.public()) };
-        Self { validator_index, epoch, signer, state, has_seen_dissent: false, is_paused: false }
+        let index = if epoch.is_past() { None } else { epoch.committee.index_of(&signer.public()) };
+        Self { index, epoch, signer, state, has_seen_dissent: false, is_paused: false }
     }
 
     pub fn epoch(&self) -> &EpochInfo {
@@ -47,7 +46,7 @@ impl Safety {
 
     /// It has none if it is an observer, is rejoining or is in a past epoch.
     pub fn validator_index(&self) -> Option<ValidatorIndex> {
-        if self.state.rejoining { None } else { self.validator_index }
+        if self.state.rejoining { None } else { self.index }
     }
 
     /// P12: the index under which it signs. Nobody does once the epoch's last block has committed.
@@ -110,10 +109,10 @@ impl Safety {
     pub fn observe_dissent(&mut self, heard: impl Iterator<Item = (ValidatorIndex, Choice)>) {
         let Some(ours) = self.state.precommitted() else { return };
         let mut dissenters = BTreeSet::new();
-        for (validator_index, choice) in heard {
+        for (index, choice) in heard {
             let is_for_rival = matches!(choice, Choice::Precommit(block) if block != ours.digest());
             if is_for_rival || choice == Choice::PreVoteChange(Step::FIRST) {
-                dissenters.insert(validator_index);
+                dissenters.insert(index);
             }
         }
         let committee = &self.epoch.committee;
@@ -146,13 +145,13 @@ impl Safety {
 
     /// P9: after a restart, signs again what the state says was signed in this round.
     pub fn recall(&self, find: impl Fn(&Header) -> Option<Block>) -> Vec<Unsynced<Message>> {
-        let Some(validator_index) = self.signing_index() else { return Vec::new() };
+        let Some(index) = self.signing_index() else { return Vec::new() };
         let mut messages = Vec::new();
         if let Some(block) = self.state.proposal.as_ref().and_then(find) {
             messages.push(self.sign_proposal(block));
         }
         for cast in &self.state.votes {
-            messages.push(self.sign_vote(validator_index, cast.clone()));
+            messages.push(self.sign_vote(index, cast.clone()));
         }
         messages
     }
@@ -196,9 +195,9 @@ impl Safety {
     }
 
     fn record_and_sign(&mut self, cast: Cast) -> Option<Unsynced<Message>> {
-        let validator_index = self.signing_index()?;
+        let index = self.signing_index()?;
         self.state.record(cast.clone());
-        Some(self.sign_vote(validator_index, cast))
+        Some(self.sign_vote(index, cast))
     }
 
     fn sign(&self, choice: Choice) -> Signature {
@@ -206,8 +205,8 @@ impl Safety {
         self.signer.sign(&self.epoch.signed_bytes(Statement::Ballot(ballot)))
     }
 
-    fn sign_vote(&self, validator_index: ValidatorIndex, cast: Cast) -> Unsynced<Message> {
-        let by = (validator_index, self.sign(cast.choice()));
+    fn sign_vote(&self, index: ValidatorIndex, cast: Cast) -> Unsynced<Message> {
+        let by = (index, self.sign(cast.choice()));
         Unsynced::new(Message::Vote(Vote { slot: self.state.slot(), cast, by }))
     }
 

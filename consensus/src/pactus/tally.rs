@@ -63,9 +63,9 @@ impl Tally {
         self.slots.get(&(slot.round, slot.height))
     }
 
-    /// What `validator_index` has pre-voted in this `step` of the current round.
-    pub fn pre_vote_of(&self, validator_index: ValidatorIndex, step: Step) -> Option<Choice> {
-        let exhibit = self.first.get(&(self.current.round, validator_index, Act::PreVote, step))?;
+    /// What `index` has pre-voted in this `step` of the current round.
+    pub fn pre_vote_of(&self, index: ValidatorIndex, step: Step) -> Option<Choice> {
+        let exhibit = self.first.get(&(self.current.round, index, Act::PreVote, step))?;
         Some(exhibit.ballot.choice)
     }
 
@@ -157,24 +157,24 @@ impl Tally {
 
     fn add_attached(&mut self, slot: Slot, attached: Vec<Signed>) {
         for (choice, signatures) in attached {
-            for &(validator_index, signature) in signatures {
-                self.witness(slot, choice, (validator_index, signature));
-                self.heard_mut(slot).add(choice, validator_index, signature);
+            for &(index, signature) in signatures {
+                self.witness(slot, choice, (index, signature));
+                self.heard_mut(slot).add(choice, index, signature);
             }
         }
     }
 
     /// P11. Returns whether this is what the signer said first, and accuses it if not.
     fn witness(&mut self, slot: Slot, choice: Choice, by: (ValidatorIndex, Signature)) -> bool {
-        let (validator_index, signature) = by;
+        let (index, signature) = by;
         let new = Exhibit { ballot: slot.ballot(choice), signature };
-        let occasion = (slot.round, validator_index, choice.act(), choice.step());
+        let occasion = (slot.round, index, choice.act(), choice.step());
         let first = *self.first.entry(occasion).or_insert(new);
         if !first.ballot.contradicts(new.ballot) {
             return true;
         }
-        if self.equivocators.insert((validator_index, choice.act()))
-            && let Some(validator) = self.committee.get(validator_index)
+        if self.equivocators.insert((index, choice.act()))
+            && let Some(validator) = self.committee.get(index)
         {
             let offender = validator.key;
             self.evidence.push(Evidence { offender, epoch: slot.epoch, first, second: new });

@@ -9,7 +9,7 @@ use super::{certificates::RoundOutcome, message::Message, state::VotingState, vo
 /// See [`crate::VotingState::lowest_unrecorded`].
 pub fn lowest_unrecorded(
     state: &VotingState,
-    validator_index: ValidatorIndex,
+    index: ValidatorIndex,
     message: &Message,
 ) -> Option<(Epoch, Round)> {
     let epoch = message.slot().epoch;
@@ -18,12 +18,11 @@ pub fn lowest_unrecorded(
     for (round, (choice, signatures)) in signatures_in(message) {
         let has_cast = state.has_cast(choice.act(), choice.step());
         let is_unrecorded = (epoch, round) > current || ((epoch, round) == current && !has_cast);
-        if is_unrecorded && signatures.iter().any(|(signer, _)| *signer == validator_index) {
+        if is_unrecorded && signatures.iter().any(|(signer, _)| *signer == index) {
             unrecorded.push((epoch, round));
         }
     }
-    let has_proposed =
-        matches!(message, Message::Proposal(_)) && message.signer() == Some(validator_index);
+    let has_proposed = matches!(message, Message::Proposal(_)) && message.signer() == Some(index);
     let proposed = (epoch, message.slot().round);
     if has_proposed && (proposed > current || (proposed == current && state.proposal.is_none())) {
         unrecorded.push(proposed);

@@ -39,12 +39,12 @@ fn verify_proposal(proposal: &Proposal, verifier: &Verifier) -> Result<(), Inval
 }
 
 fn verify_vote(vote: &Vote, verifier: &Verifier) -> Result<(), Invalid> {
-    let Vote { slot, cast, by: (validator_index, signature) } = vote;
+    let Vote { slot, cast, by: (index, signature) } = vote;
     if let Some(header) = cast.header() {
         verify_header(header, *slot, verifier)?;
     }
     ensure(Justification(&verifier.epoch().committee).holds_for(cast), Invalid::Unjustified)?;
-    verifier.signed_by_index(*validator_index, Statement::Ballot(vote.ballot()), signature)?;
+    verifier.signed_by_index(*index, Statement::Ballot(vote.ballot()), signature)?;
     verify_signatures(*slot, cast.attached(), verifier)
 }
 

@@ -96,11 +96,9 @@ impl<B: Blocks> Voter<'_, B> {
         }
         let answered = self.heard().signers(is_answer);
         let mut hopeless = Duration::MAX;
-        for validator_index in (0..self.committee().validators().len() as u16).map(ValidatorIndex) {
-            if !answered.contains(&validator_index)
-                && Some(validator_index) != self.safety.validator_index()
-            {
-                hopeless = hopeless.min(self.absent_from(validator_index));
+        for index in (0..self.committee().validators().len() as u16).map(ValidatorIndex) {
+            if !answered.contains(&index) && Some(index) != self.safety.validator_index() {
+                hopeless = hopeless.min(self.absent_from(index));
             }
         }
         hopeless
@@ -179,8 +177,8 @@ impl<B: Blocks> Voter<'_, B> {
         self.timing.straggler_wait(self.pacemaker.timeouts().usual())
     }
 
-    fn absent_from(&self, validator_index: ValidatorIndex) -> Duration {
-        let validator = self.committee().get(validator_index);
+    fn absent_from(&self, index: ValidatorIndex) -> Duration {
+        let validator = self.committee().get(index);
         validator.map_or(AT_ONCE, |validator| self.blocks.absent_from(&validator.key))
     }
 }

@@ -51,13 +51,13 @@ impl<B: Blocks> Builder<'_, B> {
     fn acceptable_time(&self, me: ValidatorIndex) -> Timestamp {
         let committee = &self.epoch.committee;
         let mut lags = Vec::new();
-        for (validator_index, validator) in (0..).map(ValidatorIndex).zip(committee.validators()) {
-            if validator_index == me {
-                lags.push((Duration::ZERO, validator_index));
+        for (index, validator) in (0..).map(ValidatorIndex).zip(committee.validators()) {
+            if index == me {
+                lags.push((Duration::ZERO, index));
             } else if self.now.elapsed < self.blocks.absent_from(&validator.key)
                 && let Some(lag) = self.blocks.clock_lag(&validator.key)
             {
-                lags.push((lag, validator_index));
+                lags.push((lag, index));
             }
         }
         match quantile(lags, committee.quorum(), committee) {

@@ -42,9 +42,9 @@ pub fn is_indispensable(
 ) -> bool {
     let Some(me) = me else { return false };
     let mut others = Vec::new();
-    for (validator_index, validator) in (0..).map(ValidatorIndex).zip(committee.validators()) {
-        if validator_index != me && now.elapsed < blocks.absent_from(&validator.key) {
-            others.push(validator_index);
+    for (index, validator) in (0..).map(ValidatorIndex).zip(committee.validators()) {
+        if index != me && now.elapsed < blocks.absent_from(&validator.key) {
+            others.push(index);
         }
     }
     committee.weigh(others) < committee.quorum() && committee.weigh([me]) < committee.weak_quorum()

@@ -92,10 +92,9 @@ impl LeaderTimeouts {
 
     pub fn suspects(&self) -> Vec<Suspect> {
         let mut suspects = Vec::new();
-        for (validator_index, record) in &self.leaders {
+        for (index, record) in &self.leaders {
             if record.penalty.is_slow()
-                && let (Some(validator), Some(usual)) =
-                    (self.committee.get(*validator_index), self.usual)
+                && let (Some(validator), Some(usual)) = (self.committee.get(*index), self.usual)
             {
                 let slowness = Slowness::Leader { took: record.took, usual };
                 suspects.push(Suspect { key: validator.key, slowness });
@@ -116,10 +115,7 @@ impl LeaderTimeouts {
     /// Each leader counts with the slower of its two rounds, so the result rises quickly when the
     /// network slows down, and one lucky round does not lower it.
     fn median_pace(&self) -> Option<Duration> {
-        let paces = self
-            .paces
-            .iter()
-            .map(|(validator_index, [older, newer])| (*older.max(newer), *validator_index));
+        let paces = self.paces.iter().map(|(index, [older, newer])| (*older.max(newer), *index));
         let seen = self.committee.weigh(self.paces.keys().copied());
         if seen < self.committee.quorum() {
             return None;

@@ -15,13 +15,12 @@ fn start(weights: [u64; 4], round: u64) -> (Tally, Validators, Header) {
 fn a_qc_is_made_once_of_a_quorum_of_distinct_prepares_of_one_kind_for_one_block() {
     let (mut tally, all, block) = start(EQUAL_WEIGHTS, 1);
     let rival = all.rival(&all.epoch.root, 1).header;
-    let mut add = |validator_index, kind, header| {
-        tally.add_prepare(&all.prepare(ValidatorIndex(validator_index), kind, header))
-    };
+    let mut add =
+        |index, kind, header| tally.add_prepare(&all.prepare(ValidatorIndex(index), kind, header));
     assert_eq!(add(0, Kind::Normal, &rival), None);
     assert_eq!(add(0, Kind::Optimistic, &block), None);
-    for validator_index in [1, 1, 1, 2] {
-        assert_eq!(add(validator_index, Kind::Normal, &block), None);
+    for index in [1, 1, 1, 2] {
+        assert_eq!(add(index, Kind::Normal, &block), None);
     }
     let qc = add(3, Kind::Normal, &block).unwrap();
     assert_eq!(qc.signatures[..], all.qc(&block).signatures[1..]);
@@ -42,9 +41,9 @@ fn prepares_count_by_weight() {
 #[test]
 fn a_timeout_counts_once_and_only_for_a_round_that_is_near_and_not_over() {
     let (mut tally, all, _) = start([1, 2, 1, 1], 5);
-    let mut add = |validator_index, round| {
+    let mut add = |index, round| {
         tally.add_timeout(&all.timeout(
-            ValidatorIndex(validator_index),
+            ValidatorIndex(index),
             Round(round),
             Qc::of_root(&all.epoch),
         ))
@@ -62,9 +61,8 @@ fn only_the_rounds_within_the_window_are_kept() {
     let proposal = |round| all.proposal(&block(round), Qc::of_root(&all.epoch));
     assert!(tally.add_proposal(proposal(1)) && tally.add_proposal(proposal(1 + WINDOW)));
     assert!(!tally.add_proposal(proposal(2 + WINDOW)));
-    for validator_index in 0..4 {
-        let far =
-            all.prepare(ValidatorIndex(validator_index), Kind::Normal, &block(2 + WINDOW).header);
+    for index in 0..4 {
+        let far = all.prepare(ValidatorIndex(index), Kind::Normal, &block(2 + WINDOW).header);
         assert_eq!(tally.add_prepare(&far), None);
     }
 

@@ -21,8 +21,8 @@ pub const HOUR: Duration = Duration::from_secs(3600);
 /// Far enough from 1970 for the clock to be set back.
 pub const START: Now = Now { elapsed: Duration::ZERO, wall: Timestamp(1 << 50) };
 
-pub fn key(validator_index: ValidatorIndex) -> SecretKey {
-    SecretKey::from_seed([validator_index.0 as u8; 32])
+pub fn key(index: ValidatorIndex) -> SecretKey {
+    SecretKey::from_seed([index.0 as u8; 32])
 }
 
 /// It syncs at once, and keeps nothing.
@@ -57,9 +57,9 @@ pub struct Validators {
 
 impl Validators {
     pub fn new(weights: [u64; 4]) -> Self {
-        let validators = (0..).zip(weights).map(|(validator_index, weight)| Validator {
-            name: format!("v{validator_index}"),
-            key: key(ValidatorIndex(validator_index)).public(),
+        let validators = (0..).zip(weights).map(|(index, weight)| Validator {
+            name: format!("v{index}"),
+            key: key(ValidatorIndex(index)).public(),
             weight: Weight(weight),
         });
         let committee = Arc::new(Committee::new(validators.collect()).unwrap());
@@ -93,20 +93,16 @@ impl Validators {
         run
     }
 
-    pub fn sign(&self, validator_index: ValidatorIndex, statement: Statement) -> Signature {
-        key(validator_index).sign(&self.epoch.signed_bytes(statement))
+    pub fn sign(&self, index: ValidatorIndex, statement: Statement) -> Signature {
+        key(index).sign(&self.epoch.signed_bytes(statement))
     }
 
     /// Signed by the whole committee.
     pub fn qc(&self, header: &Header) -> Qc {
         let statement = Statement::Prepare(Kind::Normal, header.digest());
-        let validator_indices =
-            (0..self.epoch.committee.validators().len() as u16).map(ValidatorIndex);
-        let signatures = Arc::new(
-            validator_indices
-                .map(|validator_index| (validator_index, self.sign(validator_index, statement)))
-                .collect(),
-        );
+        let indices = (0..self.epoch.committee.validators().len() as u16).map(ValidatorIndex);
+        let signatures =
+            Arc::new(indices.map(|index| (index, self.sign(index, statement))).collect());
         Qc { epoch: self.epoch.number, kind: Kind::Normal, header: header.clone(), signatures }
     }
 

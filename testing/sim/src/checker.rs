@@ -73,9 +73,8 @@ impl Membership {
             return Share { part: 0, total: 1 };
         };
         let mut share = Share { part: 0, total: 0 };
-        for (validator_index, validator) in (0..).map(ValidatorIndex).zip(committee) {
-            let has_signed = signed
-                .is_some_and(|validator_indices| validator_indices.contains(&validator_index));
+        for (index, validator) in (0..).map(ValidatorIndex).zip(committee) {
+            let has_signed = signed.is_some_and(|indices| indices.contains(&index));
             if has_signed || self.byzantine.contains(&validator.key) {
                 share.part += validator.weight.0;
             }

@@ -20,8 +20,8 @@ pub const PEERS: [ValidatorIndex; 3] = [ValidatorIndex(1), ValidatorIndex(2), Va
 /// Long enough for what is on its way to arrive, and too short for any peer to seem absent.
 pub const A_MOMENT: Duration = ROUND_TIMEOUT.checked_div(8).unwrap();
 
-pub fn public(validator_index: ValidatorIndex) -> PublicKey {
-    key(validator_index).public()
+pub fn public(index: ValidatorIndex) -> PublicKey {
+    key(index).public()
 }
 
 pub struct Listed {

@@ -98,9 +98,7 @@ fn it_waits_for_its_votes_of_an_epoch_that_it_enters_during_the_wait() {
     let change = EpochChange { epoch: epoch.number.next(), committee, parameters };
     let others = [ValidatorIndex(1), ValidatorIndex(2), ValidatorIndex(3)];
     let approval = Statement::Change(change.digest());
-    let signatures = others
-        .map(|validator_index| (validator_index, harness.sign(validator_index, approval)))
-        .to_vec();
+    let signatures = others.map(|index| (index, harness.sign(index, approval))).to_vec();
     let open = harness.child(&epoch.root, 1).header;
     let header =
         Header::new(HeaderFields { mark: EpochMark::Last(change.digest()), ..(*open).clone() });
@@ -118,7 +116,7 @@ fn it_waits_for_its_votes_of_an_epoch_that_it_enters_during_the_wait() {
     harness.receive(ValidatorIndex(1), moonshot::Message::Proposal(proposal));
     for header in [&last.header, &child] {
         let mut qc = harness.qc(header);
-        Arc::make_mut(&mut qc.signatures).retain(|(validator_index, _)| *validator_index != ME);
+        Arc::make_mut(&mut qc.signatures).retain(|(index, _)| *index != ME);
         harness.receive(ValidatorIndex(1), moonshot::Message::Qc(qc));
     }
     assert_eq!(harness.replica.epoch().number, ahead.epoch);

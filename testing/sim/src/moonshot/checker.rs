@@ -106,14 +106,13 @@ impl MoonshotChecker {
 
     fn prepared(
         &mut self,
-        validator_index: ValidatorIndex,
+        index: ValidatorIndex,
         kind: Kind,
         header: &Header,
         membership: &Membership,
     ) -> Verdict {
         self.headers.insert(header.digest(), header.clone());
-        let is_new =
-            self.support.entry((header.digest(), kind)).or_default().insert(validator_index);
+        let is_new = self.support.entry((header.digest(), kind)).or_default().insert(index);
         if !is_new || !self.has_quorum(kind, header, membership) {
             return Ok(());
         }

@@ -75,9 +75,9 @@ impl Arsenal {
     pub fn add_signature(
         &mut self,
         choice: Choice,
-        (validator_index, signature): (ValidatorIndex, Signature),
+        (index, signature): (ValidatorIndex, Signature),
     ) {
-        self.heard.entry(choice).or_default().insert(validator_index, signature);
+        self.heard.entry(choice).or_default().insert(index, signature);
     }
 
     /// What a further signature for `choice` could make valid.
@@ -170,7 +170,7 @@ impl Arsenal {
     fn signed_keep(&self, step: Step) -> Option<SignedKeep> {
         let backers = |header: &&Header| {
             let backs = self.signatures(Choice::Back(header.digest()));
-            self.epoch.committee.weigh(backs.iter().map(|(validator_index, _)| *validator_index))
+            self.epoch.committee.weigh(backs.iter().map(|(index, _)| *index))
         };
         let block = self.headers.iter().max_by_key(backers)?.digest();
         let by = self.forger.sign(&self.epoch, self.slot(), Choice::Keep(step, block))?;

@@ -22,11 +22,8 @@ impl Forger {
         slot: Slot,
         choice: Choice,
     ) -> Option<(ValidatorIndex, Signature)> {
-        let validator_index = epoch.committee.index_of(&self.signer.public())?;
-        Some((
-            validator_index,
-            self.signer.sign(&epoch.signed_bytes(Statement::Ballot(slot.ballot(choice)))),
-        ))
+        let index = epoch.committee.index_of(&self.signer.public())?;
+        Some((index, self.signer.sign(&epoch.signed_bytes(Statement::Ballot(slot.ballot(choice))))))
     }
 
     pub fn vote(&self, epoch: &EpochInfo, slot: Slot, cast: Cast) -> Option<pactus::Message> {

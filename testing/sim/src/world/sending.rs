@@ -47,9 +47,8 @@ impl World {
         let (Message::Engine(message), Some(process)) = (message, &self.nodes[from].process) else {
             return false;
         };
-        let signer = message
-            .signer()
-            .and_then(|validator_index| process.replica.epoch().committee.get(validator_index));
+        let signer =
+            message.signer().and_then(|index| process.replica.epoch().committee.get(index));
         signer.is_some_and(|signer| to == To::One(signer.key))
     }
 

@@ -56,10 +56,10 @@ impl State {
 
     fn signed(&self) -> Vec<(ValidatorIndex, Choice)> {
         let mut signed = Vec::new();
-        for (validator_index, voter) in (0..).map(ValidatorIndex).zip(&self.voters) {
+        for (index, voter) in (0..).map(ValidatorIndex).zip(&self.voters) {
             for (at, choice) in self.stage.choices.iter().enumerate() {
                 if voter.summary.signed & 1 << at != 0 {
-                    signed.push((validator_index, *choice));
+                    signed.push((index, *choice));
                 }
             }
         }
@@ -110,8 +110,8 @@ struct Rules {
 }
 
 impl Rules {
-    fn safety(&self, validator_index: ValidatorIndex, state: &VotingState) -> Safety {
-        let signer = self.validators.signers[usize::from(validator_index.0)].clone();
+    fn safety(&self, index: ValidatorIndex, state: &VotingState) -> Safety {
+        let signer = self.validators.signers[usize::from(index.0)].clone();
         Safety::new(self.validators.verifier.epoch().clone(), signer, state.clone())
     }
 
@@ -119,8 +119,8 @@ impl Rules {
         let steps = self.steps[outcome.next_slot().round.0 as usize - 1];
         let stage = Arc::new(Stage::new(&self.validators, outcome.clone(), steps));
         let mut voters = Vec::new();
-        for (validator_index, state) in (0..).map(ValidatorIndex).zip(states) {
-            let weight = self.validators.verifier.epoch().committee.weigh([validator_index]);
+        for (index, state) in (0..).map(ValidatorIndex).zip(states) {
+            let weight = self.validators.verifier.epoch().committee.weigh([index]);
             let summary = Summary { weight, step: state.step(), signed: 0, remembered: 0 };
             voters.push(Voter { summary, state: Arc::new(state) });
         }
@@ -144,16 +144,15 @@ impl Rules {
     }
 
     /// Its rules, having heard all that the honest have signed, and the worst of the faulty one.
-    fn informed(&self, state: &State, validator_index: ValidatorIndex) -> Safety {
-        let mut safety =
-            self.safety(validator_index, &state.voters[usize::from(validator_index.0)].state);
+    fn informed(&self, state: &State, index: ValidatorIndex) -> Safety {
+        let mut safety = self.safety(index, &state.voters[usize::from(index.0)].state);
         let faulty = state.stage.choices.iter().map(|choice| (self.validators.faulty(), *choice));
         safety.observe_dissent(state.signed().into_iter().chain(faulty));
         safety
     }
 
     /// The validator has acted, and restarts.
-    fn after(&self, state: &State, validator_index: ValidatorIndex, safety: &Safety) -> State {
+    fn after(&self, state: &State, index: ValidatorIndex, safety: &Safety) -> State {
         let mut next = state.clone();
         let mut recorded_by = |safety: &Safety| {
             let mut recorded = 0;
@@ -166,9 +165,9 @@ impl Rules {
             recorded
         };
         let signed: Choices = recorded_by(safety);
-        let safety = self.safety(validator_index, safety.state());
+        let safety = self.safety(index, safety.state());
         let remembered = recorded_by(&safety);
-        let voter = &mut next.voters[usize::from(validator_index.0)];
+        let voter = &mut next.voters[usize::from(index.0)];
         let signed = voter.summary.signed | signed;
         voter.summary =
             Summary { step: safety.state().step(), signed, remembered, ..voter.summary };
@@ -191,14 +190,14 @@ impl Model for Rules {
 
     fn actions(&self, state: &State, moves: &mut Vec<Move>) {
         let Offers { casts, steps, endings } = &*state.offers;
-        for validator_index in (0..self.validators.faulty().0).map(ValidatorIndex) {
-            let safety = self.informed(state, validator_index);
+        for index in (0..self.validators.faulty().0).map(ValidatorIndex) {
+            let safety = self.informed(state, index);
             for (at, cast) in casts.iter().enumerate() {
                 if safety.may_vote(cast) {
-                    moves.push(Move::Vote(validator_index, cast.choice(), at));
+                    moves.push(Move::Vote(index, cast.choice(), at));
                 }
             }
-            moves.extend((0..steps.len()).map(|at| Move::EnterStep(validator_index, at)));
+            moves.extend((0..steps.len()).map(|at| Move::EnterStep(index, at)));
         }
         if state.stage.outcome.next_slot().round.0 < self.steps.len() as u64 {
             for (at, (ending, _)) in endings.iter().enumerate() {
@@ -209,21 +208,21 @@ impl Model for Rules {
 
     fn next_state(&self, state: &State, chosen: Move) -> Option<State> {
         match chosen {
-            Move::Vote(validator_index, _, at) => {
-                let mut safety = self.informed(state, validator_index);
+            Move::Vote(index, _, at) => {
+                let mut safety = self.informed(state, index);
                 _ = safety.vote(state.offers.casts[at].clone())?;
-                Some(self.after(state, validator_index, &safety))
+                Some(self.after(state, index, &safety))
             }
-            Move::EnterStep(validator_index, at) => {
-                let mut safety = self.informed(state, validator_index);
+            Move::EnterStep(index, at) => {
+                let mut safety = self.informed(state, index);
                 _ = safety.enter_step(&state.offers.steps[at]);
-                Some(self.after(state, validator_index, &safety))
+                Some(self.after(state, index, &safety))
             }
             Move::EnterRound(_, at) => {
                 let (_, outcome) = &state.offers.endings[at];
                 let mut states = Vec::new();
-                for (validator_index, voter) in (0..).map(ValidatorIndex).zip(&state.voters) {
-                    let mut safety = self.safety(validator_index, &voter.state);
+                for (index, voter) in (0..).map(ValidatorIndex).zip(&state.voters) {
+                    let mut safety = self.safety(index, &voter.state);
                     assert!(safety.enter_round(outcome));
                     states.push(safety.state().clone());
                 }

@@ -127,16 +127,15 @@ impl Stage {
 
     fn arsenal(&self, validators: &Validators, signed: &[(ValidatorIndex, Choice)]) -> Arsenal {
         let epoch = validators.verifier.epoch();
-        let signer =
-            |validator_index: ValidatorIndex| &validators.signers[usize::from(validator_index.0)];
+        let signer = |index: ValidatorIndex| &validators.signers[usize::from(index.0)];
         let faulty = signer(validators.faulty()).clone();
         let mut arsenal = Arsenal::new(faulty, (**epoch).clone(), self.outcome.clone());
         for block in &self.blocks {
             arsenal.add_block(block);
         }
-        for &(validator_index, choice) in signed {
+        for &(index, choice) in signed {
             let bytes = epoch.signed_bytes(Statement::Ballot(arsenal.slot().ballot(choice)));
-            arsenal.add_signature(choice, (validator_index, signer(validator_index).sign(&bytes)));
+            arsenal.add_signature(choice, (index, signer(index).sign(&bytes)));
         }
         arsenal
     }
