@@ -98,6 +98,11 @@ impl Header {
             && self.time > parent.time
             && (self.mark == EpochMark::AfterLast) == parent.closes(self.epoch)
     }
+
+    /// Whether validators certify what executing the block does. For version 1, they did not.
+    pub fn has_result(&self) -> bool {
+        self.version > FIRST_BLOCK_VERSION
+    }
 }
 
 impl Deref for Header {

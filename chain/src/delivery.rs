@@ -1,6 +1,6 @@
 //! Exactly-once delivery.
 
-use suprabft_crypto::{Hash, sha256, struct_codec, tagged};
+use suprabft_crypto::struct_codec;
 
 use crate::{BatchHeader, Height, ReplayRule, Timestamp, TxId};
 
@@ -48,10 +48,6 @@ impl Delivery {
             }
         }
         Self { skipped }
-    }
-
-    pub fn digest(&self) -> Hash {
-        sha256(&tagged("delivery", self))
     }
 
     /// The index among the delivered of the transaction at `position`; `None` if it is skipped.

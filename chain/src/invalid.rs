@@ -40,6 +40,16 @@ pub enum Invalid {
     Expired,
     #[error("its block is not the one that the snapshot is of")]
     Anchor,
+    #[error("its result is that of another block")]
+    OtherResult,
+    #[error("its Merkle path does not lead to the certified result")]
+    Excerpt,
+    #[error("it does not show that the block delivered the transaction")]
+    NotDelivered,
+    #[error("it lacks the transaction's outcome")]
+    NoOutcome,
+    #[error("it leaves out some of the block's changes")]
+    Incomplete,
     #[error(transparent)]
     Committee(#[from] CommitteeError),
     #[error(transparent)]

@@ -36,6 +36,7 @@ mod protocol;
 mod record;
 mod recovery;
 mod replay;
+mod results;
 mod sending;
 mod snapshot;
 mod statement;
@@ -71,6 +72,11 @@ pub use protocol::{Protocol, UnknownProtocol};
 pub use record::{Disk, Durability, EngineState, HeldBatch, Origin, Record, Saved};
 pub use recovery::{Adoption, Certified, Salvage};
 pub use replay::{PastWindows, ReplayRule, UNDATED};
+pub use results::{
+    CertifiedResult, ChangeLeaf, ChangesPart, DeliveryRun, Excerpt, HistoryRoot,
+    MAX_STATE_ROOT_BYTES, MerkleList, OutcomeRun, Peaks, ResultCertificate, ResultHeader,
+    ResultProof, history_path,
+};
 pub use sending::Sending;
 pub use snapshot::{
     Chunker, Installation, MAX_ITEM_BYTES, Manifest, Offers, Snapshot, SnapshotOffer, items_in,

@@ -42,10 +42,8 @@ pub enum Statement {
     Ballot(Ballot),
     Batch(BatchDigest),
     Change(ChangeDigest),
-    /// The digest of some transaction ids with what the application made of each.
-    Outcomes(Hash),
-    /// A block, and the digest of which of its transactions it does not deliver.
-    Delivery(BlockDigest, Hash),
+    /// The digest of a result header.
+    Result(Hash),
     /// The digest of a snapshot's manifest.
     Snapshot(Hash),
 }
@@ -60,8 +58,7 @@ impl Statement {
             Self::Ballot(ballot) => tagged("sign/ballot", &(context, ballot)),
             Self::Batch(batch) => tagged("sign/batch", &(context, batch)),
             Self::Change(change) => tagged("sign/change", &(context, change)),
-            Self::Outcomes(digest) => tagged("sign/outcomes", &(context, digest)),
-            Self::Delivery(block, digest) => tagged("sign/delivery", &(context, (block, digest))),
+            Self::Result(header) => tagged("sign/result", &(context, header)),
             Self::Snapshot(manifest) => tagged("sign/snapshot", &(context, manifest)),
         }
     }

@@ -194,6 +194,16 @@ impl<T: Codec> Codec for std::sync::Arc<T> {
     }
 }
 
+impl<T: Codec> Codec for Box<T> {
+    fn put(&self, out: &mut Vec<u8>) {
+        T::put(self, out);
+    }
+
+    fn take(input: &mut Bytes) -> Result<Self, DecodeError> {
+        T::take(input).map(Self::new)
+    }
+}
+
 impl<A: Codec, B: Codec> Codec for (A, B) {
     fn put(&self, out: &mut Vec<u8>) {
         self.0.put(out);

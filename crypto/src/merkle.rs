@@ -1,13 +1,21 @@
-//! The Merkle tree of RFC 6962 over 32-byte leaves, and paths for any set of its leaves.
+//! The Merkle tree of RFC 6962, and paths for any set of its leaves.
 
 use crate::{Hash, sha256, sha256_each, struct_codec};
 
 const LEAF: &[u8] = &[0];
 const NODE: &[u8] = &[1];
 
-fn leaf_hashes(leaves: impl IntoIterator<Item = Hash>) -> Vec<Hash> {
+pub fn leaf_hash(leaf: &[u8]) -> Hash {
+    sha256(&[LEAF, leaf].concat())
+}
+
+pub fn node_hash(left: &Hash, right: &Hash) -> Hash {
+    sha256(&[NODE, left, right].concat())
+}
+
+fn leaf_hashes(leaves: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<Hash> {
     let leaves = Vec::from_iter(leaves);
-    sha256_each(LEAF, &Vec::from_iter(leaves.iter().map(Hash::as_slice)))
+    sha256_each(LEAF, &Vec::from_iter(leaves.iter().map(AsRef::as_ref)))
 }
 
 /// A last node without a sibling moves up unchanged, which gives the RFC's shape.
@@ -29,7 +37,7 @@ pub struct Tree {
 }
 
 impl Tree {
-    pub fn new(leaves: impl IntoIterator<Item = Hash>) -> Self {
+    pub fn new(leaves: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
         let mut levels = vec![leaf_hashes(leaves)];
         while let Some(level) = levels.last().filter(|level| level.len() > 1) {
             levels.push(parents(level));
@@ -86,7 +94,7 @@ impl Path {
     }
 
     /// The root that `leaves` lead to, one for each position; `None` if the path is malformed.
-    pub fn root(&self, leaves: impl ExactSizeIterator<Item = Hash>) -> Option<Hash> {
+    pub fn root(&self, leaves: impl ExactSizeIterator<Item = impl AsRef<[u8]>>) -> Option<Hash> {
         let in_order = self.positions.is_sorted_by(|a, b| a < b);
         let in_tree = self.positions.last().is_some_and(|last| *last < self.width);
         if !in_order || !in_tree || leaves.len() != self.positions.len() {

@@ -2,14 +2,14 @@
 
 use suprabft_crypto::{Hash, Signature, Signer, sha256, struct_codec, tagged};
 
-use crate::{Committed, GenesisDigest, Header, Statement};
+use crate::{Committed, GenesisDigest, Header, Peaks, Statement};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Manifest {
     /// The last block that the snapshot covers.
     pub block: Header,
-    /// The running digest of the application's outcomes.
-    pub results: Hash,
+    /// Of the result headers up to that block's.
+    pub results: Peaks,
     /// The SHA-256 of each chunk of remembered ids, and of each chunk of the application's state.
     pub ids: Vec<Hash>,
     pub state: Vec<Hash>,
