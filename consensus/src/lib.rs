@@ -22,6 +22,7 @@ mod penalty;
 mod quantile;
 mod replica;
 mod request;
+pub mod results;
 mod rounds;
 mod state;
 mod status;
