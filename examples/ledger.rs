@@ -2,14 +2,15 @@
 //!
 //! Run `ledger run --home DIR` in place of `suprabft run`, on every replica. Every account starts
 //! with 100 tokens. The state lives in memory, and each commit writes all of it to `DIR/ledger`.
-//! With that and its snapshots, replicas can prune.
+//! With that and its snapshots, replicas can prune. It executes blocks before they commit, which saves
+//! each receipt a network delay.
 //!
 //! A transfer is 144 bytes: the sender's and the receiver's Ed25519 keys, the amount and the
 //! sender's count of earlier transfers as big-endian `u64`s, and the sender's signature of
 //! `ledger/transfer` followed by those 80 bytes. A query is a key, and its answer is the balance.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, VecDeque},
     fs::{self, File},
     io::{ErrorKind, Write},
     path::{Path, PathBuf},
@@ -21,7 +22,7 @@ use std::{
 };
 
 use ed25519_dalek::{Signature, VerifyingKey};
-use suprabft_node::{Application, Block, Bytes, Fault, Node, Outcome, State};
+use suprabft_node::{Application, Block, Bytes, Fault, Node, Outcome, State, Transaction};
 
 type Key = [u8; 32];
 
@@ -79,6 +80,8 @@ struct Books {
     height: u64,
     /// In order of key, so that every replica makes the same snapshot.
     accounts: BTreeMap<Key, Account>,
+    /// For each block that has not yet committed, its height and the accounts that it has changed.
+    pending: VecDeque<(u64, BTreeMap<Key, Account>)>,
 }
 
 impl Books {
@@ -90,7 +93,7 @@ impl Books {
         };
         let (height, records) = contents.split_first_chunk().ok_or("the ledger is cut short")?;
         let accounts = records.chunks(RECORD_BYTES).map(from_record).collect::<Result<_, _>>()?;
-        Ok(Self { height: u64::from_be_bytes(*height), accounts })
+        Ok(Self { height: u64::from_be_bytes(*height), accounts, ..Self::default() })
     }
 
     /// A crash leaves either the old file or the new one.
@@ -105,17 +108,25 @@ impl Books {
         Ok(File::open(path.parent().ok_or("the ledger has no folder")?)?.sync_all()?)
     }
 
+    /// As it is after the pending blocks, and after the `changes` of the block under way.
+    fn account(&self, key: &Key, changes: &BTreeMap<Key, Account>) -> Account {
+        let pending = self.pending.iter().rev().map(|(_, changes)| changes);
+        let mut newest_first = [changes].into_iter().chain(pending).chain([&self.accounts]);
+        newest_first.find_map(|accounts| accounts.get(key).copied()).unwrap_or(NEW_ACCOUNT)
+    }
+
     /// The outcome is the sender's new balance.
-    fn apply(&mut self, Transfer { from, to, amount, sequence }: Transfer) -> Outcome {
-        let accounts = &mut self.accounts;
-        let sender = accounts.get(&from).copied().unwrap_or(NEW_ACCOUNT);
+    fn apply(&self, transfer: Transfer, changes: &mut BTreeMap<Key, Account>) -> Outcome {
+        let Transfer { from, to, amount, sequence } = transfer;
+        let sender = self.account(&from, changes);
         if sequence != sender.transfers {
             return Err(format!("the sender's next transfer is number {}", sender.transfers));
         }
         let balance = sender.balance.checked_sub(amount).ok_or("the sender has too few tokens")?;
-        accounts.insert(from, Account { balance, transfers: sequence + 1 });
-        accounts.entry(to).or_insert(NEW_ACCOUNT).balance += amount;
-        Ok(accounts[&from].balance.to_string().into())
+        changes.insert(from, Account { balance, transfers: sequence + 1 });
+        let receiver = self.account(&to, changes);
+        changes.insert(to, Account { balance: receiver.balance + amount, ..receiver });
+        Ok(changes[&from].balance.to_string().into())
     }
 }
 
@@ -141,11 +152,36 @@ impl Application for Ledger {
         Transfer::verified(transaction).map(drop)
     }
 
-    /// Verifies again, since a faulty validator need not have called `check`.
     fn execute(&self, block: &Block) -> Result<Vec<Outcome>, Fault> {
+        let outcomes = self.speculate(block)?;
+        self.confirm();
+        Ok(outcomes)
+    }
+
+    fn supports_speculation(&self) -> bool {
+        true
+    }
+
+    /// Verifies again, since a faulty validator need not have called `check`.
+    fn speculate(&self, block: &Block) -> Result<Vec<Outcome>, Fault> {
         let mut books = self.books();
-        books.height = block.height;
-        Ok(block.transactions.iter().map(|tx| books.apply(Transfer::verified(&tx.data)?)).collect())
+        let mut changes = BTreeMap::new();
+        let apply = |tx: &Transaction| books.apply(Transfer::verified(&tx.data)?, &mut changes);
+        let outcomes = block.transactions.iter().map(apply).collect();
+        books.pending.push_back((block.height, changes));
+        Ok(outcomes)
+    }
+
+    fn confirm(&self) {
+        let mut books = self.books();
+        if let Some((height, changes)) = books.pending.pop_front() {
+            books.height = height;
+            books.accounts.extend(changes);
+        }
+    }
+
+    fn discard(&self) {
+        self.books().pending.clear();
     }
 
     fn commit(&self) -> Result<(), Fault> {
@@ -176,7 +212,7 @@ impl Application for Ledger {
 
     fn restore(&self, height: u64, state: State<'_>) -> Result<(), Fault> {
         let accounts = state.map(|record| from_record(&record?)).collect::<Result<_, _>>()?;
-        *self.books() = Books { height, accounts };
+        *self.books() = Books { height, accounts, ..Books::default() };
         self.commit()
     }
 }

@@ -79,7 +79,7 @@ impl Output {
         if !verified && !self.json {
             note("unverified: this is one replica's word, and may be stale");
         }
-        self.result(&Marked { value, verified }, text)
+        self.result(&serde_json::to_value(Marked { value, verified })?, text)
     }
 
     /// For the result of a command that then fails. As JSON, it goes with the failure.

@@ -2,29 +2,60 @@
 
 use std::fmt;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use suprabft_chain::{CommitProof, EpochProof, Protocol, ReceiptsProof, TxId};
-use suprabft_crypto::{codec::Codec, enum_codec, parse_hex};
+use suprabft_chain::{CommitProof, Epoch, EpochProof, Protocol, ReceiptsProof, ResultProof, TxId};
+use suprabft_crypto::{
+    codec::{Codec, DecodeError},
+    enum_codec, parse_hex,
+};
+use suprabft_proto as proto;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Claim {
+    /// For a block of version 1, which has no result.
     Transaction(TxId, ReceiptsProof),
     Commit(CommitProof),
     Epoch(EpochProof),
+    /// A transaction, with its index and its outcome.
+    Outcome(Bytes, ReceiptsProof, Box<ResultProof>),
 }
-enum_codec!(Claim { 0 => Transaction(id, proof), 1 => Commit(proof), 2 => Epoch(proof) });
+enum_codec!(Claim {
+    0 => Transaction(id, proof),
+    1 => Commit(proof),
+    2 => Epoch(proof),
+    3 => Outcome(transaction, receipt, result),
+});
 
 impl Claim {
+    /// From the answer to `GetTransactionProof`.
+    pub fn of_transaction(data: Bytes, receipt: proto::Receipt) -> Result<Self, DecodeError> {
+        let proof = ReceiptsProof::decode(receipt.proof.unwrap_or_default().into_encoding())?;
+        if !proof.commit.header.has_result() {
+            return Ok(Self::Transaction(TxId::of(&data), proof));
+        }
+        Ok(Self::Outcome(data, proof, Codec::decode(receipt.result)?))
+    }
+
+    /// The last epoch whose committee has signed any of it.
+    pub fn epoch(&self) -> Epoch {
+        match self {
+            Self::Outcome(_, _, result) => result.epoch(),
+            _ => self.commit().header.epoch,
+        }
+    }
+
     pub fn id(&self) -> Option<TxId> {
         match self {
             Self::Transaction(id, _) => Some(*id),
+            Self::Outcome(transaction, ..) => Some(TxId::of(transaction)),
             Self::Commit(_) | Self::Epoch(_) => None,
         }
     }
 
     pub fn commit(&self) -> &CommitProof {
         match self {
-            Self::Transaction(_, proof) => &proof.commit,
+            Self::Transaction(_, proof) | Self::Outcome(_, proof, _) => &proof.commit,
             Self::Commit(proof) => proof,
             Self::Epoch(proof) => &proof.commit,
         }

@@ -23,6 +23,8 @@ pub struct Status {
     pub height: u64,
     /// How far the application has got.
     pub executed_height: u64,
+    /// How far validators have certified the results. Clients are shown no later ones.
+    pub certified_height: u64,
     /// Transactions of this replica's clients that have not yet committed.
     pub pending: u64,
     pub committee: Vec<Validator>,
@@ -130,6 +132,7 @@ impl TryFrom<proto::GetStatusResponse> for Status {
             round: status.round,
             height: status.height,
             executed_height: status.executed_height,
+            certified_height: status.certified_height,
             pending: status.pending,
             committee: status.committee.iter().map(validator).collect::<Result<_, _>>()?,
             peers: status.peers.iter().map(peer).collect::<Result<_, _>>()?,

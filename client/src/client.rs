@@ -5,9 +5,10 @@ use std::{sync::Arc, time::Duration};
 use suprabft_proto as proto;
 
 use crate::{
-    Error, Genesis, Lie, Receipt, TxId,
+    Error, Genesis, Lie, Outcome, Receipt, TxId,
     connection::{Replica, Replicas, Settings, Tokens},
     error::Failure,
+    receipt::to_outcome,
     trust::{ClaimedBlock, Trust},
 };
 
@@ -43,7 +44,8 @@ impl Builder {
         self
     }
 
-    /// Further replicas, which are asked only to confirm outcomes and the committee.
+    /// Further replicas, which are asked only whether the committee has changed. One replica alone could
+    /// hide that from the client.
     pub fn witnesses(self, endpoints: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self { witnesses: endpoints.into_iter().map(Into::into).collect(), ..self }
     }
@@ -150,18 +152,27 @@ impl Client {
         self.trust.as_deref().ok_or_else(missing)
     }
 
-    /// Checks the receipt's proof, if this client verifies.
+    /// Checks the receipt's proofs, if this client verifies. Also returns the outcome, if it came along.
     pub(crate) async fn accept_receipt(
         &self,
         replica: &Replica,
         id: TxId,
         receipt: proto::Receipt,
-    ) -> Result<Receipt, Failure> {
-        let proto::Receipt { height, index, block, proof } = receipt;
+    ) -> Result<(Receipt, Option<Outcome>), Failure> {
+        let proto::Receipt { height, index, block, proof, result, outcome, repeat, .. } = receipt;
+        let mut outcome = outcome.map(|it| to_outcome(it.failed, it.data));
+        let mut verified = false;
         if let Some(trust) = &self.trust {
-            let claimed = ClaimedBlock { height, digest: &block };
-            trust.check_receipts(replica, &[id], claimed, proof).await?;
+            let claimed = ClaimedBlock { height, digest: &block, indexes: &[index] };
+            if let Some(result) =
+                trust.check_receipts(replica, &[id], claimed, (proof, result)).await?
+            {
+                outcome =
+                    result.outcome(index).ok().map(|it| to_outcome(it.failed, it.data.clone()));
+                verified = true;
+            }
         }
-        Ok(Receipt { id, height, index, block: block[..].try_into()?, verified: self.verifies() })
+        let block = block[..].try_into()?;
+        Ok((Receipt { id, height, index, block, verified, repeat }, outcome))
     }
 }

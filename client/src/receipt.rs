@@ -1,11 +1,17 @@
 //! What has become of a transaction.
 
+use bytes::Bytes;
 use serde::Serialize;
 
-use crate::{BlockDigest, TxId};
+use crate::{BlockDigest, Outcome, TxId};
+
+/// A reason for failing ends up in terminals.
+pub(crate) fn to_outcome(failed: bool, data: Bytes) -> Outcome {
+    if failed { Err(suprabft_files::printable(&data)) } else { Ok(data) }
+}
 
 /// Where a transaction was delivered.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Receipt {
     pub id: TxId,
@@ -13,8 +19,19 @@ pub struct Receipt {
     /// Among the transactions that the block delivered, from 0.
     pub index: u32,
     pub block: BlockDigest,
-    /// Whether its proof was checked against the genesis file. If not, it is one replica's word.
+    /// Whether a certified result proves all of the above. If not, the client has no genesis file, or
+    /// the block is of version 1.
     pub verified: bool,
+    /// An earlier submission of the same bytes was delivered, perhaps an earlier attempt of this call.
+    /// It is the replica's word, and does not count when receipts are compared.
+    pub repeat: bool,
+}
+
+impl PartialEq for Receipt {
+    fn eq(&self, other: &Self) -> bool {
+        let fields = |it: &Self| (it.id, it.height, it.index, it.block, it.verified);
+        fields(self) == fields(other)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

@@ -2,10 +2,11 @@
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use suprabft_chain::{
-    CommitProof, Epoch, EpochProof, Header, Invalid, ReceiptsProof, Verifier, ensure,
+    CommitProof, Epoch, EpochProof, Header, Invalid, ReceiptsProof, ResultProof, Verifier, ensure,
 };
 use suprabft_crypto::codec::{Codec, DecodeError};
 use suprabft_proto as proto;
@@ -33,6 +34,8 @@ pub(crate) fn decode_proof<T: Codec>(proof: Option<proto::Proof>) -> Result<T, D
 pub(crate) struct ClaimedBlock<'a> {
     pub height: u64,
     pub digest: &'a [u8],
+    /// One for each.
+    pub indexes: &'a [u32],
 }
 
 struct KnownEpochs {
@@ -153,18 +156,40 @@ impl Trust {
         Ok(proof.verify(&verifier)?)
     }
 
-    /// Checks that `block` committed with all of `ids`.
+    /// Checks the result of `block`, which is known to have committed. `None` if that is of version 1.
+    pub async fn check_result(
+        &self,
+        replica: &Replica,
+        block: &Header,
+        encoding: Bytes,
+    ) -> Result<Option<ResultProof>, Failure> {
+        if !block.has_result() {
+            return Ok(None);
+        }
+        let proof = ResultProof::decode(encoding)?;
+        proof.verify(block, &self.verifier(replica, proof.epoch()).await?)?;
+        Ok(Some(proof))
+    }
+
+    /// Checks that `block` has delivered each of `ids` at its index. For a block of version 1 it can only
+    /// check that the block has them, and returns `None`.
     pub async fn check_receipts(
         &self,
         replica: &Replica,
         ids: &[TxId],
         block: ClaimedBlock<'_>,
-        proof: Option<proto::Proof>,
-    ) -> Result<(), Failure> {
+        (proof, result): (Option<proto::Proof>, Bytes),
+    ) -> Result<Option<ResultProof>, Failure> {
         let proof: ReceiptsProof = decode_proof(proof)?;
         let header = &proof.commit.header;
         proof.verify(ids, &self.verifier_of(replica, header).await?)?;
         let is_same = header.height.0 == block.height && header.digest().0 == block.digest;
-        check_answer(is_same, "its receipt names another block than its proof")
+        check_answer(is_same, "its receipt names another block than its proof")?;
+        let result = self.check_result(replica, header, result).await?;
+        if let Some(result) = &result {
+            let is_same = result.indexes(&proof.inclusions)? == block.indexes;
+            check_answer(is_same, "its receipt has another index than its proof")?;
+        }
+        Ok(result)
     }
 }

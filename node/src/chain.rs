@@ -1,14 +1,16 @@
 //! The committed chain, as the parts that serve it read it.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use suprabft_chain::{Archive, Height};
 use suprabft_storage::{self as storage, DeliveredBlock, Index, Store};
+use tokio::{sync::watch, time::timeout};
 
 use crate::{
     error::Unavailable,
     fairness::{ClientCall, ClientReads, ReadKind, Readers},
+    results::{Certified, ResultLog},
     runtime::{
         blocking::{ThreadShare, spawn_blocking_if_large},
         height::HeightWatch,
@@ -24,8 +26,11 @@ pub const READER_THREADS: usize = 4;
 pub struct Chain {
     pub store: Arc<Store>,
     pub index: Index,
-    /// Subscribers and the application see nothing above this.
+    pub results: Arc<ResultLog>,
+    /// The blocks up to here are committed and in the index.
     pub delivered: HeightWatch,
+    /// Clients see no result above this.
+    certified: watch::Receiver<Certified>,
     /// The index or the application's state is lost, and the blocks that would rebuild it are pruned.
     /// Until it has a snapshot, the replica only votes.
     pub is_stateless: bool,
@@ -37,10 +42,52 @@ impl Chain {
     pub fn new(
         store: Arc<Store>,
         index: Index,
+        results: Arc<ResultLog>,
         delivered: HeightWatch,
+        certified: watch::Receiver<Certified>,
         is_stateless: bool,
     ) -> Self {
-        Self { store, index, delivered, is_stateless, recent: Mutex::default() }
+        Self { store, index, results, delivered, certified, is_stateless, recent: Mutex::default() }
+    }
+
+    pub fn certified(&self) -> Height {
+        self.certified.borrow().height
+    }
+
+    pub fn has_diverged(&self) -> bool {
+        self.certified.borrow().has_diverged
+    }
+
+    /// Fails as soon as the replica has diverged.
+    pub async fn reach_certified(&self, height: Height) -> Result<(), Unavailable> {
+        let mut certified = self.certified.clone();
+        let reached = certified.wait_for(|it| it.height >= height || it.has_diverged).await;
+        let has_diverged = reached.map_err(|_| Unavailable::Stopping)?.has_diverged;
+        if has_diverged { Err(Unavailable::Diverged) } else { Ok(()) }
+    }
+
+    /// For a call that had better fail than wait for longer than `limit`.
+    pub async fn certified_within(
+        &self,
+        height: Height,
+        limit: Duration,
+    ) -> Result<(), Unavailable> {
+        let reached = timeout(limit, self.reach_certified(height)).await;
+        reached.map_err(|_| Unavailable::Uncertified(height))?
+    }
+
+    /// Whether clients may see the block. One without batches has no deliveries to certify.
+    pub fn is_shown(&self, height: Height) -> bool {
+        height <= self.certified() || self.cached(height).is_some_and(|it| it.batches.is_empty())
+    }
+
+    /// All blocks up to here are shown.
+    pub fn latest_shown(&self) -> Height {
+        let mut height = self.certified();
+        while self.is_shown(height.next()) {
+            height = height.next();
+        }
+        height
     }
 
     pub fn earliest(&self) -> Height {
@@ -146,13 +193,20 @@ impl Reader {
     }
 
     pub fn require_state(&self) -> Result<(), Unavailable> {
-        if self.chain.is_stateless { Err(Unavailable::Stateless) } else { Ok(()) }
+        if self.chain.is_stateless {
+            Err(Unavailable::Stateless)
+        } else if self.chain.has_diverged() {
+            Err(Unavailable::Diverged)
+        } else {
+            Ok(())
+        }
     }
 
     /// A replica that cannot read its own data stops, rather than go on vouching for it.
     pub fn or_stop<T>(&self, read: storage::Result<T>) -> Result<T, Unavailable> {
         read.map_err(|error| match error {
             storage::Error::Pruned { height, earliest } => Unavailable::Pruned { height, earliest },
+            storage::Error::Uncertified(height) => Unavailable::Uncertified(height),
             failure => {
                 self.shutdown.fail(failure);
                 Unavailable::Storage

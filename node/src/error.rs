@@ -77,6 +77,10 @@ pub enum Unavailable {
     DiskFull,
     #[error("this replica has lost its state, and is joining from a snapshot")]
     Stateless,
+    #[error("this replica's application has diverged from the certified results")]
+    Diverged,
+    #[error("the result of block {0} is not yet certified at this replica")]
+    Uncertified(Height),
     #[error("block {height} has been pruned; the earliest height of this replica is {earliest}")]
     Pruned { height: Height, earliest: Height },
 }

@@ -18,6 +18,7 @@ mod node;
 mod observe;
 mod peers;
 mod pipeline;
+mod results;
 mod retention;
 mod runtime;
 mod setup;
@@ -27,7 +28,9 @@ mod stored;
 pub use bytes::Bytes;
 pub use error::Error;
 pub use node::Node;
-pub use suprabft_application::{Application, Block, Fault, NoAnswer, Outcome, State, Transaction};
+pub use suprabft_application::{
+    Application, Block, Change, Fault, NoAnswer, Outcome, State, Transaction,
+};
 
 /// For the `suprabft` binary and its tests.
 #[doc(hidden)]

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use suprabft_client::{Client, Receipt, TransactionStatus, TxId};
-use suprabft_kv::json::OutcomeJson;
+use suprabft_kv::json::{OutcomeJson, Source};
 
 use crate::{context::Context, failure::Kind, output::whole_value, target::Target};
 
@@ -21,10 +21,11 @@ impl ShowOutcome {
         let client = self.target.client(cx).await?;
         let receipt = receipt_of(&client, self.id).await?;
         let outcome = client.outcomes(&[receipt]).await?.remove(0);
-        let json = OutcomeJson::from(outcome.clone());
+        let verified = receipt.verified;
+        let json = OutcomeJson::new(outcome.clone(), source_of(&receipt));
         match outcome {
-            Ok(answer) => cx.out.data(&json, true, || whole_value(&answer)),
-            Err(reason) => bail!(Kind::Failed.because(reason).with_answer(json, true)),
+            Ok(answer) => cx.out.data(&json, verified, || whole_value(&answer)),
+            Err(reason) => bail!(Kind::Failed.because(reason).with_answer(json, verified)),
         }
     }
 }
@@ -35,4 +36,8 @@ pub async fn receipt_of(client: &Client, id: TxId) -> Result<Receipt> {
         bail!(Kind::UnknownOutcome.because(message).with_id(id));
     };
     Ok(receipt)
+}
+
+pub fn source_of(receipt: &Receipt) -> Source {
+    Source { id: Some(receipt.id), verified: receipt.verified }
 }

@@ -1,7 +1,7 @@
 //! `query`.
 
 use anyhow::{Result, bail};
-use suprabft_kv::json::{OutcomeJson, given};
+use suprabft_kv::json::{OutcomeJson, Source, given};
 
 use crate::{context::Context, failure::Kind, output::whole_value, target::Target};
 
@@ -25,7 +25,7 @@ impl Query {
     pub async fn run(self, cx: &Context) -> Result<()> {
         let data = given(self.data, self.hex).map_err(|why| Kind::Usage.because(why))?;
         let outcome = self.target.client(cx).await?.query_path(&self.path, data).await?;
-        let json = OutcomeJson::from(outcome.clone());
+        let json = OutcomeJson::new(outcome.clone(), Source::default());
         match outcome {
             Ok(answer) => cx.out.data(&json, false, || whole_value(&answer)),
             Err(reason) => bail!(Kind::Refused.because(reason).with_answer(json, false)),

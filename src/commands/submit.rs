@@ -112,7 +112,8 @@ impl Submit {
 pub fn committed(cx: &Context, receipt: Receipt) -> Result<()> {
     let Receipt { id, height, index, .. } = receipt;
     cx.out.verifiable(&TransactionStatus::Committed(receipt), receipt.verified, || {
-        format!("committed {id} at height {height}, index {index}")
+        let mark = if receipt.repeat { " (a repeat)" } else { "" };
+        format!("committed {id} at height {height}, index {index}{mark}")
     })
 }
 

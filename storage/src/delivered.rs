@@ -3,7 +3,10 @@
 use std::sync::OnceLock;
 
 use bytes::Bytes;
-use suprabft_chain::{Archive, Block, CommitProof, Committed, Delivery, Height, Inclusion, TxId};
+use suprabft_chain::{
+    Archive, Batch, Block, CommitProof, Committed, Delivery, DeliveryRun, Height, Inclusion,
+    MerkleList, TxId,
+};
 use suprabft_crypto::merkle::{Path, Tree};
 
 use crate::{
@@ -20,22 +23,40 @@ pub struct DeliveredBlock {
     /// One for each batch, built at most once however many clients want a path.
     trees: Vec<OnceLock<Tree>>,
     payload_tree: OnceLock<Tree>,
+    runs: OnceLock<MerkleList<DeliveryRun>>,
 }
 
 impl DeliveredBlock {
     pub(crate) fn load(store: &Store, height: Height) -> Result<Self> {
         let Committed { block, proof } = store.block_at(height)?;
         let summaries = block.batches.iter().map(|digest| store.summary(digest));
-        let batches: Vec<_> = summaries.collect::<Result<_>>()?;
-        Ok(Self {
+        let batches = summaries.collect::<Result<_>>()?;
+        Ok(Self::new(block, batches, proof))
+    }
+
+    /// With the bodies of its batches. `None` if one has been dropped, as it is once a rival commits.
+    pub fn uncommitted(store: &Store, block: Block) -> Result<Option<(Self, Vec<Batch>)>> {
+        let (mut summaries, mut bodies) = (Vec::new(), Vec::new());
+        for digest in &block.batches {
+            let Some((summary, batch)) = store.find_batch(digest)? else { return Ok(None) };
+            summaries.push(summary);
+            bodies.push(batch);
+        }
+        Ok(Some((Self::new(block, summaries, None), bodies)))
+    }
+
+    /// It skips nothing, until the index sets its delivery.
+    fn new(block: Block, batches: Vec<BatchSummary>, proof: Option<CommitProof>) -> Self {
+        Self {
             count: batches.iter().map(|batch| batch.ids.len()).sum(),
             batches,
             trees: block.batches.iter().map(|_| OnceLock::new()).collect(),
             payload_tree: OnceLock::new(),
+            runs: OnceLock::new(),
             delivery: Delivery::default(),
             block,
             proof,
-        })
+        }
     }
 
     /// Every id in the block's batches, repeats included.
@@ -46,6 +67,16 @@ impl DeliveredBlock {
     /// How many ids there are, repeats included.
     pub fn count(&self) -> usize {
         self.count
+    }
+
+    pub fn delivered_count(&self) -> u32 {
+        (self.count - self.delivery.skipped.len()) as u32
+    }
+
+    /// The list whose root is in the block's result header.
+    pub fn runs(&self) -> &MerkleList<DeliveryRun> {
+        let counts = self.batches.iter().map(|batch| batch.header.count);
+        self.runs.get_or_init(|| DeliveryRun::list(&self.delivery, counts))
     }
 
     /// The size of its batches' bodies.
@@ -68,18 +99,35 @@ impl DeliveredBlock {
     }
 
     fn read_transactions(&self, store: &Store) -> Result<Vec<(TxId, Bytes)>> {
+        let batches = self.block.batches.iter().zip(&self.batches);
+        let bodies = batches.map(|(digest, summary)| store.with_body(digest, summary));
+        Ok(self.transactions_in(&bodies.collect::<Result<Vec<_>>>()?))
+    }
+
+    /// The same, from the block's batches.
+    pub fn transactions_in(&self, bodies: &[Batch]) -> Vec<(TxId, Bytes)> {
         let mut delivered = Vec::with_capacity(self.count());
-        let mut position = 0;
-        for (digest, summary) in self.block.batches.iter().zip(&self.batches) {
-            let data = store.with_body(digest, summary)?.transactions();
-            for transaction in summary.ids.iter().copied().zip(data) {
-                if self.delivers(position) {
-                    delivered.push(transaction);
-                }
-                position += 1;
+        let data = bodies.iter().flat_map(Batch::transactions);
+        for (position, transaction) in (0..).zip(self.ids().copied().zip(data)) {
+            if self.delivers(position) {
+                delivered.push(transaction);
             }
         }
-        Ok(delivered)
+        delivered
+    }
+
+    /// The bytes of the one that it delivers at `index`.
+    pub fn transaction(&self, store: &Store, index: u32) -> Result<Option<Bytes>> {
+        let mut position = self.delivery.position_of(index) as usize;
+        for (digest, summary) in self.block.batches.iter().zip(&self.batches) {
+            if position < summary.ids.len() {
+                let read = || store.with_body(digest, summary);
+                let batch = store.while_retained(self.block.header.height, read)?;
+                return Ok(batch.transactions().nth(position));
+            }
+            position -= summary.ids.len();
+        }
+        Ok(None)
     }
 
     /// `None` for genesis.

@@ -19,6 +19,9 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    /// It is no failure of the storage. The result is being worked out again.
+    #[error("the result of block {0} is not certified")]
+    Uncertified(Height),
     #[error("the database {0} is in use by another process; stop that replica first")]
     Locked(PathBuf),
     #[error(

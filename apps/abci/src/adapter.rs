@@ -154,6 +154,10 @@ impl Application for Abci {
         self.progress.lock().app_hash.encode().into()
     }
 
+    fn state_root(&self) -> Bytes {
+        self.progress.lock().app_hash.clone()
+    }
+
     fn commit(&self) -> Result<(), Fault> {
         if !std::mem::take(&mut self.progress.lock().is_uncommitted) {
             return Ok(());

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use suprabft_chain::Parameters;
 
-use crate::Block;
+use crate::{Block, Change};
 
 /// The application's answer to a transaction or query, or its reason for failing it.
 pub type Outcome = Result<Bytes, String>;
@@ -22,9 +22,9 @@ pub type State<'a> = Box<dyn Iterator<Item = Result<Bytes, Fault>> + Send + 'a>;
 
 /// A deterministic program that every replica runs on the same blocks.
 ///
-/// One thread calls [`execute`](Self::execute) and [`commit`](Self::commit). Others call
-/// [`check`](Self::check), [`estimate_reads`](Self::estimate_reads) and [`query`](Self::query) at the
-/// same time.
+/// One thread executes blocks and calls [`commit`](Self::commit). Others call [`check`](Self::check),
+/// [`estimate_reads`](Self::estimate_reads), [`query`](Self::query) and [`changes`](Self::changes) at
+/// the same time.
 pub trait Application: Send + Sync + 'static {
     /// Decides whether to take a transaction from a client. It should be quick.
     fn check(&self, _transaction: &Bytes) -> Result<(), String> {
@@ -68,10 +68,46 @@ pub trait Application: Send + Sync + 'static {
     /// A transaction's bytes may be a slice of some megabytes, so copy any small part that is kept.
     fn execute(&self, block: &Block) -> Result<Vec<Outcome>, Fault>;
 
-    /// What the last block has done that its outcomes do not show, such as a hash of the state. It
-    /// joins the digest that replicas compare.
+    /// Whether it implements [`speculate`](Self::speculate), [`confirm`](Self::confirm) and
+    /// [`discard`](Self::discard). Without them, each receipt takes one more network delay.
+    fn supports_speculation(&self) -> bool {
+        false
+    }
+
+    /// Executes a block that may never commit, with the same outcomes as [`execute`](Self::execute).
+    /// It follows the pending blocks, if there are any, and is then pending itself. No query, commit or
+    /// snapshot may show what a pending block has done. `execute` is not called while one is pending.
+    fn speculate(&self, _block: &Block) -> Result<Vec<Outcome>, Fault> {
+        Err("it does not implement `speculate`".into())
+    }
+
+    /// The oldest pending block has committed, and now counts as executed.
+    fn confirm(&self) {}
+
+    /// Forgets all pending blocks.
+    fn discard(&self) {}
+
+    /// What the block that was last executed or speculated has done besides its outcomes, such as a hash
+    /// of the state. It is stored with them.
     fn summary(&self) -> Bytes {
         Bytes::new()
+    }
+
+    /// What validators certify of the state after that block. A root of over 64 bytes is hashed.
+    fn state_root(&self) -> Bytes {
+        self.summary()
+    }
+
+    /// Whether it implements [`changes`](Self::changes), so that clients can watch its keys.
+    fn supports_watches(&self) -> bool {
+        false
+    }
+
+    /// The keys that a block has changed, in order. Validators certify them. It is called again for old
+    /// blocks, so it must depend on nothing but its arguments. A block with changes must have a summary
+    /// or an outcome that is not empty, and a key with its value may have at most 1 MiB.
+    fn changes(&self, _block: &Block, _outcomes: &[Outcome], _summary: &Bytes) -> Vec<Change> {
+        Vec::new()
     }
 
     /// Stores the state together with the height of the last block executed, all or nothing.

@@ -20,9 +20,8 @@ pub struct Block {
     pub time: u64,
     /// What the block delivered: its transactions, less those that were delivered before.
     pub transactions: Vec<Transaction>,
-    /// Whether a client has checked its proof against the genesis file. If not, it is the word of
-    /// one replica, as is each block that a replica gives to its own application.
-    #[cfg_attr(feature = "openapi", schema(ignore))]
+    /// Whether its certified result has been checked: by the client against the genesis file, or in JSON
+    /// by the replica. It is false for a block that a replica gives to its own application.
     pub verified: bool,
 }
 

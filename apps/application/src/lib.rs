@@ -4,6 +4,8 @@
 
 mod application;
 mod block;
+mod change;
 
 pub use application::{Application, Fault, NoAnswer, Outcome, State};
 pub use block::{Block, Transaction};
+pub use change::Change;

@@ -10,7 +10,7 @@ mod requests;
 pub mod store;
 
 pub use requests::{
-    Answer, Change, Changes, Command, Condition, Entry, MAX_KEY_BYTES, MAX_PAGE_ENTRIES,
-    MAX_VALUE_BYTES, NO_STORE, Operation, Page, Reply, Request, Txn, answer, changes_digest,
-    is_legacy, json,
+    Answer, Changes, Command, Condition, Entry, MAX_KEY_BYTES, MAX_PAGE_ENTRIES, MAX_VALUE_BYTES,
+    NO_STORE, Operation, Page, Reply, Request, Txn, answer, is_legacy, json,
 };
+pub use suprabft_application::Change;

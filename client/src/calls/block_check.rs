@@ -3,30 +3,30 @@
 use std::{collections::HashSet, ops::Range};
 
 use suprabft_chain::{
-    BatchHeader, CommitProof, Delivery, Header, MAX_BATCH_TRANSACTIONS, PayloadDigest, ReplayRule,
+    BatchHeader, CommitProof, Delivery, DeliveryRun, Header, PayloadDigest, ReplayRule,
 };
 use suprabft_crypto::{codec::Codec, merkle};
 use suprabft_proto as proto;
 
-use super::witnessed::{HIDDEN, check_delivery};
+use super::legacy;
 use crate::{
-    Block, Error, Transaction, TxId,
+    Block, Transaction, TxId,
     connection::Replica,
     error::{Failure, check_answer},
-    trust::{ClaimedBlock, Trust, decode_proof},
+    trust::{Trust, decode_proof},
 };
 
 const MISMATCH: &str = "its transactions are not those that the block commits to";
+const MISDELIVERED: &str = "it shows a repeat as delivered, or a delivery as a repeat";
 
-/// `support` has the proof, the batch headers and the repeats that came with the block. `omissions`
-/// says of each of its transactions whether a filter has left only the id.
+/// `support` has the proofs, the batch headers and the repeats that came with the block. Returns whether
+/// its deliveries are proved, which those of a block of version 1 are not.
 pub async fn check_block(
     trust: &Trust,
     replica: &Replica,
     block: &Block,
-    omissions: &[bool],
     support: proto::BlockPart,
-) -> Result<(), Failure> {
+) -> Result<bool, Failure> {
     let header = if block.height == 0 {
         trust.genesis.0.block().header
     } else {
@@ -42,22 +42,23 @@ pub async fn check_block(
     let batches = support.batches.into_iter().map(BatchHeader::decode);
     let batches = batches.collect::<Result<Vec<_>, _>>()?;
     let hashes = TxId::of_each(block.transactions.iter().map(|transaction| &transaction.data[..]));
-    for ((transaction, hash), omitted) in block.transactions.iter().zip(hashes).zip(omissions) {
-        check_answer(*omitted || hash == transaction.id, MISMATCH)?;
-    }
+    check_answer(block.transactions.iter().map(|it| it.id).eq(hashes), MISMATCH)?;
     let ids = merge_repeats(&block.transactions, &support.repeats, &expired_in(&batches, &rule))?;
     check_payload(&header, &batches, &ids.all)?;
-    if ids.from_earlier_blocks.is_empty() {
-        return Ok(());
+    if batches.is_empty() {
+        return Ok(true);
     }
-    if !rule.forgets() {
-        match check_all_repeats(trust, replica, &ids.from_earlier_blocks, block.height).await {
-            Err(Failure::Denied(Error::Pruned(_))) => {}
-            checked => return checked,
+    let Some(result) = trust.check_result(replica, &header, support.result).await? else {
+        if !rule.forgets() {
+            legacy::check_all_repeats(trust, replica, &ids.from_earlier_blocks, block.height)
+                .await?;
         }
-    }
+        return Ok(false);
+    };
     let skipped = support.repeats.iter().map(|repeat| repeat.position).collect();
-    check_delivery(trust, &header, &Delivery { skipped }).await
+    let runs = DeliveryRun::list(&Delivery { skipped }, batches.iter().map(|batch| batch.count));
+    check_answer(runs.root() == result.header().deliveries, MISDELIVERED)?;
+    Ok(true)
 }
 
 /// The positions in the block of each batch that has expired, in order.
@@ -123,41 +124,4 @@ fn check_payload(
         digests.push(batch.digest());
     }
     check_answer(ids.is_empty() && PayloadDigest::of(&digests) == header.payload, MISMATCH)
-}
-
-/// Each of `ids` must have a receipt below `height`. Otherwise a replica could hide any transaction
-/// by calling it a repeat.
-async fn check_all_repeats(
-    trust: &Trust,
-    replica: &Replica,
-    ids: &[TxId],
-    height: u64,
-) -> Result<(), Failure> {
-    for some in ids.chunks(MAX_BATCH_TRANSACTIONS) {
-        check_repeats(trust, replica, some, height).await?;
-    }
-    Ok(())
-}
-
-async fn check_repeats(
-    trust: &Trust,
-    replica: &Replica,
-    ids: &[TxId],
-    height: u64,
-) -> Result<(), Failure> {
-    let request =
-        proto::GetReceiptsRequest { ids: ids.iter().map(|id| (*id).into()).collect(), prove: true };
-    let mut receipts = replica.rpc().get_receipts(request).await?.into_inner();
-    let mut unproved: Vec<_> = ids.iter().copied().map(Some).collect();
-    while let Some(earlier) = receipts.message().await? {
-        let mut proved = Vec::new();
-        for number in earlier.numbers {
-            let id = unproved.get_mut(number as usize).and_then(Option::take);
-            proved.push(id.ok_or_else(|| Failure::Lied(HIDDEN.into()))?);
-        }
-        check_answer(!proved.is_empty() && earlier.height < height, HIDDEN)?;
-        let block = ClaimedBlock { height: earlier.height, digest: &earlier.block };
-        trust.check_receipts(replica, &proved, block, earlier.proof).await?;
-    }
-    check_answer(unproved.iter().all(Option::is_none), HIDDEN)
 }

@@ -1,21 +1,23 @@
 //! Reading blocks: one, a range, or the chain as it grows.
 
 use bytes::Bytes;
-use futures::Stream;
+use futures::{Stream, TryStreamExt, future::ready};
 use prost::Message;
 use suprabft_proto::{self as proto, get_block_request};
-use tokio::time::{timeout, timeout_at};
 use tonic::Streaming;
 
-use super::block_check::check_block;
+use super::{
+    block_check::check_block,
+    feed::{self, Feed, next_message},
+};
 use crate::{
     Block, BlockDigest, BlockRef, Client, Error, Filter, Transaction,
-    connection::{ATTEMPT_TIMEOUT, Purpose, Replica, Tour},
+    connection::Replica,
     error::{Failure, check_answer},
 };
 
 /// More than any block can need, with an id for each of its transactions.
-const MAX_BLOCK_MEMORY: usize = 1 << 30;
+pub const MAX_BLOCK_MEMORY: usize = 1 << 30;
 /// What an item of a block takes in memory besides its bytes.
 const ITEM_OVERHEAD: usize = 64;
 
@@ -31,8 +33,8 @@ impl Client {
         self.replicas
             .read(async |replica| {
                 let mut parts = replica.rpc().get_block(request.clone()).await?.into_inner();
-                let first = next_part(&mut parts).await?;
-                check_is(which, self.read_block(replica, first, &mut parts, None).await?)
+                let first = next_message(&mut parts).await?;
+                check_is(which, self.read_block(replica, first, &mut parts).await?)
             })
             .await
     }
@@ -43,8 +45,8 @@ impl Client {
         self.follow(from, None)
     }
 
-    /// As [`Self::subscribe`], but each block has only the transactions that match, if any. Those
-    /// are verified as ever. No proof shows that a replica has left none out.
+    /// As [`Self::subscribe`], but each block has only the transactions that match, if any. A client
+    /// that verifies fetches whole blocks and filters them itself, so that no replica can hide a match.
     pub fn subscribe_to(
         &self,
         from: u64,
@@ -58,59 +60,11 @@ impl Client {
         from: u64,
         filter: Option<Filter>,
     ) -> impl Stream<Item = Result<Block, Error>> + Send + use<> {
-        let client = self.clone();
-        async_stream::try_stream! {
-            client.require_trust_or_consent()?;
-            let mut tour = Tour::new(&client.replicas, Purpose::Read);
-            let mut next = from;
-            let mut previous = None;
-            let mut parts = None;
-            loop {
-                match client.next_block(&mut tour, &mut parts, next, filter.as_ref()).await {
-                    Ok(Some(block)) => {
-                        check_link(previous.replace(block.digest), &block)?;
-                        next += 1;
-                        yield block;
-                        tour.succeeded();
-                    }
-                    // The chain may be idle, or this replica cut off from it.
-                    Ok(None) => {
-                        tour.succeeded();
-                        tour.move_on();
-                    }
-                    Err(failure) => tour.failed(failure).await?,
-                }
-            }
-        }
-    }
-
-    /// Leaves `kept` holding the subscription only if it delivered a block.
-    async fn next_block(
-        &self,
-        tour: &mut Tour<'_>,
-        kept: &mut Option<Streaming<proto::BlockPart>>,
-        from: u64,
-        filter: Option<&Filter>,
-    ) -> Result<Option<Block>, Failure> {
-        let replica = tour.replica();
-        let mut parts = match kept.take() {
-            Some(parts) => parts,
-            None => {
-                let filter = filter.cloned().map(Into::into);
-                let request = proto::SubscribeRequest { from, prove: self.verifies(), filter };
-                timeout_at(tour.attempt_deadline(), replica.rpc().subscribe(request))
-                    .await??
-                    .into_inner()
-            }
-        };
-        let Ok(first) = timeout(ATTEMPT_TIMEOUT, next_part(&mut parts)).await else {
-            return Ok(None);
-        };
-        let reading = self.read_block(replica, first?, &mut parts, filter);
-        let block = timeout(self.replicas.timeout(), reading).await??;
-        let block = check_is(BlockRef::Height(from), block)?;
-        *kept = Some(parts);
-        Ok(Some(block))
+        let mut previous = None;
+        let blocks = feed::follow(self.clone(), Blocks { client: self.clone(), filter }, from);
+        blocks.and_then(move |block| {
+            ready(check_link(previous.replace(block.digest), &block).map(|()| block))
+        })
     }
 
     async fn read_block(
@@ -118,34 +72,56 @@ impl Client {
         replica: &Replica,
         first: proto::BlockPart,
         rest: &mut Streaming<proto::BlockPart>,
-        filter: Option<&Filter>,
     ) -> Result<Block, Failure> {
         let mut whole = join_parts(first, rest).await?;
         let header = whole.header.take().unwrap_or_default();
-        let mut transactions = Vec::with_capacity(whole.transactions.len());
-        let mut omissions = Vec::with_capacity(whole.transactions.len());
-        for proto::Transaction { id, data, omitted } in whole.transactions.drain(..) {
-            check_answer(filter.is_some() || !omitted, "it left out a transaction's bytes")?;
-            omissions.push(omitted);
-            transactions.push(Transaction::new(id[..].try_into()?, data));
-        }
         let mut block = Block::default();
         (block.digest, block.parent) =
             (header.digest[..].try_into()?, header.parent[..].try_into()?);
-        (block.height, block.epoch, block.round) = (header.height, header.epoch, header.round);
-        (block.time, block.transactions) = (header.time, transactions);
-        if let Some(trust) = &self.trust {
-            check_block(trust, replica, &block, &omissions, whole).await?;
-            block.verified = true;
+        (block.height, block.epoch) = (header.height, header.epoch);
+        (block.round, block.time) = (header.round, header.time);
+        for proto::Transaction { id, data } in whole.transactions.drain(..) {
+            block.transactions.push(Transaction::new(id[..].try_into()?, data));
         }
-        if let Some(filter) = filter {
-            // The replica is not trusted to have left out all that does not match.
-            let mut omissions = omissions.into_iter();
-            block
-                .transactions
-                .retain(|it| omissions.next() == Some(false) && filter.matches(&it.data));
+        if let Some(trust) = &self.trust {
+            block.verified = check_block(trust, replica, &block, whole).await?;
         }
         Ok(block)
+    }
+}
+
+struct Blocks {
+    client: Client,
+    filter: Option<Filter>,
+}
+
+impl Feed for Blocks {
+    type Message = proto::BlockPart;
+    type Item = Block;
+
+    async fn open(
+        &self,
+        replica: &Replica,
+        from: u64,
+    ) -> Result<Streaming<Self::Message>, Failure> {
+        let prove = self.client.verifies();
+        let filter = self.filter.clone().filter(|_| !prove).map(Into::into);
+        let request = proto::SubscribeRequest { from, prove, filter };
+        Ok(replica.rpc().subscribe(request).await?.into_inner())
+    }
+
+    async fn read(
+        &self,
+        replica: &Replica,
+        height: u64,
+        first: Self::Message,
+        rest: &mut Streaming<Self::Message>,
+    ) -> Result<Block, Failure> {
+        let mut block = self.client.read_block(replica, first, rest).await?;
+        if let Some(filter) = &self.filter {
+            block.transactions.retain(|transaction| filter.matches(&transaction.data));
+        }
+        check_is(BlockRef::Height(height), block)
     }
 }
 
@@ -161,17 +137,13 @@ fn check_link(previous: Option<BlockDigest>, block: &Block) -> Result<(), Error>
     )))
 }
 
-async fn next_part(parts: &mut Streaming<proto::BlockPart>) -> Result<proto::BlockPart, Failure> {
-    parts.message().await?.ok_or_else(|| Failure::Busy("the replica ended its stream".into()))
-}
-
 async fn join_parts(
     mut whole: proto::BlockPart,
     rest: &mut Streaming<proto::BlockPart>,
 ) -> Result<proto::BlockPart, Failure> {
     let mut memory = 0;
     while !whole.last {
-        let mut part = without_padding(next_part(rest).await?)?;
+        let mut part = without_padding(next_message(rest).await?)?;
         memory += memory_of(&part);
         check_answer(memory < MAX_BLOCK_MEMORY, "its block is past every limit")?;
         whole.transactions.append(&mut part.transactions);
@@ -185,7 +157,7 @@ async fn join_parts(
 /// The fields of a message are slices of it, and keep all of it in memory. So the fields that the
 /// client keeps are moved to a message of their own, or else a liar could pad each part.
 fn without_padding(part: proto::BlockPart) -> Result<proto::BlockPart, Failure> {
-    let kept = proto::BlockPart { header: None, proof: None, ..part };
+    let kept = proto::BlockPart { header: None, proof: None, result: Bytes::new(), ..part };
     proto::BlockPart::decode(Bytes::from(kept.encode_to_vec()))
         .map_err(|error| Failure::Lied(error.to_string()))
 }

@@ -1,13 +1,13 @@
 //! The methods of the client, by what they are about.
 
-pub(crate) mod agreement;
 mod block_check;
-mod blocks;
+pub(crate) mod blocks;
 mod committee;
+pub(crate) mod feed;
+mod legacy;
 mod outcomes;
 mod proofs;
 mod status;
 mod stream;
 mod submit;
 mod window;
-mod witnessed;

@@ -1,90 +1,59 @@
-//! What the application made of a transaction.
-//!
-//! Outcomes are not in the chain, so no proof covers them. The client trusts one when validators
-//! with at least a third of the weight have signed it, since one of them is honest.
-
-use std::time::Duration;
+//! What the application made of a transaction. One replica proves that, with a certified result.
 
 use bytes::Bytes;
-use suprabft_api::outcomes_digest;
-use suprabft_chain::Committee;
-use suprabft_proto as proto;
-use tokio::time::Instant;
+use suprabft_chain::{CommitProof, MAX_BATCH_TRANSACTIONS};
+use suprabft_proto::{self as proto, get_outcome_proofs_request::Block as Wanted};
 
-use super::agreement::{Poll, Signed, agree};
+use super::submit::NO_OUTCOME;
 use crate::{
-    Client, Error, Outcome, Receipt, TxId,
-    connection::{Replica, rejected_tokens},
+    Client, Error, Outcome, Receipt,
+    connection::Replica,
     error::{Failure, check_answer},
-    trust::Trust,
+    receipt::to_outcome,
+    trust::{Trust, decode_proof},
 };
 
-/// In one request.
-const MAX_IDS: usize = 16_384;
-const NO_AGREEMENT: &str = "the transaction committed, but validators with a third of the weight \
-    did not agree on its outcome";
-
-fn from_proto(proto::Outcome { failed, data }: proto::Outcome) -> Outcome {
-    if failed { Err(suprabft_files::printable(&data)) } else { Ok(data) }
-}
+const PURPOSE: &str = "verifying an outcome";
 
 impl Client {
-    /// Submits a transaction, and waits for the outcome that enough validators agree on. It is not
-    /// sent if the client has too few endpoints for that. After [`Error::TimedOut`] it may have
-    /// taken effect, and the error names its id.
+    /// Submits a transaction, and waits for its certified outcome. After [`Error::TimedOut`] it may
+    /// have taken effect.
     pub async fn execute(&self, data: impl Into<Bytes>) -> Result<(Receipt, Outcome), Error> {
-        self.check_endpoints(self.require_trust("agreeing on an outcome")?).await?;
-        let began = Instant::now();
-        let receipt = self.submit(data).await?;
-        // It has committed, so no error from here on may suggest that it had no effect.
-        let error = match self.outcomes(&[receipt]).await {
-            Ok(mut outcomes) => return Ok((receipt, outcomes.remove(0))),
-            Err(error @ Error::TimedOut { .. }) => error,
-            Err(other) => Error::timed_out(
-                Duration::from_secs(began.elapsed().as_secs() + 1),
-                other.to_string(),
-            ),
-        };
-        Err(error.about(receipt.id))
+        self.require_trust(PURPOSE)?;
+        let request =
+            proto::SubmitRequest { data: data.into(), outcome: true, ..Default::default() };
+        let answer = self.send(request, None).await?;
+        let whole = answer.and_then(|(receipt, outcome)| Some((receipt, outcome?)));
+        Ok(whole.expect("a replica that sends less is taken for a liar"))
     }
 
-    /// Fails if too few replicas would tell this client the outcome.
-    async fn check_endpoints(&self, trust: &Trust) -> Result<(), Error> {
-        let replicas = self.replicas.with_witnesses();
-        let are_enough = || {
-            let usable = replicas.iter().filter(|replica| replica.token_rejection().is_none());
-            could_agree(&trust.latest().epoch().committee, usable.count())
-        };
-        trust.survey().await;
-        if are_enough() {
-            return Ok(());
-        }
-        // Since the survey, the committee may have shrunk, or a replica may have been given a token.
-        trust.refresh().await?;
-        if are_enough() {
-            return Ok(());
-        }
-        let shortfall = "nothing was sent, since an outcome needs validators with a third of the weight to agree";
-        Err(match rejected_tokens(replicas) {
-            Some(rejected) => Error::Refused(format!("{shortfall}; {rejected}")),
-            None => {
-                Error::Setup(format!("{shortfall}; give the client the endpoints of more of them"))
-            }
-        })
-    }
-
-    /// The agreed outcome of each of these committed transactions.
+    /// The outcome of each of these committed transactions. Each is verified, unless its block is of
+    /// version 1.
     pub async fn outcomes(&self, mut receipts: &[Receipt]) -> Result<Vec<Outcome>, Error> {
-        let trust = self.require_trust("agreeing on an outcome")?;
-        trust.survey().await;
-        let mut outcomes = Vec::new();
-        while !receipts.is_empty() {
-            let question = Question::about(&receipts[..receipts.len().min(MAX_IDS)]);
-            let agreed = agree(trust, &question).await?;
-            receipts = &receipts[agreed.len()..];
-            outcomes.extend(agreed.into_iter().map(from_proto));
+        let trust = self.require_trust(PURPOSE)?;
+        let mut outcomes = Vec::with_capacity(receipts.len());
+        while let Some(first) = receipts.first() {
+            let verified =
+                receipts.iter().take(MAX_BATCH_TRANSACTIONS).take_while(|it| it.verified);
+            let found = match &receipts[..verified.count()] {
+                [] => vec![self.replicas.read(|replica| self.look_up(replica, first)).await?],
+                verified => self.replicas.read(|replica| prove(trust, replica, verified)).await?,
+            };
+            receipts = &receipts[found.len()..];
+            outcomes.extend(found);
         }
         Ok(outcomes)
+    }
+
+    /// By its id, for a receipt whose index cannot be relied on.
+    async fn look_up(&self, replica: &Replica, receipt: &Receipt) -> Result<Outcome, Failure> {
+        let request =
+            proto::GetTransactionRequest { id: receipt.id.into(), prove: true, outcome: true };
+        let found = replica.rpc().get_transaction(request).await?.into_inner().receipt;
+        let unknown = || Error::NotFound(format!("{} is not known to have committed", receipt.id));
+        let found = found.ok_or_else(|| Failure::Denied(unknown()))?;
+        let (_, outcome) = self.accept_receipt(replica, receipt.id, found).await?;
+        outcome.ok_or_else(|| Failure::Lied(NO_OUTCOME.into()))
     }
 
     /// Asks one replica's application. That is quick, but may be stale and is not verified.
@@ -98,47 +67,40 @@ impl Client {
         self.replicas
             .read(async |replica| {
                 let response = replica.rpc().query(request.clone()).await?.into_inner();
-                Ok(from_proto(response.outcome.unwrap_or_default()))
+                let proto::Outcome { failed, data } = response.outcome.unwrap_or_default();
+                Ok(to_outcome(failed, data))
             })
             .await
     }
 }
 
-/// Whether this many endpoints would be enough if they were those of the heaviest validators.
-fn could_agree(committee: &Committee, endpoints: usize) -> bool {
-    let mut weights: Vec<_> = committee.validators().iter().map(|member| member.weight.0).collect();
-    weights.sort_unstable();
-    weights.iter().rev().take(endpoints).sum::<u64>() >= committee.weak_quorum().0
-}
+/// The outcomes of as many of the first `receipts` as fit in one answer, and of at least one.
+async fn prove(
+    trust: &Trust,
+    replica: &Replica,
+    receipts: &[Receipt],
+) -> Result<Vec<Outcome>, Failure> {
+    let groups = receipts.chunk_by(|a, b| a.block == b.block);
+    let wanted = groups.clone().map(|group| Wanted {
+        height: group[0].height,
+        indexes: group.iter().map(|receipt| receipt.index).collect(),
+    });
+    let request = proto::GetOutcomeProofsRequest { blocks: wanted.collect() };
+    let blocks = replica.rpc().get_outcome_proofs(request).await?.into_inner().blocks;
 
-struct Question {
-    ids: Vec<TxId>,
-    request: proto::GetOutcomesRequest,
-}
-
-impl Question {
-    fn about(receipts: &[Receipt]) -> Self {
-        let ids = Vec::from_iter(receipts.iter().map(|receipt| receipt.id));
-        let all = Bytes::from_iter(ids.iter().flat_map(|id| id.0));
-        let request = proto::GetOutcomesRequest {
-            height: receipts.iter().map(|receipt| receipt.height).max().unwrap_or_default(),
-            ids: all.chunks(size_of::<TxId>()).map(|id| all.slice_ref(id)).collect(),
-        };
-        Self { ids, request }
+    let mut outcomes = Vec::new();
+    for (group, proved) in groups.zip(blocks) {
+        let commit: CommitProof = decode_proof(proved.commit)?;
+        check_answer(commit.header.digest() == group[0].block, "it proved another block")?;
+        trust.check_commit(replica, &commit).await?;
+        let result = trust.check_result(replica, &commit.header, proved.result).await?;
+        let covered = group.iter().map_while(|it| result.as_ref()?.outcome(it.index).ok());
+        let before = outcomes.len();
+        outcomes.extend(covered.map(|run| to_outcome(run.failed, run.data.clone())));
+        if outcomes.len() - before < group.len() {
+            break;
+        }
     }
-}
-
-/// Honest replicas cut a long answer at the same place, so whole answers can be compared.
-impl Poll for Question {
-    type Answer = Vec<proto::Outcome>;
-    const NO_AGREEMENT: &str = NO_AGREEMENT;
-
-    async fn ask(&self, replica: &Replica) -> Result<Signed<Self::Answer>, Failure> {
-        let proto::GetOutcomesResponse { outcomes, key, epoch, signature } =
-            replica.rpc().get_outcomes(self.request.clone()).await?.into_inner();
-        let fits = (1..=self.ids.len()).contains(&outcomes.len());
-        check_answer(fits, "it sent the wrong number of outcomes")?;
-        let digest = outcomes_digest(&self.ids, &outcomes);
-        Ok(Signed { answer: outcomes, digest, key, epoch, signature })
-    }
+    check_answer(!outcomes.is_empty(), NO_OUTCOME)?;
+    Ok(outcomes)
 }

@@ -1,9 +1,10 @@
 //! Asking for proofs.
 
 use suprabft_api::{Claim, ProofFile};
-use suprabft_chain::{CommitProof, Epoch, ReceiptsProof};
+use suprabft_chain::{CommitProof, Epoch};
 use suprabft_proto as proto;
 
+use super::submit::NO_OUTCOME;
 use crate::{
     Client, Error, Proof, TxId,
     error::{Failure, check_answer},
@@ -11,7 +12,8 @@ use crate::{
 };
 
 impl Client {
-    /// Proves that a transaction is in a committed block.
+    /// Proves where a transaction was delivered, and its outcome. For a block of version 1, it proves only
+    /// that the block has the transaction.
     pub async fn transaction_proof(&self, id: TxId) -> Result<Proof, Error> {
         let trust = self.require_trust("a proof")?;
         self.replicas
@@ -19,10 +21,11 @@ impl Client {
                 let request = proto::GetTransactionProofRequest { id: id.into() };
                 let response = replica.rpc().get_transaction_proof(request).await?.into_inner();
                 let receipt = response.receipt.unwrap_or_default();
-                let proof: ReceiptsProof = decode_proof(receipt.proof.clone())?;
-                self.accept_receipt(replica, id, receipt).await?;
-                let epochs = trust.proofs_before(proof.commit.header.epoch);
-                Ok(Proof(ProofFile { epochs, claim: Claim::Transaction(id, proof) }))
+                check_answer(TxId::of(&response.data) == id, "it sent another transaction")?;
+                let claim = Claim::of_transaction(response.data, receipt.clone())?;
+                let (_, outcome) = self.accept_receipt(replica, id, receipt).await?;
+                check_answer(outcome.is_some(), NO_OUTCOME)?;
+                Ok(Proof(ProofFile { epochs: trust.proofs_before(claim.epoch()), claim }))
             })
             .await
     }

@@ -1,6 +1,9 @@
 //! Submitting many transactions on one stream, with answers in the order of the input.
 
-use std::{collections::VecDeque, pin::Pin};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    pin::Pin,
+};
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream::Fuse};
@@ -274,21 +277,26 @@ impl Submission {
         call: &Call,
         committed: response::Committed,
     ) -> Result<(), Failure> {
-        let response::Committed { height, block, numbers, indexes, proof } = committed;
+        let response::Committed { height, block, numbers, indexes, proof, result, repeats } =
+            committed;
         check_answer(numbers.len() == indexes.len(), "its receipts lack their indexes")?;
         let positions = call.positions(&self.window, &numbers)?;
+        let mut verified = false;
         if let Some(trust) = &self.client.trust {
-            let mut ids: Vec<_> =
-                positions.iter().map(|position| self.window.slot(*position).id).collect();
-            ids.dedup();
-            let claimed = ClaimedBlock { height, digest: &block };
-            trust.check_receipts(replica, &ids, claimed, proof).await?;
+            let ids = positions.iter().map(|position| self.window.slot(*position).id);
+            let mut claims = Vec::from_iter(ids.zip(indexes.iter().copied()));
+            claims.dedup();
+            let (ids, indexes): (Vec<_>, Vec<_>) = claims.into_iter().unzip();
+            let claimed = ClaimedBlock { height, digest: &block, indexes: &indexes };
+            verified =
+                trust.check_receipts(replica, &ids, claimed, (proof, result)).await?.is_some();
         }
         let block = block[..].try_into()?;
-        let verified = self.client.verifies();
-        for (position, index) in positions.into_iter().zip(indexes) {
+        let repeats = BTreeSet::from_iter(repeats);
+        for ((position, index), number) in positions.into_iter().zip(indexes).zip(numbers) {
             let slot = self.window.slot(position);
-            let receipt = Receipt { id: slot.id, height, index, block, verified };
+            let repeat = repeats.contains(&number);
+            let receipt = Receipt { id: slot.id, height, index, block, verified, repeat };
             slot.verdict = Some(Verdict::Committed(receipt));
         }
         Ok(())

@@ -6,10 +6,12 @@ use suprabft_chain::MAX_TRANSACTION_BYTES;
 use suprabft_proto as proto;
 
 use crate::{
-    Client, Error, Receipt, TransactionStatus, TxId, Wait,
+    Client, Error, Outcome, Receipt, TransactionStatus, TxId, Wait,
     connection::{Moment, Purpose, Replica},
-    error::Failure,
+    error::{Failure, check_answer},
 };
+
+pub(super) const NO_OUTCOME: &str = "it sent no outcome";
 
 /// Spares the network a transaction that no chain would take.
 pub fn check_size(data: &[u8]) -> Result<(), String> {
@@ -44,32 +46,40 @@ impl Client {
         wait: Wait,
         first_sent: Option<Moment>,
     ) -> Result<Option<Receipt>, Error> {
+        let request =
+            proto::SubmitRequest { data, no_wait: wait == Wait::Accepted, ..Default::default() };
+        Ok(self.send(request, first_sent).await?.map(|(receipt, _)| receipt))
+    }
+
+    /// There is a receipt unless the `request` has `no_wait`, and an outcome if it asks for one.
+    pub(super) async fn send(
+        &self,
+        request: proto::SubmitRequest,
+        first_sent: Option<Moment>,
+    ) -> Result<Option<(Receipt, Option<Outcome>)>, Error> {
+        let data = &request.data;
         self.require_trust_or_consent()?;
-        check_size(&data).map_err(Error::Refused)?;
+        check_size(data).map_err(Error::Refused)?;
         let first_sent = Mutex::new(first_sent);
-        let submit = |replica| self.submit_to(replica, data.clone(), wait, &first_sent);
+        let submit = |replica| self.submit_to(replica, request.clone(), &first_sent);
         let submitted = self.replicas.try_each(Purpose::Write { bytes: data.len() }, submit).await;
-        submitted.map_err(|error| error.about(TxId::of(&data)))
+        submitted.map_err(|error| error.about(TxId::of(data)))
     }
 
     async fn submit_to(
         &self,
         replica: &Replica,
-        data: Bytes,
-        wait: Wait,
+        mut request: proto::SubmitRequest,
         first_sent: &Mutex<Option<Moment>>,
-    ) -> Result<Option<Receipt>, Failure> {
-        let id = TxId::of(&data);
+    ) -> Result<Option<(Receipt, Option<Outcome>)>, Failure> {
+        let (id, no_wait, wants_outcome) =
+            (TxId::of(&request.data), request.no_wait, request.outcome);
         let mut rpc = replica.rpc_for_writing().await?;
         // It counts as taken until we hear otherwise, since this call may be given up at any point.
         let before = *first_sent.lock();
         let since = *first_sent.lock().get_or_insert_with(Moment::now);
-        let request = proto::SubmitRequest {
-            data,
-            no_wait: wait == Wait::Accepted,
-            prove: self.verifies(),
-            sending: Some(replica.clock.sending(since, before.is_some())),
-        };
+        request.prove = self.verifies();
+        request.sending = Some(replica.clock.sending(since, before.is_some()));
         let response = rpc.submit(request).await.map_err(|status| {
             let is_untimely = replica.clock.learn(&status).is_some();
             let failure = Failure::from(status);
@@ -81,9 +91,11 @@ impl Client {
         match response.into_inner().receipt {
             Some(receipt) => {
                 let checked = self.accept_receipt(replica, id, receipt).await;
-                checked.map(Some).map_err(Failure::after_sending)
+                let (receipt, outcome) = checked.map_err(Failure::after_sending)?;
+                check_answer(outcome.is_some() || !wants_outcome, NO_OUTCOME)?;
+                Ok(Some((receipt, outcome)))
             }
-            None if wait == Wait::Accepted => Ok(None),
+            None if no_wait => Ok(None),
             None => Err(Failure::Lied("it sent no receipt".into())),
         }
     }
@@ -93,7 +105,11 @@ impl Client {
         self.require_trust_or_consent()?;
         let best = Mutex::new(TransactionStatus::Unknown);
         let found = self.replicas.read(async |replica| {
-            let request = proto::GetTransactionRequest { id: id.into(), prove: self.verifies() };
+            let request = proto::GetTransactionRequest {
+                id: id.into(),
+                prove: self.verifies(),
+                outcome: false,
+            };
             let response = replica.rpc().get_transaction(request).await?.into_inner();
             let so_far = *best.lock();
             *best.lock() = match (response.status(), so_far) {
@@ -109,7 +125,7 @@ impl Client {
         });
         match found.await {
             Err(Error::NotFound(_)) => Ok(*best.lock()),
-            found => found.map(TransactionStatus::Committed),
+            found => found.map(|(receipt, _)| TransactionStatus::Committed(receipt)),
         }
     }
 }

@@ -22,9 +22,3 @@ async fn problem_of(replica: &Replica) -> Option<String> {
     let problem = timeout(DIAGNOSIS_TIME, replica.status()).await.ok()?.ok()?.problem?;
     Some(format!("the replica at {} reports: {problem}", replica.address))
 }
-
-/// Names each of these replicas that rejects its token, if any does.
-pub(crate) fn rejected_tokens(replicas: &[Replica]) -> Option<String> {
-    let rejections: Vec<_> = replicas.iter().filter_map(Replica::token_rejection).collect();
-    if rejections.is_empty() { None } else { Some(rejections.join("; ")) }
-}

@@ -11,7 +11,6 @@ mod tokens;
 mod transport;
 
 pub(crate) use clock::Moment;
-pub(crate) use diagnosis::{first_problem, rejected_tokens};
 pub(crate) use failover::{ATTEMPT_TIMEOUT, Purpose, Tour};
 pub(crate) use replica::{Replica, Settings};
 pub(crate) use replicas::Replicas;

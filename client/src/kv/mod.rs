@@ -99,8 +99,7 @@ impl Kv {
     }
 
     /// Every change to the keys that begin with `prefix`, in the blocks from height `from` on, in
-    /// order and each once. Validators with a third of the weight have signed each item. One without
-    /// changes says only how far the watch has got.
+    /// order and each once. There is an item for each block, with a proof that it leaves nothing out.
     pub fn watch(
         &self,
         prefix: Bytes,

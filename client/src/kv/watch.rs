@@ -1,24 +1,25 @@
-//! Following the changes of some keys. Verified blocks say how far the chain is, and the validators
-//! are asked what those have changed.
-
-use std::future::ready;
+//! Following the changes of some keys. For each block, one replica proves that it has shown them all.
 
 use bytes::Bytes;
-use futures::{Stream, StreamExt};
+use futures::Stream;
+use suprabft_chain::{ChangesPart, CommitProof};
 use suprabft_crypto::codec::Codec;
-use suprabft_kv::{Changes, changes_digest};
-use suprabft_proto::{GetChangesRequest, GetChangesResponse};
-use tokio::{sync::watch, task::JoinSet};
+use suprabft_kv::{Change, Changes};
+use suprabft_proto::{ProvedChanges, WatchChangesRequest};
+use tonic::Streaming;
 
 use crate::{
-    Client, Error, Filter,
-    calls::agreement::{Poll, Signed, agree},
+    Client, Error,
+    calls::{
+        blocks::MAX_BLOCK_MEMORY,
+        feed::{self, Feed, next_message},
+    },
     connection::Replica,
-    error::Failure,
+    error::{Failure, check_answer},
+    trust::decode_proof,
 };
 
-/// Of the blocks, only the headers are wanted.
-const NO_TRANSACTION: Filter = Filter::Prefix(Bytes::from_static(b"suprabft/none\0"));
+const PURPOSE: &str = "a watch";
 
 pub fn follow(
     client: Client,
@@ -26,37 +27,72 @@ pub fn follow(
     from: u64,
 ) -> impl Stream<Item = Result<Changes, Error>> + Send {
     async_stream::try_stream! {
-        let trust = client.require_trust("a watch")?;
-        trust.refresh().await?;
-        let mut request = GetChangesRequest { prefix, from: from.max(1), to: 0, after_revision: 0 };
-        // In a task of its own, since a verification that is left half done would hold up the others.
-        let (raise, mut proved) = watch::channel(Ok(0));
-        let mut follower = JoinSet::new();
-        follower.spawn(client.subscribe_to(request.from, NO_TRANSACTION).for_each(move |block| {
-            _ = raise.send(block.map(|block| block.height));
-            ready(())
-        }));
-        while proved.changed().await.is_ok() {
-            let height = proved.borrow_and_update().clone();
-            request.to = height?;
-            while request.from <= request.to {
-                let page = agree(trust, &request).await?;
-                page.advance(&mut request);
-                yield page;
-            }
+        client.require_trust(PURPOSE)?;
+        for await page in feed::follow(client.clone(), Watch { client, prefix }, from.max(1)) {
+            yield page?;
         }
     }
 }
 
-impl Poll for GetChangesRequest {
-    type Answer = Changes;
-    const NO_AGREEMENT: &str =
-        "validators with a third of the weight did not agree on the store's changes";
+struct Watch {
+    client: Client,
+    prefix: Bytes,
+}
 
-    async fn ask(&self, replica: &Replica) -> Result<Signed<Changes>, Failure> {
-        let GetChangesResponse { page, key, epoch, signature } =
-            replica.rpc().get_changes(self.clone()).await?.into_inner();
-        let digest = changes_digest(self, &page);
-        Ok(Signed { answer: Changes::decode(page)?, digest, key, epoch, signature })
+impl Feed for Watch {
+    type Message = ProvedChanges;
+    type Item = Changes;
+
+    async fn open(
+        &self,
+        replica: &Replica,
+        from: u64,
+    ) -> Result<Streaming<ProvedChanges>, Failure> {
+        let request = WatchChangesRequest { prefix: self.prefix.clone(), from };
+        Ok(replica.rpc().watch_changes(request).await?.into_inner())
+    }
+
+    async fn read(
+        &self,
+        replica: &Replica,
+        height: u64,
+        first: ProvedChanges,
+        rest: &mut Streaming<ProvedChanges>,
+    ) -> Result<Changes, Failure> {
+        let trust = self.client.require_trust(PURPOSE).map_err(Failure::Denied)?;
+        let commit: CommitProof = decode_proof(first.commit)?;
+        trust.check_commit(replica, &commit).await?;
+        check_answer(commit.header.height.0 == height, "it sent the changes of another block")?;
+        let result = trust.check_result(replica, &commit.header, first.result).await?;
+
+        let mut encoding = first.part;
+        let mut root = result.as_ref().map(|result| result.header().changes);
+        let (mut start, mut memory) = (None, 0);
+        let mut found = Vec::new();
+        loop {
+            memory += encoding.len();
+            check_answer(memory < MAX_BLOCK_MEMORY, "its changes are past every limit")?;
+            // A copy, since a slice would keep whatever a liar has padded the message with.
+            let part = ChangesPart::decode(encoding.to_vec())?;
+            // Nothing certifies the root of a block of version 1.
+            let expected = root.map_or_else(|| part.leaves.root(), Ok)?;
+            root = Some(expected);
+            start = part.verify(&expected, &self.prefix, start)?;
+            found.extend(part.into_changes(&self.prefix));
+            if start.is_none() {
+                break;
+            }
+            encoding = next_message(rest).await?.part;
+        }
+        found.sort_unstable_by_key(|(leaf, _)| leaf.number);
+
+        let mut page = Changes::default();
+        (page.through, page.verified) = (height, result.is_some());
+        for (leaf, value) in found {
+            let mut change = Change::new(height, leaf.revision, leaf.key, value);
+            change.has_expired = leaf.has_expired;
+            page.changes.push(change);
+        }
+        Ok(page)
     }
 }

@@ -10,7 +10,7 @@ use suprabft_api::Filter;
 use suprabft_chain::Height;
 use suprabft_crypto::codec::Codec;
 use suprabft_proto::{BlockHeader, BlockPart, Repeat, Transaction};
-use suprabft_storage::{DeliveredBlock, Result, Store};
+use suprabft_storage::{DeliveredBlock, Result};
 use tonic::Status;
 
 use super::proof::to_proto;
@@ -53,8 +53,12 @@ pub fn range(
         let mut next = (Height(*heights.start()), Cursor::default());
         while heights.contains(&next.0.0) {
             reader.require_state()?;
-            reader.chain().delivered.reach(next.0).await;
-            let last = reader.chain().delivered.get().min(Height(*heights.end()));
+            let chain = reader.chain();
+            chain.delivered.reach(next.0).await;
+            if !chain.is_shown(next.0) {
+                chain.reach_certified(next.0).await?;
+            }
+            let last = chain.latest_shown().max(next.0).min(Height(*heights.end()));
             let wish = wish.clone();
             let read = move |chain: &Chain| read_parts(chain, next, last, &wish);
             let size = |(parts, _): &(Vec<BlockPart>, _)| parts.iter().map(Message::encoded_len).sum();
@@ -81,7 +85,7 @@ fn read_parts(
     while height <= last && bytes < PART_BYTES {
         let block = chain.block(height)?;
         let (part, read_bytes) =
-            store.while_retained(height, || cursor.take_part(store, &block, wish))?;
+            store.while_retained(height, || cursor.take_part(chain, &block, wish))?;
         bytes += read_bytes + PART_OVERHEAD;
         if part.last {
             (height, cursor) = (height.next(), Cursor::default());
@@ -95,11 +99,11 @@ impl Cursor {
     /// Also returns the bytes of the transactions that it has looked at.
     fn take_part(
         &mut self,
-        store: &Store,
+        chain: &Chain,
         block: &DeliveredBlock,
         wish: &Wish,
     ) -> Result<(BlockPart, usize)> {
-        let prove = wish.prove;
+        let (store, prove) = (&chain.store, wish.prove);
         let mut part = BlockPart::default();
         let mut bytes = 0;
         if *self == Self::default() {
@@ -111,9 +115,13 @@ impl Cursor {
                 digest: header.digest().into(),
                 parent: header.parent.into(),
                 time: header.time.0,
+                version: header.version.into(),
             });
             if prove && let Some(proof) = block.commit_proof(store)? {
                 part.proof = Some(to_proto(store, &proof));
+            }
+            if prove && header.has_result() && !block.batches.is_empty() {
+                part.result = chain.results.prove(header.height)?.encode().into();
             }
         }
         while let Some(summary) = block.batches.get(self.batch) {
@@ -126,14 +134,7 @@ impl Cursor {
                 let id = Bytes::from(*id);
                 let is_wanted = wish.filter.as_ref().is_none_or(|filter| filter.matches(&data));
                 match block.delivery.index_at(self.in_block) {
-                    Some(_) if is_wanted => {
-                        part.transactions.push(Transaction { id, data, omitted: false })
-                    }
-                    Some(_) if prove => part.transactions.push(Transaction {
-                        id,
-                        data: Bytes::new(),
-                        omitted: true,
-                    }),
+                    Some(_) if is_wanted => part.transactions.push(Transaction { id, data }),
                     None if prove => part.repeats.push(Repeat { position: self.in_block, id }),
                     _ => {}
                 }

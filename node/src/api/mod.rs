@@ -20,11 +20,12 @@ mod slices;
 mod streams;
 mod submit;
 mod submit_stream;
+mod watches;
 
 pub use change::CommitteeChanges;
 pub use health::Health;
-pub use outcomes::Outcomes;
 pub use port::{Options, serve};
 pub use service::Service;
 pub use streams::StreamLimits;
 pub use submit::Submitter;
+pub use watches::Watches;

@@ -5,15 +5,17 @@ use std::{sync::Arc, time::Duration};
 use prost::Message;
 use suprabft_api::Filter;
 use suprabft_chain::{Archive, Charge, Epoch, Height};
+use suprabft_crypto::codec::Codec;
+use suprabft_kv::MAX_KEY_BYTES;
 use suprabft_proto::{
     BlockPart, Evidence, GetBlockRequest, GetBlocksRequest, GetChangesRequest, GetChangesResponse,
-    GetCommitProofRequest, GetDeliveryRequest, GetDeliveryResponse, GetEpochProofsRequest,
-    GetEvidenceRequest, GetOutcomesRequest, GetOutcomesResponse, GetReceiptsRequest,
+    GetCommitProofRequest, GetEpochProofsRequest, GetEvidenceRequest, GetOutcomeProofsRequest,
+    GetOutcomeProofsResponse, GetOutcomesRequest, GetOutcomesResponse, GetReceiptsRequest,
     GetStatusRequest, GetStatusResponse, GetTransactionProofRequest, GetTransactionProofResponse,
-    GetTransactionRequest, GetTransactionResponse, Outcome, Proof, QueryRequest, QueryResponse,
-    SubmitChangeRequest, SubmitChangeResponse, SubmitRequest, SubmitResponse, SubmitStreamRequest,
-    SubmitStreamResponse, SubscribeRequest, TransactionStatus, chain_server,
-    get_block_request::Block as Which, submit_stream_response,
+    GetTransactionRequest, GetTransactionResponse, Outcome, Proof, ProvedChanges, QueryRequest,
+    QueryResponse, SubmitChangeRequest, SubmitChangeResponse, SubmitRequest, SubmitResponse,
+    SubmitStreamRequest, SubmitStreamResponse, SubscribeRequest, TransactionStatus,
+    WatchChangesRequest, chain_server, get_block_request::Block as Which, submit_stream_response,
 };
 use suprabft_storage::StoredOutcome;
 use tonic::{Request, Response, Status, Streaming};
@@ -22,13 +24,14 @@ use super::{
     blocks::{self, Wish},
     change::CommitteeChanges,
     lineage::restarted,
-    outcomes::Outcomes,
+    outcomes,
     proof::to_proto,
     receipts::{self, not_in_index},
     request::{call_of, digest, require_writer, transaction_id, transaction_ids},
     streams::{Replies, Reply, StreamLimits, connection_of},
     submit::Submitter,
     submit_stream,
+    watches::Watches,
 };
 use crate::{
     app::Calls,
@@ -41,7 +44,9 @@ use crate::{
 pub struct Service {
     pub submitter: Submitter,
     pub changes: CommitteeChanges,
-    pub outcomes: Outcomes,
+    pub watches: Arc<Watches>,
+    /// Whether the application is the key-value store, which has routes of its own in JSON.
+    pub is_store: bool,
     pub reader: Reader,
     pub application: Calls,
     pub inspector: Arc<Inspector>,
@@ -51,10 +56,6 @@ pub struct Service {
 impl Service {
     fn reader<T>(&self, request: &Request<T>, kind: ReadKind) -> Reader {
         self.reader.for_client(call_of(request), kind)
-    }
-
-    fn outcomes<T>(&self, request: &Request<T>, kind: ReadKind) -> Outcomes {
-        self.outcomes.for_client(call_of(request), kind)
     }
 
     fn latest(&self) -> Height {
@@ -112,11 +113,12 @@ impl chain_server::Chain for Service {
         request: Request<GetTransactionRequest>,
     ) -> Reply<GetTransactionResponse> {
         let reader = self.reader(&request, ReadKind::Lookup);
-        let GetTransactionRequest { id, prove } = request.into_inner();
+        let GetTransactionRequest { id, prove, outcome } = request.into_inner();
         let id = transaction_id(&id)?;
         // In this order, since a transaction stops being pending only once it is in the index.
         let is_pending = self.submitter.pending_set.is_pending(&id);
-        let receipt = receipts::find(&reader, id, prove).await?.map(|(_, receipt)| receipt);
+        let wish = receipts::Wish { prove, outcome };
+        let receipt = receipts::find(&reader, id, wish).await?.map(|(_, receipt)| receipt);
         let status = match receipt {
             Some(_) => TransactionStatus::Committed,
             None if is_pending => TransactionStatus::Pending,
@@ -142,7 +144,7 @@ impl chain_server::Chain for Service {
         let reader = self.reader(&request, ReadKind::Lookup);
         let GetBlockRequest { block, prove } = request.into_inner();
         let Height(height) = match block {
-            None => self.latest(),
+            None => self.reader.chain().latest_shown(),
             Some(Which::Height(height)) => self.reached(height)?,
             Some(Which::Digest(digest)) => self.height_of(&reader, &digest).await?,
         };
@@ -165,6 +167,11 @@ impl chain_server::Chain for Service {
         let connection = connection_of(&request);
         let reader = self.reader(&request, ReadKind::Stream);
         let SubscribeRequest { from, prove, filter } = request.into_inner();
+        if prove && filter.is_some() {
+            let rule =
+                "no proof can show that a filter has hidden nothing; filter the blocks yourself";
+            return Err(Status::invalid_argument(rule));
+        }
         let wish = Wish { prove, filter: filter.map(Filter::from) };
         let parts = blocks::range(reader, from..=u64::MAX, wish);
         self.streams.subscribers.admit(connection, parts)
@@ -218,9 +225,21 @@ impl chain_server::Chain for Service {
         let id = transaction_id(&request.into_inner().id)?;
         let unknown =
             || not_in_index(self.reader.chain(), format!("the transaction {id} has not committed"));
-        let prove = true;
-        let (epoch, receipt) = receipts::find(&reader, id, prove).await?.ok_or_else(unknown)?;
-        Ok(Response::new(GetTransactionProofResponse { epoch: epoch.0, receipt: Some(receipt) }))
+        let wish = receipts::Wish { prove: true, outcome: true };
+        let (epoch, receipt) = receipts::find(&reader, id, wish).await?.ok_or_else(unknown)?;
+        let (height, index) = (Height(receipt.height), receipt.index);
+        let read = move |chain: &Chain| {
+            let data = chain.block(height)?.transaction(&chain.store, index)?;
+            // A copy, since a slice would keep its whole batch in memory.
+            Ok(data.unwrap_or_default().to_vec())
+        };
+        let proof_bytes = receipt.encoded_len();
+        let data = reader.read_sized(read, move |data| data.len() + proof_bytes).await?.into();
+        Ok(Response::new(GetTransactionProofResponse {
+            epoch: epoch.0,
+            receipt: Some(receipt),
+            data,
+        }))
     }
 
     async fn get_epoch_proofs(
@@ -257,27 +276,41 @@ impl chain_server::Chain for Service {
         &self,
         request: Request<GetOutcomesRequest>,
     ) -> Reply<GetOutcomesResponse> {
-        self.outcomes(&request, ReadKind::Lookup)
-            .signed(request.into_inner())
-            .await
-            .map(Response::new)
+        let reader = self.reader(&request, ReadKind::Lookup);
+        outcomes::get(reader, request.into_inner()).await.map(Response::new)
     }
 
-    async fn get_delivery(
+    async fn get_outcome_proofs(
         &self,
-        request: Request<GetDeliveryRequest>,
-    ) -> Reply<GetDeliveryResponse> {
-        self.outcomes(&request, ReadKind::Lookup)
-            .signed_delivery(Height(request.into_inner().height))
-            .await
-            .map(Response::new)
+        request: Request<GetOutcomeProofsRequest>,
+    ) -> Reply<GetOutcomeProofsResponse> {
+        let reader = self.reader(&request, ReadKind::Lookup);
+        outcomes::prove(reader, request.into_inner()).await.map(Response::new)
     }
 
     async fn get_changes(&self, request: Request<GetChangesRequest>) -> Reply<GetChangesResponse> {
-        self.outcomes(&request, ReadKind::Stream)
-            .signed_changes(request.into_inner())
-            .await
-            .map(Response::new)
+        let reader = self.reader(&request, ReadKind::Stream);
+        let page = self.watches.page(&reader, request.into_inner()).await?;
+        Ok(Response::new(GetChangesResponse { page: (page.through, page.changes).encode().into() }))
+    }
+
+    async fn watch_changes(
+        &self,
+        request: Request<WatchChangesRequest>,
+    ) -> Reply<Replies<ProvedChanges>> {
+        self.watches.require_support()?;
+        let connection = connection_of(&request);
+        let reader = self.reader(&request, ReadKind::Stream);
+        let WatchChangesRequest { prefix, from } = request.into_inner();
+        if from == 0 || prefix.len() > MAX_KEY_BYTES {
+            let rule =
+                format!("`from` is at least 1, and a prefix has at most {MAX_KEY_BYTES} bytes");
+            return Err(Status::invalid_argument(rule));
+        }
+        // A copy, since a slice would keep all of the request for as long as the stream lasts.
+        let prefix = prefix.to_vec().into();
+        let messages = self.watches.clone().stream(reader, prefix, Height(from));
+        self.streams.subscribers.admit(connection, messages)
     }
 
     async fn query(&self, request: Request<QueryRequest>) -> Reply<QueryResponse> {

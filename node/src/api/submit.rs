@@ -14,7 +14,7 @@ use tokio::{
 };
 use tonic::Status;
 
-use super::receipts::receipt;
+use super::receipts::{Wish, receipt};
 use crate::{
     app::ExecutionProgress,
     chain::Reader,
@@ -51,7 +51,7 @@ impl Submitter {
         request: SubmitRequest,
     ) -> Result<SubmitResponse, Status> {
         let account = &call.account;
-        let SubmitRequest { data, no_wait, prove, sending } = request;
+        let SubmitRequest { data, no_wait, prove, sending, outcome } = request;
         let priority = self.throttle_one(account, data.clone()).await?;
         let AdmissionResult { committed, mut refused, offers, is_untimely } =
             self.check(0, vec![data.clone()], sending).await?;
@@ -63,8 +63,8 @@ impl Submitter {
         }
         let id = offers.first().map_or_else(|| TxId::of(&data), |offer| offer.id).into();
         drop(data);
-        let position = if let Some(earlier) = committed.first() {
-            earlier.position
+        let located = if let Some(earlier) = committed.first() {
+            *earlier
         } else if no_wait {
             let (on_sync, synced) = oneshot::channel();
             self.admit_now(account, offers, Await::Sync(on_sync), priority).await?;
@@ -75,11 +75,12 @@ impl Submitter {
             let (waiter, mut delivered) = mpsc::unbounded_channel();
             self.admit_now(account, offers, Await::Commit(Arc::new(waiter)), priority).await?;
             let notice = delivered.recv().await.ok_or(Unavailable::Stopping)?;
-            located_by(notice)?[0].position
+            located_by(notice)?[0]
         };
-        account.note_submission(position.height);
+        account.note_submission(located.position.height);
+        self.reader.chain().reach_certified(located.position.height).await?;
         let reader = self.reader.for_client(call, ReadKind::Lookup);
-        let (_, receipt) = receipt(&reader, position, prove).await?;
+        let (_, receipt) = receipt(&reader, located, Wish { prove, outcome }).await?;
         Ok(SubmitResponse { id, receipt: Some(receipt) })
     }
 

@@ -1,9 +1,9 @@
 //! Taking transactions from a stream, and answering with receipts.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use futures::{Stream, StreamExt, future::BoxFuture, stream::FuturesOrdered};
-use suprabft_chain::MAX_BATCH_TRANSACTIONS;
+use suprabft_chain::{Height, MAX_BATCH_TRANSACTIONS};
 use suprabft_proto::{
     EARLIEST_HEIGHT, SubmitStreamRequest, SubmitStreamResponse,
     submit_stream_response::{Accepted, Answer, Refused},
@@ -86,6 +86,8 @@ struct Call {
     /// The refusals and the repeats, which need not wait for capacity in the pool.
     to_decided: mpsc::UnboundedSender<AdmissionResult>,
     decided: mpsc::UnboundedReceiver<AdmissionResult>,
+    /// Delivered, and waiting for the certificate of their block.
+    uncertified: BTreeMap<Height, Vec<Located>>,
     /// What is left of the last message.
     rest: Option<Message>,
     /// One slice at a time waits at the throttle, and then for capacity in the pool. It is a task, so
@@ -116,6 +118,7 @@ impl Call {
             delivered,
             to_decided,
             decided,
+            uncertified: BTreeMap::new(),
             rest: None,
             admitting: JoinSet::new(),
             syncing: FuturesOrdered::new(),
@@ -141,10 +144,19 @@ impl Call {
             self.admit(message);
         }
         let wants_message = self.has_capacity() && self.reads_on();
+        let lowest = self.uncertified.keys().next().copied();
+        let chain = self.submitter.reader.chain();
         tokio::select! {
             biased;
-            Some(notice) = self.delivered.recv() => self.confirm(located_by(notice)?).await,
-            Some(decided) = self.decided.recv() => self.answer(decided).await,
+            reached = chain.reach_certified(lowest.unwrap_or_default()), if lowest.is_some() => {
+                reached?;
+                self.confirm_lowest().await
+            }
+            Some(notice) = self.delivered.recv() => {
+                self.await_certificates(located_by(notice)?);
+                Ok(Vec::new())
+            }
+            Some(decided) = self.decided.recv() => Ok(self.answer(decided)),
             Some(synced) = self.syncing.next() => {
                 let numbers = synced?;
                 self.answered += numbers.len() as u64;
@@ -226,24 +238,32 @@ impl Call {
         self.syncing.extend(synced);
     }
 
-    async fn answer(&mut self, decided: AdmissionResult) -> Result<Vec<Answer>, Status> {
+    fn answer(&mut self, decided: AdmissionResult) -> Vec<Answer> {
         let AdmissionResult { committed, refused, .. } = decided;
         let mut answers = Vec::new();
         for (number, reason) in refused {
             self.answered += 1;
             answers.push(Answer::Refused(Refused { number, reason, pruned: false }));
         }
-        answers.extend(self.confirm(committed).await?);
-        Ok(answers)
+        self.await_certificates(committed);
+        answers
     }
 
-    async fn confirm(&mut self, located: Vec<Located>) -> Result<Vec<Answer>, Status> {
+    fn await_certificates(&mut self, located: Vec<Located>) {
+        for in_block in located.chunk_by(|a, b| a.position.height == b.position.height) {
+            self.uncertified.entry(in_block[0].position.height).or_default().extend(in_block);
+        }
+    }
+
+    /// The lowest block that transactions wait for is now certified.
+    async fn confirm_lowest(&mut self) -> Result<Vec<Answer>, Status> {
+        let (_, located) = self.uncertified.pop_first().unwrap_or_default();
         self.answered += located.len() as u64;
         let prove = self.mode.is_some_and(|mode| mode.prove);
         let mut answers = Vec::new();
         for group in by_block(located) {
             match receipts(&self.reader, &group, prove).await {
-                Ok((_, committed)) => answers.push(Answer::Committed(committed)),
+                Ok(committed) => answers.push(Answer::Committed(committed)),
                 Err(pruned) if pruned.metadata().contains_key(EARLIEST_HEIGHT) => {
                     for Located { number, .. } in group {
                         let reason = pruned.message().to_owned();

@@ -4,15 +4,14 @@ use std::sync::mpsc;
 
 use parking_lot::Mutex;
 use suprabft_application::{Fault, State};
-use suprabft_chain::Height;
-use suprabft_crypto::Hash;
+use suprabft_chain::{Height, Peaks};
 use suprabft_storage::Waiters;
 use tokio::sync::Notify;
 
 pub struct Export {
     pub state: Result<State<'static>, Fault>,
-    /// The running digest of the outcomes.
-    pub results: Hash,
+    /// Of the result headers.
+    pub results: Peaks,
 }
 
 #[derive(Default)]

@@ -1,7 +1,7 @@
 //! The replicated application: the thread that runs it behind the chain, and the ways to ask it.
 
 mod calls;
-mod divergence;
+mod execution;
 mod executor;
 mod exports;
 mod open;
@@ -11,8 +11,7 @@ mod progress;
 pub mod supervisor;
 
 pub use calls::{APPLICATION_THREADS, Calls, Check, Estimate};
-pub use divergence::Comparisons;
-pub use executor::Executor;
+pub use executor::{Executor, Voted};
 pub use exports::{Export, Exports};
 pub use open::{Choice, Opened, open};
 pub use pace::Pace;

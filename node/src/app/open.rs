@@ -109,14 +109,11 @@ pub fn open(home: &Home, store: &Store, choice: Choice) -> Result<Opened, Error>
              move the data folder away to fetch the chain from an archive"
         )));
     }
-    if !is_lost {
-        if let Some(why) = objection(applied) {
-            return Err(Error::Setup(format!(
-                "the application is at height {applied}, and {why}; remove the application's \
-                 state, and it is rebuilt from the chain"
-            )));
-        }
-        results.truncate(applied)?;
+    if !is_lost && let Some(why) = objection(applied) {
+        return Err(Error::Setup(format!(
+            "the application is at height {applied}, and {why}; remove the application's state, and \
+             it is rebuilt from the chain"
+        )));
     }
     Ok(Opened { application, built_in, abci, results: Arc::new(results), applied, is_lost })
 }

@@ -7,7 +7,6 @@ use bytes::Bytes;
 use suprabft_abci::{Abci, History, attach};
 use suprabft_application::{Application, Fault};
 use suprabft_chain::{EpochInfo, Genesis, Header, Height};
-use suprabft_storage::Results;
 
 use super::executor::Executor;
 use crate::{chain::Chain, error::Error, runtime::shutdown::Shutdown};
@@ -15,10 +14,7 @@ use crate::{chain::Chain, error::Error, runtime::shutdown::Shutdown};
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 pub fn run(mut executor: Executor, abci: &Abci, shutdown: &Shutdown) -> Result<(), Error> {
-    let history: Arc<dyn History> = Arc::new(StoredHistory {
-        chain: executor.chain.clone(),
-        results: executor.results.clone(),
-    });
+    let history: Arc<dyn History> = Arc::new(StoredHistory { chain: executor.chain.clone() });
     while !shutdown.has_begun() {
         let failure = match attach(abci, &history, executor.reached) {
             Ok(height) => {
@@ -58,7 +54,6 @@ pub fn hang_up_at_stop(abci: &Abci, shutdown: &Shutdown) -> Result<(), Error> {
 
 struct StoredHistory {
     chain: Arc<Chain>,
-    results: Arc<Results>,
 }
 
 impl History for StoredHistory {
@@ -84,6 +79,6 @@ impl History for StoredHistory {
     }
 
     fn summary(&self, height: Height) -> Result<Bytes, Fault> {
-        Ok(self.results.get(height)?.summary())
+        Ok(self.chain.results.stored.get(height)?.summary())
     }
 }

@@ -32,11 +32,12 @@ pub fn start_history(
     live: &Live,
     shutdown: &Shutdown,
 ) -> History {
-    let Handles { chain, driver, space, supports_snapshots, .. } = handles;
+    let Handles { chain, driver, space, .. } = handles;
+    let supports_snapshots = handles.application.supports_snapshots();
     let maker = Arc::new(Maker {
         chain: chain.clone(),
         exports: handles.exports.clone(),
-        supports_snapshots: *supports_snapshots,
+        supports_snapshots,
         signer: handles.signer.clone(),
         folder: home.data(),
         space: space.subscribe(),
@@ -48,7 +49,6 @@ pub fn start_history(
     let pruner = Pruner {
         me: dialler.me,
         chain: chain.clone(),
-        results: handles.results.clone(),
         stored: handles.stored.clone(),
         snapshot_store: snapshot_store.clone(),
         driver: driver.clone(),
@@ -59,7 +59,7 @@ pub fn start_history(
     };
     let joiner = Joiner {
         chain: chain.clone(),
-        supports_snapshots: *supports_snapshots,
+        supports_snapshots,
         timing: config.timing(),
         driver: driver.clone(),
         sources: Sources::new(dialler.clone(), handles.links.clone()),

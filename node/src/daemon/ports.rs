@@ -7,9 +7,9 @@ use tokio::net::TcpListener;
 
 use super::{history::History, stages::Handles};
 use crate::{
-    api::{self, CommitteeChanges, Health, Outcomes, Service, StreamLimits, Submitter},
+    api::{self, CommitteeChanges, Health, Service, StreamLimits, Submitter, Watches},
     observe::{self, Audience, Explorer, Inspector, Metrics, monitor},
-    peers::{self, Answerer, Comparer, Dialler, Dropped, PeerAdmission, Receiver, Roster},
+    peers::{self, Answerer, Dialler, Dropped, PeerAdmission, Receiver, Roster},
     pipeline::{admission::Admission, gauges::Gauges},
     runtime::{parts::Parts, shutdown::Shutdown},
     setup::{config::Config, guard::Guard, reload::Live},
@@ -42,20 +42,14 @@ pub fn start_peers(
         },
         stop: shutdown.token().clone(),
     };
-    let comparer = Comparer {
-        comparisons: handles.comparisons.clone(),
-        links: links.clone(),
-        shutdown: shutdown.clone(),
-    };
     let receiver = Receiver {
         verifier: handles.verifier.clone(),
         driver: driver.clone(),
-        comparer: comparer.clone(),
+        certification: handles.certification.clone(),
         refused: counters.refused_messages.clone(),
         dropped: counters.dropped_batches.clone(),
     };
     parts.task(peer_admission.start());
-    parts.task(comparer.keep_inviting());
     let dropped = counters.dropped_connections.clone();
     let snapshots = snapshots::routes(history.snapshot_store.clone(), handles.reader.clone());
     parts.task(peers::serve(port, snapshots, identity, links.clone(), receiver, dropped));
@@ -76,7 +70,7 @@ pub fn start_observing(
         pipeline: Gauges::new(driver.clone(), pending_set.clone(), backlog.clone()),
         reader: reader.clone(),
         application: handles.progress.clone(),
-        comparisons: handles.comparisons.clone(),
+        certification: handles.certification.clone(),
         telemetry: telemetry.clone(),
         roster: Roster::new(handles.links.clone()),
         reloads: live.report.subscribe(),
@@ -123,14 +117,8 @@ pub fn start_api(
             driver: handles.driver.clone(),
             reader: reader.clone(),
         },
-        outcomes: Outcomes {
-            reader: reader.clone(),
-            results: handles.results.clone(),
-            executed: handles.progress.executed.clone(),
-            is_built_in: handles.built_in.is_some(),
-            signer: signer.clone(),
-            first_epoch: handles.chain.store.genesis().first_epoch().present(),
-        },
+        watches: Arc::new(Watches::new(handles.application.clone())),
+        is_store: handles.built_in.is_some(),
         reader: reader.clone(),
         application: calls.clone(),
         inspector: inspector.clone(),

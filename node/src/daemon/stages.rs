@@ -3,16 +3,16 @@
 use std::sync::{Arc, mpsc};
 
 use suprabft_abci::Abci;
+use suprabft_application::Application;
 use suprabft_chain::{EpochInfo, Height};
 use suprabft_consensus::{Input, MessageVerifier, Replica};
 use suprabft_crypto::{Ed25519, SecretKey, Signer};
 use suprabft_kv::store::KvStore;
-use suprabft_storage::Results;
 use tokio::sync::{mpsc::unbounded_channel, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    app::{Calls, Comparisons, ExecutionProgress, Executor, Exports, Pace, supervisor},
+    app::{Calls, ExecutionProgress, Executor, Exports, Pace, Voted, supervisor},
     chain::{Chain, Reader},
     error::Error,
     fairness::{Contention, Readers, Throttle},
@@ -29,6 +29,7 @@ use crate::{
         telemetry::Telemetry,
         writer::Writer,
     },
+    results::{Certification, ResultLog},
     runtime::{clock::Clock, height::HeightWatch, parts::Parts, shutdown::Shutdown},
     setup::{config::Config, reload::Live, space::Space},
     stored::Stored,
@@ -48,14 +49,13 @@ pub struct Handles {
     pub calls: Calls,
     pub progress: ExecutionProgress,
     pub throttle: Arc<Throttle>,
-    pub results: Arc<Results>,
     pub built_in: Option<Arc<KvStore>>,
     /// The height that the application has stored.
     pub stored: HeightWatch,
     pub exports: Arc<Exports>,
-    pub supports_snapshots: bool,
+    pub application: Arc<dyn Application>,
     pub space: watch::Sender<Space>,
-    pub comparisons: Arc<Comparisons>,
+    pub certification: Arc<Certification>,
     pub telemetry: Arc<Telemetry>,
     pub counters: Counters,
 }
@@ -81,6 +81,8 @@ impl Pipeline {
         }
         parts.thread("deliverer", |shutdown| self.deliverer.run(shutdown));
         let mut executor = self.executor;
+        let certification = executor.certification.clone();
+        parts.thread("certifier", move |shutdown| certification.run(shutdown));
         let Some(abci) = self.abci else {
             let never_lost = CancellationToken::new();
             return parts.thread("executor", move |shutdown| executor.run(shutdown, &never_lost));
@@ -109,10 +111,28 @@ pub fn build_pipeline(
     let stored = applied.min(Height(application.application.applied_height()));
     let (raise_stored, stored) = HeightWatch::channel(stored);
     let space = watch::Sender::new(Space::default());
+    let voted = watch::Sender::new(Voted { committed: saved.tip.height, blocks: Vec::new() });
 
-    let chain = Arc::new(Chain::new(store.clone(), index, delivered, is_stateless));
+    let me = key.public();
+    let scheme = Arc::new(Ed25519::default());
+    let signer = scheme.signer(key);
+    let links = Arc::new(Links::default());
+    let results = Arc::new(ResultLog::new(
+        application.results,
+        store.clone(),
+        scheme.clone(),
+        shutdown.clone(),
+    ));
+    let certification =
+        Arc::new(Certification::new(results.clone(), signer.clone(), links.clone()));
+    if !is_stateless {
+        certification.start_at(applied)?;
+    }
+    let certified = certification.certified();
+    let chain =
+        Arc::new(Chain::new(store.clone(), index, results, delivered, certified, is_stateless));
     let contention = Arc::new(Contention::default());
-    let throttle = Arc::new(Throttle::new(key.public(), contention.clone()));
+    let throttle = Arc::new(Throttle::new(me, contention.clone()));
     let progress = ExecutionProgress {
         executed: executed.clone(),
         chain: chain.clone(),
@@ -122,7 +142,7 @@ pub fn build_pipeline(
     };
     let backlog = Arc::new(Backlog::new(config.max_pool_bytes));
     let pending_set = PendingSet::new(
-        key.public(),
+        me,
         backlog.clone(),
         space.subscribe(),
         live.draining.subscribe(),
@@ -130,8 +150,6 @@ pub fn build_pipeline(
     );
     pending_set.restore(&store, &saved.batches)?;
 
-    let scheme = Arc::new(Ed25519::default());
-    let signer = scheme.signer(key);
     let clock = Clock::start();
     let mut replica = Replica::new(signer.clone(), scheme, config.timing(), saved, clock.now());
     if chain.earliest() > Height(0) {
@@ -146,22 +164,17 @@ pub fn build_pipeline(
         epoch: published.epoch.subscribe(),
         pending_set: Arc::new(pending_set),
         backlog,
-        links: Arc::default(),
+        links,
         reader: Reader::new(chain.clone(), Readers::new(contention), shutdown.clone()),
-        comparisons: Arc::new(Comparisons::new(
-            chain.clone(),
-            application.results.clone(),
-            executed,
-        )),
+        certification,
         chain,
         calls: Calls::new(application.application.clone(), counters.dropped_calls.clone()),
         progress,
         throttle,
-        results: application.results.clone(),
         built_in: application.built_in.clone(),
         stored,
         exports: Arc::default(),
-        supports_snapshots: application.application.supports_snapshots(),
+        application: application.application.clone(),
         space,
         telemetry: Arc::default(),
         counters,
@@ -191,6 +204,7 @@ pub fn build_pipeline(
         network: handles.links.clone(),
         driver: handles.driver.clone(),
         synced: raise_synced,
+        voted: voted.clone(),
         sync_delay: config.sync_delay,
         telemetry: handles.telemetry.clone(),
     };
@@ -206,8 +220,10 @@ pub fn build_pipeline(
         application: application.application,
         epoch: handles.chain.store.genesis().first_epoch(),
         reached: applied,
+        recorded: applied,
         chain: handles.chain.clone(),
-        results: application.results,
+        certification: handles.certification.clone(),
+        voted: voted.subscribe(),
         executed: raise_executed,
         stored: raise_stored,
         exports: handles.exports.clone(),

@@ -67,7 +67,7 @@ pub fn start(launch: Launch, shutdown: Shutdown) -> Result<Parts, Error> {
     let inspector = start_observing(&parts, http_port, &handles, &history, &config, &live);
     start_api(&parts, client_port, guard.clone(), inspector, &handles, &config);
 
-    let Handles { chain, results, built_in, space, .. } = handles;
+    let Handles { chain, built_in, space, .. } = handles;
     let store = chain.store.clone();
     parts.thread("data watch", move |shutdown| data_watch.run(&store, shutdown));
     let data = home.data();
@@ -76,9 +76,13 @@ pub fn start(launch: Launch, shutdown: Shutdown) -> Result<Parts, Error> {
     let space_watch = SpaceWatch { folders, reserve: live.min_free_space.subscribe(), space };
     parts.thread("space watch", |shutdown| space_watch.run(shutdown));
     parts.thread("backup", move |shutdown| {
-        let Chain { store, index, .. } = &*chain;
-        let sources =
-            backup::Sources { store, index, results: Some(&results), kv: built_in.as_deref() };
+        let Chain { store, index, results, .. } = &*chain;
+        let sources = backup::Sources {
+            store,
+            index,
+            results: Some(&results.stored),
+            kv: built_in.as_deref(),
+        };
         backup::serve(&data, &sources, shutdown)
     });
     let reloader = Reloader::new(home, Started { config, flags, key: me, genesis }, guard, live);

@@ -163,11 +163,15 @@ impl Throttle {
         self.execution.lock().begin_block(block.count(), Instant::now());
     }
 
-    /// Learns from that block, which has left so many bytes of outcomes.
-    pub fn note_executed(&self, block: &DeliveredBlock, outcome_bytes: usize) {
-        let (now, clock) = (Instant::now(), wall_clock());
+    /// That block has left so many bytes of outcomes.
+    pub fn note_executed(&self, outcome_bytes: usize) {
         let writing = Duration::from_secs_f64(outcome_bytes as f64 / READ_BYTES_PER_SECOND);
-        self.execution.lock().end_block(writing, now);
+        self.execution.lock().end_block(writing, Instant::now());
+    }
+
+    /// Learns from a block that has been executed and has committed.
+    pub fn note_committed(&self, block: &DeliveredBlock) {
+        let (now, clock) = (Instant::now(), wall_clock());
         self.reads_since_block.send_replace(0);
         for batch in &block.batches {
             let header = &batch.header;

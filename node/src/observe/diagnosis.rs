@@ -5,6 +5,7 @@ use std::{cmp::Reverse, time::Duration};
 use suprabft_chain::{Epoch, Height};
 use suprabft_consensus::mempool::Claims;
 
+use super::results::{disputed, diverged, uncertified};
 use super::snapshot::{Observation, Peer, name_of};
 use crate::{
     error::{DRAINING, Unavailable},
@@ -34,6 +35,7 @@ const NOTABLE_SKEW: Duration = Duration::from_secs(2);
 pub fn problem(snapshot: &Observation) -> Option<String> {
     let gravest_first = [
         diverged,
+        disputed,
         stuck_disk,
         joining,
         fetching_kept_blocks,
@@ -42,6 +44,7 @@ pub fn problem(snapshot: &Observation) -> Option<String> {
         draining,
         full_disk,
         slow_application,
+        uncertified,
         stuck_transactions,
     ];
     gravest_first.into_iter().find_map(|check| check(snapshot))
@@ -52,7 +55,7 @@ pub fn warnings(snapshot: &Observation) -> Vec<String> {
     let mut warnings = absences(snapshot);
     warnings.extend(skews(snapshot));
     warnings.extend(block_time_ahead(snapshot));
-    for (key, height) in &snapshot.diverged {
+    for (key, height) in &snapshot.results.differing {
         let name = name_of(snapshot.committee(), key);
         warnings.push(format!("the application of {name} differs from ours from height {height}"));
     }
@@ -84,18 +87,6 @@ pub fn warnings(snapshot: &Observation) -> Vec<String> {
         warnings.push(hangs.into());
     }
     warnings
-}
-
-fn diverged(snapshot: &Observation) -> Option<String> {
-    let committee = snapshot.committee();
-    if committee.weigh_keys(snapshot.diverged.keys().copied()) < committee.weak_quorum() {
-        return None;
-    }
-    let height = snapshot.diverged.values().max()?;
-    Some(format!(
-        "this replica's application has diverged from the others at height {height}; fix it, and \
-         remove its state so that it is rebuilt"
-    ))
 }
 
 fn stuck_disk(snapshot: &Observation) -> Option<String> {

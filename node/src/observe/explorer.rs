@@ -119,7 +119,7 @@ async fn find(
     let Explorer { reader, audience, .. } = &*explorer;
     audience.admit(&request).map_err(|why| (StatusCode::FORBIDDEN, why.into()))?;
     let Ok(permit) = lookups.try_acquire_owned() else {
-        let why = "This replica is busy with other look-ups. Try again.";
+        let why = "This replica is busy with other lookups. Try again.";
         return Err((StatusCode::TOO_MANY_REQUESTS, why.into()));
     };
     let chain = reader.chain();
@@ -144,7 +144,7 @@ async fn find(
             let why = format!("Block {height} is pruned. The earliest height here is {earliest}.");
             Err((StatusCode::GONE, why))
         }
-        Err(other) => Err((StatusCode::INTERNAL_SERVER_ERROR, format!("Not now: {other}."))),
+        Err(other) => Err((StatusCode::SERVICE_UNAVAILABLE, format!("Not now: {other}."))),
     }
 }
 
@@ -174,6 +174,9 @@ fn describe(
     first: usize,
     count: usize,
 ) -> suprabft_storage::Result<Value> {
+    if !chain.is_shown(height) {
+        return Err(suprabft_storage::Error::Uncertified(height));
+    }
     let block = chain.block(height)?;
     let header = &block.block.header;
     let all = block.transactions(&chain.store)?;

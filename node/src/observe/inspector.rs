@@ -1,4 +1,4 @@
-//! Gathering a [`Observation`] from what each part publishes.
+//! Gathering an [`Observation`] from what each part publishes.
 
 use std::sync::Arc;
 
@@ -9,11 +9,12 @@ use tokio::sync::watch;
 
 use super::snapshot::{Observation, Peer, name_of};
 use crate::{
-    app::{Comparisons, ExecutionProgress},
+    app::ExecutionProgress,
     chain::Reader,
     error::Unavailable,
     peers::Roster,
     pipeline::{gauges::Gauges, telemetry::Telemetry},
+    results::Certification,
     setup::{reload, space::Space},
     snapshots::Joining,
 };
@@ -24,7 +25,7 @@ pub struct Inspector {
     pub pipeline: Gauges,
     pub reader: Reader,
     pub application: ExecutionProgress,
-    pub comparisons: Arc<Comparisons>,
+    pub certification: Arc<Certification>,
     pub telemetry: Arc<Telemetry>,
     pub roster: Roster,
     pub reloads: watch::Receiver<reload::Report>,
@@ -47,8 +48,8 @@ impl Inspector {
         let accused =
             evidence.iter().map(|found| name_of(&view.epoch.committee, &found.charge().offender));
         let admitted = self.roster.admitted();
-        let mut diverged = self.comparisons.diverged();
-        diverged.retain(|key, _| admitted.contains_key(key));
+        let mut results = self.certification.report();
+        results.differing.retain(|key, _| admitted.contains_key(key));
         let mut peers = Vec::new();
         for (key, trouble) in admitted {
             peers.push(Peer::new(key, trouble, &view));
@@ -58,7 +59,8 @@ impl Inspector {
             chain_id: chain.store.genesis().chain_id.clone(),
             me: self.me,
             timing: self.timing,
-            // Before the chain's height, so that it cannot seem to be ahead of that.
+            // In this order, so that none can seem to be ahead of the next.
+            certified: chain.certified(),
             executed: self.application.executed.get(),
             height: chain.height(),
             earliest: chain.earliest(),
@@ -68,7 +70,7 @@ impl Inspector {
             pruning_held_back_at: *self.pruning_held_back_at.borrow(),
             application_trouble: self.application.trouble(),
             execution_lag: self.application.far_behind(),
-            diverged,
+            results,
             own_pool: self.pipeline.own_pool(),
             writing_for: self.telemetry.writing_for(),
             peers,

@@ -138,8 +138,9 @@ fn register_gauges(registry: &mut Registry, snapshot: &Observation) {
     gauge(
         "diverged_peers",
         "Peers whose application results differ from ours",
-        snapshot.diverged.len() as u64,
+        snapshot.results.differing.len() as u64,
     );
+    gauge("certified_height", "The last block whose result is certified", snapshot.certified.0);
 }
 
 fn register_peers(registry: &mut Registry, snapshot: &Observation) {

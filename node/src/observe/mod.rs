@@ -10,6 +10,7 @@ mod inspector;
 mod metrics;
 pub mod monitor;
 mod port;
+mod results;
 mod slow;
 mod snapshot;
 mod status;

@@ -1,12 +1,9 @@
 //! The facts about a replica at one moment, before anything is made of them.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::{collections::BTreeSet, time::Duration};
 
 use suprabft_chain::{Committee, Height};
-use suprabft_consensus::Timing;
+use suprabft_consensus::{Timing, results::Report};
 use suprabft_crypto::PublicKey;
 use suprabft_proto::PeerStatus;
 
@@ -25,6 +22,7 @@ pub struct Observation {
     pub height: Height,
     pub earliest: Height,
     pub executed: Height,
+    pub certified: Height,
     pub joining: Joining,
     /// It has lost its index or its application's state, and only votes.
     pub is_stateless: bool,
@@ -34,8 +32,7 @@ pub struct Observation {
     /// For how long the next block has waited, if the application is far behind.
     pub execution_lag: Option<Duration>,
     pub application_trouble: Option<String>,
-    /// The peers whose results differ from ours, each with the first height at which they do.
-    pub diverged: BTreeMap<PublicKey, Height>,
+    pub results: Report,
     pub own_pool: OwnPool,
     /// For how long the present write has been under way.
     pub writing_for: Duration,

@@ -31,6 +31,7 @@ pub fn status(snapshot: &Observation) -> GetStatusResponse {
         epoch: view.status.epoch.0,
         round: view.status.round.0,
         executed_height: snapshot.executed.0,
+        certified_height: snapshot.certified.0,
         height: snapshot.height.0,
         pending: snapshot.own_pool.transactions as u64,
         committee: snapshot.committee().validators().iter().map(validator).collect(),

@@ -2,17 +2,21 @@
 
 use std::{cell::LazyCell, collections::BTreeMap, sync::Arc};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use suprabft_chain::BatchDigest;
-use suprabft_consensus::{Message, Request, To, mempool};
-use suprabft_crypto::PublicKey;
-use suprabft_proto::{Envelope, ExecutionMark, envelope::Content};
+use suprabft_consensus::{Message, Request, To, mempool, results};
+use suprabft_crypto::{PublicKey, codec::Codec};
+use suprabft_proto::{Envelope, envelope::Content};
 
 use super::{lane::Lane, link::Link, queue::envelope};
-use crate::pipeline::network::Network;
+use crate::{pipeline::network::Network, results::ResultNetwork};
 
 #[derive(Default)]
-pub struct Links(RwLock<BTreeMap<PublicKey, Arc<Link>>>);
+pub struct Links {
+    links: RwLock<BTreeMap<PublicKey, Arc<Link>>>,
+    /// Signatures of results, which leave with the next votes.
+    held: Mutex<Vec<Envelope>>,
+}
 
 /// A handle on the links that can only read.
 pub struct Roster(Arc<Links>);
@@ -24,33 +28,28 @@ impl Roster {
 
     /// Everyone admitted, and why dialling each fails, if it does.
     pub fn admitted(&self) -> BTreeMap<PublicKey, Option<String>> {
-        let Links(links) = &*self.0;
+        let links = &self.0.links;
         links.read().values().map(|link| (link.key, link.trouble.lock().clone())).collect()
     }
 }
 
 impl Links {
     pub(super) fn get(&self, peer: &PublicKey) -> Option<Arc<Link>> {
-        self.0.read().get(peer).cloned()
+        self.links.read().get(peer).cloned()
     }
 
     pub(super) fn insert(&self, link: Arc<Link>) {
-        self.0.write().insert(link.key, link);
+        self.links.write().insert(link.key, link);
     }
 
     pub(super) fn dismiss(&self, is_unwanted: impl Fn(&PublicKey) -> bool) {
-        for (_, link) in self.0.write().extract_if(.., |key, _| is_unwanted(key)) {
+        for (_, link) in self.links.write().extract_if(.., |key, _| is_unwanted(key)) {
             link.dismissed.cancel();
         }
     }
 
-    pub(super) fn send_mark(&self, to: To, mark: ExecutionMark) {
-        let envelopes = [Envelope { content: Some(Content::Execution(mark)) }];
-        self.with_each(to, |link| link.queue(Lane::Bulk).push(&envelopes, None));
-    }
-
     fn with_each(&self, to: To, post: impl Fn(&Link)) {
-        let links = self.0.read();
+        let links = self.links.read();
         match to {
             To::All => {
                 for link in links.values() {
@@ -75,8 +74,9 @@ impl Network for Links {
 
     /// The batch goes first, so that a leader has it when the votes make it propose.
     fn broadcast(&self, votes: &[Message], batch: Option<&Message>) {
-        let envelopes = Vec::from_iter(batch.into_iter().chain(votes).map(envelope));
-        let (only_batch, only_votes) = envelopes.split_at(envelopes.len() - votes.len());
+        let mut envelopes = Vec::from_iter(batch.into_iter().chain(votes).map(envelope));
+        envelopes.append(&mut self.held.lock());
+        let (only_batch, only_votes) = envelopes.split_at(usize::from(batch.is_some()));
         self.with_each(To::All, |link| match batch {
             Some(batch) if !link.takes_piggyback() => {
                 link.queue(Lane::Bulk).push(only_batch, digest_of_batch(batch));
@@ -91,6 +91,28 @@ impl Network for Links {
             link.requests.add(request, link.queue(Lane::Bulk));
         }
     }
+}
+
+impl ResultNetwork for Links {
+    fn send_result(&self, to: To, message: &results::Message) {
+        let envelopes = [result_envelope(message)];
+        self.with_each(to, |link| link.queue(Lane::Votes).push(&envelopes, None));
+    }
+
+    fn hold_for_vote(&self, message: &results::Message) {
+        self.held.lock().push(result_envelope(message));
+    }
+
+    fn send_held(&self) {
+        let envelopes = std::mem::take(&mut *self.held.lock());
+        if !envelopes.is_empty() {
+            self.with_each(To::All, |link| link.queue(Lane::Votes).push(&envelopes, None));
+        }
+    }
+}
+
+fn result_envelope(message: &results::Message) -> Envelope {
+    Envelope { content: Some(Content::Results(message.encode().into())) }
 }
 
 fn digest_of_batch(message: &Message) -> Option<BatchDigest> {

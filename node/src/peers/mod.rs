@@ -4,7 +4,6 @@
 //! Any message may be dropped; the protocol repeats and fetches what matters.
 
 mod answers;
-mod comparing;
 mod inbound;
 mod lane;
 mod link;
@@ -16,7 +15,6 @@ mod receiver;
 mod requests;
 
 pub use answers::Answerer;
-pub use comparing::Comparer;
 pub use inbound::{caller_of, serve};
 pub use lane::Lane;
 pub use link::Dropped;

@@ -43,8 +43,10 @@ pub fn envelope(message: &Message) -> Envelope {
 
 pub fn size(envelope: &Envelope) -> usize {
     match &envelope.content {
-        Some(Content::Consensus(encoding)) => encoding.len() + OVERHEAD,
-        _ => OVERHEAD,
+        Some(Content::Consensus(encoding) | Content::Results(encoding)) => {
+            encoding.len() + OVERHEAD
+        }
+        None => OVERHEAD,
     }
 }
 

@@ -1,39 +1,58 @@
 //! What becomes of each envelope from a peer: it is decoded, verified, and handed to the driver.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use prometheus_client::metrics::counter::Counter;
-use suprabft_consensus::{Input, Message, MessageVerifier, Verified, mempool};
+use suprabft_consensus::{Input, Message, MessageVerifier, Verified, mempool, results};
 use suprabft_crypto::{PublicKey, codec::Codec};
 use suprabft_proto::{Envelope, envelope::Content};
 use tokio::sync::watch;
 
-use super::{comparing::Comparer, lane::Lane, link::Link};
+use super::{lane::Lane, link::Link};
 use crate::{
     pipeline::{inbox::DriverHandle, piggyback::PIGGYBACK_BYTES},
+    results::Certification,
     runtime::blocking::spawn_blocking_if_large,
 };
+
+/// More than a certificate of the largest committee.
+const MAX_RESULT_BYTES: usize = 20 << 10;
 
 pub struct Receiver {
     pub verifier: watch::Receiver<MessageVerifier>,
     pub driver: DriverHandle,
-    pub comparer: Comparer,
+    pub certification: Arc<Certification>,
     pub refused: Counter,
     pub dropped: Counter,
 }
 
 impl Receiver {
     pub(super) async fn receive(&self, link: &Link, lane: Lane, envelope: Envelope) {
-        let peer = link.key;
-        match envelope.content {
-            Some(Content::Consensus(encoding)) => {
-                if let Err(why) = self.receive_message(link, lane, encoding).await {
-                    self.refused.inc();
-                    tracing::debug!(?peer, "refused a message: {why}");
-                }
-            }
-            Some(Content::Execution(mark)) => self.comparer.receive(peer, mark).await,
-            None => _ = self.refused.inc(),
+        let received = match envelope.content {
+            Some(Content::Consensus(encoding)) => self.receive_message(link, lane, encoding).await,
+            Some(Content::Results(encoding)) => self.receive_result(link, &encoding),
+            None => Err("it is empty".into()),
+        };
+        if let Err(why) = received {
+            self.refused.inc();
+            tracing::debug!(peer = ?link.key, "refused a message: {why}");
         }
+    }
+
+    fn receive_result(&self, link: &Link, encoding: &[u8]) -> Result<(), String> {
+        if encoding.len() > MAX_RESULT_BYTES {
+            return Err("it is too large for a result".into());
+        }
+        // A copy, since the message is kept, and a slice would keep all that it came with.
+        let message = results::Message::decode(encoding.to_vec()).map_err(|why| why.to_string())?;
+        if !message.is_within_limits() {
+            return Err("its result header is past a limit".into());
+        }
+        if !self.certification.receive(link.key, message) {
+            link.dropped_messages.inc();
+        }
+        Ok(())
     }
 
     /// The peer's call on `lane` has ended, and no other has taken its place.

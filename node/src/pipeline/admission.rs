@@ -80,7 +80,7 @@ impl Rules<'_> {
         for (at, data) in transactions.into_iter().enumerate() {
             let number = first + at as u64;
             if let Some(position) = positions[at] {
-                result.committed.push(Located { position, number });
+                result.committed.push(Located { position, number, is_repeat: true });
             } else if let Err(reason) = self.allow(&data) {
                 result.refused.push((number, reason));
             } else {

@@ -48,6 +48,8 @@ pub struct Offer {
 pub struct Located {
     pub position: Position,
     pub number: u64,
+    /// What was delivered there is an earlier submission of the same bytes.
+    pub is_repeat: bool,
 }
 
 pub enum Notice {
@@ -242,7 +244,9 @@ impl PendingSet {
             for (waiter, number) in pending.into_waiters() {
                 let (_, located) =
                     calls.entry(Arc::as_ptr(&waiter)).or_insert((waiter, Vec::new()));
-                located.push(Located { position, number });
+                let is_twice_in_call = located.last().is_some_and(|it| it.position == position);
+                let is_repeat = is_twice_in_call || position.height < height;
+                located.push(Located { position, number, is_repeat });
             }
         }
         for (waiter, located) in calls.into_values() {

@@ -6,13 +6,16 @@ use std::{
     time::Duration,
 };
 
-use suprabft_chain::Height;
+use suprabft_chain::{Block, Height, Record};
 use suprabft_consensus::{Synced, Write};
 use suprabft_storage::Store;
 use tokio::sync::watch;
 
 use super::{inbox::DriverHandle, job::Job, network::Network, telemetry::Telemetry};
-use crate::{error::Error, setup::watermark::Watermark};
+use crate::{app::Voted, error::Error, setup::watermark::Watermark};
+
+/// The executor is told of so many of the latest.
+const VOTED_BLOCKS: usize = 16;
 
 pub struct Writer {
     pub jobs: Receiver<Job>,
@@ -22,6 +25,7 @@ pub struct Writer {
     pub driver: DriverHandle,
     /// The height of the chain on disk.
     pub synced: watch::Sender<Height>,
+    pub voted: watch::Sender<Voted>,
     /// Imitates a slow disk.
     pub sync_delay: Duration,
     pub telemetry: Arc<Telemetry>,
@@ -45,8 +49,13 @@ impl Writer {
         if !on_sync.is_empty() {
             write.demand_sync();
         }
+        let blocks = Vec::from_iter(write.records().iter().filter_map(|record| match record {
+            Record::Block(block) => Some(block.clone()),
+            _ => None,
+        }));
         if let Some(synced) = self.persist(write)? {
             let height = synced.height();
+            self.publish_votes(blocks, height);
             self.driver.synced(synced);
             if let Some(height) = height {
                 self.synced.send_replace(height);
@@ -60,6 +69,18 @@ impl Writer {
             self.network.answer(&peer, request);
         }
         Ok(())
+    }
+
+    /// The executor is woken only if no commit is about to wake it, and a client waits for a block.
+    fn publish_votes(&self, blocks: Vec<Block>, committed: Option<Height>) {
+        self.voted.send_if_modified(|voted| {
+            let is_urgent = committed.is_none() && blocks.iter().any(|block| !block.is_empty());
+            voted.committed = committed.unwrap_or(voted.committed);
+            voted.blocks.extend(blocks);
+            voted.blocks.retain(|block| block.header.height > voted.committed);
+            voted.blocks.drain(..voted.blocks.len().saturating_sub(VOTED_BLOCKS));
+            is_urgent
+        });
     }
 
     /// `None` if the write needed no sync.

@@ -10,7 +10,6 @@ use std::{
 use suprabft_chain::Height;
 use suprabft_consensus::{Input, mempool::Claims};
 use suprabft_crypto::PublicKey;
-use suprabft_storage::Results;
 use tokio::{runtime::Handle, sync::watch};
 
 use super::policy::{self, RetentionPolicy};
@@ -33,7 +32,6 @@ const HELD_BACK_TIME: Duration = Duration::from_secs(15);
 pub struct Pruner {
     pub me: PublicKey,
     pub chain: Arc<Chain>,
-    pub results: Arc<Results>,
     /// The height that the application has stored.
     pub stored: HeightWatch,
     pub snapshot_store: Arc<SnapshotStore>,
@@ -47,7 +45,8 @@ pub struct Pruner {
 
 impl Pruner {
     pub fn run(self, shutdown: &Shutdown) -> Result<(), Error> {
-        let mut policy = RetentionPolicy::new(self.chain.store.clone(), self.results.clone());
+        let mut policy =
+            RetentionPolicy::new(self.chain.store.clone(), self.chain.results.stored.clone());
         let mut held_back = None;
         let mut tidied = Height(0);
         while !shutdown.has_begun() {
@@ -99,12 +98,12 @@ impl Pruner {
         self.held_back_at.send_replace(lasting.map(|(height, _)| height));
     }
 
-    /// As far as a restart could do without the blocks. Returns whether it has moved.
+    /// As far as results are certified, and a restart could do without the blocks. Returns whether it has moved.
     fn raise_prune_height(&self, wanted: Height, shutdown: &Shutdown) -> Result<bool, Error> {
         let Chain { store, index, .. } = &*self.chain;
         // A backup copies the application's state first, and needs the blocks from there on.
         let _paused = store.pause_upkeep();
-        let executed = wanted.min(self.stored.get().next());
+        let executed = wanted.min(self.stored.get().min(self.chain.certified()).next());
         let prune_height = executed.min(index.stored_height()?.next());
         if prune_height < executed {
             index.flush_soon()?;
@@ -133,7 +132,7 @@ impl Pruner {
             finish(&|| store.remove_segments())?;
             index.prune(earliest);
             if !is_stateless {
-                self.results.prune(earliest)?;
+                self.chain.results.stored.prune(earliest)?;
             }
             if !shutdown.has_begun() {
                 store.compact_if_due()?;

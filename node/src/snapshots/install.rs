@@ -58,7 +58,7 @@ impl Installer<'_> {
 
         let Opened { application, results, .. } = self.application;
         results.truncate(height)?;
-        results.begin_after(height, snapshot.manifest.results)?;
+        results.begin_after(height, &snapshot.manifest.results)?;
         results.sync(height)?;
         let state = self.staging.items(&snapshot.manifest.state).map(|item| Ok(item?));
         application.restore(height.0, Box::new(state)).map_err(Error::Application)?;

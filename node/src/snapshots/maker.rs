@@ -108,7 +108,8 @@ impl Maker {
         if self.chain.is_stateless {
             return Err("it has lost its own state".into());
         }
-        self.require_room()?;
+        self.require_agreement()?;
+        self.require_free_space()?;
         let mut jobs = self.jobs.lock();
         if self.shutdown.has_begun() {
             return Err("it is stopping".into());
@@ -141,7 +142,11 @@ impl Maker {
         }
     }
 
-    fn require_room(&self) -> Result<(), Fault> {
+    fn require_agreement(&self) -> Result<(), Fault> {
+        if self.chain.has_diverged() { Err("its application has diverged".into()) } else { Ok(()) }
+    }
+
+    fn require_free_space(&self) -> Result<(), Fault> {
         if self.space.borrow().is_nearly_full() {
             return Err("its disk is nearly full".into());
         }
@@ -214,6 +219,7 @@ impl Job {
             ids: self.write(ids.into_items().map(|item| Ok(item?)), &mut chunks)?,
             state: self.write(state?, &mut chunks)?,
         };
+        self.maker.require_agreement()?;
         let offer = SnapshotOffer::sign(manifest, anchor, &**signer, store.genesis().digest());
         Ok(Made { offer: offer.encode().into(), took: began.elapsed(), chunks })
     }
@@ -233,7 +239,7 @@ impl Job {
             }
             if let Some(chunk) = chunker.push(&item) {
                 self.require_wanted()?;
-                self.maker.require_room()?;
+                self.maker.require_free_space()?;
                 digests.push(file.append(&chunk)?);
             }
         }

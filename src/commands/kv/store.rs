@@ -12,12 +12,12 @@ use suprabft_client::{
 use suprabft_files::{printable, read_text};
 use suprabft_kv::{
     Command, Request, answer,
-    json::{ChangeJson, Conclusion, KeyResult, Listing, TxnJson, TxnResult},
+    json::{ChangeJson, Conclusion, KeyResult, Listing, Source, TxnJson, TxnResult},
 };
 use tokio::signal::unix::SignalKind;
 
 use crate::{
-    commands::outcome::receipt_of,
+    commands::outcome::{receipt_of, source_of},
     context::Context,
     failure::{Kind, after_sending},
     output::{note, table, whole_value},
@@ -69,7 +69,7 @@ impl Store<'_> {
         let advice =
             format!("It may have taken effect, or yet do so: see `suprabft kv outcome {id}`");
         let interrupted = signals::first_of(&[SignalKind::interrupt(), SignalKind::terminate()])?;
-        let (_receipt, outcome) = tokio::select! {
+        let (receipt, outcome) = tokio::select! {
             biased;
             executed = self.client.execute(transaction) => {
                 executed.map_err(|error| after_sending(error, Some(id), &advice))?
@@ -79,21 +79,22 @@ impl Store<'_> {
                 bail!(failure.with_id(id).after_signal(signal));
             }
         };
-        self.show(request, outcome, true)
+        self.show(request, outcome, source_of(&receipt))
     }
 
-    async fn read(&self, request: &Request, is_local: bool) -> Result<Outcome> {
+    async fn read(&self, request: &Request, is_local: bool) -> Result<(Outcome, Source)> {
         request.check().map_err(Error::Refused)?;
         if is_local {
-            return Ok(self.client.query(request.to_query()).await?);
+            return Ok((self.client.query(request.to_query()).await?, Source::default()));
         }
-        Ok(self.client.execute(request.to_transaction()).await?.1)
+        let (receipt, outcome) = self.client.execute(request.to_transaction()).await?;
+        Ok((outcome, source_of(&receipt)))
     }
 
     pub async fn get(&self, key: Bytes, is_local: bool) -> Result<()> {
         let request = Request::of(Command::Get(key), None);
-        let outcome = self.read(&request, is_local).await?;
-        self.show(request, outcome, !is_local)
+        let (outcome, source) = self.read(&request, is_local).await?;
+        self.show(request, outcome, source)
     }
 
     pub async fn list(
@@ -104,8 +105,11 @@ impl Store<'_> {
         is_local: bool,
     ) -> Result<()> {
         let request = Request::Txn(Txn::new().then(Operation::list(prefix, after, limit)));
-        let answer = answer(self.read(&request, is_local).await?).map_err(Error::Refused)?;
-        self.cx.out.data(&Listing::from(&answer), !is_local, || self.entries(&answer))?;
+        let (outcome, source) = self.read(&request, is_local).await?;
+        let answer = answer(outcome).map_err(Error::Refused)?;
+        self.cx
+            .out
+            .data(&Listing::new(&answer, source), source.verified, || self.entries(&answer))?;
         if answer.results.iter().any(|page| page.more) {
             note("There are more; give the last key to --after.");
         }
@@ -122,7 +126,7 @@ impl Store<'_> {
         while let Some(page) = pages.try_next().await? {
             for change in page.changes.iter().filter(|change| change.height <= to) {
                 let json = ChangeJson::from(change);
-                self.cx.out.data(&json, true, || {
+                self.cx.out.data(&json, page.verified, || {
                     let value =
                         change.value.as_ref().map(|value| format!(" {}", self.readable(value)));
                     let key = self.readable(&change.key);
@@ -147,15 +151,16 @@ impl Store<'_> {
                 format!("{id} is no operation of the key-value store; try `suprabft outcome`");
             bail!(Kind::NotFound.because(message));
         };
-        self.show(request, self.client.outcomes(&[receipt]).await?.remove(0), true)
+        self.show(request, self.client.outcomes(&[receipt]).await?.remove(0), source_of(&receipt))
     }
 
-    fn show(&self, request: Request, outcome: Outcome, verified: bool) -> Result<()> {
-        let answer = match Conclusion::of(request, outcome).map_err(Error::Refused)? {
+    fn show(&self, request: Request, outcome: Outcome, source: Source) -> Result<()> {
+        let verified = source.verified;
+        let answer = match Conclusion::of(request, outcome, source).map_err(Error::Refused)? {
             Conclusion::Key(command, result) => return self.show_key(&command, &result, verified),
             Conclusion::Txn(answer) => answer,
         };
-        let result = TxnResult::from(&answer);
+        let result = TxnResult::new(&answer, source);
         if !answer.ok {
             self.cx.out.text_only(|| self.entries(&answer));
             let message = "a condition does not hold, so only `else` was done";

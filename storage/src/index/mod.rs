@@ -13,6 +13,8 @@ mod export;
 mod generations;
 mod layer;
 mod positions;
+mod preview;
 
 pub use export::RememberedIds;
 pub use positions::Index;
+pub use preview::Preview;

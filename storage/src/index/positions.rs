@@ -238,6 +238,11 @@ impl Index {
         let rule = deliverer.epoch.insert(epoch).replay_rule(header);
         let is_duplicate_free = deliverer.duplicate_free.had(note);
         let Repeats { ids, batches } = self.repeats_in(&block, &rule, is_duplicate_free)?;
+        for (digest, batch) in block.block.batches.iter().zip(&block.batches) {
+            if batches.contains_key(digest) {
+                self.bloom_filters.insert(&batch.ids);
+            }
+        }
         if !is_duplicate_free && !ids.is_empty() && !ids.contains(&true) {
             deliverer.duplicate_free.add(note);
         }
@@ -280,13 +285,14 @@ impl Index {
 
     /// A batch that was delivered lately needs no lookups, so a faulty leader gains little by
     /// listing it again. Nor does a block that is known to be duplicate-free.
-    fn repeats_in(
+    pub(super) fn repeats_in(
         &self,
         block: &DeliveredBlock,
         rule: &ReplayRule,
         is_duplicate_free: bool,
     ) -> Result<Repeats> {
-        let mut repeats = Repeats { ids: Vec::with_capacity(block.count()), batches: Vec::new() };
+        let mut repeats =
+            Repeats { ids: Vec::with_capacity(block.count()), batches: BTreeMap::new() };
         for (digest, batch) in block.block.batches.iter().zip(&block.batches) {
             if batch.ids.is_empty() || batch.header.has_expired(rule) {
                 continue;
@@ -302,8 +308,7 @@ impl Index {
             };
             repeats.ids.extend(found.iter().map(Option::is_some));
             let dates = found.iter().flatten().map(|earlier| earlier.date);
-            repeats.batches.push((*digest, dates.fold(rule.date(), Timestamp::min)));
-            self.bloom_filters.insert(&batch.ids);
+            repeats.batches.insert(*digest, dates.fold(rule.date(), Timestamp::min));
         }
         Ok(repeats)
     }
@@ -381,10 +386,10 @@ impl Index {
 }
 
 /// What earlier blocks have delivered of one block, leaving aside its expired batches.
-struct Repeats {
-    ids: Vec<bool>,
+pub(super) struct Repeats {
+    pub ids: Vec<bool>,
     /// Those that were looked up, each with the earliest date that its ids now have.
-    batches: Vec<(BatchDigest, Timestamp)>,
+    batches: BTreeMap<BatchDigest, Timestamp>,
 }
 
 impl Drop for Index {

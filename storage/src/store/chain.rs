@@ -180,9 +180,20 @@ impl Store {
 
     /// The epoch of a committed `block`. An `earlier` one saves reading the proofs up to that.
     pub fn epoch_of(&self, block: &Header, earlier: Option<EpochInfo>) -> Result<EpochInfo> {
-        let recorded = self.genesis.epoch_at(block.height.minus(1));
-        let mut epoch = earlier.filter(|it| it.number > recorded.number).unwrap_or(recorded);
-        while epoch.number < block.epoch {
+        self.epoch_at(block.height, block.epoch, earlier)
+    }
+
+    /// The same, for the block at `height`, which is of the epoch `number`.
+    pub fn epoch_at(
+        &self,
+        height: Height,
+        number: Epoch,
+        earlier: Option<EpochInfo>,
+    ) -> Result<EpochInfo> {
+        let recorded = self.genesis.epoch_at(height.minus(1));
+        let is_between = |it: &EpochInfo| recorded.number < it.number && it.number <= number;
+        let mut epoch = earlier.filter(is_between).unwrap_or(recorded);
+        while epoch.number < number {
             let missing = || self.database().damaged(format!("epoch {} has no end", epoch.number));
             let EpochProof { change, commit } =
                 self.epoch_proof(epoch.number)?.ok_or_else(missing)?;
@@ -231,6 +242,14 @@ impl Store {
     fn find_summary(&self, batch: &BatchDigest) -> Result<Option<BatchSummary>> {
         let piece = self.piece(batch, Piece::Summary)?;
         piece.map(|piece| self.database().decode(piece)).transpose()
+    }
+
+    pub(crate) fn find_batch(&self, digest: &BatchDigest) -> Result<Option<(BatchSummary, Batch)>> {
+        let Some(summary) = self.find_summary(digest)? else { return Ok(None) };
+        let BatchSummary { header, signature, .. } = summary;
+        Ok(self
+            .piece(digest, Piece::Body)?
+            .map(|body| (summary, Batch { header, signature, body })))
     }
 
     pub fn batch_header(&self, batch: &BatchDigest) -> Result<Option<BatchHeader>> {
@@ -339,9 +358,6 @@ impl Archive for Store {
     }
 
     fn batch(&self, digest: &BatchDigest) -> Result<Option<Batch>> {
-        let Some(BatchSummary { header, signature, .. }) = self.find_summary(digest)? else {
-            return Ok(None);
-        };
-        Ok(self.piece(digest, Piece::Body)?.map(|body| Batch { header, signature, body }))
+        Ok(self.find_batch(digest)?.map(|(_, batch)| batch))
     }
 }

@@ -2,11 +2,12 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use suprabft_application::Outcome;
+use serde_json::{Value, json};
+use suprabft_application::{Change, Outcome};
+use suprabft_chain::TxId;
 use suprabft_crypto::{codec::Codec, parse_hex};
 
 use super::{
-    changes::Change,
     command::Command,
     legacy::Reply,
     request::{NO_STORE, Request, answer},
@@ -132,6 +133,18 @@ fn text(bytes: &Bytes) -> Option<String> {
     str::from_utf8(bytes).ok().map(str::to_owned)
 }
 
+/// Where an answer comes from.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Source {
+    /// The transaction. A query has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<String>))]
+    pub id: Option<TxId>,
+    /// Validators have certified it. Only the transaction's proof shows that without trust in the replica.
+    pub verified: bool,
+}
+
 /// The application's answer or, if it has failed, its reason.
 #[derive(Clone, Debug, Serialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Outcome))]
@@ -139,11 +152,17 @@ pub struct OutcomeJson {
     ok: bool,
     #[serde(flatten)]
     value: ValueJson,
+    #[serde(flatten)]
+    source: Source,
 }
 
-impl From<Outcome> for OutcomeJson {
-    fn from(outcome: Outcome) -> Self {
-        Self { ok: outcome.is_ok(), value: ValueJson::of(Some(outcome.unwrap_or_else(Into::into))) }
+impl OutcomeJson {
+    pub fn new(outcome: Outcome, source: Source) -> Self {
+        Self {
+            ok: outcome.is_ok(),
+            value: ValueJson::of(Some(outcome.unwrap_or_else(Into::into))),
+            source,
+        }
     }
 }
 
@@ -159,6 +178,11 @@ pub struct KeyResult {
     pub revision: Option<u64>,
     /// When a value that was found expires, in microseconds since 1970.
     pub expires: Option<u64>,
+    /// Of the block that has executed the request, or that the query has seen.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub height: Option<u64>,
+    #[serde(flatten)]
+    pub source: Source,
 }
 
 impl KeyResult {
@@ -172,7 +196,8 @@ impl KeyResult {
             (_, Reply::Found(value)) => (false, value),
             (_, Reply::Written) => (false, None),
         };
-        Self { ok, value: ValueJson::of(value), revision: None, expires: None }
+        let (value, source) = (ValueJson::of(value), Source::default());
+        Self { ok, value, revision: None, expires: None, height: None, source }
     }
 
     fn of_answer(command: Command, answer: Answer) -> Self {
@@ -235,10 +260,12 @@ pub struct TxnResult {
     revision: u64,
     /// One for each operation of the branch that was taken.
     results: Vec<PageJson>,
+    #[serde(flatten)]
+    source: Source,
 }
 
-impl From<&Answer> for TxnResult {
-    fn from(answer: &Answer) -> Self {
+impl TxnResult {
+    pub fn new(answer: &Answer, source: Source) -> Self {
         let mut results = Vec::new();
         for page in &answer.results {
             results.push(PageJson {
@@ -246,7 +273,7 @@ impl From<&Answer> for TxnResult {
                 more: page.more,
             });
         }
-        Self { ok: answer.ok, height: answer.height, revision: answer.revision, results }
+        Self { ok: answer.ok, height: answer.height, revision: answer.revision, results, source }
     }
 }
 
@@ -259,12 +286,14 @@ pub struct Listing {
     page: PageJson,
     height: u64,
     revision: u64,
+    #[serde(flatten)]
+    source: Source,
 }
 
-impl From<&Answer> for Listing {
-    fn from(answer: &Answer) -> Self {
-        let TxnResult { height, revision, mut results, .. } = answer.into();
-        Self { page: results.pop().unwrap_or_default(), height, revision }
+impl Listing {
+    pub fn new(answer: &Answer, source: Source) -> Self {
+        let TxnResult { height, revision, mut results, .. } = TxnResult::new(answer, source);
+        Self { page: results.pop().unwrap_or_default(), height, revision, source }
     }
 }
 
@@ -306,17 +335,73 @@ pub enum Conclusion {
 }
 
 impl Conclusion {
-    pub fn of(request: Request, outcome: Outcome) -> Result<Self, String> {
+    pub fn of(request: Request, outcome: Outcome, source: Source) -> Result<Self, String> {
         let (command, result) = match request {
             Request::Legacy(command) => {
                 let reply = Reply::decode(outcome?).map_err(|_| NO_STORE)?;
                 (command.clone(), KeyResult::of_reply(command, reply))
             }
             Request::Single(command, _) => {
-                (command.clone(), KeyResult::of_answer(command, answer(outcome)?))
+                let answer = answer(outcome)?;
+                let height = Some(answer.height);
+                (command.clone(), KeyResult { height, ..KeyResult::of_answer(command, answer) })
             }
             Request::Txn(_) => return answer(outcome).map(Self::Txn),
         };
-        Ok(Self::Key(command, result))
+        Ok(Self::Key(command, KeyResult { source, ..result }))
+    }
+}
+
+impl From<&Request> for Value {
+    /// In the form that [`TxnJson`] reads, with keys and values as text if all are UTF-8.
+    fn from(request: &Request) -> Self {
+        let txn = request.clone().into_txn();
+        describe(&txn, &text).unwrap_or_else(|| {
+            let mut json = describe(&txn, &|bytes| Some(hex::encode(bytes))).unwrap_or_default();
+            json["hex"] = true.into();
+            json
+        })
+    }
+}
+
+/// `None` if `show` gives that for any key or value.
+fn describe(txn: &Txn, show: &dyn Fn(&Bytes) -> Option<String>) -> Option<Value> {
+    let condition = |condition: &Condition| {
+        let key = show(condition.key())?;
+        Some(match condition {
+            Condition::Absent(_) => json!({ "key": key, "exists": false }),
+            Condition::Present(_) => json!({ "key": key, "exists": true }),
+            Condition::Value(_, value) => json!({ "key": key, "value": show(value)? }),
+            Condition::Revision(_, revision) => json!({ "key": key, "revision": revision }),
+        })
+    };
+    let operation = |operation: &Operation| {
+        let key = show(operation.key())?;
+        Some(match operation {
+            Operation::Put(_, value, ttl) => {
+                json!({ "put": { "key": key, "value": show(value)?, "ttl_ms": ttl } })
+            }
+            Operation::Get(_) => json!({ "get": { "key": key } }),
+            Operation::Delete(_) => json!({ "delete": { "key": key } }),
+            Operation::Renew(_, ttl) => json!({ "renew": { "key": key, "ttl_ms": ttl } }),
+            Operation::List(_, after, limit) => {
+                let after = after.as_ref().map_or(Some(None), |after| show(after).map(Some))?;
+                json!({ "list": { "prefix": key, "after": after, "limit": limit } })
+            }
+        })
+    };
+    Some(json!({
+        "if": txn.conditions.iter().map(condition).collect::<Option<Value>>()?,
+        "then": txn.then.iter().map(operation).collect::<Option<Value>>()?,
+        "else": txn.otherwise.iter().map(operation).collect::<Option<Value>>()?,
+    }))
+}
+
+/// An outcome as the request itself gets it, if it is an answer of the store.
+pub fn outcome_json(request: Option<Request>, outcome: Outcome, source: Source) -> Value {
+    match request.map(|request| Conclusion::of(request, outcome.clone(), source)) {
+        Some(Ok(Conclusion::Key(_, result))) => json!(result),
+        Some(Ok(Conclusion::Txn(answer))) => json!(TxnResult::new(&answer, source)),
+        Some(Err(_)) | None => json!(OutcomeJson::new(outcome, source)),
     }
 }

@@ -8,7 +8,7 @@ mod legacy;
 mod request;
 mod txn;
 
-pub use changes::{Change, Changes, changes_digest};
+pub use changes::Changes;
 pub use command::{Command, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 pub use legacy::{Reply, is_legacy};
 pub use request::{NO_STORE, Request, answer};

@@ -27,6 +27,12 @@ pub fn just_after(key: &[u8]) -> Vec<u8> {
 #[derive(Default)]
 pub struct Gaps(Mutex<BTreeMap<Vec<u8>, Vec<u8>>>);
 
+impl Clone for Gaps {
+    fn clone(&self) -> Self {
+        Self(Mutex::new(self.0.lock().clone()))
+    }
+}
+
 impl Gaps {
     /// The records in `range`, less those whose key `has_changed` since the last commit.
     pub fn scan<'a>(

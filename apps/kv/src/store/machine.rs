@@ -29,6 +29,7 @@ const OLD_REQUEST: &str =
     "it is a request of version 1 of the store, which is no longer executed; upgrade the client";
 const TOO_LARGE: &str = "its answer would be larger than 1000 KiB, so it has done nothing";
 
+#[derive(Clone)]
 pub struct Machine {
     pub table: Table,
     /// Of the last block executed.

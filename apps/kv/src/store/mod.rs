@@ -4,6 +4,7 @@ mod changes;
 mod gaps;
 mod legacy;
 mod machine;
+mod pending;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -21,14 +22,14 @@ use std::{
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use rocksdb::WriteBatch;
-use suprabft_application::{Application, Block, Fault, Outcome, State};
+use suprabft_application::{Application, Block, Change, Fault, Outcome, State};
 use suprabft_chain::{Durability, FIRST_BLOCK_VERSION, GenesisDigest, Parameters};
 use suprabft_crypto::codec::Codec;
 use suprabft_storage::{BlobCollection, Database, Result};
 
-pub use self::changes::read_changes;
 use self::{
     machine::Machine,
+    pending::Pending,
     table::{EXPIRY, FIRST_REVISION, PLAIN, STAMPED, Stored, Table, expiry_key, record_key},
     tombstones::Tombstones,
 };
@@ -46,7 +47,9 @@ const RESTORING: u64 = u64::MAX;
 
 pub struct KvStore {
     database: Arc<Database>,
+    /// As of the last committed block.
     machine: RwLock<Machine>,
+    pending: Mutex<Pending>,
     /// The next block is of version 1.
     is_replaying_legacy: AtomicBool,
     /// The height of the last commit that is sure to be on disk.
@@ -76,6 +79,7 @@ impl KvStore {
             database,
             is_replaying_legacy: false.into(),
             committed: machine.height.into(),
+            pending: Mutex::new(Pending::after(&machine)),
             machine: RwLock::new(machine),
             flushing: Mutex::default(),
             blobs: BlobCollection::default(),
@@ -151,18 +155,49 @@ impl Application for KvStore {
         let is_legacy = block_version == FIRST_BLOCK_VERSION;
         self.is_replaying_legacy.store(is_legacy, SeqCst);
         if !is_legacy || parameters.has_second_kv() {
-            self.machine.write().revision.get_or_insert(FIRST_REVISION);
+            self.pending.lock().machine.revision.get_or_insert(FIRST_REVISION);
         }
     }
 
     fn execute(&self, block: &Block) -> std::result::Result<Vec<Outcome>, Fault> {
+        let outcomes = self.speculate(block)?;
+        self.confirm();
+        Ok(outcomes)
+    }
+
+    fn supports_speculation(&self) -> bool {
+        true
+    }
+
+    fn speculate(&self, block: &Block) -> std::result::Result<Vec<Outcome>, Fault> {
         let serve =
             if self.is_replaying_legacy.load(SeqCst) { legacy::serve } else { Machine::serve };
-        Ok(self.machine.write().execute(block, serve)?)
+        Ok(self.pending.lock().execute(block, serve)?)
+    }
+
+    fn confirm(&self) {
+        self.pending.lock().confirm(&mut self.machine.write());
+    }
+
+    fn discard(&self) {
+        *self.pending.lock() = Pending::after(&self.machine.read());
     }
 
     fn summary(&self) -> Bytes {
-        self.machine.read().summary.as_ref().map(Codec::encode).unwrap_or_default().into()
+        self.pending.lock().machine.summary.as_ref().map(Codec::encode).unwrap_or_default().into()
+    }
+
+    /// The store has none yet. Its summary is covered by its changes.
+    fn state_root(&self) -> Bytes {
+        Bytes::new()
+    }
+
+    fn supports_watches(&self) -> bool {
+        true
+    }
+
+    fn changes(&self, block: &Block, outcomes: &[Outcome], summary: &Bytes) -> Vec<Change> {
+        changes::changes_in(block, outcomes, summary)
     }
 
     /// A large one counts in `applied_height` only from the next on, so its blocks are kept until
@@ -186,6 +221,7 @@ impl Application for KvStore {
         self.tombstones.lock().note_commit(&self.database, machine.table.removals())?;
         drop(machine);
         self.machine.write().table.forget_changes();
+        self.pending.lock().forget_committed();
         self.blobs.review(&self.database)?;
         Ok(())
     }
@@ -242,6 +278,7 @@ impl Application for KvStore {
         self.database.flush()?;
         let machine = load(&self.database)?;
         *self.machine.write() = machine;
+        self.discard();
         self.committed.store(height, SeqCst);
         Ok(())
     }

@@ -81,21 +81,35 @@ pub fn expiry_key((time, key): &Expiry) -> Vec<u8> {
     [&[EXPIRY][..], &time.to_be_bytes(), key].concat()
 }
 
+/// A change to a table, as it can be made again on another.
+#[derive(Clone)]
+pub enum Write {
+    Set(Key, Option<Stored>),
+    RemoveExpiry(Expiry),
+    /// No expiry is earlier.
+    NextExpiry(Expiry),
+}
+
+/// A copy, since a search would else reach all over the batches. The tables share it.
+type Key = Arc<[u8]>;
+
+#[derive(Clone)]
 pub struct Table {
     database: Arc<Database>,
     /// Whether any key may be stored in that way, so that the other costs no reads or deletions.
     has_plain: bool,
     has_stamped: bool,
-    /// Put since the last commit. Keys are copies, since a search would else reach all over the
-    /// batches.
-    values: BTreeMap<Box<[u8]>, Stored>,
+    /// Put since the last commit.
+    values: BTreeMap<Key, Stored>,
     /// Removed since the last commit. They are kept apart, so that no listing steps over them.
-    removed: BTreeSet<Box<[u8]>>,
+    removed: BTreeSet<Key>,
     added_expiries: BTreeSet<Expiry>,
     removed_expiries: BTreeSet<Expiry>,
     /// No expiry is earlier.
     next_expiry: Expiry,
     gaps: Gaps,
+    /// Since they were last taken.
+    writes: Vec<Write>,
 }
 
 impl Table {
@@ -114,6 +128,7 @@ impl Table {
             removed_expiries: BTreeSet::new(),
             next_expiry: Expiry::default(),
             gaps: Gaps::default(),
+            writes: Vec::new(),
         })
     }
 
@@ -139,26 +154,48 @@ impl Table {
 
     /// It reads nothing, and so leaves any expiry of the key to be found void in its time.
     pub fn set(&mut self, key: &[u8], stored: Option<Stored>) {
-        let Some(stored) = stored else {
-            self.values.remove(key);
-            self.removed.insert(key.into());
-            return;
-        };
-        self.has_plain |= stored.is_plain();
-        self.has_stamped |= !stored.is_plain();
-        if let Some(time) = stored.expires {
-            let expiry = (time, Bytes::copy_from_slice(key));
-            self.next_expiry = self.next_expiry.clone().min(expiry.clone());
-            self.removed_expiries.remove(&expiry);
-            self.added_expiries.insert(expiry);
-        }
-        self.removed.remove(key);
-        self.values.insert(key.into(), stored);
+        self.write(Write::Set(key.into(), stored));
     }
 
     fn remove_expiry(&mut self, expiry: Expiry) {
-        self.added_expiries.remove(&expiry);
-        self.removed_expiries.insert(expiry);
+        self.write(Write::RemoveExpiry(expiry));
+    }
+
+    fn write(&mut self, write: Write) {
+        self.writes.push(write.clone());
+        self.apply(write);
+    }
+
+    /// Those that would bring a copy of the table, as it was at the last such call, up to date.
+    pub fn take_writes(&mut self) -> Vec<Write> {
+        self.writes.push(Write::NextExpiry(self.next_expiry.clone()));
+        std::mem::take(&mut self.writes)
+    }
+
+    pub fn apply(&mut self, write: Write) {
+        match write {
+            Write::Set(key, None) => {
+                self.values.remove(&key);
+                self.removed.insert(key);
+            }
+            Write::Set(key, Some(stored)) => {
+                self.has_plain |= stored.is_plain();
+                self.has_stamped |= !stored.is_plain();
+                if let Some(time) = stored.expires {
+                    let expiry = (time, Bytes::copy_from_slice(&key));
+                    self.next_expiry = self.next_expiry.clone().min(expiry.clone());
+                    self.removed_expiries.remove(&expiry);
+                    self.added_expiries.insert(expiry);
+                }
+                self.removed.remove(&key);
+                self.values.insert(key, stored);
+            }
+            Write::RemoveExpiry(expiry) => {
+                self.added_expiries.remove(&expiry);
+                self.removed_expiries.insert(expiry);
+            }
+            Write::NextExpiry(expiry) => self.next_expiry = expiry,
+        }
     }
 
     /// Returns what the key had.

@@ -19,7 +19,7 @@ use suprabft_proto::{
 use utoipa::IntoParams;
 
 use super::{
-    call::Call,
+    call::{Call, is_certified},
     events::{self, END_OF_EVENT, begin_event, last_event_id, unknown_event_id},
     failure::Failure,
     query::{NoParameters, bytes_in},
@@ -37,13 +37,13 @@ struct Writer {
 
 impl Writer {
     fn write(&mut self, part: &BlockPart, json: &mut String) {
-        if let Some(BlockHeader { height, epoch, round, digest, parent, time }) = &part.header {
+        if let Some(BlockHeader { height, epoch, round, digest, parent, time, version }) =
+            &part.header
+        {
             let [digest, parent] = [digest, parent].map(hex::encode);
             _ = write!(json, r#"{{"height":{height},"epoch":{epoch},"round":{round},"#);
-            _ = write!(
-                json,
-                r#""digest":"{digest}","parent":"{parent}","time":{time},"transactions":["#
-            );
+            _ = write!(json, r#""digest":"{digest}","parent":"{parent}","time":{time},"#);
+            _ = write!(json, r#""verified":{},"transactions":["#, is_certified(*version));
             self.has_transaction = false;
         }
         for transaction in &part.transactions {

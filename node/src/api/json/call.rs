@@ -13,9 +13,12 @@ use axum::{
 };
 use bytes::Bytes;
 use futures::StreamExt;
-use suprabft_chain::TxId;
+use suprabft_application::Outcome;
+use suprabft_chain::{FIRST_BLOCK_VERSION, TxId};
+use suprabft_kv::json::Source;
 use suprabft_net::listener::ConnectionSlot;
-use suprabft_proto::{GetOutcomesRequest, SubmitRequest, SubmitResponse, chain_server::Chain};
+use suprabft_proto::{Receipt, SubmitRequest, SubmitResponse, chain_server::Chain};
+use suprabft_storage::StoredOutcome;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Status};
 
@@ -78,28 +81,26 @@ impl Call {
         Ok(timeout_at(deadline, call).await.map_err(late)??.into_inner())
     }
 
-    pub async fn submit(&self, data: Bytes, no_wait: bool) -> Result<SubmitResponse, Failure> {
-        let request = SubmitRequest { data: data.clone(), no_wait, prove: false, sending: None };
+    pub async fn submit(&self, request: SubmitRequest) -> Result<SubmitResponse, Failure> {
+        let data = request.data.clone();
         let answer = self.in_time(self.service.submit(self.request(request))).await;
         answer.map_err(|failure| failure.after_sending(TxId::of(&data)))
     }
-
-    /// Of a transaction that was delivered at `height`.
-    pub async fn outcome(
-        &self,
-        id: TxId,
-        height: u64,
-    ) -> Result<suprabft_application::Outcome, Failure> {
-        let request = GetOutcomesRequest { height, ids: vec![id.into()] };
-        let mut outcomes =
-            self.in_time(self.service.get_outcomes(self.request(request))).await?.outcomes;
-        Ok(from_proto(outcomes.pop()))
-    }
 }
 
-pub fn from_proto(outcome: Option<suprabft_proto::Outcome>) -> suprabft_application::Outcome {
+pub fn from_proto(outcome: Option<suprabft_proto::Outcome>) -> Outcome {
     let suprabft_proto::Outcome { failed, data } = outcome.unwrap_or_default();
-    if failed { Err(String::from_utf8_lossy(&data).into()) } else { Ok(data) }
+    StoredOutcome { failed, data }.into()
+}
+
+/// Whether validators have certified the results of a block of this `version`.
+pub fn is_certified(version: u32) -> bool {
+    version > FIRST_BLOCK_VERSION.into()
+}
+
+/// For a receipt that was asked to have the outcome.
+pub fn outcome_in(id: TxId, receipt: Receipt) -> (Outcome, Source) {
+    (from_proto(receipt.outcome), Source { id: Some(id), verified: is_certified(receipt.version) })
 }
 
 /// `what` may have `limit` bytes.

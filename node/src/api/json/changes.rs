@@ -39,6 +39,8 @@ pub struct WatchEvent {
     /// All changes up to this height have now been shown.
     through: u64,
     changes: Vec<ChangeJson>,
+    /// Validators have certified them. Blocks of version 1 have no certificates.
+    verified: bool,
 }
 
 /// Follow the changes of some keys, as server-sent events
@@ -58,27 +60,29 @@ pub async fn watch(
     Query(watch): Query<Watch>,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
-    call.service.outcomes.require_store()?;
-    let outcomes = call.service.outcomes.for_client(call.client.clone(), ReadKind::Stream);
+    let (watches, reader) = (call.service.watches.clone(), call.reader(ReadKind::Stream));
+    watches.require_support()?;
+    reader.require_state()?;
     let prefix = bytes_in(&uri, "prefix", watch.hex)?.unwrap_or_default();
     let resumed = last_event_id(&headers);
     let (from, after_revision) = match resumed {
         Some(id) => resume_after(id).ok_or_else(unknown_event_id)?,
-        None => (watch.from.unwrap_or(outcomes.executed.get().next().0).max(1), 0),
+        None => (watch.from.unwrap_or(reader.chain().certified().next().0).max(1), 0),
     };
     let last = watch.to.unwrap_or(u64::MAX);
     if from > last {
         return Ok(events::finished());
     }
     let start = (resumed.is_none() && watch.from.is_none()).then(|| event_id(from - 1, 0));
-    outcomes.reader.or_stop(outcomes.reader.chain().store.require_retained(Height(from)))?;
+    reader.or_stop(reader.chain().store.require_retained(Height(from)))?;
     let mut request = GetChangesRequest { prefix, from, to: 0, after_revision };
     let events = async_stream::try_stream! {
         while request.from <= last {
-            outcomes.executed.reach(Height(request.from)).await;
-            request.to = outcomes.executed.get().0.min(last);
-            let page = outcomes.changes(request.clone()).await?;
-            page.advance(&mut request);
+            reader.chain().reach_certified(Height(request.from)).await.map_err(tonic::Status::from)?;
+            request.to = reader.chain().certified().0.min(last);
+            let page = watches.page(&reader, request.clone()).await?;
+            request.from = page.through + 1;
+            request.after_revision = page.changes.last().map_or(request.after_revision, |it| it.revision);
             yield event(&page, request.after_revision);
         }
     };
@@ -90,6 +94,7 @@ fn event(page: &Changes, revision: u64) -> String {
     let event = WatchEvent {
         through: page.through,
         changes: page.changes.iter().map(Into::into).collect(),
+        verified: page.verified,
     };
     format!("{}{}{END_OF_EVENT}", begin_event(event_id(page.through, revision)), json!(event))
 }

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use suprabft_application::Outcome;
 use suprabft_kv::{
     Command, Condition, MAX_VALUE_BYTES, Operation, Request, answer,
-    json::{Conclusion, KeyResult},
+    json::{Conclusion, KeyResult, Source},
 };
 use utoipa::IntoParams;
 
@@ -62,8 +62,8 @@ fn key_in(uri: &Uri, is_hex: Option<bool>) -> Result<Bytes, Failure> {
     from_hex_if(is_hex, percent_decode_str(encoded).collect())
 }
 
-fn conclude(request: Request, outcome: Outcome) -> Result<KeyResult, Failure> {
-    match Conclusion::of(request, outcome).map_err(Failure::refused)? {
+fn conclude(request: Request, (outcome, source): (Outcome, Source)) -> Result<KeyResult, Failure> {
+    match Conclusion::of(request, outcome, source).map_err(Failure::refused)? {
         Conclusion::Key(_, result) => Ok(result),
         Conclusion::Txn(_) => Err(Failure::usage("that is not about one key")),
     }
@@ -204,7 +204,7 @@ async fn write_if(
     for _ in 0..ATTEMPTS {
         let txn = write.clone().into_txn().when(condition).otherwise(Operation::get(key.clone()));
         let outcome = execute(call, &Request::Txn(txn), headers).await?;
-        if answer(outcome.clone()).map_err(Failure::refused)?.ok {
+        if answer(outcome.0.clone()).map_err(Failure::refused)?.ok {
             return conclude(write, outcome);
         }
         let found = conclude(Request::Single(Command::Get(key.clone()), None), outcome)?;

@@ -3,7 +3,7 @@
 use axum::{Json, extract::Query, http::Uri};
 use serde::Deserialize;
 use suprabft_api::Status;
-use suprabft_kv::json::OutcomeJson;
+use suprabft_kv::json::{OutcomeJson, Source};
 use suprabft_proto::{GetStatusRequest, QueryRequest, chain_server::Chain};
 use utoipa::IntoParams;
 
@@ -47,7 +47,6 @@ pub async fn query(
     let path = bytes_in(&uri, "path", None)?.unwrap_or_default();
     let path = String::from_utf8(path.into()).map_err(|_| Failure::usage("path must be UTF-8"))?;
     let request = QueryRequest { query, path };
-    Ok(Json(
-        from_proto(call.in_time(call.service.query(call.request(request))).await?.outcome).into(),
-    ))
+    let answer = call.in_time(call.service.query(call.request(request))).await?;
+    Ok(Json(OutcomeJson::new(from_proto(answer.outcome), Source::default())))
 }

@@ -11,14 +11,15 @@ use suprabft_application::Outcome;
 use suprabft_chain::TxId;
 use suprabft_crypto::sha256;
 use suprabft_kv::{
-    MAX_PAGE_ENTRIES, Operation, Request, Txn, answer,
-    json::{Listing, TxnJson, TxnResult},
+    MAX_PAGE_ENTRIES, NO_STORE, Operation, Request, Txn, answer,
+    json::{Listing, Source, TxnJson, TxnResult},
 };
-use suprabft_proto::{QueryRequest, chain_server::Chain};
+use suprabft_proto::{QueryRequest, SubmitRequest, chain_server::Chain};
+use tonic::Status;
 use utoipa::IntoParams;
 
 use super::{
-    call::{Call, from_proto, read_body},
+    call::{Call, from_proto, outcome_in, read_body},
     failure::{Failure, Kind},
     preconditions::{Preconditions, Resource},
     query::{NoParameters, bytes_in},
@@ -39,7 +40,9 @@ pub struct Retry {
 }
 
 fn check(call: &Call, request: &Request) -> Result<(), Failure> {
-    call.service.outcomes.require_store()?;
+    if !call.service.is_store {
+        return Err(Status::failed_precondition(NO_STORE).into());
+    }
     request.check().map_err(Failure::refused)
 }
 
@@ -47,7 +50,7 @@ pub async fn execute(
     call: &Call,
     request: &Request,
     headers: &HeaderMap,
-) -> Result<Outcome, Failure> {
+) -> Result<(Outcome, Source), Failure> {
     check(call, request)?;
     let transaction = match headers.get(IDEMPOTENCY_KEY) {
         // Requests that were meant to differ would all share it, and only the first take effect.
@@ -58,8 +61,8 @@ pub async fn execute(
         None => request.to_transaction(),
     };
     let id = TxId::of(&transaction);
-    let receipt = call.submit(transaction, false).await?.receipt.unwrap_or_default();
-    call.outcome(id, receipt.height).await.map_err(|failure| failure.of_unknown_outcome(id))
+    let request = SubmitRequest { data: transaction, outcome: true, ..SubmitRequest::default() };
+    Ok(outcome_in(id, call.submit(request).await?.receipt.unwrap_or_default()))
 }
 
 /// A read-only token can add nothing to the chain, and so reads locally.
@@ -67,13 +70,14 @@ pub async fn read(
     call: &Call,
     request: &Request,
     is_local: Option<bool>,
-) -> Result<Outcome, Failure> {
+) -> Result<(Outcome, Source), Failure> {
     if !is_local.unwrap_or(call.access == Access::ReadOnly) {
         return execute(call, request, &HeaderMap::new()).await;
     }
     check(call, request)?;
     let query = QueryRequest { query: request.to_query(), path: String::new() };
-    Ok(from_proto(call.in_time(call.service.query(call.request(query))).await?.outcome))
+    let answer = call.in_time(call.service.query(call.request(query))).await?;
+    Ok((from_proto(answer.outcome), Source::default()))
 }
 
 /// Run a transaction over several keys
@@ -94,9 +98,8 @@ pub async fn transact(
     let txn: TxnJson = serde_json::from_slice(&json)
         .map_err(|why| Failure::usage(format!("the body is not a transaction in JSON: {why}")))?;
     let request = Request::Txn(txn.into_txn().map_err(Failure::usage)?);
-    let result = TxnResult::from(
-        &answer(execute(&call, &request, &headers).await?).map_err(Failure::refused)?,
-    );
+    let (outcome, source) = execute(&call, &request, &headers).await?;
+    let result = TxnResult::new(&answer(outcome).map_err(Failure::refused)?, source);
     if !result.ok {
         let failure =
             Failure::new(StatusCode::CONFLICT, Kind::CompareFailed, "a condition does not hold");
@@ -135,6 +138,7 @@ pub async fn list(
     let prefix = bytes_in(&uri, "prefix", paging.hex)?.unwrap_or_default();
     let after = bytes_in(&uri, "after", paging.hex)?;
     let listing = Operation::list(prefix, after, paging.limit.unwrap_or(MAX_PAGE_ENTRIES));
-    let outcome = read(&call, &Request::Txn(Txn::new().then(listing)), paging.local).await?;
-    Ok(Json(Listing::from(&answer(outcome).map_err(Failure::refused)?)))
+    let (outcome, source) =
+        read(&call, &Request::Txn(Txn::new().then(listing)), paging.local).await?;
+    Ok(Json(Listing::new(&answer(outcome).map_err(Failure::refused)?, source)))
 }

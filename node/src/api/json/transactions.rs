@@ -8,22 +8,21 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 use suprabft_api::{Claim, ProofFile};
-use suprabft_chain::{Archive, Epoch, Height, MAX_TRANSACTION_BYTES, ReceiptsProof, TxId};
-use suprabft_crypto::codec::Codec;
+use suprabft_chain::{Archive, Epoch, Height, MAX_TRANSACTION_BYTES, TxId};
 use suprabft_kv::{
     Request,
-    json::{Conclusion, OutcomeJson, TxnResult},
+    json::{OutcomeJson, outcome_json},
 };
 use suprabft_proto::{
     GetTransactionProofRequest, GetTransactionRequest, GetTransactionResponse, Receipt,
-    TransactionStatus, chain_server::Chain,
+    SubmitRequest, TransactionStatus, chain_server::Chain,
 };
 use utoipa::{IntoParams, ToSchema};
 
 use super::{
-    call::{Call, read_body},
+    call::{Call, is_certified, outcome_in, read_body},
     failure::Failure,
     preconditions::{Preconditions, Resource},
     query::NoParameters,
@@ -45,7 +44,7 @@ enum ReceiptStatus {
     Unknown,
 }
 
-/// The last three are there once it has committed.
+/// `height`, `index`, `block` and `repeat` are there once it has committed.
 #[derive(Serialize, ToSchema)]
 #[schema(as = Receipt)]
 pub struct ReceiptJson {
@@ -59,6 +58,11 @@ pub struct ReceiptJson {
     index: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     block: Option<String>,
+    /// An earlier submission of the same bytes was delivered.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    repeat: Option<bool>,
+    /// Validators have certified it. Only the transaction's proof shows that without trust in the replica.
+    verified: bool,
 }
 
 impl ReceiptJson {
@@ -68,6 +72,8 @@ impl ReceiptJson {
             id: hex::encode(id),
             height: receipt.as_ref().map(|receipt| receipt.height),
             index: receipt.as_ref().map(|receipt| receipt.index),
+            repeat: receipt.as_ref().map(|receipt| receipt.repeat),
+            verified: receipt.as_ref().is_some_and(|receipt| is_certified(receipt.version)),
             block: receipt.map(|receipt| hex::encode(receipt.block)),
         }
     }
@@ -98,7 +104,8 @@ pub async fn submit(
 ) -> Result<Response, Failure> {
     Preconditions::of(&headers)?.require(Resource::Absent)?;
     let data = read_body(&headers, body, "a transaction", MAX_TRANSACTION_BYTES).await?;
-    let answer = call.submit(data, waiting.wait == Some(false)).await?;
+    let no_wait = waiting.wait == Some(false);
+    let answer = call.submit(SubmitRequest { data, no_wait, ..SubmitRequest::default() }).await?;
     let (code, status) = match answer.receipt {
         Some(_) => (StatusCode::OK, ReceiptStatus::Committed),
         None => (StatusCode::ACCEPTED, ReceiptStatus::Accepted),
@@ -113,8 +120,8 @@ pub struct Named {
     id: TxId,
 }
 
-async fn look_up(call: &Call, id: TxId) -> Result<GetTransactionResponse, Failure> {
-    let request = GetTransactionRequest { id: id.into(), prove: false };
+async fn look_up(call: &Call, id: TxId, outcome: bool) -> Result<GetTransactionResponse, Failure> {
+    let request = GetTransactionRequest { id: id.into(), prove: false, outcome };
     call.in_time(call.service.get_transaction(call.request(request))).await
 }
 
@@ -128,7 +135,7 @@ pub async fn transaction(
     Path(Named { id }): Path<Named>,
     _: Query<NoParameters>,
 ) -> Result<Json<ReceiptJson>, Failure> {
-    let found = look_up(&call, id).await?;
+    let found = look_up(&call, id, false).await?;
     let status = match found.status() {
         TransactionStatus::Committed => ReceiptStatus::Committed,
         TransactionStatus::Pending => ReceiptStatus::Pending,
@@ -148,7 +155,7 @@ pub async fn transaction(
 /// Get a proof that `suprabft verify` checks with the genesis file alone
 #[utoipa::path(
     get, path = "/v1/transactions/{id}/proof", params(Named),
-    responses((status = OK, description = "`id`, `height`, and the layout under the protocol's name", body = Object)),
+    responses((status = OK, description = "`id`, `height`, and the encoding under the protocol's name", body = Object)),
 )]
 pub async fn proof(
     call: Call,
@@ -157,16 +164,14 @@ pub async fn proof(
 ) -> Result<Response, Failure> {
     let request = GetTransactionProofRequest { id: id.into() };
     let found = call.in_time(call.service.get_transaction_proof(call.request(request))).await?;
-    let encoding =
-        found.receipt.and_then(|receipt| receipt.proof).unwrap_or_default().into_encoding();
-    let receipt = ReceiptsProof::decode(encoding).map_err(Failure::not_found)?;
+    let claim = Claim::of_transaction(found.data, found.receipt.unwrap_or_default());
     let read_epochs = move |chain: &crate::chain::Chain| {
         (0..found.epoch)
             .filter_map(|epoch| chain.store.epoch_proof(Epoch(epoch)).transpose())
             .collect()
     };
     let epochs = call.reader(ReadKind::Lookup).read(read_epochs).await?;
-    let proof = ProofFile { epochs, claim: Claim::Transaction(id, receipt) };
+    let proof = ProofFile { epochs, claim: claim.map_err(Failure::not_found)? };
     Ok(([(header::CONTENT_TYPE, "application/json")], proof.to_string()).into_response())
 }
 
@@ -186,28 +191,16 @@ pub async fn outcome(
         Failure::not_found("it is not known to have committed, and still may")
             .of_unknown_outcome(id)
     };
-    let height = look_up(&call, id).await?.receipt.ok_or_else(not_yet)?.height;
-    let outcome = call.outcome(id, height).await?;
-    let conclusion = request_to_store(&call, id, height)
-        .await?
-        .map(|request| Conclusion::of(request, outcome.clone()));
-    Ok(Json(match conclusion {
-        Some(Ok(Conclusion::Key(_, result))) => json!(result),
-        Some(Ok(Conclusion::Txn(answer))) => json!(TxnResult::from(&answer)),
-        Some(Err(_)) | None => json!(OutcomeJson::from(outcome)),
-    }))
-}
-
-async fn request_to_store(call: &Call, id: TxId, height: u64) -> Result<Option<Request>, Failure> {
-    if !call.service.outcomes.is_built_in {
-        return Ok(None);
+    let receipt = look_up(&call, id, true).await?.receipt.ok_or_else(not_yet)?;
+    let mut request = None;
+    if call.service.is_store {
+        let (height, index) = (Height(receipt.height), receipt.index);
+        let read = move |chain: &crate::chain::Chain| {
+            chain.block(height)?.transaction(&chain.store, index)
+        };
+        let data = call.reader(ReadKind::Lookup).read(read).await?;
+        request = data.and_then(|data| Request::from_transaction(&data)?.ok());
     }
-    let read = move |chain: &crate::chain::Chain| {
-        let block = chain.block(Height(height))?;
-        let all =
-            chain.store.while_retained(Height(height), || block.transactions(&chain.store))?;
-        let found = all.into_iter().find(|(other, _)| *other == id);
-        Ok(found.and_then(|(_, data)| Request::from_transaction(&data)?.ok()))
-    };
-    Ok(call.reader(ReadKind::Lookup).read(read).await?)
+    let (outcome, source) = outcome_in(id, receipt);
+    Ok(Json(outcome_json(request, outcome, source)))
 }

@@ -30,7 +30,7 @@ pub struct Load {
     pub rate: u64,
     pub size: usize,
     pub duration: Duration,
-    /// Key-value puts, timed until replicas have agreed on their outcomes.
+    /// Key-value puts, timed until their outcomes are verified.
     pub kv: bool,
 }
 
