@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
 use bytes::Bytes;
 use suprabft_chain::{Height, Sending, TxId};
-use suprabft_consensus::Message;
+use suprabft_consensus::{Message, results};
 
 use crate::action::Load;
 
@@ -28,6 +28,18 @@ pub enum Arrival {
     Written {
         life: u32,
     },
+    Results {
+        life: Option<u32>,
+        event: ForResults,
+    },
+}
+
+/// What reaches a node's executor and certifier.
+#[derive(Clone)]
+pub enum ForResults {
+    Message(usize, Rc<results::Message>),
+    Execute,
+    Tick,
 }
 
 #[derive(Default)]

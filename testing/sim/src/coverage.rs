@@ -103,6 +103,13 @@ paths! {
         ForgottenDelivered => "forgotten id delivered again",
         BatchExpired => "batch expired",
         LateRetryRefused => "late retry refused",
+        SpeculationConfirmed => "speculation confirmed",
+        SpeculationDiscarded => "speculation discarded on a fork",
+        ResultCertified => "result certified",
+        ResultSignedOnRequest => "result signed on request",
+        ResultCertificateSent => "result certificate passed on",
+        FalseResultSigned => "liar signed results",
+        Diverged => "non-deterministic replica found out",
     }
 }
 

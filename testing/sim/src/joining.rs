@@ -8,8 +8,8 @@ use std::{collections::BTreeSet, time::Duration};
 
 use bytes::Bytes;
 use suprabft_chain::{
-    Archive, Chunker, Committed, Height, Installation, Manifest, Offers, Remembered, Snapshot,
-    SnapshotOffer, TxId, items_in,
+    Archive, Chunker, Committed, Height, Installation, Manifest, Offers, Peaks, Remembered,
+    Snapshot, SnapshotOffer, TxId, items_in,
 };
 use suprabft_consensus::mempool::Claims;
 use suprabft_crypto::{Hash, codec::Codec, sha256};
@@ -81,7 +81,7 @@ fn make(node: &Node, chunks: &mut Vec<Bytes>) -> SnapshotOffer {
     let block = node.disk.synced.chain[node.delivered.0 as usize].block.clone();
     let manifest = Manifest {
         block: block.header.clone(),
-        results: Hash::default(),
+        results: Peaks::default(),
         ids: cut(ids, chunks),
         state: cut([state.to_vec()].into_iter(), chunks),
     };

@@ -30,6 +30,7 @@ mod oracle;
 mod pactus;
 mod process;
 mod recovery;
+mod results;
 mod retries;
 mod sabotage;
 mod scale;

@@ -15,6 +15,7 @@ use crate::{
     byzantine::Traitor,
     disk::{Contents, SimDisk},
     process::Process,
+    results::Executor,
     sabotage::{Saboteur, Tactic},
 };
 
@@ -47,6 +48,7 @@ pub struct Node {
     pub index: BTreeMap<TxId, Remembered>,
     /// The application's: a digest of all that was delivered.
     pub state: Hash,
+    pub executor: Executor,
     /// How many blocks it keeps, if it prunes.
     pub retains: Option<u64>,
     /// In a metered run, when each block from height 1 on was delivered.
@@ -56,6 +58,7 @@ pub struct Node {
 impl Node {
     pub fn new(signer: Arc<dyn Signer>, scheme: Arc<dyn Scheme>, genesis: &Genesis) -> Self {
         Self {
+            executor: Executor::new(signer.clone()),
             signer,
             scheme,
             honest: true,
@@ -166,6 +169,7 @@ impl Node {
         self.epoch = None;
         self.rule = ReplayRule::default();
         self.state = Hash::default();
+        self.executor.reset(Height(0), Default::default());
     }
 
     pub fn remembers(&self, id: &TxId) -> bool {

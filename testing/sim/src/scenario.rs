@@ -52,6 +52,7 @@ pub struct RunResult {
 struct Scenario {
     rng: Rng,
     world: World,
+    is_brief: bool,
     flaws: Vec<(usize, Flaw)>,
     submitted: u32,
     retries: Retries,
@@ -73,6 +74,8 @@ pub struct Runs {
     pub protocol: Protocol,
     /// Without it, the seed chooses.
     pub nodes: Option<usize>,
+    /// Committees have at most five validators and storms are short, so that many more seeds can be run.
+    pub is_brief: bool,
 }
 
 impl Runs {
@@ -92,9 +95,10 @@ impl Runs {
 }
 
 impl Scenario {
-    fn new(seed: u64, Runs { protocol, nodes }: Runs) -> Self {
+    fn new(seed: u64, Runs { protocol, nodes, is_brief }: Runs) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let drawn = if one_in(3, &mut rng) { rng.usize(1..=10) } else { 4 };
+        let drawn =
+            if one_in(3, &mut rng) { rng.usize(1..=if is_brief { 5 } else { 10 }) } else { 4 };
         let validators = nodes.unwrap_or(drawn);
         let heaviest = if one_in(4, &mut rng) { 5 } else { 1 };
         let mut weights: Vec<_> = (0..validators).map(|_| rng.u64(1..=heaviest)).collect();
@@ -129,8 +133,15 @@ impl Scenario {
             replay_window: (seed % SPECIAL_EVERY == WITH_WINDOW)
                 .then(|| draw_window(&mut rng))
                 .flatten(),
+            certifies: true,
         };
-        Self { rng, world: World::new(setup), flaws, submitted: 0, retries: Retries::default() }
+        let mut world = World::new(setup);
+        // It counts as faulty, so only a key that is flawed anyway may have such an application.
+        for (key, _) in &flaws {
+            let mistakes_one_in = pick(&[None, Some(2), Some(20)], &mut world.results_rng);
+            world.nodes[*key].executor.mistakes_one_in = mistakes_one_in;
+        }
+        Self { rng, world, is_brief, flaws, submitted: 0, retries: Retries::default() }
     }
 
     fn run(&mut self) -> RunResult {
@@ -251,7 +262,7 @@ impl Scenario {
         for node in self.everyone() {
             self.world.apply(Action::Start(node));
         }
-        for _ in 0..self.rng.u32(5..50) {
+        for _ in 0..self.rng.u32(5..if self.is_brief { 12 } else { 50 }) {
             if self.rng.bool() {
                 self.submit();
             }
@@ -382,7 +393,7 @@ impl Scenario {
 
         let began = self.world.now;
         let limit = recovery_limit(self.flaws.len() as u64);
-        for node in healthy {
+        for &node in &healthy {
             for id in &owed {
                 let is_settled = |world: &World| {
                     let expired_at = world.oracle.ledger.expired_at(id);
@@ -399,6 +410,23 @@ impl Scenario {
                 }
             }
         }
-        self.world.now - began
+        let recovery = self.world.now - began;
+        self.await_results(&healthy, limit);
+        recovery
+    }
+
+    /// A quorum is up, so each node must come to show all that it has delivered.
+    fn await_results(&mut self, healthy: &[usize], limit: Duration) {
+        let end = self.world.now + limit;
+        let heights = Vec::from_iter(healthy.iter().map(|node| self.world.nodes[*node].delivered));
+        for (&node, height) in healthy.iter().zip(heights) {
+            if !self.world.run_until(end, |world| world.has_settled_results(node, height))
+                && !self.has_added_stragglers()
+            {
+                self.world.oracle.fail(format!(
+                    "not live: after {limit:?} more, node {node} has no certified result at height {height}"
+                ));
+            }
+        }
     }
 }

@@ -30,6 +30,8 @@ pub struct Setup {
     /// Every message goes through its encoding.
     pub real_encodings: bool,
     pub replay_window: Option<Duration>,
+    /// Each node executes its blocks, and the results are certified.
+    pub certifies: bool,
 }
 
 /// Names sort as the keys do, so that in epoch 0 node `i` has index `i`.

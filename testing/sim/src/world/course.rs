@@ -127,7 +127,9 @@ impl World {
         }
         node.process = Some(Process::new(replica));
         node.life += 1;
+        self.restart_executor(index);
         self.deliver(index);
+        self.wake_executor(index);
         self.turn(index);
         for peer in 0..self.nodes.len() {
             self.transmit(index, peer, Arrival::Connected(index), Duration::ZERO);
@@ -164,6 +166,8 @@ impl World {
         }
         match arrival {
             Arrival::Alarm { life } | Arrival::Written { life } if life != node.life => {}
+            Arrival::Results { life: Some(life), .. } if life != node.life => {}
+            Arrival::Results { event, .. } => self.handle_for_results(index, event),
             Arrival::Alarm { .. } => {
                 // Otherwise an earlier alarm has taken this one's place.
                 if process.alarm.is_some_and(|at| at <= self.now) {
@@ -203,6 +207,8 @@ impl World {
         self.deliver(index);
         let node = &mut self.nodes[index];
         if fetched.install(node) {
+            let block = node.disk.synced.chain[node.delivered.0 as usize].block.digest();
+            node.executor.reset(node.delivered, self.checker.state_after(&block));
             self.oracle.installed(index, node.delivered, node.state);
             self.coverage.hit(Path::SnapshotInstalled);
         }
@@ -224,11 +230,17 @@ impl World {
         if node.retains.is_some() && write.records().iter().any(is_spared) {
             self.coverage.hit(Path::RelistedSpared);
         }
+        for record in write.records().iter().filter(|_| self.setup.certifies) {
+            if let Record::Block(block) = record {
+                node.executor.voted.push(block.clone());
+            }
+        }
         let Ok(synced) = write.persist(&mut node.disk);
         if node.is_watched() {
             self.oracle.synced(index, &node.disk.synced.voting, accepted);
         }
         self.deliver(index);
+        self.wake_executor(index);
         for vote in synced.messages() {
             self.send(index, To::All, vote.clone());
         }

@@ -2,6 +2,7 @@
 
 mod admission;
 mod course;
+mod results;
 mod sending;
 mod state;
 mod turns;

@@ -16,6 +16,7 @@ use crate::{
     node::Node,
     oracle::Oracle,
     process::Process,
+    results::Checker,
     sabotage::Saboteur,
     scheme,
     setup::{Setup, committee},
@@ -38,6 +39,8 @@ pub struct World {
     pub(crate) coverage: Coverage,
     pub(crate) traffic: Traffic,
     pub(super) rng: Rng,
+    pub(crate) results_rng: Rng,
+    pub(super) checker: Checker,
     pub(crate) signers: Vec<Arc<dyn Signer>>,
     /// The keys that nobody Byzantine has.
     pub(super) honest: Vec<PublicKey>,
@@ -76,6 +79,8 @@ impl World {
         Self {
             now: Duration::ZERO,
             rng: Rng::with_seed(setup.seed),
+            results_rng: Rng::with_seed(!setup.seed),
+            checker: Checker::default(),
             oracle: Oracle::new(&genesis, byzantine),
             network: Network::new(nodes.len(), setup.delay),
             meter: setup.metered.then(|| Meter::new(nodes.len())),

@@ -87,10 +87,11 @@ impl World {
             if !delivery.skipped.is_empty() {
                 self.coverage.hit(Path::RepeatLeftOut);
             }
-            let node = &mut self.nodes[index];
-            if !node.is_left_out {
+            if !self.nodes[index].is_left_out {
                 self.oracle.delivered(index, &block, &batches, &delivery);
             }
+            self.queue_execution(index, &block, &batches, &delivery);
+            let node = &mut self.nodes[index];
             let height = block.header.height;
             if let Some(due) = self.oracle.ledger.due(height) {
                 self.coverage.note_delivery(due);
