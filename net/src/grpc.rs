@@ -67,7 +67,8 @@ pub async fn channel(
     connection: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     ping_interval: Duration,
 ) -> Result<Channel, transport::Error> {
-    let mut connection = Some(TokioIo::new(Explained(connection)));
+    let (reader, writer) = tokio::io::split(connection);
+    let mut connection = Some(TokioIo::new(tokio::io::join(Explained(reader), writer)));
     let once = tower::service_fn(move |_| {
         let lost = || io::Error::other("the connection was lost");
         std::future::ready(connection.take().ok_or_else(lost))

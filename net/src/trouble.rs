@@ -10,7 +10,7 @@ use std::{
 use rustls::{AlertDescription, CertificateError};
 use suprabft_files::printable;
 use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
+    io::{AsyncRead, ReadBuf},
     time::error::Elapsed,
 };
 
@@ -59,7 +59,7 @@ fn meaning(error: &io::Error) -> Option<&'static str> {
     }
 }
 
-/// A connection whose errors are explained as they are read.
+/// The reading half of a connection, whose errors are explained.
 ///
 /// In TLS 1.3, a caller learns that its key is refused only after the handshake. By then HTTP/2 is
 /// reading the connection, and it keeps only the text of an error.
@@ -75,36 +75,6 @@ impl<S: AsyncRead + Unpin> AsyncRead for Explained<S> {
             Some(meaning) => io::Error::new(error.kind(), meaning),
             None => error,
         })
-    }
-}
-
-impl<S: AsyncWrite + Unpin> AsyncWrite for Explained<S> {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context,
-        slices: &[io::IoSlice],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write_vectored(cx, slices)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.0.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(cx)
     }
 }
 

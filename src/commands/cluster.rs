@@ -216,8 +216,8 @@ impl Command {
             Self::Partition { groups, one_way, silent } => {
                 cx.cluster()?.partition(&groups, Cut { one_way, silent }).await?;
             }
-            Self::Delay { delay } => _ = cx.cluster()?.delay(delay).await?,
-            Self::Heal => _ = cx.cluster()?.heal().await?,
+            Self::Delay { delay } => cx.cluster()?.delay(delay).await?,
+            Self::Heal => cx.cluster()?.heal().await?,
             Self::Add { weight, observer, force } => {
                 note("Starting a new replica and waiting for it to catch up.");
                 let weight = if observer { None } else { Some(weight) };

@@ -2,6 +2,7 @@
 //! `cargo bench --bench hpaxos` runs it.
 
 use std::{
+    net::{Ipv4Addr, SocketAddr},
     path::Path,
     time::{Duration, Instant},
 };
@@ -9,7 +10,8 @@ use std::{
 use anyhow::Result;
 use futures::future::try_join_all;
 use suprabft_hpaxos::{Client, Proposal};
-use suprabft_testbed::{AcceptorPlan, LocalAcceptors};
+use suprabft_testbed::{AcceptorPlan, LocalAcceptors, pump};
+use tokio::net::{TcpListener, TcpStream};
 
 const LINK_DELAY: Duration = Duration::from_millis(50);
 /// Of each measurement. It spans a ballot of every leader.
@@ -18,6 +20,8 @@ const DURATION: Duration = Duration::from_secs(20);
 const WARM_UP: Duration = Duration::from_secs(2);
 const IN_FLIGHT: usize = 32;
 const VALUE_BYTES: usize = 512;
+/// Where an acceptor listens while a slow link has its own address.
+const BEHIND_LINK: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
@@ -50,7 +54,7 @@ async fn measure(
     if delay.is_zero() {
         acceptors.up().await?;
     } else {
-        acceptors.up_with_delay(delay).await?;
+        up_with_delay(&mut acceptors, delay).await?;
     }
     let party = Party {
         client: acceptors.client(plan.parties[0], DURATION)?,
@@ -62,6 +66,36 @@ async fn measure(
     let mut times = try_join_all(lanes).await?.concat();
     times.sort();
     Ok(times)
+}
+
+/// Starts all acceptors, behind links that take `delay` each way, for parties too.
+async fn up_with_delay(acceptors: &mut LocalAcceptors, delay: Duration) -> Result<()> {
+    for (name, address) in acceptors.addresses.clone() {
+        let hidden = SocketAddr::from((BEHIND_LINK, address.port()));
+        tokio::spawn(forward(TcpListener::bind(address).await?, hidden, delay));
+        acceptors.spawn(&name, |command| _ = command.arg(format!("--listen={hidden}")))?;
+    }
+    acceptors.await_answers().await
+}
+
+/// Joins each connection that arrives to one of its own to `target`, with `delay` each way.
+async fn forward(listener: TcpListener, target: SocketAddr, delay: Duration) -> Result<()> {
+    loop {
+        let (caller, _) = listener.accept().await?;
+        tokio::spawn(join(caller, target, delay));
+    }
+}
+
+async fn join(mut caller: TcpStream, target: SocketAddr, delay: Duration) -> Result<()> {
+    let mut callee = TcpStream::connect(target).await?;
+    caller.set_nodelay(true)?;
+    callee.set_nodelay(true)?;
+    let (from_caller, to_caller) = caller.split();
+    let (from_callee, to_callee) = callee.split();
+    tokio::select! {
+        ended = pump(from_caller, to_callee, || delay) => ended,
+        ended = pump(from_callee, to_caller, || delay) => ended,
+    }
 }
 
 struct Party<'a> {

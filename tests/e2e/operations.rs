@@ -8,7 +8,7 @@ use suprabft_proto::{
 use suprabft_testbed::{Plan, web};
 
 use crate::{
-    json::http::{call, get},
+    json::http::{call, call_port, get},
     support::{
         Net, eventually,
         manual::{OPERATORS, blocks},
@@ -31,9 +31,8 @@ async fn readiness_fails_with_the_reason_while_liveness_holds() {
     net.cli(&format!("ready {address}")).await.fails(1, "is unreachable");
     assert_eq!(web::get(address, "/healthz").await.unwrap().0, 200);
     assert_eq!(net.metric(0, "suprabft_ready").await, 0.0);
-    let rebound =
-        web::exchange(address, "GET /api/live HTTP/1.0\r\nHost: evil.example\r\n\r\n").await;
-    assert!(rebound.unwrap().contains(" 403 "));
+    let rebound = call_port(address.port(), "GET /api/live\nHost: evil.example", "").await;
+    assert_eq!(rebound.code, 403);
 }
 
 #[apply(also_on_pactus)]

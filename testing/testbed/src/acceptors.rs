@@ -4,7 +4,7 @@ use std::{
     collections::BTreeMap,
     fmt::Write as _,
     fs::{self, File},
-    net::{Ipv4Addr, SocketAddr},
+    net::SocketAddr,
     os::unix::{fs::OpenOptionsExt, process::CommandExt},
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
@@ -17,17 +17,11 @@ use suprabft_crypto::{SecretKey, Signer};
 use suprabft_files::{read_key, write_key};
 use suprabft_hpaxos::{Client, Trust};
 use tempfile::TempDir;
-use tokio::net::TcpListener;
 
-use crate::{
-    delay,
-    ports::{ANY_PORTS, choose_base, loopback},
-};
+use crate::ports::{ANY_PORTS, choose_base, loopback};
 
 const START_TIME: Duration = Duration::from_secs(20);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
-/// Where an acceptor listens while a slow link has its own address.
-const BEHIND_LINK: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
 
 /// A trust file without its keys and addresses.
 #[derive(Clone, Copy)]
@@ -152,16 +146,6 @@ impl LocalAcceptors {
             if !self.running.contains_key(&name) {
                 self.spawn(&name, |_| {})?;
             }
-        }
-        self.await_answers().await
-    }
-
-    /// Starts all, behind links that take `delay` each way, for parties too.
-    pub async fn up_with_delay(&mut self, delay: Duration) -> Result<()> {
-        for (name, address) in self.addresses.clone() {
-            let hidden = SocketAddr::from((BEHIND_LINK, address.port()));
-            tokio::spawn(delay::forward(TcpListener::bind(address).await?, hidden, delay));
-            self.spawn(&name, |command| _ = command.arg(format!("--listen={hidden}")))?;
         }
         self.await_answers().await
     }

@@ -1,15 +1,11 @@
 //! Passing a connection's bytes on late, as a long link would.
 
-use std::{
-    net::SocketAddr,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use bytes::{Bytes, BytesMut};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
     sync::mpsc,
 };
 
@@ -18,26 +14,6 @@ use crate::alarm::Alarm;
 const CHUNK_BYTES: usize = 64 << 10;
 /// Chunks in flight in one direction of one connection.
 const IN_FLIGHT: usize = 1024;
-
-/// Joins each connection that arrives to one of its own to `target`, with `delay` each way.
-pub async fn forward(listener: TcpListener, target: SocketAddr, delay: Duration) -> Result<()> {
-    loop {
-        let (caller, _) = listener.accept().await?;
-        tokio::spawn(join(caller, target, delay));
-    }
-}
-
-async fn join(mut caller: TcpStream, target: SocketAddr, delay: Duration) -> Result<()> {
-    let mut callee = TcpStream::connect(target).await?;
-    caller.set_nodelay(true)?;
-    callee.set_nodelay(true)?;
-    let (from_caller, to_caller) = caller.split();
-    let (from_callee, to_callee) = callee.split();
-    tokio::select! {
-        ended = pump(from_caller, to_callee, || delay) => ended,
-        ended = pump(from_callee, to_caller, || delay) => ended,
-    }
-}
 
 /// `transit` says how long the bytes that have just been read are to take.
 pub async fn pump(

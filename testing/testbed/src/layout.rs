@@ -135,7 +135,7 @@ impl Layout {
     }
 
     /// Everything is checked before anything is written.
-    pub fn create(dir: &Path, plan: &Plan) -> Result<Self> {
+    pub fn create(dir: &Path, plan: &Plan) -> Result<()> {
         let weights = if plan.weights.is_empty() { DEFAULT_WEIGHTS } else { &plan.weights };
         let mut keys = Vec::new();
         let mut validators = Vec::new();
@@ -176,8 +176,7 @@ impl Layout {
         for (index, key) in keys.iter().enumerate() {
             layout.init_home(dir, index, &genesis, key, &settings)?;
         }
-        layout.write(dir)?;
-        Ok(layout)
+        layout.write(dir)
     }
 
     pub fn init_home(

@@ -20,6 +20,7 @@ pub mod web;
 
 pub use acceptors::{AcceptorPlan, LocalAcceptors};
 pub use cluster::{Cluster, LosesBlocks, NodeStatus, Scratch, allocated};
+pub use delay::pump;
 pub use layout::{Member, Plan};
 pub use links::{Cut, DegradedLink, LinkFaults, Partition};
 pub use process::State;

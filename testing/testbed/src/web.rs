@@ -11,10 +11,7 @@ use hyper::{
     header::HOST,
 };
 use hyper_util::rt::TokioIo;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-};
+use tokio::net::TcpStream;
 
 const TIME_LIMIT: Duration = Duration::from_secs(5);
 
@@ -23,19 +20,6 @@ pub async fn get(address: SocketAddr, path: &str) -> Result<(u16, String)> {
     let talk = async { Connection::open(address).await?.call("GET", path, Bytes::new()).await };
     let (status, body) = tokio::time::timeout(TIME_LIMIT, talk).await??;
     Ok((status, String::from_utf8(body.into())?))
-}
-
-/// Sends `request` byte for byte, which no HTTP library would do with a malformed one, and returns all
-/// that comes back.
-pub async fn exchange(address: SocketAddr, request: &str) -> Result<String> {
-    let talk = async {
-        let mut tcp = TcpStream::connect(address).await?;
-        tcp.write_all(request.as_bytes()).await?;
-        let mut response = String::new();
-        tcp.read_to_string(&mut response).await?;
-        Ok(response)
-    };
-    tokio::time::timeout(TIME_LIMIT, talk).await?
 }
 
 /// The sum of the samples whose name and labels begin with `name`.

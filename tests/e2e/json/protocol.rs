@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 use suprabft_client::TxId;
-use suprabft_testbed::web;
+use tokio::{io::AsyncWriteExt, net::TcpStream};
 
 use super::http::{call, call_port, get, ports, read_head, read_until, send};
 use crate::support::Net;
@@ -80,8 +80,9 @@ async fn a_body_that_is_encoded_or_partial_is_not_taken_for_the_whole() {
     }
     let chunks = "PUT /v1/kv/k HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\
         Transfer-Encoding: gzip, chunked\r\n\r\n2\r\n{}\r\n0\r\n\r\n";
-    let answer = web::exchange(([127, 0, 0, 1], ports(&net)[0]).into(), chunks).await.unwrap();
-    assert!(answer.starts_with("HTTP/1.1 501"), "{answer}");
+    let mut socket = TcpStream::connect(("127.0.0.1", ports(&net)[0])).await.unwrap();
+    socket.write_all(chunks.as_bytes()).await.unwrap();
+    assert_eq!(read_head(&mut socket).await.code, 501);
     get(&net, "/v1/kv/k").await.fails(404, "not_found");
     get(&net, &format!("/v1/transactions/{}", TxId::of(b"{}"))).await.fails(404, "not_found");
 }

@@ -30,6 +30,7 @@ pub struct AttackResult {
 }
 
 /// What the attacks on a committee of one size share. Whoever first needs a part works it out.
+#[derive(Default)]
 struct Arena {
     protocol: Protocol,
     validators: usize,
@@ -39,16 +40,6 @@ struct Arena {
 }
 
 impl Arena {
-    fn new(protocol: Protocol, validators: usize) -> Self {
-        Self {
-            protocol,
-            validators,
-            batch: OnceLock::new(),
-            baseline: OnceLock::new(),
-            latecomer_baseline: OnceLock::new(),
-        }
-    }
-
     fn run(&self, audience: Audience, attack: Option<&Attack>) -> Service {
         let measure = || {
             Trial::new(self.protocol, self.validators, Audience::Validators, None)
@@ -110,7 +101,8 @@ pub fn run_attacks(
 ) -> Vec<AttackResult> {
     let attacks: Vec<_> =
         ATTACKS.iter().chain(UNDEFENDED).filter(|attack| names.contains(&attack.name)).collect();
-    let arenas: Vec<_> = sizes.iter().map(|validators| Arena::new(protocol, *validators)).collect();
+    let arena = |&validators| Arena { protocol, validators, ..Arena::default() };
+    let arenas: Vec<_> = sizes.iter().map(arena).collect();
     let judge = |number: usize| {
         let result = arenas[number % sizes.len()].judge(attacks[number / sizes.len()]);
         ran_one();

@@ -73,8 +73,7 @@ impl GrayFailure {
             Self::Link { delay_ms, loss_percent } => {
                 cluster.start(node).await?;
                 cluster.await_links().await;
-                cluster.degrade_links(DegradedLink { node, delay_ms, loss_percent }).await?;
-                Ok(())
+                cluster.degrade_links(DegradedLink { node, delay_ms, loss_percent }).await
             }
         }
     }
@@ -99,7 +98,7 @@ impl GrayFailure {
                 cluster.kill(node)?;
                 cluster.start(node).await
             }
-            Self::Link { .. } => cluster.heal().await.map(drop),
+            Self::Link { .. } => cluster.heal().await,
         }
     }
 }

@@ -67,8 +67,7 @@ impl Cluster {
             self.enact(&change).await?;
         }
         if self.ask(index).await.is_some() {
-            let path = self.home(index).config();
-            replace(&path, &Config { drain: true, ..read_toml(&path)? }.to_toml())?;
+            self.set(index, "drain", "true")?;
             let drained = |status: &Status| {
                 let mut remarks = status.problem.iter().chain(&status.warnings);
                 remarks.any(|remark| remark == DRAINING) && status.pending == 0

@@ -12,7 +12,7 @@ const LONGEST_DELAY: Duration = Duration::from_secs(60);
 
 impl Cluster {
     /// Replaces any earlier partition.
-    pub async fn partition(&self, partition: &Partition, cut: Cut) -> Result<LinkFaults> {
+    pub async fn partition(&self, partition: &Partition, cut: Cut) -> Result<()> {
         for index in partition.0.iter().flatten() {
             self.member(*index)?;
         }
@@ -21,30 +21,28 @@ impl Cluster {
         self.alter(|faults| LinkFaults { blocked, silent: cut.silent, ..faults }).await
     }
 
-    pub async fn delay(&self, delay: Duration) -> Result<LinkFaults> {
+    pub async fn delay(&self, delay: Duration) -> Result<()> {
         ensure!(delay <= LONGEST_DELAY, "a delay is at most {LONGEST_DELAY:?}");
         self.alter(|faults| LinkFaults { delay_ms: delay.as_millis() as u64, ..faults }).await
     }
 
-    pub async fn spread_over(&self, regions: Regions) -> Result<LinkFaults> {
+    pub async fn spread_over(&self, regions: Regions) -> Result<()> {
         self.alter(|faults| LinkFaults { regions: Some(regions), ..faults }).await
     }
 
-    pub async fn degrade_links(&self, degraded: DegradedLink) -> Result<LinkFaults> {
+    pub async fn degrade_links(&self, degraded: DegradedLink) -> Result<()> {
         self.member(degraded.node)?;
         self.alter(|faults| LinkFaults { degraded: Some(degraded), ..faults }).await
     }
 
-    pub async fn heal(&self) -> Result<LinkFaults> {
+    pub async fn heal(&self) -> Result<()> {
         self.alter(|_| LinkFaults::default()).await
     }
 
-    async fn alter(&self, change: impl FnOnce(LinkFaults) -> LinkFaults) -> Result<LinkFaults> {
+    async fn alter(&self, change: impl FnOnce(LinkFaults) -> LinkFaults) -> Result<()> {
         ensure!(self.is_up(), "the cluster is not up; run `suprabft cluster up`");
-        let faults = change(LinkFaults::read(&self.dir)?);
-        faults.write(&self.dir)?;
-        self.notify_relay().await?;
-        Ok(faults)
+        change(LinkFaults::read(&self.dir)?).write(&self.dir)?;
+        self.notify_relay().await
     }
 
     /// Returns once the relay acts on what is now in the folder.
