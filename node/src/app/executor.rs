@@ -9,6 +9,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use prometheus_client::metrics::counter::Counter;
 use suprabft_application::{Application, Block, Fault, Outcome};
 use suprabft_chain::{
     self as chain, BlockDigest, EpochInfo, Header, Height, Peaks, Protocol, TxId,
@@ -58,6 +59,7 @@ pub struct Executor {
     pub stored: watch::Sender<Height>,
     pub exports: Arc<Exports>,
     pub throttle: Arc<Throttle>,
+    pub speculated_blocks: Counter,
 }
 
 /// Where the application stands.
@@ -196,6 +198,7 @@ impl Executor {
             }
             Some((_, execution)) => {
                 self.application.confirm();
+                self.speculated_blocks.inc();
                 execution
             }
             None => {

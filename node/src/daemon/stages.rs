@@ -228,6 +228,7 @@ pub fn build_pipeline(
         stored: raise_stored,
         exports: handles.exports.clone(),
         throttle: handles.throttle.clone(),
+        speculated_blocks: handles.counters.speculated_blocks.clone(),
     };
     Ok((
         handles,

@@ -21,5 +21,7 @@ pub struct Counters {
     pub dropped_calls: Counter,
     /// Clients' calls without a valid token.
     pub failed_authentications: Counter,
+    /// Blocks that were executed before they committed.
+    pub speculated_blocks: Counter,
     pub client_calls: CallMetrics,
 }

@@ -66,6 +66,11 @@ impl Metrics {
             "From a non-empty block's proposal to its delivery",
             telemetry.commit_seconds.clone(),
         );
+        registry.register(
+            "speculated_blocks",
+            "Blocks that were executed before they committed",
+            counters.speculated_blocks.clone(),
+        );
         counters.client_calls.register(registry);
         registry.register(
             "client_auth_failures",

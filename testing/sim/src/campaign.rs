@@ -77,7 +77,7 @@ impl Campaign {
             if of.protocol != Protocol::default() {
                 replay += &format!(" --protocol {}", of.protocol);
             }
-            replay += " --trace";
+            replay += if of.is_brief { " --brief --trace" } else { " --trace" };
             self.failures.push(Failure { seed, violation, replay });
         }
     }

@@ -5,7 +5,7 @@ use std::{ops::Range, pin::pin};
 use anyhow::{Context, Result};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
-use suprabft_client::{Block, Builder, Client};
+use suprabft_client::Block;
 
 use super::{Link, judge::RECOVERY_LIMIT};
 use crate::Cluster;
@@ -25,26 +25,12 @@ pub(super) async fn follow(cluster: &Cluster, chain: &Mutex<Vec<Link>>) -> Resul
     Ok(())
 }
 
-/// Reads one replica's blocks. Those that another has pruned are not verified, since too few may be
-/// left to sign for a repeat in them. The judge compares them with the chain that was followed.
 pub async fn read_retained(
     cluster: &Cluster,
     node: usize,
     heights: Range<u64>,
 ) -> Result<Vec<Link>> {
-    let mut kept_by_all = heights.start;
-    for other in cluster.indexes() {
-        let status = cluster.await_node(other, "answer", |_| true).await?;
-        kept_by_all = kept_by_all.max(status.earliest_height);
-    }
-    let trusting = Client::builder([cluster.member(node)?.endpoint()]);
-    let mut chain = read(trusting, heights.start..kept_by_all.min(heights.end)).await?;
-    chain.extend(read(cluster.client_of(&[node])?, kept_by_all..heights.end).await?);
-    Ok(chain)
-}
-
-async fn read(client: Builder, heights: Range<u64>) -> Result<Vec<Link>> {
-    let client = client.timeout(RECOVERY_LIMIT).build()?;
+    let client = cluster.client_of(&[node])?.timeout(RECOVERY_LIMIT).build()?;
     let blocks = client.subscribe(heights.start).take(heights.count());
     Ok(blocks.map_ok(link).try_collect().await?)
 }

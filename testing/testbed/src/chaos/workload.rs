@@ -13,7 +13,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 use futures::StreamExt;
 use parking_lot::Mutex;
-use suprabft_client::{BlockRef, Client, Error, Receipt, TxId, Verdict, Wait, kv::Entry};
+use suprabft_client::{BlockRef, Client, Error, Genesis, Receipt, TxId, Verdict, Wait, kv::Entry};
 use suprabft_kv::answer;
 use tokio::{task::JoinSet, time::sleep};
 
@@ -99,20 +99,46 @@ impl Recorder {
     }
 
     /// Returns an entry that it has read, if any.
-    async fn operate(&self, client: &Client, rng: &mut Rng, seen: Option<Entry>) -> Option<Entry> {
+    async fn operate(
+        &self,
+        client: &Client,
+        genesis: &Genesis,
+        rng: &mut Rng,
+        seen: Option<Entry>,
+    ) -> Option<Entry> {
         let began = self.now();
         let request = Draw::at(began, rng).request(seen.as_ref());
         let transaction = request.to_transaction();
         let id = TxId::of(&transaction);
-        let outcome = self.execute(client, transaction).await;
+        let outcome = self.execute(client, genesis, transaction).await;
         let reply = outcome.clone().map(|outcome| (self.now(), outcome));
         self.history.lock().operations.push(Operation { id, request, began, reply });
         answer(Ok(outcome?)).ok()?.results.pop()?.entries.pop()
     }
 
-    async fn execute(&self, client: &Client, transaction: Bytes) -> Option<Bytes> {
-        let receipt = self.submit(client, transaction).await.ok()?;
-        client.outcomes(&[receipt]).await.ok()?.pop()?.ok()
+    /// The client verifies the outcome. Its proof must say the same offline.
+    async fn execute(
+        &self,
+        client: &Client,
+        genesis: &Genesis,
+        transaction: Bytes,
+    ) -> Option<Bytes> {
+        let (id, began) = (TxId::of(&transaction), self.now());
+        let executed = client.execute(transaction).await.ok();
+        self.record(id, began, executed.as_ref().map_or(Answer::None, |it| committed(it.0)));
+        let (receipt, outcome) = executed?;
+        let is_proved = match client.transaction_proof(id).await {
+            Ok(proof) => proof.verify_outcome(genesis).is_ok_and(|(proven, executed)| {
+                (proven.height, proven.index) == (receipt.height, Some(receipt.index))
+                    && executed.is_some_and(|(_, proved)| proved == outcome)
+            }),
+            // It may be pruned by now.
+            Err(_) => true,
+        };
+        if !receipt.verified || !is_proved {
+            self.history.lock().incidents.push(format!("the outcome of {id} is not proved"));
+        }
+        outcome.ok()
     }
 }
 
@@ -130,7 +156,7 @@ const CLIENTS: [(Job, usize); 5] =
     [(Job::Submit, 4), (Job::NoWait, 1), (Job::Stream, 1), (Job::Read, 1), (Job::Kv, 3)];
 
 impl Job {
-    async fn repeat(self, client: Client, recorder: Arc<Recorder>, mut rng: Rng) {
+    async fn repeat(self, client: Client, genesis: Genesis, recorder: Arc<Recorder>, mut rng: Rng) {
         let longest_pause_ms = if matches!(self, Self::Stream) { 200 } else { 40 };
         let mut seen = None;
         while !recorder.finished.load(Relaxed) {
@@ -141,7 +167,7 @@ impl Job {
                 Self::NoWait => recorder.submit_no_wait(&client).await,
                 Self::Stream => recorder.stream(&client).await,
                 Self::Read => recorder.read(&client).await,
-                Self::Kv => seen = recorder.operate(&client, &mut rng, seen).await,
+                Self::Kv => seen = recorder.operate(&client, &genesis, &mut rng, seen).await,
             }
             sleep(Duration::from_millis(rng.u64(..longest_pause_ms))).await;
         }
@@ -149,6 +175,7 @@ impl Job {
 }
 
 pub fn start(cluster: &Cluster, recorder: &Arc<Recorder>, seed: u64) -> Result<JoinSet<()>> {
+    let genesis = Genesis::read(cluster.genesis_path())?;
     let mut tasks = JoinSet::new();
     let mut nodes = cluster.indexes();
     for (job, count) in CLIENTS {
@@ -161,7 +188,7 @@ pub fn start(cluster: &Cluster, recorder: &Arc<Recorder>, seed: u64) -> Result<J
                 .on_lie(move |lie| listener.history.lock().incidents.push(lie.to_string()))
                 .build()?;
             let rng = Rng::with_seed(seed.wrapping_add(tasks.len() as u64));
-            tasks.spawn(job.repeat(client, recorder.clone(), rng));
+            tasks.spawn(job.repeat(client, genesis.clone(), recorder.clone(), rng));
         }
     }
     Ok(tasks)
