@@ -16,6 +16,7 @@ from pathlib import Path
 import mutants_of_hpaxos
 import mutants_of_moonshot
 import mutants_of_pactus
+import mutants_of_results
 import mutants_of_shared_memory
 from mutant import PACTUS_RECOVERY, SCRIPTED, Edit
 
@@ -23,6 +24,7 @@ ROOT = Path(__file__).resolve().parents[2]
 MUTANTS = [
     *mutants_of_moonshot.MUTANTS,
     *mutants_of_pactus.MUTANTS,
+    *mutants_of_results.MUTANTS,
     *mutants_of_hpaxos.MUTANTS,
     *mutants_of_shared_memory.MUTANTS,
 ]

@@ -30,6 +30,7 @@ async fn an_overfull_pool_gives_retryable_errors_and_loses_nothing() {
             no_wait: true,
             prove: false,
             sending: None,
+            outcome: false,
         };
         if let Err(status) = rpc.submit(request).await {
             break status;
@@ -74,7 +75,13 @@ async fn a_replica_with_all_the_batches_that_it_may_have_takes_nothing_by_call_o
 
     let mut rpc = net.rpc(0).await;
     let single = rpc
-        .submit(SubmitRequest { data: fresh(16), no_wait: true, prove: false, sending: None })
+        .submit(SubmitRequest {
+            data: fresh(16),
+            no_wait: true,
+            prove: false,
+            sending: None,
+            outcome: false,
+        })
         .await;
     assert_eq!(single.unwrap_err().code(), Code::ResourceExhausted);
     // The refusal of the empty one shows that the message has been read.

@@ -39,7 +39,7 @@ async fn every_key_value_command_gives_a_clear_answer() {
     })
     .await;
     let alone = format!("kv get k --genesis genesis.toml --endpoint {}", net.endpoints()[0]);
-    net.cli(&alone).await.fails(1, "a third of the weight");
+    net.cli(&alone).await.fails(1, "the key k has no value");
 }
 
 #[apply(also_on_pactus)]
@@ -108,12 +108,8 @@ async fn the_ledger_example_runs_and_a_replica_with_another_application_says_whe
     );
     let mut forged = transfer(&alice, &bob, 1, 1);
     forged[71] = 50;
-    assert_eq!(
-        client.submit(forged.clone()).await,
-        Err(Error::Refused("the signature is wrong".into()))
-    );
-    // Node 3 checks nothing, as a Byzantine member might not.
-    assert_eq!(net.at(&[3]).execute(forged).await.unwrap().1, Err("the signature is wrong".into()));
+    assert_eq!(client.submit(forged).await, Err(Error::Refused("the signature is wrong".into())));
+    assert!(net.metric(0, "suprabft_speculated_blocks_total").await > 0.0);
 
     net.kill(0).unwrap();
     net.start(0).await.unwrap();

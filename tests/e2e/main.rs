@@ -55,6 +55,7 @@ mod recovery;
 mod release;
 mod reload;
 mod restore;
+mod results;
 mod runbooks;
 mod shared_memory;
 mod slow_links;

@@ -4,7 +4,7 @@ use std::{fs, path::Path};
 
 use serde_json::{Value, json};
 use suprabft_chain::{Durability, TxId};
-use suprabft_client::kv::Changes;
+use suprabft_client::kv::Change;
 use suprabft_crypto::Signer;
 use suprabft_proto::{GetChangesRequest, GetOutcomesRequest};
 use suprabft_testbed::Plan;
@@ -81,6 +81,8 @@ async fn the_data_folder_opens_whole_and_serves_what_it_did() {
         assert_includes(&json!(served), &json!(blocks));
         let receipt = net.cli("submit hello").await.json();
         assert_includes(&receipt, &recorded(format, "receipt.json")[0]);
+        let outcome = net.cli(&format!("outcome {}", receipt["id"].as_str().unwrap())).await.json();
+        assert_includes(&outcome, &json!({ "ok": true, "verified": false }));
         assert_eq!(net.cli("kv get colour --local").await.json()["text"], "blue");
     }
 }
@@ -94,8 +96,10 @@ async fn the_store_keeps_its_revisions_expiries_and_changes() {
 
     let request = GetChangesRequest { from: 1, to: 8, ..GetChangesRequest::default() };
     let page = net.rpc(0).await.get_changes(request).await.unwrap().into_inner().page;
-    let changes = <Changes as suprabft_crypto::codec::Codec>::decode(page).unwrap().changes;
+    let changes = <(u64, Vec<Change>) as suprabft_crypto::codec::Codec>::decode(page).unwrap().1;
     assert!(changes.iter().map(|change| &change.key).eq(["colour", "lease"]));
+    let watched = net.cli("kv watch colour --from 1 --to 8").await.json_lines();
+    assert_eq!((&watched[0]["text"], &watched[0]["verified"]), (&json!("blue"), &json!(false)));
 }
 
 #[tokio::test]

@@ -116,7 +116,13 @@ async fn a_retry_that_comes_too_late_gets_its_receipt_while_there_is_one_and_is_
     let net = started(6).await;
     let first_sent = SystemTime::UNIX_EPOCH.elapsed().unwrap() - Duration::from_secs(2);
     let sending = Some(Sending { first_sent: first_sent.as_micros() as u64, is_retry: true });
-    let retry = SubmitRequest { data: "once".into(), no_wait: false, prove: false, sending };
+    let retry = SubmitRequest {
+        data: "once".into(),
+        no_wait: false,
+        prove: false,
+        sending,
+        outcome: false,
+    };
     let first = net.at(&[0]).submit("once").await.unwrap();
     let mut rpc = net.rpc(0).await;
     let answer = rpc.submit(retry.clone()).await.unwrap().into_inner();

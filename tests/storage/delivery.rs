@@ -2,8 +2,9 @@
 
 use std::{fs, io};
 
+use bytes::Bytes;
 use suprabft_chain::{Height, TxId};
-use suprabft_storage::Index;
+use suprabft_storage::{DeliveredBlock, Index};
 
 use crate::support::{Fixture, SECOND};
 
@@ -12,13 +13,32 @@ fn deliver_rest(chain: &Fixture, index: &Index, last: Height) -> Vec<String> {
     let mut blocks = Vec::new();
     while index.height() < last {
         let delivered = index.deliver_next(&chain.store).unwrap().transactions(&chain.store);
-        let words = delivered.unwrap().into_iter().map(|(_, data)| data.to_vec());
-        blocks.push(String::from_utf8(Vec::from_iter(words).join(&b' ')).unwrap());
+        blocks.push(words(delivered.unwrap()));
     }
     blocks
 }
 
-/// Also with a kill, a backup and a snapshot that each leave the index at any height.
+/// What the blocks above the index's height would deliver, if none of them had committed yet.
+fn preview_rest(chain: &Fixture, index: &Index, last: Height) -> Vec<String> {
+    let (mut previews, mut blocks) = (Vec::new(), Vec::new());
+    for height in (index.height().0 + 1..=last.0).map(Height) {
+        let block = chain.store.block_at(height).unwrap().block;
+        let rule = chain.store.epoch_of(&block.header, None).unwrap().replay_rule(&block.header);
+        let (block, bodies) = DeliveredBlock::uncommitted(&chain.store, block).unwrap().unwrap();
+        let ancestors = Vec::from_iter(&previews);
+        let preview = index.preview(index.height(), &ancestors, block, &rule).unwrap().unwrap();
+        blocks.push(words(preview.block.transactions_in(&bodies)));
+        previews.push(preview);
+    }
+    blocks
+}
+
+fn words(transactions: Vec<(TxId, Bytes)>) -> String {
+    let words = transactions.into_iter().map(|(_, data)| data.to_vec());
+    String::from_utf8(Vec::from_iter(words).join(&b' ')).unwrap()
+}
+
+/// Also before the blocks commit, and with a kill, a backup and a snapshot that each leave the index at any height.
 #[track_caller]
 fn assert_delivers(chain: &Fixture, expected: &[&str]) {
     let tip = chain.store.tip().unwrap().height;
@@ -26,6 +46,7 @@ fn assert_delivers(chain: &Fixture, expected: &[&str]) {
         let name = format!("index-{stop}");
         let index = chain.index(&name);
         let mut blocks = deliver_rest(chain, &index, stop.minus(1));
+        assert_eq!(preview_rest(chain, &index, tip), expected[blocks.len()..], "preview at {stop}");
         index.flush().unwrap();
         let export = index.export_at(stop).unwrap().unwrap();
         blocks.extend(deliver_rest(chain, &index, stop));

@@ -5,4 +5,5 @@ mod interruptions;
 mod journal;
 mod opening;
 mod pruning;
+mod results;
 mod support;

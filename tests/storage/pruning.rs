@@ -162,9 +162,10 @@ fn pruned_outcomes_count_no_longer_and_their_space_returns() {
     let results = Results::open(&path, chain.genesis.digest()).unwrap();
     let outcome = StoredOutcome { failed: false, data: vec![1; BYTES as usize].into() };
     for height in 1..=30 {
-        results.put(Height(height), &BlockResults { entries: vec![(0, outcome.clone())] }).unwrap();
+        results
+            .put(Height(height), &BlockResults { entries: vec![(0, outcome.clone())] }, None)
+            .unwrap();
     }
-    let digest = results.digest_at(Height(30)).unwrap();
     for prune_height in 2..=30 {
         results.prune(Height(prune_height)).unwrap();
         assert!(
@@ -174,19 +175,19 @@ fn pruned_outcomes_count_no_longer_and_their_space_returns() {
     }
     assert!(bytes_in(&path) < 5 * BYTES);
     assert_eq!(results.get(Height(30)).unwrap().get(0), outcome);
-    assert_eq!(results.digest_at(Height(30)).unwrap(), digest);
 }
 
 #[test]
-fn a_prune_height_that_passes_no_outcome_writes_nothing_and_the_digest_stays() {
+fn a_prune_height_that_passes_no_outcome_writes_nothing() {
     let chain = Fixture::new(None);
     let path = chain.path("results");
     let results = Results::open(&path, chain.genesis.digest()).unwrap();
     let outcome = StoredOutcome { failed: true, data: "no".into() };
     for height in [2, 3, 500] {
-        results.put(Height(height), &BlockResults { entries: vec![(0, outcome.clone())] }).unwrap();
+        results
+            .put(Height(height), &BlockResults { entries: vec![(0, outcome.clone())] }, None)
+            .unwrap();
     }
-    let digest = results.digest_at(Height(3)).unwrap();
     results.prune(Height(4)).unwrap();
     // RocksDB writes to its other files by itself.
     let logged = || -> u64 {
@@ -201,7 +202,6 @@ fn a_prune_height_that_passes_no_outcome_writes_nothing_and_the_digest_stays() {
     }
     assert_eq!(logged(), before);
     assert_eq!(results.get(Height(3)).unwrap(), BlockResults::default());
-    assert_eq!(results.digest_at(Height(499)).unwrap(), digest);
     assert_eq!(results.get(Height(500)).unwrap().get(0), outcome);
 }
 

@@ -1,6 +1,9 @@
 //! The manual's commands, as the operators of a cluster would type them.
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use tokio::process::Command;
 
@@ -19,6 +22,12 @@ pub fn blocks(page: &str, heading: &str) -> Vec<String> {
 }
 
 impl Net {
+    pub fn operator_folder(&self, node: usize) -> PathBuf {
+        let folder = self.dir.join(OPERATORS[node]);
+        fs::create_dir_all(&folder).unwrap();
+        folder
+    }
+
     /// `script` in the folder of a replica's operator, with loopback ports in place of the hosts.
     pub fn as_operator(&self, node: usize, script: &str) -> Command {
         let member = self.member(node).unwrap();
@@ -27,8 +36,7 @@ impl Net {
             let address = self.member(peer).unwrap().peer_address().to_string();
             script = script.replace(&format!("{name}.example:7101"), &address);
         }
-        let folder = self.dir.join(OPERATORS[node]);
-        fs::create_dir_all(&folder).unwrap();
+        let folder = self.operator_folder(node);
         let programs = Path::new(BINARY).parent().unwrap().display();
         let mut command = Command::new("bash");
         command

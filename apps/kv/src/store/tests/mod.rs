@@ -1,6 +1,7 @@
 //! The store against a plain model, however its commits, restarts and snapshots fall.
 
 mod removals;
+mod speculation;
 
 use std::{collections::BTreeMap, fs, time::Duration};
 
