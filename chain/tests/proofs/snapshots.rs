@@ -24,7 +24,8 @@ fn anchor(header: &Header) -> Committed {
 fn offer(index: u16, state: u8) -> SnapshotOffer {
     let block = child(&root(), 1);
     let anchor = anchor(&block);
-    let manifest = Manifest { block, results: [0; 32], ids: Vec::new(), state: vec![[state; 32]] };
+    let manifest =
+        Manifest { block, results: Default::default(), ids: Vec::new(), state: vec![[state; 32]] };
     SnapshotOffer::sign(manifest, anchor, &key(index), genesis().digest())
 }
 

@@ -55,7 +55,7 @@ pub fn support(epoch: &EpochInfo, header: Header, support: Support) -> BlockCert
 }
 
 /// By three of the four.
-fn sign(epoch: &EpochInfo, statement: Statement) -> Signatures {
+pub fn sign(epoch: &EpochInfo, statement: Statement) -> Signatures {
     let bytes = epoch.signed_bytes(statement);
     let keys = (0..8).map(|n| SecretKey::from_seed([n; 32]));
     let signatures =

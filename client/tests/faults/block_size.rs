@@ -20,7 +20,7 @@ const TIMEOUT: Duration = Duration::from_secs(120);
 #[tokio::test]
 async fn oversized_ids_count_towards_the_memory_that_a_block_may_take() {
     let id = Bytes::from(vec![0; ID_BYTES]);
-    let transactions = vec![Transaction { id: id.clone(), data: Bytes::new(), omitted: false }];
+    let transactions = vec![Transaction { id: id.clone(), data: Bytes::new() }];
     let repeats = vec![Repeat { position: 0, id }];
     let cases = [
         ("transactions", BlockPart { transactions, ..BlockPart::default() }),

@@ -46,6 +46,7 @@ fn heir_to_the_retired_keys() -> Mock {
             digest: header.digest().into(),
             parent: header.parent.into(),
             time: header.time.0,
+            version: header.version.into(),
         }),
         proof: Some(proto::Proof::moonshot(commit(&first, header, 3).encode())),
         last: true,

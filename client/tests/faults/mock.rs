@@ -43,7 +43,7 @@ pub struct Mock {
     /// What its status gives as its problem.
     pub problem: String,
     pub status_error: Option<Status>,
-    /// The error for each request for outcomes.
+    /// The error for each lookup of a transaction and its outcome.
     pub outcomes_error: Option<Status>,
     pub query_answer: Bytes,
     /// It sends this over and over, when asked for its evidence.
@@ -105,10 +105,10 @@ impl chain_server::Chain for Mock {
         Ok(Response::new(proto::GetStatusResponse { key, problem, ..Default::default() }))
     }
 
-    async fn get_outcomes(
+    async fn get_transaction(
         &self,
-        _: Request<proto::GetOutcomesRequest>,
-    ) -> Reply<proto::GetOutcomesResponse> {
+        _: Request<proto::GetTransactionRequest>,
+    ) -> Reply<proto::GetTransactionResponse> {
         Err(self.outcomes_error.clone().unwrap_or_else(|| Status::unimplemented("")))
     }
 

@@ -1,4 +1,4 @@
-//! When too few replicas tell an outcome, the error gives the cause.
+//! When no replica tells an outcome, the error gives the cause.
 
 use std::time::Duration;
 
@@ -12,7 +12,6 @@ use crate::{
 };
 
 const TIMEOUT: Duration = Duration::from_secs(2);
-const ADVICE: &str = "the endpoints of more of them";
 
 async fn error_of_outcomes(endpoints: &[&String]) -> Error {
     let receipt = Some(proto::Receipt { block: vec![0; 32].into(), ..Default::default() });
@@ -27,7 +26,7 @@ fn failing_with(status: Status) -> Mock {
 }
 
 #[tokio::test]
-async fn a_replicas_problem_takes_the_place_of_advice_about_endpoints() {
+async fn a_timeout_gives_a_replicas_problem_or_else_its_last_error() {
     const PROBLEM: &str = "execution is 900 blocks behind";
     let busy = || failing_with(Status::unavailable("height 7 is not yet executed"));
     let behind = Mock { problem: PROBLEM.into(), ..busy() }.serve();
@@ -35,13 +34,9 @@ async fn a_replicas_problem_takes_the_place_of_advice_about_endpoints() {
 
     let text = error_of_outcomes(&[&busy, &behind]).await.to_string();
     assert!(text.contains(&format!("{behind} reports: {PROBLEM}")), "{text}");
-    assert!(!text.contains(ADVICE), "{text}");
 
     let text = error_of_outcomes(&[&busy]).await.to_string();
-    assert!(text.contains("height 7 is not yet executed") && !text.contains(ADVICE), "{text}");
-
-    let (_socket, down) = stopped();
-    assert!(error_of_outcomes(&[&down]).await.to_string().contains(ADVICE));
+    assert!(text.contains("height 7 is not yet executed"), "{text}");
 }
 
 #[tokio::test]

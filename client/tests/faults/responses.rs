@@ -123,7 +123,7 @@ async fn a_block_does_not_keep_the_padding_of_its_parts_in_memory() {
     let header =
         proto::BlockHeader { digest: digest.clone(), parent: digest.clone(), ..Default::default() };
     let padded = proto::BlockPart {
-        transactions: vec![proto::Transaction { id: digest, data: "x".into(), omitted: false }],
+        transactions: vec![proto::Transaction { id: digest, data: "x".into() }],
         proof: Some(proto::Proof::moonshot(vec![0; PADDING_BYTES])),
         last: true,
         ..Default::default()
