@@ -20,6 +20,11 @@ fn builder(genesis: &Genesis, endpoints: &[&str]) -> Builder {
     Client::builder(endpoints.iter().copied()).genesis(genesis.clone()).timeout(TIMEOUT)
 }
 
+/// A client with no other replica than `mock`.
+pub fn client_of(truth: &Truth, mock: Mock) -> Client {
+    builder(&Genesis(truth.genesis.clone()), &[&mock.serve()]).build().unwrap()
+}
+
 /// An honest replica that is running.
 pub struct Honest {
     endpoint: String,

@@ -4,9 +4,15 @@ mod answers;
 mod calls;
 #[path = "../chain/mod.rs"]
 mod chain;
+mod changes;
 mod commits;
 mod harness;
+mod legacy;
 mod mock;
+mod mutations;
+mod mutator;
+mod proof_files;
 mod recording;
+mod results;
 mod story;
 mod truth;
