@@ -1,7 +1,7 @@
 """The client of a suprabft chain.
 
-It fails over between replicas, retries safely and, given the genesis file, trusts no receipt or
-block without its proof.
+It fails over between replicas, retries safely and, given the genesis file, trusts no receipt,
+outcome, block or change without its proof.
 
     with Client(["http://127.0.0.1:7100", "http://127.0.0.1:7103"], Genesis.read(path)) as client:
         receipt = client.submit(b"hello")
@@ -25,7 +25,7 @@ from suprabft._errors import (
 )
 from suprabft._genesis import Genesis
 from suprabft._proof_file import Proven, verify
-from suprabft._results import Block, Receipt, Status, Transaction
+from suprabft._results import Block, Outcome, Receipt, Status, Transaction
 
 __all__ = [
     "Block",
@@ -36,6 +36,7 @@ __all__ = [
     "InvalidProof",
     "Lied",
     "NotFound",
+    "Outcome",
     "Proven",
     "Pruned",
     "Receipt",

@@ -4,16 +4,18 @@ import time
 from collections.abc import Sequence
 
 from suprabft import _merkle
-from suprabft._agreement import Poll, agree
-from suprabft._encoding import decode, listed, sha256, tagged, u32
-from suprabft._errors import Pruned, Refused, TimedOut, require
+from suprabft._encoding import decode, sha256
+from suprabft._errors import Pruned, require
+from suprabft._excerpt import list_root
 from suprabft._replica import Failure, Replica
-from suprabft._trust import Trust, encoding_of
-from suprabft._values import BatchHeader, CommitProof, Header, payload_digest
+from suprabft._runs import delivery_runs
+from suprabft._trust import Trust
+from suprabft._values import BatchHeader, Header, payload_digest
 from suprabft._window import Windows
 from suprabft.v1 import chain_pb2 as pb
 
 MISMATCH = "its transactions are not those that the block commits to"
+MISDELIVERED = "it shows a repeat as delivered, or a delivery as a repeat"
 HIDDEN = "it left out a transaction that is no repeat"
 IDS_PER_CALL = 16_384
 
@@ -22,6 +24,8 @@ def check_block(
     trust: Trust, replica: Replica, header: Header, block: pb.BlockPart, deadline: float
 ) -> None:
     """`block` has all its parts joined, and `header` is from `check_header`."""
+    # A block without batches delivers nothing, so it comes without a result.
+    result = trust.check_result(replica, header, block.result, deadline) if block.batches else None
     # The time that the client takes to hash a large block is not held against the replica.
     time_left = deadline - time.monotonic()
     windows = trust.epochs[header.epoch].windows_at(header)
@@ -29,16 +33,17 @@ def check_block(
     root = _merkle.root([batch.digest for batch in batches])
     require(payload_digest(len(batches), root) == header.payload, MISMATCH)
     from_earlier_blocks = check_batches(block, batches, windows)
-    if not from_earlier_blocks:
-        return
-    if not windows.forgets:
+    if result is not None:
+        skipped = {repeat.position for repeat in block.repeats}
+        runs = delivery_runs((batch.count for batch in batches), skipped)
+        require(list_root([it.encoding() for it in runs]) == result.header.deliveries, MISDELIVERED)
+    elif not windows.forgets:
         deadline = time.monotonic() + time_left
         try:
-            return check_repeats(trust, replica, from_earlier_blocks, header.height, deadline)
+            check_repeats(trust, replica, from_earlier_blocks, header.height, deadline)
         except Failure as failure:
             if not isinstance(failure.denial, Pruned):
                 raise
-    check_delivery(trust, header, [repeat.position for repeat in block.repeats])
 
 
 def check_header(trust: Trust, replica: Replica, block: pb.BlockPart, deadline: float) -> Header:
@@ -46,9 +51,7 @@ def check_header(trust: Trust, replica: Replica, block: pb.BlockPart, deadline: 
     said = block.header
     header = trust.epochs[0].root
     if said.height > 0:
-        proof = decode(encoding_of(block.proof), CommitProof.read)
-        trust.epoch_of(replica, proof.header, deadline).check_commit(proof)
-        header = proof.header
+        header = trust.check_commit(replica, block.proof, deadline)
     fields = ("height", "epoch", "round", "digest", "parent", "time")
     is_same = all(getattr(said, name) == getattr(header, name) for name in fields)
     require(is_same, "its block is not the one that it proved")
@@ -77,7 +80,7 @@ def check_batches(block: pb.BlockPart, batches: list[BatchHeader], windows: Wind
             else:
                 transaction = next(delivered)
                 id_ = transaction.id
-                require(transaction.omitted or sha256(transaction.data) == id_, MISMATCH)
+                require(sha256(transaction.data) == id_, MISMATCH)
                 require(is_admitted and id_ not in seen, MISMATCH)
             if is_admitted:
                 seen.add(id_)
@@ -90,7 +93,7 @@ def check_batches(block: pb.BlockPart, batches: list[BatchHeader], windows: Wind
 def check_repeats(
     trust: Trust, replica: Replica, ids: Sequence[bytes], height: int, deadline: float
 ) -> None:
-    """Each must have a receipt below `height`."""
+    """In a block of version 1, only a receipt below `height` shows that each is a repeat."""
     for start in range(0, len(ids), IDS_PER_CALL):
         unproved = dict(enumerate(ids[start : start + IDS_PER_CALL]))
         request = pb.GetReceiptsRequest(ids=unproved.values(), prove=True)
@@ -98,23 +101,7 @@ def check_repeats(
         for earlier in replica.stream("GetReceipts", request, answer, deadline):
             proved = [unproved.pop(number, b"") for number in earlier.numbers]
             require(bool(proved) and all(proved) and earlier.height < height, HIDDEN)
-            trust.check_receipts(replica, proved, earlier, deadline)
+            require(len(earlier.indexes) == len(proved), "its receipts lack their indexes")
+            claims = list(zip(proved, earlier.indexes, strict=True))
+            trust.check_receipts(replica, claims, earlier, deadline)
         require(not unproved, HIDDEN)
-
-
-def check_delivery(trust: Trust, header: Header, skipped: list[int]) -> None:
-    """Where no receipt can show a repeat, validators with a third of the weight sign for it."""
-
-    def read(said: pb.GetDeliveryResponse) -> tuple[bytes, bytes]:
-        return said.digest, header.digest + said.digest
-
-    request = pb.GetDeliveryRequest(height=header.height)
-    try:
-        agreed = agree(
-            trust, Poll("GetDelivery", request, pb.GetDeliveryResponse, "delivery", read)
-        )
-    except (Pruned, Refused, TimedOut) as error:
-        reason = f"block {header.height} leaves out a repeat that could not be confirmed: {error}"
-        denial = Refused(reason) if isinstance(error, Refused) else Pruned(reason)
-        raise Failure(reason, denial) from None
-    require(agreed == sha256(tagged("delivery", listed(map(u32, skipped)))), HIDDEN)

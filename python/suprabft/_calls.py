@@ -5,19 +5,19 @@ from collections.abc import Iterable, Iterator, Mapping
 from types import TracebackType
 from typing import Literal, Self
 
-from suprabft._agreement import Poll, agree, require_witnesses
-from suprabft._blocks import Filter, Subscription, read_block
+from suprabft._blocks import OTHER_BLOCK, Subscription, read_block
 from suprabft._channel import Channel, read_ca
-from suprabft._encoding import as_bytes, sha256, string, tagged, u32
+from suprabft._encoding import as_bytes, sha256
 from suprabft._endpoint import Endpoint, assign_tokens, check_tokens
-from suprabft._errors import Error, Failed, NotFound, Setup, TimedOut, printable, require
+from suprabft._errors import Failed, NotFound, Setup, printable, require
 from suprabft._failover import Replicas
 from suprabft._genesis import Genesis
+from suprabft._outcomes import outcomes
+from suprabft._receipts import accept, outcome_of
 from suprabft._replica import Failure, Metadata, Replica
-from suprabft._requests import keys_of
-from suprabft._results import Block, Receipt, Status
+from suprabft._results import Block, Outcome, Receipt, Status
 from suprabft._stream import Answer, Stream
-from suprabft._submit import accept, submit
+from suprabft._submit import execute, submit, submit_no_wait
 from suprabft._trust import Trust
 from suprabft.v1 import chain_pb2 as pb
 
@@ -33,10 +33,10 @@ def genesis_metadata(genesis: Genesis | None) -> Metadata:
     return ("suprabft-genesis", genesis.digest.hex()), ("suprabft-origin", origin.hex())
 
 
-def data_of(outcome: pb.Outcome) -> bytes:
-    if outcome.failed:
-        raise Failed(printable(outcome.data.decode(errors="replace")))
-    return outcome.data
+def answer_of(outcome: Outcome | Failed) -> Outcome:
+    if isinstance(outcome, Failed):
+        raise outcome
+    return outcome
 
 
 class Calls:
@@ -92,14 +92,12 @@ class Calls:
     def submit(self, data: bytes | str) -> Receipt:
         """Waits until it commits. One that committed earlier gets its first receipt."""
         self._require_verification()
-        receipt = submit(self._replicas, self._trust, as_bytes(data), wait=True)
-        assert receipt is not None
-        return receipt
+        return submit(self._replicas, self._trust, as_bytes(data))
 
     def submit_no_wait(self, data: bytes | str) -> bytes:
         """Returns its id once one replica has synced it, and so will offer it until it commits."""
         self._require_verification()
-        submit(self._replicas, self._trust, as_bytes(data), wait=False)
+        submit_no_wait(self._replicas, self._trust, as_bytes(data))
         return sha256(as_bytes(data))
 
     def submit_stream(self, transactions: Iterable[bytes | str]) -> Iterator[Answer]:
@@ -142,9 +140,8 @@ class Calls:
 
         def ask(replica: Replica, deadline: float) -> Block:
             parts = replica.stream("GetBlock", request, pb.BlockPart, deadline)
-            block = read_block(self._trust, replica, parts, None, deadline)
-            is_asked = which in (None, block.height, block.digest)
-            require(is_asked, "it sent another block than the one asked for")
+            block = read_block(self._trust, replica, parts, deadline)
+            require(which in (None, block.height, block.digest), OTHER_BLOCK)
             return block
 
         return self._replicas.try_each(ask)
@@ -159,60 +156,38 @@ class Calls:
         """Every block from the height `start` on, in order and each once, whichever replicas fail.
 
         With a filter, each block has only the transactions that begin with `prefix`, or only the
-        requests to the store that name a key with `key_prefix`. No proof shows that none
-        is missing.
+        requests to the store that name a key with `key_prefix`. A client with the genesis file
+        fetches whole blocks and filters them itself, so that no replica can hide a match.
         """
         self._require_verification()
-        request = pb.SubscribeRequest(prove=self._trust is not None)
-        setattr(request, "from", start)
         if prefix is not None and key_prefix is not None:
             raise Setup("give only one of prefix and key_prefix")
-        if prefix is not None:
-            request.prefix = as_bytes(prefix)
-        if key_prefix is not None:
-            request.key_prefix = as_bytes(key_prefix)
+        subscription = Subscription(
+            self._trust,
+            None if prefix is None else as_bytes(prefix),
+            None if key_prefix is None else as_bytes(key_prefix),
+        )
+        return subscription.blocks(self._replicas, start)
 
-        def matches(data: bytes) -> bool:
-            if prefix is not None:
-                return data.startswith(request.prefix)
-            return any(key.startswith(request.key_prefix) for key in keys_of(data))
+    def execute(self, data: bytes | str) -> Outcome:
+        """Submits it, and gets its `outcome` in the same call."""
+        return answer_of(execute(self._require_trust(), as_bytes(data)))
 
-        wanted: Filter | None = matches if request.HasField("filter") else None
-        return Subscription(self._replicas, self._trust, request, wanted).blocks()
+    def outcome(self, receipt: Receipt) -> Outcome:
+        """The application's answer to a transaction that has committed; or raises `Failed`."""
+        return answer_of(self.outcomes([receipt])[0])
 
-    def execute(self, data: bytes | str) -> bytes:
-        """Submits it, and returns its `outcome`."""
-        require_witnesses(self._require_trust())
-        receipt = self.submit(data)
-        try:
-            return self.outcome(receipt)
-        except Failed:
-            raise
-        except Error as error:
-            unknown = TimedOut(f"it has committed, but its outcome is not known: {error}")
-            unknown.id = receipt.id
-            raise unknown from None
+    def outcomes(self, receipts: Iterable[Receipt]) -> list[Outcome | Failed]:
+        """The fast way to get many. Has for each, in order, its outcome or its failure."""
+        return outcomes(self._require_trust(), list(receipts))
 
-    def outcome(self, receipt: Receipt) -> bytes:
-        """The application's answer, on which a third of the weight agrees; or raises `Failed`."""
-
-        def read(said: pb.GetOutcomesResponse) -> tuple[pb.Outcome, bytes]:
-            require(len(said.outcomes) == 1, "it sent the wrong number of outcomes")
-            outcome = said.outcomes[0]
-            encoding = u32(1) + receipt.id + bytes([outcome.failed]) + string(outcome.data)
-            return outcome, sha256(tagged("outcomes", encoding))
-
-        request = pb.GetOutcomesRequest(height=receipt.height, ids=[receipt.id])
-        poll = Poll("GetOutcomes", request, pb.GetOutcomesResponse, "outcomes", read)
-        return data_of(agree(self._require_trust(), poll))
-
-    def query(self, data: bytes | str = b"", path: str = "") -> bytes:
+    def query(self, data: bytes | str = b"", path: str = "") -> Outcome:
         """Asks one replica's application. That is quick, but may be stale and is not verified."""
         request = pb.QueryRequest(query=as_bytes(data), path=path)
         said = self._replicas.try_each(
             lambda replica, deadline: replica.call("Query", request, pb.QueryResponse, deadline)
         )
-        return data_of(said.outcome)
+        return answer_of(outcome_of(said.outcome, verified=False))
 
     def status(self) -> Status:
         request, answer = pb.GetStatusRequest(), pb.GetStatusResponse
@@ -225,6 +200,7 @@ class Calls:
             epoch=said.epoch,
             height=said.height,
             executed_height=said.executed_height,
+            certified_height=said.certified_height,
             earliest_height=said.earliest_height,
             problem=printable(said.problem) or None,
             warnings=tuple(map(printable, said.warnings)),
@@ -242,5 +218,5 @@ class Calls:
 
     def _require_trust(self) -> Trust:
         if self._trust is None:
-            raise Setup("agreeing on an outcome needs the genesis file")
+            raise Setup("verifying an outcome or a change needs the genesis file")
         return self._trust

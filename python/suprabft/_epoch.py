@@ -11,6 +11,7 @@ from nacl.signing import VerifyKey
 from suprabft._encoding import tagged, u64
 from suprabft._errors import require
 from suprabft._merkle import WRONG_PATH
+from suprabft._result_proof import ResultProof
 from suprabft._values import (
     Certificate,
     CommitProof,
@@ -18,6 +19,7 @@ from suprabft._values import (
     Header,
     Mark,
     ReceiptsProof,
+    Signatures,
     Terms,
     Votes,
     payload_digest,
@@ -78,23 +80,32 @@ class Epoch:
         ballot = u64(header.height) + u64(header.round) + act + header.digest
         return self.signed_bytes("ballot", ballot)
 
-    def check_certificate(self, certificate: Certificate) -> None:
-        require(certificate.is_of_pactus() == self.is_pactus, "it is of another protocol")
-        require(certificate.epoch == certificate.header.epoch == self.number, WRONG_EPOCH)
+    def _check_signatures(self, message: bytes, signatures: Signatures, needed: int) -> None:
         validators = self.terms.validators
-        indices = [index for index, _ in certificate.signatures]
+        indices = [index for index, _ in signatures]
         is_sound = all(a < b for a, b in pairwise([*indices, len(validators)]))
         require(is_sound, "a signer is unknown or repeated")
         weight = sum(validators[index].weight for index in indices)
+        require(weight >= needed, f"its signers have weight {weight}, and {needed} is needed")
+        for index, signature in signatures:
+            is_good = is_signed(validators[index].key, message, signature)
+            require(is_good, "a signature is wrong, or is for another chain")
+
+    def check_certificate(self, certificate: Certificate) -> None:
+        require(certificate.is_of_pactus() == self.is_pactus, "it is of another protocol")
+        require(certificate.epoch == certificate.header.epoch == self.number, WRONG_EPOCH)
         needed = {
             Votes.UNANIMOUS: self.terms.total_weight(),
             Votes.PRECOMMITS: self.terms.weak_quorum(),
         }.get(certificate.votes, self.terms.quorum())
-        require(weight >= needed, f"its signers have weight {weight}, and {needed} is needed")
-        vote = self._vote(certificate)
-        for index, signature in certificate.signatures:
-            is_good = is_signed(validators[index].key, vote, signature)
-            require(is_good, "a signature is wrong, or is for another chain")
+        self._check_signatures(self._vote(certificate), certificate.signatures, needed)
+
+    def check_result(self, proof: ResultProof, block: Header) -> None:
+        """`block` must be known to have committed. It may be of an earlier epoch."""
+        proof.check_contents(block)
+        require(proof.certified.epoch == self.number, WRONG_EPOCH)
+        message = self.signed_bytes("result", proof.certified.digest)
+        self._check_signatures(message, proof.signatures, self.terms.quorum())
 
     def check_commit(self, proof: CommitProof) -> None:
         header, certificate = proof.header, proof.certificate
@@ -136,3 +147,12 @@ class Epoch:
             require(payload == header.payload, WRONG_PATH)
             covered += len(leaves)
         require(covered == len(ids), WRONG_PATH)
+
+
+def epoch_in_office(epochs: Sequence[Epoch], block: Header) -> Epoch:
+    """The block's epoch, unless the block is past the known end of that."""
+    require(block.epoch < len(epochs), WRONG_EPOCH)
+    if block.epoch + 1 < len(epochs):
+        was_in_office = block.height <= epochs[block.epoch + 1].root.height
+        require(was_in_office, "its block is signed by a committee that had retired")
+    return epochs[block.epoch]

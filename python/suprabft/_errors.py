@@ -52,6 +52,9 @@ class Pruned(Error):
 class Failed(Error):
     """The transaction has committed, or the query was asked, and the application has failed it."""
 
+    verified: bool = False
+    """As for an `Outcome`."""
+
 
 def require(holds: bool, otherwise: str) -> None:
     if not holds:

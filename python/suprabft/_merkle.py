@@ -19,9 +19,9 @@ class Path:
     siblings: list[bytes]
 
     @staticmethod
-    def read(reader: Reader) -> "Path":
-        width, positions = reader.u32(), reader.each(Reader.u32, MAX_LEAVES)
-        return Path(width, positions, reader.each(Reader.digest, MAX_LEAVES))
+    def read(reader: Reader, most: int = MAX_LEAVES) -> "Path":
+        width, positions = reader.u32(), reader.each(Reader.u32, most)
+        return Path(width, positions, reader.each(Reader.digest, most))
 
     def root(self, leaves: Sequence[bytes]) -> bytes:
         """There is one leaf for each position."""

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -74,42 +73,26 @@ class Replica:
         self._is_client_port = False
         self.endpoint = endpoint
         self.lie: str | None = None
-        self.rejection: str | None = None
-        """Why it rejected this client's token in the latest survey, if it did."""
         self.clock_offset = 0
         """How many microseconds its clock is ahead, once it has refused a transaction for that."""
 
     def close(self) -> None:
         self._channel.close()
 
-    def call(
-        self,
-        method: str,
-        request: Message,
-        answer: type[M],
-        deadline: float,
-        until: Future[None] | None = None,
-    ) -> M:
-        """It is cancelled once `until` is done."""
+    def call(self, method: str, request: Message, answer: type[M], deadline: float) -> M:
         call = self._channel.get().unary_unary(
             SERVICE + method, type(request).SerializeToString, answer.FromString
         )
-        timeout = deadline - time.monotonic()
         try:
-            if until is None:
-                with OPEN_CALLS.counted():
-                    return call(request, timeout, self._metadata)
-            pending: grpc.Future[M] = OPEN_CALLS.start(
-                partial(call.future, request, timeout, self._metadata)
-            )
-            until.add_done_callback(lambda _: pending.cancel())
-            return pending.result()
-        except grpc.FutureCancelledError:
-            raise Failure("its answer is no longer wanted") from None
+            with OPEN_CALLS.counted():
+                said: M | None = call(request, deadline - time.monotonic(), self._metadata)
         except grpc.RpcError as error:
             raise self.failure(error) from None
         except ValueError:
             raise Setup("the client is closed") from None
+        if said is None:
+            raise Failure("the replica ended the call without an answer", may_be_taken=True)
+        return said
 
     def open(self, method: str, request: Message, answer: type[M], timeout: float | None) -> Any:
         """Returns gRPC's own iterator, which can be cancelled."""

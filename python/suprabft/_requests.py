@@ -98,45 +98,6 @@ def transaction(
     return PREFIX + os.urandom(NONCE_BYTES) + TXN + parts
 
 
-def condition_key(reader: Reader) -> bytes:
-    tag, key = reader.take(1), reader.string()
-    if tag == VALUE:
-        reader.string()
-    elif tag == REVISION:
-        reader.u64()
-    return key
-
-
-def operation_key(reader: Reader) -> bytes:
-    tag, key = reader.take(1), reader.string()
-    if tag == PUT:
-        reader.string()
-        reader.maybe(Reader.u64)
-    elif tag == RENEW:
-        reader.u64()
-    elif tag == LIST:
-        reader.maybe(Reader.string)
-        reader.u32()
-    return key
-
-
-def keys_of(data: bytes) -> list[bytes]:
-    """Those that a transaction names, if it is for the store."""
-    is_current = data.startswith(PREFIX)
-    if not is_current and not data.startswith(LEGACY_PREFIX):
-        return []
-    reader = Reader(data)
-    try:
-        reader.take(len(PREFIX if is_current else LEGACY_PREFIX) + NONCE_BYTES)
-        if is_current and reader.take(1) == TXN:
-            conditions = reader.each(condition_key)
-            return conditions + reader.each(operation_key) + reader.each(operation_key)
-        reader.take(1)
-        return [reader.string()]
-    except InvalidProof:
-        return []
-
-
 @dataclass(frozen=True, slots=True)
 class Entry:
     key: bytes
@@ -182,6 +143,8 @@ class Changes:
     through: int
     """The watch has now shown all up to this height."""
     changes: list[Change]
+    verified: bool = False
+    """A certified result proves them, and that none is left out. A block of version 1 has none."""
 
 
 def read_page(reader: Reader) -> Page:
@@ -189,19 +152,21 @@ def read_page(reader: Reader) -> Page:
     return Page(entries, reader.flag())
 
 
-def read_change(r: Reader) -> Change:
-    return Change(r.u64(), r.u64(), r.string(), r.maybe(Reader.string), r.flag())
-
-
-def read_changes(reader: Reader) -> Changes:
-    return Changes(reader.u64(), reader.each(read_change))
-
-
 def read_answer(outcome: bytes) -> Answer:
     try:
         return decode(outcome, lambda r: Answer(r.flag(), r.u64(), r.u64(), r.each(read_page)))
     except InvalidProof:
         raise Refused("this chain does not run the key-value store") from None
+
+
+def conditions_held(data: bytes, outcome: bytes) -> bool:
+    """For a transaction that has not failed. Only a request to the store has conditions."""
+    if not data.startswith((PREFIX, LEGACY_PREFIX)):
+        return True
+    try:
+        return read_answer(outcome).ok
+    except Refused:
+        return False
 
 
 def found_value(answer: Answer) -> bytes | None:

@@ -1,6 +1,6 @@
 """What the client returns. Ids and digests are 32 bytes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True, slots=True)
@@ -11,7 +11,20 @@ class Receipt:
     """Among the transactions that the block delivered, from 0."""
     block: bytes
     verified: bool = False
-    """Its proof has been checked against the genesis file. Otherwise it is one replica's word."""
+    """A certified result proves all of the above.
+
+    If not, the client has no genesis file, or the block is of version 1.
+    """
+    repeat: bool = field(default=False, compare=False)
+    """An earlier submission of the same bytes was delivered, perhaps an earlier attempt of this
+    call. It is the replica's word, and does not count when receipts are compared."""
+
+
+class Outcome(bytes):
+    """The application's answer."""
+
+    verified: bool = False
+    """A certified result proves it. If not, its block is of version 1, or it answers a query."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +56,8 @@ class Status:
     epoch: int
     height: int
     executed_height: int
+    certified_height: int
+    """The replica shows results up to here."""
     earliest_height: int
     problem: str | None
     warnings: tuple[str, ...]

@@ -61,11 +61,9 @@ class Chunk:
             return self._answers[position]
         try:
             data = self._transactions[position]
-            receipt = submit(self._replicas, self._trust, data, True, self._earlier)
+            return submit(self._replicas, self._trust, data, self._earlier)
         except (Refused, Pruned) as refusal:
             return refusal
-        assert receipt is not None
-        return receipt
 
     def _attempt(self, replica: Replica, deadline: float) -> None:
         self._earlier = replace(self._submission)
@@ -107,13 +105,17 @@ class Chunk:
             return
         require(len(committed.indexes) == len(positions), "its receipts lack their indexes")
         ids = [sha256(self._transactions[position]) for position in positions]
+        claims = list(zip(ids, committed.indexes, strict=True))
+        verified = False
         if self._trust is not None:
-            self._trust.check_receipts(replica, list(dict.fromkeys(ids)), committed, deadline)
-        height, block = committed.height, committed.block
-        for position, id_, index in zip(positions, ids, committed.indexes, strict=True):
-            self._answers[position] = Receipt(
-                id_, height, index, block, verified=self._trust is not None
-            )
+            # A transaction that was sent twice has two numbers, and one place in the proof.
+            distinct = list(dict.fromkeys(claims))
+            result = self._trust.check_receipts(replica, distinct, committed, deadline)
+            verified = result is not None
+        height, block, repeats = committed.height, committed.block, set(committed.repeats)
+        for number, position, (id_, index) in zip(numbers, positions, claims, strict=True):
+            receipt = Receipt(id_, height, index, block, verified, repeat=number in repeats)
+            self._answers[position] = receipt
 
 
 class Input:

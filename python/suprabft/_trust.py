@@ -7,13 +7,14 @@ from concurrent.futures import Future, as_completed, wait
 from contextlib import suppress
 
 from suprabft._encoding import decode
-from suprabft._epoch import Epoch
+from suprabft._epoch import Epoch, epoch_in_office
 from suprabft._errors import InvalidProof, require
 from suprabft._failover import Replicas
 from suprabft._genesis import Genesis
 from suprabft._replica import Failure, Replica
+from suprabft._result_proof import ResultProof
 from suprabft._threads import in_background
-from suprabft._values import EpochProof, Header, ReceiptsProof
+from suprabft._values import CommitProof, EpochProof, Header, ReceiptsProof
 from suprabft.v1 import chain_pb2 as pb
 
 # A survey waits this long for all replicas, and up to the longer time for most of them.
@@ -45,22 +46,19 @@ class Trust:
 
     def _ask_for_epochs(self, replica: Replica) -> Future[None]:
         def ask() -> None:
-            rejection = None
             try:
-                self.learn_from(replica, time.monotonic() + self.replicas.timeout)
+                with suppress(Failure):
+                    self.learn_from(replica, time.monotonic() + self.replicas.timeout)
             except InvalidProof as why:
                 self.replicas.mark_as_liar(replica, why)
-            except Failure as failure:
-                rejection = failure.reason if failure.is_rejection else None
-            replica.rejection = rejection
 
         return in_background(ask)
 
-    def survey(self, is_urgent: bool = False) -> None:
+    def survey(self) -> None:
         """Asks all now and then, so that one alone cannot hide that a committee has retired."""
         with self._surveying:
             began = time.monotonic()
-            if began < self._next_survey and not is_urgent:
+            if began < self._next_survey:
                 return
             longest = self.replicas.timeout / SURVEYS_IN_A_TIMEOUT
             answers = [self._ask_for_epochs(replica) for replica in self.replicas.all]
@@ -79,21 +77,43 @@ class Trust:
         return self.epochs[number]
 
     def epoch_of(self, replica: Replica, header: Header, deadline: float) -> Epoch:
-        epoch = self.epoch(replica, header.epoch, deadline)
-        for following in self.epochs[header.epoch + 1 :][:1]:
-            was_in_office = header.height <= following.root.height
-            require(was_in_office, "its block is signed by a committee that had retired")
-        return epoch
+        self.epoch(replica, header.epoch, deadline)
+        return epoch_in_office(self.epochs, header)
+
+    def check_commit(self, replica: Replica, said: pb.Proof, deadline: float) -> Header:
+        """Returns the header of the block that has committed."""
+        proof = decode(encoding_of(said), CommitProof.read)
+        self.epoch_of(replica, proof.header, deadline).check_commit(proof)
+        return proof.header
+
+    def check_result(
+        self, replica: Replica, block: Header, encoding: bytes, deadline: float
+    ) -> ResultProof | None:
+        """`block` is known to have committed. `None` if it is of version 1."""
+        if not block.has_result:
+            return None
+        proof = decode(encoding, ResultProof.read)
+        self.epoch(replica, proof.certified.epoch, deadline).check_result(proof, block)
+        return proof
 
     def check_receipts(
         self,
         replica: Replica,
-        ids: Sequence[bytes],
+        claims: Sequence[tuple[bytes, int]],
         said: pb.Receipt | pb.SubmitStreamResponse.Committed,
         deadline: float,
-    ) -> None:
+    ) -> ResultProof | None:
+        """Checks that the block has delivered each id of `claims` at its index.
+
+        For a block of version 1 it can only check that the block has them, and returns `None`.
+        """
         proof = decode(encoding_of(said.proof), ReceiptsProof.read)
         header = proof.commit.header
-        self.epoch_of(replica, header, deadline).check_receipts(proof, ids)
+        self.epoch_of(replica, header, deadline).check_receipts(proof, [id_ for id_, _ in claims])
         is_same = (header.height, header.digest) == (said.height, said.block)
         require(is_same, "its receipt names another block than its proof")
+        result = self.check_result(replica, header, said.result, deadline)
+        if result is not None:
+            is_same = result.indexes(proof) == [index for _, index in claims]
+            require(is_same, "its receipt has another index than its proof")
+        return result

@@ -16,6 +16,8 @@ MAX_BLOCK_BATCHES = 1024
 MAX_BLOCK_BYTES = 64 << 20
 HAS_WINDOW = 1 << 63
 HAS_SECOND_KV = 1 << 62
+# Each has its validator index.
+Signatures = list[tuple[int, bytes]]
 
 
 class Mark(IntEnum):
@@ -88,6 +90,7 @@ class Terms:
 
 @dataclass(frozen=True)
 class Header:
+    version: int
     epoch: int
     round: int
     height: int
@@ -101,13 +104,19 @@ class Header:
     @staticmethod
     def read(reader: Reader) -> "Header":
         start = reader.at
-        require(reader.number(2) in BLOCK_VERSIONS, "a header is of an unknown version")
+        version = reader.number(2)
+        require(version in BLOCK_VERSIONS, "a header is of an unknown version")
         epoch, round_, height, parent = reader.u64(), reader.u64(), reader.u64(), reader.digest()
         _proposer, time, payload = reader.number(2), reader.u64(), reader.digest()
         mark = Mark(reader.tag(len(Mark)))
         change = reader.digest() if mark == Mark.LAST else None
         digest = sha256(tagged("header", reader.since(start)))
-        return Header(epoch, round_, height, parent, time, payload, mark, change, digest)
+        return Header(version, epoch, round_, height, parent, time, payload, mark, change, digest)
+
+    @property
+    def has_result(self) -> bool:
+        """Whether validators certify what executing the block does."""
+        return self.version > BLOCK_VERSIONS[0]
 
     def is_child_of(self, parent: "Header") -> bool:
         return self.parent == parent.digest and self.height == parent.height + 1
@@ -117,22 +126,23 @@ def payload_digest(batches: int, root: bytes) -> bytes:
     return sha256(tagged("payload", u32(batches) + root))
 
 
+def read_signatures(reader: Reader) -> Signatures:
+    return reader.each(lambda r: (r.number(2), r.take(SIGNATURE_BYTES)), MAX_VALIDATORS)
+
+
 @dataclass(frozen=True)
 class Certificate:
     epoch: int
     votes: Votes
     step: int | None
     header: Header
-    signatures: list[tuple[int, bytes]]
-    """Each with its validator index."""
+    signatures: Signatures
 
     @staticmethod
     def read(reader: Reader) -> "Certificate":
         epoch, votes = reader.u64(), Votes(reader.tag(len(Votes)))
         step = reader.u64() if votes == Votes.KEEPS else None
-        header = Header.read(reader)
-        signatures = reader.each(lambda r: (r.number(2), r.take(SIGNATURE_BYTES)), MAX_VALIDATORS)
-        return Certificate(epoch, votes, step, header, signatures)
+        return Certificate(epoch, votes, step, Header.read(reader), read_signatures(reader))
 
     def is_of_pactus(self) -> bool:
         return self.votes >= Votes.UNANIMOUS

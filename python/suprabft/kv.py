@@ -8,9 +8,9 @@ again. Keys and values may be given as text, which is taken as UTF-8.
 from collections.abc import Iterator, Sequence
 
 from suprabft import _requests
-from suprabft._agreement import Poll, agree
 from suprabft._calls import Calls
-from suprabft._encoding import as_bytes, decode, optional, sha256, string, tagged, u64
+from suprabft._encoding import as_bytes, optional
+from suprabft._feed import Follower
 from suprabft._requests import (
     Answer,
     Change,
@@ -22,12 +22,9 @@ from suprabft._requests import (
     Page,
     field,
 )
-from suprabft.v1 import chain_pb2 as pb
+from suprabft._watch import Watch
 
 __all__ = ["Answer", "Change", "Changes", "Condition", "Entry", "Kv", "Operation", "Page"]
-
-# Of the blocks, a watch wants only the headers.
-NO_TRANSACTION = b"suprabft/none\0"
 
 
 class Kv:
@@ -90,38 +87,9 @@ class Kv:
     def watch(self, prefix: Data = b"", start: int | None = None) -> Iterator[Changes]:
         """Every change to the keys with `prefix`, from the height `start` or else from now on.
 
-        A third of the weight has signed each item. One without changes says how far it has got.
+        There is an item for each block, with a proof that it leaves nothing out.
         """
         trust = self._client._require_trust()
-        trust.survey(is_urgent=True)
+        feed = Watch(trust, as_bytes(prefix))
         first = self._client.block().height + 1 if start is None else max(start, 1)
-        return self._follow(as_bytes(prefix), first)
-
-    def _follow(self, prefix: bytes, first: int) -> Iterator[Changes]:
-        revision = 0
-        while True:
-            last = self._latest_height(at_least=first)
-            while first <= last:
-                page = self._page(prefix, first, last, revision)
-                first = page.through + 1
-                revision = page.changes[-1].revision if page.changes else revision
-                yield page
-
-    def _latest_height(self, at_least: int) -> int:
-        """It skips the blocks between, since a busy chain makes them faster than it can check."""
-        latest = self._client.block().height
-        if latest >= at_least:
-            return latest
-        return next(self._client.subscribe(at_least, prefix=NO_TRANSACTION)).height
-
-    def _page(self, prefix: bytes, first: int, last: int, revision: int) -> Changes:
-        request = pb.GetChangesRequest(prefix=prefix, to=last, after_revision=revision)
-        setattr(request, "from", first)
-        question = string(prefix) + u64(first) + u64(last) + u64(revision)
-
-        def read(said: pb.GetChangesResponse) -> tuple[Changes, bytes]:
-            digest = sha256(tagged("kv-changes", question + string(said.page)))
-            return decode(said.page, _requests.read_changes), digest
-
-        poll = Poll("GetChanges", request, pb.GetChangesResponse, "outcomes", read)
-        return agree(self._client._require_trust(), poll)
+        return Follower(trust.replicas, feed, first).items()
