@@ -8,7 +8,7 @@ from typing import Any
 
 import grpc
 
-METHODS = ["Submit", "SubmitStream", "GetBlock", "GetReceipts", "GetEpochProofs", "GetOutcomes"]
+METHODS = ["Submit", "SubmitStream", "GetBlock", "GetReceipts", "GetEpochProofs", "GetTransaction"]
 Answers = Callable[[str, bytes, grpc.ServicerContext], Iterable[bytes]]
 
 

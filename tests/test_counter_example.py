@@ -32,7 +32,12 @@ def test_it_counts_refuses_fails_and_is_rebuilt_from_the_chain(cluster: Cluster)
             assert (cluster.folder / "0.sock").stat().st_mode & 0o077 == 0
             with pytest.raises(suprabft.Refused, match="does not begin with a number"):
                 client.submit("ten")
-            with pytest.raises(suprabft.Failed, match="code 1"):
-                client.outcome(client.submit("-201"))
+            with pytest.raises(suprabft.Failed, match="code 1") as failure:
+                client.execute("-201")
+            assert failure.value.verified
+            failed = client.submit("-201")
+            assert isinstance(client.outcomes([failed])[0], suprabft.Failed)
+            proven = suprabft.verify(cluster.text("proof", failed.id.hex()), cluster.genesis())
+            assert (proven.ok, proven.failed) == (False, True)
         with counters(cluster):
             assert client.outcome(client.submit("-158")) == b"42"

@@ -41,10 +41,20 @@ def listener(
 def test_curl_gets_a_receipt_in_either_version_of_http(cluster: Cluster) -> None:
     url = f"{cluster.node('endpoint')}/v1/transactions"
     receipt = json.loads(curl("-d", "hello", url))
-    assert receipt | {"verified": True} == cluster.run("submit", "hello")
-    assert json.loads(curl("--http2-prior-knowledge", "-d", "hello", url)) == receipt
+    assert (receipt["verified"], receipt["repeat"]) == (True, False)
+    again = receipt | {"repeat": True}
+    assert cluster.run("submit", "hello") == again
+    assert json.loads(curl("--http2-prior-knowledge", "-d", "hello", url)) == again
     proof = curl(f"{url}/{receipt['id']}/proof")
     assert suprabft.verify(proof, cluster.genesis()).height == receipt["height"]
+
+
+@pytest.mark.parametrize("flags", ["--nodes 1"])
+def test_the_answer_to_a_write_leads_to_the_proof_of_its_outcome(cluster: Cluster) -> None:
+    url = f"{cluster.node('endpoint')}/v1"
+    answer = json.loads(curl("-X", "PUT", "-d", "v", f"{url}/kv/k"))
+    proven = suprabft.verify(curl(f"{url}/transactions/{answer['id']}/proof"), cluster.genesis())
+    assert answer["verified"] and (proven.height, proven.ok) == (answer["height"], True)
 
 
 @pytest.mark.parametrize("flags", ["--nodes 1"])

@@ -6,15 +6,13 @@ import re
 import shutil
 import subprocess
 import sys
-import threading
 import time
 from pathlib import Path
 
-import grpc
 import pytest
 import suprabft
 from cluster import LIMIT, Cluster
-from impostor import serve, stopped
+from impostor import stopped
 from suprabft import Receipt
 from suprabft.kv import Condition, Operation
 
@@ -40,10 +38,15 @@ def test_it_verifies_across_epochs_and_recoveries(cluster: Cluster) -> None:
         assert [client.transaction(receipt.id) for receipt in receipts] == receipts
         blocks = list(itertools.islice(client.subscribe(0), receipts[-1].height + 1))
         assert [blocks[receipt.height].epoch for receipt in receipts] == [0, 1, 2, 3, 4]
+        assert all(it.verified for it in client.outcomes(receipts))
+        assert all(
+            it.verified for it in itertools.islice(client.kv.watch(start=1), blocks[-1].height)
+        )
         client.kv.put("k", "v")
     for receipt in receipts:
         proof = cluster.text("proof", receipt.id.hex())
-        assert suprabft.verify(proof, cluster.genesis()).block == receipt.block
+        proven = suprabft.verify(proof, cluster.genesis())
+        assert (proven.block, proven.index, proven.ok) == (receipt.block, receipt.index, True)
     for subject in (["--block", "1"], ["--epoch", "3"]):
         assert suprabft.verify(cluster.text("proof", *subject), cluster.genesis()).id is None
     with pytest.raises(suprabft.InvalidProof):
@@ -120,52 +123,28 @@ def test_it_uses_the_store(cluster: Cluster) -> None:
             kv.put("", "v")
 
 
-def test_a_watch_catches_up_in_one_step_and_misses_nothing_through_faults(cluster: Cluster) -> None:
+def test_a_watch_misses_nothing_through_faults(cluster: Cluster) -> None:
     with cluster.client() as client:
         watch = client.kv.watch()
         client.kv.put("first", "v")
-        changes = (page.changes for page in watch if page.changes)
-        assert [it.key for it in next(changes)] == [b"first"]
+        changes = (it.key for page in watch for it in page.changes)
+        assert next(changes) == b"first"
         for fault, repair in [("partition 0", "heal"), ("kill 1", "start 1")]:
             cluster.run("cluster", *fault.split())
             keys = [f"{fault}/{number}".encode() for number in range(20)]
             for key in keys:
                 client.kv.put(key, "v")
-            assert [it.key for it in next(changes)] == keys
+            assert list(itertools.islice(changes, len(keys))) == keys
             cluster.run("cluster", *repair.split())
-
-
-def test_a_replica_that_never_answers_holds_no_call_once_the_others_agree(cluster: Cluster) -> None:
-    calls: list[threading.Event] = []
-
-    def never_an_outcome(method: str, request: bytes, context: grpc.ServicerContext) -> list[bytes]:
-        ended = threading.Event()
-        if method == "GetOutcomes" and context.add_callback(ended.set):
-            calls.append(ended)
-            ended.wait()
-        context.abort(grpc.StatusCode.UNAVAILABLE, "no")
-
-    with (
-        serve(never_an_outcome) as mute,
-        suprabft.Client(
-            [*cluster.endpoints(), mute], cluster.genesis(), timeout=2 * LIMIT
-        ) as client,
-    ):
-        # The others may agree before a call has reached it.
-        deadline = time.monotonic() + LIMIT
-        while not calls:
-            assert time.monotonic() < deadline
-            client.kv.put("k", "v")
-        assert all(ended.wait(LIMIT) for ended in calls)
 
 
 def test_each_error_says_whether_anything_may_have_been_taken(cluster: Cluster) -> None:
     with stopped() as nowhere, suprabft.Client(nowhere, timeout=0.5) as client:
         with pytest.raises(suprabft.Unreachable):
             client.submit("x")
-    alone = suprabft.Client(cluster.node("endpoint"), cluster.genesis())
-    with alone, pytest.raises(suprabft.Setup, match="nothing was sent"):
-        alone.kv.put("k", "v")
+    with suprabft.Client(cluster.endpoints()) as trusting:
+        with pytest.raises(suprabft.Setup, match="needs the genesis file"):
+            trusting.kv.put("k", "v")
 
     with cluster.client() as patient, cluster.client(timeout=2) as client:
         with pytest.raises(suprabft.NotFound):

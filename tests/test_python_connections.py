@@ -111,9 +111,8 @@ def test_a_timeout_gives_the_problem_of_the_replicas() -> None:
     with serve(is_behind, [*METHODS, "GetStatus"]) as behind, stopped() as down:
         with suprabft.Client([behind, down], suprabft.Genesis.read(GENESIS), timeout=2) as client:
             for call in (lambda: client.submit("x"), client.block, lambda: client.outcome(receipt)):
-                with pytest.raises(suprabft.TimedOut, match=f"{behind}: {problem}") as error:
+                with pytest.raises(suprabft.TimedOut, match=f"{behind}: {problem}"):
                     call()
-                assert "endpoints of more" not in str(error.value)
 
 
 @ALONE

@@ -56,6 +56,7 @@ def test_each_released_proof_verifies(release: str) -> None:
         (folder / "proof.json").read_text(), Genesis.read(folder / "genesis.toml")
     )
     assert proven.block.hex() == json.loads((folder / "receipt.json").read_text())["block"]
+    assert (proven.index, proven.ok, proven.outcome) == (None, None, None)
 
 
 @pytest.mark.parametrize("text", ["", "[", 'chain_id = "a"\nprotocol = "moonshot"\nvalidators = 1'])
@@ -77,7 +78,12 @@ def mock_replica(story: dict[str, Any], refuses: bool = False) -> AbstractContex
     streamed = pb.SubmitStreamResponse()
     streamed.committed.MergeFrom(
         pb.SubmitStreamResponse.Committed(
-            height=it.height, block=it.block, numbers=[0], indexes=[it.index], proof=it.proof
+            height=it.height,
+            block=it.block,
+            numbers=[0],
+            indexes=[it.index],
+            proof=it.proof,
+            result=it.result,
         )
     )
     if refuses:

@@ -111,33 +111,20 @@ def test_a_rejection_names_its_endpoint_whatever_the_other_replicas_do() -> None
                 client.submit("x")
 
 
-def test_a_write_whose_outcome_a_rejection_would_hide_is_not_sent(cluster: Cluster) -> None:
+def test_the_store_needs_no_token_for_another_partys_replica(cluster: Cluster) -> None:
     own, other, *_ = cluster.endpoints()
-    with cluster.client() as client:
-        client.kv.put("k", "old")
-        receipt = client.submit("hello")
     require_token(cluster, 1, OTHER_TOKEN)
-    with suprabft.Client([own, other], cluster.genesis(), timeout=LIMIT / 2) as client:
-        with pytest.raises(suprabft.Refused, match=f"nothing was sent.*{other} needs a token"):
-            client.kv.put("k", "new")
+    with suprabft.Client([other, own], cluster.genesis(), timeout=LIMIT) as client:
+        client.kv.put("k", "v")
+        assert next(it for page in client.kv.watch(start=1) for it in page.changes).value == b"v"
+    with suprabft.Client(other, cluster.genesis(), timeout=LIMIT) as client:
         with pytest.raises(suprabft.Refused, match=f"{other} needs a token"):
-            client.outcome(receipt)
+            client.kv.put("k", "new")
         with pytest.raises(suprabft.Refused, match=f"{other} needs a token"):
             next(client.kv.watch(start=1))
     tokens = {other: OTHER_TOKEN}
-    with suprabft.Client([own, other], cluster.genesis(), token=tokens, timeout=LIMIT) as client:
-        assert client.kv.get("k") == b"old"
-
-
-def test_a_rejection_after_the_commit_leaves_the_outcome_unknown(cluster: Cluster) -> None:
-    def rejects_late(method: str, request: bytes, context: grpc.ServicerContext) -> list[bytes]:
-        return [] if method == "GetEpochProofs" else rejects(method, request, context)
-
-    with serve(rejects_late) as strict:
-        endpoints = [cluster.node("endpoint"), strict]
-        with suprabft.Client(endpoints, cluster.genesis(), timeout=LIMIT / 2) as client:
-            with pytest.raises(suprabft.TimedOut, match=f"has committed.*{strict} needs a token"):
-                client.kv.put("k", "v")
+    with suprabft.Client(other, cluster.genesis(), token=tokens, timeout=LIMIT) as client:
+        assert client.kv.get("k") == b"v"
 
 
 @pytest.mark.parametrize("variable", ["grpc_proxy", "https_proxy", "http_proxy"])
