@@ -67,7 +67,7 @@ all-mutants:
 # Needs `cargo install cargo-fuzz`. The property tests write the first corpus.
 fuzz: prepare
 	FUZZ_CORPUS=testing/fuzz/corpus cargo test --release --locked --test decoding
-	for target in messages record proof; do \
+	for target in messages record proof result_proof result_messages; do \
 	    cargo fuzz run --fuzz-dir testing/fuzz --sanitizer none $$target -- \
 	        -max_total_time=$(FUZZ_SECONDS) -rss_limit_mb=500 || exit; \
 	done

@@ -7,7 +7,12 @@ mod checks;
 
 use std::{fs, path::Path, process::Command, sync::Arc};
 
-use checks::{FIXTURES, GENESIS};
+use bytes::Bytes;
+use checks::{
+    FIXTURES, GENESIS,
+    results::PREFIX,
+    sample::{SAMPLE, TRANSACTIONS, key},
+};
 use proptest::{
     collection::vec,
     prelude::*,
@@ -15,17 +20,20 @@ use proptest::{
     test_runner::{RngSeed, TestRunner},
 };
 use suprabft_chain::{
-    Archive, Block, Choice, Committed, EngineState, Header, HeaderFields, Height, Kind, Native,
-    Protocol, Qc, ReceiptsProof, Round, Step, Timestamp, ValidatorIndex,
+    Archive, Block, CertifiedResult, ChangesPart, Choice, CommitProof, Committed, EngineState,
+    Header, HeaderFields, Height, Inclusion, Kind, Native, Peaks, Protocol, Qc, ReceiptsProof,
+    ResultCertificate, ResultHeader, ResultProof, Round, Signatures, Statement, Step, Timestamp,
+    ValidatorIndex,
 };
 use suprabft_consensus::{
     Message, Request, Status, VotingState, mempool,
     moonshot::{self, Justification, Prepare, Proposal, Tc, TcVote, Timeout},
     pactus::RoundOutcome,
+    results,
 };
-use suprabft_crypto::{Signature, codec::Codec};
+use suprabft_crypto::{Signature, Signer, codec::Codec, merkle::Tree};
 use suprabft_sim::{Arsenal, Forgery};
-use suprabft_storage::Store;
+use suprabft_storage::{Store, StoredHeader};
 
 fn with_store<T>(read: impl FnOnce(&Store, Vec<Committed>) -> T) -> T {
     let folder = tempfile::tempdir().unwrap();
@@ -186,6 +194,7 @@ fn no_damaged_record_panics_or_has_two_encodings() {
         summaries
             .chain(blocks)
             .chain([store.load::<VotingState>().unwrap().voting.encode(), pactus.encode(), put])
+            .chain(records_of_results())
             .collect()
     });
     damage("record", samples, checks::record);
@@ -212,4 +221,83 @@ fn no_damaged_proof_proves_anything_false() {
         }
     });
     damage("proof", vec![whole, receipts.encode()], checks::proof);
+}
+
+fn signed_by_quorum(statement: Statement) -> Signatures {
+    let bytes = SAMPLE.epoch.signed_bytes(statement);
+    Arc::new((1..4).map(|index| (ValidatorIndex(index), key(index).sign(&bytes))).collect())
+}
+
+fn certificate(header: &ResultHeader) -> ResultCertificate {
+    ResultCertificate { header: header.clone(), signatures: signed_by_quorum(header.statement()) }
+}
+
+fn records_of_results() -> Vec<Vec<u8>> {
+    let mut history = Peaks::default();
+    let mut records = Vec::new();
+    for header in &SAMPLE.results {
+        records.push(StoredHeader::append(header.clone(), &mut history).encode());
+        records.extend([history.encode(), certificate(header).encode()]);
+    }
+    records
+}
+
+/// For the first transaction of the sample chain: by its own certificate, and by a later one.
+fn result_proofs() -> [ResultProof; 2] {
+    let [first, second, third] = &SAMPLE.results[..] else { panic!("the sample has three blocks") };
+    let earlier = Some((first.clone(), vec![second.leaf_hash()]));
+    [(first, None), (third, earlier)].map(|(signed, earlier)| ResultProof {
+        result: CertifiedResult { certificate: certificate(signed), earlier },
+        deliveries: Some(SAMPLE.deliveries.covering(&[0])),
+        outcomes: Some(SAMPLE.outcomes.covering(&[0, 2])),
+    })
+}
+
+/// The encoding in a proof file: no epoch proofs, and the claim of an outcome.
+fn file_with(result: &ResultProof) -> Vec<u8> {
+    let header = SAMPLE.blocks[1].clone();
+    let signatures = signed_by_quorum(Statement::Prepare(Kind::Normal, header.digest()));
+    let qc = Qc { header, signatures, ..Qc::of_root(&SAMPLE.epoch) };
+    let inclusion = Inclusion {
+        batch: SAMPLE.batch.batch().header,
+        in_batch: Tree::new(SAMPLE.batch.ids().iter().map(|id| id.0)).path(vec![0]),
+        in_block: Tree::new([SAMPLE.batch.digest().0]).path(vec![0]),
+    };
+    let commit = CommitProof::direct(SAMPLE.blocks[0].clone(), qc);
+    let receipts = ReceiptsProof { commit, inclusions: vec![inclusion] };
+    let transaction = Bytes::from(TRANSACTIONS[0]).encode();
+    [vec![0, 0, 0, 0, 3], transaction, receipts.encode(), result.encode()].concat()
+}
+
+fn changes_part(positions: Vec<u32>) -> ChangesPart {
+    let leaves = SAMPLE.changes.excerpt(positions);
+    let keys = leaves.items.iter().map(|leaf| leaf.key.clone());
+    ChangesPart { values: keys.filter(|key| key.starts_with(PREFIX)).collect(), leaves }
+}
+
+#[test]
+fn no_damaged_proof_of_a_result_proves_anything_false() {
+    let proofs = result_proofs();
+    let parts = [SAMPLE.changes.around(PREFIX), 0..2, 2..6].map(|it| changes_part(it.collect()));
+    let files = proofs.each_ref().map(file_with);
+    for file in &files {
+        assert!(checks::results::check_file(file), "an undamaged proof is valid");
+    }
+    let samples = proofs.iter().map(Codec::encode).chain(parts.iter().map(Codec::encode));
+    damage("result_proof", samples.chain(files).collect(), checks::results::result_proof);
+}
+
+#[test]
+fn no_damaged_message_about_results_panics_a_replica_or_has_two_encodings() {
+    let rival = |header: &ResultHeader| ResultHeader { outcomes: [7; 32], ..header.clone() };
+    let mut conversations = Vec::new();
+    for header in SAMPLE.results.iter().flat_map(|ours| [ours.clone(), rival(ours)]) {
+        let signed = results::Message::Signed(header.clone(), Signature([1; 64])).encode();
+        let certified = results::Message::Certificate(certificate(&header)).encode();
+        let request = results::Message::Request(Height(0), header).encode();
+        conversations.push([signed.repeat(6), request.clone()].concat());
+        conversations.push([request.repeat(3), certified.clone()].concat());
+        conversations.push([certified, signed.repeat(8)].concat());
+    }
+    damage("result_messages", conversations, checks::results::result_messages);
 }

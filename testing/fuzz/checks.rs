@@ -1,5 +1,8 @@
 //! What must hold for any bytes at all. The fuzz targets and `tests/decoding.rs` share these checks.
 
+pub mod results;
+pub mod sample;
+
 use std::{
     convert::Infallible,
     sync::{Arc, LazyLock},
@@ -8,14 +11,14 @@ use std::{
 
 use bytes::Bytes;
 use suprabft_chain::{
-    Block, Committed, Delivery, Disk, Durability, Evidence, Genesis, HeldBatch, Protocol,
-    ReceiptsProof, Record, Round, Saved, Timestamp, TxId, Verifier,
+    Block, Committed, Delivery, Disk, Durability, Evidence, Genesis, HeldBatch, Peaks, Protocol,
+    ReceiptsProof, Record, ResultCertificate, Round, Saved, Timestamp, TxId, Verifier,
 };
 use suprabft_client::Proof;
 use suprabft_consensus::{Input, Message, Now, Replica, Timing, VotingState};
 use suprabft_crypto::{PublicKey, Scheme, Signature, Signer, codec::Codec};
 use suprabft_kv::Request;
-use suprabft_storage::{BatchSummary, BlockResults, Position};
+use suprabft_storage::{BatchSummary, BlockResults, Position, StoredHeader};
 
 pub const FIXTURES: &str = "tests/fixtures/format-1";
 
@@ -106,6 +109,9 @@ pub fn record(data: &[u8]) {
     canonical::<Delivery>(data);
     canonical::<Position>(data);
     canonical::<BlockResults>(data);
+    canonical::<StoredHeader>(data);
+    canonical::<ResultCertificate>(data);
+    canonical::<Peaks>(data).map(|peaks| peaks.root());
     Request::from_transaction(&Bytes::copy_from_slice(data));
 }
 
