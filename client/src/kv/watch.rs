@@ -20,6 +20,8 @@ use crate::{
 };
 
 const PURPOSE: &str = "a watch";
+/// What a change takes in memory besides its encoding, which can be several times smaller.
+const CHANGE_OVERHEAD: usize = 128;
 
 pub fn follow(
     client: Client,
@@ -67,10 +69,11 @@ impl Feed for Watch {
 
         let mut encoding = first.part;
         let mut root = result.as_ref().map(|result| result.header().changes);
-        let (mut start, mut memory) = (None, 0);
+        let (mut start, mut received) = (None, 0);
         let mut found = Vec::new();
         loop {
-            memory += encoding.len();
+            received += encoding.len();
+            let memory = received + found.len() * CHANGE_OVERHEAD;
             check_answer(memory < MAX_BLOCK_MEMORY, "its changes are past every limit")?;
             // A copy, since a slice would keep whatever a liar has padded the message with.
             let part = ChangesPart::decode(encoding.to_vec())?;
