@@ -29,6 +29,23 @@ def commit_all(method: str, request: bytes, context: grpc.ServicerContext) -> li
     return answers
 
 
+def test_a_repeat_is_marked_though_it_went_in_another_call() -> None:
+    first_has_come = threading.Event()
+
+    def transactions() -> Iterator[str]:
+        yield "twice"
+        first_has_come.wait(LIMIT)
+        yield "twice"
+
+    def answers(method: str, request: bytes, context: grpc.ServicerContext) -> list[bytes]:
+        first_has_come.set()
+        return commit_all(method, request, context)
+
+    with serve(answers) as replica, suprabft.Client(replica, timeout=LIMIT) as client:
+        receipts = client.submit_stream(transactions())
+        assert [it.repeat for it in receipts if isinstance(it, suprabft.Receipt)] == [False, True]
+
+
 def test_a_stream_that_reaches_nobody_is_unreachable() -> None:
     with stopped() as nowhere, suprabft.Client(nowhere, timeout=0.5) as client:
         with pytest.raises(suprabft.Unreachable):

@@ -2,6 +2,7 @@
 
 import queue
 import threading
+from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import suppress
@@ -167,13 +168,15 @@ class Stream:
         self._chunks: queue.Queue[Future[list[Answer]] | None] = queue.Queue(CHUNKS_IN_FLIGHT - 2)
         self._abandoned = threading.Event()
         self._latest: list[tuple[Chunk, Future[list[Answer]]]] = []
+        self._deliveries: deque[set[Receipt]] = deque(maxlen=CHUNKS_IN_FLIGHT)
+        """The receipts that were no repeats, for each of the latest chunks."""
 
     def answers(self, transactions: Iterable[bytes | str]) -> Iterator[Answer]:
         reading = in_background(lambda: self._input.read(transactions))
         sending = in_background(self._send)
         try:
             while (chunk := self._chunks.get()) is not None:
-                yield from chunk.result()
+                yield from self._mark_repeats(chunk.result())
         except (TimedOut, Lied):
             raise
         except Error as error:
@@ -187,6 +190,16 @@ class Stream:
         finally:
             self._abandon()
         reading.result()
+
+    def _mark_repeats(self, answers: list[Answer]) -> list[Answer]:
+        """A replica marks no repeat between two calls that wait for the same delivery."""
+        deliveries = {it for it in answers if isinstance(it, Receipt) and not it.repeat}
+        repeats = {it for earlier in self._deliveries for it in earlier & deliveries}
+        self._deliveries.append(deliveries)
+        return [
+            replace(it, repeat=True) if isinstance(it, Receipt) and it in repeats else it
+            for it in answers
+        ]
 
     def _abandon(self) -> None:
         self._abandoned.set()
