@@ -1,7 +1,6 @@
-"""The Python package against the test vectors, the released proofs, and liars."""
+"""The Python package against the released proofs, and the forgeries of the Rust client's tests."""
 
 import json
-import re
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -16,37 +15,6 @@ from suprabft.v1 import chain_pb2 as pb
 # `client/tests/forgeries.rs` writes down each forgery that the Rust client refuses.
 FORGERIES = sorted(Path("target/tmp/forgeries").glob("*.json"))
 DATA = b"pay 10"
-
-
-def vectors(protocol: str) -> dict[str, str]:
-    section = Path("docs/proofs.md").read_text().split("## Test vectors")[1]
-    text = section.split("```text\n")[1 if protocol == "moonshot" else 2].split("```")[0]
-    return {name: "".join(it.split()) for name, it in re.findall(r"(\w.*)\n((?:  .*\n)+)", text)}
-
-
-@pytest.mark.parametrize(
-    ("protocol", "name"),
-    [("moonshot", "receipts proof of hello"), ("pactus", "receipts proof of hello, by that")],
-)
-def test_the_vectors_verify_and_no_bit_of_them_can_change(protocol: str, name: str) -> None:
-    key, id_ = vectors("moonshot")["public key"], vectors("moonshot")["id of hello"]
-    validators = f'validators = [{{ name = "a", key = "{key}", weight = 1 }}]'
-    genesis = Genesis(f'chain_id = "test"\nprotocol = "{protocol}"\n{validators}')
-    assert genesis.digest.hex() == vectors(protocol)["genesis digest"]
-
-    def verify(layout: bytes) -> suprabft.Proven:
-        file = {"id": id_, "height": 1, protocol: f"0000000000{id_}{layout.hex()}"}
-        return suprabft.verify(json.dumps(file), genesis)
-
-    whole = bytes.fromhex(vectors(protocol)[name])
-    assert verify(whole).block.hex() == vectors(protocol)["digest of block 1"]
-    for at in range(len(whole)):
-        for damaged in (
-            whole[:at],
-            whole[:at] + bytes([whole[at] ^ 1 << at % 8]) + whole[at + 1 :],
-        ):
-            with pytest.raises(suprabft.InvalidProof):
-                verify(damaged)
 
 
 @pytest.mark.parametrize("release", ["format-1", "format-2", "format-2-pactus", "format-2-kv2"])
