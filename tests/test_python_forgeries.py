@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from suprabft._changes import ChangesPart
 from suprabft._encoding import Reader, decode, listed, optional, sha256, string
 from suprabft._result_proof import ResultHeader, ResultProof
 from suprabft._runs import delivery_runs
+from suprabft._stream import Chunk
 from suprabft._values import BatchHeader, EpochProof, ReceiptsProof, read_signatures
 from suprabft.kv import Condition, Operation
 from suprabft.v1 import chain_pb2 as pb
@@ -100,13 +102,18 @@ def plain(outcome: Outcome | Failed) -> object:
     return type(outcome), str(outcome), outcome.verified
 
 
+def stream_payments(client: Client) -> object:
+    """Timing decides how `submit_stream` cuts its input, and a forgery fits only one cut."""
+    return Chunk(client._replicas, client._trust, PAYMENTS * 2, threading.Event()).submit()
+
+
 def questions(chain: Chain) -> dict[str, tuple[str, Call]]:
     """Each with the method that answers it."""
     puts, swap, paid = (chain.receipts[it] for it in (PUTS, LOST_SWAP, PAYMENTS[1]))
     unverified = Receipt(swap.id, swap.height, 999, swap.block)
     return {
         "receipt": ("Submit", lambda it: it.submit(PAYMENTS[1])),
-        "stream receipts": ("SubmitStream", lambda it: list(it.submit_stream(PAYMENTS * 2))),
+        "stream receipts": ("SubmitStream", stream_payments),
         "lookup": ("GetTransaction", lambda it: it.transaction(paid.id)),
         "outcome": ("Submit", lambda it: plain(it.execute(LOST_SWAP))),
         "outcome by id": ("GetTransaction", lambda it: plain(it.outcome(unverified))),
@@ -176,12 +183,11 @@ def test_index_999_is_caught(chain: Chain) -> None:
     said.receipt.index = 999
     chain.assert_caught(method, [said], call, "another index")
 
-    def stream(client: Client) -> object:
-        return list(client.submit_stream(PAYMENTS))
-
-    answers = chain.truth("SubmitStream", stream)
-    answers[-1].committed.indexes[-1] = 999
-    chain.assert_caught("SubmitStream", answers, stream, "another index")
+    method, call = questions(chain)["stream receipts"]
+    answers = chain.truth(method, call)
+    # Both of these are for one transaction.
+    answers[-1].committed.indexes[-2:] = [999, 999]
+    chain.assert_caught(method, answers, call, "another index")
 
 
 def test_a_repeat_that_a_block_shows_as_delivered_is_caught(chain: Chain) -> None:
