@@ -12,7 +12,7 @@ from impostor import serve
 from suprabft import Genesis, Receipt
 from suprabft.v1 import chain_pb2 as pb
 
-# `client/tests/forgeries.rs` writes down each forgery that the Rust client refuses.
+# `client/tests/forgeries/` writes down each forgery that the Rust client refuses.
 FORGERIES = sorted(Path("target/tmp/forgeries").glob("*.json"))
 DATA = b"pay 10"
 

@@ -159,7 +159,7 @@ def test_nothing_from_a_block_of_version_1_is_verified(old_replica: str) -> None
         assert blocks[-1].transactions[receipt.index].data == b"hello"
         assert [it.value for page in pages for it in page.changes] == [b"blue"]
         outcome = client.outcome(receipt)
-    verified = [it.verified for it in blocks] + [it.verified for it in pages]
+    verified = [it.verified for it in blocks if it.transactions] + [it.verified for it in pages]
     assert not any([*verified, receipt.verified, outcome.verified])
 
 

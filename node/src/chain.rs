@@ -54,6 +54,17 @@ impl Chain {
         self.certified.borrow().height
     }
 
+    /// Unlike [`Self::certified`], it does not go back when blocks are executed again.
+    pub fn highest_certified(&self) -> Height {
+        let Certified { height, replaying_to, .. } = *self.certified.borrow();
+        height.max(replaying_to.unwrap_or_default())
+    }
+
+    /// Call after reading a result, which may have been forgotten since the wait for its certificate.
+    pub fn require_certified(&self, height: Height) -> storage::Result<()> {
+        if height <= self.certified() { Ok(()) } else { Err(storage::Error::Uncertified(height)) }
+    }
+
     pub fn has_diverged(&self) -> bool {
         self.certified.borrow().has_diverged
     }

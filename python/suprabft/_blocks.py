@@ -57,7 +57,8 @@ def read_block(
         whole = join_parts(parts, trust.epochs[header.epoch].terms.max_block_bytes)
         whole.result = first.result
         check_block(trust, replica, header, whole, deadline)
-        verified = header.has_result
+        # A block without batches delivers nothing, whatever its version.
+        verified = header.has_result or not whole.batches
     transactions = tuple(Transaction(it.id, it.data) for it in whole.transactions)
     it = first.header
     return Block(

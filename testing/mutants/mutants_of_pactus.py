@@ -22,9 +22,7 @@ VOTER = "consensus/src/pactus/voter.rs"
 ENOUGH_DISSENT = "committee.weigh(dissenters) >= committee.weak_quorum()"
 IS_DISSENT = "is_for_rival || choice == Choice::PreVoteChange(Step::FIRST)"
 MAY_BACK = "Cast::Back(..) => true,"
-RESTART = (
-    "Self { index, epoch, signer, state, has_seen_dissent: false, is_paused: false }"
-)
+RESTART = "Self { index, epoch, signer, state, has_seen_dissent: false, is_paused: false }"
 COMMITS = "matches!(self, Self::Unanimous | Self::Keeps(_))"
 BACK_TWICE = (
     SAFETY,

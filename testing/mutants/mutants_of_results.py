@@ -1,6 +1,6 @@
 """Shortcuts in the rules of `docs/results.md`. Each name begins with "results"."""
 
-from mutant import SIMULATOR, Mutant
+from mutant import SCRIPTED, SIMULATOR, Mutant
 
 CERTIFIER = "consensus/src/results/certifier.rs"
 SIGNATURES = "consensus/src/results/signatures.rs"
@@ -12,7 +12,14 @@ def mutant(name: str, file: str, old: str, new: str) -> Mutant:
 
 
 MUTANTS = [
-    mutant("sign after diverging", CERTIFIER, "self.has_diverged || !is_validator", "!is_validator"),
+    mutant(
+        "sign after diverging", CERTIFIER, "self.has_diverged || !is_validator", "!is_validator"
+    ),
+    Mutant(
+        "results: sign while executing certified blocks again",
+        SCRIPTED,
+        [(CERTIFIER, " || self.replaying_to().is_some()", "")],
+    ),
     mutant(
         "certify with a third of the weight",
         SIGNATURES,

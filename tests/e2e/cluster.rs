@@ -135,7 +135,8 @@ async fn each_committee_commits_with_its_smallest_quorum_and_not_with_less() {
 async fn a_repeat_gets_its_first_receipt_and_the_block_is_found_every_way() {
     let net = Net::of(4).await;
     let first = net.cli("submit hello --node 0").await.json();
-    assert_eq!(net.cli("submit --hex 0x68656C6C6F --node 3").await.json(), first);
+    let again = net.cli("submit --hex 0x68656C6C6F --node 3").await.json();
+    assert!(["id", "height", "index", "block"].iter().all(|field| again[field] == first[field]));
     assert_eq!(net.cli(&format!("tx {}", first["id"].as_str().unwrap())).await.json(), first);
     assert_eq!(net.cli(&format!("tx {}", TxId::of(b"never"))).await.json()["status"], "unknown");
 
@@ -214,13 +215,14 @@ async fn a_cluster_resumes_with_the_settings_that_made_it_and_with_no_others() {
 async fn a_detached_cluster_resumes_with_its_chain() {
     let net = Net::planned(&Plan::on_free_ports(2));
     net.cli("cluster up --detach").await.ok();
-    let receipt = net.cli("submit kept").await.json();
+    let mut receipt = net.cli("submit kept").await.json();
     assert_eq!(net.cli("cluster pause 1").await.json()["nodes"][1]["state"], "paused");
     assert_eq!(net.cli("cluster resume 1").await.json()["nodes"][1]["state"], "running");
     assert_eq!(net.cli("cluster down").await.json()["nodes"][0]["state"], "stopped");
     assert!(net.cli("cluster logs 0").await.ok().contains("stopped"));
     net.cli("cluster up --detach --nodes 3").await.fails(1, "holds a cluster of 2");
     net.cli("cluster up --detach").await.ok();
+    receipt["repeat"] = true.into();
     assert_eq!(net.cli("submit kept").await.json(), receipt);
 }
 

@@ -163,19 +163,19 @@ async fn a_replica_whose_execution_is_far_behind_is_not_ready_and_says_why() {
     let net = Net::planned_with(1, &[]);
     let _replica = net.run_faulty_application(0).await;
     let mut rpc = net.rpc(0).await;
-    let request = |data| SubmitRequest { data, ..SubmitRequest::default() };
+    let request = |data| SubmitRequest { data, no_wait: true, ..SubmitRequest::default() };
     rpc.submit(request("hang in execute".into())).await.unwrap();
     net.await_problem(0, "execution is behind: the application is at height").await;
     assert_eq!(net.probe(0, "/readyz").await.unwrap().0, 503);
 
-    // Whoever waits for an earlier transaction adds no more, and others still get receipts.
+    // Whoever waits for an earlier transaction adds no more, and others still may.
     let refusal = rpc.submit(request(fresh(16))).await.unwrap_err();
     assert_eq!(refusal.code(), Code::Unavailable);
     assert!(refusal.message().contains("far behind"), "{refusal}");
-    let receipt = net.commit(0).await;
+    net.at(&[0]).submit_no_wait(fresh(16)).await.unwrap();
 
     let hasty = net.client_of(&[0]).unwrap().timeout(std::time::Duration::from_secs(2));
-    let error = hasty.build().unwrap().outcomes(&[receipt]).await.unwrap_err();
+    let error = hasty.build().unwrap().execute(fresh(16)).await.unwrap_err();
     let Error::TimedOut { reason, .. } = &error else { panic!("{error:?}") };
     assert!(reason.contains("execution is behind") && !reason.contains("endpoints"), "{reason}");
 }

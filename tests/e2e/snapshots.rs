@@ -47,9 +47,8 @@ async fn a_new_member_joins_under_load_after_the_first_committee_has_changed() {
     let delivered = format!("delivered, but block {} has been pruned", first.height);
     assert!(matches!(&again, Err(Error::Pruned(why)) if why.contains(&delivered)), "{again:?}");
     net.cli("proof --epoch 0 --node 4").await.ok();
-    // Its outcomes count towards an agreement, and differ from nobody's.
-    let pair = net.client_of(&[4]).unwrap().witnesses(&net.endpoints()[..1]).build().unwrap();
-    assert_eq!(pair.kv().get("colour").await.unwrap().unwrap(), "blue");
+    // Its results differ from nobody's.
+    assert_eq!(net.at(&[4]).kv().get("colour").await.unwrap().unwrap(), "blue");
     assert!(!net.log_of(4).contains("application"));
     net.stop(4);
     net.cli("check --home node-4").await.ok();
@@ -208,17 +207,19 @@ async fn a_download_shows_its_progress_resumes_after_a_kill_and_outlasts_lying_a
 #[tokio::test]
 async fn one_validators_word_is_not_enough_and_the_ledger_example_joins_once_two_agree() {
     let mut net = Net::planned_with(4, PRUNING);
-    // With the key-value store, it signs a snapshot that the others would not.
+    // With the key-value store, it diverges from the others, and signs no snapshot.
     net.start(0).await.unwrap();
     net.0.cluster.replica_program = Some(example("ledger"));
-    net.start_all(&[1, 2]).await.unwrap();
+    net.start_all(&[1, 2, 3]).await.unwrap();
     let [alice, bob] = [(); 2].map(|()| SecretKey::generate());
     let (receipt, _) = net.at(&[1]).execute(transfer(&alice, &bob, 30, 0)).await.unwrap();
-    net.await_pruned(&[0, 1, 2], receipt.height + 2).await;
+    net.await_pruned(&[1, 2, 3], receipt.height + 2).await;
 
     net.stop(2);
+    net.stop(3);
+    shell(&net.home(3).0, "rm ledger").await;
     net.start(3).await.unwrap();
-    net.await_problem(3, "has not yet signed the same one").await;
+    net.await_problem(3, "node-0 has none to give").await;
     net.start(2).await.unwrap();
     net.await_log(3, INSTALLED).await;
     for _restart in 0..2 {

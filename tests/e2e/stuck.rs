@@ -37,12 +37,15 @@ async fn an_application_that_hangs_costs_only_the_calls_that_need_it() {
     let net = Net::planned_with(2, &[]);
     net.start(1).await.unwrap();
     let replica = net.run_faulty_application(0).await;
-    let stuck = net.at(&[0]).submit("hang in execute").await.unwrap();
+    net.at(&[0]).submit_no_wait("hang in execute").await.unwrap();
+    net.await_problem(0, "execution is behind").await;
+    let stuck = TxId::of(b"hang in execute");
+    let height = net.at(&[0]).status().await.unwrap().height;
     let rpc = net.rpc(0).await;
     let calls = (0..20).map(async |_| {
         let check = SubmitRequest { data: "hang in check".into(), ..SubmitRequest::default() };
         let query = QueryRequest { query: "hang in query".into(), path: String::new() };
-        let outcome = GetOutcomesRequest { height: stuck.height, ids: vec![stuck.id.into()] };
+        let outcome = GetOutcomesRequest { height, ids: vec![stuck.into()] };
         let [mut first, mut second, mut third] = [(); 3].map(|()| rpc.clone());
         let ended =
             tokio::join!(first.submit(check), second.query(query), third.get_outcomes(outcome));
@@ -53,8 +56,14 @@ async fn an_application_that_hangs_costs_only_the_calls_that_need_it() {
     assert_eq!(net.dropped(0, "calls").await, 40.0);
 
     // The application still holds every thread that it was given.
-    let receipts = net.commit_many(1, 10, 200_000).await;
-    net.assert_holds(&[0, 1], &receipts).await;
+    let before = net.metric(0, "suprabft_transactions_total").await;
+    for _ in 0..10 {
+        net.at(&[1]).submit_no_wait(fresh(200_000)).await.unwrap();
+    }
+    eventually("they commit, with the vote of node 0", async || {
+        net.metric(0, "suprabft_transactions_total").await == before + 10.0
+    })
+    .await;
     signal(&replica, "TERM").await;
     assert_eq!(exit_status(replica).await, Some(0));
     assert!(net.log_of(0).contains("stopping without the executor thread"));

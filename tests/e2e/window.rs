@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use futures::StreamExt;
 use suprabft_chain::Parameters;
-use suprabft_client::{Error, TransactionStatus, TxId, Wait};
+use suprabft_client::{TransactionStatus, TxId, Wait};
 use suprabft_proto::{Sending, SubmitRequest};
 use suprabft_testbed::{Plan, chaos::read_retained};
 use tonic::Code;
@@ -164,13 +164,14 @@ async fn chaos_reads_a_repeat_that_only_one_replica_retains() {
 
 #[apply(also_on_pactus)]
 #[tokio::test]
-async fn a_repeat_is_believed_only_if_validators_with_a_third_of_the_weight_confirm_it() {
+async fn one_replica_alone_proves_that_a_transaction_in_a_block_is_a_repeat() {
     let net = started(60).await;
     let top = order_one_transaction_twice(&net).await;
     let alone = net.client_of(&[0]).unwrap().witnesses([""; 0]).build().unwrap();
-    let blocks = alone.subscribe(1).take(top as usize).collect::<Vec<_>>().await;
-    let doubt = blocks.into_iter().find_map(Result::err);
-    assert!(matches!(&doubt, Some(Error::Pruned(why)) if why.contains("third")), "{doubt:?}");
+    let blocks: Vec<_> = alone.subscribe(1).take(top as usize).map(Result::unwrap).collect().await;
+    assert!(blocks.iter().all(|block| block.verified));
+    let delivered = blocks.iter().flat_map(|block| &block.transactions);
+    assert_eq!(delivered.filter(|it| it.data == "twice").count(), 1);
 }
 
 #[apply(also_on_pactus)]

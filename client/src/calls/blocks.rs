@@ -1,7 +1,7 @@
 //! Reading blocks: one, a range, or the chain as it grows.
 
 use bytes::Bytes;
-use futures::{Stream, TryStreamExt, future::ready};
+use futures::Stream;
 use prost::Message;
 use suprabft_proto::{self as proto, get_block_request};
 use tonic::Streaming;
@@ -60,11 +60,15 @@ impl Client {
         from: u64,
         filter: Option<Filter>,
     ) -> impl Stream<Item = Result<Block, Error>> + Send + use<> {
-        let mut previous = None;
         let blocks = feed::follow(self.clone(), Blocks { client: self.clone(), filter }, from);
-        blocks.and_then(move |block| {
-            ready(check_link(previous.replace(block.digest), &block).map(|()| block))
-        })
+        async_stream::try_stream! {
+            let mut previous = None;
+            for await block in blocks {
+                let block = block?;
+                check_link(previous.replace(block.digest), &block)?;
+                yield block;
+            }
+        }
     }
 
     async fn read_block(

@@ -18,6 +18,10 @@ use crate::output::To;
 pub const TICK: Duration = Duration::from_millis(50);
 /// A replica asks its peers each time that it has had no new certificate for so many ticks.
 const TICKS_PER_REQUEST: u32 = 4;
+/// The results of about so many blocks are in memory. A message about an older one costs a read, so
+/// only a few of each peer's are handled between two ticks.
+const RECENT_BLOCKS: u64 = 64;
+const OLD_MESSAGES_PER_TICK: u32 = 4;
 
 /// What this replica has stored.
 pub trait OwnResults {
@@ -78,6 +82,7 @@ pub struct Certifier {
     waiting: BTreeMap<PublicKey, Height>,
     /// The peers whose request has had a signature since the last tick.
     answered: BTreeSet<PublicKey>,
+    old_messages: BTreeMap<PublicKey, u32>,
     ticks_waited: u32,
     effects: Effects,
 }
@@ -97,13 +102,21 @@ impl Certifier {
             differing: BTreeMap::new(),
             waiting: BTreeMap::new(),
             answered: BTreeSet::new(),
+            old_messages: BTreeMap::new(),
             ticks_waited: 0,
             effects: Effects::default(),
         }
     }
 
+    /// `certificate` is for a block that has committed.
     pub fn restore(&mut self, certificate: ResultCertificate, own: &impl OwnResults) {
         self.take_certificate(self.signer.public(), certificate, own);
+    }
+
+    /// The height of the highest restored certificate, until execution has reached it again.
+    pub fn replaying_to(&self) -> Option<Height> {
+        let me = self.signer.public();
+        self.early.iter().filter(|(from, _)| *from == me).map(|(_, it)| it.header.height).max()
     }
 
     pub fn take_effects(&mut self) -> Effects {
@@ -138,11 +151,11 @@ impl Certifier {
     /// and the replica is not catching up.
     pub fn on_executed(&mut self, ours: &ResultHeader, is_awaited: bool, own: &impl OwnResults) {
         self.executed = ours.height;
-        let is_signed = is_awaited && self.announce(ours, own);
         let due = self.early.extract_if(.., |(_, it)| it.header.height <= ours.height);
         for (from, certificate) in Vec::from_iter(due) {
             self.take_certificate(from, certificate, own);
         }
+        let is_signed = is_awaited && self.announce(ours, own);
         self.tally(ours, own);
         // An observer may be linked to too few validators to form certificates itself.
         if is_awaited && !is_signed && !self.has_diverged && self.certified < ours.height {
@@ -156,6 +169,13 @@ impl Certifier {
     }
 
     pub fn on_message(&mut self, from: PublicKey, message: Message, own: &impl OwnResults) {
+        if message.header().height < self.executed.minus(RECENT_BLOCKS) {
+            let handled = self.old_messages.entry(from).or_default();
+            if *handled == OLD_MESSAGES_PER_TICK {
+                return;
+            }
+            *handled += 1;
+        }
         match message {
             Message::Signed(theirs, signature) => {
                 let ours = self.compare(from, &theirs, own);
@@ -180,6 +200,7 @@ impl Certifier {
     /// R2 for the tip, and R5.
     pub fn tick(&mut self, own: &impl OwnResults) {
         self.answered.clear();
+        self.old_messages.clear();
         if self.certified >= self.executed {
             return;
         }
@@ -205,12 +226,13 @@ impl Certifier {
     }
 
     /// R1. The only place that signs: a result of its own, as a validator of the block's epoch, and
-    /// never after it has diverged.
+    /// never after it has diverged. Nor does it sign while it executes certified blocks again: if all
+    /// validators did that with a changed application, they would certify a second result.
     fn sign(&self, ours: &ResultHeader, own: &impl OwnResults) -> Option<Message> {
         let verifier = own.verifier(ours)?;
         let epoch = verifier.epoch();
         let is_validator = epoch.committee.index_of(&self.signer.public()).is_some();
-        if self.has_diverged || !is_validator || epoch.is_past() {
+        if self.has_diverged || !is_validator || epoch.is_past() || self.replaying_to().is_some() {
             return None;
         }
         Some(Message::Signed(ours.clone(), self.signer.sign(&epoch.signed_bytes(ours.statement()))))

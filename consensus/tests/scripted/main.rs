@@ -5,6 +5,7 @@ mod engine;
 mod mempool;
 mod pacemaker;
 mod replica;
+mod results;
 mod rules;
 mod tally;
 mod validators;

@@ -13,7 +13,7 @@ use suprabft_proto::{BlockHeader, BlockPart, Repeat, Transaction};
 use suprabft_storage::{DeliveredBlock, Result};
 use tonic::Status;
 
-use super::proof::to_proto;
+use super::{outcomes::TIME_LIMIT, proof::to_proto};
 use crate::chain::{Chain, Reader};
 
 const PART_BYTES: usize = 256 << 10;
@@ -56,7 +56,7 @@ pub fn range(
             let chain = reader.chain();
             chain.delivered.reach(next.0).await;
             if !chain.is_shown(next.0) {
-                chain.reach_certified(next.0).await?;
+                chain.certified_within(next.0, TIME_LIMIT).await?;
             }
             let last = chain.latest_shown().max(next.0).min(Height(*heights.end()));
             let wish = wish.clone();

@@ -41,6 +41,7 @@ pub async fn get(
         let Some(positions) = Option::<Vec<_>>::from_iter(by_then) else { return Ok(None) };
         let lowest = positions.iter().map(|position| position.height).min().unwrap_or(height);
         let outcomes = chain.store.while_retained(lowest, || look_up(chain, &positions))?;
+        chain.require_certified(height)?;
         Ok(Some(GetOutcomesResponse { outcomes }))
     };
     let size = |answer: &Option<_>| answer.as_ref().map_or(0, GetOutcomesResponse::encoded_len);
@@ -118,6 +119,7 @@ fn prove_first(
         covered.sort_unstable();
         let mut proof = chain.results.prove(Height(*height))?;
         proof.outcomes = Some(executed.outcomes.covering(&covered));
+        chain.require_certified(Height(*height))?;
         let commit = Some(to_proto(&chain.store, &commit));
         let proved = get_outcome_proofs_response::Block { commit, result: proof.encode().into() };
         reply_bytes += proved.encoded_len();

@@ -132,6 +132,7 @@ fn build(chain: &Chain, located: &[Located], wish: Wish) -> storage::Result<Rece
         let StoredOutcome { failed, data } = chain.results.outcome(located[0].position)?;
         outcome = Some(Outcome { failed, data });
     }
+    chain.require_certified(height)?;
     committed.indexes = indexes;
     Ok(Receipts { header, epoch, committed, outcome })
 }

@@ -143,8 +143,9 @@ impl chain_server::Chain for Service {
         let connection = connection_of(&request);
         let reader = self.reader(&request, ReadKind::Lookup);
         let GetBlockRequest { block, prove } = request.into_inner();
+        let chain = self.reader.chain();
         let Height(height) = match block {
-            None => self.reader.chain().latest_shown(),
+            None => chain.latest_shown().max(chain.highest_certified()),
             Some(Which::Height(height)) => self.reached(height)?,
             Some(Which::Digest(digest)) => self.height_of(&reader, &digest).await?,
         };

@@ -64,6 +64,9 @@ impl Submitter {
         let id = offers.first().map_or_else(|| TxId::of(&data), |offer| offer.id).into();
         drop(data);
         let located = if let Some(earlier) = committed.first() {
+            if no_wait && earlier.position.height > self.reader.chain().certified() {
+                return Ok(SubmitResponse { id, receipt: None });
+            }
             *earlier
         } else if no_wait {
             let (on_sync, synced) = oneshot::channel();

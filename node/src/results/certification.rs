@@ -41,6 +41,8 @@ pub trait ResultNetwork: Send + Sync {
 pub struct Certified {
     /// The results up to here are final.
     pub height: Height,
+    /// The replica has held a certificate for this height, and is executing up to it again.
+    pub replaying_to: Option<Height>,
     /// A certificate differs from this replica's result, so it shows nothing.
     pub has_diverged: bool,
 }
@@ -96,12 +98,19 @@ impl Certification {
         let log = &*self.log;
         let floor = log.stored.floor(executed)?.max(log.store.earliest().minus(1)).min(executed);
         // Before the results go, so that nobody is shown what replaces them.
-        self.certified.send_replace(Certified { height: floor, has_diverged: false });
+        self.certified.send_modify(|it| {
+            it.replaying_to = it.replaying_to.max(Some(it.height));
+            it.height = floor;
+        });
         log.truncate(executed)?;
         *certifier = Certifier::new(self.signer.clone(), floor, executed);
         self.inbox.lock().executed = executed;
         for certificate in log.stored.certificates_to_restore()? {
-            certifier.restore(certificate, log);
+            // A recovery may have given up its block.
+            let committed = log.store.committed(certificate.header.height)?;
+            if committed.is_some_and(|it| it.block.digest() == certificate.header.block) {
+                certifier.restore(certificate, log);
+            }
         }
         self.carry_out(&mut certifier)?;
         *self.report.lock() = certifier.report();
@@ -186,12 +195,14 @@ impl Certification {
             self.network.send_result(to, &message);
         }
         let mut previous = self.certified.borrow().height;
+        let replaying_to = certifier.replaying_to();
         for certificate in certificates {
             let height = certificate.header.height;
-            self.log.add_certificate(certificate, std::mem::replace(&mut previous, height))?;
+            let previous = std::mem::replace(&mut previous, height);
+            self.log.add_certificate(certificate, previous, replaying_to.is_none())?;
         }
-        let now =
-            Certified { height: certifier.certified(), has_diverged: certifier.has_diverged() };
+        let (height, has_diverged) = (certifier.certified(), certifier.has_diverged());
+        let now = Certified { height, replaying_to, has_diverged };
         self.certified.send_if_modified(|before| std::mem::replace(before, now) != now);
         if let Some(conflict) = conflict {
             let height = conflict.header.height.0;

@@ -57,13 +57,14 @@ impl ResultLog {
         self.recent.lock().iter().rev().find(|it| it.header.height == height).cloned()
     }
 
-    /// For a result of ours. The certificate before it was for the height `previous`.
+    /// See [`Results::put_certificate`].
     pub(super) fn add_certificate(
         &self,
         certificate: ResultCertificate,
         previous: Height,
+        is_highest: bool,
     ) -> Result<()> {
-        self.stored.put_certificate(&certificate, previous)?;
+        self.stored.put_certificate(&certificate, previous, is_highest)?;
         let mut certificates = self.certificates.lock();
         if certificates.len() == CACHED_BLOCKS {
             certificates.pop_front();

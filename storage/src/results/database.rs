@@ -95,11 +95,19 @@ impl Results {
         if batch.is_empty() { Ok(()) } else { self.database.write(batch, Durability::Buffered) }
     }
 
-    /// For a result of ours. The certificate before it was for the height `previous`.
-    pub fn put_certificate(&self, certificate: &ResultCertificate, previous: Height) -> Result<()> {
+    /// For a result of ours. The certificate before it was for the height `previous`. It is not the
+    /// highest while the replica executes certified blocks again.
+    pub fn put_certificate(
+        &self,
+        certificate: &ResultCertificate,
+        previous: Height,
+        is_highest: bool,
+    ) -> Result<()> {
         let height = certificate.header.height;
         let mut batch = WriteBatch::default();
-        batch.put([LATEST], certificate.encode());
+        if is_highest {
+            batch.put([LATEST], certificate.encode());
+        }
         if height.0 / BLOCKS_PER_CERTIFICATE > previous.0 / BLOCKS_PER_CERTIFICATE {
             batch.put(key(CERTIFICATE, &height), certificate.encode());
         }

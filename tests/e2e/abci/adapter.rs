@@ -36,7 +36,7 @@ async fn checks_outcomes_and_queries_are_the_applications_and_a_rejected_block_i
     net.await_answer(0, "", "42").await;
     assert_eq!(counters[0].state().handshakes, 1);
 
-    net.cli("submit elect").await.ok();
+    net.cli("submit elect --no-wait").await.ok();
     net.await_problem(0, "asks for validator updates at height").await;
     let height = net.at(&[0]).status().await.unwrap().height;
     net.await_status(0, "the chain goes on", |status| status.height > height + 1).await;
@@ -54,10 +54,12 @@ async fn a_replica_votes_while_its_application_is_absent_or_hangs_and_then_catch
     counters[1].state().hangs = true;
     drop(counters.remove(2));
     net.await_problem(2, "cannot be reached").await;
-    net.at(&[0]).submit("2").await.unwrap();
+    net.at(&[0]).submit_no_wait("2").await.unwrap();
+    net.await_answer(0, "", "3").await;
     net.kill(2).unwrap();
     let _restarted = net.spawn_replica(2);
-    net.at(&[2, 0]).submit("4").await.unwrap();
+    net.at(&[2, 0]).submit_no_wait("4").await.unwrap();
+    net.await_answer(0, "", "7").await;
     assert!(counters[1].state().sum <= 1);
 
     counters[1].state().hangs = false;
@@ -65,6 +67,7 @@ async fn a_replica_votes_while_its_application_is_absent_or_hangs_and_then_catch
     for node in 0..3 {
         net.await_answer(node, "", "7").await;
     }
+    assert_eq!(net.at(&[2]).execute("4").await.unwrap().1, Ok("7".into()));
 }
 
 #[tokio::test]

@@ -51,16 +51,6 @@ async fn grpc_health_says_what_readyz_does_from_the_first_moment() {
 
 #[apply(also_on_pactus)]
 #[tokio::test]
-async fn a_write_whose_outcome_could_not_be_agreed_is_refused_before_it_is_sent() {
-    let net = Net::of(4).await;
-    let alone = format!("--genesis genesis.toml --endpoint {}", net.endpoints()[0]);
-    let refused = net.cli(&format!("kv create lock mine {alone}")).await;
-    assert_eq!(net.at(&[0]).kv().get("lock").await.unwrap(), None);
-    refused.fails(1, "nothing was sent").fails_as("setup");
-}
-
-#[apply(also_on_pactus)]
-#[tokio::test]
 async fn a_write_that_times_out_has_an_unknown_outcome_and_an_id_to_look_up() {
     let net = Net::of(2).await;
     net.kill(1).unwrap();

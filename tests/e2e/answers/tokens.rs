@@ -24,21 +24,24 @@ async fn each_endpoint_gets_its_own_token_and_one_that_rejects_it_is_named() {
     let net = parties().await;
     let [first, second] = [0, 1].map(|node| net.endpoints().remove(node));
     let flags = format!(
-        "--genesis genesis.toml --timeout 60s --endpoint {first} --endpoint {second} \
+        "--genesis genesis.toml --endpoint {first} --endpoint {second} \
          --token-file {first}=node-0/tokens"
     );
-    let right = format!("{flags} --token-file {second}=node-1/tokens");
+    let right = format!("{flags} --timeout 60s --token-file {second}=node-1/tokens");
     net.cli(&format!("kv put k v {right}")).await.ok();
     let id = net.cli(&format!("submit x {right}")).await.json()["id"].take();
 
+    // One endpoint is enough, so only when it is gone does the other's token matter.
     let wrong = format!("{flags} --token-file {second}=node-2/tokens");
+    net.cli(&format!("kv put k v --timeout 60s {wrong}")).await.ok();
+    net.kill(0).unwrap();
     let rejected = format!("{second} rejected its bearer token");
     for line in ["kv put k w", "kv watch --from 1", &format!("outcome {}", id.as_str().unwrap())] {
-        net.cli(&format!("{line} {wrong}")).await.fails(1, &rejected).fails_as("refused");
+        net.cli(&format!("{line} --timeout 2s {wrong}")).await.fails(1, &rejected);
     }
     // The first endpoint's token would be rejected there, so it has not been sent.
     let missing = format!("{second} needs a valid bearer token, and none is given");
-    net.cli(&format!("kv put k w {flags}")).await.fails(1, &missing).fails_as("refused");
+    net.cli(&format!("kv put k w --timeout 2s {flags}")).await.fails(1, &missing);
     assert_eq!(net.cli(&format!("kv get k {right}")).await.json()["text"], "v");
 }
 

@@ -8,11 +8,8 @@ use suprabft_client::{Client, Error, TxId};
 use super::http::{Answer, call, get};
 use crate::support::{LIMIT, Net, PRUNING, eventually};
 
-/// What a command prints, less `verified`, which only a client can tell.
 async fn printed(net: &Net, line: &str) -> Value {
-    let mut answer = net.cli(line).await.json();
-    answer.as_object_mut().unwrap().shift_remove("verified");
-    answer
+    net.cli(line).await.json()
 }
 
 #[tokio::test]
@@ -21,14 +18,19 @@ async fn each_answer_is_what_the_command_line_prints() {
     net.sign_change("change.toml", "--reweight node-0=2").await;
     net.cli("committee submit change.toml").await.ok();
     let receipt = call(&net, "POST /v1/transactions", "hello").await.json(200);
-    assert_eq!(receipt, printed(&net, "submit hello").await);
     let id = TxId::of(b"hello");
+    assert_eq!(receipt, printed(&net, &format!("tx {id}")).await);
+    let repeated = call(&net, "POST /v1/transactions", "hello").await.json(200);
+    assert_eq!(repeated, printed(&net, "submit hello --node 0").await);
     assert_eq!(get(&net, &format!("/v1/transactions/{id}")).await.json(200), receipt);
     fs::write(net.dir.join("proof"), get(&net, &format!("/v1/transactions/{id}/proof")).await.body)
         .unwrap();
     assert_eq!(net.cli("verify proof").await.json()["epoch"], 1);
     let accepted = call(&net, "POST /v1/transactions?wait=false", "later").await.json(202);
-    assert_eq!(accepted, json!({ "status": "accepted", "id": TxId::of(b"later") }));
+    assert_eq!(
+        accepted,
+        json!({ "status": "accepted", "id": TxId::of(b"later"), "verified": false })
+    );
 
     // This block is read in several parts.
     let large = net.commit_many(0, 12, 100_000).await[6];
@@ -59,7 +61,7 @@ async fn the_store_takes_any_key_and_a_retry_with_its_key_takes_effect_once() {
     let written = call(&net, put, "one").await.json(200);
     assert_eq!(call(&net, put, "one").await.json(200), written);
     let read = get(&net, "/v1/kv/a%2Fb%20%FF").await.json(200);
-    assert_eq!(read, printed(&net, "kv get --hex 612f6220ff").await);
+    assert_eq!(read, printed(&net, &format!("kv outcome {}", read["id"].as_str().unwrap())).await);
     assert!(read["text"] == "one" && read["revision"] == 2 && read["expires"].is_u64());
 
     let create = json!({

@@ -73,11 +73,13 @@ pub async fn block(
         BlockRef::Digest(digest) => Some(get_block_request::Block::Digest(digest.into())),
         _ => None,
     };
-    let mut parts = call
-        .in_time(call.service.get_block(call.request(GetBlockRequest { block, prove: false })))
-        .await?;
-    // The first is read now, so that its failure can be the answer's status.
-    let first = parts.try_next().await?;
+    // The first part is read now, so that its failure can be the answer's status.
+    let begin = async {
+        let request = call.request(GetBlockRequest { block, prove: false });
+        let mut parts = call.service.get_block(request).await?.into_inner();
+        Ok(tonic::Response::new((parts.try_next().await?, parts)))
+    };
+    let (first, parts) = call.in_time(begin).await?;
     let mut writer = Writer::default();
     let pieces = stream::iter(first.map(Ok)).chain(parts).map_ok(move |part| {
         let mut json = String::new();

@@ -67,7 +67,7 @@ pub async fn watch(
     let resumed = last_event_id(&headers);
     let (from, after_revision) = match resumed {
         Some(id) => resume_after(id).ok_or_else(unknown_event_id)?,
-        None => (watch.from.unwrap_or(reader.chain().certified().next().0).max(1), 0),
+        None => (watch.from.unwrap_or(reader.chain().highest_certified().next().0).max(1), 0),
     };
     let last = watch.to.unwrap_or(u64::MAX);
     if from > last {

@@ -1,11 +1,11 @@
 //! `/v1/status` and `/v1/query`: what one replica says on its own word.
 
 use axum::{Json, extract::Query, http::Uri};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use suprabft_api::Status;
 use suprabft_kv::json::{OutcomeJson, Source};
 use suprabft_proto::{GetStatusRequest, QueryRequest, chain_server::Chain};
-use utoipa::IntoParams;
+use utoipa::{IntoParams, ToSchema};
 
 use super::{
     call::{Call, from_proto},
@@ -13,11 +13,20 @@ use super::{
     query::{NoParameters, bytes_in},
 };
 
+#[derive(Serialize, ToSchema)]
+pub struct StatusAnswer {
+    #[serde(flatten)]
+    status: Status,
+    /// Always false.
+    verified: bool,
+}
+
 /// Show where this replica stands, and what is wrong if anything is
-#[utoipa::path(get, path = "/v1/status", responses((status = OK, description = "None of it is proved", body = Status)))]
-pub async fn status(call: Call, _: Query<NoParameters>) -> Result<Json<Status>, Failure> {
+#[utoipa::path(get, path = "/v1/status", responses((status = OK, description = "None of it is proved", body = StatusAnswer)))]
+pub async fn status(call: Call, _: Query<NoParameters>) -> Result<Json<StatusAnswer>, Failure> {
     let status = call.in_time(call.service.get_status(call.request(GetStatusRequest {}))).await?;
-    Ok(Json(Status::try_from(status).expect("its own keys have their length")))
+    let status = Status::try_from(status).expect("its own keys have their length");
+    Ok(Json(StatusAnswer { status, verified: false }))
 }
 
 #[derive(Deserialize, IntoParams)]
