@@ -1,7 +1,7 @@
 //! What each request does. All replicas must do the same, so no release may change a limit or a word
 //! of an outcome here, except under a new block version.
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use suprabft_application::{Block, Outcome};
 use suprabft_crypto::codec::Codec;
 use suprabft_storage::Result;
@@ -22,6 +22,8 @@ const SEEK_BYTES: usize = 4 << 10;
 /// An outcome has at most 1 MiB.
 const ANSWER_BYTES: usize = 1000 << 10;
 const EXPIRIES_PER_BLOCK: usize = 4096;
+/// The small outcomes of puts share buffers of this size.
+const SHARED_BUFFER_BYTES: usize = 16 << 10;
 const MICROS_PER_MILLI: u64 = 1000;
 
 pub const HAS_READ_ALL: &str = "its block has read all that one block may; try again";
@@ -40,11 +42,13 @@ pub struct Machine {
     pub summary: Option<Summary>,
     time: u64,
     pub read_bytes: usize,
+    shared_buffer: BytesMut,
 }
 
 impl Machine {
     pub fn new(table: Table, height: u64, revision: Option<u64>) -> Self {
-        Self { table, height, revision, summary: None, time: 0, read_bytes: 0 }
+        let shared_buffer = BytesMut::new();
+        Self { table, height, revision, summary: None, time: 0, read_bytes: 0, shared_buffer }
     }
 
     /// `None` if the transaction is not for the store.
@@ -81,7 +85,7 @@ impl Machine {
             Some(Err(malformed)) => Ok(Err(malformed)),
             Some(Ok(Request::Single(Command::Put(key, value), None))) => {
                 self.put(&key, value);
-                Ok(Ok(self.answer(true, vec![Page::default()])))
+                Ok(Ok(self.share(&self.answer(true, vec![Page::default()]))))
             }
             Some(Ok(_)) if self.has_read_all() => Ok(Err(HAS_READ_ALL.into())),
             Some(Ok(request)) => self.transact(&request.into_txn()),
@@ -132,7 +136,7 @@ impl Machine {
         if has_changed {
             self.next_revision();
         }
-        Ok(Ok(self.answer(ok, results)))
+        Ok(Ok(self.answer(ok, results).into()))
     }
 
     /// Adds what it overwrites to `undo`.
@@ -163,11 +167,19 @@ impl Machine {
         })
     }
 
-    fn answer(&self, ok: bool, results: Vec<Page>) -> Bytes {
+    fn answer(&self, ok: bool, results: Vec<Page>) -> Vec<u8> {
         let mut answer = Answer::default();
         (answer.ok, answer.results) = (ok, results);
         (answer.height, answer.revision) = (self.height, self.revision.unwrap_or(FIRST_REVISION));
-        answer.encode().into()
+        answer.encode()
+    }
+
+    fn share(&mut self, outcome: &[u8]) -> Bytes {
+        if self.shared_buffer.capacity() < outcome.len() {
+            self.shared_buffer = BytesMut::with_capacity(SHARED_BUFFER_BYTES);
+        }
+        self.shared_buffer.extend_from_slice(outcome);
+        self.shared_buffer.split().freeze()
     }
 
     /// What `txn` would read in the present state. It counts both branches, since either may be taken
@@ -204,7 +216,7 @@ impl Machine {
         };
         match (&txn.conditions[..], &txn.then[..]) {
             ([], [reading @ (Operation::Get(_) | Operation::List(..))]) => {
-                Ok(Ok(self.answer(true, vec![read(&self.table, reading)?])))
+                Ok(Ok(self.answer(true, vec![read(&self.table, reading)?]).into()))
             }
             _ => Ok(Err("a query can only get or list".into())),
         }

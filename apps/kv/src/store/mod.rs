@@ -20,7 +20,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use parking_lot::{MappedRwLockReadGuard, Mutex, MutexGuard, RwLock, RwLockReadGuard};
 use rocksdb::WriteBatch;
 use suprabft_application::{Application, Block, Change, Fault, Outcome, State};
 use suprabft_chain::{Durability, FIRST_BLOCK_VERSION, GenesisDigest, Parameters};
@@ -29,7 +29,7 @@ use suprabft_storage::{BlobCollection, Database, Result};
 
 use self::{
     machine::Machine,
-    pending::Pending,
+    pending::{Confirmed, Pending},
     table::{EXPIRY, FIRST_REVISION, PLAIN, STAMPED, Stored, Table, expiry_key, record_key},
     tombstones::Tombstones,
 };
@@ -47,8 +47,7 @@ const RESTORING: u64 = u64::MAX;
 
 pub struct KvStore {
     database: Arc<Database>,
-    /// As of the last committed block.
-    machine: RwLock<Machine>,
+    confirmed: RwLock<Confirmed>,
     pending: Mutex<Pending>,
     /// The next block is of version 1.
     is_replaying_legacy: AtomicBool,
@@ -80,7 +79,7 @@ impl KvStore {
             is_replaying_legacy: false.into(),
             committed: machine.height.into(),
             pending: Mutex::new(Pending::after(&machine)),
-            machine: RwLock::new(machine),
+            confirmed: RwLock::new(Confirmed::new(machine)),
             flushing: Mutex::default(),
             blobs: BlobCollection::default(),
             tombstones: Mutex::default(),
@@ -91,6 +90,14 @@ impl KvStore {
     pub fn checkpoint(&self, path: &Path) -> Result<()> {
         let _flushing = self.finish_flush()?;
         self.database.checkpoint(path)
+    }
+
+    /// The state as of the last block that had committed when this was called, or a later one.
+    fn machine(&self) -> MappedRwLockReadGuard<'_, Machine> {
+        if !self.confirmed.read().unapplied.is_empty() {
+            self.confirmed.write().catch_up();
+        }
+        RwLockReadGuard::map(self.confirmed.read(), |confirmed| &confirmed.machine)
     }
 
     /// Call before each write, or a power cut could lose one commit and keep a later one.
@@ -147,7 +154,7 @@ impl Application for KvStore {
     /// If storage fails, execution will meet that too, and stop the replica.
     fn estimate_reads(&self, transaction: &Bytes) -> usize {
         let Some(request) = reading_request(transaction) else { return 0 };
-        self.machine.read().estimate_reads(&request.into_txn()).unwrap_or(0)
+        self.machine().estimate_reads(&request.into_txn()).unwrap_or(0)
     }
 
     /// Once the store has revisions, it keeps them.
@@ -176,11 +183,11 @@ impl Application for KvStore {
     }
 
     fn confirm(&self) {
-        self.pending.lock().confirm(&mut self.machine.write());
+        self.pending.lock().confirm(&mut self.confirmed.write());
     }
 
     fn discard(&self) {
-        *self.pending.lock() = Pending::after(&self.machine.read());
+        *self.pending.lock() = Pending::after(&self.machine());
     }
 
     fn summary(&self) -> Bytes {
@@ -203,7 +210,9 @@ impl Application for KvStore {
     /// A large one counts in `applied_height` only from the next on, so its blocks are kept until
     /// then.
     fn commit(&self) -> std::result::Result<(), Fault> {
-        let machine = self.machine.read();
+        let mut pending = self.pending.lock();
+        pending.begin_commit(&mut self.confirmed.write());
+        let machine = self.machine();
         let mut batch = machine.table.to_batch();
         batch.put(HEIGHT, machine.height.encode());
         if let Some(revision) = machine.revision {
@@ -220,8 +229,7 @@ impl Application for KvStore {
         }
         self.tombstones.lock().note_commit(&self.database, machine.table.removals())?;
         drop(machine);
-        self.machine.write().table.forget_changes();
-        self.pending.lock().forget_committed();
+        pending.finish_commit(&mut self.confirmed.write());
         self.blobs.review(&self.database)?;
         Ok(())
     }
@@ -231,7 +239,7 @@ impl Application for KvStore {
     }
 
     fn query(&self, query: &Bytes) -> Outcome {
-        self.machine.read().query(query).map_err(|_| "this replica's storage failed")?
+        self.machine().query(query).map_err(|_| "this replica's storage failed")?
     }
 
     fn supports_snapshots(&self) -> bool {
@@ -242,7 +250,7 @@ impl Application for KvStore {
     /// and then the stamped keys.
     fn snapshot(&self) -> std::result::Result<State<'static>, Fault> {
         let plain = self.items(PLAIN)?;
-        let Some(revision) = self.machine.read().revision else { return Ok(plain) };
+        let Some(revision) = self.machine().revision else { return Ok(plain) };
         let divider = (Bytes::new(), Bytes::from(revision.encode())).encode();
         Ok(Box::new(plain.chain(iter::once(Ok(divider.into()))).chain(self.items(STAMPED)?)))
     }
@@ -277,7 +285,7 @@ impl Application for KvStore {
         self.database.write_unlogged(batch)?;
         self.database.flush()?;
         let machine = load(&self.database)?;
-        *self.machine.write() = machine;
+        *self.confirmed.write() = Confirmed::new(machine);
         self.discard();
         self.committed.store(height, SeqCst);
         Ok(())

@@ -295,17 +295,19 @@ impl Table {
         let mut batch = WriteBatch::with_capacity_bytes(bytes);
         let mut record = Vec::new();
         for kind in self.kinds() {
-            for (key, stored) in &self.values {
-                let key = record_key(kind, key);
+            let mut key = vec![kind];
+            for (name, stored) in &self.values {
+                key.truncate(1);
+                key.extend_from_slice(name);
                 if kind == PLAIN && stored.is_plain() {
-                    batch.put(key, &stored.value);
+                    batch.put(&key, &stored.value);
                 } else if kind == STAMPED && !stored.is_plain() {
                     record.clear();
                     (stored.revision, stored.expires).put(&mut record);
                     stored.value.put(&mut record);
-                    batch.put(key, &record);
+                    batch.put(&key, &record);
                 } else {
-                    batch.delete(key);
+                    batch.delete(&key);
                 }
             }
             for key in &self.removed {

@@ -54,7 +54,10 @@ fn a_store_that_speculates_answers_shows_and_stores_what_one_that_waits_does() {
                     assert_eq!(eager.store().applied_height(), committed);
                 }
             }
-            assert_eq!(eager.all(3), waiting.all(3));
+            // Not at each step, since a read applies the confirmed blocks.
+            if random.u8(..3) == 0 {
+                assert_eq!(eager.all(3), waiting.all(3));
+            }
         }
         assert!(committed > 100);
     }
