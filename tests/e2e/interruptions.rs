@@ -6,8 +6,8 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::{
-    release::observer_of,
-    support::{Net, Ran, command, copy_folder, example, run, shell},
+    release::{assert_serves_what_it_did, observer_of},
+    support::{Net, Ran, command, copy_folder, eventually, example, run, shell},
 };
 
 /// Copies of a stopped replica's home, and of the files that its commands name. They are in memory,
@@ -164,6 +164,29 @@ async fn a_migration_from_format_1_loses_nothing() {
     let line = "check --home home";
     let whole = net.cli("check --home node-0").await.json();
     bench.interrupt(line, async || assert_eq!(bench.cli(line).await.json(), whole)).await;
+}
+
+#[tokio::test]
+#[ignore = "long"]
+async fn the_first_start_on_format_2_can_be_killed_at_any_step() {
+    // Its replica has pruned, so nothing that the migration lost could be rebuilt.
+    const FORMAT: &str = "format-2";
+    for step in 1.. {
+        let net = observer_of(FORMAT);
+        let mut faulty = net.replica(0);
+        net.on_faulty_system(&mut faulty).env("CRASH_AT", step.to_string());
+        let mut replica = faulty.kill_on_drop(true).spawn().unwrap();
+        let is_up = async || net.log_of(0).contains("started");
+        let has_started = tokio::select! {
+            _ = replica.wait() => false,
+            () = eventually("it starts or is killed", is_up) => true,
+        };
+        _ = replica.kill().await;
+        assert_serves_what_it_did(&net, FORMAT).await;
+        if has_started {
+            return assert!(step > 10, "the faults miss it");
+        }
+    }
 }
 
 #[tokio::test]

@@ -68,22 +68,26 @@ fn assert_includes(now: &Value, then: &Value) {
     }
 }
 
+/// Starts the stopped replica of [`observer_of`].
+pub async fn assert_serves_what_it_did(net: &Net, format: &str) {
+    let blocks = recorded(format, "blocks.jsonl");
+    let (first, last) = (&blocks[0]["height"], &blocks[blocks.len() - 1]["height"]);
+    assert_eq!(net.cli("check --home node-0").await.json()["height"], *last);
+
+    net.start(0).await.unwrap();
+    let served = net.cli(&format!("watch --from {first} --to {last}")).await.json_lines();
+    assert_includes(&json!(served), &json!(blocks));
+    let receipt = net.cli("submit hello").await.json();
+    assert_includes(&receipt, &recorded(format, "receipt.json")[0]);
+    let outcome = net.cli(&format!("outcome {}", receipt["id"].as_str().unwrap())).await.json();
+    assert_includes(&outcome, &json!({ "ok": true, "verified": false }));
+    assert_eq!(net.cli("kv get colour --local").await.json()["text"], "blue");
+}
+
 #[tokio::test]
 async fn the_data_folder_opens_whole_and_serves_what_it_did() {
     for format in FORMATS {
-        let net = observer_of(format);
-        let blocks = recorded(format, "blocks.jsonl");
-        let (first, last) = (&blocks[0]["height"], &blocks[blocks.len() - 1]["height"]);
-        assert_eq!(net.cli("check --home node-0").await.json()["height"], *last);
-
-        net.start(0).await.unwrap();
-        let served = net.cli(&format!("watch --from {first} --to {last}")).await.json_lines();
-        assert_includes(&json!(served), &json!(blocks));
-        let receipt = net.cli("submit hello").await.json();
-        assert_includes(&receipt, &recorded(format, "receipt.json")[0]);
-        let outcome = net.cli(&format!("outcome {}", receipt["id"].as_str().unwrap())).await.json();
-        assert_includes(&outcome, &json!({ "ok": true, "verified": false }));
-        assert_eq!(net.cli("kv get colour --local").await.json()["text"], "blue");
+        assert_serves_what_it_did(&observer_of(format), format).await;
     }
 }
 
