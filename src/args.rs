@@ -27,12 +27,6 @@ pub struct ProtocolArg {
     pub protocol: Option<Protocol>,
 }
 
-impl ProtocolArg {
-    pub fn or_default(&self) -> Protocol {
-        self.protocol.unwrap_or_default()
-    }
-}
-
 /// The flags of the commands that begin a chain.
 #[derive(clap::Args)]
 pub struct ParameterArgs {

@@ -99,12 +99,6 @@ impl Review {
     }
 }
 
-/// What some replica says of one member.
-struct Sighting {
-    height: u64,
-    is_rejoining: bool,
-}
-
 /// Why a member could not vote if the change took effect now.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Absence {
@@ -129,25 +123,25 @@ fn absence(
     height: u64,
     present: &Committee,
 ) -> Option<Absence> {
-    let mut sightings = Vec::new();
+    // What the replicas say of the member.
+    let mut heights = Vec::new();
+    let mut is_rejoining = false;
     for status in statuses {
         // A newcomer's own word does not show that the others can hear it.
         if status.key == member.key && present.index_of(&member.key).is_some() {
-            let is_rejoining = status.role == "rejoining";
-            sightings.push(Sighting { height: status.height, is_rejoining });
+            heights.push(status.height);
+            is_rejoining |= status.role == "rejoining";
         }
         let linked = status.peers.iter().filter(|peer| peer.connected && !peer.cannot_dial);
         for peer in linked.filter(|peer| peer.key == member.key) {
-            sightings.push(Sighting { height: peer.height, is_rejoining: peer.rejoining });
+            heights.push(peer.height);
+            is_rejoining |= peer.rejoining;
         }
     }
-    if sightings.is_empty() {
-        Some(Absence::Unseen)
-    } else if sightings.iter().any(|seen| seen.is_rejoining) {
-        Some(Absence::Rejoining)
-    } else if sightings.iter().all(|seen| seen.height < height) {
-        Some(Absence::Behind)
-    } else {
-        None
+    match heights.into_iter().max() {
+        None => Some(Absence::Unseen),
+        Some(_) if is_rejoining => Some(Absence::Rejoining),
+        Some(highest) if highest < height => Some(Absence::Behind),
+        Some(_) => None,
     }
 }

@@ -123,13 +123,12 @@ fn list_validators(validators: &[Validator]) -> String {
 }
 
 fn row(header: &Header, state: &str) -> [String; 5] {
-    let digest = header.digest().to_string();
     [
         header.height.to_string(),
         state.into(),
         header.epoch.to_string(),
         header.round.to_string(),
-        digest,
+        header.digest().to_string(),
     ]
 }
 

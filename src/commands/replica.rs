@@ -73,7 +73,7 @@ impl Genesis {
         if let Some(chain_id) = self.chain_id {
             let genesis = check_genesis(
                 chain_id,
-                self.engine.or_default(),
+                self.engine.protocol.unwrap_or_default(),
                 self.validator,
                 self.terms.parameters(),
             )

@@ -56,7 +56,7 @@ pub struct Sim {
 impl Sim {
     fn runs(&self) -> Runs {
         Runs {
-            protocol: self.engine.or_default(),
+            protocol: self.engine.protocol.unwrap_or_default(),
             nodes: self.nodes.map(usize::from),
             is_brief: self.brief,
         }

@@ -49,7 +49,7 @@ struct Source {
     /// The transaction; - reads it from stdin
     text: Option<OsString>,
     /// The transaction as hex
-    #[arg(long, value_name = "H", value_parser = hex_bytes)]
+    #[arg(long, value_name = "H", value_parser = suprabft_crypto::parse_hex::<Bytes>)]
     hex: Option<Bytes>,
     /// A file whose exact bytes are the transaction; - is stdin
     #[arg(long, value_name = "F")]
@@ -57,10 +57,6 @@ struct Source {
     /// A text file with one transaction a line; blank lines are skipped, and - is stdin
     #[arg(long, value_name = "F")]
     lines: Option<PathBuf>,
-}
-
-fn hex_bytes(text: &str) -> Result<Bytes, suprabft_crypto::HexError> {
-    suprabft_crypto::parse_hex::<Vec<u8>>(text).map(Bytes::from)
 }
 
 fn open(path: &Path) -> Result<Box<dyn Read + Send>> {

@@ -36,23 +36,16 @@ pub fn attach(abci: &Abci, history: &Arc<dyn History>, reached: Height) -> Resul
     }
     let earliest = history.earliest();
     if height > reached {
-        return Err(format!(
-            "it is at height {height}, and this replica has given it only {reached}; {REBUILD}"
-        )
-        .into());
+        bail!("it is at height {height}, and this replica has given it only {reached}; {REBUILD}");
     }
     if height.next() < earliest {
-        return Err(format!(
+        bail!(
             "it is at height {height}, and the blocks below {earliest} are pruned; put back its state, \
              or start the replica without data/results to fetch a snapshot"
-        )
-        .into());
+        );
     }
     if app_hash_at(&**history, height)?.is_some_and(|recorded| recorded != app_hash) {
-        return Err(format!(
-            "its app hash at height {height} is not the one that it gave then; {REBUILD}"
-        )
-        .into());
+        bail!("its app hash at height {height} is not the one that it gave then; {REBUILD}");
     }
     if height == Height(0) {
         init()?;

@@ -3,6 +3,11 @@
 //! This crate is internal to suprabft.
 #![doc(hidden)]
 
+/// Returns a formatted message as a `Fault`.
+macro_rules! bail {
+    ($($message:tt)*) => { return Err(format!($($message)*).into()) };
+}
+
 mod adapter;
 mod connection;
 mod handshake;

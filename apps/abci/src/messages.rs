@@ -61,7 +61,7 @@ pub fn init_chain(session: &Session, genesis: &Genesis, app_state: Bytes) -> Res
     let is_same = ours.len() == answer.validators.len()
         && ours.iter().all(|it| answer.validators.contains(it));
     if !answer.validators.is_empty() && !is_same {
-        return Err("in InitChain it names other validators than the genesis file does".into());
+        bail!("in InitChain it names other validators than the genesis file does");
     }
     check_parameters(answer.consensus_params)
 }
@@ -69,10 +69,10 @@ pub fn init_chain(session: &Session, genesis: &Genesis, app_state: Bytes) -> Res
 fn check_parameters(parameters: Option<ConsensusParams>) -> Result<(), Fault> {
     let Some(ConsensusParams { abci, block, .. }) = parameters else { return Ok(()) };
     if abci.is_some_and(|abci| abci.vote_extensions_enable_height > 0) {
-        return Err("it turns on vote extensions, which suprabft cannot give it".into());
+        bail!("it turns on vote extensions, which suprabft cannot give it");
     }
     if block.is_some_and(|block| block.max_gas > 0) {
-        return Err("it sets max_gas, which suprabft cannot hold blocks to; set it to -1".into());
+        bail!("it sets max_gas, which suprabft cannot hold blocks to; set it to -1");
     }
     Ok(())
 }
@@ -130,17 +130,13 @@ pub fn finalize(
     let answer = session.finalize_block(block)?;
     if answer.tx_results.len() != count {
         let given = answer.tx_results.len();
-        return Err(format!(
-            "it gives {given} results for the {count} transactions of block {height}"
-        )
-        .into());
+        bail!("it gives {given} results for the {count} transactions of block {height}");
     }
     if !answer.validator_updates.is_empty() {
-        return Err(format!(
+        bail!(
             "it asks for validator updates at height {height}, but only `suprabft committee` changes \
              the validators"
-        )
-        .into());
+        );
     }
     check_parameters(answer.consensus_param_updates)?;
     // Its log and codespace need not be the same on every replica.

@@ -60,7 +60,7 @@ pub fn export(
     let snapshot = usable.max_by_key(|it| (it.height, it.format));
     let Snapshot { height: base, format, chunks, .. } = snapshot.clone().unwrap_or_default();
     if Height(base).next() < history.earliest() {
-        return Err("the application has no snapshot that the retained blocks go on from".into());
+        bail!("the application has no snapshot that the retained blocks go on from");
     }
     let app_hash =
         if base == 0 { Bytes::new() } else { require_app_hash(&*history, Height(base))? };
@@ -120,7 +120,7 @@ pub fn install(
     };
     let (goal, wanted_hash) = <(Height, Bytes) as Codec>::decode(next_frame(&mut file)?)?;
     if height == goal && *present_hash != wanted_hash {
-        return Err(format!("its app hash is not that of height {goal}; remove its state").into());
+        bail!("its app hash is not that of height {goal}; remove its state");
     }
     if height >= goal {
         fs::remove_file(path)?;
@@ -131,9 +131,7 @@ pub fn install(
     let mut app_hash = offer.app_hash.clone();
     let needs_chunks = height.0 < base;
     if needs_chunks && session.offer_snapshot(offer)?.result() != Offered::Accept {
-        return Err(
-            format!("it refuses its own snapshot of height {base}; remove its state").into()
-        );
+        bail!("it refuses its own snapshot of height {base}; remove its state");
     }
     if base == 0 && height == Height(0) {
         init_chain()?;
@@ -145,9 +143,7 @@ pub fn install(
             sender: String::new(),
         };
         if needs_chunks && session.apply_chunk(chunk)?.result() != Applied::Accept {
-            return Err(
-                format!("it refuses chunk {index} of its own snapshot of height {base}").into()
-            );
+            bail!("it refuses chunk {index} of its own snapshot of height {base}");
         }
     }
     for at in base + 1..=goal.0 {
@@ -155,18 +151,14 @@ pub fn install(
         if at > height.0 {
             (_, app_hash) = finalize(session, block)?;
             if at == goal.0 && app_hash != wanted_hash {
-                return Err(
-                    format!("its snapshot has not led to the app hash of height {goal}").into()
-                );
+                bail!("its snapshot has not led to the app hash of height {goal}");
             }
             session.commit()?;
         }
     }
     let info = session.info(Default::default())?;
     if (info.last_block_height, &info.last_block_app_hash) != (goal.0 as i64, &app_hash) {
-        return Err(
-            format!("after its snapshot, it is not at height {goal} with that app hash").into()
-        );
+        bail!("after its snapshot, it is not at height {goal} with that app hash");
     }
     fs::remove_file(path)?;
     Ok(Some((goal, app_hash)))

@@ -25,11 +25,8 @@ impl Client {
     pub async fn statuses(&self) -> Vec<Status> {
         let ask =
             async |replica: &Replica| timeout(ATTEMPT_TIMEOUT, replica.status()).await.ok()?.ok();
-        join_all(self.replicas.with_witnesses().iter().map(ask))
-            .await
-            .into_iter()
-            .flatten()
-            .collect()
+        let answers = join_all(self.replicas.with_witnesses().iter().map(ask)).await;
+        answers.into_iter().flatten().collect()
     }
 
     /// The evidence that the first replica to answer holds. Given the genesis, it is verified.

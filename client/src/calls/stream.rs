@@ -304,10 +304,7 @@ impl Submission {
 
     /// Hands the answered front of the window to the caller. Returns whether there was any.
     async fn pass_on(&mut self) -> bool {
-        let mut answers = Vec::new();
-        while let Some(answer) = self.window.pop() {
-            answers.push(Ok(answer));
-        }
+        let answers: Vec<_> = std::iter::from_fn(|| self.window.pop()).map(Ok).collect();
         !answers.is_empty() && self.output.send(answers).await.is_ok()
     }
 }

@@ -14,20 +14,14 @@ use crate::{context::Context, failure::Kind, output::note, signals::interruptibl
 /// Enough for a ballot whose leader is down, and some more.
 const DECISION_TIME: Duration = Duration::from_secs(12);
 
-/// Run two organisations and four third parties on this machine, and decide a commit and an abort
-#[derive(clap::Args)]
-pub struct Demo {}
-
-impl Demo {
-    pub async fn run(self, cx: &Context) -> Result<()> {
-        let decisions = interruptible(tell_story()).await?;
-        let brief = |decision: &Decision| {
-            let Decision { instance, learner, .. } = decision;
-            json!({ "instance": instance, "learner": learner, "value": decision.to_json()["value"] })
-        };
-        let value = json!({ "ok": true, "decisions": Vec::from_iter(decisions.iter().map(brief)) });
-        cx.out.result(&value, || decisions.iter().map(describe).collect::<Vec<_>>().join("\n"))
-    }
+pub async fn run(cx: &Context) -> Result<()> {
+    let decisions = interruptible(tell_story()).await?;
+    let brief = |decision: &Decision| {
+        let Decision { instance, learner, .. } = decision;
+        json!({ "instance": instance, "learner": learner, "value": decision.to_json()["value"] })
+    };
+    let value = json!({ "ok": true, "decisions": Vec::from_iter(decisions.iter().map(brief)) });
+    cx.out.result(&value, || decisions.iter().map(describe).collect::<Vec<_>>().join("\n"))
 }
 
 async fn tell_story() -> Result<Vec<Decision>> {

@@ -20,7 +20,8 @@ pub enum Command {
     Learn(party::Learn),
     Status(party::Status),
     Verify(verify::Verify),
-    Demo(demo::Demo),
+    /// Run two organisations and four third parties on this machine, and decide a commit and an abort
+    Demo,
 }
 
 impl Command {
@@ -33,7 +34,7 @@ impl Command {
             Self::Learn(command) => command.run(cx).await,
             Self::Status(command) => command.run(cx).await,
             Self::Verify(command) => command.run(cx),
-            Self::Demo(command) => command.run(cx).await,
+            Self::Demo => demo::run(cx).await,
         }
     }
 }
