@@ -309,12 +309,12 @@ impl Database {
 
     /// The values of all records of one kind, in order of key.
     pub(crate) fn scan<T: Codec>(&self, kind: u8) -> impl Iterator<Item = Result<T>> {
-        self.iterate(vec![kind], Direction::Forward)
+        self.scan_from(vec![kind])
     }
 
     /// The values of the records of `key`'s kind, from `key` on.
     pub(crate) fn scan_from<T: Codec>(&self, key: Vec<u8>) -> impl Iterator<Item = Result<T>> {
-        self.iterate(key, Direction::Forward)
+        self.raw_entries(&key, Direction::Forward).map(|entry| self.decode(entry?.1))
     }
 
     /// The name and the value of all records of one kind.
@@ -338,11 +338,8 @@ impl Database {
 
     /// The value of the last record of `key`'s kind that is not past `key`.
     pub(crate) fn last_up_to<T: Codec>(&self, key: Vec<u8>) -> Result<Option<T>> {
-        self.iterate(key, Direction::Reverse).next().transpose()
-    }
-
-    fn iterate<T: Codec>(&self, from: Vec<u8>, way: Direction) -> impl Iterator<Item = Result<T>> {
-        self.raw_entries(&from, way).map(|entry| self.decode(entry?.1))
+        let last = self.raw_entries(&key, Direction::Reverse).next();
+        last.map(|entry| self.decode(entry?.1)).transpose()
     }
 
     /// The keys and values in `range`. Each is sought only when it is asked for, since the way to it
@@ -392,11 +389,13 @@ impl Database {
         self.mark_if_derived(classify(self.db.path(), error))
     }
 
+    pub(crate) fn failed(&self, detail: impl ToString) -> Error {
+        Error::Io { path: self.path().to_owned(), detail: detail.to_string() }
+    }
+
     pub(crate) fn damaged(&self, detail: impl ToString) -> Error {
-        self.mark_if_derived(Error::Damaged {
-            path: self.db.path().to_owned(),
-            detail: detail.to_string(),
-        })
+        let path = self.path().to_owned();
+        self.mark_if_derived(Error::Damaged { path, detail: detail.to_string() })
     }
 
     fn mark_if_derived(&self, error: Error) -> Error {

@@ -12,7 +12,7 @@ use std::{
 use bytes::{Bytes, BytesMut};
 use rocksdb::{DBRawIterator, ReadOptions};
 
-use crate::{Database, Error, Result};
+use crate::{Database, Result};
 
 const PAGE_BYTES: usize = 256 << 10;
 
@@ -69,8 +69,7 @@ impl Database {
             }
         };
         let spawned = thread::Builder::new().name("frozen".into()).spawn(read);
-        let thread = spawned
-            .map_err(|error| Error::Io { path: self.path().into(), detail: error.to_string() })?;
+        let thread = spawned.map_err(|error| self.failed(error))?;
         _ = is_frozen.recv();
         Ok(Frozen { pages, page: Page::new().into_iter(), _reader: Reader(Some(thread)) })
     }

@@ -58,14 +58,19 @@ impl LogDamage {
 
     /// Leaves the database as it was just before the damaged record was written.
     pub fn cut(self) -> io::Result<()> {
-        // From the last, so that the damage is still found if this is interrupted.
-        for (number, log) in self.logs.iter().enumerate().rev() {
-            let file = File::options().write(true).open(log)?;
-            file.set_len(if number == 0 { self.offset } else { 0 })?;
-            file.sync_all()?;
-        }
-        Ok(())
+        cut_files(&self.logs, self.offset)
     }
+}
+
+/// Cuts the first of `files` at `offset`, and empties the others.
+pub(crate) fn cut_files(files: &[PathBuf], offset: u64) -> io::Result<()> {
+    // From the last, so that the damage is still found if this is interrupted.
+    for (number, path) in files.iter().enumerate().rev() {
+        let file = File::options().write(true).open(path)?;
+        file.set_len(if number == 0 { offset } else { 0 })?;
+        file.sync_all()?;
+    }
+    Ok(())
 }
 
 /// Each log with its number, the oldest first.

@@ -73,13 +73,9 @@ impl Generations {
         let must_forget =
             rule.forgets() && self.retired.is_empty() && self.young_ids >= RENEWED_AFTER_IDS;
         if must_grow || must_forget {
-            let bloom_filter = std::mem::replace(
-                &mut self.young,
-                BloomFilter::with_capacity(IDS_PER_BLOOM_FILTER),
-            );
-            let bloom_filter = Arc::new(bloom_filter.into());
+            let fresh = BloomFilter::with_capacity(IDS_PER_BLOOM_FILTER);
             self.retired.push(Retired {
-                bloom_filter,
+                bloom_filter: Arc::new(std::mem::replace(&mut self.young, fresh).into()),
                 capacity: IDS_PER_BLOOM_FILTER,
                 last_date: rule.date(),
             });

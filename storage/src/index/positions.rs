@@ -28,7 +28,7 @@ use super::{
 use crate::{
     database::{Database, key},
     delivered::DeliveredBlock,
-    error::{Error, Result},
+    error::Result,
     store::Store,
     waiters::Waiters,
 };
@@ -137,10 +137,7 @@ impl Index {
     ) -> Result<()> {
         let mut ids = Vec::new();
         for item in items {
-            let item = item.map_err(|error| Error::Io {
-                path: self.database.path().to_owned(),
-                detail: error.to_string(),
-            })?;
+            let item = item.map_err(|error| self.database.failed(error))?;
             ids.push(self.database.decode(item)?);
             if ids.len() == IDS_PER_TABLE {
                 ingest(&self.database, &BTreeMap::new(), &ids, None)?;
@@ -376,12 +373,7 @@ impl Index {
 
     /// How many ids are on disk. It reads them all.
     pub(crate) fn count_stored(&self) -> Result<u64> {
-        let mut count = 0;
-        for entry in self.database.scan::<Entry>(ID) {
-            entry?;
-            count += 1;
-        }
-        Ok(count)
+        self.database.scan::<Entry>(ID).try_fold(0, |count, entry| entry.map(|_| count + 1))
     }
 }
 

@@ -19,6 +19,7 @@ use super::{
     frame::{Cursor, HEADER_BYTES, Header, KeyChanges, take_piece},
     segments::{Segments, unsound},
 };
+use crate::wal::cut_files;
 
 const REWRITE_BYTES: u64 = 1 << 20;
 
@@ -41,13 +42,7 @@ pub struct JournalDamage {
 impl JournalDamage {
     /// Leaves the journal as it was just before the damaged frame was written.
     pub fn cut(&self) -> io::Result<()> {
-        // From the last, so that the damage is still found if this is interrupted.
-        for (number, segment) in self.segments.iter().enumerate().rev() {
-            let file = File::options().write(true).open(segment)?;
-            file.set_len(if number == 0 { self.offset } else { 0 })?;
-            file.sync_all()?;
-        }
-        Ok(())
+        cut_files(&self.segments, self.offset)
     }
 }
 

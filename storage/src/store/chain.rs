@@ -72,8 +72,8 @@ impl Store {
         };
         let store = Self::new(Tables::open(database)?, genesis)?;
         if store.committed(Height(0))?.is_none() {
-            let block = Committed { block: genesis.block(), proof: None };
-            store.change(Durability::Synced, |draft| draft.put_record(&Record::Commit(block)))?;
+            let commit = Record::Commit(Committed { block: genesis.block(), proof: None });
+            store.tables.write(Durability::Synced, |draft| draft.put_record(&commit))?;
         }
         Ok(store)
     }
@@ -97,14 +97,6 @@ impl Store {
     /// Not for reading records: see [`Tables::database`].
     pub(crate) fn database(&self) -> &Database {
         &self.tables.database
-    }
-
-    pub(super) fn change(
-        &self,
-        durability: Durability,
-        fill: impl FnOnce(&mut Draft) -> Result<()>,
-    ) -> Result<()> {
-        self.tables.write(durability, fill)
     }
 
     /// Makes this the chain of `genesis`, in one write. The batches of the blocks that are given up
@@ -301,7 +293,7 @@ impl<S: Codec> Disk<S> for &Store {
         state: Option<&S>,
         durability: Durability,
     ) -> Result<()> {
-        self.change(durability, |draft| {
+        self.tables.write(durability, |draft| {
             for record in records {
                 draft.put_record(record)?;
             }

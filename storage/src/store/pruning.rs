@@ -72,7 +72,7 @@ impl Store {
                 break;
             }
         }
-        self.change(Durability::Synced, |_| Ok(()))?;
+        self.tables.write(Durability::Synced, |_| Ok(()))?;
         Ok(is_done)
     }
 
@@ -96,7 +96,7 @@ impl Store {
             }
             height = height.minus(1);
         }
-        self.change(Durability::Buffered, |draft| {
+        self.tables.write(Durability::Buffered, |draft| {
             for (digest, height) in listings {
                 if draft.listing(&digest)? == Listing::Undated {
                     draft.put(key(LISTED_AT, &digest), &height);
@@ -124,7 +124,7 @@ impl Store {
             items += 1 + committed.block.batches.len();
             blocks.push(committed);
         }
-        self.change(Durability::Buffered, |draft| {
+        self.tables.write(Durability::Buffered, |draft| {
             for committed in &blocks {
                 self.sweep_block(committed, earliest, draft)?;
             }
@@ -177,7 +177,7 @@ impl Store {
     /// By its round, since the offender has chosen the height in its header.
     fn sweep_evidence(&self, earliest: Height) -> Result<()> {
         let last_pruned = self.block_at(earliest.minus(1))?.block.header;
-        self.change(Durability::Buffered, |draft| {
+        self.tables.write(Durability::Buffered, |draft| {
             for found in self.evidence()? {
                 let Charge { offender, act, .. } = found.charge();
                 let name = key(EVIDENCE, &(offender, act));

@@ -167,10 +167,7 @@ impl Tables {
         fill: impl FnOnce(&mut Draft) -> Result<()>,
     ) -> Result<()> {
         let mut guard = self.writer.lock();
-        let writer = guard.as_mut().map_err(|why| Error::Io {
-            path: self.database.path().to_owned(),
-            detail: why.clone(),
-        })?;
+        let writer = guard.as_mut().map_err(|why| self.database.failed(why))?;
         let outcome = self.write_with(writer, durability, fill);
         match &outcome {
             Ok(()) => {}

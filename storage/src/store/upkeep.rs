@@ -63,7 +63,7 @@ impl Store {
         if next == first {
             return Ok(true);
         }
-        self.change(Durability::Synced, |_| Ok(()))?;
+        self.tables.write(Durability::Synced, |_| Ok(()))?;
         // A start that cuts a damaged journal must still know why they are gone.
         self.tables.settled()?.flush()?;
         let segments = &self.tables.segments;
@@ -71,7 +71,7 @@ impl Store {
             segments.remove(segment).map_err(|error| self.tables.file_error(segment, error))?;
         }
         segments.sync_folder().map_err(|error| self.tables.file_error(first, error))?;
-        self.change(Durability::Synced, |draft| {
+        self.tables.write(Durability::Synced, |draft| {
             for segment in first..next {
                 draft.delete(key(SEALED, &segment));
             }
@@ -98,7 +98,7 @@ impl Store {
             self.tables.settled()?.names_in::<(u64, BatchDigest)>(key(IN_SEGMENT, &segment))?;
         let mut needed = Vec::new();
         for names in names.chunks(ITEMS_PER_WRITE) {
-            self.change(Durability::Buffered, |draft| {
+            self.tables.write(Durability::Buffered, |draft| {
                 for name @ (_, digest) in names {
                     let is_here =
                         self.location(digest)?.is_some_and(|it| it.start.segment == segment);
@@ -117,7 +117,7 @@ impl Store {
             return Ok(false);
         }
         for digest in &needed {
-            self.change(Durability::Buffered, |draft| {
+            self.tables.write(Durability::Buffered, |draft| {
                 if let Some(summary) = self.piece(digest, Piece::Summary)?
                     && let Some(body) = self.piece(digest, Piece::Body)?
                 {
@@ -149,7 +149,7 @@ impl Store {
             self.tables.flush_past(segment)?;
         }
         self.tables.segments.evict(segment.saturating_sub(CACHED_SEGMENTS));
-        self.change(Durability::Buffered, |draft| {
+        self.tables.write(Durability::Buffered, |draft| {
             draft.put([UNPACKED], &(segment + 1));
             Ok(())
         })?;

@@ -57,12 +57,8 @@ impl Agenda {
 
     /// The next arrival with its time and node, unless that time is after `end`.
     pub fn pop(&mut self, end: Duration) -> Option<(Duration, usize, Arrival)> {
-        let next = self.due.first_entry()?;
-        let (at, _) = *next.key();
-        if at > end {
-            return None;
-        }
-        let (node, arrival) = next.remove();
+        let next = self.due.first_entry().filter(|next| next.key().0 <= end)?;
+        let ((at, _), (node, arrival)) = next.remove_entry();
         Some((at, node, arrival))
     }
 

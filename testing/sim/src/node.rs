@@ -194,10 +194,8 @@ impl Node {
             if self.remembers(id) {
                 return false;
             }
-            self.index.insert(
-                *id,
-                Remembered { position: Position { height, index }, date: rule.date() },
-            );
+            let position = Position { height, index };
+            self.index.insert(*id, Remembered { position, date: rule.date() });
             self.state = sha256(&[self.state, id.0].concat());
             true
         });

@@ -145,14 +145,9 @@ impl Saboteur {
                 vec![at_once(mempool::Message::Holding(Vec::new()).into())]
             }
             (Tactic::Pad, Message::Status(_)) => {
-                let mut messages = vec![at_once(message)];
                 let status = view.replica.mempool().peers().get(&peer).and_then(|seen| seen.status);
-                if let Some(padded) =
-                    status.and_then(|status| padded_segment(status.height.next(), view.disk))
-                {
-                    messages.push(at_once(padded));
-                }
-                messages
+                let padded = status.and_then(|it| padded_segment(it.height.next(), view.disk));
+                [message].into_iter().chain(padded).map(at_once).collect()
             }
             (Tactic::Pad, Message::Mempool(mempool::Message::Segment(segment))) => {
                 let padded = padded_segment(segment[0].block.header.height, view.disk);

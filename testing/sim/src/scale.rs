@@ -85,12 +85,11 @@ pub fn cost_per_block(protocol: Protocol, validators: usize) -> Cost {
     let before = run(0..WARM_UP_ROUNDS);
     let after = run(WARM_UP_ROUNDS..WARM_UP_ROUNDS + ROUNDS);
     let blocks = (after.blocks - before.blocks).max(1);
+    let validator_blocks = blocks * validators as u64;
     Cost {
         validators,
-        messages_sent: (after.traffic.messages - before.traffic.messages)
-            / blocks
-            / validators as u64,
-        bytes_sent: (after.traffic.bytes - before.traffic.bytes) / blocks / validators as u64,
+        messages_sent: (after.traffic.messages - before.traffic.messages) / validator_blocks,
+        bytes_sent: (after.traffic.bytes - before.traffic.bytes) / validator_blocks,
         signature_checks: (after.signatures - before.signatures) / blocks,
     }
 }

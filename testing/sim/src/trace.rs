@@ -26,21 +26,9 @@ impl Trace {
         self.enabled = true;
     }
 
-    pub fn action(&mut self, now: Duration, action: &Action) {
+    pub fn add(&mut self, now: Duration, entry: Entry) {
         if self.enabled {
-            self.entries.push((now, Entry::Action(action.clone())));
-        }
-    }
-
-    pub fn events(&mut self, now: Duration, node: usize, events: Vec<Event>) {
-        if self.enabled {
-            self.entries.extend(events.into_iter().map(|event| (now, Entry::Event(node, event))));
-        }
-    }
-
-    pub fn snapshot(&mut self, now: Duration, node: usize, height: Height) {
-        if self.enabled {
-            self.entries.push((now, Entry::Snapshot(node, height)));
+            self.entries.push((now, entry));
         }
     }
 

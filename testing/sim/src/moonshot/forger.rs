@@ -22,24 +22,15 @@ impl Forger {
     pub fn prepare(&self, epoch: &EpochInfo, kind: Kind, header: &Header) -> Option<Message> {
         let signer = epoch.committee.index_of(&self.signer.public())?;
         let signature = self.sign(epoch, Statement::Prepare(kind, header.digest()));
-        Some(
-            moonshot::Message::Prepare(Prepare { kind, header: header.clone(), signer, signature })
-                .into(),
-        )
+        let prepare = Prepare { kind, header: header.clone(), signer, signature };
+        Some(moonshot::Message::Prepare(prepare).into())
     }
 
     pub fn timeout(&self, epoch: &EpochInfo, round: Round) -> Option<Message> {
         let signer = epoch.committee.index_of(&self.signer.public())?;
         let signature = self.sign(epoch, Statement::Timeout { round, lock: Round(0) });
-        Some(
-            moonshot::Message::Timeout(Timeout {
-                round,
-                lock: Qc::of_root(epoch),
-                signer,
-                signature,
-            })
-            .into(),
-        )
+        let timeout = Timeout { round, lock: Qc::of_root(epoch), signer, signature };
+        Some(moonshot::Message::Timeout(timeout).into())
     }
 
     pub fn prepare_in_every_kind(&self, epoch: &EpochInfo, header: &Header) -> Vec<Message> {

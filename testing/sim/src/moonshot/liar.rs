@@ -52,9 +52,8 @@ impl Liar {
             && qc.round() > Round(0)
         {
             let justification = Justification::Normal(Qc::of_root(epoch));
-            replies.push(
-                moonshot::Message::Proposal(Proposal { justification, ..proposal.clone() }).into(),
-            );
+            let spoiled = Proposal { justification, ..proposal.clone() };
+            replies.push(moonshot::Message::Proposal(spoiled).into());
         }
         replies
     }

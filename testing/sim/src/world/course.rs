@@ -19,6 +19,7 @@ use crate::{
     pactus::Forgery,
     process::{Job, Process},
     setup::signed_change,
+    trace::Entry,
 };
 
 impl World {
@@ -46,7 +47,7 @@ impl World {
         if self.violation().is_some() {
             return;
         }
-        self.trace.action(self.now, &action);
+        self.trace.add(self.now, Entry::Action(action.clone()));
         match action {
             Action::Submit(node, data) => self.arrive(node, Arrival::Transaction(data)),
             Action::SubmitMany(node, id, load) => {
@@ -202,7 +203,7 @@ impl World {
         let joining =
             Joining { nodes: &mut self.nodes, coverage: &mut self.coverage, now: self.now };
         let Some(fetched) = joining.fetch(index, &reachable) else { return };
-        self.trace.snapshot(self.now, index, fetched.height());
+        self.trace.add(self.now, Entry::Snapshot(index, fetched.height()));
         self.stop(index, Stop::Crash);
         self.deliver(index);
         let node = &mut self.nodes[index];

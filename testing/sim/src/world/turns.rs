@@ -10,6 +10,7 @@ use crate::{
     coverage::Path,
     meter::{Meter, TURN_TIME},
     network::up_to,
+    trace::Entry,
 };
 
 impl World {
@@ -66,7 +67,9 @@ impl World {
             }
         }
         self.wake(index, deadline);
-        self.trace.events(self.now, index, events);
+        for event in events {
+            self.trace.add(self.now, Entry::Event(index, event));
+        }
         for (to, message) in sends {
             self.send(index, to, message);
         }
