@@ -8,7 +8,7 @@ use tokio::net::TcpListener;
 use super::{history::History, stages::Handles};
 use crate::{
     api::{self, CommitteeChanges, Health, Service, StreamLimits, Submitter, Watches},
-    observe::{self, Audience, Explorer, Inspector, Metrics, monitor},
+    observe::{self, Audience, Inspector, monitor},
     peers::{self, Answerer, Dialler, Dropped, PeerAdmission, Receiver, Roster},
     pipeline::{admission::Admission, gauges::Gauges},
     runtime::{parts::Parts, shutdown::Shutdown},
@@ -28,7 +28,6 @@ pub fn start_peers(
     let Handles { links, driver, counters, .. } = handles;
     let identity = dialler.identity.clone();
     let peer_admission = PeerAdmission {
-        me: dialler.me,
         epoch: handles.epoch.clone(),
         proved_epoch: history.proved_epoch.clone(),
         configured: live.peers.subscribe(),
@@ -78,16 +77,9 @@ pub fn start_observing(
         space: handles.space.subscribe(),
         pruning_held_back_at: history.held_back_at.clone(),
     });
-    let metrics = Metrics { telemetry: telemetry.clone(), counters: counters.clone() };
-    let explorer = Explorer {
-        inspector: inspector.clone(),
-        telemetry: telemetry.clone(),
-        reader: reader.clone(),
-        audience: Audience::of(config),
-    };
-    let dropped = counters.dropped_connections.clone();
+    let audience = Audience::of(config);
     let hosts = AllowedHosts(config.allowed_hosts.clone());
-    parts.task(observe::serve(port, inspector.clone(), metrics, explorer, hosts, dropped));
+    parts.task(observe::serve(port, inspector.clone(), counters.clone(), audience, hosts));
     parts.task(monitor::run(inspector.clone()));
     inspector
 }

@@ -87,7 +87,10 @@ impl Adopter {
         if *is_new_to_home && matches!(chain, Chain::Adopted) {
             discard_derived_above(Height(0), home, genesis)?;
         }
-        let set_aside = self.plan.set_aside()?;
+        let set_aside = match chain {
+            Chain::Old(old) => Some(set_aside(&old.store, &home.data(), SET_ASIDE)?),
+            Chain::Lost | Chain::Adopted => None,
+        };
         write_mark(&home.data(), ADOPTING, &genesis_to_toml(genesis))?;
         self.plan.carry_out()?;
         Ok(set_aside)
@@ -168,18 +171,12 @@ impl Plan {
         })
     }
 
-    fn set_aside(&self) -> Result<Option<PathBuf>, Error> {
-        let Chain::Old(old) = &self.chain else { return Ok(None) };
-        set_aside(&old.store, &self.home.data(), SET_ASIDE).map(Some)
-    }
-
     /// Each step can be done again, until the chain has changed. That is one write.
     fn carry_out(self) -> Result<(), Error> {
         let Self { home, genesis, is_new_to_home, chain, .. } = self;
         match chain {
-            Chain::Adopted => {}
             Chain::Lost if is_new_to_home => clear_marks(&home, &genesis, true)?,
-            Chain::Lost => {}
+            Chain::Lost | Chain::Adopted => {}
             Chain::Old(old) => {
                 let OldChain { store, adoption, was_rejoining } = *old;
                 if was_rejoining {

@@ -70,10 +70,8 @@ pub fn warnings(snapshot: &Observation) -> Vec<String> {
     // A graver problem must not hide it from whoever waits to stop the replica.
     warnings.extend(draining(snapshot).filter(|it| problem(snapshot).as_ref() != Some(it)));
     if snapshot.space.is_low() {
-        warnings.push(format!(
-            "this replica's disk is running out of space ({})",
-            free_space(snapshot)
-        ));
+        let free = free_space(snapshot);
+        warnings.push(format!("this replica's disk is running out of space ({free})"));
     }
     if let Some(height) = snapshot.pruning_held_back_at {
         warnings.push(format!(
@@ -260,15 +258,14 @@ fn slow_application(snapshot: &Observation) -> Option<String> {
 }
 
 fn stuck_transactions(snapshot: &Observation) -> Option<String> {
-    if snapshot.own_pool.waited
-        <= STUCK_TRANSACTIONS.max(STUCK_TIMEOUTS * snapshot.timing.round_timeout)
-    {
+    let waited = snapshot.own_pool.waited;
+    if waited <= STUCK_TRANSACTIONS.max(STUCK_TIMEOUTS * snapshot.timing.round_timeout) {
         return None;
     }
     Some(format!(
         "none of this replica's transactions has committed in {}s; its links may be too slow for \
          them",
-        snapshot.own_pool.waited.as_secs()
+        waited.as_secs()
     ))
 }
 
@@ -309,11 +306,8 @@ fn skews(snapshot: &Observation) -> Vec<String> {
     }
     let mut phrases = Vec::new();
     for peer in off {
-        phrases.push(format!(
-            "the clock of {} is {}",
-            peer.name,
-            offset_in_words(peer.clock_offset_ms)
-        ));
+        let offset = offset_in_words(peer.clock_offset_ms);
+        phrases.push(format!("the clock of {} is {offset}", peer.name));
     }
     phrases
 }

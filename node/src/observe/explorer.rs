@@ -17,12 +17,7 @@ use suprabft_storage::Position;
 use tokio::sync::Semaphore;
 
 use super::{inspector::Inspector, status::status};
-use crate::{
-    chain::{Chain, Reader},
-    error::Unavailable,
-    pipeline::telemetry::Telemetry,
-    setup::config::Config,
-};
+use crate::{chain::Chain, error::Unavailable, setup::config::Config};
 
 const SHOWN_TRANSACTIONS: usize = 100;
 const SHOWN_BYTES: usize = 512;
@@ -64,38 +59,28 @@ impl Audience {
     }
 }
 
-pub struct Explorer {
-    pub inspector: Arc<Inspector>,
-    pub telemetry: Arc<Telemetry>,
-    pub reader: Reader,
-    pub audience: Audience,
+pub(super) fn routes(audience: Audience) -> Router<Arc<Inspector>> {
+    let lookups = Arc::new(Semaphore::new(LOOKUPS));
+    let find = move |inspector, what, request| find(inspector, what, request, audience, lookups);
+    Router::new()
+        .route("/", asset("text/html; charset=utf-8", include_str!("explorer/index.html")))
+        .route("/explorer.css", asset("text/css", include_str!("explorer/explorer.css")))
+        .route("/explorer.js", asset("text/javascript", include_str!("explorer/explorer.js")))
+        .route("/api/live", get(live))
+        .route("/api/find/{what}", get(find))
 }
 
-impl Explorer {
-    pub(super) fn routes(self) -> Router {
-        let lookups = Arc::new(Semaphore::new(LOOKUPS));
-        let find = move |explorer, what, request| find(explorer, what, request, lookups);
-        Router::new()
-            .route("/", asset("text/html; charset=utf-8", include_str!("explorer/index.html")))
-            .route("/explorer.css", asset("text/css", include_str!("explorer/explorer.css")))
-            .route("/explorer.js", asset("text/javascript", include_str!("explorer/explorer.js")))
-            .route("/api/live", get(live))
-            .route("/api/find/{what}", get(find))
-            .with_state(Arc::new(self))
-    }
-}
-
-fn asset(kind: &'static str, body: &'static str) -> MethodRouter<Arc<Explorer>> {
+fn asset(kind: &'static str, body: &'static str) -> MethodRouter<Arc<Inspector>> {
     let policy = "default-src 'self'; img-src data:; frame-ancestors 'none'";
     get(async move || {
         ([(header::CONTENT_TYPE, kind), (header::CONTENT_SECURITY_POLICY, policy)], body)
     })
 }
 
-async fn live(State(explorer): State<Arc<Explorer>>) -> Result<Json<Value>, Unavailable> {
-    let snapshot = explorer.inspector.snapshot().await?;
+async fn live(State(inspector): State<Arc<Inspector>>) -> Result<Json<Value>, Unavailable> {
+    let snapshot = inspector.snapshot().await?;
     let mut rounds = Vec::new();
-    for story in explorer.telemetry.rounds() {
+    for story in inspector.telemetry.rounds() {
         let mut entry = json!(story);
         entry["leader"] = match snapshot.committee().get(story.leader) {
             Some(leader) if story.epoch == snapshot.view.epoch.number => json!(leader.name),
@@ -106,23 +91,23 @@ async fn live(State(explorer): State<Arc<Explorer>>) -> Result<Json<Value>, Unav
     Ok(Json(json!({
         "status": suprabft_api::Status::try_from(status(&snapshot)).ok(),
         "rounds": rounds,
-        "delivered": explorer.telemetry.transactions.get(),
+        "delivered": inspector.telemetry.transactions.get(),
     })))
 }
 
 async fn find(
-    State(explorer): State<Arc<Explorer>>,
+    State(inspector): State<Arc<Inspector>>,
     Path(what): Path<String>,
     request: Request,
+    audience: Audience,
     lookups: Arc<Semaphore>,
 ) -> Result<Json<Value>, (StatusCode, String)> {
-    let Explorer { reader, audience, .. } = &*explorer;
     audience.admit(&request).map_err(|why| (StatusCode::FORBIDDEN, why.into()))?;
     let Ok(permit) = lookups.try_acquire_owned() else {
         let why = "This replica is busy with other lookups. Try again.";
         return Err((StatusCode::TOO_MANY_REQUESTS, why.into()));
     };
-    let chain = reader.chain();
+    let chain = inspector.reader.chain();
     let may_be_pruned = chain.earliest() > Height(1) || chain.index.rule().forgets();
     let is_height = parse_hex::<[u8; 32]>(&what).is_err();
     // The read goes on if its caller leaves, so it holds the permit itself.
@@ -130,7 +115,7 @@ async fn find(
         let _permit = permit;
         look_up(chain, what.trim())
     };
-    match reader.read(read).await {
+    match inspector.reader.read(read).await {
         Ok(Some(found)) => Ok(Json(found)),
         Ok(None) if may_be_pruned && !is_height => {
             let why = "Nothing that this replica retains has that digest or id. It may be pruned.";

@@ -35,12 +35,6 @@ pub struct Inspector {
 }
 
 impl Inspector {
-    /// Passes if the consensus loop answers.
-    pub async fn check_alive(&self) -> Result<(), Unavailable> {
-        self.pipeline.view().await?;
-        Ok(())
-    }
-
     pub async fn snapshot(&self) -> Result<Observation, Unavailable> {
         let view = self.pipeline.view().await?;
         let chain = self.reader.chain();
@@ -50,10 +44,8 @@ impl Inspector {
         let admitted = self.roster.admitted();
         let mut results = self.certification.report();
         results.differing.retain(|key, _| admitted.contains_key(key));
-        let mut peers = Vec::new();
-        for (key, trouble) in admitted {
-            peers.push(Peer::new(key, trouble, &view));
-        }
+        let mut peers: Vec<_> =
+            admitted.into_iter().map(|(key, trouble)| Peer::new(key, trouble, &view)).collect();
         peers.sort_by(|a, b| a.status.name.cmp(&b.status.name));
         Ok(Observation {
             chain_id: chain.store.genesis().chain_id.clone(),

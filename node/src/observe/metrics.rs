@@ -1,7 +1,5 @@
 //! Every metric that a replica exports.
 
-use std::sync::Arc;
-
 use prometheus_client::{
     metrics::{
         counter::Counter,
@@ -19,82 +17,59 @@ use super::{
 };
 use crate::{pipeline::telemetry::Telemetry, setup::log, snapshots::Joining};
 
-pub struct Metrics {
-    pub telemetry: Arc<Telemetry>,
-    pub counters: Counters,
+pub(super) fn render(snapshot: &Observation, telemetry: &Telemetry, counters: &Counters) -> String {
+    let mut registry = Registry::with_prefix("suprabft");
+    register_counts(&mut registry, telemetry, counters);
+    register_gauges(&mut registry, snapshot);
+    register_peers(&mut registry, snapshot);
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode(&mut text, &registry)
+        .expect("a String takes any text");
+    text
 }
 
-impl Metrics {
-    pub(super) fn render(&self, snapshot: &Observation) -> String {
-        let mut registry = Registry::with_prefix("suprabft");
-        self.register_counts(&mut registry);
-        register_gauges(&mut registry, snapshot);
-        register_peers(&mut registry, snapshot);
-        let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &registry)
-            .expect("a String takes any text");
-        text
+fn register_counts(registry: &mut Registry, telemetry: &Telemetry, counters: &Counters) {
+    registry.register("rounds", "Rounds entered", telemetry.rounds_entered.clone());
+    registry.register("timeouts", "Rounds timed out, by cause", telemetry.timeouts.clone());
+    let mut count = |name, help, counter: &Counter| registry.register(name, help, counter.clone());
+    count(
+        "kept_blocks",
+        "Blocks that Pactus committed without the precommits of all",
+        &telemetry.kept_blocks,
+    );
+    count("steps", "Further steps that Pactus needed to end a round", &telemetry.steps_entered);
+    count("transactions", "Transactions delivered", &telemetry.transactions);
+    count("fetches", "Requests to peers for missing data", &telemetry.fetches);
+    count("refused_messages", "Messages of peers that failed a check", &counters.refused_messages);
+    registry.register(
+        "commit_seconds",
+        "From a non-empty block's proposal to its delivery",
+        telemetry.commit_seconds.clone(),
+    );
+    registry.register(
+        "speculated_blocks",
+        "Blocks that were executed before they committed",
+        counters.speculated_blocks.clone(),
+    );
+    counters.client_calls.register(registry);
+    registry.register(
+        "client_auth_failures",
+        "Client calls without a valid token",
+        counters.failed_authentications.clone(),
+    );
+    let dropped = Family::<_, Counter>::default();
+    for (what, count) in [
+        ("log_lines", log::dropped_lines()),
+        ("peer_messages", counters.dropped_messages.get()),
+        ("peer_batches", counters.dropped_batches.get()),
+        ("peer_requests", counters.dropped_requests.get()),
+        ("connections", counters.dropped_connections.get()),
+        ("calls", counters.dropped_calls.get()),
+    ] {
+        dropped.get_or_create(&[("what", what)]).inc_by(count);
     }
-
-    fn register_counts(&self, registry: &mut Registry) {
-        let Self { telemetry, counters } = self;
-        registry.register("rounds", "Rounds entered", telemetry.rounds_entered.clone());
-        registry.register("timeouts", "Rounds timed out, by cause", telemetry.timeouts.clone());
-        registry.register(
-            "kept_blocks",
-            "Blocks that Pactus committed without the precommits of all",
-            telemetry.kept_blocks.clone(),
-        );
-        registry.register(
-            "steps",
-            "Further steps that Pactus needed to end a round",
-            telemetry.steps_entered.clone(),
-        );
-        registry.register("transactions", "Transactions delivered", telemetry.transactions.clone());
-        registry.register(
-            "fetches",
-            "Requests to peers for missing data",
-            telemetry.fetches.clone(),
-        );
-        registry.register(
-            "refused_messages",
-            "Messages of peers that failed a check",
-            counters.refused_messages.clone(),
-        );
-        registry.register(
-            "commit_seconds",
-            "From a non-empty block's proposal to its delivery",
-            telemetry.commit_seconds.clone(),
-        );
-        registry.register(
-            "speculated_blocks",
-            "Blocks that were executed before they committed",
-            counters.speculated_blocks.clone(),
-        );
-        counters.client_calls.register(registry);
-        registry.register(
-            "client_auth_failures",
-            "Client calls without a valid token",
-            counters.failed_authentications.clone(),
-        );
-        let dropped = Family::<_, Counter>::default();
-        for (what, count) in [
-            ("log_lines", log::dropped_lines()),
-            ("peer_messages", counters.dropped_messages.get()),
-            ("peer_batches", counters.dropped_batches.get()),
-            ("peer_requests", counters.dropped_requests.get()),
-            ("connections", counters.dropped_connections.get()),
-            ("calls", counters.dropped_calls.get()),
-        ] {
-            dropped.get_or_create(&[("what", what)]).inc_by(count);
-        }
-        registry.register("dropped", "What was given up at a limit, by kind", dropped);
-        registry.register(
-            "sync_seconds",
-            "Duration of synced writes",
-            telemetry.sync_seconds.clone(),
-        );
-    }
+    registry.register("dropped", "What was given up at a limit, by kind", dropped);
+    registry.register("sync_seconds", "Duration of synced writes", telemetry.sync_seconds.clone());
 }
 
 fn register_gauges(registry: &mut Registry, snapshot: &Observation) {

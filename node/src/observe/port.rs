@@ -11,7 +11,6 @@ use axum::{
     routing::get,
 };
 use hyper_util::rt::TokioExecutor;
-use prometheus_client::metrics::counter::Counter;
 use suprabft_net::{
     AllowedHosts,
     connections::{Connection, Connections},
@@ -22,7 +21,7 @@ use suprabft_net::{
 use tokio::net::{TcpListener, TcpStream};
 use tower::ServiceExt;
 
-use super::{diagnosis, explorer::Explorer, inspector::Inspector, metrics::Metrics};
+use super::{Audience, Counters, Inspector, diagnosis, explorer, metrics};
 use crate::error::Unavailable;
 
 const CONNECTIONS: usize = 64;
@@ -33,18 +32,17 @@ const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset
 pub async fn serve(
     listener: TcpListener,
     inspector: Arc<Inspector>,
-    metrics: Metrics,
-    explorer: Explorer,
+    counters: Counters,
+    audience: Audience,
     hosts: AllowedHosts,
-    dropped: Counter,
 ) {
-    let metrics = Arc::new(metrics);
+    let dropped = counters.dropped_connections.clone();
     let router = Router::new()
-        .route("/metrics", get(move |State(inspector)| scrape(inspector, metrics)))
+        .route("/metrics", get(move |State(inspector)| scrape(inspector, counters)))
         .route("/healthz", get(liveness))
         .route("/readyz", get(readiness))
+        .merge(explorer::routes(audience))
         .with_state(inspector)
-        .merge(explorer.routes())
         .layer(from_fn_with_state(Arc::new(hosts), admit))
         .layer(map_response(forbid_caching_and_sniffing));
     let all_busy =
@@ -103,8 +101,9 @@ async fn forbid_caching_and_sniffing(response: Response) -> impl IntoResponse {
     ([(header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")], response)
 }
 
+/// Passes if the consensus loop answers.
 async fn liveness(State(inspector): State<Arc<Inspector>>) -> Result<&'static str, Unavailable> {
-    inspector.check_alive().await?;
+    inspector.pipeline.view().await?;
     Ok("alive\n")
 }
 
@@ -115,7 +114,7 @@ async fn readiness(State(inspector): State<Arc<Inspector>>) -> Result<Response, 
     })
 }
 
-async fn scrape(inspector: Arc<Inspector>, metrics: Arc<Metrics>) -> Result<Response, Unavailable> {
-    let text = metrics.render(&inspector.snapshot().await?);
+async fn scrape(inspector: Arc<Inspector>, counters: Counters) -> Result<Response, Unavailable> {
+    let text = metrics::render(&inspector.snapshot().await?, &inspector.telemetry, &counters);
     Ok(([(header::CONTENT_TYPE, OPEN_METRICS)], text).into_response())
 }

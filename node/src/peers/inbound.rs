@@ -128,7 +128,7 @@ impl peer_server::Peer for Service {
         link.called.notify_waiters();
 
         let received = Arc::new(AtomicU64::new(0));
-        let progress = CallProgress { bytes_read, received: received.clone() };
+        let to_acknowledge = received.clone();
         let replaced = link.replace_inbound(lane);
         let receiver = self.0.clone();
         let reader = tokio::spawn(async move {
@@ -145,32 +145,27 @@ impl peer_server::Peer for Service {
                 receiver.hung_up(link.key, lane).await;
             }
         });
-        Ok(Response::new(progress.acks(reader).boxed()))
+        Ok(Response::new(acks(bytes_read, to_acknowledge, reader).boxed()))
     }
 }
 
-/// How far one call has got.
-struct CallProgress {
+/// Reports each advance of a call, in bytes or in whole envelopes, until `reader` ends.
+fn acks(
     bytes_read: Arc<AtomicU64>,
-    /// Whole envelopes.
-    received: Arc<AtomicU64>,
-}
-
-impl CallProgress {
-    /// Reports each advance, until `reader` ends.
-    fn acks(self, mut reader: JoinHandle<()>) -> impl Stream<Item = Result<Ack, Status>> {
-        async_stream::stream! {
-            let mut reported = None;
-            loop {
-                let bytes = self.bytes_read.load(Relaxed);
-                let received = self.received.load(Relaxed);
-                if reported != Some((bytes, received)) {
-                    reported = Some((bytes, received));
-                    yield Ok(Ack { received });
-                }
-                if timeout(ACK_INTERVAL, &mut reader).await.is_ok() {
-                    return;
-                }
+    envelopes: Arc<AtomicU64>,
+    mut reader: JoinHandle<()>,
+) -> impl Stream<Item = Result<Ack, Status>> {
+    async_stream::stream! {
+        let mut reported = None;
+        loop {
+            let bytes = bytes_read.load(Relaxed);
+            let received = envelopes.load(Relaxed);
+            if reported != Some((bytes, received)) {
+                reported = Some((bytes, received));
+                yield Ok(Ack { received });
+            }
+            if timeout(ACK_INTERVAL, &mut reader).await.is_ok() {
+                return;
             }
         }
     }

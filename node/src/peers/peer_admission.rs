@@ -27,7 +27,6 @@ use crate::setup::config::Peer;
 const FAREWELL: Duration = Duration::from_secs(60);
 
 pub struct PeerAdmission {
-    pub me: PublicKey,
     pub epoch: watch::Receiver<Arc<EpochInfo>>,
     /// A later one that a replica has proved on its way to a snapshot.
     pub proved_epoch: watch::Receiver<Arc<EpochInfo>>,
@@ -86,7 +85,7 @@ impl PeerAdmission {
         for peer in self.configured.borrow().iter() {
             wanted.insert(peer.key, peer.address.clone());
         }
-        wanted.remove(&self.me);
+        wanted.remove(&self.dialler.me);
         wanted
     }
 

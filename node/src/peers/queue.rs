@@ -29,6 +29,7 @@ struct State {
     digests_on_the_way: HashSet<BatchDigest>,
 }
 
+#[derive(Default)]
 pub struct Queue {
     limit: usize,
     state: Mutex<State>,
@@ -52,13 +53,7 @@ pub fn size(envelope: &Envelope) -> usize {
 
 impl Queue {
     pub fn new(limit: usize, dropped: Counter) -> Self {
-        Self {
-            limit,
-            state: Mutex::default(),
-            filled: Notify::new(),
-            drained: Notify::new(),
-            dropped,
-        }
+        Self { limit, dropped, ..Self::default() }
     }
 
     /// Empties the queue, and from now on serves `connection` alone.

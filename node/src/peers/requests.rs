@@ -4,9 +4,7 @@
 //! further copy would slow it more, until it got nothing but copies. So nothing waits here twice,
 //! and no batch is sent that is already on its way.
 
-use std::collections::VecDeque;
-
-use foldhash::HashSet;
+use hashlink::LinkedHashSet;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use suprabft_chain::BatchDigest;
@@ -29,14 +27,8 @@ pub fn is_on_the_way(item: Item, queue: &Queue) -> bool {
     batch_in(item).is_some_and(|digest| queue.is_on_the_way(&digest))
 }
 
-#[derive(Default)]
-struct Waiting {
-    in_order: VecDeque<Item>,
-    items: HashSet<Item>,
-}
-
 pub struct Requests {
-    waiting: Mutex<Waiting>,
+    waiting: Mutex<LinkedHashSet<Item>>,
     arrived: Notify,
     dropped: Counter,
 }
@@ -50,15 +42,14 @@ impl Requests {
     pub fn add(&self, request: Request, queue: &Queue) {
         let mut waiting = self.waiting.lock();
         for item in Item::all_in(request) {
-            if waiting.items.contains(&item) || is_on_the_way(item, queue) {
+            if waiting.contains(&item) || is_on_the_way(item, queue) {
                 continue;
             }
-            if waiting.items.len() == WAITING_ITEMS {
+            if waiting.len() == WAITING_ITEMS {
                 self.dropped.inc();
                 break;
             }
-            waiting.items.insert(item);
-            waiting.in_order.push_back(item);
+            waiting.insert(item);
         }
         self.arrived.notify_one();
     }
@@ -70,17 +61,14 @@ impl Requests {
     }
 
     pub fn clear(&self) {
-        *self.waiting.lock() = Waiting::default();
+        *self.waiting.lock() = LinkedHashSet::new();
     }
 
     pub fn first(&self) -> Option<Item> {
-        self.waiting.lock().in_order.front().copied()
+        self.waiting.lock().front().copied()
     }
 
     pub fn remove_first(&self) {
-        let mut waiting = self.waiting.lock();
-        if let Some(item) = waiting.in_order.pop_front() {
-            waiting.items.remove(&item);
-        }
+        self.waiting.lock().pop_front();
     }
 }

@@ -75,9 +75,6 @@ impl Parts {
                 self.shutdown.fail(Error::Internal(format!("the {name} thread panicked")));
             }
         }
-        match self.shutdown.take_failure() {
-            Some(failure) => Err(failure),
-            None => Ok(()),
-        }
+        self.shutdown.take_failure().map_or(Ok(()), Err)
     }
 }

@@ -4,6 +4,7 @@ use std::{path::Path, thread, time::Duration};
 
 use suprabft_storage::{Presence, Store, StoreWatch};
 
+use super::home::DATABASES;
 use crate::{Error, error::at, runtime::shutdown::Shutdown};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(200);
@@ -16,15 +17,12 @@ pub struct DataWatch {
 impl DataWatch {
     /// Call once the databases are open. An application of the user's own has none in `data`.
     pub fn new(data: &Path, has_key_value_store: bool) -> Result<Self, Error> {
-        let mut names = vec!["chain", "index", "results"];
-        if has_key_value_store {
-            names.push("kv");
-        }
+        let names = DATABASES.into_iter().filter(|name| has_key_value_store || *name != "kv");
         let watch = |name| {
             let path = data.join(name);
             Presence::of(&path).map_err(at(&path))
         };
-        let databases = names.iter().map(watch).collect::<Result<_, _>>()?;
+        let databases = names.map(watch).collect::<Result<_, _>>()?;
         Ok(Self { databases, store: StoreWatch::default() })
     }
 

@@ -8,7 +8,7 @@ use suprabft_chain::{EpochInfo, EpochProof, Height, Offers, Snapshot, SnapshotOf
 use suprabft_crypto::{PublicKey, codec::Codec};
 use suprabft_files::printable;
 use suprabft_proto::{ListEpochProofsRequest, OfferRequest, OfferResponse, offer_response::Stage};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::sources::Sources;
 use crate::runtime::blocking::spawn_blocking;
@@ -120,9 +120,7 @@ impl Negotiation<'_> {
         while self.is_weak_quorum(hopeful.iter().copied()) {
             let next = match deadline {
                 None => calls.next().await,
-                Some(deadline) => {
-                    tokio::time::timeout_at(deadline, calls.next()).await.ok().flatten()
-                }
+                Some(deadline) => timeout_at(deadline, calls.next()).await.ok().flatten(),
             };
             let Some((peer, outcome)) = next else { break };
             deadline.get_or_insert(Instant::now() + time_limit);

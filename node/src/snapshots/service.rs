@@ -73,10 +73,8 @@ impl Snapshots for Service {
             };
             if height > Height(0) {
                 let stage = snapshot_store.ask(peer, height);
-                describe(
-                    stage.unwrap_or_else(|why| Some(Stage::Failed(why.to_string()))),
-                    &mut response,
-                );
+                let stage = stage.unwrap_or_else(|why| Some(Stage::Failed(why.to_string())));
+                describe(stage, &mut response);
             }
             response
         };

@@ -2,9 +2,8 @@
 
 use suprabft_chain::Height;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Joining {
-    #[default]
     NotNeeded,
     /// The application cannot be restored from one. Peers have pruned the blocks below this height.
     Unsupported(Height),
