@@ -88,7 +88,7 @@ impl Executor {
         self.stored.inputs.contains_key(&self.executed().next())
     }
 
-    pub fn deliver(&mut self, input: Input) {
+    pub fn enqueue(&mut self, input: Input) {
         self.stored.inputs.insert(input.block.height, input);
     }
 

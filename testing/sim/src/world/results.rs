@@ -45,7 +45,7 @@ impl World {
         let verifier = Verifier::new(epoch, node.scheme.clone());
         let input =
             |delivery| Input::new(block.header.clone(), verifier.clone(), batches, delivery);
-        node.executor.deliver(input(delivery));
+        node.executor.enqueue(input(delivery));
         if !node.is_left_out
             && !self.checker.has_seen(&block.digest())
             && let Some(due) = self.oracle.ledger.due(block.header.height)
