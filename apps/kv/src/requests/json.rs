@@ -329,6 +329,7 @@ impl From<&Change> for ChangeJson {
 }
 
 /// What came of any request.
+#[expect(clippy::large_enum_variant, reason = "it is matched at once, and never stored")]
 pub enum Conclusion {
     Key(Command, KeyResult),
     Txn(Answer),
