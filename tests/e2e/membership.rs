@@ -55,7 +55,7 @@ async fn a_proof_that_is_altered_or_of_another_chain_is_not_valid() {
         net.cli_with_input("verify -", of_block.into()).await.json()["block"],
         json!(receipt.block)
     );
-    net.cli(&format!("proof {}", "ab".repeat(32))).await.fails(1, "has not committed");
+    net.cli(&format!("proof {}", "ab".repeat(32))).await.fails(1, "has not seen");
     let elsewhere = format!("submit x --genesis {}", other.genesis_path().display());
     net.cli(&elsewhere).await.fails(1, "gave a false answer");
 }

@@ -51,7 +51,7 @@ impl Lineage {
 
 pub fn restarted(last: Height, genesis: &Genesis) -> String {
     format!(
-        "the chain was restarted by a recovery after block {last}, and later blocks were given up; \
+        "the chain was restarted by a recovery after block {last}, and no later block of the old chain counts; \
          get the new genesis file from its operators, which this replica knows as {}",
         genesis.digest()
     )

@@ -225,7 +225,7 @@ impl chain_server::Chain for Service {
         let reader = self.reader(&request, ReadKind::Lookup);
         let id = transaction_id(&request.into_inner().id)?;
         let unknown =
-            || not_in_index(self.reader.chain(), format!("the transaction {id} has not committed"));
+            || not_in_index(self.reader.chain(), format!("this replica has not seen {id} commit"));
         let wish = receipts::Wish { prove: true, outcome: true };
         let (epoch, receipt) = receipts::find(&reader, id, wish).await?.ok_or_else(unknown)?;
         let (height, index) = (Height(receipt.height), receipt.index);
