@@ -32,11 +32,10 @@ MUTANTS = [
         "verifier.signed_by(signer, statement, &signature).is_err()",
         "verifier.signed_by(signer, statement, &signature).is_err() && false",
     ),
-    mutant(
-        "compare by height and not by block",
-        SIGNATURES,
-        "digest: header.block }",
-        "digest: Default::default() }",
+    Mutant(
+        "results: compare by height and not by block",
+        SCRIPTED,
+        [(SIGNATURES, "digest: header.block }", "digest: Default::default() }")],
     ),
     mutant(
         "trust a peer's certificate",
@@ -50,7 +49,11 @@ MUTANTS = [
         "if certificate.header != *ours {",
         "if false {",
     ),
-    mutant("never ask peers", CERTIFIER, "if is_request_due {", "if is_request_due && false {"),
+    Mutant(
+        "results: never ask peers",
+        SCRIPTED,
+        [(CERTIFIER, "if is_request_due {", "if is_request_due && false {")],
+    ),
     mutant(
         "confirm a pending block of another branch",
         SPECULATION,

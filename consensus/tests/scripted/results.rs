@@ -38,9 +38,12 @@ impl Application {
     }
 
     fn certificate(&self, height: u64) -> ResultCertificate {
-        let header = self.result(height);
+        self.certify(self.result(height))
+    }
+
+    fn certify(&self, header: ResultHeader) -> ResultCertificate {
         let signed = self.verifier.epoch().signed_bytes(header.statement());
-        let signatures = (0..3).map(ValidatorIndex).map(|index| (index, key(index).sign(&signed)));
+        let signatures = (1..4).map(ValidatorIndex).map(|index| (index, key(index).sign(&signed)));
         ResultCertificate { header, signatures: Arc::new(signatures.collect()) }
     }
 }
@@ -83,6 +86,41 @@ fn heights_signed_in_a_replay(certified: &'static str, replayed: &'static str) -
 fn a_changed_application_signs_no_second_result_for_a_certified_block() {
     assert_eq!(heights_signed_in_a_replay("old", "new"), [0; 0]);
     assert_eq!(heights_signed_in_a_replay("old", "old"), [3, 4]);
+}
+
+#[test]
+fn a_quorum_for_a_rival_block_that_never_committed_is_no_divergence() {
+    let own = Application::new("state");
+    let rival = own.certify(ResultHeader { block: BlockDigest([9; 32]), ..own.result(1) });
+    let mut certifier = certifier_at(0);
+    for (index, signature) in rival.signatures.iter() {
+        let signed = Message::Signed(rival.header.clone(), *signature);
+        certifier.on_message(key(*index).public(), signed, &own);
+    }
+    certifier.on_executed(&own.result(1), true, &own);
+    let peer = key(ValidatorIndex(1)).public();
+    certifier.on_message(peer, Message::Certificate(rival), &own);
+    assert!(!certifier.has_diverged());
+    assert_eq!(certifier.certified(), Height(0));
+
+    certifier.on_message(peer, Message::Certificate(own.certificate(1)), &own);
+    assert_eq!(certifier.certified(), Height(1));
+}
+
+#[test]
+fn a_validator_asks_its_peers_every_fourth_tick_until_it_has_a_certificate() {
+    let own = Application::new("state");
+    let mut certifier = certifier_at(0);
+    certifier.on_executed(&own.result(1), true, &own);
+    let requests_in_eight_ticks = |certifier: &mut Certifier| {
+        (0..8).for_each(|_| certifier.tick(&own));
+        let sent = certifier.take_effects().sends;
+        sent.iter().filter(|(_, message)| matches!(message, Message::Request(..))).count()
+    };
+    assert_eq!(requests_in_eight_ticks(&mut certifier), 2);
+    let peer = key(ValidatorIndex(1)).public();
+    certifier.on_message(peer, Message::Certificate(own.certificate(1)), &own);
+    assert_eq!(requests_in_eight_ticks(&mut certifier), 0);
 }
 
 #[test]
