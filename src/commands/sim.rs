@@ -37,18 +37,15 @@ pub struct Sim {
     nodes: Option<u16>,
     #[command(flatten)]
     engine: ProtocolArg,
-    /// Run small committees through short storms, which is several times quicker
-    #[arg(long)]
-    brief: bool,
     /// Print every step of the first run to stderr
     #[arg(long)]
     trace: bool,
     /// Count what a block costs in a healthy committee of --nodes, instead
-    #[arg(long, requires = "nodes", conflicts_with_all = ["seed", "runs", "brief", "trace"])]
+    #[arg(long, requires = "nodes", conflicts_with_all = ["seed", "runs", "trace"])]
     cost: bool,
     /// Measure how much these attacks slow honest clients, instead [default: all that are defended
     /// against, on 4 and on 10 validators]
-    #[arg(long, value_name = "NAME", num_args = 0.., conflicts_with_all = ["seed", "runs", "brief", "trace", "cost"])]
+    #[arg(long, value_name = "NAME", num_args = 0.., conflicts_with_all = ["seed", "runs", "trace", "cost"])]
     #[arg(value_parser = PossibleValuesParser::new(attack_names()))]
     attacks: Option<Vec<String>>,
 }
@@ -58,12 +55,11 @@ impl Sim {
         Runs {
             protocol: self.engine.protocol.unwrap_or_default(),
             nodes: self.nodes.map(usize::from),
-            is_brief: self.brief,
         }
     }
 
     pub fn run(self, cx: &Context) -> Result<()> {
-        let Runs { protocol, nodes, .. } = self.runs();
+        let Runs { protocol, nodes } = self.runs();
         if self.cost
             && let Some(nodes) = nodes
         {
@@ -115,7 +111,7 @@ fn show_cost(cx: &Context, protocol: Protocol, nodes: usize) -> Result<()> {
     })
 }
 
-fn show_attacks(cx: &Context, chosen: &[String], Runs { protocol, nodes, .. }: Runs) -> Result<()> {
+fn show_attacks(cx: &Context, chosen: &[String], Runs { protocol, nodes }: Runs) -> Result<()> {
     let sizes = nodes.map_or(ATTACKED_SIZES.to_vec(), |nodes| vec![nodes]);
     ensure!(
         sizes[0] >= ATTACKED_SIZES[0],

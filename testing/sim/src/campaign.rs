@@ -77,7 +77,7 @@ impl Campaign {
             if of.protocol != Protocol::default() {
                 replay += &format!(" --protocol {}", of.protocol);
             }
-            replay += if of.is_brief { " --brief --trace" } else { " --trace" };
+            replay += " --trace";
             self.failures.push(Failure { seed, violation, replay });
         }
     }

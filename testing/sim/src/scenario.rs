@@ -52,7 +52,6 @@ pub struct RunResult {
 struct Scenario {
     rng: Rng,
     world: World,
-    is_brief: bool,
     flaws: Vec<(usize, Flaw)>,
     submitted: u32,
     retries: Retries,
@@ -74,8 +73,6 @@ pub struct Runs {
     pub protocol: Protocol,
     /// Without it, the seed chooses.
     pub nodes: Option<usize>,
-    /// Committees have at most five validators and storms are short, so that many more seeds can be run.
-    pub is_brief: bool,
 }
 
 impl Runs {
@@ -95,10 +92,9 @@ impl Runs {
 }
 
 impl Scenario {
-    fn new(seed: u64, Runs { protocol, nodes, is_brief }: Runs) -> Self {
+    fn new(seed: u64, Runs { protocol, nodes }: Runs) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let drawn =
-            if one_in(3, &mut rng) { rng.usize(1..=if is_brief { 5 } else { 10 }) } else { 4 };
+        let drawn = if one_in(3, &mut rng) { rng.usize(1..=10) } else { 4 };
         let validators = nodes.unwrap_or(drawn);
         let heaviest = if one_in(4, &mut rng) { 5 } else { 1 };
         let mut weights: Vec<_> = (0..validators).map(|_| rng.u64(1..=heaviest)).collect();
@@ -141,7 +137,7 @@ impl Scenario {
             let mistakes_one_in = pick(&[None, Some(2), Some(20)], &mut world.results_rng);
             world.nodes[*key].executor.mistakes_one_in = mistakes_one_in;
         }
-        Self { rng, world, is_brief, flaws, submitted: 0, retries: Retries::default() }
+        Self { rng, world, flaws, submitted: 0, retries: Retries::default() }
     }
 
     fn run(&mut self) -> RunResult {
@@ -262,7 +258,7 @@ impl Scenario {
         for node in self.everyone() {
             self.world.apply(Action::Start(node));
         }
-        for _ in 0..self.rng.u32(5..if self.is_brief { 12 } else { 50 }) {
+        for _ in 0..self.rng.u32(5..50) {
             if self.rng.bool() {
                 self.submit();
             }

@@ -3,8 +3,8 @@
 use suprabft_chain::Protocol;
 use suprabft_sim::{Campaign, Runs};
 
-const MOONSHOT: Runs = Runs { protocol: Protocol::Moonshot, nodes: None, is_brief: false };
-const PACTUS: Runs = Runs { protocol: Protocol::Pactus, nodes: None, is_brief: false };
+const MOONSHOT: Runs = Runs { protocol: Protocol::Moonshot, nodes: None };
+const PACTUS: Runs = Runs { protocol: Protocol::Pactus, nodes: None };
 
 fn assert_ok(campaign: &Campaign) {
     assert!(campaign.ok, "{:#?}; never fired: {:?}", campaign.failures, campaign.never_fired);
