@@ -75,4 +75,4 @@ fuzz: prepare
 prepare:
 	@scripts/prerequisites.sh $(NEEDS)
 	@scripts/rocksdb.sh
-	@printf '[build]\nrustc-workspace-wrapper = "scripts/rustc.sh"\n' >>.cargo/config.toml
+	@[ ! -f .cargo/config.toml ] || printf '[build]\nrustc-workspace-wrapper = "scripts/rustc.sh"\n' >>.cargo/config.toml
