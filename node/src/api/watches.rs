@@ -79,6 +79,7 @@ impl Watches {
             return Ok(found.clone());
         }
         let results = chain.store.while_retained(height, || chain.results.stored.get(height))?;
+        chain.require_certified(height)?;
         let mut found =
             BlockChanges { height, changes: Vec::new(), list: OnceLock::new(), bytes: 0 };
         // A block that has left no outcome and no summary has changed nothing.
